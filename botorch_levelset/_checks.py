@@ -1,0 +1,120 @@
+"""Checks on arguments. Each error gives the rule, the value found and the way out."""
+
+import math
+from collections.abc import Sequence
+from numbers import Integral
+from typing import Any
+
+import torch
+from torch import Tensor
+
+MAX_SITES = 20_000
+"""Exact inference holds several ``n x n`` float64 matrices, 3.2 GB each at this size."""
+
+
+def shape_of(tensor: Tensor) -> str:
+    """Write a shape in BoTorch's notation."""
+    return " x ".join(map(str, tensor.shape)) or "a scalar"
+
+
+def check_tensor(name: str, value: object) -> None:
+    if not isinstance(value, Tensor):
+        raise TypeError(
+            f"{name} must be a torch.Tensor, but is a {type(value).__name__}. "
+            f"Convert it with torch.as_tensor({name}, dtype=torch.float64)."
+        )
+
+
+def check_floating(name: str, tensor: Tensor) -> None:
+    check_tensor(name, tensor)
+    if tensor.dtype not in (torch.float32, torch.float64):
+        raise TypeError(
+            f"{name} must have dtype float32 or float64, but has {tensor.dtype}. "
+            f"Pass {name}.double()."
+        )
+
+
+def check_device(name: str, tensor: Tensor, owner: str, device: torch.device) -> None:
+    if tensor.device != device:
+        raise ValueError(
+            f"{name} is on device {tensor.device}, but {owner} is on {device}. "
+            "Move both to one device with .to()."
+        )
+
+
+def check_finite(name: str, tensor: Tensor) -> None:
+    bad = ~tensor.isfinite()
+    if bad.any():
+        first = bad.nonzero()[0].tolist()
+        raise ValueError(
+            f"{name} must be finite, but has {int(bad.sum())} NaN or infinite value(s); the first "
+            f"is {tensor[tuple(first)].item()} at index {first}. Remove or correct them."
+        )
+
+
+def check_nonnegative(name: str, tensor: Tensor) -> None:
+    check_finite(name, tensor)
+    if (tensor < 0).any():
+        raise ValueError(f"{name} cannot be negative, but its least value is {tensor.min():g}.")
+
+
+def check_points(name: str, X: Tensor, like: Tensor | None) -> None:
+    """Check that ``X`` is ``... x n x d``, with the ``d`` and the device of the inputs ``like``."""
+    check_floating(name, X)
+    if X.dim() < 2 or (like is not None and X.shape[-1] != like.shape[-1]):
+        d = "d" if like is None else like.shape[-1]
+        raise ValueError(
+            f"{name} must have shape n x {d} (one row per point, one column per input), "
+            f"but has shape {shape_of(X)}."
+        )
+    if like is not None:
+        check_device(name, X, "the model", like.device)
+
+
+def check_bounds(bounds: Tensor, like: Tensor | None = None, names: Sequence[str] = ()) -> None:
+    """Check a box, against the training inputs ``like`` if there are any."""
+    check_floating("bounds", bounds)
+    d = "d" if like is None else like.shape[-1]
+    if bounds.dim() != 2 or len(bounds) != 2 or not bounds.numel() or d not in ("d", len(bounds.T)):
+        raise ValueError(
+            f"bounds must have shape 2 x {d} (a row of lower bounds, then a row of upper bounds), "
+            f"but has shape {shape_of(bounds)}."
+        )
+    if like is not None:
+        check_device("bounds", bounds, "the model", like.device)
+    check_finite("bounds", bounds)
+    for axis, (lower, upper) in enumerate(bounds.T.tolist()):
+        if lower >= upper:
+            name = repr(names[axis]) if names else axis
+            raise ValueError(
+                f"bounds must have each lower bound below its upper bound, but input {name} runs "
+                f"from {lower:g} to {upper:g}. Swap reversed bounds; leave a fixed input out."
+            )
+
+
+def as_number(name: str, value: Any) -> float:
+    """Return ``value`` as one finite float."""
+    try:
+        if isinstance(value, str):
+            raise TypeError
+        number = float(value.item() if hasattr(value, "item") else value)
+    except (TypeError, ValueError, RuntimeError):
+        raise TypeError(f"{name} must be one number, but is {value!r}.") from None
+    if not math.isfinite(number):
+        raise ValueError(f"{name} must be finite, but is {number}.")
+    return number
+
+
+def as_count(name: str, value: Any, least: int = 1) -> int:
+    """Return ``value`` as an integer of at least ``least``."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise ValueError(f"{name} must be an integer of at least {least}, but is {value!r}.")
+    return int(value)
+
+
+def check_site_count(count: int) -> None:
+    if count > MAX_SITES:
+        raise ValueError(
+            f"Exact inference is limited to {MAX_SITES:,} distinct inputs, but the data have "
+            f"{count:,}. Use botorch.models.SingleTaskVariationalGP, which the criteria accept."
+        )

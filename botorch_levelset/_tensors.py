@@ -1,0 +1,73 @@
+"""Tensor plumbing that keeps evaluation fast and memory bounded."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from copy import deepcopy
+from typing import TypeVar
+
+import torch
+from torch import Tensor
+from torch.nn import Module
+
+ModuleT = TypeVar("ModuleT", bound=Module)
+
+CHUNK_ELEMENTS = 2**18
+"""Size of a chunk's intermediates: 2 MB in float64, which stays in a CPU's cache."""
+
+TINY = 1e-300
+"""Added before a logarithm, so that it and its gradient stay finite in float64."""
+
+
+def folded(function: Callable[[Tensor], Tensor], rows: Tensor, batch_dims: int) -> Tensor:
+    """Apply a row-wise ``function`` whose own tensors have ``batch_dims`` batch dimensions.
+
+    Any further leading dimensions of ``rows`` are folded into its row dimension for the call.
+    Left to broadcasting, they would turn one large matrix product into many thin ones, and copy
+    the function's tensors for each.
+    """
+    extra = rows.shape[: max(rows.dim() - 2 - batch_dims, 0)]
+    if not extra:
+        return function(rows)
+    if batch_dims == 0:
+        result = function(rows.flatten(end_dim=-2))
+        return result.unflatten(0, rows.shape[:-1])
+    result = function(rows.flatten(end_dim=len(extra) - 1).movedim(0, -3).flatten(-3, -2))
+    return result.unflatten(-2, (extra.numel(), rows.shape[-2])).movedim(-3, 0).unflatten(0, extra)
+
+
+def in_chunks(function: Callable[[Tensor], Tensor], rows: Tensor, width: int) -> Tensor:
+    """Map ``function`` over the first dimension, where one row needs ``width`` elements of work."""
+    # A GPU needs large chunks to be busy, and a matrix product needs some rows to be efficient.
+    budget = CHUNK_ELEMENTS * (64 if rows.is_cuda else 1)
+    size = max(budget // width, min(128, 16 * budget // width), 1)
+    first = function(rows[:size])
+    if len(rows) <= size:
+        return first
+    # Small results kept between large temporaries would fragment the heap: allocate them at once.
+    result = first.new_empty(len(rows), *first.shape[1:])
+    result[:size] = first
+    for start in range(size, len(rows), size):
+        result[start : start + size] = function(rows[start : start + size])
+    return result
+
+
+def frozen_copy(module: ModuleT) -> ModuleT:
+    """Copy a module in float64, so that later changes to the original do not reach it."""
+    return deepcopy(module).double().eval().requires_grad_(False)
+
+
+def sobol(count: int, like: Tensor, seed: int, dim: int | None = None) -> Tensor:
+    """Draw scrambled Sobol points inside the unit cube, in float64 on the device of ``like``."""
+    engine = torch.quasirandom.SobolEngine(dim or like.shape[-1], scramble=True, seed=seed)
+    # The engine's points are multiples of 2^-30, zero included, where quantiles are infinite.
+    return engine.draw(count, dtype=torch.float64).to(like.device).clamp(2**-31, 1 - 2**-31)
+
+
+@contextmanager
+def seeded(seed: int, device: torch.device) -> Iterator[None]:
+    """Seed the global generators for code that accepts no other, and restore them afterwards."""
+    with torch.random.fork_rng([device] if device.type == "cuda" else []):
+        torch.default_generator.manual_seed(seed)
+        if device.type == "cuda":
+            torch.cuda.default_generators[device.index].manual_seed(seed)
+        yield

@@ -1,0 +1,98 @@
+"""What all the criteria share: BoTorch's acquisition contract, met by way of a belief."""
+
+from abc import abstractmethod
+from collections.abc import Callable
+
+import torch
+from botorch.acquisition import AcquisitionFunction
+from botorch.models.model import Model
+from torch import Tensor
+
+from botorch_levelset._checks import as_count, check_finite, check_points, shape_of
+from botorch_levelset._tensors import in_chunks
+from botorch_levelset.acquisition.look_ahead import PendingBelief, Runs
+from botorch_levelset.belief import belief_of
+
+UNDERFLOW = -700.0
+"""The log of about the least positive float64."""
+
+
+class Criterion(AcquisitionFunction):
+    """A score for a batch of runs, given the pending ones. Larger is better.
+
+    A criterion is a snapshot: it keeps the belief that the model had when it was built. A subclass
+    supplies the score, and calls `set_X_pending` once it is ready.
+    """
+
+    def __init__(self, model: Model, replicates: int) -> None:
+        belief = belief_of(model)
+        super().__init__(model)
+        self.belief = belief
+        self.replicates = as_count("replicates", replicates)
+        if belief.train_X is not None:
+            # A model that cannot tell the noise of a run is refused now, not in the optimiser.
+            Runs.at(belief, belief.train_X[:1], self.replicates)
+
+    @abstractmethod
+    def _value(self, runs: Runs) -> Tensor:
+        """Map ``b x P x q`` runs to ``b`` values."""
+
+    @abstractmethod
+    def _objective(self, runs: Runs) -> Tensor:
+        """Return an increasing function of the value that is finite and well scaled."""
+
+    def value(self, X: Tensor) -> Tensor:
+        """Return the criterion in the user's units: ``batch x q x d`` inputs give ``batch``."""
+        return self._map(self._value, X)
+
+    def forward(self, X: Tensor) -> Tensor:
+        """Return what an optimiser should see: an increasing function of `value`."""
+        return self._map(self._objective, X)
+
+    def set_X_pending(self, X_pending: Tensor | None = None) -> None:
+        """Name the ``p x d`` runs that have been started but have not returned."""
+        ahead = self.belief
+        if X_pending is not None:
+            check_points("X_pending", X_pending, self.belief.train_X)
+            if X_pending.dim() != 2:
+                raise ValueError(f"X_pending must have shape p x d, but has {shape_of(X_pending)}.")
+            check_finite("X_pending", X_pending)
+            X_pending = X_pending.detach().clone()
+            if len(X_pending):
+                ahead = PendingBelief.of(self.belief, X_pending, self.replicates)
+        self.X_pending, self._ahead = X_pending, ahead
+
+    @property
+    def _width(self) -> int:
+        """How many numbers the score of one point involves."""
+        return self.belief.width
+
+    def _map(self, score: Callable[[Runs], Tensor], X: Tensor) -> Tensor:
+        check_points("X", X, self.belief.train_X)
+        if not X.numel():
+            raise ValueError(f"X must hold at least one point, but has shape {shape_of(X)}.")
+        q, d = X.shape[-2:]
+        scores = in_chunks(
+            lambda chunk: score(Runs.at(self._ahead, chunk, self.replicates)),
+            X.reshape(-1, 1, q, d),
+            q * self._width,
+        )
+        return scores.reshape(X.shape[:-2] or (1,)).to(X.dtype)
+
+
+class LogCriterion(Criterion):
+    """A positive criterion. The optimiser sees its log, as it stalls on values below 1e-5."""
+
+    @abstractmethod
+    def _log_value(self, runs: Runs) -> Tensor:
+        """Map ``b x P x q`` runs to ``b`` finite logs."""
+
+    def _value(self, runs: Runs) -> Tensor:
+        return self._log_value(runs).exp()
+
+    def _objective(self, runs: Runs) -> Tensor:
+        # Next to an exact observation the log reaches -1e12, which would swamp the statistics by
+        # which BoTorch picks its starts. Where the value itself underflows, take a second log.
+        log_value = self._log_value(runs)
+        depth = (UNDERFLOW - log_value).clamp_min(0)
+        return torch.where(depth > 0, UNDERFLOW - depth.log1p(), log_value)

@@ -1,0 +1,94 @@
+"""Level-set criteria that count what a run teaches about every other point.
+
+Below, ``m`` and ``s`` are the posterior mean and standard deviation of the latent function, ``s'``
+is the standard deviation after the runs, and ``h`` is the threshold.
+"""
+
+from functools import partial
+
+from botorch.models.model import Model
+from torch import Tensor
+
+from botorch_levelset.acquisition import errors
+from botorch_levelset.acquisition.integrated import IntegratedCriterion
+from botorch_levelset.acquisition.look_ahead import present
+from botorch_levelset.belief import Points
+from botorch_levelset.integration import Measure, Sample, focused, thinned
+
+POOL = 4
+"""The integration points are the pick of a sample this many times as large."""
+
+
+class _ContourCriterion(IntegratedCriterion):
+    def __init__(
+        self,
+        model: Model,
+        threshold: float,
+        bounds: Tensor | None = None,
+        *,
+        integration_points: Tensor | None = None,
+        weights: Tensor | None = None,
+        num_points: int = 512,
+        X_pending: Tensor | None = None,
+        replicates: int = 1,
+        seed: int = 0,
+    ) -> None:
+        """
+        Args:
+            model: A single-output model.
+            threshold: The level, in the user's units.
+            bounds: The ``2 x d`` box to average over. The points go where the side is in doubt,
+                with weights that keep the average unbiased.
+            integration_points: ``M x d`` points to average over instead.
+            weights: Their ``M`` weights, which are scaled to sum to one.
+            num_points: How many points stand for the box.
+            X_pending: ``p x d`` runs that have been started but have not returned.
+            replicates: How many times each point will be run.
+            seed: Scrambles the points.
+        """
+        super().__init__(model, replicates)
+        self.level = self.belief.level(threshold)
+        self._integrate_over(bounds, integration_points, weights, num_points, seed)
+        self.set_X_pending(X_pending)
+
+    def _draw(self, measure: Measure, count: int, seed: int) -> Sample:
+        log_doubt = partial(self.belief.log_doubt, level=self.level)
+        pool = focused(measure, log_doubt, POOL * count, seed)
+        kept, weights = thinned(pool, log_doubt(pool.X), count, seed)
+        return Sample(pool.X[kept], weights)
+
+
+class ICU(_ContourCriterion):
+    """Integrated contour uncertainty: ``mean_z [Phi(-|m - h| / s) - Phi(-|m - h| / s')]``.
+
+    It is the fall of the expected misclassified volume if the runs leave the mean where it is:
+    (3.6) of Lyu, Binois and Ludkovski, plus the present error.
+    """
+
+    def _log_loss(self, targets: Points) -> Tensor:
+        return self.belief.law.log_cdf(-errors.distance_to(self.level, targets))
+
+    def _share(self, targets: Points, fall: Tensor) -> Tensor:
+        distance = errors.distance_to(self.level, targets)
+        return errors.error_share(self.belief.law, distance, 1 - fall / targets.variance)
+
+
+class SUR(_ContourCriterion):
+    """Stepwise uncertainty reduction: the expected fall of ``mean_z p (1 - p)``.
+
+    ``p(z)`` is the probability that ``f(z) >= h``. The expectation over the runs' outputs is exact
+    (Bect et al. 2012; Chevalier et al. 2014), so unlike `ICU` it counts the movement of the mean.
+    """
+
+    def _log_loss(self, targets: Points) -> Tensor:
+        distance = errors.distance_to(self.level, present(targets))
+        return errors.log_indicator_variance(self.belief.law, distance)
+
+    def _share(self, targets: Points, fall: Tensor) -> Tensor:
+        now = present(targets)
+        return errors.indicator_variance_share(
+            self.belief.law,
+            errors.distance_to(self.level, now),
+            left=targets.variance / now.variance,
+            fall=fall / now.variance,
+        )

@@ -1,0 +1,145 @@
+"""Level-set criteria that look at the candidate alone (Lyu, Binois and Ludkovski, section 3).
+
+Below, ``m`` and ``s`` are the posterior mean and standard deviation of the latent function, ``h``
+is the threshold, and ``Phi`` and ``phi`` are the standard normal cdf and density.
+
+In a batch, each point is scored with the ``s`` that the pending runs and the points before it will
+leave. The batch's value is the geometric mean of the scores: under a sum, a point far from the
+contour would have no gradient, and the optimiser would leave it there.
+"""
+
+import math
+from abc import abstractmethod
+
+import torch
+from botorch.models.model import Model
+from torch import Tensor
+
+from botorch_levelset._checks import as_count, as_number, check_bounds
+from botorch_levelset._tensors import TINY
+from botorch_levelset.acquisition.base import Criterion, LogCriterion
+from botorch_levelset.acquisition.errors import distance_to, error_share
+from botorch_levelset.acquisition.look_ahead import Runs, present
+from botorch_levelset.integration import Box
+
+
+class _LocalCriterion(LogCriterion):
+    def __init__(
+        self,
+        model: Model,
+        threshold: float,
+        *,
+        X_pending: Tensor | None = None,
+        replicates: int = 1,
+    ) -> None:
+        """
+        Args:
+            model: A single-output model.
+            threshold: The level, in the user's units.
+            X_pending: ``p x d`` runs that have been started but have not returned.
+            replicates: How many times each point will be run.
+        """
+        super().__init__(model, replicates)
+        self.level = self.belief.level(threshold)
+        self.set_X_pending(X_pending)
+
+    @abstractmethod
+    def _log_scores(self, runs: Runs, variance: Tensor) -> Tensor:
+        """Score ``b x P x q`` points, each with the variance that it has in its turn."""
+
+    def _log_value(self, runs: Runs) -> Tensor:
+        log_scores = self._log_scores(runs, runs.variance_in_turn())
+        return (log_scores + self.belief.weights.log().unsqueeze(-1)).logsumexp(-2).mean(-1)
+
+
+class tMSE(_LocalCriterion):
+    """Targeted mean squared error, (3.7): ``s phi((m - h) / s)``."""
+
+    def _log_scores(self, runs: Runs, variance: Tensor) -> Tensor:
+        squared_distance = (runs.points.mean - self.level).square() / variance
+        return 0.5 * ((variance / math.tau).log() - squared_distance)
+
+
+class cSUR(_LocalCriterion):
+    """Contour stepwise uncertainty reduction, (3.4): ``Phi(-|m - h| / s) - Phi(-|m - h| / s')``.
+
+    ``s'`` is the standard deviation at the point after it has been run. The score is zero on the
+    estimated contour, so runs fall on either side of it.
+    """
+
+    def _log_scores(self, runs: Runs, variance: Tensor) -> Tensor:
+        law = self.belief.law
+        distance = (runs.points.mean - self.level).abs() * variance.rsqrt()
+        share = error_share(law, distance, runs.noise / (variance + runs.noise))
+        return law.log_cdf(-distance) + share.clamp_min(TINY).log()
+
+
+class MEE(_LocalCriterion):
+    """Maximal empirical error, (3.2): ``Phi(-|m - h| / s)``.
+
+    It is 1/2 all along the estimated contour, whatever ``s`` is, so it suits a finite set of
+    candidates best. For the same reason a smaller ``s`` would not spread a batch. Instead, earlier
+    runs scale the score by the share of ``s`` that they leave, as they do the error near a contour.
+    """
+
+    def _log_scores(self, runs: Runs, variance: Tensor) -> Tensor:
+        points = present(runs.points)
+        log_error = self.belief.law.log_cdf(-distance_to(self.level, points))
+        return log_error + 0.5 * (variance / points.variance).log()
+
+
+class MCU(Criterion):
+    """Maximum contour uncertainty, (3.1): ``gamma s - |m - h|``.
+
+    It takes either sign, so a batch's value is the plain mean of its scores, and the optimiser
+    sees that value divided by the average ``s``.
+
+    Args:
+        model: A single-output model.
+        threshold: The level, in the user's units.
+        gamma: The weight of exploration; 1.96 gives the straddle rule. The default adapts:
+            ``IQR(m) / (3 mean(s))`` over the box.
+        bounds: The ``2 x d`` box. The default is the smallest one around the training inputs.
+        X_pending: ``p x d`` runs that have been started but have not returned.
+        replicates: How many times each point will be run.
+        seed: Scrambles the Sobol points that stand for the box.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        threshold: float,
+        gamma: float | None = None,
+        *,
+        bounds: Tensor | None = None,
+        X_pending: Tensor | None = None,
+        replicates: int = 1,
+        seed: int = 0,
+    ) -> None:
+        super().__init__(model, replicates)
+        belief = self.belief
+        self.level = belief.level(threshold)
+        if bounds is not None:
+            check_bounds(bounds, belief.train_X)
+        elif belief.train_X is None:
+            raise ValueError(f"{type(model).__name__} hides its training inputs, so pass bounds.")
+        else:
+            bounds = torch.stack(belief.train_X.aminmax(dim=0))
+        mean, std = belief.marginals(Box(bounds).draw(512, as_count("seed", seed, 0)).X)
+        self._unit = (std @ belief.weights).mean()
+        if gamma is None:
+            mean = mean @ belief.weights
+            spread = mean.quantile(0.75) - mean.quantile(0.25)
+            # A flat mean would give no weight to the only thing left to go by.
+            gamma = float((spread / (3 * self._unit)).clamp_min(0.01))
+        self.gamma = as_number("gamma", gamma)
+        if self.gamma < 0:
+            raise ValueError(f"gamma cannot be negative, but is {self.gamma:g}.")
+        self.set_X_pending(X_pending)
+
+    def _value(self, runs: Runs) -> Tensor:
+        scores = self.gamma * runs.variance_in_turn().sqrt() - (runs.points.mean - self.level).abs()
+        return scores.mean(-1) @ self.belief.weights
+
+    def _objective(self, runs: Runs) -> Tensor:
+        return self._value(runs) / self._unit

@@ -1,0 +1,79 @@
+"""How the doubt about one point's side of the level falls with its variance.
+
+Throughout, ``distance`` is ``|mean - level| / std``, and ``F`` is the cdf of the belief's law.
+"""
+
+from functools import cache
+
+import torch
+from scipy.special import roots_sh_legendre
+from torch import Tensor
+
+from botorch_levelset.belief import Points
+from botorch_levelset.belief.law import Law
+from botorch_levelset.inference.linalg import with_gradients
+
+NODES = 12
+"""Gauss-Legendre nodes for Owen's T function: relative error below 1e-7 up to distance 6."""
+
+LEAST_LEFT = 1e-14
+"""The least share of a variance that runs can leave. At zero, gradients are infinite."""
+
+
+def distance_to(level: float, points: Points) -> Tensor:
+    return (points.mean - level).abs() * points.variance.rsqrt()
+
+
+def error_share(law: Law, distance: Tensor, left: Tensor) -> Tensor:
+    """Return ``1 - F(-distance / sqrt(left)) / F(-distance)``.
+
+    It is the share of the error probability that goes, if the mean stays and the variance is
+    multiplied by ``left``.
+    """
+    distance = distance.clamp_max(law.horizon)
+    # Far beyond the horizon nothing is left, and the gradient of the log cdf loses its digits.
+    further = (distance * left.clamp_min(LEAST_LEFT).rsqrt()).clamp_max(10 * law.horizon)
+    return -(law.log_cdf(-further) - law.log_cdf(-distance)).expm1()
+
+
+def log_indicator_variance(law: Law, distance: Tensor) -> Tensor:
+    """Return ``log p (1 - p)``, with ``p = F(distance)``."""
+    return law.log_cdf(distance) + law.log_cdf(-distance)
+
+
+@cache
+def _rule(device: torch.device) -> Tensor:
+    nodes, weights = roots_sh_legendre(NODES)
+    return torch.tensor([list(nodes), list(weights)], dtype=torch.float64, device=device)
+
+
+def indicator_variance_share(law: Law, distance: Tensor, left: Tensor, fall: Tensor) -> Tensor:
+    """Return the expected fall of ``p (1 - p)``, as a share of its present value.
+
+    The variance goes from ``left`` to ``left - fall`` times the present one. With a share ``v``
+    left, the expectation of ``p (1 - p)`` is twice Owen's T function::
+
+        1 / pi * integral from 0 to t of exp(-distance^2 (1 + u^2) / 2) / (1 + u^2) du,
+
+    where ``t = sqrt(v / (2 - v))``; for another law, the exponential is its ``log_outside``. The
+    fall is the integral between the two ends. Only ``fall`` carries a gradient.
+    """
+    distance = distance.clamp_max(law.horizon)
+    log_present = log_indicator_variance(law, distance)
+
+    def integrand(u: Tensor) -> Tensor:
+        radius = u.square().add_(1)
+        return law.log_outside(distance.square() * radius).sub_(log_present).exp_().div_(radius)
+
+    with torch.no_grad():
+        after = (left - fall).clamp_min_(LEAST_LEFT)
+        upper, lower = (left / (2 - left)).sqrt(), (after / (2 - after)).sqrt()
+        # upper - lower, in a form that keeps its digits when the fall is small.
+        length = 2 * fall.minimum(left) / ((2 - left) * (2 - after) * (upper + lower))
+        nodes, weights = _rule(fall.device)
+        heights = integrand(torch.addcmul(lower, nodes.view(-1, *[1] * fall.dim()), length))
+        share = torch.tensordot(weights / torch.pi, heights, dims=1).mul_(length)
+        if not fall.requires_grad:
+            return share
+        slope = integrand(lower) * (after > LEAST_LEFT) / (torch.pi * lower * (2 - after).square())
+    return with_gradients(share, (fall, slope))

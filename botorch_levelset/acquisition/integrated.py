@@ -1,0 +1,77 @@
+"""Criteria that measure the fall of a loss, averaged over integration points."""
+
+from abc import abstractmethod
+
+from torch import Tensor
+
+from botorch_levelset._checks import as_count, check_bounds
+from botorch_levelset._tensors import TINY
+from botorch_levelset.acquisition.base import LogCriterion
+from botorch_levelset.acquisition.look_ahead import PendingBelief, Runs
+from botorch_levelset.belief import Points
+from botorch_levelset.integration import Box, Measure, Sample
+
+
+class IntegratedCriterion(LogCriterion):
+    """``sum_z weight(z) loss(z) share(z)``, where the runs remove that share of the loss at ``z``.
+
+    The losses can all be too small for a float, but they do not depend on the candidate. So they
+    are normalised once, in logs, and each call takes a plain weighted mean of the shares.
+
+    Attributes:
+        integration_points: The ``M x d`` points.
+        weights: Their ``M`` weights. Importance weights sum to one on average.
+    """
+
+    def _integrate_over(
+        self,
+        bounds: Tensor | None,
+        integration_points: Tensor | None,
+        weights: Tensor | None,
+        num_points: int,
+        seed: int,
+    ) -> None:
+        """Settle the integration points, and solve for them once."""
+        if (bounds is None) == (integration_points is None):
+            raise ValueError(
+                f"{type(self).__name__} needs exactly one region to average over: pass either "
+                "bounds or integration_points."
+            )
+        if integration_points is not None:
+            sample = Sample.given(integration_points, weights, self.belief.train_X)
+        elif weights is not None:
+            raise ValueError("weights belong to integration_points: pass both, or only bounds.")
+        else:
+            assert bounds is not None
+            check_bounds(bounds, self.belief.train_X)
+            count, seed = as_count("num_points", num_points), as_count("seed", seed, 0)
+            sample = self._draw(Box(bounds), count, seed)
+        self.integration_points, self.weights = sample.X, sample.weights
+        self._present = self.belief.at(sample.X)
+
+    def _draw(self, measure: Measure, count: int, seed: int) -> Sample:
+        return measure.draw(count, seed)
+
+    @abstractmethod
+    def _log_loss(self, targets: Points) -> Tensor:
+        """Return the log of the loss at the integration points, with the pending runs in."""
+
+    @abstractmethod
+    def _share(self, targets: Points, fall: Tensor) -> Tensor:
+        """Return the share of that loss that goes when their variance falls by ``b x P x M``."""
+
+    def set_X_pending(self, X_pending: Tensor | None = None) -> None:
+        super().set_X_pending(X_pending)
+        ahead, targets = self._ahead, self._present
+        self._targets = ahead.update(targets) if isinstance(ahead, PendingBelief) else targets
+        log_weights = self.belief.weights.log().unsqueeze(-1) + self.weights.log()
+        log_stakes = (log_weights + self._log_loss(self._targets)).flatten()
+        self._log_total, self._stakes = log_stakes.logsumexp(0), log_stakes.softmax(0)
+
+    @property
+    def _width(self) -> int:
+        return super()._width + len(self._stakes)
+
+    def _log_value(self, runs: Runs) -> Tensor:
+        shares = self._share(self._targets, runs.variance_fall(self._targets))
+        return self._log_total + (shares.flatten(1) @ self._stakes).clamp_min(TINY).log()

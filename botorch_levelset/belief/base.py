@@ -1,0 +1,86 @@
+"""The interface between models and criteria."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from botorch_levelset._checks import as_number
+from botorch_levelset._tensors import in_chunks
+from botorch_levelset.belief.law import Law, Normal
+
+
+@dataclass(frozen=True)
+class Points:
+    """A belief evaluated at ``... x n x d`` inputs."""
+
+    X: Tensor
+    mean: Tensor  # ... x n
+    variance: Tensor  # ... x n, positive
+    cache: Any = None  # what the belief keeps so that covariances with these points are cheap
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Belief(ABC):
+    """A posterior over the latent function, frozen, in the user's units and in float64.
+
+    A belief may be a weighted mixture of ``P`` particles. Inputs broadcast against that batch
+    dimension, so ``b x 1 x q x d`` inputs give ``b x P x q`` means. Most models have ``P = 1``.
+
+    Attributes:
+        weights: The ``P`` particle weights, which sum to one.
+        train_X: The distinct training inputs, or None if the model does not reveal them.
+        resolution: Variances below this are rounding error.
+        law: The distribution of ``(f - mean) / std`` within a particle.
+    """
+
+    weights: Tensor
+    train_X: Tensor | None
+    resolution: Tensor
+    law: Law = field(default_factory=Normal)
+
+    @abstractmethod
+    def at(self, X: Tensor) -> Points:
+        """Evaluate the mean and the variance at ``... x n x d`` inputs."""
+
+    @abstractmethod
+    def covariance(self, a: Points, b: Points) -> Tensor:
+        """Return the ``... x n_a x n_b`` posterior covariance."""
+
+    @abstractmethod
+    def noise(self, points: Points) -> Tensor:
+        """Return the variance of the Gaussian observation that one more run is worth there."""
+
+    def level(self, threshold: float) -> float:
+        """Return the value of the latent function that the user's threshold stands for."""
+        return as_number("threshold", threshold)
+
+    @property
+    def width(self) -> int:
+        """How many numbers the evaluation of one point involves, to size chunks with."""
+        return len(self.weights) * (1024 if self.train_X is None else self.train_X.shape[-2])
+
+    def marginals(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the ``N x P`` means and standard deviations at ``N x d`` inputs, in chunks."""
+
+        def evaluate(chunk: Tensor) -> Tensor:
+            points = self.at(chunk.unsqueeze(0))
+            return torch.stack([points.mean.mT, points.variance.sqrt().mT], dim=-1)
+
+        mean, std = in_chunks(evaluate, X, self.width).unbind(-1)
+        return mean, std
+
+    def log_sides(self, X: Tensor, level: float) -> tuple[Tensor, Tensor]:
+        """Return ``log P(f(x) >= level)`` and ``log P(f(x) <= level)`` at ``N x d`` inputs."""
+        mean, std = self.marginals(X)
+        z, log_weights = (mean - level) / std, self.weights.log()
+        return (
+            (self.law.log_cdf(z) + log_weights).logsumexp(-1),
+            (self.law.log_cdf(-z) + log_weights).logsumexp(-1),
+        )
+
+    def log_doubt(self, X: Tensor, level: float) -> Tensor:
+        """Return the log probability that the likelier side of the level is the wrong one."""
+        return torch.minimum(*self.log_sides(X, level))

@@ -1,0 +1,39 @@
+"""The shape of a belief's marginals, apart from their mean and variance."""
+
+from dataclasses import dataclass
+from statistics import NormalDist
+from typing import Protocol
+
+import torch
+from torch import Tensor
+
+
+class Law(Protocol):
+    """A spherical distribution of ``(Z_1, Z_2, ...)`` with zero mean and unit variances."""
+
+    @property
+    def horizon(self) -> float:
+        """The distance from the mean at which tail probabilities come near to underflow."""
+
+    def log_cdf(self, z: Tensor) -> Tensor:
+        """Return ``log P(Z_1 <= z)``."""
+
+    def log_outside(self, squared_radius: Tensor) -> Tensor:
+        """Return ``log P(Z_1^2 + Z_2^2 > squared_radius)``."""
+
+    def quantile(self, probability: float) -> float:
+        """Return the ``z`` with ``P(Z_1 <= z) = probability``."""
+
+
+@dataclass(frozen=True)
+class Normal:
+    horizon: float = 30.0
+
+    def log_cdf(self, z: Tensor) -> Tensor:
+        return torch.special.log_ndtr(z)
+
+    def log_outside(self, squared_radius: Tensor) -> Tensor:
+        return -0.5 * squared_radius
+
+    def quantile(self, probability: float) -> float:
+        return NormalDist().inv_cdf(probability)

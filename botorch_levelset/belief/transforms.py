@@ -1,0 +1,82 @@
+"""BoTorch's input and outcome transforms, reduced to what a belief needs of them."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from botorch.exceptions import UnsupportedError
+from botorch.models.transforms.input import InputStandardize, InputTransform, Normalize
+from botorch.models.transforms.outcome import ChainedOutcomeTransform, OutcomeTransform, Standardize
+from torch import Tensor
+
+from botorch_levelset._tensors import frozen_copy
+
+
+@dataclass(frozen=True)
+class Affine:
+    """The map from the user's units to the model's: ``(x - offset) / scale``."""
+
+    offset: Tensor
+    scale: Tensor
+
+    def __call__(self, x: Tensor) -> Tensor:
+        return (x - self.offset) / self.scale
+
+
+@dataclass(frozen=True)
+class _Transformed:
+    transform: InputTransform
+
+    def __call__(self, X: Tensor) -> Tensor:
+        # Some transforms convert their own buffers to the dtype of whatever they are given.
+        dtype = next((p.dtype for p in self.transform.parameters()), X.dtype)
+        return self.transform(X.to(dtype)).double()
+
+
+def check_input_transform(transform: InputTransform | None) -> None:
+    if transform is not None and transform.is_one_to_many:
+        raise UnsupportedError(
+            f"The input transform {type(transform).__name__} turns one input into several, so a "
+            "run has no single location. Use a one-to-one transform such as Normalize."
+        )
+
+
+def input_map(
+    transform: InputTransform | None, like: Tensor, *, frozen: bool
+) -> Callable[[Tensor], Tensor]:
+    """Return the transform as a function of float64 inputs: an `Affine` wherever it is one."""
+    check_input_transform(transform)
+    if transform is None:
+        zero = like.new_zeros(1, like.shape[-1], dtype=torch.float64)
+        return Affine(zero, zero + 1)
+    if (
+        type(transform) in (Normalize, InputStandardize)
+        and transform.transform_on_eval
+        and not (transform.reverse or hasattr(transform, "indices"))
+    ):
+        return Affine(transform.offset.double().clone(), transform.coefficient.double().clone())
+    return _Transformed(frozen_copy(transform) if frozen else transform)
+
+
+def outcome_map(transform: OutcomeTransform | None, like: Tensor) -> Affine:
+    """Return a fitted outcome transform as a ``batch x 1`` `Affine`, or refuse it."""
+    offset = like.new_zeros(1, dtype=torch.float64)
+    scale = offset + 1
+    for step in outcome_steps(transform):
+        offset, scale = offset + scale * step.means[..., 0], scale * step.stdvs[..., 0]
+    return Affine(offset, scale)
+
+
+def outcome_steps(transform: OutcomeTransform | None) -> list[Standardize]:
+    """Unchain an outcome transform, and refuse it unless it only shifts and scales."""
+    if transform is None:
+        return []
+    if isinstance(transform, ChainedOutcomeTransform):
+        return [step for link in transform.values() for step in outcome_steps(link)]
+    if type(transform) is not Standardize:
+        raise UnsupportedError(
+            f"The outcome transform {type(transform).__name__} is not supported: only Standardize "
+            "keeps the posterior Gaussian in the units of the threshold and the noise. To model a "
+            "function of the outputs, apply it to the outputs and to the threshold yourself."
+        )
+    return [transform]

@@ -1,0 +1,1 @@
+"""Tensors in, sites and evidence out. Everything here is float64 and broadcasts over batches."""

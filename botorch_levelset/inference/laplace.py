@@ -1,0 +1,124 @@
+"""The Laplace approximation: Gaussian sites from the curvature at the posterior's mode."""
+
+import warnings
+from dataclasses import dataclass
+from typing import Protocol
+
+import torch
+from linear_operator.utils.warnings import NumericalWarning
+from torch import Tensor
+
+from botorch_levelset.inference.factor import Factor, Solution, factor_sites
+from botorch_levelset.inference.linalg import times, with_gradients
+
+MAX_STEPS = 100
+TOLERANCE = 1e-13
+"""Newton's method stops when a step promises less than this many nats."""
+
+
+class SiteLikelihood(Protocol):
+    """The likelihood of all the data, as a function of the ``... x n`` latent site values."""
+
+    def log_density(self, f: Tensor) -> Tensor:
+        """Return the ``...`` log likelihood."""
+
+    def derivatives(self, f: Tensor) -> tuple[Tensor, Tensor]:
+        """Return its gradient and its negative second derivative ``W``, each ``... x n``."""
+
+    def safe_precision(self, f: Tensor) -> Tensor:
+        """Return a positive stand-in for ``W``, for steps far from the mode."""
+
+
+@dataclass(frozen=True)
+class Mode:
+    """The mode ``f = mean + K weights``, with `factor_sites` of the curvature there."""
+
+    f: Tensor
+    weights: Tensor
+    factor: Factor
+    log_det: Tensor
+    converged: bool
+
+
+def _newton_step(K: Tensor, factor: Factor, residual: Tensor) -> Tensor:
+    """Return ``(I + W K)^-1 residual``."""
+    return residual - factor.solve(times(K, residual))
+
+
+@torch.no_grad()
+def find_mode(K: Tensor, mean: Tensor, data: SiteLikelihood, start: Tensor | None = None) -> Mode:
+    """Maximise ``log p(y | f) - a^T K a / 2`` over ``f = mean + K a``.
+
+    Reweighted least squares with positive precisions picks the mode, and Newton's method with a
+    line search converges to it. ``start``, the mode at nearby hyperparameters, shortens both.
+    """
+    f = mean if start is None else start
+    for _ in range(MAX_STEPS // 5 if start is None else 1):
+        precision, previous = data.safe_precision(f), f
+        factor, _ = factor_sites(K, precision)
+        weights = factor.solve(f - mean + data.derivatives(f)[0] / precision)
+        f = mean + times(K, weights)
+        if (precision * (f - previous).square()).max() < 0.01:
+            break
+
+    # All step lengths are tried at once. The last is zero, for when none of the others helps.
+    lengths = 0.5 ** torch.arange(12, dtype=K.dtype, device=K.device)
+    lengths[-1] = 0
+    lengths = lengths.view(-1, *[1] * f.dim())
+    for remaining in reversed(range(MAX_STEPS)):
+        gradient, precision = data.derivatives(f)
+        factor, log_det = factor_sites(K, precision)
+        step = _newton_step(K, factor, gradient - weights)
+        move = times(K, step)
+        promise = ((gradient - weights) * move).sum(-1).abs().max()
+        if promise < TOLERANCE or not remaining:
+            break
+        tried_f, tried_weights = f + lengths * move, weights + lengths * step
+        height = data.log_density(tried_f) - 0.5 * (tried_weights * (tried_f - mean)).sum(-1)
+        # Near the mode the heights differ by rounding alone, and the full step is the right one.
+        height[0] += 1e-10 * (1 + height[0].abs())
+        length = lengths.flatten()[height.nan_to_num(-torch.inf).argmax(0)].unsqueeze(-1)
+        if not length.any():
+            break
+        f, weights = f + length * move, weights + length * step
+    return Mode(f, weights, factor, log_det, converged=bool(promise < 1e-4))
+
+
+def _follow(K: Tensor, mean: Tensor, data: SiteLikelihood, mode: Mode) -> tuple[Tensor, Tensor]:
+    """Return the mode and its weights as differentiable functions of the arguments.
+
+    At the mode a Newton step is zero, and its derivative is that of the mode itself.
+    """
+    residual = data.derivatives(mean + times(K, mode.weights))[0] - mode.weights
+    weights = mode.weights + _newton_step(K.detach(), mode.factor, residual - residual.detach())
+    return mean + times(K, weights), weights
+
+
+def solve(K: Tensor, mean: Tensor, data: SiteLikelihood) -> Solution:
+    """Return the Laplace posterior."""
+    mode = find_mode(K, mean, data)
+    if not mode.converged:
+        warnings.warn(
+            "Newton's method did not converge to the posterior mode, so predictions may be off. "
+            "Fit the model, or check its hyperparameters against the scale of the data.",
+            NumericalWarning,
+            stacklevel=2,
+        )
+    f, weights = _follow(K, mean, data, mode)
+    factor = factor_sites(K, data.derivatives(f)[1])[0] if f.requires_grad else mode.factor
+    return Solution(factor, weights)
+
+
+def log_evidence(K: Tensor, mean: Tensor, data: SiteLikelihood, mode: Mode) -> Tensor:
+    """Return ``log p(y | f) - a^T K a / 2 - log det(I + W K) / 2`` at the mode.
+
+    The gradient counts the movement of the mode, and of ``W`` with it. The determinant's
+    derivative is ``R`` in ``K``, and the posterior variances in ``W``.
+    """
+    f, weights, log_det = mode.f, mode.weights, mode.log_det
+    if torch.is_grad_enabled():
+        f, weights = _follow(K, mean, data, mode)
+        variance = K.detach().diagonal(dim1=-2, dim2=-1) - mode.factor.explained(K.detach())
+        precision = data.derivatives(f)[1]
+        log_det = with_gradients(log_det, (K, mode.factor.dense()), (precision, variance))
+    return data.log_density(f) - 0.5 * ((weights * (f - mean)).sum(-1) + log_det)

@@ -1,0 +1,85 @@
+"""Rows that share an input, merged into one site without loss."""
+
+import math
+from dataclasses import dataclass
+from typing import Self
+
+import torch
+from torch import Tensor
+
+
+@dataclass(frozen=True)
+class Replicates:
+    """Which rows belong to which distinct input. Sites are in order of first appearance."""
+
+    site: Tensor  # for each of the N rows, its site
+    first_row: Tensor  # for each of the n sites, its first row
+
+    @classmethod
+    def find(cls, X: Tensor, keep_apart: int = 0) -> Self:
+        """Group the rows of ``batch x N x d`` inputs that are equal in every batch member.
+
+        The last ``keep_apart`` rows each get their own site, as rows that need a gradient must.
+        """
+        rows = torch.arange(X.shape[-2], device=X.device)
+        label = (rows - (len(rows) - keep_apart - 1)).clamp_min(0)
+        # Column by column, because torch.unique(dim=0) compares rows one pair at a time.
+        for column in X.detach().movedim(-2, -1).reshape(-1, len(rows)):
+            label = label * len(rows) + column.unique(return_inverse=True)[1]
+            distinct, label = label.unique(return_inverse=True)
+            if len(distinct) == len(rows):
+                return cls(rows, rows)
+        first = torch.zeros_like(distinct).scatter_reduce(
+            0, label, rows, "amin", include_self=False
+        )
+        first_row, site = first[label].unique(return_inverse=True)
+        return cls(site, first_row)
+
+    def __len__(self) -> int:
+        return len(self.first_row)
+
+    def sum(self, values: Tensor) -> Tensor:
+        """Add up ``batch x N`` values over each site's rows, giving ``batch x n``."""
+        return values.new_zeros(*values.shape[:-1], len(self)).index_add(-1, self.site, values)
+
+    def spread(self, values: Tensor) -> Tensor:
+        """Repeat ``batch x n`` values for each site's rows, giving ``batch x N``."""
+        return values.index_select(-1, self.site)
+
+
+@dataclass(frozen=True)
+class Averages:
+    """Sufficient statistics of rows ``y_i ~ N(f(site of i), noise * v_i)``.
+
+    The density of the rows is that of each site's weighted average, ``N(f, noise * variance)``,
+    times a factor for the scatter about the averages that does not involve ``f``.
+    """
+
+    mean: Tensor  # batch x n
+    variance: Tensor  # batch x n
+    scatter: Tensor  # batch: the sum of (y_i - mean)^2 / v_i
+    freedom: Tensor  # batch: noisy rows less noisy sites
+    log_volume: Tensor  # batch: the sum of log v_i less the sum of log variance
+
+    @classmethod
+    def of(cls, replicates: Replicates, y: Tensor, v: Tensor) -> Self:
+        """Merge rows with relative variances ``v``. Exact rows (``v = 0``) override the others."""
+        noisy_row = v > 0
+        noisy_site = replicates.sum((~noisy_row).to(y)) == 0
+        precision = noisy_row / v.where(noisy_row, 1.0)
+        weight = precision.where(replicates.spread(noisy_site), (~noisy_row).to(y))
+        total = replicates.sum(weight)
+        mean = replicates.sum(weight * y) / total
+        return cls(
+            mean=mean,
+            variance=noisy_site / total,
+            scatter=(precision * (y - replicates.spread(mean)).square()).sum(-1),
+            freedom=(noisy_row.sum(-1) - noisy_site.sum(-1)).to(y),
+            log_volume=v.where(noisy_row, 1.0).log().sum(-1) + (noisy_site * total.log()).sum(-1),
+        )
+
+    def log_scatter_density(self, noise: Tensor) -> Tensor:
+        """Return the log of the scatter's factor, for a ``batch`` of noise variances."""
+        return -0.5 * (
+            self.freedom * (2 * math.pi * noise).log() + self.log_volume + self.scatter / noise
+        )

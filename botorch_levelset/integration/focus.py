@@ -1,0 +1,95 @@
+"""Importance sampling for integrands that vanish on most of the space.
+
+The doubt about a level set lives in a thin shell around its boundary. `focused` finds that shell,
+and `thinned` keeps a few points of it. Both keep every integral unbiased.
+"""
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from botorch_levelset._tensors import sobol
+from botorch_levelset.integration.measure import Measure, Sample
+from botorch_levelset.integration.mixture import Mixture
+
+COMPONENTS = 128
+MAX_ROUNDS = 4
+ENOUGH = 1 / 16
+"""The search ends once this share of a sample carries the integral."""
+
+
+def effective_size(log_terms: Tensor) -> Tensor:
+    """Return the number of equal terms that would make a sum as steady as that of these."""
+    return 1 / log_terms.softmax(0).square().sum()
+
+
+def _draw(measure: Measure, mixture: Mixture | None, count: int, seed: int) -> Sample:
+    """Draw from the mixture and, so that no region is ever missed, from the whole measure."""
+    if mixture is None:
+        return measure.draw(count, seed)
+    broad = count // 4
+    X = torch.cat([measure.draw(broad, seed).X, mixture.draw(count - broad, seed)])
+    log_density = measure.log_density(X)
+    X, log_density = X[log_density.isfinite()], log_density[log_density.isfinite()]
+    log_intensity = torch.logaddexp(
+        math.log(broad) + measure.log_draw_density(X),
+        math.log(count - broad) + mixture.log_density(X),
+    )
+    return Sample(X, (log_density - log_intensity).exp())
+
+
+def focused(
+    measure: Measure, log_integrand: Callable[[Tensor], Tensor], count: int, seed: int
+) -> Sample:
+    """Return about ``count`` points, many of which lie where the integrand is large.
+
+    Each round fits a mixture to the best points of a smaller pilot sample. The result is drawn
+    afresh, so the search does not bias it.
+    """
+    mixture, unit, size = None, None, max(count // 4, 4 * COMPONENTS)
+    for step in range(1, MAX_ROUNDS + 1):
+        pilot = _draw(measure, mixture, size, seed + step)
+        log_terms = pilot.weights.log() + log_integrand(pilot.X)
+        if effective_size(log_terms) >= ENOUGH * size:
+            break
+        unit = pilot.X.std(0) if unit is None else unit
+        # The largest terms after Gumbel noise are a weighted sample without replacement.
+        gumbel = -(-sobol(len(log_terms), pilot.X, seed - step, dim=1)[:, 0].log()).log()
+        best = (log_terms + gumbel).topk(min(COMPONENTS, len(log_terms))).indices
+        mixture = Mixture.around(pilot.X[best], unit)
+    return _draw(measure, mixture, count, seed)
+
+
+def _along_curve(X: Tensor) -> Tensor:
+    """Order points along a Morton curve, on which neighbours are mostly neighbours in space."""
+    X = X[:, :62]
+    d, bits = X.shape[-1], min(62 // X.shape[-1], 16)
+    cells = X.argsort(dim=0, stable=True).argsort(dim=0) * 2**bits // len(X)
+    axes = torch.arange(d, device=X.device)
+    key = torch.stack([(((cells >> bit) & 1) << (bit * d + axes)).sum(-1) for bit in range(bits)])
+    return key.sum(0).argsort(stable=True)
+
+
+def thinned(sample: Sample, log_integrand: Tensor, count: int, seed: int) -> tuple[Tensor, Tensor]:
+    """Choose ``count`` points of a sample, and return their indices and their new weights.
+
+    Point ``i`` is kept with probability ``pi_i`` and its weight is divided by that (Horvitz and
+    Thompson). ``pi`` follows the square root of the point's term in the integral, because the
+    integrands of interest are wider than the one given, plus 5% spread over all points.
+    """
+    if len(sample.X) <= count:
+        return torch.arange(len(sample.X), device=sample.X.device), sample.weights
+    merit = (0.5 * (sample.weights.log() + log_integrand)).softmax(0)
+    merit = 0.95 * merit + 0.05 / len(merit)
+    # The factor c for which the probabilities min(1, c merit) add up to the count.
+    tails = merit.sort().values.cumsum(0).flip(0)[:count]
+    factor = (torch.arange(count, 0, -1, device=merit.device) / tails).max()
+    probability = (factor * merit).clamp_max(1)
+
+    # Equal steps through the cumulative probabilities spread the points evenly along the curve.
+    order = _along_curve(sample.X)
+    marks = torch.arange(count, device=merit.device) + sobol(1, merit, seed, dim=1)[0]
+    kept = order[torch.searchsorted(probability[order].cumsum(0), marks).clamp_max(len(order) - 1)]
+    return kept, sample.weights[kept] / probability[kept]

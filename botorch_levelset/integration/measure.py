@@ -1,0 +1,82 @@
+"""Probability measures on the inputs, and weighted samples that stand for them."""
+
+from dataclasses import dataclass
+from typing import Protocol, Self
+
+import torch
+from torch import Tensor
+
+from botorch_levelset._checks import (
+    check_device,
+    check_finite,
+    check_floating,
+    check_nonnegative,
+    check_points,
+    shape_of,
+)
+from botorch_levelset._tensors import sobol
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Points such that ``sum(weights * h(X))`` estimates the mean of ``h`` under a measure."""
+
+    X: Tensor  # N x d, float64
+    weights: Tensor  # N
+
+    @classmethod
+    def given(cls, X: Tensor, weights: Tensor | None, like: Tensor | None) -> Self:
+        """Check the user's integration points, and scale their weights to sum to one."""
+        check_points("integration_points", X, like)
+        if X.dim() != 2 or not len(X):
+            raise ValueError(
+                f"integration_points must have shape M x d with M >= 1, but has {shape_of(X)}."
+            )
+        check_finite("integration_points", X)
+        if weights is None:
+            weights = X.new_ones(len(X))
+        check_floating("weights", weights)
+        check_device("weights", weights, "integration_points", X.device)
+        if weights.shape != (len(X),):
+            raise ValueError(
+                f"weights must have shape {len(X)}, one for each integration point, but has shape "
+                f"{shape_of(weights)}."
+            )
+        check_nonnegative("weights", weights)
+        if not weights.any():
+            raise ValueError("weights must have a positive sum, but all of them are zero.")
+        weights = weights.detach().double()
+        return cls(X.detach().to(torch.float64, copy=True), weights / weights.sum())
+
+
+class Measure(Protocol):
+    """A probability measure with a density."""
+
+    def draw(self, count: int, seed: int) -> Sample:
+        """Return a sample that covers the whole measure."""
+
+    def log_density(self, X: Tensor) -> Tensor:
+        """Return the log density at ``N x d`` inputs: minus infinity outside the support."""
+
+    def log_draw_density(self, X: Tensor) -> Tensor:
+        """Return the log density of the points that `draw` makes, before they are weighted."""
+
+
+@dataclass(frozen=True)
+class Box:
+    """The uniform measure on a box."""
+
+    bounds: Tensor  # 2 x d
+
+    def draw(self, count: int, seed: int) -> Sample:
+        lower, upper = self.bounds.double()
+        X = torch.lerp(lower, upper, sobol(count, self.bounds, seed))
+        return Sample(X, X.new_full((count,), 1 / count))
+
+    def log_density(self, X: Tensor) -> Tensor:
+        lower, upper = self.bounds.double()
+        inside = ((lower <= X) & (upper >= X)).all(-1)
+        return torch.where(inside, -(upper - lower).log().sum(), -torch.inf)
+
+    def log_draw_density(self, X: Tensor) -> Tensor:
+        return self.log_density(X)

@@ -1,0 +1,1 @@
+"""Kernels, and what the criteria need to know about them."""

@@ -1,0 +1,147 @@
+"""A GPyTorch kernel as a plain function that returns dense matrices.
+
+The radial kernels that most models use are evaluated in one fused step with a hand-written
+gradient: autograd would keep, and walk back through, a dozen matrices the size of the result.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import torch
+from gpytorch.kernels import Kernel, MaternKernel, RBFKernel, ScaleKernel
+from torch import Tensor
+from torch.autograd.function import once_differentiable
+
+from botorch_levelset._tensors import frozen_copy
+
+Profile = Callable[[Tensor], tuple[Tensor, Tensor]]
+"""Maps ``r^2``, which it may overwrite, to the correlation ``g`` and to ``-g'(r) / r``."""
+
+
+class Covariance(Protocol):
+    """A covariance function."""
+
+    @property
+    def batch_dims(self) -> int:
+        """How many batch dimensions its hyperparameters have."""
+
+    def __call__(self, A: Tensor, B: Tensor) -> Tensor:
+        """Map ``... x m x d`` and ``... x n x d`` to ``... x m x n``."""
+
+    def diagonal(self, A: Tensor) -> Tensor:
+        """Map ``... x m x d`` to variances that broadcast to ``... x m``."""
+
+
+def rbf(squared: Tensor) -> tuple[Tensor, Tensor]:
+    """``g = exp(-r^2 / 2)``."""
+    correlation = squared.mul_(-0.5).exp_()
+    return correlation, correlation
+
+
+def matern32(squared: Tensor) -> tuple[Tensor, Tensor]:
+    """``g = (1 + t) exp(-t)`` with ``t = sqrt(3) r``."""
+    t = squared.mul_(3).sqrt_()
+    decay = t.neg().exp_()
+    return t.add_(1).mul_(decay), decay.mul_(3)
+
+
+def matern52(squared: Tensor) -> tuple[Tensor, Tensor]:
+    """``g = (1 + t + t^2 / 3) exp(-t)`` with ``t = sqrt(5) r``."""
+    t = squared.mul(5).sqrt_()
+    decay = t.neg().exp_()
+    linear = t.add_(1).mul_(decay)
+    return torch.addcmul(linear, squared, decay, value=5 / 3, out=squared), linear.mul_(5 / 3)
+
+
+class _RadialMatrix(torch.autograd.Function):
+    """``variance * g(|a - b|)`` for all pairs of rows."""
+
+    @staticmethod
+    def forward(ctx: Any, A: Tensor, B: Tensor, variance: Tensor, profile: Profile) -> Tensor:
+        # |a|^2 - 2 a.b + |b|^2 loses its digits far from the origin.
+        centre = B[..., :1, :] if B.shape[-2] else 0.0
+        A, B = A - centre, B - centre
+        squared = (-2 * A) @ B.mT
+        squared.add_(A.square().sum(-1, keepdim=True)).add_(B.square().sum(-1).unsqueeze(-2))
+        correlation, slope = profile(squared.clamp_min_(0))
+        ctx.save_for_backward(A, B, variance, correlation, slope)
+        return variance * correlation
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+        A, B, variance, correlation, slope = ctx.saved_tensors
+        pull = grad * slope
+        needs_A, needs_B, needs_variance, _ = ctx.needs_input_grad
+        return (
+            variance * (pull @ B - pull.sum(-1, keepdim=True) * A) if needs_A else None,
+            variance * (pull.mT @ A - pull.sum(-2).unsqueeze(-1) * B) if needs_B else None,
+            (grad * correlation).sum((-2, -1), keepdim=True) if needs_variance else None,
+            None,
+        )
+
+
+@dataclass(frozen=True)
+class RadialCovariance:
+    """``k(a, b) = variance * g(|(a - b) / lengthscale|)``."""
+
+    profile: Profile
+    lengthscale: Tensor  # batch x 1 x d
+    variance: Tensor  # batch x 1 x 1
+
+    @property
+    def batch_dims(self) -> int:
+        return max(self.lengthscale.dim(), self.variance.dim()) - 2
+
+    def __call__(self, A: Tensor, B: Tensor) -> Tensor:
+        return _RadialMatrix.apply(
+            A / self.lengthscale, B / self.lengthscale, self.variance, self.profile
+        )
+
+    def diagonal(self, A: Tensor) -> Tensor:
+        return self.variance[..., 0]
+
+
+@dataclass(frozen=True)
+class ModuleCovariance:
+    """Any kernel, evaluated by GPyTorch."""
+
+    kernel: Kernel
+
+    @property
+    def batch_dims(self) -> int:
+        return len(self.kernel.batch_shape)
+
+    def __call__(self, A: Tensor, B: Tensor) -> Tensor:
+        return self.kernel(A, B).to_dense()
+
+    def diagonal(self, A: Tensor) -> Tensor:
+        return self.kernel(A, diag=True)
+
+
+def unscaled(kernel: Kernel) -> tuple[Kernel, Tensor | float]:
+    """Split a kernel into the one inside its ``ScaleKernel`` layers and their product."""
+    variance: Tensor | float = 1.0
+    while type(kernel) is ScaleKernel:
+        kernel, variance = kernel.base_kernel, variance * kernel.outputscale
+    return kernel, variance
+
+
+def covariance_of(kernel: Kernel, *, frozen: bool) -> Covariance:
+    """Return the covariance function of ``kernel``, for float64 inputs.
+
+    A ``frozen`` one keeps today's hyperparameters; otherwise it is differentiable in them.
+    """
+    base, variance = unscaled(kernel)
+    profile: Profile | None = None
+    if type(base) is RBFKernel:
+        profile = rbf
+    elif type(base) is MaternKernel:
+        profile = {1.5: matern32, 2.5: matern52}.get(base.nu)
+    if profile is None or kernel.active_dims is not None:
+        return ModuleCovariance(frozen_copy(kernel) if frozen else kernel)
+    with torch.set_grad_enabled(torch.is_grad_enabled() and not frozen):
+        lengthscale = base.lengthscale.to(torch.float64, copy=True)
+        variance = torch.as_tensor(variance, dtype=torch.float64, device=lengthscale.device)
+        return RadialCovariance(profile, lengthscale, variance[..., None, None])

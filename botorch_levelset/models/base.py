@@ -1,0 +1,276 @@
+"""What all the models share: BoTorch's model contract, met by way of a belief."""
+
+from abc import abstractmethod
+from collections.abc import Callable, Mapping
+from copy import deepcopy
+from typing import Any, Self
+
+import torch
+from botorch.acquisition.objective import PosteriorTransform
+from botorch.models.gpytorch import GPyTorchModel
+from botorch.models.model import FantasizeMixin
+from botorch.models.transforms.input import InputTransform
+from botorch.models.transforms.outcome import OutcomeTransform
+from botorch.posteriors import GPyTorchPosterior, Posterior
+from botorch.sampling import MCSampler
+from botorch.utils.types import DEFAULT
+from gpytorch.distributions import MultivariateNormal
+from gpytorch.kernels import Kernel
+from gpytorch.mlls import MarginalLogLikelihood
+from gpytorch.models import GP
+from linear_operator import to_linear_operator
+from torch import Tensor
+
+from botorch_levelset._checks import check_points
+from botorch_levelset._tensors import frozen_copy
+from botorch_levelset.belief import Belief, Points
+from botorch_levelset.belief.sites import Prior
+from botorch_levelset.belief.transforms import (
+    check_input_transform,
+    input_map,
+    outcome_map,
+    outcome_steps,
+)
+from botorch_levelset.kernels.covariance import covariance_of
+from botorch_levelset.models import defaults
+from botorch_levelset.models.data import Data, check_rows
+
+
+class SiteGP(GPyTorchModel, GP, FantasizeMixin):
+    """A single-output GP whose posterior is its prior conditioned on Gaussian sites.
+
+    A subclass sets ``likelihood`` and supplies `log_evidence` and `_infer`.
+
+    The data stay in the user's units in both train and eval mode. The transforms learn their
+    constants once, from the data that the model is built with.
+    """
+
+    _num_outputs = 1
+
+    def __init__(
+        self,
+        data: Data,
+        covar_module: Kernel | None,
+        input_transform: InputTransform | None,
+        outcome_transform: OutcomeTransform | None,
+    ) -> None:
+        super().__init__()
+        self.data = data
+        # Whatever is derived from the data. It is dropped on any change and never stored.
+        self._memo: dict[str, Any] = {}
+        if covar_module is None:
+            covar_module = defaults.kernel(data.X)
+        self.covar_module = covar_module.to(data.X)
+
+        if input_transform is DEFAULT:
+            input_transform = defaults.normalize(data.X)
+        inputs = data.X
+        if input_transform is not None:
+            check_input_transform(input_transform)
+            self.input_transform = input_transform.to(data.X)
+            inputs = input_transform(data.X)
+            input_transform.eval()
+        with torch.no_grad():
+            self.covar_module(inputs[..., :1, :], diag=True)  # GPyTorch checks the dimension.
+
+        if outcome_transform is DEFAULT:
+            outcome_transform = defaults.standardize(data.Y)
+        if outcome_steps(outcome_transform):
+            assert outcome_transform is not None
+            self.outcome_transform = outcome_transform.to(data.Y)
+            outcome_transform(self._typical_outcomes())
+            outcome_transform.eval()
+
+    @abstractmethod
+    def log_evidence(self) -> Tensor:
+        """Return the log marginal likelihood of the transformed outcomes, one value per batch."""
+
+    @abstractmethod
+    def _infer(self, prior: Prior) -> Belief:
+        """Condition the frozen prior on the data."""
+
+    def _typical_outcomes(self) -> Tensor:
+        """Return the outcomes that the outcome transform learns from."""
+        return self.data.Y
+
+    def _prior(self, *, frozen: bool) -> Prior:
+        mean = getattr(self, "mean_module", None)
+        return Prior(
+            inputs=input_map(getattr(self, "input_transform", None), self.data.X, frozen=frozen),
+            outcomes=outcome_map(getattr(self, "outcome_transform", None), self.data.X),
+            covariance=covariance_of(self.covar_module, frozen=frozen),
+            mean=frozen_copy(mean) if frozen and mean is not None else mean,
+        )
+
+    def _observation_noise(self, belief: Belief, points: Points) -> Tensor:
+        """Return the variance of one run about the latent function."""
+        return belief.noise(points)
+
+    def belief(self) -> Belief:
+        """Return the posterior at the present hyperparameters, as a frozen object."""
+        # GPyTorch's setters write through .data, so only the values can tell of a change.
+        state = [parameter.detach().clone() for parameter in self.parameters()]
+        if "belief" in self._memo and all(map(torch.equal, state, self._memo["state"])):
+            return self._memo["belief"]
+        with torch.set_grad_enabled(torch.is_grad_enabled() and self.data.requires_grad):
+            belief = self._infer(self._prior(frozen=True))
+        if not self.data.requires_grad:
+            self._memo.update(belief=belief, state=state)
+        return belief
+
+    def posterior(
+        self,
+        X: Tensor,
+        output_indices: list[int] | None = None,
+        observation_noise: bool | Tensor = False,
+        posterior_transform: PosteriorTransform | None = None,
+    ) -> Posterior:
+        """Return the posterior of the latent function at ``batch x q x d`` inputs.
+
+        Args:
+            X: The inputs.
+            output_indices: None or ``[0]``; there is one output.
+            observation_noise: True adds the noise of one run. A ``batch x q x 1`` tensor adds
+                those variances, in the user's units.
+            posterior_transform: Applied to the result.
+        """
+        if output_indices is not None and list(output_indices) != [0]:
+            raise ValueError(f"The model has one output, but output_indices is {output_indices}.")
+        check_points("X", X, self.data.X)
+        if self.training:
+            self.eval()
+        belief = self.belief()
+        points = belief.at(X)
+        variance = points.variance
+        if isinstance(observation_noise, Tensor):
+            variance = variance + observation_noise.squeeze(-1)
+        elif observation_noise:
+            variance = variance + self._observation_noise(belief, points)
+        covariance = belief.covariance(points, points).expand(*variance.shape, -1).clone()
+        covariance.diagonal(dim1=-2, dim2=-1).copy_(variance)
+        # As an operator, a singular covariance is accepted until somebody samples from it.
+        normal = MultivariateNormal(points.mean.to(X), to_linear_operator(covariance.to(X)))
+        posterior = GPyTorchPosterior(normal)
+        return posterior if posterior_transform is None else posterior_transform(posterior, X=X)
+
+    def forward(self, X: Tensor) -> MultivariateNormal:
+        """Return the prior of the transformed outcome, at inputs in the user's units."""
+        prior = self._prior(frozen=False)
+        u = prior.inputs(X.double())
+        covariance = prior.between(u, u)
+        mean = torch.zeros_like(covariance[..., 0])
+        if prior.mean is not None:
+            mean = mean + prior.mean(u)
+        if prior.basis is not None:
+            # A vague prior on the trend stands in for the flat one, which has no covariance.
+            basis = prior.basis(X.double())
+            vague = 1e5 * covariance.detach().amax() / basis.square().mean(-2, keepdim=True)
+            covariance = covariance + (vague * basis) @ basis.mT
+        return MultivariateNormal(mean.to(X), to_linear_operator(covariance.to(X)))
+
+    def log_posterior(self) -> Tensor:
+        """Return the log evidence plus the log priors, which is what fitting maximises."""
+        total = self.log_evidence()
+        for _, module, prior, closure, _ in self.named_priors():
+            term = prior.log_prob(closure(module))
+            batch_dims = total.dim() if term.shape[: total.dim()] == total.shape else 0
+            total = total + term.reshape(*term.shape[:batch_dims], -1).sum(-1)
+        return total
+
+    def compute_custom_loss(self, mll: MarginalLogLikelihood) -> Tensor:
+        """BoTorch's hook: with any ``mll``, ``fit_gpytorch_mll`` maximises `log_posterior`."""
+        return -self.log_posterior() / len(self.data.replicates)
+
+    # New data.
+
+    def condition_on_observations(self, X: Tensor, Y: Tensor, noise: Tensor | None = None) -> Self:
+        """Return a copy with more data, and the same hyperparameters and transforms.
+
+        Args:
+            X: ``batch x m x d`` inputs.
+            Y: ``batch' x m x 1`` outputs. Further leading dimensions make a batch of models.
+            noise: Their variances in the user's units, for a model built with ``train_Yvar``.
+                The default is the noise that the model expects there.
+        """
+        check_points("X", X, self.data.X)
+        check_rows(X, Y, noise, ("X", "Y", "noise"))
+        if self.data.Yvar is None and noise is not None:
+            raise ValueError(
+                f"This {type(self).__name__} learns its noise, so it cannot be given the noise of "
+                "new rows. Leave noise out, or build a KrigingGP with train_Yvar."
+            )
+        if self.data.Yvar is not None and noise is None:
+            belief = self.belief()
+            noise = belief.noise(belief.at(X)).unsqueeze(-1).to(Y)
+        data = self.data.extended(X.to(self.data.X), Y.to(self.data.Y), noise)
+        model = deepcopy(self, {id(self.data): data})
+        model._data_changed()
+        return model.eval()
+
+    def fantasize(
+        self, X: Tensor, sampler: MCSampler, observation_noise: Tensor | None = None, **_: Any
+    ) -> Self:
+        """Return a batch of models, each conditioned on one draw of the outputs at ``X``."""
+        noise = True if observation_noise is None else observation_noise
+        Y = sampler(self.posterior(X, observation_noise=noise))
+        if observation_noise is not None:
+            observation_noise = observation_noise.expand(Y.shape[len(sampler.sample_shape) :])
+        return self.condition_on_observations(X, Y, observation_noise)
+
+    def get_fantasy_model(self, inputs: Tensor, targets: Tensor, noise: Any = None) -> Self:
+        """`condition_on_observations` as ``ModelListGP`` calls it, with transformed outcomes."""
+        outcomes = outcome_map(getattr(self, "outcome_transform", None), inputs)
+        Y = (outcomes.offset + outcomes.scale * targets).unsqueeze(-1).to(inputs)
+        if noise is not None:
+            noise = (outcomes.scale.square() * noise).unsqueeze(-1).to(inputs)
+        return self.condition_on_observations(inputs, Y, noise)
+
+    # The state of a GPyTorch model.
+
+    @property
+    def batch_shape(self) -> torch.Size:
+        return self.data.batch_shape
+
+    @property
+    def train_inputs(self) -> tuple[Tensor]:
+        return (self.data.X.expand(*self.batch_shape, -1, -1),)
+
+    @property
+    def train_targets(self) -> Tensor:
+        outcomes = outcome_map(getattr(self, "outcome_transform", None), self.data.Y)
+        return outcomes(self.data.Y[..., 0]).to(self.data.Y).expand(*self.batch_shape, -1)
+
+    def train(self, mode: bool = True) -> Self:
+        super().train(mode)
+        for name in ("input_transform", "outcome_transform"):
+            if hasattr(self, name):
+                getattr(self, name).eval()  # In train mode it would learn from every call.
+        return self
+
+    def load_state_dict(
+        self,
+        state_dict: Mapping[str, Any],
+        strict: bool = True,
+        keep_transforms: bool = True,
+        assign: bool = False,
+    ) -> Any:
+        """Load hyperparameters and transforms. The data keep their meaning in either case."""
+        result = GP.load_state_dict(self, state_dict, strict=strict, assign=assign)
+        self._data_changed()
+        return result
+
+    def _data_changed(self) -> None:
+        """Refresh whatever follows from the data or from their transforms."""
+        self._memo = {}
+
+    def _set_transformed_inputs(self) -> None:
+        """Keep BoTorch from swapping the training inputs for transformed ones in eval mode."""
+
+    def _apply(self, function: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        super()._apply(function, recurse)
+        self.data = self.data.map(function)
+        self._data_changed()
+        return self
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_memo": {}}

@@ -1,0 +1,174 @@
+"""Fitting hyperparameters: the maximum of the evidence times the priors."""
+
+import math
+from typing import Any, TypeVar
+
+import torch
+from botorch.exceptions import ModelFittingError
+from botorch.fit import fit_gpytorch_mll
+from botorch.models import ModelList
+from botorch.models.approximate_gp import ApproximateGPyTorchModel
+from botorch.models.model import Model
+from botorch.optim.core import scipy_minimize
+from botorch.optim.utils import get_parameters_and_bounds
+from botorch.utils.transforms import is_ensemble
+from gpytorch.kernels import Kernel
+from gpytorch.mlls import ExactMarginalLogLikelihood, MarginalLogLikelihood, VariationalELBO
+from gpytorch.models import ExactGP
+from linear_operator.utils.errors import NotPSDError
+from torch import Tensor
+
+from botorch_levelset._tensors import seeded
+from botorch_levelset.models.base import SiteGP
+
+ModelT = TypeVar("ModelT", bound=Model)
+
+FEW_SITES = 100
+"""Up to here the evidence often has several peaks, and a climb from every start is cheap."""
+
+
+class LogEvidence(MarginalLogLikelihood):
+    """The objective of any model in this package, for ``fit_gpytorch_mll``.
+
+    Built as ``LogEvidence(model.likelihood, model)``. Its value is the log evidence plus the log
+    priors, per distinct input. It reads the model's own data, whatever it is called with.
+    """
+
+    def forward(self, *_: Any) -> Tensor:
+        return -self.model.compute_custom_loss(self)
+
+
+def fit_model(model: ModelT, *, warm_start: Model | None = None) -> ModelT:
+    """Fit a model's hyperparameters in place, and return it in eval mode.
+
+    Parameters with ``requires_grad=False`` stay as they are. No global random state is touched.
+
+    Args:
+        model: A model of this package, a BoTorch exact or variational GP, or a list of such.
+        warm_start: An earlier model of the same kind, whose hyperparameters the search starts from.
+    """
+    if warm_start is not None and type(warm_start) is not type(model):
+        raise TypeError(
+            f"warm_start must be a {type(model).__name__} like the model, but is a "
+            f"{type(warm_start).__name__}. Leave it out to fit from scratch."
+        )
+    if isinstance(model, ModelList):
+        for i, member in enumerate(model.models):
+            fit_model(member, warm_start=None if warm_start is None else warm_start.models[i])
+    elif isinstance(model, SiteGP):
+        _fit_sites(model, warm_start)
+    else:
+        _fit_stock(model, warm_start)
+    return model.eval()
+
+
+def _free_parameters(model: Model) -> dict[str, Tensor]:
+    return {name: p for name, p in model.named_parameters() if p.requires_grad}
+
+
+def _values(model: Model) -> dict[str, Tensor]:
+    return {name: p.detach().clone() for name, p in model.named_parameters()}
+
+
+@torch.no_grad()
+def _load(model: Model, values: dict[str, Tensor]) -> None:
+    """Set the free parameters that ``values`` holds in the right shape."""
+    for name, parameter in _free_parameters(model).items():
+        if name in values and values[name].shape == parameter.shape:
+            parameter.copy_(values[name])
+
+
+@torch.no_grad()
+def _with_short_lengthscales(model: SiteGP) -> dict[str, Tensor]:
+    """Return a second start, for wiggly functions that the first would explain as noise."""
+    values = _values(model)
+    for name, module in model.named_modules():
+        if isinstance(module, Kernel) and module.has_lengthscale:
+            raw = module.raw_lengthscale_constraint.inverse_transform(module.lengthscale / 5)
+            values[f"{name}.raw_lengthscale"] = raw.where(raw.isfinite(), module.raw_lengthscale)
+    return values
+
+
+def _fit_sites(model: SiteGP, warm_start: Model | None) -> None:
+    if not _free_parameters(model):
+        return
+    given, dtype = _values(model), model.data.X.dtype
+    starts = [given, _with_short_lengthscales(model)]
+    if warm_start is not None:
+        starts.insert(0, _values(warm_start))
+    # Line searches stall on parameters that are rounded to float32.
+    model.train().double()
+    try:
+        if len(model.data.replicates) > FEW_SITES:
+            starts = [max(starts, key=lambda start: _height(model, start))]
+        height, best = max((_climb(model, start) for start in starts), key=lambda peak: peak[0])
+        _load(model, best if math.isfinite(height) else given)
+    finally:
+        model.to(dtype).zero_grad()
+    if not math.isfinite(height):
+        raise ModelFittingError(
+            "The evidence is not finite at any starting point. Check the kernel, and that the "
+            "priors allow the hyperparameters that the model was given."
+        )
+
+
+def _log_posterior(model: SiteGP) -> Tensor | None:
+    """Return the objective, or None where it cannot be computed."""
+    try:
+        value = model.log_posterior().sum()
+    except (NotPSDError, torch.linalg.LinAlgError, ValueError):  # A prior's support, for the last.
+        return None
+    return value if value.isfinite() else None
+
+
+@torch.no_grad()
+def _height(model: SiteGP, start: dict[str, Tensor]) -> float:
+    _load(model, start)
+    value = _log_posterior(model)
+    return -math.inf if value is None else float(value)
+
+
+def _climb(model: SiteGP, start: dict[str, Tensor]) -> tuple[float, dict[str, Tensor]]:
+    """Run L-BFGS-B from ``start``, and return the best objective met with its parameters."""
+    _load(model, start)
+    parameters = _free_parameters(model)
+    tensors = list(parameters.values())
+    best, origin = (-math.inf, start), None
+
+    def closure() -> tuple[Tensor, list[Tensor]]:
+        nonlocal best, origin
+        with torch.enable_grad():
+            value = _log_posterior(model)
+            if value is not None:
+                gradients = torch.autograd.grad(value, tensors, materialize_grads=True)
+        if value is None or not all(g.isfinite().all() for g in gradients):
+            # A finite wall, from which the line search backs away. NaN would end the fit.
+            return tensors[0].new_tensor(1e3), [torch.zeros_like(t) for t in tensors]
+        if value.item() > best[0]:
+            best = value.item(), _values(model)
+        # Measured from the start, so that the relative tolerance ignores constant terms.
+        origin = value.item() if origin is None else origin
+        return (origin - value.detach()) / count, [-g / count for g in gradients]
+
+    count = len(model.data.replicates)
+    _, bounds = get_parameters_and_bounds(model)
+    options = {"maxiter": 200, "maxls": 10, "ftol": 1e-4 / count, "gtol": 1e-2 / count}
+    scipy_minimize(closure, parameters, bounds=bounds, options=options)
+    return best
+
+
+def _fit_stock(model: Model, warm_start: Model | None) -> None:
+    if isinstance(model, ExactGP) and not is_ensemble(model):
+        mll = ExactMarginalLogLikelihood(model.likelihood, model)
+    elif isinstance(model, ApproximateGPyTorchModel):
+        mll = VariationalELBO(model.likelihood, model.model, len(model.model.train_targets))
+    else:
+        raise TypeError(
+            "fit_model fits this package's models and BoTorch's exact and variational GPs, but got "
+            f"a {type(model).__name__}. Fit it with its own routine."
+        )
+    if warm_start is not None:
+        _load(model, _values(warm_start))
+    # BoTorch draws from the global generator when it has to start again.
+    with seeded(0, next(model.parameters()).device), torch.enable_grad():
+        fit_gpytorch_mll(mll)

@@ -1,0 +1,44 @@
+"""A GP with any likelihood that factors over runs, by the Laplace approximation."""
+
+from abc import abstractmethod
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from botorch_levelset.belief import Points
+from botorch_levelset.belief.sites import Prior, SiteBelief
+from botorch_levelset.inference import laplace
+from botorch_levelset.models.base import SiteGP
+
+
+class LaplaceGP(SiteGP):
+    """A subclass states its likelihood and the worth of one more run; inference is done here."""
+
+    @abstractmethod
+    def _site_likelihood(self, prior: Prior) -> laplace.SiteLikelihood:
+        """Return the likelihood of the transformed outcomes."""
+
+    @abstractmethod
+    def _look_ahead_noise(self, prior: Prior) -> Callable[[Points], Tensor]:
+        """Return the inverse of the precision that a new site is expected to have."""
+
+    def _system(self, prior: Prior) -> tuple[Tensor, Tensor, laplace.SiteLikelihood]:
+        sites = prior.inputs(self.data.sites)
+        K = prior.between(sites, sites)
+        mean = torch.zeros_like(K[..., 0])
+        if prior.mean is not None:
+            mean = mean + prior.mean(sites)
+        return K, mean, self._site_likelihood(prior)
+
+    def log_evidence(self) -> Tensor:
+        system = self._system(self._prior(frozen=False))
+        # Successive calls of a fit have nearly the same mode.
+        mode = laplace.find_mode(*system, start=self._memo.get("mode"))
+        self._memo["mode"] = mode.f if mode.converged else None
+        return laplace.log_evidence(*system, mode)
+
+    def _infer(self, prior: Prior) -> SiteBelief:
+        # From a cold start, so that equal data and hyperparameters give equal predictions.
+        solution = laplace.solve(*self._system(prior))
+        return SiteBelief.of(prior, self.data.sites, solution, self._look_ahead_noise(prior))

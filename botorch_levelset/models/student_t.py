@@ -1,0 +1,145 @@
+"""A GP with Student-t noise."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from botorch.models.transforms.input import InputTransform
+from botorch.models.transforms.outcome import OutcomeTransform
+from botorch.utils.types import DEFAULT
+from gpytorch.kernels import Kernel
+from gpytorch.likelihoods import StudentTLikelihood
+from gpytorch.means import ConstantMean, Mean
+from torch import Tensor
+
+from botorch_levelset.belief import Belief, Points
+from botorch_levelset.belief.sites import ConstantNoise, Prior
+from botorch_levelset.inference.replicates import Replicates
+from botorch_levelset.models import defaults
+from botorch_levelset.models.data import Data
+from botorch_levelset.models.laplace import LaplaceGP
+
+
+@dataclass(frozen=True)
+class _StudentTRows:
+    """``y_i = f(site of i) + tau T_nu``. With ``r = y - f``, a row's log density is
+    ``-(nu + 1) / 2 log(1 + r^2 / (nu tau^2))`` plus a constant.
+    """
+
+    y: Tensor
+    replicates: Replicates
+    df: Tensor  # nu, batch x 1
+    spread: Tensor  # nu tau^2, batch x 1
+
+    def _residuals(self, f: Tensor) -> tuple[Tensor, Tensor]:
+        """Return ``r`` and the rows' weights ``(nu + 1) / (nu tau^2 + r^2)``."""
+        r = self.y - self.replicates.spread(f)
+        return r, (self.df + 1) / (self.spread + r.square())
+
+    def log_density(self, f: Tensor) -> Tensor:
+        r, half = self.y - self.replicates.spread(f), (self.df + 1) / 2
+        constant = half.lgamma() - (self.df / 2).lgamma() - 0.5 * (math.pi * self.spread).log()
+        return (constant - half * (r.square() / self.spread).log1p()).sum(-1)
+
+    def derivatives(self, f: Tensor) -> tuple[Tensor, Tensor]:
+        r, weight = self._residuals(f)
+        curvature = weight * (self.spread - r.square()) / (self.spread + r.square())
+        return self.replicates.sum(weight * r), self.replicates.sum(curvature)
+
+    def safe_precision(self, f: Tensor) -> Tensor:
+        return self.replicates.sum(self._residuals(f)[1])
+
+
+def _noise(likelihood: StudentTLikelihood) -> Tensor:
+    return likelihood.noise
+
+
+def _df(likelihood: StudentTLikelihood) -> Tensor:
+    return likelihood.deg_free
+
+
+def _default_likelihood(X: Tensor) -> StudentTLikelihood:
+    likelihood = StudentTLikelihood(
+        batch_shape=X.shape[:-2],
+        deg_free_constraint=defaults.above(2.1),  # The variance is infinite at 2.
+        noise_constraint=defaults.above(1e-8),
+    )
+    # Registered here because the constructor's own closures are lambdas, which cannot be pickled.
+    likelihood.register_prior(
+        "noise_prior", defaults.noise_prior(X), _noise, StudentTLikelihood._set_noise
+    )
+    likelihood.register_prior(
+        "deg_free_prior", defaults.log_normal(5.0, 1.0, X), _df, StudentTLikelihood._set_deg_free
+    )
+    likelihood.to(X)
+    likelihood.noise, likelihood.deg_free = X.new_tensor(defaults.NOISE), X.new_tensor(5.0)
+    return likelihood
+
+
+class StudentTGP(LaplaceGP):
+    """A GP with heavy-tailed noise, ``y = f(x) + tau T_nu``, that outliers barely move.
+
+    The posterior is the Laplace approximation of Lyu, Binois and Ludkovski, section 2.2. An
+    outlier's site has negative precision and widens it. In a look-ahead, a run counts as a Gaussian
+    observation of variance ``tau^2 (nu + 1) / (nu - 1)``, their equation (4.6).
+
+    The model follows the bulk of the noise. If the noise is skewed, that is not its mean.
+
+    Args:
+        train_X: ``batch x n x d`` inputs.
+        train_Y: ``batch x n x 1`` outputs.
+        likelihood: A ``StudentTLikelihood``, whose ``noise`` is ``tau^2`` and ``deg_free`` is
+            ``nu``. Both are learned.
+        covar_module: The kernel. The default is Matérn-5/2 with weak priors.
+        mean_module: The prior mean. The default is a learned constant.
+        input_transform: The default maps the range of ``train_X`` to the unit cube.
+        outcome_transform: The default standardises, by constants that outliers do not sway.
+    """
+
+    def __init__(
+        self,
+        train_X: Tensor,
+        train_Y: Tensor,
+        likelihood: StudentTLikelihood | None = None,
+        covar_module: Kernel | None = None,
+        mean_module: Mean | None = None,
+        input_transform: InputTransform | None = DEFAULT,
+        outcome_transform: OutcomeTransform | None = DEFAULT,
+    ) -> None:
+        data = Data.of(train_X, train_Y)
+        if likelihood is None:
+            likelihood = _default_likelihood(train_X)
+        if not isinstance(likelihood, StudentTLikelihood):
+            raise TypeError(
+                f"likelihood must be a StudentTLikelihood, but is a {type(likelihood).__name__}. "
+                "Use KrigingGP for Gaussian or known noise."
+            )
+        super().__init__(data, covar_module, input_transform, outcome_transform)
+        self.likelihood = likelihood.to(train_X)
+        if mean_module is None:
+            mean_module = ConstantMean(batch_shape=data.batch_shape)
+        self.mean_module = mean_module.to(train_X)
+
+    def _typical_outcomes(self) -> Tensor:
+        # One wild output would set the scale, and shrink all the others below what the priors
+        # allow. Clip to the central 80%, widened by three times its width on either side.
+        Y = self.data.Y
+        low = Y.quantile(0.1, dim=-2, keepdim=True, interpolation="higher")
+        high = Y.quantile(0.9, dim=-2, keepdim=True, interpolation="lower")
+        margin = (3 * (high - low)).where(high > low, torch.inf)
+        return Y.clamp(low - margin, high + margin)
+
+    def _site_likelihood(self, prior: Prior) -> _StudentTRows:
+        df = self.likelihood.deg_free.double()
+        y = prior.outcomes(self.data.Y[..., 0])
+        return _StudentTRows(y, self.data.replicates, df, df * self.likelihood.noise.double())
+
+    def _look_ahead_noise(self, prior: Prior) -> ConstantNoise:
+        df, squared_scale = self.likelihood.deg_free.double(), self.likelihood.noise.double()
+        noise = prior.outcomes.scale.square() * squared_scale * (df + 1) / (df - 1)
+        return ConstantNoise(noise.detach())
+
+    def _observation_noise(self, belief: Belief, points: Points) -> Tensor:
+        # The variance tau^2 nu / (nu - 2), from the look-ahead's tau^2 (nu + 1) / (nu - 1).
+        df = self.likelihood.deg_free.detach().double()
+        return belief.noise(points) * (df - 1) / (df + 1) * df / (df - 2).clamp_min(0)

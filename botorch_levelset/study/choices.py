@@ -1,0 +1,55 @@
+"""Models and criteria as a study's user names them."""
+
+import inspect
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any
+
+from torch.nn import Module
+
+from botorch_levelset import acquisition, models
+
+Factory = Callable[..., Any]
+
+MODELS: dict[str, Factory] = {
+    name: getattr(models, name) for name in models.__all__ if name != "LogEvidence"
+}
+CRITERIA: dict[str, Factory] = {name: getattr(acquisition, name) for name in acquisition.__all__}
+
+
+def _factory(kind: str, choice: str | Factory, known: Mapping[str, Factory]) -> Factory:
+    if isinstance(choice, str) and choice in known:
+        return known[choice]
+    if not callable(choice) or isinstance(choice, Module):
+        found = repr(choice) if isinstance(choice, str) else f"a {type(choice).__name__} object"
+        raise ValueError(
+            f'{kind} must be "auto", one of {", ".join(known)}, or a class or function that '
+            f"builds one, but is {found}."
+        )
+    return choice
+
+
+def model_factory(choice: str | Factory) -> Factory:
+    return _factory("model", "KrigingGP" if choice == "auto" else choice, MODELS)
+
+
+def criterion_factory(choice: str | Factory, threshold: float | None) -> Factory:
+    if choice == "auto":
+        choice = "IMSE" if threshold is None else "SUR"
+    factory = _factory("criterion", choice, CRITERIA)
+    wanted = inspect.signature(factory).parameters.get("threshold")
+    if threshold is None and wanted is not None and wanted.default is wanted.empty:
+        raise ValueError(
+            f"The criterion {getattr(factory, '__name__', factory)} looks for a level set, but the "
+            'study has no threshold. Give it one, or use criterion="IMSE".'
+        )
+    return factory
+
+
+def build(factory: Factory, *arguments: Any, **offers: Any) -> Any:
+    """Call a factory with those offers that it names, has not bound already, and are not None."""
+    bound = factory.keywords if isinstance(factory, partial) else {}
+    if "integration_points" in bound:
+        offers.pop("bounds", None)
+    names = inspect.signature(factory).parameters.keys() - bound.keys()
+    return factory(*arguments, **{k: v for k, v in offers.items() if k in names and v is not None})

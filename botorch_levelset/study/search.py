@@ -1,0 +1,60 @@
+"""The search for a criterion's best points."""
+
+import warnings
+
+import torch
+from botorch.acquisition import AcquisitionFunction
+from botorch.exceptions import OptimizationWarning
+from botorch.generation import gen_candidates_scipy
+from torch import Tensor
+
+from botorch_levelset._tensors import sobol
+from botorch_levelset.acquisition.base import Criterion
+from botorch_levelset.acquisition.integrated import IntegratedCriterion
+from botorch_levelset.study.space import Space
+
+RAW_SAMPLES = 512
+RESTARTS = 8
+
+
+def best_batch(
+    criterion: AcquisitionFunction, space: Space, q: int, pending: Tensor, seed: int
+) -> Tensor:
+    """Choose ``q x d`` points one by one, each with the earlier ones pending."""
+    for step in range(q):
+        if len(pending):
+            criterion.set_X_pending(pending)
+        pending = torch.cat([pending, _best_point(criterion, space, seed + step)])
+    return pending[-q:]
+
+
+def _best_point(criterion: AcquisitionFunction, space: Space, seed: int) -> Tensor:
+    """Climb from the best of many starts, in the unit cube so that the units play no part."""
+    # This package's criteria work in float64 whatever the data's dtype, and L-BFGS-B needs that.
+    dtype = torch.float64 if isinstance(criterion, Criterion) else space.bounds.dtype
+
+    def score(U: Tensor) -> Tensor:
+        return criterion(space.from_unit(U).to(dtype))
+
+    starts = sobol(RAW_SAMPLES, space.bounds, seed)
+    if isinstance(criterion, IntegratedCriterion):
+        # They crowd around the contour, which Sobol points miss once it is well known.
+        targets = criterion.integration_points
+        targets = targets[:: -(-len(targets) // RAW_SAMPLES)]
+        starts = torch.cat([starts, space.to_unit(targets).clamp(0, 1)])
+    starts = starts.unsqueeze(-2)
+    with torch.no_grad():
+        heights, best = score(starts).topk(RESTARTS)
+
+    # A line search that ends on a kink has still found a good point. BoTorch resets the filters
+    # before it says otherwise, so its warnings are recorded and only the others are passed on.
+    with warnings.catch_warnings(record=True) as caught, torch.enable_grad():
+        # Heights count from the best start: the stopping rule is relative, and a change of units
+        # shifts a log criterion.
+        peaks, gains = gen_candidates_scipy(
+            starts[best], lambda U: score(U) - heights[0], 0.0, 1.0, options={"maxiter": 100}
+        )
+    for warning in caught:
+        if warning.category is not OptimizationWarning:
+            warnings.warn(warning.message, stacklevel=2)
+    return space.from_unit(peaks[gains.argmax()].detach()).to(space.bounds)

@@ -1,0 +1,91 @@
+"""The inputs of a study, and the rows that users tell it."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from botorch_levelset._checks import check_bounds, check_device, check_finite, shape_of
+
+Bounds = Tensor | Mapping[str, Sequence[float]]
+
+SAME_POINT = 1e-3
+"""A told point answers an asked one if no input differs by more than this share of its range."""
+
+
+@dataclass(frozen=True)
+class Space:
+    """A box with named inputs. Its dtype and device are those of the whole study."""
+
+    names: tuple[str, ...]
+    bounds: Tensor  # 2 x d
+
+    @classmethod
+    def of(cls, bounds: Bounds) -> Self:
+        if not isinstance(bounds, Mapping):
+            check_bounds(bounds)
+            return cls(tuple(f"x{axis}" for axis in range(len(bounds.T))), bounds.detach().clone())
+        ranges = []
+        for name, limits in bounds.items():
+            try:
+                lower, upper = map(float, limits)
+            except (TypeError, ValueError):
+                raise ValueError(
+                    f"The bounds of {name!r} must be a pair (lower, upper), but are {limits!r}."
+                ) from None
+            ranges.append((lower, upper))
+        box = torch.tensor(ranges, dtype=torch.float64, device="cpu").view(-1, 2).T.contiguous()
+        check_bounds(box, names=tuple(bounds))
+        return cls(tuple(bounds), box)
+
+    @property
+    def dim(self) -> int:
+        return len(self.names)
+
+    def from_unit(self, U: Tensor) -> Tensor:
+        lower, upper = self.bounds.to(U)
+        return torch.lerp(lower, upper, U)
+
+    def to_unit(self, X: Tensor) -> Tensor:
+        lower, upper = self.bounds.to(X)
+        return (X - lower) / (upper - lower)
+
+    def rows(self, X: Any, Y: Any) -> tuple[Tensor, Tensor]:
+        """Check results, and return them as ``n x d`` and ``n x 1``."""
+        X, Y = self._tensor("X", X), self._tensor("Y", Y)
+        if X.shape == (self.dim,) and Y.numel() == 1:
+            X = X.unsqueeze(0)
+        if X.dim() != 2 or X.shape[-1] != self.dim:
+            raise ValueError(
+                f"X must have shape n x {self.dim}, one row for each run, but has shape "
+                f"{shape_of(X)}."
+            )
+        if Y.numel() != len(X) or Y.shape not in ((), (len(X),), (len(X), 1)):
+            raise ValueError(
+                f"Y must hold one output for each of the {len(X)} row(s) of X, but has shape "
+                f"{shape_of(Y)}."
+            )
+        check_finite("X", X)
+        check_finite("Y", Y)
+        return X, Y.reshape(-1, 1)
+
+    def _tensor(self, name: str, values: Any) -> Tensor:
+        if isinstance(values, Tensor):
+            check_device(name, values, "the study", self.bounds.device)
+            values = values.detach()
+        try:
+            return torch.as_tensor(values, dtype=self.bounds.dtype, device=self.bounds.device)
+        except (TypeError, ValueError, RuntimeError) as error:
+            raise TypeError(f"{name} must be an array of numbers, but is {values!r}.") from error
+
+    def without(self, asked: Tensor, told: Tensor) -> Tensor:
+        """Return the asked points that remain when each told one has answered its nearest."""
+        for row in told:
+            if not len(asked):
+                break
+            gap, nearest = (self.to_unit(asked) - self.to_unit(row)).abs().amax(-1).min(0)
+            if gap <= SAME_POINT:
+                asked = torch.cat([asked[:nearest], asked[nearest + 1 :]])
+        return asked

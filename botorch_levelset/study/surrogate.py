@@ -1,0 +1,49 @@
+"""A study's model, refitted on a schedule that thins out as the data grow."""
+
+from botorch.models.model import Model
+from botorch.models.transforms import Normalize
+from torch import Tensor
+
+from botorch_levelset._tensors import seeded
+from botorch_levelset.models.base import SiteGP
+from botorch_levelset.models.fitting import fit_model
+from botorch_levelset.study.choices import Factory, build
+
+GROWTH = 1.1
+"""Hyperparameters are fitted again when the number of runs has grown by this factor."""
+
+
+class Surrogate:
+    """Makes models of a growing list of runs."""
+
+    def __init__(self, factory: Factory, bounds: Tensor) -> None:
+        self._factory, self._bounds = factory, bounds
+        self._anchor: Model | None = None  # the last scheduled fit
+        self._anchor_size = 0
+        self._latest: Model | None = None
+        self._latest_size = 0
+
+    def fitted(self, X: Tensor, Y: Tensor) -> Model:
+        """Return a model fitted to all the runs. The schedule does not notice."""
+        if self._latest is None or self._latest_size != len(X):
+            self._latest, self._latest_size = self._fit(X, Y), len(X)
+        return self._latest
+
+    def updated(self, X: Tensor, Y: Tensor) -> Model:
+        """Return a model of all the runs, whose hyperparameters may come from fewer of them."""
+        size = self._anchor_size
+        if self._anchor is None or len(X) >= GROWTH * size:
+            self._anchor, self._anchor_size = self._fit(X, Y), len(X)
+        elif len(X) > size and isinstance(self._anchor, SiteGP):
+            return self._anchor.condition_on_observations(X[size:], Y[size:])
+        elif len(X) > size:
+            # Other models condition each in its own way, if at all. A warm fit suits them all.
+            return self._fit(X, Y)
+        return self._anchor
+
+    def _fit(self, X: Tensor, Y: Tensor) -> Model:
+        normalize = Normalize(X.shape[-1], bounds=self._bounds)
+        with seeded(0, X.device):
+            model = build(self._factory, X, Y, input_transform=normalize)
+        same_kind = type(model) is type(self._anchor)
+        return fit_model(model, warm_start=self._anchor if same_kind else None)

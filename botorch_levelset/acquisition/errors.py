@@ -3,8 +3,6 @@
 Throughout, ``distance`` is ``|mean - level| / std``, and ``F`` is the cdf of the belief's law.
 """
 
-from functools import cache
-
 import torch
 from scipy.special import roots_sh_legendre
 from torch import Tensor
@@ -13,8 +11,8 @@ from botorch_levelset.belief import Points
 from botorch_levelset.belief.law import Law
 from botorch_levelset.inference.linalg import with_gradients
 
-NODES = 12
-"""Gauss-Legendre nodes for Owen's T function: relative error below 1e-7 up to distance 6."""
+RULE = [(float(node), float(weight)) for node, weight in zip(*roots_sh_legendre(10), strict=True)]
+"""Gauss-Legendre quadrature for Owen's T function: its error is below 1e-6 up to distance 6."""
 
 LEAST_LEFT = 1e-14
 """The least share of a variance that runs can leave. At zero, gradients are infinite."""
@@ -30,21 +28,14 @@ def error_share(law: Law, distance: Tensor, left: Tensor) -> Tensor:
     It is the share of the error probability that goes, if the mean stays and the variance is
     multiplied by ``left``.
     """
-    distance = distance.clamp_max(law.horizon)
-    # Far beyond the horizon nothing is left, and the gradient of the log cdf loses its digits.
-    further = (distance * left.clamp_min(LEAST_LEFT).rsqrt()).clamp_max(10 * law.horizon)
-    return -(law.log_cdf(-further) - law.log_cdf(-distance)).expm1()
+    # At distance zero nothing goes. The floor still ranks points if the mean is flat on the level.
+    distance = distance.clamp(1e-11, law.horizon)
+    return 1 - law.cdf(-distance * left.clamp_min(LEAST_LEFT).rsqrt()) / law.cdf(-distance)
 
 
 def log_indicator_variance(law: Law, distance: Tensor) -> Tensor:
     """Return ``log p (1 - p)``, with ``p = F(distance)``."""
     return law.log_cdf(distance) + law.log_cdf(-distance)
-
-
-@cache
-def _rule(device: torch.device) -> Tensor:
-    nodes, weights = roots_sh_legendre(NODES)
-    return torch.tensor([list(nodes), list(weights)], dtype=torch.float64, device=device)
 
 
 def indicator_variance_share(law: Law, distance: Tensor, left: Tensor, fall: Tensor) -> Tensor:
@@ -59,21 +50,27 @@ def indicator_variance_share(law: Law, distance: Tensor, left: Tensor, fall: Ten
     fall is the integral between the two ends. Only ``fall`` carries a gradient.
     """
     distance = distance.clamp_max(law.horizon)
-    log_present = log_indicator_variance(law, distance)
+    squared, log_present = distance.square(), log_indicator_variance(law, distance)
 
     def integrand(u: Tensor) -> Tensor:
-        radius = u.square().add_(1)
-        return law.log_outside(distance.square() * radius).sub_(log_present).exp_().div_(radius)
+        radius = u.square_().add_(1)
+        return law.log_outside(squared * radius).sub_(log_present).exp_().div_(radius)
 
     with torch.no_grad():
         after = (left - fall).clamp_min_(LEAST_LEFT)
         upper, lower = (left / (2 - left)).sqrt(), (after / (2 - after)).sqrt()
         # upper - lower, in a form that keeps its digits when the fall is small.
         length = 2 * fall.minimum(left) / ((2 - left) * (2 - after) * (upper + lower))
-        nodes, weights = _rule(fall.device)
-        heights = integrand(torch.addcmul(lower, nodes.view(-1, *[1] * fall.dim()), length))
-        share = torch.tensordot(weights / torch.pi, heights, dims=1).mul_(length)
+        share = torch.zeros_like(length)
+        for node, weight in RULE:  # One at a time, so that the work stays in the cache.
+            share.addcmul_(
+                integrand(lower.add(length, alpha=node)), length, value=weight / torch.pi
+            )
         if not fall.requires_grad:
             return share
-        slope = integrand(lower) * (after > LEAST_LEFT) / (torch.pi * lower * (2 - after).square())
+        slope = (
+            integrand(lower.clone())
+            * (after > LEAST_LEFT)
+            / (torch.pi * lower * (2 - after).square())
+        )
     return with_gradients(share, (fall, slope))

@@ -15,11 +15,14 @@ class Law(Protocol):
     def horizon(self) -> float:
         """The distance from the mean at which tail probabilities come near to underflow."""
 
+    def cdf(self, z: Tensor) -> Tensor:
+        """Return ``P(Z_1 <= z)``."""
+
     def log_cdf(self, z: Tensor) -> Tensor:
-        """Return ``log P(Z_1 <= z)``."""
+        """Return its log, also beyond the horizon."""
 
     def log_outside(self, squared_radius: Tensor) -> Tensor:
-        """Return ``log P(Z_1^2 + Z_2^2 > squared_radius)``."""
+        """Return ``log P(Z_1^2 + Z_2^2 > squared_radius)``. It may overwrite its argument."""
 
     def quantile(self, probability: float) -> float:
         """Return the ``z`` with ``P(Z_1 <= z) = probability``."""
@@ -29,11 +32,15 @@ class Law(Protocol):
 class Normal:
     horizon: float = 30.0
 
+    def cdf(self, z: Tensor) -> Tensor:
+        # torch.special.ndtr goes by 1 + erf, which is zero below z = -8.3.
+        return 0.5 * (z * -(0.5**0.5)).erfc()
+
     def log_cdf(self, z: Tensor) -> Tensor:
         return torch.special.log_ndtr(z)
 
     def log_outside(self, squared_radius: Tensor) -> Tensor:
-        return -0.5 * squared_radius
+        return squared_radius.mul_(-0.5)
 
     def quantile(self, probability: float) -> float:
         return NormalDist().inv_cdf(probability)

@@ -141,7 +141,8 @@ def covariance_of(kernel: Kernel, *, frozen: bool) -> Covariance:
         profile = {1.5: matern32, 2.5: matern52}.get(base.nu)
     if profile is None or kernel.active_dims is not None:
         return ModuleCovariance(frozen_copy(kernel) if frozen else kernel)
-    with torch.set_grad_enabled(torch.is_grad_enabled() and not frozen):
-        lengthscale = base.lengthscale.to(torch.float64, copy=True)
-        variance = torch.as_tensor(variance, dtype=torch.float64, device=lengthscale.device)
-        return RadialCovariance(profile, lengthscale, variance[..., None, None])
+    lengthscale = base.lengthscale.double()
+    variance = torch.as_tensor(variance, dtype=torch.float64, device=lengthscale.device)
+    if frozen:
+        lengthscale, variance = lengthscale.detach().clone(), variance.detach().clone()
+    return RadialCovariance(profile, lengthscale, variance[..., None, None])

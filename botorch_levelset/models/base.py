@@ -36,6 +36,14 @@ from botorch_levelset.models import defaults
 from botorch_levelset.models.data import Data, check_rows
 
 
+class _Normal(MultivariateNormal):
+    """GPyTorch raises variances to 1e-10 or 1e-6, which is wrong for outputs in small units."""
+
+    @property
+    def variance(self) -> Tensor:
+        return self.lazy_covariance_matrix.diagonal().expand_as(self.mean)
+
+
 class SiteGP(GPyTorchModel, GP, FantasizeMixin):
     """A single-output GP whose posterior is its prior conditioned on Gaussian sites.
 
@@ -149,7 +157,7 @@ class SiteGP(GPyTorchModel, GP, FantasizeMixin):
         covariance = belief.covariance(points, points).expand(*variance.shape, -1).clone()
         covariance.diagonal(dim1=-2, dim2=-1).copy_(variance)
         # As an operator, a singular covariance is accepted until somebody samples from it.
-        normal = MultivariateNormal(points.mean.to(X), to_linear_operator(covariance.to(X)))
+        normal = _Normal(points.mean.to(X), to_linear_operator(covariance.to(X)))
         posterior = GPyTorchPosterior(normal)
         return posterior if posterior_transform is None else posterior_transform(posterior, X=X)
 

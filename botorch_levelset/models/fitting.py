@@ -1,6 +1,7 @@
 """Fitting hyperparameters: the maximum of the evidence times the priors."""
 
 import math
+import warnings
 from typing import Any, TypeVar
 
 import torch
@@ -55,10 +56,9 @@ def fit_model(model: ModelT, *, warm_start: Model | None = None) -> ModelT:
     if isinstance(model, ModelList):
         for i, member in enumerate(model.models):
             fit_model(member, warm_start=None if warm_start is None else warm_start.models[i])
-    elif isinstance(model, SiteGP):
-        _fit_sites(model, warm_start)
-    else:
-        _fit_stock(model, warm_start)
+        return model.eval()
+    with warnings.catch_warnings():  # BoTorch's optimiser leaves a filter of its own behind.
+        (_fit_sites if isinstance(model, SiteGP) else _fit_stock)(model, warm_start)
     return model.eval()
 
 

@@ -13,7 +13,7 @@ from botorch_levelset.acquisition.base import Criterion
 from botorch_levelset.acquisition.integrated import IntegratedCriterion
 from botorch_levelset.study.space import Space
 
-RAW_SAMPLES = 512
+RAW_SAMPLES = 256
 RESTARTS = 8
 
 
@@ -40,7 +40,7 @@ def _best_point(criterion: AcquisitionFunction, space: Space, seed: int) -> Tens
     if isinstance(criterion, IntegratedCriterion):
         # They crowd around the contour, which Sobol points miss once it is well known.
         targets = criterion.integration_points
-        targets = targets[:: -(-len(targets) // RAW_SAMPLES)]
+        targets = targets[:: 1 + 2 * len(targets) // RAW_SAMPLES]
         starts = torch.cat([starts, space.to_unit(targets).clamp(0, 1)])
     starts = starts.unsqueeze(-2)
     with torch.no_grad():

@@ -1,0 +1,113 @@
+"""Beliefs of BoTorch's own models."""
+
+import pytest
+import torch
+from botorch.exceptions import UnsupportedError
+from botorch.models import MixedSingleTaskGP, ModelListGP, SingleTaskGP, SingleTaskVariationalGP
+from botorch.models.map_saas import EnsembleMapSaasSingleTaskGP
+from botorch.models.transforms import Log, Normalize, Standardize, Warp
+from botorch.models.transforms.input import ChainedInputTransform, Log10
+from gpytorch.kernels import MaternKernel, RQKernel
+from gpytorch.likelihoods import BernoulliLikelihood
+from gpytorch.means import LinearMean
+
+from botorch_levelset import LevelSet, belief_of
+from botorch_levelset.acquisition import IMSE, tMSE
+from botorch_levelset.belief.posterior import PosteriorBelief
+from botorch_levelset.belief.sites import SiteBelief
+from tests.helpers import CRITERIA, box, close, criterion, data, rand, tensor
+
+pytestmark = pytest.mark.filterwarnings("ignore::botorch.exceptions.BotorchWarning")
+
+
+def variational(X, Y):
+    model = SingleTaskVariationalGP(
+        X, Y, input_transform=Normalize(2), outcome_transform=Standardize(1)
+    )
+    model.posterior(X)  # GPyTorch initialises the variational distribution on the first call.
+    return model
+
+
+def saas(X, Y):
+    return EnsembleMapSaasSingleTaskGP(X, Y, num_taus=3, input_transform=Normalize(2))
+
+
+FAST = {
+    "plain": SingleTaskGP,
+    "normalised": lambda X, Y: SingleTaskGP(X, Y, input_transform=Normalize(2)),
+    "raw": lambda X, Y: SingleTaskGP(X, Y, outcome_transform=None),
+    "known noise": lambda X, Y: SingleTaskGP(X, Y, 0.1 + rand(len(X), 1)),
+    "warped": lambda X, Y: SingleTaskGP(X, Y, input_transform=Warp(2, [0], bounds=3 * box())),
+    "chained": lambda X, Y: SingleTaskGP(
+        X, Y, input_transform=ChainedInputTransform(log=Log10([0]), unit=Normalize(2))
+    ),
+    "own modules": lambda X, Y: SingleTaskGP(
+        X, Y, covar_module=RQKernel() + MaternKernel(0.5), mean_module=LinearMean(2)
+    ),
+    "mixed": lambda X, Y: MixedSingleTaskGP(X, Y, cat_dims=[1]),
+    "list of one": lambda X, Y: ModelListGP(SingleTaskGP(X, Y)),
+}
+GENERAL = {"variational": variational, "saas": saas}
+
+
+@pytest.fixture(params=[*FAST, *GENERAL])
+def name(request):
+    return request.param
+
+
+def build(name):
+    X, Y = data()
+    return {**FAST, **GENERAL}[name](1 + torch.cat([X, X[:3]]), 50 + 7 * torch.cat([Y, Y[3:6]]))
+
+
+def test_belief_is_the_posterior(name):
+    model, Z = build(name), 1 + rand(7, 2, seed=1)
+    belief = belief_of(model)
+    assert type(belief) is (SiteBelief if name in FAST else PosteriorBelief)
+    latent, noisy = (model.posterior(Z, observation_noise=flag) for flag in (False, True))
+    points, a, b = belief.at(Z), belief.at(Z[:3]), belief.at(Z[3:])
+    close(points.mean, latent.mean[..., 0])
+    close(points.variance, latent.variance[..., 0])
+    close(belief.covariance(a, b), latent.covariance_matrix[..., :3, 3:])
+    close(belief.noise(points), (noisy.variance - latent.variance)[..., 0])
+    close(belief.train_X[:20], 1 + data()[0])
+
+
+@pytest.mark.parametrize("name", ["warped", *GENERAL])
+@pytest.mark.parametrize("kind", CRITERIA)
+def test_every_criterion_has_gradients(name, kind):
+    pending = 1 + rand(1, 2, seed=2)
+    acqf = criterion(kind, build(name), 55.0, 1 + box(), X_pending=pending)
+    assert torch.autograd.gradcheck(acqf, (1 + rand(2, 2, 2, seed=1)).requires_grad_(), atol=1e-4)
+
+
+def test_an_ensemble_is_averaged_over_its_members():
+    model, Z = build("saas"), 1 + rand(6, 2, seed=1)
+    posterior = model.posterior(Z, observation_noise=False)
+    z = (posterior.mean - 55) / posterior.variance.sqrt()
+    close(LevelSet(model, 55).probability(Z), torch.special.ndtr(z).mean(0)[:, 0])
+    noisy = model.posterior(Z, observation_noise=True).variance[:, :1, 0]
+    expected = (posterior.covariance_matrix[:, 0, 1:] ** 2 / noisy).mean()
+    close(IMSE(model, integration_points=Z[1:]).value(Z[:1])[0], expected)
+
+
+def test_a_belief_is_a_snapshot(name):
+    model, Z = build(name), 1 + rand(4, 2, seed=1)
+    belief = belief_of(model)
+    before = belief.at(Z).mean
+    for parameter in model.parameters():
+        parameter.data.add_(0.3)
+    close(belief.at(Z).mean, before, 1e-12)
+
+
+def test_unusable_models_are_refused():
+    X, Y = data()
+    labels = SingleTaskVariationalGP(X, (Y > 0).to(X), likelihood=BernoulliLikelihood())
+    for model, message in [
+        (SingleTaskGP(X, Y.repeat(1, 2)), "one output"),
+        (SingleTaskGP(X.expand(3, -1, -1), Y.expand(3, -1, -1)), "batched"),
+        (SingleTaskGP(X, Y.exp(), outcome_transform=Log()), "Log"),
+        (labels, "BernoulliLikelihood"),
+    ]:
+        with pytest.raises(UnsupportedError, match=message):
+            tMSE(model, tensor(0.0))

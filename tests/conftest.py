@@ -1,0 +1,18 @@
+"""Every test runs under the device guard, and on CUDA too wherever there is one."""
+
+import pytest
+import torch
+
+from tests.device_guard import DeviceGuard
+
+DEVICES = ["cpu", "cuda"] if torch.cuda.is_available() else ["cpu"]
+
+
+@pytest.fixture(autouse=True, params=DEVICES)
+def device(request, monkeypatch):
+    """Put the helpers' tensors on the device, and fail a test whose package code forgets it."""
+    monkeypatch.setattr("tests.helpers.DEVICE", torch.device(request.param))
+    torch.manual_seed(0)
+    with DeviceGuard() as guard:
+        yield torch.device(request.param)
+    assert not guard.faults

@@ -1,0 +1,110 @@
+"""The contract with BoTorch, for every model."""
+
+import copy
+import pickle
+
+import pytest
+import torch
+from botorch.acquisition import qLogNoisyExpectedImprovement, qNegIntegratedPosteriorVariance
+from botorch.fit import fit_gpytorch_mll
+from botorch.models import ModelListGP
+from botorch.optim import optimize_acqf
+from botorch.sampling import SobolQMCNormalSampler
+from gpytorch.mlls import SumMarginalLogLikelihood
+
+from botorch_levelset import fit_model
+from botorch_levelset.models import LogEvidence
+from tests.helpers import MODELS, box, close, data, moments, rand, tensor
+
+pytestmark = pytest.mark.parametrize("kind", MODELS)
+
+
+def assert_same_posterior(first, second, tolerance=1e-7):
+    Z = rand(7, 2, seed=5)
+    for ours, theirs in zip(moments(first, Z), moments(second, Z), strict=True):
+        close(ours, theirs, tolerance)
+
+
+def test_fit_gpytorch_mll_finds_the_same_peak(kind):
+    model = kind(*data())
+    fit_gpytorch_mll(LogEvidence(model.likelihood, model))
+    assert_same_posterior(model, fit_model(kind(*data())), 0.03)
+
+
+def test_noisy_expected_improvement_finds_the_top(kind):
+    X, Y = data(30)
+    acqf = qLogNoisyExpectedImprovement(fit_model(kind(X, Y)), X)
+    point, _ = optimize_acqf(acqf, box(), q=1, num_restarts=3, raw_samples=32)
+    assert (point - tensor([0.31, 1.0])).abs().max() < 0.2
+
+
+def test_each_fantasy_is_the_model_given_its_draw(kind):
+    model, X, Z = kind(*data()), rand(3, 2, 2, seed=1), rand(4, 2, seed=2)
+    fantasy = model.fantasize(X, SobolQMCNormalSampler(torch.Size([5]), seed=0))
+    assert fantasy.batch_shape == (5, 3)
+    single = model.condition_on_observations(X[1], fantasy.data.Y[4, 1, -2:])
+    for batched, expected in zip(moments(fantasy, Z), moments(single, Z), strict=True):
+        close(batched[4, 1], expected, 1e-5)
+
+
+def test_gradients_pass_through_fantasies(kind):
+    acqf = qNegIntegratedPosteriorVariance(kind(*data()), rand(8, 2, seed=1))
+    X = rand(2, 1, 2, seed=2).requires_grad_()
+    assert torch.autograd.gradcheck(acqf, X, eps=1e-5, atol=1e-5, rtol=1e-2)
+
+
+def test_conditioning_equals_building_with_all_rows(kind):
+    X, Y = data()
+    X[-1] = X[0]
+    early = fit_model(kind(X[:15], Y[:15]))
+    whole = kind(X, Y)
+    whole.load_state_dict(early.state_dict())
+    assert_same_posterior(early.condition_on_observations(X[15:], Y[15:]), whole)
+    assert len(early.train_targets) == 15
+
+
+def test_model_lists(kind):
+    members = [kind(*data()), kind(*data(15, seed=1))]
+    models, Z = ModelListGP(*members), rand(3, 2, seed=2)
+    fit_gpytorch_mll(SumMarginalLogLikelihood(models.likelihood, models, mll_cls=LogEvidence))
+    assert_same_posterior(members[0], fit_model(kind(*data())), 0.03)
+    close(models.posterior(Z).mean[:, 1], moments(members[1], Z)[0])
+    fantasy = models.fantasize(Z, SobolQMCNormalSampler(torch.Size([4])))
+    assert fantasy.posterior(Z).mean.shape == (4, 3, 2)
+    Y = rand(3, 2, seed=3)
+    joint = models.condition_on_observations([Z, Z], Y)
+    # BoTorch gives the members a batch dimension of one here.
+    assert_same_posterior(joint.models[1], members[1].condition_on_observations(Z, Y[None, :, 1:]))
+
+
+def test_copies_predict_alike(kind):
+    model, fresh = fit_model(kind(*data())), kind(*data())
+    moments(model, rand(2, 2)), moments(fresh, rand(2, 2))  # Fill the caches.
+    fresh.load_state_dict(model.state_dict())
+    for other in (fresh, copy.deepcopy(model), pickle.loads(pickle.dumps(model))):
+        assert_same_posterior(other, model)
+
+
+def test_to_moves_data_and_parameters(kind):
+    model, Z = fit_model(kind(*data())), rand(4, 2, seed=1)
+    expected = moments(model, Z)[0]
+    model.to(torch.float32)
+    assert model.train_inputs[0].dtype == model.train_targets.dtype == torch.float32
+    mean = moments(model, Z.float())[0]
+    assert mean.dtype == torch.float32
+    close(mean, expected, 1e-4)
+
+
+def test_a_changed_hyperparameter_is_noticed_in_eval_mode(kind):
+    model, other = kind(*data()).eval(), kind(*data())
+    moments(model, rand(2, 2))
+    for changed in (model, other):
+        changed.covar_module.base_kernel.lengthscale = tensor(0.1)
+    assert_same_posterior(model, other)
+
+
+def test_batched_data_give_independent_models(kind):
+    sets, Z = [data(seed=seed) for seed in range(3)], rand(4, 2, seed=9)
+    batched = kind(*map(torch.stack, zip(*sets, strict=True)))
+    close(moments(batched, Z)[0][2], moments(kind(*sets[2]), Z)[0], 1e-5)
+    close(batched.log_posterior()[2], kind(*sets[2]).log_posterior(), 1e-5)

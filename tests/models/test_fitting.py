@@ -1,0 +1,84 @@
+import pytest
+import torch
+from botorch.models import ModelListGP, SingleTaskGP
+
+from botorch_levelset import fit_model
+from botorch_levelset.models import KrigingGP, StudentTGP
+from tests.helpers import MODELS, close, data, line, moments, rand, randn, surface, tensor
+
+
+@pytest.mark.parametrize("kind", MODELS)
+@pytest.mark.parametrize("d", [1, 2, 5])
+def test_ten_points_per_input_are_enough(kind, d):
+    Z = rand(200, d, seed=99)
+
+    def error_and_coverage(kind):
+        fits = [moments(fit_model(kind(*data(10 * d, d, seed=seed))), Z) for seed in range(10)]
+        mean, variance = map(torch.stack, zip(*fits, strict=True))
+        squared_error = (mean - surface(Z)[:, 0]).square()
+        return squared_error.mean().sqrt(), (squared_error < 4 * variance).double().mean()
+
+    (error, coverage), (peer_error, peer_coverage) = map(error_and_coverage, (kind, SingleTaskGP))
+    assert error < 1.2 * peer_error
+    assert coverage > peer_coverage
+
+
+@pytest.mark.parametrize("kind", MODELS)
+def test_a_wiggly_function_is_not_taken_for_noise(kind):
+    X, Z = line(60), rand(50, 1)
+    model = fit_model(kind(X, torch.sin(40 * X) + 0.05 * randn(60, 1)))
+    close(moments(model, Z)[0], torch.sin(40 * Z[:, 0]), 0.2)
+
+
+@pytest.mark.parametrize("kind", MODELS)
+@pytest.mark.parametrize(("x_unit", "y_unit"), [(1e-9, 1e9), (1e6, 1e-12)])
+def test_units_do_not_matter(kind, x_unit, y_unit):
+    (X, Y), Z = data(), rand(9, 2, seed=1)
+    mean, variance = moments(fit_model(kind(X, Y)), Z)
+    model = fit_model(kind(x_unit * (X + 30), y_unit * (Y - 1000)))
+    scaled_mean, scaled_variance = moments(model, x_unit * (Z + 30))
+    close(scaled_mean / y_unit + 1000, mean, 1e-5)
+    close(scaled_variance / y_unit**2, variance, 1e-5)
+
+
+@pytest.mark.parametrize("kind", MODELS)
+@pytest.mark.parametrize("n", [1, 12])
+def test_constant_outputs(kind, n):
+    X = rand(n, 2)
+    mean, variance = moments(fit_model(kind(X, tensor([[0.1]] * n))), rand(5, 2, seed=1))
+    close(mean, [0.1] * 5, 1e-5)
+    assert variance.isfinite().all()
+
+
+def test_warm_start_takes_fewer_evaluations(monkeypatch):
+    X, Y = data(160)
+    earlier, calls = fit_model(KrigingGP(X[:150], Y[:150])), []
+    evidence = KrigingGP.log_evidence
+    monkeypatch.setattr(KrigingGP, "log_evidence", lambda self: calls.append(1) or evidence(self))
+    cold = fit_model(KrigingGP(X, Y))
+    cold_calls = len(calls)
+    warm = fit_model(KrigingGP(X, Y), warm_start=earlier)
+    assert len(calls) - cold_calls < cold_calls
+    assert warm.log_posterior().item() == pytest.approx(cold.log_posterior().item(), abs=0.02)
+
+
+def test_frozen_parameters_stay():
+    model = KrigingGP(*data())
+    model.likelihood.requires_grad_(False)
+    noise, before = model.likelihood.noise.clone(), model.log_posterior()
+    assert torch.equal(fit_model(model).likelihood.noise, noise)
+    assert model.log_posterior() > before
+
+
+def test_stock_models_and_lists_are_fitted_without_global_effects():
+    models, state = ModelListGP(SingleTaskGP(*data()), StudentTGP(*data())), torch.get_rng_state()
+    before = [p.clone() for p in models.parameters()]
+    with torch.no_grad():
+        fit_model(models)
+    assert not any(map(torch.equal, before, models.parameters()))
+    assert torch.equal(state, torch.get_rng_state())
+
+
+def test_a_warm_start_of_another_kind_is_refused():
+    with pytest.raises(TypeError, match="warm_start must be a KrigingGP"):
+        fit_model(KrigingGP(*data()), warm_start=StudentTGP(*data()))

@@ -1,0 +1,180 @@
+import hetgpy
+import numpy as np
+import pytest
+import torch
+from botorch.exceptions import InputDataWarning
+from botorch.models import SingleTaskGP
+from gpytorch import settings
+from gpytorch.kernels import RBFKernel, ScaleKernel
+from hetgpy import contour
+from scipy.stats import multivariate_normal
+
+from botorch_levelset import fit_model
+from botorch_levelset.acquisition import MCU, MEE, cSUR, tMSE
+from botorch_levelset.models import KrigingGP
+from tests.helpers import (
+    LEVEL,
+    array,
+    check_gradient,
+    close,
+    data,
+    dense_posterior,
+    line,
+    moments,
+    rand,
+    randn,
+    surface,
+    tensor,
+)
+
+RAW = {"input_transform": None, "outcome_transform": None}
+
+
+def replicated():
+    X = rand(12, 2)[(12 * rand(40, seed=1)).long()]
+    return X, surface(X) + 0.2 * randn(40, 1)
+
+
+@pytest.mark.parametrize("given_noise", [False, True])
+def test_simple_kriging_matches_single_task_gp(given_noise):
+    X, Y = replicated()
+    Yvar = 0.01 + 0.1 * rand(40, 1, seed=2) if given_noise else None
+    peer = fit_model(SingleTaskGP(X, Y, Yvar))
+    peer.mean_module.constant = tensor(0.0)
+    likelihood = None if given_noise else peer.likelihood
+    model = KrigingGP(X, Y, Yvar, likelihood, peer.covar_module, "zero", input_transform=None)
+    Z = rand(3, 5, 2, seed=3)
+    for noisy in (False, True):
+        ours, theirs = (m.posterior(Z, observation_noise=noisy) for m in (model, peer))
+        close(ours.mean, theirs.mean)
+        close(ours.covariance_matrix, theirs.covariance_matrix)
+
+
+@pytest.fixture
+def twins():
+    """Ordinary kriging in hetGPy, and ours with the same hyperparameters."""
+    X, Y = replicated()
+    peer, theta = hetgpy.homGP(), np.array([0.2, 0.5])
+    peer.mle(array(X), array(Y[:, 0]), known={"theta": theta, "g": 0.05}, eps=1e-14)
+    model = KrigingGP(X, Y, covar_module=ScaleKernel(RBFKernel(ard_num_dims=2)), **RAW)
+    model.covar_module.base_kernel.lengthscale = tensor(theta / 2).sqrt()
+    model.covar_module.outputscale = tensor(peer.nu_hat)
+    model.likelihood.noise = tensor(0.05 * peer.nu_hat)
+    return model, peer
+
+
+def test_ordinary_kriging_matches_hetgpy(twins):
+    (model, peer), Z = twins, rand(9, 2, seed=3)
+    expected = peer.predict(array(Z), xprime=array(Z))
+    close(model.posterior(Z).mean[:, 0], expected["mean"])
+    close(model.posterior(Z).covariance_matrix, expected["cov"])
+    close(moments(model, Z, observation_noise=True)[1], expected["sd2"] + expected["nugs"])
+
+
+@pytest.mark.parametrize(
+    ("kind", "options", "name", "peer_options"),
+    [
+        (cSUR, {}, "crit_cSUR", {}),
+        (tMSE, {}, "crit_tMSE", {"seps": 0}),
+        (MCU, {"gamma": 2}, "crit_MCU", {"gamma": 2}),
+        (MEE, {}, "crit_MEE", {}),
+    ],
+)
+def test_local_criteria_match_hetgpy(twins, kind, options, name, peer_options):
+    (model, peer), Z = twins, rand(30, 1, 2, seed=3)
+    expected = [getattr(contour, name)(array(z), peer, LEVEL, **peer_options).item() for z in Z]
+    close(kind(model, LEVEL, **options).value(Z), expected)
+
+
+def quadratic(X):
+    return torch.cat([torch.ones_like(X[..., :1]), X, X**2], dim=-1)
+
+
+@pytest.mark.parametrize(("trend", "columns"), [("constant", 1), ("linear", 3), (quadratic, 5)])
+def test_estimated_trend_is_the_limit_of_a_vague_prior(trend, columns):
+    (X, Y), Z = replicated(), rand(6, 2, seed=3)
+    model = KrigingGP(X, Y, trend=trend, **RAW)
+    both = torch.cat([X, Z])
+    basis = quadratic(both)[:, :columns]
+    K = (model.covar_module(both).to_dense() + 1e7 * basis @ basis.T).detach()
+    noisy = K[:40, :40] + model.likelihood.noise.item() * torch.eye(40).to(K)
+    gain = torch.linalg.solve(noisy, K[:40, 40:]).T
+    close(model.posterior(Z).mean, gain @ Y, 1e-5)
+    close(model.posterior(Z).covariance_matrix, K[40:, 40:] - gain @ K[:40, 40:], 1e-5)
+
+
+@pytest.mark.parametrize("given_noise", [False, True])
+def test_merged_evidence_is_the_density_of_all_rows(given_noise):
+    X, Y = replicated()
+    Yvar = 0.01 + rand(40, 1, seed=2) if given_noise else None
+    model = KrigingGP(X, Y, Yvar, trend="zero", **RAW)
+    noise = Yvar[:, 0] if given_noise else model.likelihood.noise.expand(40)
+    covariance = model.covar_module(X).to_dense() + noise.diag()
+    close(model.log_evidence(), multivariate_normal(cov=array(covariance)).logpdf(array(Y[:, 0])))
+
+
+def test_evidence_with_a_trend_integrates_it_out():
+    X, Y = replicated()
+    flat, means = KrigingGP(X, Y, **RAW), line(101, -15, 15)
+    evidence = [KrigingGP(X, Y - c, trend="zero", **RAW).log_evidence() for c in means]
+    close(flat.log_evidence(), torch.stack(evidence).logsumexp(0) + tensor(0.3).log())
+
+
+@pytest.mark.parametrize("trend", ["zero", "linear"])
+def test_evidence_gradient(trend):
+    model = KrigingGP(*replicated(), trend=trend)
+    check_gradient(model.log_posterior, model)
+
+
+def test_scatter_of_replicates_gives_the_noise():
+    X = line(4).repeat(500, 1)
+    model = fit_model(KrigingGP(X, surface(X) + 0.3 * randn(2000, 1)))
+    noise = moments(model, X[:1], observation_noise=True)[1] - moments(model, X[:1])[1]
+    assert noise.item() == pytest.approx(0.09, rel=0.1)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_exact_outputs_are_interpolated_despite_near_duplicates(dtype):
+    X = torch.cat([rand(15, 2), rand(15, 2)[:5] + 1e-9]).to(dtype)
+    Y = surface(X)
+    mean, variance = moments(fit_model(KrigingGP(X, Y, torch.zeros_like(Y))), X)
+    close(mean, Y[:, 0], 1e-5)
+    assert 0 < variance.min() <= variance.max() < 1e-6
+
+
+def test_exact_rows_that_disagree_are_reported():
+    with pytest.warns(InputDataWarning, match="different outputs"):
+        KrigingGP(tensor([[0.0], [0.0], [1.0]]), tensor([[1.0], [2.0], [0.0]]), tensor([[0.0]] * 3))
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_close_points_with_uneven_noise(dtype):
+    X, Yvar = line(100, 0, 0.01).to(dtype), line(100, 0.004, 0.6).to(dtype)
+    model = fit_model(KrigingGP(X, Yvar.sqrt() * randn(100, 1).to(dtype), Yvar))
+    variance = moments(model, X)[1]
+    assert variance.dtype == dtype
+    assert 0 < variance.min() <= variance.max() < 0.6
+
+
+def test_approximate_solves_of_gpytorch_play_no_part():
+    X, Z = line(1000), rand(5, 1)
+    Y = torch.sin(12 * X) + 0.1 * randn(1000, 1)
+    model = KrigingGP(X, Y, trend="zero", **RAW)
+    noise = model.likelihood.noise.expand(1000)
+    mean, covariance = dense_posterior(model.covar_module, X, Y, noise, Z)
+    with settings.fast_computations(), settings.max_cholesky_size(10), settings.fast_pred_var():
+        close(model.posterior(Z).mean, mean)
+        close(model.posterior(Z).covariance_matrix, covariance)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"trend": "cubic"}, "trend must be"),
+        ({"trend": lambda X: X[..., 0]}, "n x p basis"),
+        ({"trend": lambda X: torch.cat([X, X], -1)}, "determine only 2"),
+    ],
+)
+def test_bad_trends_are_refused(options, message):
+    with pytest.raises(ValueError, match=message):
+        KrigingGP(*data(), **options)

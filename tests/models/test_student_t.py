@@ -1,0 +1,84 @@
+import pytest
+import torch
+from torch.distributions import StudentT
+
+from botorch_levelset import belief_of, fit_model
+from botorch_levelset.acquisition import IMSE
+from botorch_levelset.models import KrigingGP, StudentTGP
+from tests.helpers import check_gradient, close, data, line, moments, rand, randn, tensor
+
+RAW = {"input_transform": None, "outcome_transform": None}
+
+
+def with_outliers():
+    X, Y = data(16)
+    Y[[3, 7]] += tensor([[2.5], [-1.5]])
+    return torch.cat([X, X[:2]]), torch.cat([Y, Y[:2] + 0.1])
+
+
+def test_laplace_posterior_and_evidence_match_autograd():
+    (X, Y), Z = with_outliers(), rand(5, 2, seed=1)
+    model, sites, site = StudentTGP(X, Y, **RAW), X[:16], [*range(16), 0, 1]
+    K = model.covar_module(sites).to_dense().detach()
+    noise = StudentT(model.likelihood.deg_free.detach(), 0, model.likelihood.noise.detach().sqrt())
+
+    def log_joint(f):
+        return noise.log_prob(Y[:, 0] - f[site]).sum() - 0.5 * f @ torch.linalg.solve(K, f)
+
+    mode = moments(model, sites)[0]
+    assert torch.autograd.functional.jacobian(log_joint, mode).abs().max() < 1e-5
+    curvature = -torch.autograd.functional.hessian(log_joint, mode)
+    assert (curvature - K.inverse()).diagonal().min() < -0.1, "some site must be negative"
+    gain = model.covar_module(Z, sites).to_dense() @ K.inverse()
+    expected = model.covar_module(Z).to_dense() + gain @ (curvature.inverse() - K) @ gain.T
+    close(model.posterior(Z).covariance_matrix, expected, 1e-6)
+    close(model.log_evidence(), log_joint(mode) - 0.5 * (K @ curvature).logdet(), 1e-6)
+
+
+def test_laplace_is_close_to_quadrature():
+    Y = torch.cat([0.5 + 0.2 * randn(19, 1), tensor([[4.0]])])
+    model, f = StudentTGP(torch.zeros_like(Y), Y, **RAW), line(4001, -2, 2)[:, 0]
+    log_joint = StudentT(tensor(5.0), f, 0.05**0.5).log_prob(Y).sum(0) - f**2 / 2
+    weights = log_joint.softmax(0)
+    mean, variance = moments(model, tensor([[0.0]]))
+    close(mean[0], weights @ f, 0.01)
+    close(variance[0], weights @ (f - weights @ f) ** 2, 0.08)
+    close(model.log_evidence(), log_joint.logsumexp(0) + tensor(1e-3 / 2.506628).log(), 0.005)
+
+
+def test_evidence_gradient_counts_the_moving_mode():
+    model = StudentTGP(*with_outliers())
+    check_gradient(model.log_posterior, model)
+
+
+def test_look_ahead_is_equation_4_6():
+    model, Z = StudentTGP(*with_outliers()), rand(2, 2, seed=1)
+    covariance, df = model.posterior(Z).covariance_matrix, model.likelihood.deg_free
+    scale = model.likelihood.noise * model.outcome_transform.stdvs[0] ** 2
+    expected = covariance[0, 1] ** 2 / (scale * (df + 1) / (df - 1) + covariance[0, 0])
+    close(IMSE(model, integration_points=Z[1:]).value(Z[:1]), expected)
+    noise = moments(model, Z, observation_noise=True)[1] - covariance.diagonal()
+    close(noise, (scale * df / (df - 2)).expand(2))
+
+
+@pytest.mark.parametrize("size", [10, 1e6])
+def test_an_outlier_barely_moves_the_mean(size):
+    X = line(30)
+    clean = torch.sin(6 * X) + 0.1 * randn(30, 1)
+    dirty = clean + size * (X[12] == X)
+
+    def shift(kind):
+        before, after = (belief_of(fit_model(kind(X, Y))).at(X).mean for Y in (clean, dirty))
+        return (after - before).abs().max()
+
+    assert shift(StudentTGP) < 0.15
+    assert shift(KrigingGP) > 0.4
+
+
+def test_degrees_of_freedom_follow_the_tails():
+    X = line(40).repeat(15, 1)
+    normal = randn(600, 1)
+    heavy = normal / randn(600, 3, seed=1).square().mean(-1, keepdim=True).sqrt()
+    fits = [fit_model(StudentTGP(X, torch.sin(6 * X) + 0.1 * noise)) for noise in (heavy, normal)]
+    assert 2.3 < fits[0].likelihood.deg_free < 4
+    assert fits[1].likelihood.deg_free > 10

@@ -1,0 +1,189 @@
+import random
+import warnings
+from functools import partial
+
+import numpy as np
+import pytest
+import torch
+from botorch.acquisition import qNegIntegratedPosteriorVariance
+from botorch.models import SingleTaskGP
+
+from botorch_levelset import Study
+from botorch_levelset.acquisition import MCU
+from botorch_levelset.models import KrigingGP
+from botorch_levelset.study import surrogate
+from tests.helpers import (
+    CRITERIA,
+    LEVEL,
+    MODELS,
+    box,
+    close,
+    data,
+    line,
+    moments,
+    rand,
+    surface,
+    tensor,
+)
+
+QUIET = {"progress": False}
+
+
+def noisy(seed=0, noise=0.05):
+    generator = random.Random(seed)
+    return lambda x: surface(x).item() + generator.gauss(0, noise)
+
+
+def misclassified(study):
+    Z = rand(20_000, 2, seed=7)
+    return (study.level_set().contains(Z) != (surface(Z)[:, 0] >= LEVEL)).double().mean()
+
+
+def test_chosen_runs_beat_a_latin_hypercube():
+    def error(initial_runs):
+        studies = [Study(box(), LEVEL, initial_runs=initial_runs, seed=s) for s in range(3)]
+        return sum(misclassified(s.run(noisy(s.seed), 50, 2, **QUIET)) for s in studies)
+
+    assert error(20) < 0.8 * error(50)
+
+
+def test_without_a_threshold_the_surface_is_learned():
+    study, Z = Study(box(), seed=0).run(surface, 30, **QUIET), rand(100, 2)
+    close(moments(study.model, Z)[0], surface(Z)[:, 0], 0.02)
+    with pytest.raises(RuntimeError, match="no threshold"):
+        study.level_set()
+
+
+@pytest.mark.parametrize("model", MODELS)
+@pytest.mark.parametrize("criterion", CRITERIA)
+def test_every_pair_by_name(model, criterion):
+    study = Study(box(), LEVEL, model=model.__name__, criterion=criterion.__name__, seed=0)
+    study.run(noisy(), 24, batch_size=2, **QUIET)
+    assert type(study.model) is model
+    assert misclassified(study) < 0.15
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"model": SingleTaskGP, "criterion": partial(MCU, gamma=1.96)},
+        {"model": partial(KrigingGP, trend="linear")},
+        {"model": lambda X, Y: KrigingGP(X, Y, torch.full_like(Y, 0.05**2))},
+        {"criterion": lambda model: qNegIntegratedPosteriorVariance(model, rand(16, 2))},
+    ],
+)
+def test_own_models_and_criteria(options):
+    study = Study(box(), LEVEL, seed=0, **options).run(noisy(), 23, **QUIET)
+    assert misclassified(study) < 0.06
+
+
+def test_the_start_is_a_latin_hypercube_in_named_ranges():
+    study = Study({"mass": (0.5, 6), "stiffness": (1, 60)}, 4.0)
+    X = torch.cat([study.ask(7), study.ask(13)])
+    slices = (20 * (X - study.bounds[0]) / study.bounds.diff(dim=0)).floor()
+    assert slices.sort(0).values.T.tolist() == [list(range(20))] * 2
+    assert study.names == ("mass", "stiffness")
+
+
+def test_asking_without_telling_never_repeats():
+    study = Study(box(), LEVEL, seed=0)
+    X = torch.cat([study.ask(15), study.ask(15)])
+    study.tell(X[:25].float(), surface(X[:25]))  # Rounded inputs still answer their points.
+    assert torch.equal(study.pending, X[25:])
+    assert torch.pdist(torch.cat([X, study.ask(2), study.ask(2)])).min() > 1e-3
+
+
+def test_earlier_data_replace_the_start():
+    study = Study(box(), LEVEL, seed=0)
+    study.tell(*(values.tolist() for values in data(30)))
+    assert (surface(study.ask(3)) - LEVEL).abs().max() < 0.4
+
+
+def test_an_interrupted_or_watched_study_has_the_same_design():
+    straight = Study(box(), LEVEL, seed=42).run(surface, 29, 3, **QUIET)
+    study, calls = Study(box(), LEVEL, seed=42), []
+
+    def fragile(x):
+        calls.append(x)
+        if len(calls) == 25:
+            raise KeyboardInterrupt
+        return surface(x)
+
+    with pytest.raises(KeyboardInterrupt):
+        study.run(fragile, 29, 3, **QUIET)
+    assert len(study.X) == 24
+    study.level_set()
+    assert torch.equal(study.run(fragile, 29, 3, **QUIET).X, straight.X)
+    assert not torch.equal(Study(box(), LEVEL, seed=43).ask(), straight.X[:1])
+
+
+def test_units_do_not_change_the_design():
+    def wavy(x):
+        return x + 0.05 * torch.sin(300 * x)
+
+    plain = Study(box(1), 0.5, seed=0).run(wavy, 14, **QUIET)
+    scaled = Study(1e-6 * box(1), 1025, seed=0)
+    scaled.run(lambda x: 1000 + 50 * wavy(1e6 * x), 14, **QUIET)
+    close(1e6 * scaled.X, plain.X, 1e-3)
+    assert scaled.level_set().contains(1e-6 * line(2, 0.45, 0.55)).tolist() == [False, True]
+
+
+def test_refits_thin_out(monkeypatch):
+    sizes, fit = [], surrogate.fit_model
+
+    def counted(model, **options):
+        sizes.append(len(model.train_targets))
+        return fit(model, **options)
+
+    monkeypatch.setattr(surrogate, "fit_model", counted)
+    Study(box(), LEVEL, criterion="tMSE", initial_runs=41, seed=0).run(noisy(), 60, **QUIET)
+    assert sizes == [41, 46, 51, 57]
+
+
+def test_global_state_is_left_alone():
+    def state():
+        numpy_state = np.random.get_state()[1].tolist()
+        return torch.get_rng_state().tolist(), numpy_state, random.getstate(), warnings.filters[:]
+
+    before = state()
+    Study(box(), LEVEL).run(noisy(), 22, **QUIET).level_set().empirical_error()
+    assert state() == before
+
+
+def test_float32_and_the_progress_bar(capsys):
+    study = Study(box().float(), LEVEL, seed=0).run(noisy(), 23)
+    assert study.X.dtype == study.Y.dtype == torch.float32
+    assert "23/23" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("arguments", "options", "message"),
+    [
+        (({"a": (2, 1)},), {}, "input 'a' runs from 2 to 1"),
+        (({"a": 3},), {}, "'a' must be a pair"),
+        (({},), {}, "2 x d"),
+        (({"a": (0, 1)}, float("nan")), {}, "threshold must be finite"),
+        (({"a": (0, 1)},), {"model": "forest"}, "KrigingGP"),
+        (({"a": (0, 1)},), {"criterion": "ICU"}, "no threshold"),
+    ],
+)
+def test_bad_settings_are_refused(arguments, options, message):
+    with pytest.raises(ValueError, match=message):
+        Study(*arguments, **options)
+
+
+def test_bad_results_change_nothing():
+    study = Study(box(), LEVEL)
+    X = study.ask(2)
+    for told, message in [
+        ((X, tensor([1.0, torch.nan])), "Y must be finite"),
+        ((X, tensor([1.0])), "each of the 2"),
+        ((X, rand(2, 2)), "one output"),
+        ((X[:, :1], rand(2)), "n x 2"),
+        ((X.to("meta"), rand(2)), "device meta"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            study.tell(*told)
+    with pytest.raises(TypeError, match=r"simulator's output at .* one number"):
+        study.run(lambda x: x, 5, **QUIET)
+    assert (len(study.X), len(study.pending)) == (0, 2)

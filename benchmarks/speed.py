@@ -9,6 +9,7 @@ import multiprocessing
 import resource
 import statistics
 import warnings
+from functools import partial
 
 import harness
 
@@ -75,34 +76,36 @@ def warm(function, repeats=REPEATS):
     return harness.timed(function, repeats)
 
 
-def proposal_row(d, n):
+def proposal_rows(d, n):
     X, Y = data(d, n)
     model, box = fit_single_task(X, Y), unit_box(d)
-    twin, judge = hetgpy_twin(model, X, Y), IMSE(model, box, num_points=2**15, seed=99)
+    twin, judge = hetgpy_twin(model, X, Y), IMSE(model, box)
 
     def stock(seed):
         points = IMSE(model, box, num_points=POINTS, seed=seed).integration_points
         return qNegIntegratedPosteriorVariance(model, points)
 
     def peer(seed):
-        control = {"tol_dist": 1e-6, "tol_diff": 1e-6, "multi_start": RESTARTS, "maxit": 100}
-        point = IMSPE_optim(twin, h=0, control=control, seed=seed)["par"]
+        point = IMSPE_optim(twin, h=0, seed=seed)["par"]
         return torch.as_tensor(np.reshape(point, (1, d)))
 
     def worth(points):
         return statistics.fmean(judge.value(point).item() for point in points)
 
-    ours, our_points = warm(propose(lambda seed: IMSE(model, box, num_points=POINTS, seed=seed), d))
     het, het_points = warm(peer)
     slow, slow_points = harness.timed(propose(stock, d), 1)
-    return {
-        "d, n": f"{d}, {n}",
-        "`IMSE`": f"{1000 * ours:.0f} ms",
-        "Faster than qNIPV": f"{slow / ours:.0f} x",
-        "Worth against qNIPV": f"{worth(our_points[:1]) / worth(slow_points):.3f}",
-        "Faster than hetGPy": f"{het / ours:.1f} x",
-        "Worth against hetGPy": f"{worth(our_points) / worth(het_points):.3f}",
-    }
+    for name, count in ((f"{POINTS} points", POINTS), ("closed form", None)):
+        make = partial(IMSE, model, box, num_points=count)
+        ours, points = warm(propose(lambda seed, make=make: make(seed=seed), d))
+        yield {
+            "d, n": f"{d}, {n}",
+            "`IMSE` by": name,
+            "Time": f"{1000 * ours:.0f} ms",
+            "Faster than qNIPV": f"{slow / ours:.0f} x",
+            "Worth against qNIPV": f"{worth(points[:1]) / worth(slow_points):.2f}",
+            "Faster than hetGPy": f"{het / ours:.1f} x",
+            "Worth against hetGPy": f"{worth(points) / worth(het_points):.2f}",
+        }
 
 
 def contour_row(d, n):
@@ -169,5 +172,5 @@ if __name__ == "__main__":
         contours=lambda: (contour_row(*size) for size in SIZES),
         fits=lambda: (fit_row(*size) for size in SIZES),
         replicates=lambda: map(replicates_row, (KrigingGP, StudentTGP)),
-        proposals=lambda: (proposal_row(*size) for size in SIZES),
+        proposals=lambda: (row for size in SIZES for row in proposal_rows(*size)),
     )

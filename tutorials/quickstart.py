@@ -110,7 +110,7 @@ for panel, (name, (first, *_)) in zip(panels, designs.items(), strict=True):
     panel.plot(*first.X.T, "ko", markersize=4, markerfacecolor="white", clip_on=False, label="runs")
     panel.set(title=f"{name}: {misclassified(first):.2%} misclassified", xlabel=study.names[0])
 panels[0].set_ylabel(study.names[1])
-panels[0].legend(loc="lower left")
+figure.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=2)
 figure.colorbar(shading, label=f"probability that the mean wait exceeds {TARGET:g}")
 figure.savefig("quickstart.png", dpi=130)
 print("Saved quickstart.png")

@@ -9,7 +9,7 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from botorch_levelset._checks import as_count, check_finite, check_points, shape_of
-from botorch_levelset._tensors import in_chunks
+from botorch_levelset._tensors import TINY, in_chunks
 from botorch_levelset.acquisition.look_ahead import PendingBelief, Runs
 from botorch_levelset.belief import belief_of
 
@@ -91,8 +91,18 @@ class LogCriterion(Criterion):
         return self._log_value(runs).exp()
 
     def _objective(self, runs: Runs) -> Tensor:
-        # Next to an exact observation the log reaches -1e12, which would swamp the statistics by
-        # which BoTorch picks its starts. Where the value itself underflows, take a second log.
-        log_value = self._log_value(runs)
-        depth = (UNDERFLOW - log_value).clamp_min(0)
-        return torch.where(depth > 0, UNDERFLOW - depth.log1p(), log_value)
+        return self._log_value(runs)
+
+    def _log(self, gain: Tensor) -> Tensor:
+        """Take the log of a gain that rounding may have left at or below zero."""
+        return gain.clamp_min(TINY).log()
+
+
+def squashed(log_value: Tensor) -> Tensor:
+    """Take a second log where the value itself underflows.
+
+    Next to an exact observation a log probability reaches -1e12, which would swamp the statistics
+    by which BoTorch picks its starts.
+    """
+    depth = (UNDERFLOW - log_value).clamp_min(0)
+    return torch.where(depth > 0, UNDERFLOW - depth.log1p(), log_value)

@@ -16,8 +16,7 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from botorch_levelset._checks import as_count, as_number, check_bounds
-from botorch_levelset._tensors import TINY
-from botorch_levelset.acquisition.base import Criterion, LogCriterion
+from botorch_levelset.acquisition.base import Criterion, LogCriterion, squashed
 from botorch_levelset.acquisition.errors import distance_to, error_share
 from botorch_levelset.acquisition.look_ahead import Runs, present
 from botorch_levelset.integration import Box
@@ -49,7 +48,8 @@ class _LocalCriterion(LogCriterion):
 
     def _log_value(self, runs: Runs) -> Tensor:
         log_scores = self._log_scores(runs, runs.variance_in_turn())
-        return (log_scores + self.belief.weights.log().unsqueeze(-1)).logsumexp(-2).mean(-1)
+        log_scores = (log_scores + self.belief.weights.log().unsqueeze(-1)).logsumexp(-2)
+        return squashed(log_scores.mean(-1))
 
 
 class tMSE(_LocalCriterion):
@@ -71,7 +71,7 @@ class cSUR(_LocalCriterion):
         law = self.belief.law
         distance = (runs.points.mean - self.level).abs() * variance.rsqrt()
         share = error_share(law, distance, runs.noise / (variance + runs.noise))
-        return law.log_cdf(-distance) + share.clamp_min(TINY).log()
+        return law.log_cdf(-distance) + self._log(share)
 
 
 class MEE(_LocalCriterion):

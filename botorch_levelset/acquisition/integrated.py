@@ -5,8 +5,7 @@ from abc import abstractmethod
 from torch import Tensor
 
 from botorch_levelset._checks import as_count, check_bounds
-from botorch_levelset._tensors import TINY
-from botorch_levelset.acquisition.base import LogCriterion
+from botorch_levelset.acquisition.base import LogCriterion, squashed
 from botorch_levelset.acquisition.look_ahead import PendingBelief, Runs
 from botorch_levelset.belief import Points
 from botorch_levelset.integration import Box, Measure, Sample
@@ -22,6 +21,8 @@ class IntegratedCriterion(LogCriterion):
         integration_points: The ``M x d`` points.
         weights: Their ``M`` weights. Importance weights sum to one on average.
     """
+
+    integration_points: Tensor | None = None
 
     def _integrate_over(
         self,
@@ -66,7 +67,7 @@ class IntegratedCriterion(LogCriterion):
         self._targets = ahead.update(targets) if isinstance(ahead, PendingBelief) else targets
         log_weights = self.belief.weights.log().unsqueeze(-1) + self.weights.log()
         log_stakes = (log_weights + self._log_loss(self._targets)).flatten()
-        self._log_total, self._stakes = log_stakes.logsumexp(0), log_stakes.softmax(0)
+        self._log_total, self._stakes = squashed(log_stakes.logsumexp(0)), log_stakes.softmax(0)
 
     @property
     def _width(self) -> int:
@@ -74,4 +75,4 @@ class IntegratedCriterion(LogCriterion):
 
     def _log_value(self, runs: Runs) -> Tensor:
         shares = self._share(self._targets, runs.variance_fall(self._targets))
-        return self._log_total + (shares.flatten(1) @ self._stakes).clamp_min(TINY).log()
+        return self._log_total + self._log(shares.flatten(1) @ self._stakes)

@@ -44,7 +44,7 @@ class Runs:
     def variance_in_turn(self) -> Tensor:
         """Return the variance at each point, given the runs before it in the batch."""
         variance = self.points.variance - self.root.tril(-1).square().sum(-1)
-        return variance.clamp_min(1e-3 * self.belief.resolution)
+        return variance.clamp_min(self.belief.least_variance)
 
 
 class _Before(NamedTuple):
@@ -71,7 +71,7 @@ class PendingBelief(Belief):
     def update(self, before: Points) -> Points:
         """Carry points over from the present belief."""
         explained = whiten(self.runs.root, self.runs.belief.covariance(before, self.runs.points))
-        variance = (before.variance - explained.square().sum(-1)).clamp_min(1e-3 * self.resolution)
+        variance = (before.variance - explained.square().sum(-1)).clamp_min(self.least_variance)
         return Points(before.X, before.mean, variance, _Before(before, explained))
 
     def at(self, X: Tensor) -> Points:

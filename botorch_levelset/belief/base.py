@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -56,6 +57,11 @@ class Belief(ABC):
     def level(self, threshold: float) -> float:
         """Return the value of the latent function that the user's threshold stands for."""
         return as_number("threshold", threshold)
+
+    @cached_property
+    def least_variance(self) -> Tensor:
+        """The floor on variances, which keeps their logs and gradients finite."""
+        return 1e-3 * self.resolution
 
     @property
     def width(self) -> int:

@@ -49,7 +49,7 @@ class PosteriorBelief(Belief):
 
     def at(self, X: Tensor) -> Points:
         mean, variance = self._moments(X, observation_noise=False)
-        return Points(X.double(), mean, variance.clamp_min(1e-3 * self.resolution))
+        return Points(X.double(), mean, variance.clamp_min(self.least_variance))
 
     def covariance(self, a: Points, b: Points) -> Tensor:
         if a is b:

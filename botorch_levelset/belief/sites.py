@@ -2,16 +2,18 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple, Self
+from functools import cached_property, partial
+from typing import Self
 
 import torch
+from gpytorch.means import ConstantMean, Mean
 from torch import Tensor
 
-from botorch_levelset._tensors import folded
+from botorch_levelset._tensors import folded, frozen_copy
 from botorch_levelset.belief.base import Belief, Points
 from botorch_levelset.belief.transforms import Affine
 from botorch_levelset.inference.factor import Solution
-from botorch_levelset.inference.linalg import JITTER, inner, whiten
+from botorch_levelset.inference.linalg import JITTER, dot, inner, whiten
 from botorch_levelset.kernels.covariance import Covariance
 
 
@@ -30,8 +32,27 @@ class Prior:
 
     def between(self, A: Tensor, B: Tensor) -> Tensor:
         """Return the covariance of ``g`` between transformed inputs."""
+        return self.towards(B)(A)
+
+    def towards(self, B: Tensor) -> Callable[[Tensor], Tensor]:
+        """Return `between` with its second argument fixed, for repeated use."""
         batch_dims = max(self.covariance.batch_dims, B.dim() - 2)
-        return folded(lambda rows: self.covariance(rows, B), A, batch_dims)
+        return partial(folded, self.covariance.towards(B), batch_dims=batch_dims)
+
+
+def frozen_mean(mean: Mean) -> Callable[[Tensor], Tensor]:
+    """Return a prior mean that later changes to the module do not reach."""
+    if type(mean) is ConstantMean:  # The usual one, at a tenth of the cost of calling a module.
+        return _Constant(mean.constant.detach().double().clone().unsqueeze(-1))
+    return frozen_copy(mean)
+
+
+@dataclass(frozen=True)
+class _Constant:
+    value: Tensor  # batch x 1
+
+    def __call__(self, u: Tensor) -> Tensor:
+        return self.value
 
 
 @dataclass(frozen=True)
@@ -44,12 +65,18 @@ class ConstantNoise:
         return self.variance
 
 
-class _Features(NamedTuple):
+@dataclass(frozen=True)
+class _Features:
     """The posterior covariance is ``k(u, u') - removed . removed' + added . added'``."""
 
+    prior: Prior
     u: Tensor
     removed: Tensor
     added: Tensor | None
+
+    @cached_property
+    def prior_covariance(self) -> Callable[[Tensor], Tensor]:
+        return self.prior.towards(self.u)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -58,6 +85,7 @@ class SiteBelief(Belief):
 
     prior: Prior
     sites: Tensor
+    to_sites: Callable[[Tensor], Tensor]
     solution: Solution
     noise_model: Callable[[Points], Tensor]
 
@@ -74,6 +102,7 @@ class SiteBelief(Belief):
             resolution=JITTER * variance.detach(),
             prior=prior,
             sites=sites,
+            to_sites=prior.towards(sites),
             solution=solution,
             noise_model=noise,
         )
@@ -82,8 +111,8 @@ class SiteBelief(Belief):
         prior, solution, factor = self.prior, self.solution, self.solution.factor
         X = X.double()
         u = prior.inputs(X)
-        cross = prior.between(u, self.sites)
-        mean = inner(cross, solution.weights.unsqueeze(-2)).squeeze(-1)
+        cross = self.to_sites(u)
+        mean = dot(cross, solution.weights)
         removed = whiten(factor.root, cross)
         added = None if factor.widening is None else inner(cross, factor.widening)
         if prior.mean is not None:
@@ -93,24 +122,24 @@ class SiteBelief(Belief):
             assert solution.trend is not None
             assert solution.trend_root is not None
             basis = prior.basis(X)
-            mean = mean + inner(basis, solution.trend.unsqueeze(-2)).squeeze(-1)
+            mean = mean + dot(basis, solution.trend)
             added = added - inner(basis, solution.trend_root)
 
         variance = prior.covariance.diagonal(u) - torch.linalg.vecdot(removed, removed)
         if added is not None:
             variance = variance + torch.linalg.vecdot(added, added)
-        scale = prior.outcomes.scale
+        scale, squared_scale = prior.outcomes.scale, prior.outcomes.squared_scale
         # At a noise-free site the difference above is rounding error, of either sign.
-        variance = (scale.square() * variance).clamp_min(1e-3 * self.resolution)
+        variance = (squared_scale * variance).clamp_min(self.least_variance)
         mean = torch.addcmul(prior.outcomes.offset, scale, mean)
-        return Points(X, mean, variance.expand_as(mean), _Features(u, removed, added))
+        return Points(X, mean, variance.expand_as(mean), _Features(prior, u, removed, added))
 
     def covariance(self, a: Points, b: Points) -> Tensor:
         first, second = a.cache, b.cache
-        covariance = self.prior.between(first.u, second.u) - inner(first.removed, second.removed)
+        covariance = second.prior_covariance(first.u) - inner(first.removed, second.removed)
         if first.added is not None:
             covariance = covariance + inner(first.added, second.added)
-        return self.prior.outcomes.scale.square().unsqueeze(-1) * covariance
+        return self.prior.outcomes.squared_scale.unsqueeze(-1) * covariance
 
     def noise(self, points: Points) -> Tensor:
         return self.noise_model(points).expand_as(points.mean)

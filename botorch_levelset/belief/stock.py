@@ -12,10 +12,9 @@ from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, GaussianLikelihoo
 from torch import Tensor
 
 from botorch_levelset._checks import check_site_count
-from botorch_levelset._tensors import frozen_copy
 from botorch_levelset.belief.base import Belief
 from botorch_levelset.belief.posterior import PosteriorBelief
-from botorch_levelset.belief.sites import ConstantNoise, Prior, SiteBelief
+from botorch_levelset.belief.sites import ConstantNoise, Prior, SiteBelief, frozen_mean
 from botorch_levelset.belief.transforms import check_input_transform, input_map, outcome_map
 from botorch_levelset.inference import exact
 from botorch_levelset.inference.replicates import Averages, Replicates
@@ -88,7 +87,7 @@ def _exact_belief(model: SingleTaskGP) -> SiteBelief:
     X, y = X.to(model.train_targets.device, torch.float64), model.train_targets.double()
     replicates = Replicates.find(X)
     check_site_count(len(replicates))
-    mean = frozen_copy(model.mean_module)
+    mean = frozen_mean(model.mean_module)
     prior = Prior(
         inputs=input_map(getattr(model, "input_transform", None), X, frozen=True),
         outcomes=outcome_map(getattr(model, "outcome_transform", None), X),

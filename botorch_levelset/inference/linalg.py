@@ -57,6 +57,11 @@ def inner(A: Tensor, B: Tensor) -> Tensor:
     return A @ B.mT if B.dim() == 2 else folded(lambda flat: flat @ B.mT, A, B.dim() - 2)
 
 
+def dot(rows: Tensor, vector: Tensor) -> Tensor:
+    """Return each row's product with the vector, without copying it along batch dimensions."""
+    return rows @ vector if vector.dim() == 1 else inner(rows, vector.unsqueeze(-2)).squeeze(-1)
+
+
 def times(matrix: Tensor, vector: Tensor) -> Tensor:
     """Return the matrix-vector product, for batches of either."""
     return inner(vector.unsqueeze(-2), matrix).squeeze(-2)

@@ -6,6 +6,7 @@ gradient: autograd would keep, and walk back through, a dozen matrices the size 
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Protocol
 
 import torch
@@ -29,6 +30,9 @@ class Covariance(Protocol):
     def __call__(self, A: Tensor, B: Tensor) -> Tensor:
         """Map ``... x m x d`` and ``... x n x d`` to ``... x m x n``."""
 
+    def towards(self, B: Tensor) -> Callable[[Tensor], Tensor]:
+        """Fix the second argument, and do now whatever work depends on it alone."""
+
     def diagonal(self, A: Tensor) -> Tensor:
         """Map ``... x m x d`` to variances that broadcast to ``... x m``."""
 
@@ -37,6 +41,13 @@ def rbf(squared: Tensor) -> tuple[Tensor, Tensor]:
     """``g = exp(-r^2 / 2)``."""
     correlation = squared.mul_(-0.5).exp_()
     return correlation, correlation
+
+
+def matern12(squared: Tensor) -> tuple[Tensor, Tensor]:
+    """``g = exp(-r)``. Within rounding error of its kink, it is given no slope."""
+    r = squared.sqrt_()
+    decay = r.neg().exp_()
+    return decay, (decay / r).masked_fill_(r < 1e-7, 0)
 
 
 def matern32(squared: Tensor) -> tuple[Tensor, Tensor]:
@@ -55,15 +66,13 @@ def matern52(squared: Tensor) -> tuple[Tensor, Tensor]:
 
 
 class _RadialMatrix(torch.autograd.Function):
-    """``variance * g(|a - b|)`` for all pairs of rows."""
+    """``variance * g(|a - b|)`` for all pairs of rows, given the ``1 x n`` values of ``|b|^2``."""
 
     @staticmethod
-    def forward(ctx: Any, A: Tensor, B: Tensor, variance: Tensor, profile: Profile) -> Tensor:
-        # |a|^2 - 2 a.b + |b|^2 loses its digits far from the origin.
-        centre = B[..., :1, :] if B.shape[-2] else 0.0
-        A, B = A - centre, B - centre
-        squared = (-2 * A) @ B.mT
-        squared.add_(A.square().sum(-1, keepdim=True)).add_(B.square().sum(-1).unsqueeze(-2))
+    def forward(
+        ctx: Any, A: Tensor, B: Tensor, variance: Tensor, norms: Tensor, profile: Profile
+    ) -> Tensor:
+        squared = (norms + (A * A).sum(-1, keepdim=True)).sub_(A @ B.mT, alpha=2)
         correlation, slope = profile(squared.clamp_min_(0))
         ctx.save_for_backward(A, B, variance, correlation, slope)
         return variance * correlation
@@ -73,13 +82,27 @@ class _RadialMatrix(torch.autograd.Function):
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
         A, B, variance, correlation, slope = ctx.saved_tensors
         pull = grad * slope
-        needs_A, needs_B, needs_variance, _ = ctx.needs_input_grad
+        needs_A, needs_B, needs_variance, *_ = ctx.needs_input_grad
         return (
             variance * (pull @ B - pull.sum(-1, keepdim=True) * A) if needs_A else None,
             variance * (pull.mT @ A - pull.sum(-2).unsqueeze(-1) * B) if needs_B else None,
             (grad * correlation).sum((-2, -1), keepdim=True) if needs_variance else None,
             None,
+            None,
         )
+
+
+@dataclass(frozen=True)
+class _RadialColumns:
+    covariance: "RadialCovariance"
+    shift: Tensor
+    B: Tensor
+    norms: Tensor
+
+    def __call__(self, A: Tensor) -> Tensor:
+        k = self.covariance
+        A = torch.addcdiv(self.shift, A, k.lengthscale)
+        return _RadialMatrix.apply(A, self.B, k.variance, self.norms, k.profile)
 
 
 @dataclass(frozen=True)
@@ -95,9 +118,14 @@ class RadialCovariance:
         return max(self.lengthscale.dim(), self.variance.dim()) - 2
 
     def __call__(self, A: Tensor, B: Tensor) -> Tensor:
-        return _RadialMatrix.apply(
-            A / self.lengthscale, B / self.lengthscale, self.variance, self.profile
-        )
+        return self.towards(B)(A)
+
+    def towards(self, B: Tensor) -> Callable[[Tensor], Tensor]:
+        B = B / self.lengthscale
+        # |a|^2 - 2 a.b + |b|^2 loses its digits far from the origin.
+        shift = -B.detach()[..., :1, :].sum(-2, keepdim=True)
+        B = B + shift
+        return _RadialColumns(self, shift, B, B.detach().square().sum(-1).unsqueeze(-2))
 
     def diagonal(self, A: Tensor) -> Tensor:
         return self.variance[..., 0]
@@ -115,6 +143,9 @@ class ModuleCovariance:
 
     def __call__(self, A: Tensor, B: Tensor) -> Tensor:
         return self.kernel(A, B).to_dense()
+
+    def towards(self, B: Tensor) -> Callable[[Tensor], Tensor]:
+        return partial(self, B=B)
 
     def diagonal(self, A: Tensor) -> Tensor:
         return self.kernel(A, diag=True)
@@ -138,7 +169,7 @@ def covariance_of(kernel: Kernel, *, frozen: bool) -> Covariance:
     if type(base) is RBFKernel:
         profile = rbf
     elif type(base) is MaternKernel:
-        profile = {1.5: matern32, 2.5: matern52}.get(base.nu)
+        profile = {0.5: matern12, 1.5: matern32, 2.5: matern52}.get(base.nu)
     if profile is None or kernel.active_dims is not None:
         return ModuleCovariance(frozen_copy(kernel) if frozen else kernel)
     lengthscale = base.lengthscale.double()

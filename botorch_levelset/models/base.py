@@ -22,9 +22,8 @@ from linear_operator import to_linear_operator
 from torch import Tensor
 
 from botorch_levelset._checks import check_points
-from botorch_levelset._tensors import frozen_copy
 from botorch_levelset.belief import Belief, Points
-from botorch_levelset.belief.sites import Prior
+from botorch_levelset.belief.sites import Prior, frozen_mean
 from botorch_levelset.belief.transforms import (
     check_input_transform,
     input_map,
@@ -107,7 +106,7 @@ class SiteGP(GPyTorchModel, GP, FantasizeMixin):
             inputs=input_map(getattr(self, "input_transform", None), self.data.X, frozen=frozen),
             outcomes=outcome_map(getattr(self, "outcome_transform", None), self.data.X),
             covariance=covariance_of(self.covar_module, frozen=frozen),
-            mean=frozen_copy(mean) if frozen and mean is not None else mean,
+            mean=frozen_mean(mean) if frozen and mean is not None else mean,
         )
 
     def _observation_noise(self, belief: Belief, points: Points) -> Tensor:

@@ -1,4 +1,4 @@
-"""Basis functions for the trend of universal kriging."""
+"""The trend of universal kriging, as a user names it."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -7,23 +7,10 @@ import torch
 from torch import Tensor
 
 from botorch_levelset._checks import check_finite, shape_of
+from botorch_levelset.kernels.trend import LinearBasis, constant_basis
 
 Trend = str | Callable[[Tensor], Tensor]
 """``"zero"``, ``"constant"``, ``"linear"``, or a map from ``... x n x d`` to ``... x n x p``."""
-
-
-def constant_basis(X: Tensor) -> Tensor:
-    return torch.ones_like(X[..., :1])
-
-
-@dataclass(frozen=True)
-class LinearBasis:
-    """``(1, x - centre)``. Centring keeps the columns apart when inputs are far from zero."""
-
-    centre: Tensor
-
-    def __call__(self, X: Tensor) -> Tensor:
-        return torch.cat([constant_basis(X), X - self.centre], dim=-1)
 
 
 @dataclass(frozen=True)

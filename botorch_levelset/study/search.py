@@ -37,7 +37,7 @@ def _best_point(criterion: AcquisitionFunction, space: Space, seed: int) -> Tens
         return criterion(space.from_unit(U).to(dtype))
 
     starts = sobol(RAW_SAMPLES, space.bounds, seed)
-    if isinstance(criterion, IntegratedCriterion):
+    if isinstance(criterion, IntegratedCriterion) and criterion.integration_points is not None:
         # They crowd around the contour, which Sobol points miss once it is well known.
         targets = criterion.integration_points
         targets = targets[:: 1 + 2 * len(targets) // RAW_SAMPLES]

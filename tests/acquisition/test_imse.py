@@ -3,11 +3,13 @@ import torch
 from botorch.acquisition import qNegIntegratedPosteriorVariance
 from botorch.models import SingleTaskGP
 from botorch.optim import optimize_acqf
+from gpytorch.kernels import MaternKernel, RBFKernel, ScaleKernel
+from scipy.special import roots_sh_legendre
 
 from botorch_levelset import fit_model
 from botorch_levelset.acquisition import IMSE
-from botorch_levelset.models import KrigingGP
-from tests.helpers import box, close, data, line, moments, rand
+from botorch_levelset.models import KrigingGP, StudentTGP
+from tests.helpers import box, close, data, line, moments, rand, surface, tensor
 
 
 @pytest.mark.parametrize("kind", [SingleTaskGP, KrigingGP])
@@ -31,3 +33,61 @@ def test_a_gap_is_filled_whatever_the_sign_of_the_outputs():
         points.append(optimize_acqf(IMSE(model, box(1)), box(1), 1, 4, 64)[0])
     assert points[0] > 0.6
     close(*points, 1e-4)
+
+
+def gauss_grid(bounds, count):
+    """A tensor Gauss-Legendre rule, as the keyword arguments of a criterion."""
+    nodes, weights = map(tensor, roots_sh_legendre(count))
+    d = bounds.shape[-1]
+    unit, weights = (torch.cartesian_prod(*[t] * d).view(-1, d) for t in (nodes, weights))
+    return {"integration_points": torch.lerp(*bounds, unit), "weights": weights.prod(-1)}
+
+
+KERNELS = {
+    "rbf": (2, lambda: RBFKernel(ard_num_dims=2)),
+    "matern12": (1, lambda: MaternKernel(0.5)),
+    "matern32": (1, lambda: MaternKernel(1.5)),
+    "matern52": (1, lambda: MaternKernel(2.5)),
+}
+
+
+@pytest.mark.parametrize("trend", ["zero", "constant", "linear"])
+@pytest.mark.parametrize("name", KERNELS)
+def test_closed_form_matches_quadrature(name, trend):
+    d, make = KERNELS[name]
+    (X, Y), kernel = data(12, d), ScaleKernel(make())
+    kernel.base_kernel.lengthscale = [0.3, 0.6][:d]
+    model = KrigingGP(10 + 5 * X, 3 * Y, covar_module=kernel, trend=trend)
+    bounds = 10 + 5 * tensor([[0.2, -0.1], [0.9, 0.7]])[:, :d]  # Some sites are outside it.
+    Z, grid = 10 + 5 * rand(4, 2, d, seed=1), gauss_grid(bounds, 150)
+    if d == 1:  # The Matérn kernels have kinks, which need many even steps.
+        grid = {"integration_points": torch.lerp(*bounds, line(100_001)[1::2])}
+    Z[0, 0], Z[1, 0] = bounds
+    for pending in (None, 10 + 5 * rand(2, d, seed=2)):
+        exact = IMSE(model, bounds, X_pending=pending, replicates=2)
+        assert exact.integration_points is None
+        for batch in (Z, Z[:, :1]):
+            close(
+                exact.value(batch),
+                IMSE(model, X_pending=pending, replicates=2, **grid).value(batch),
+                1e-6,
+            )
+    assert torch.autograd.gradcheck(exact, Z.requires_grad_(), atol=1e-4)
+
+
+def test_closed_form_counts_sites_that_widen():
+    X, Y = data(15, 1)
+    model, Z = StudentTGP(X, Y + 3 * (X[4] == X)), rand(5, 1, 1, seed=1)
+    assert model.belief().solution.factor.widening is not None
+    close(IMSE(model, box(1)).value(Z), IMSE(model, **gauss_grid(box(1), 500)).value(Z), 1e-6)
+
+
+@pytest.mark.parametrize("n", [5, 10, 15, 20, 30, 80])
+def test_closed_form_is_used_only_while_it_is_accurate(n):
+    X, Z = rand(n, 2), rand(50, 1, 2, seed=1)
+    model = KrigingGP(X, surface(X), 0 * X[:, :1], covar_module=RBFKernel())
+    acqf = IMSE(model, box())
+    if n in (5, 80):
+        assert (acqf.integration_points is None) == (n == 5)
+    if acqf.integration_points is None:
+        close(acqf.value(Z), IMSE(model, **gauss_grid(box(), 60)).value(Z), 1e-4)

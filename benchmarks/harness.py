@@ -25,6 +25,18 @@ def timed(function, repeats):
     return statistics.median(seconds), results
 
 
+def race(functions, repeats):
+    """Time several functions, warm and in turns, so that a slow spell of the machine hits all."""
+    for function in functions.values():
+        function(0)
+    rounds = [
+        {name: timed(lambda _, f=f, seed=seed: f(seed), 1) for name, f in functions.items()}
+        for seed in range(repeats)
+    ]
+    seconds = {name: statistics.median(each[name][0] for each in rounds) for name in functions}
+    return seconds, {name: [each[name][1][0] for each in rounds] for name in functions}
+
+
 def stored(function, *arguments):
     """Return ``function(*arguments)``, from disk if an earlier run got that far."""
     name = "-".join(map(str, (function.__name__, *arguments))).replace("/", "_")

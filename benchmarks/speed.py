@@ -66,14 +66,9 @@ def hetgpy_twin(model, X, Y):
 def propose(make_criterion, d):
     def run(seed):
         torch.manual_seed(seed)
-        return optimize_acqf(make_criterion(seed), unit_box(d), 1, RESTARTS, RAW_SAMPLES)[0]
+        return optimize_acqf(make_criterion(seed=seed), unit_box(d), 1, RESTARTS, RAW_SAMPLES)[0]
 
     return run
-
-
-def warm(function, repeats=REPEATS):
-    function(0)
-    return harness.timed(function, repeats)
 
 
 def proposal_rows(d, n):
@@ -92,55 +87,54 @@ def proposal_rows(d, n):
     def worth(points):
         return statistics.fmean(judge.value(point).item() for point in points)
 
-    het, het_points = warm(peer)
+    ways = {f"{POINTS} points": POINTS, "closed form": None}
+    ours = {way: propose(partial(IMSE, model, box, num_points=M), d) for way, M in ways.items()}
+    seconds, points = harness.race({**ours, "hetGPy": peer}, REPEATS)
     slow, slow_points = harness.timed(propose(stock, d), 1)
-    for name, count in ((f"{POINTS} points", POINTS), ("closed form", None)):
-        make = partial(IMSE, model, box, num_points=count)
-        ours, points = warm(propose(lambda seed, make=make: make(seed=seed), d))
+    for way in ways:
         yield {
             "d, n": f"{d}, {n}",
-            "`IMSE` by": name,
-            "Time": f"{1000 * ours:.0f} ms",
-            "Faster than qNIPV": f"{slow / ours:.0f} x",
-            "Worth against qNIPV": f"{worth(points[:1]) / worth(slow_points):.2f}",
-            "Faster than hetGPy": f"{het / ours:.1f} x",
-            "Worth against hetGPy": f"{worth(points) / worth(het_points):.2f}",
+            "`IMSE` by": way,
+            "Time": f"{1000 * seconds[way]:.0f} ms",
+            "Faster than qNIPV": f"{slow / seconds[way]:.0f} x",
+            "Worth against qNIPV": f"{worth(points[way][:1]) / worth(slow_points):.2f}",
+            "Faster than hetGPy": f"{seconds['hetGPy'] / seconds[way]:.1f} x",
+            "Worth against hetGPy": f"{worth(points[way]) / worth(points['hetGPy']):.2f}",
         }
 
 
 def contour_row(d, n):
-    model, box = fit_single_task(*data(d, n)), unit_box(d)
-
-    def seconds(kind, *level):
-        return warm(
-            propose(lambda seed: kind(model, *level, box, num_points=POINTS, seed=seed), d)
-        )[0]
-
-    base = seconds(IMSE)
-    ratios = {f"`{k.__name__}` / `IMSE`": f"{seconds(k, 0.0) / base:.1f}" for k in (ICU, SUR)}
+    model, options = fit_single_task(*data(d, n)), {"bounds": unit_box(d), "num_points": POINTS}
+    proposals = {kind: propose(partial(kind, model, 0.0, **options), d) for kind in (ICU, SUR)}
+    seconds, _ = harness.race(
+        {**proposals, IMSE: propose(partial(IMSE, model, **options), d)}, REPEATS
+    )
+    ratios = {f"`{k.__name__}` / `IMSE`": f"{seconds[k] / seconds[IMSE]:.1f}" for k in proposals}
     return {"d, n": f"{d}, {n}", **ratios}
 
 
-def fit_row(d, n):
-    def seconds(fit):
-        return warm(lambda seed: fit(*data(d, n, seed=seed)), 5)[0]
+def fitting(fit, d, sites, rows=None):
+    return lambda seed: fit(*data(d, sites, rows, seed))
 
+
+def fit_row(d, n):
     fits = {
         "`SingleTaskGP`": fit_single_task,
         "hetGPy": fit_hetgpy,
         "`KrigingGP`": lambda X, Y: fit_model(KrigingGP(X, Y)),
         "`StudentTGP`": lambda X, Y: fit_model(StudentTGP(X, Y)),
     }
-    times = {name: seconds(fit) for name, fit in fits.items()}
+    times, _ = harness.race({name: fitting(fit, d, n) for name, fit in fits.items()}, 5)
     best = min(times["`SingleTaskGP`"], times["hetGPy"])
     return {"d, n": f"{d}, {n}", **{k: f"{t:.2f} s ({t / best:.2f})" for k, t in times.items()}}
 
 
 def replicates_row(kind):
-    def seconds(rows):
-        return warm(lambda seed: fit_model(kind(*data(2, 200, rows, seed))))[0]
+    def fit(X, Y):
+        return fit_model(kind(X, Y))
 
-    few, many = seconds(200), seconds(10_000)
+    seconds, _ = harness.race({rows: fitting(fit, 2, 200, rows) for rows in (200, 10_000)}, REPEATS)
+    few, many = seconds.values()
     return {
         "Model": f"`{kind.__name__}`",
         "200 rows": f"{few:.2f} s",

@@ -1,6 +1,7 @@
 """Checks on arguments. Each error gives the rule, the value found and the way out."""
 
 import math
+import reprlib
 from collections.abc import Sequence
 from numbers import Integral
 from typing import Any
@@ -19,9 +20,10 @@ def shape_of(tensor: Tensor) -> str:
 
 def check_tensor(name: str, value: object) -> None:
     if not isinstance(value, Tensor):
+        advice = f" Convert it with torch.as_tensor({name}, dtype=torch.float64)."
+        is_array = isinstance(value, list | tuple) or hasattr(value, "shape")
         raise TypeError(
-            f"{name} must be a torch.Tensor, but is a {type(value).__name__}. "
-            f"Convert it with torch.as_tensor({name}, dtype=torch.float64)."
+            f"{name} must be a torch.Tensor, but is a {type(value).__name__}." + is_array * advice
         )
 
 
@@ -73,6 +75,11 @@ def check_points(name: str, X: Tensor, like: Tensor | None) -> None:
 
 def check_bounds(bounds: Tensor, like: Tensor | None = None, names: Sequence[str] = ()) -> None:
     """Check a box, against the training inputs ``like`` if there are any."""
+    if not isinstance(bounds, Tensor):
+        raise TypeError(
+            "bounds must be a 2 x d tensor, with a row of lower bounds and then a row of upper "
+            f"bounds, but is {reprlib.repr(bounds)}. Only a Study also takes a dict of ranges."
+        )
     check_floating("bounds", bounds)
     d = "d" if like is None else like.shape[-1]
     if bounds.dim() != 2 or len(bounds) != 2 or not bounds.numel() or d not in ("d", len(bounds.T)):
@@ -118,3 +125,15 @@ def check_site_count(count: int) -> None:
             f"Exact inference is limited to {MAX_SITES:,} distinct inputs, but the data have "
             f"{count:,}. Use botorch.models.SingleTaskVariationalGP, which the criteria accept."
         )
+
+
+def as_probability(name: str, value: Any) -> float:
+    number = as_number(name, value)
+    if not 0 < number < 1:
+        raise ValueError(f"{name} must be between 0 and 1, such as 0.95, but is {number:g}.")
+    return number
+
+
+def check_flag(name: str, value: object) -> None:
+    if value not in (True, False):
+        raise TypeError(f"{name} must be True or False, but is {value!r}.")

@@ -51,6 +51,12 @@ def in_chunks(function: Callable[[Tensor], Tensor], rows: Tensor, width: int) ->
     return result
 
 
+def joined(matrices: list[Tensor], dim: int) -> Tensor:
+    """Concatenate matrices along one of their two dimensions, and broadcast their batches."""
+    batch = torch.broadcast_shapes(*(matrix.shape[:-2] for matrix in matrices))
+    return torch.cat([matrix.expand(*batch, -1, -1) for matrix in matrices], dim=dim)
+
+
 def frozen_copy(module: ModuleT) -> ModuleT:
     """Copy a module in float64, so that later changes to the original do not reach it."""
     return deepcopy(module).double().eval().requires_grad_(False)

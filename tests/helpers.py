@@ -1,17 +1,36 @@
 """Seeded data, and slow dense formulas to check the package against."""
 
+from functools import partial
+
 import torch
 
 from botorch_levelset.acquisition import ICU, IMSE, MCU, MEE, SUR, cSUR, tMSE
-from botorch_levelset.models import KrigingGP, StudentTGP
+from botorch_levelset.models import (
+    KrigingGP,
+    MonotoneGP,
+    MonotoneProbitGP,
+    ProbitGP,
+    StudentTGP,
+    StudentTProcess,
+)
 
 DEVICE = torch.device("cpu")  # set for each test by conftest.py
 
-MODELS = [KrigingGP, StudentTGP]
+MODELS = [KrigingGP, StudentTGP, StudentTProcess]
 LOCAL = [MCU, tMSE, cSUR, MEE]
 INTEGRATED = [ICU, SUR, IMSE]
 CRITERIA = LOCAL + INTEGRATED
 LEVEL = 0.8
+
+# Every model, ready for real outputs of `surface`, which rises along its last input.
+BUILDERS = {
+    "kriging": KrigingGP,
+    "t likelihood": StudentTGP,
+    "t process": StudentTProcess,
+    "probit": partial(ProbitGP, threshold=LEVEL),
+    "monotone": partial(MonotoneGP, directions={1: 1}),
+    "monotone probit": partial(MonotoneProbitGP, directions={1: 1}, threshold=LEVEL),
+}
 
 
 def tensor(values):

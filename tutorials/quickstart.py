@@ -93,9 +93,11 @@ designs = {
     "Space-filling runs": [repeat(seed, initial_runs=BUDGET) for seed in range(REPEATS)],
 }
 print(f"Misclassified after {BUDGET} runs (mean and standard error of {REPEATS} studies):")
+averages = {}
 for name, studies in designs.items():
     errors = np.array([misclassified(each) for each in studies])
-    print(f"  {name:<20}{errors.mean():.2%} ± {errors.std(ddof=1) / REPEATS**0.5:.2%}")
+    averages[name] = f"{errors.mean():.2%} ± {errors.std(ddof=1) / REPEATS**0.5:.2%}"
+    print(f"  {name:<20}{averages[name]}")
 
 # %% [markdown]
 # ## The picture
@@ -108,7 +110,10 @@ for panel, (name, (first, *_)) in zip(panels, designs.items(), strict=True):
     panel.contour(*axes, exact_mean_wait(grid), [TARGET], colors="black", linewidths=1.2)
     panel.plot([], [], "k-", linewidth=1.2, label="exact boundary")
     panel.plot(*first.X.T, "ko", markersize=4, markerfacecolor="white", clip_on=False, label="runs")
-    panel.set(title=f"{name}: {misclassified(first):.2%} misclassified", xlabel=study.names[0])
+    title = (
+        f"{name}: {misclassified(first):.2%} misclassified\n({averages[name]} in {REPEATS} studies)"
+    )
+    panel.set(title=title, xlabel=study.names[0])
 panels[0].set_ylabel(study.names[1])
 figure.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=2)
 figure.colorbar(shading, label=f"probability that the mean wait exceeds {TARGET:g}")

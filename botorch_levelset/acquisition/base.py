@@ -16,6 +16,9 @@ from botorch_levelset.belief import belief_of
 UNDERFLOW = -700.0
 """The log of about the least positive float64."""
 
+MIRROR = -5000.0
+"""A negative value ``v`` is shown to the optimiser as ``MIRROR - log(-v)``, below every log."""
+
 
 class Criterion(AcquisitionFunction):
     """A score for a batch of runs, given the pending ones. Larger is better.
@@ -88,14 +91,26 @@ class LogCriterion(Criterion):
         """Map ``b x P x q`` runs to ``b`` finite logs."""
 
     def _value(self, runs: Runs) -> Tensor:
-        return self._log_value(runs).exp()
+        log_value = self._log_value(runs)
+        negative = log_value < MIRROR / 2
+        return torch.where(negative, MIRROR - log_value, log_value).exp() * (1 - 2 * negative)
 
     def _objective(self, runs: Runs) -> Tensor:
         return self._log_value(runs)
 
-    def _log(self, gain: Tensor) -> Tensor:
-        """Take the log of a gain that rounding may have left at or below zero."""
-        return gain.clamp_min(TINY).log()
+    def _log(self, gain: Tensor, log_unit: Tensor | float = 0.0) -> Tensor:
+        """Return the log of ``gain * exp(log_unit)``. Only inflation makes a gain negative."""
+        if self.belief.inflation == 1:
+            return log_unit + gain.clamp_min(TINY).log()
+        return signed_log(gain, log_unit)
+
+    def _inflation(self, points: int) -> float:
+        return self.belief.inflation ** (points * self.replicates)
+
+
+def signed_log(gain: Tensor, log_unit: Tensor | float) -> Tensor:
+    size = log_unit + gain.abs().clamp_min(TINY).log()
+    return torch.where(gain < 0, MIRROR - size, size)
 
 
 def squashed(log_value: Tensor) -> Tensor:

@@ -13,7 +13,7 @@ from botorch_levelset.acquisition import errors
 from botorch_levelset.acquisition.integrated import IntegratedCriterion
 from botorch_levelset.acquisition.look_ahead import present
 from botorch_levelset.belief import Points
-from botorch_levelset.integration import Measure, Sample, focused, thinned
+from botorch_levelset.integration import Distributions, Measure, Sample, focused, thinned
 
 POOL = 4
 """The integration points are the pick of a sample this many times as large."""
@@ -26,6 +26,7 @@ class _ContourCriterion(IntegratedCriterion):
         threshold: float,
         bounds: Tensor | None = None,
         *,
+        distribution: Distributions | None = None,
         integration_points: Tensor | None = None,
         weights: Tensor | None = None,
         num_points: int = 512,
@@ -39,6 +40,7 @@ class _ContourCriterion(IntegratedCriterion):
             threshold: The level, in the user's units.
             bounds: The ``2 x d`` box to average over. The points go where the side is in doubt,
                 with weights that keep the average unbiased.
+            distribution: The inputs' distribution, to average over instead of the box.
             integration_points: ``M x d`` points to average over instead.
             weights: Their ``M`` weights, which are scaled to sum to one.
             num_points: How many points stand for the box.
@@ -48,7 +50,7 @@ class _ContourCriterion(IntegratedCriterion):
         """
         super().__init__(model, replicates)
         self.level = self.belief.level(threshold)
-        self._integrate_over(bounds, integration_points, weights, num_points, seed)
+        self._integrate_over(bounds, distribution, integration_points, weights, num_points, seed)
         self.set_X_pending(X_pending)
 
     def _draw(self, measure: Measure, count: int, seed: int) -> Sample:
@@ -68,9 +70,10 @@ class ICU(_ContourCriterion):
     def _log_loss(self, targets: Points) -> Tensor:
         return self.belief.law.log_cdf(-errors.distance_to(self.level, targets))
 
-    def _share(self, targets: Points, fall: Tensor) -> Tensor:
+    def _share(self, targets: Points, fall: Tensor, inflation: float) -> Tensor:
         distance = errors.distance_to(self.level, targets)
-        return errors.error_share(self.belief.law, distance, 1 - fall / targets.variance)
+        left = inflation - fall * (inflation / targets.variance)
+        return errors.error_share(self.belief.law, distance, left)
 
 
 class SUR(_ContourCriterion):
@@ -84,7 +87,7 @@ class SUR(_ContourCriterion):
         distance = errors.distance_to(self.level, present(targets))
         return errors.log_indicator_variance(self.belief.law, distance)
 
-    def _share(self, targets: Points, fall: Tensor) -> Tensor:
+    def _share(self, targets: Points, fall: Tensor, inflation: float) -> Tensor:
         now = present(targets)
         return errors.indicator_variance_share(
             self.belief.law,

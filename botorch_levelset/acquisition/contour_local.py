@@ -6,6 +6,8 @@ is the threshold, and ``Phi`` and ``phi`` are the standard normal cdf and densit
 In a batch, each point is scored with the ``s`` that the pending runs and the points before it will
 leave. The batch's value is the geometric mean of the scores: under a sum, a point far from the
 contour would have no gradient, and the optimiser would leave it there.
+
+Given the inputs' distribution, each score is multiplied by its density.
 """
 
 import math
@@ -16,10 +18,10 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from botorch_levelset._checks import as_count, as_number, check_bounds
-from botorch_levelset.acquisition.base import Criterion, LogCriterion, squashed
+from botorch_levelset.acquisition.base import MIRROR, Criterion, LogCriterion, signed_log, squashed
 from botorch_levelset.acquisition.errors import distance_to, error_share
 from botorch_levelset.acquisition.look_ahead import Runs, present
-from botorch_levelset.integration import Box
+from botorch_levelset.integration import Box, Distributions, Measure, measure_of
 
 
 class _LocalCriterion(LogCriterion):
@@ -28,6 +30,7 @@ class _LocalCriterion(LogCriterion):
         model: Model,
         threshold: float,
         *,
+        distribution: Distributions | None = None,
         X_pending: Tensor | None = None,
         replicates: int = 1,
     ) -> None:
@@ -35,29 +38,43 @@ class _LocalCriterion(LogCriterion):
         Args:
             model: A single-output model.
             threshold: The level, in the user's units.
+            distribution: The inputs' distribution.
             X_pending: ``p x d`` runs that have been started but have not returned.
             replicates: How many times each point will be run.
         """
         super().__init__(model, replicates)
         self.level = self.belief.level(threshold)
+        self._measure = measure_of(None, distribution, self.belief.train_X)
         self.set_X_pending(X_pending)
 
     @abstractmethod
-    def _log_scores(self, runs: Runs, variance: Tensor) -> Tensor:
-        """Score ``b x P x q`` points, each with the variance that it has in its turn."""
+    def _scores(self, runs: Runs, variance: Tensor) -> tuple[Tensor, Tensor | float]:
+        """Score ``b x P x q`` points as ``exp(first) * second``, given their variances in turn."""
 
     def _log_value(self, runs: Runs) -> Tensor:
-        log_scores = self._log_scores(runs, runs.variance_in_turn())
-        log_scores = (log_scores + self.belief.weights.log().unsqueeze(-1)).logsumexp(-2)
-        return squashed(log_scores.mean(-1))
+        log_sizes, shares = self._scores(runs, runs.variance_in_turn())
+        log_sizes = log_sizes + self.belief.weights.log().unsqueeze(-1)
+        log_size = log_sizes.logsumexp(-2) + _log_density(self._measure, runs)
+        scores = self._log((log_sizes.softmax(-2) * shares).sum(-2), squashed(log_size))
+        # A negative score has no geometric mean. Such a batch is as good as its worst point.
+        worst = scores.amin(-1)
+        return torch.where(worst < MIRROR / 2, worst, scores.mean(-1))
+
+
+def _log_density(measure: Measure | None, runs: Runs) -> Tensor:
+    """Return the ``b x q`` log densities, with a finite stand-in outside the support."""
+    X = runs.points.X[:, 0]
+    if measure is None:
+        return X.new_zeros(X.shape[:-1])
+    return measure.log_density(X.flatten(end_dim=-2)).clamp_min(-1e6).view(X.shape[:-1])
 
 
 class tMSE(_LocalCriterion):
     """Targeted mean squared error, (3.7): ``s phi((m - h) / s)``."""
 
-    def _log_scores(self, runs: Runs, variance: Tensor) -> Tensor:
+    def _scores(self, runs: Runs, variance: Tensor) -> tuple[Tensor, Tensor | float]:
         squared_distance = (runs.points.mean - self.level).square() / variance
-        return 0.5 * ((variance / math.tau).log() - squared_distance)
+        return 0.5 * ((variance / math.tau).log() - squared_distance), 1.0
 
 
 class cSUR(_LocalCriterion):
@@ -67,11 +84,11 @@ class cSUR(_LocalCriterion):
     estimated contour, so runs fall on either side of it.
     """
 
-    def _log_scores(self, runs: Runs, variance: Tensor) -> Tensor:
+    def _scores(self, runs: Runs, variance: Tensor) -> tuple[Tensor, Tensor | float]:
         law = self.belief.law
         distance = (runs.points.mean - self.level).abs() * variance.rsqrt()
-        share = error_share(law, distance, runs.noise / (variance + runs.noise))
-        return law.log_cdf(-distance) + self._log(share)
+        left = self._inflation(1) * runs.noise / (variance + runs.noise)
+        return law.log_cdf(-distance), error_share(law, distance, left)
 
 
 class MEE(_LocalCriterion):
@@ -82,17 +99,17 @@ class MEE(_LocalCriterion):
     runs scale the score by the share of ``s`` that they leave, as they do the error near a contour.
     """
 
-    def _log_scores(self, runs: Runs, variance: Tensor) -> Tensor:
+    def _scores(self, runs: Runs, variance: Tensor) -> tuple[Tensor, Tensor | float]:
         points = present(runs.points)
         log_error = self.belief.law.log_cdf(-distance_to(self.level, points))
-        return log_error + 0.5 * (variance / points.variance).log()
+        return log_error + 0.5 * (variance / points.variance).log(), 1.0
 
 
 class MCU(Criterion):
     """Maximum contour uncertainty, (3.1): ``gamma s - |m - h|``.
 
     It takes either sign, so a batch's value is the plain mean of its scores, and the optimiser
-    sees that value divided by the average ``s``.
+    sees that value divided by the average ``s``. With a distribution, it sees a signed log.
 
     Args:
         model: A single-output model.
@@ -100,6 +117,7 @@ class MCU(Criterion):
         gamma: The weight of exploration; 1.96 gives the straddle rule. The default adapts:
             ``IQR(m) / (3 mean(s))`` over the box.
         bounds: The ``2 x d`` box. The default is the smallest one around the training inputs.
+        distribution: The inputs' distribution.
         X_pending: ``p x d`` runs that have been started but have not returned.
         replicates: How many times each point will be run.
         seed: Scrambles the Sobol points that stand for the box.
@@ -112,6 +130,7 @@ class MCU(Criterion):
         gamma: float | None = None,
         *,
         bounds: Tensor | None = None,
+        distribution: Distributions | None = None,
         X_pending: Tensor | None = None,
         replicates: int = 1,
         seed: int = 0,
@@ -119,6 +138,9 @@ class MCU(Criterion):
         super().__init__(model, replicates)
         belief = self.belief
         self.level = belief.level(threshold)
+        self._measure = (
+            None if distribution is None else measure_of(bounds, distribution, belief.train_X)
+        )
         if bounds is not None:
             check_bounds(bounds, belief.train_X)
         elif belief.train_X is None:
@@ -139,7 +161,9 @@ class MCU(Criterion):
 
     def _value(self, runs: Runs) -> Tensor:
         scores = self.gamma * runs.variance_in_turn().sqrt() - (runs.points.mean - self.level).abs()
-        return scores.mean(-1) @ self.belief.weights
+        scores = self.belief.weights @ scores
+        return (scores * _log_density(self._measure, runs).exp()).mean(-1)
 
     def _objective(self, runs: Runs) -> Tensor:
-        return self._value(runs) / self._unit
+        value = self._value(runs)
+        return value / self._unit if self._measure is None else signed_log(value, 0.0)

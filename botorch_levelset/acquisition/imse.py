@@ -3,12 +3,14 @@
 from botorch.models.model import Model
 from torch import Tensor
 
-from botorch_levelset._checks import check_bounds
-from botorch_levelset.acquisition.base import Criterion
+from botorch_levelset._checks import as_count, check_bounds
 from botorch_levelset.acquisition.closed_form import ExactGram, average_fall
 from botorch_levelset.acquisition.integrated import IntegratedCriterion
 from botorch_levelset.acquisition.look_ahead import Runs
 from botorch_levelset.belief import Points
+from botorch_levelset.integration import Box, Distributions
+
+DEFAULT_POINTS = 512
 
 
 class IMSE(IntegratedCriterion):
@@ -20,6 +22,7 @@ class IMSE(IntegratedCriterion):
         model: A single-output model.
         bounds: The ``2 x d`` box to average over: in closed form where there is one that rounding
             does not spoil, and otherwise by Sobol points.
+        distribution: The inputs' distribution, to average over instead of the box.
         integration_points: ``M x d`` points to average over instead.
         weights: Their ``M`` weights, which are scaled to sum to one.
         num_points: Use this many Sobol points, and no closed form. Where points are needed, the
@@ -27,9 +30,6 @@ class IMSE(IntegratedCriterion):
         X_pending: ``p x d`` runs that have been started but have not returned.
         replicates: How many times each point will be run.
         seed: Scrambles the points.
-
-    Attributes:
-        integration_points: None in closed form.
     """
 
     def __init__(
@@ -37,6 +37,7 @@ class IMSE(IntegratedCriterion):
         model: Model,
         bounds: Tensor | None = None,
         *,
+        distribution: Distributions | None = None,
         integration_points: Tensor | None = None,
         weights: Tensor | None = None,
         num_points: int | None = None,
@@ -45,17 +46,31 @@ class IMSE(IntegratedCriterion):
         seed: int = 0,
     ) -> None:
         super().__init__(model, replicates)
-        self._gram = None
-        if bounds is not None and all(x is None for x in (integration_points, weights, num_points)):
+        self._exact: ExactGram | None = None
+        self._gram: ExactGram | None = None
+        asks_for_points = (distribution, integration_points, weights, num_points)
+        if bounds is not None and all(option is None for option in asks_for_points):
             check_bounds(bounds, self.belief.train_X)
-            self._gram = ExactGram.of(self.belief, bounds)
-        if self._gram is None:
-            count = 512 if num_points is None else num_points
-            self._integrate_over(bounds, integration_points, weights, count, seed)
+            self._exact = ExactGram.of(self.belief, bounds)
+            self._box, self._seed = Box(bounds.detach().clone()), as_count("seed", seed, 0)
+        if self._exact is None:
+            count = DEFAULT_POINTS if num_points is None else num_points
+            self._integrate_over(bounds, distribution, integration_points, weights, count, seed)
         self.set_X_pending(X_pending)
 
-    def set_X_pending(self, X_pending: Tensor | None = None) -> None:
-        (IntegratedCriterion if self._gram is None else Criterion).set_X_pending(self, X_pending)
+    @property
+    def closed_form(self) -> bool:
+        """Whether the closed form is in use. Pending runs can lower the variance too far for it."""
+        return self._gram is not None
+
+    def _prepare(self) -> None:
+        if self._exact is not None:
+            probes = Runs.at(self._ahead, self._box.points(16, 0).unsqueeze(-2), self.replicates)
+            self._gram = self._exact if self._exact.survives_rounding(probes) else None
+            if self._gram is None and self.integration_points is None:
+                self._integrate_over(self._box.bounds, None, None, None, DEFAULT_POINTS, self._seed)
+        if self._gram is None:
+            super()._prepare()
 
     @property
     def _width(self) -> int:
@@ -72,5 +87,5 @@ class IMSE(IntegratedCriterion):
     def _log_loss(self, targets: Points) -> Tensor:
         return targets.variance.log()
 
-    def _share(self, targets: Points, fall: Tensor) -> Tensor:
-        return fall / targets.variance
+    def _share(self, targets: Points, fall: Tensor, inflation: float) -> Tensor:
+        return fall * (inflation / targets.variance) + (1 - inflation)

@@ -4,11 +4,11 @@ from abc import abstractmethod
 
 from torch import Tensor
 
-from botorch_levelset._checks import as_count, check_bounds
+from botorch_levelset._checks import as_count
 from botorch_levelset.acquisition.base import LogCriterion, squashed
 from botorch_levelset.acquisition.look_ahead import PendingBelief, Runs
 from botorch_levelset.belief import Points
-from botorch_levelset.integration import Box, Measure, Sample
+from botorch_levelset.integration import Distributions, Measure, Sample, measure_of
 
 
 class IntegratedCriterion(LogCriterion):
@@ -27,26 +27,27 @@ class IntegratedCriterion(LogCriterion):
     def _integrate_over(
         self,
         bounds: Tensor | None,
+        distribution: Distributions | None,
         integration_points: Tensor | None,
         weights: Tensor | None,
         num_points: int,
         seed: int,
     ) -> None:
         """Settle the integration points, and solve for them once."""
-        if (bounds is None) == (integration_points is None):
+        measure = measure_of(bounds, distribution, self.belief.train_X)
+        if (measure is None) == (integration_points is None):
             raise ValueError(
                 f"{type(self).__name__} needs exactly one region to average over: pass either "
-                "bounds or integration_points."
+                "integration_points, or bounds or a distribution."
             )
         if integration_points is not None:
             sample = Sample.given(integration_points, weights, self.belief.train_X)
         elif weights is not None:
-            raise ValueError("weights belong to integration_points: pass both, or only bounds.")
+            raise ValueError("weights belong to integration_points: pass both, or neither.")
         else:
-            assert bounds is not None
-            check_bounds(bounds, self.belief.train_X)
+            assert measure is not None
             count, seed = as_count("num_points", num_points), as_count("seed", seed, 0)
-            sample = self._draw(Box(bounds), count, seed)
+            sample = self._draw(measure, count, seed)
         self.integration_points, self.weights = sample.X, sample.weights
         self._present = self.belief.at(sample.X)
 
@@ -58,11 +59,15 @@ class IntegratedCriterion(LogCriterion):
         """Return the log of the loss at the integration points, with the pending runs in."""
 
     @abstractmethod
-    def _share(self, targets: Points, fall: Tensor) -> Tensor:
+    def _share(self, targets: Points, fall: Tensor, inflation: float) -> Tensor:
         """Return the share of that loss that goes when their variance falls by ``b x P x M``."""
 
     def set_X_pending(self, X_pending: Tensor | None = None) -> None:
         super().set_X_pending(X_pending)
+        self._prepare()
+
+    def _prepare(self) -> None:
+        """Do the work that depends on the pending runs but not on the candidate."""
         ahead, targets = self._ahead, self._present
         self._targets = ahead.update(targets) if isinstance(ahead, PendingBelief) else targets
         log_weights = self.belief.weights.log().unsqueeze(-1) + self.weights.log()
@@ -74,5 +79,6 @@ class IntegratedCriterion(LogCriterion):
         return super()._width + len(self._stakes)
 
     def _log_value(self, runs: Runs) -> Tensor:
-        shares = self._share(self._targets, runs.variance_fall(self._targets))
-        return self._log_total + self._log(shares.flatten(1) @ self._stakes)
+        fall = runs.variance_fall(self._targets)
+        shares = self._share(self._targets, fall, self._inflation(runs.noise.shape[-1]))
+        return self._log(shares.flatten(1) @ self._stakes, self._log_total)

@@ -1,6 +1,7 @@
 """The interface between models and criteria."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -35,12 +36,17 @@ class Belief(ABC):
         train_X: The distinct training inputs, or None if the model does not reveal them.
         resolution: Variances below this are rounding error.
         law: The distribution of ``(f - mean) / std`` within a particle.
+        inflation: A further factor that each planned run puts on the variance. It is one, except
+            under a published approximation.
+        to_level: Maps the user's threshold to the latent value that it stands for.
     """
 
     weights: Tensor
     train_X: Tensor | None
     resolution: Tensor
     law: Law = field(default_factory=Normal)
+    inflation: float = 1.0
+    to_level: Callable[[float], float] = float
 
     @abstractmethod
     def at(self, X: Tensor) -> Points:
@@ -56,7 +62,7 @@ class Belief(ABC):
 
     def level(self, threshold: float) -> float:
         """Return the value of the latent function that the user's threshold stands for."""
-        return as_number("threshold", threshold)
+        return self.to_level(as_number("threshold", threshold))
 
     @cached_property
     def least_variance(self) -> Tensor:

@@ -1,11 +1,16 @@
 """The shape of a belief's marginals, apart from their mean and variance."""
 
+import math
 from dataclasses import dataclass
-from statistics import NormalDist
-from typing import Protocol
+from typing import Protocol, Self
 
+import numpy as np
 import torch
+from scipy import special
+from scipy.interpolate import CubicSpline
 from torch import Tensor
+
+_REACH, _PIECES = 30.0, 2048
 
 
 class Law(Protocol):
@@ -24,13 +29,13 @@ class Law(Protocol):
     def log_outside(self, squared_radius: Tensor) -> Tensor:
         """Return ``log P(Z_1^2 + Z_2^2 > squared_radius)``. It may overwrite its argument."""
 
-    def quantile(self, probability: float) -> float:
-        """Return the ``z`` with ``P(Z_1 <= z) = probability``."""
+    def stretch(self, normal: Tensor) -> Tensor:
+        """Turn standard normal draws into factors that give normal vectors this law."""
 
 
 @dataclass(frozen=True)
 class Normal:
-    horizon: float = 30.0
+    horizon: float = _REACH
 
     def cdf(self, z: Tensor) -> Tensor:
         # torch.special.ndtr goes by 1 + erf, which is zero below z = -8.3.
@@ -42,5 +47,64 @@ class Normal:
     def log_outside(self, squared_radius: Tensor) -> Tensor:
         return squared_radius.mul_(-0.5)
 
-    def quantile(self, probability: float) -> float:
-        return NormalDist().inv_cdf(probability)
+    def stretch(self, normal: Tensor) -> Tensor:
+        return torch.ones_like(normal)
+
+
+@dataclass(frozen=True)
+class StudentT:
+    """The Student-t law with ``df > 2`` degrees of freedom, scaled to unit variance.
+
+    PyTorch has no t cdf. It is ``Phi(g(w))`` with ``w^2 = df log(1 + z^2 / (df - 2))`` for a ``g``
+    that is nearly linear, so a cubic spline of ``g``, made once, is exact to about 1e-10.
+    """
+
+    df: float
+    spline: Tensor  # 4 x pieces
+
+    @classmethod
+    def of(cls, df: float, like: Tensor) -> Self:
+        w = np.linspace(0, _REACH, _PIECES + 1)
+        g = -special.ndtri(special.stdtr(df, -np.sqrt(df * np.expm1(w**2 / df))))
+        spline = CubicSpline(w, g, bc_type=("natural", "not-a-knot"))
+        return cls(df, torch.as_tensor(spline.c, dtype=torch.float64, device=like.device))
+
+    @property
+    def horizon(self) -> float:
+        return min(math.sqrt((self.df - 2) * math.expm1(_REACH**2 / self.df)), 1e8)
+
+    def _normal_score(self, z: Tensor) -> Tensor:
+        # Written with w / z, which is smooth at zero where w itself has a square root.
+        t = (z.square() / (self.df - 2)).clamp_min(1e-30)
+        sign = torch.ones_like(z).copysign(z.detach())
+        w = sign * z * (self.df / (self.df - 2) * t.log1p() / t).sqrt()
+        inside = w.clamp_max(_REACH)
+        piece = (inside.detach() * (_PIECES / _REACH)).long().clamp_(0, _PIECES - 1)
+        step = inside - piece.double() * (_REACH / _PIECES)
+        a, b, c, d = self.spline[:, piece]
+        return sign * (((a * step + b) * step + c) * step + d + (w - inside))
+
+    def cdf(self, z: Tensor) -> Tensor:
+        return Normal().cdf(self._normal_score(z))
+
+    def log_cdf(self, z: Tensor) -> Tensor:
+        return Normal().log_cdf(self._normal_score(z))
+
+    def log_outside(self, squared_radius: Tensor) -> Tensor:
+        return squared_radius.div_(self.df - 2).log1p_().mul_(-self.df / 2)
+
+    def stretch(self, normal: Tensor) -> Tensor:
+        return student_t_stretch(normal.new_tensor(self.df), normal)
+
+
+@torch.no_grad()
+def student_t_stretch(df: Tensor, normal: Tensor) -> Tensor:
+    """Return ``sqrt((df - 2) / x)``, where ``x`` is the chi-square quantile at ``Phi(normal)``."""
+    k, z = df.double() / 2, normal.double().clamp(-6, 6)
+    log_x = k.log() + 3 * (1 - 1 / (9 * k) + z / (3 * k.sqrt())).clamp_min(0.05).log()
+    # From Wilson and Hilferty's guess, Newton's method on the normal score, which is near linear.
+    for _ in range(6):
+        score = torch.special.ndtri(torch.special.gammainc(k, log_x.exp()).clamp(1e-300, 1 - 1e-16))
+        log_slope = k * log_x - log_x.exp() - k.lgamma() + (score**2 + math.log(math.tau)) / 2
+        log_x = log_x - (score - z) * (-log_slope).exp()
+    return ((k - 1) * (-log_x).exp()).sqrt().to(normal.dtype)

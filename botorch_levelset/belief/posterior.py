@@ -10,7 +10,7 @@ from botorch.utils.transforms import is_ensemble
 from gpytorch.likelihoods import _GaussianLikelihoodBase
 from torch import Tensor
 
-from botorch_levelset._tensors import folded
+from botorch_levelset._tensors import folded, joined
 from botorch_levelset.belief.base import Belief, Points
 
 BLOCK = 512
@@ -56,8 +56,7 @@ class PosteriorBelief(Belief):
             return self._posterior(a.X).distribution.covariance_matrix.double()
 
         def cross(rows: Tensor, columns: Tensor) -> Tensor:
-            batch = torch.broadcast_shapes(rows.shape[:-2], columns.shape[:-2])
-            joint = torch.cat([rows.expand(*batch, -1, -1), columns.expand(*batch, -1, -1)], -2)
+            joint = joined([rows, columns], dim=-2)
             matrix = self._posterior(joint).distribution.covariance_matrix
             return matrix[..., : rows.shape[-2], rows.shape[-2] :].double()
 

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Self
+from typing import Any, Self
 
 import torch
 from gpytorch.means import ConstantMean, Mean
@@ -88,24 +88,35 @@ class SiteBelief(Belief):
     to_sites: Callable[[Tensor], Tensor]
     solution: Solution
     noise_model: Callable[[Points], Tensor]
+    variance_scale: Tensor  # batch x 1: takes the covariance to the user's units
 
     @classmethod
     def of(
-        cls, prior: Prior, X: Tensor, solution: Solution, noise: Callable[[Points], Tensor]
+        cls,
+        prior: Prior,
+        X: Tensor,
+        solution: Solution,
+        noise: Callable[[Points], Tensor],
+        **fields: Any,
     ) -> Self:
         """Make the belief of a single GP with sites at ``X``."""
-        sites = prior.inputs(X)
-        variance = prior.covariance.diagonal(sites).mean() * prior.outcomes.scale.square().mean()
+        sites, variance_scale = prior.inputs(X), prior.outcomes.scale.square()
+        variance = prior.covariance.diagonal(sites).mean() * variance_scale.mean()
         return cls(
             weights=X.new_ones(1),
             train_X=X,
             resolution=JITTER * variance.detach(),
             prior=prior,
             sites=sites,
-            to_sites=prior.towards(sites),
             solution=solution,
             noise_model=noise,
+            variance_scale=variance_scale,
+            **{"to_sites": prior.towards(sites), **fields},
         )
+
+    @property
+    def width(self) -> int:
+        return len(self.weights) * self.solution.weights.shape[-1]
 
     def at(self, X: Tensor) -> Points:
         prior, solution, factor = self.prior, self.solution, self.solution.factor
@@ -128,10 +139,9 @@ class SiteBelief(Belief):
         variance = prior.covariance.diagonal(u) - torch.linalg.vecdot(removed, removed)
         if added is not None:
             variance = variance + torch.linalg.vecdot(added, added)
-        scale, squared_scale = prior.outcomes.scale, prior.outcomes.squared_scale
         # At a noise-free site the difference above is rounding error, of either sign.
-        variance = (squared_scale * variance).clamp_min(self.least_variance)
-        mean = torch.addcmul(prior.outcomes.offset, scale, mean)
+        variance = (self.variance_scale * variance).clamp_min(self.least_variance)
+        mean = torch.addcmul(prior.outcomes.offset, prior.outcomes.scale, mean)
         return Points(X, mean, variance.expand_as(mean), _Features(prior, u, removed, added))
 
     def covariance(self, a: Points, b: Points) -> Tensor:
@@ -139,7 +149,7 @@ class SiteBelief(Belief):
         covariance = second.prior_covariance(first.u) - inner(first.removed, second.removed)
         if first.added is not None:
             covariance = covariance + inner(first.added, second.added)
-        return self.prior.outcomes.squared_scale.unsqueeze(-1) * covariance
+        return self.variance_scale.unsqueeze(-1) * covariance
 
     def noise(self, points: Points) -> Tensor:
         return self.noise_model(points).expand_as(points.mean)

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 
 import torch
 from botorch.exceptions import UnsupportedError
@@ -22,10 +21,6 @@ class Affine:
 
     def __call__(self, x: Tensor) -> Tensor:
         return (x - self.offset) / self.scale
-
-    @cached_property
-    def squared_scale(self) -> Tensor:
-        return self.scale.square()
 
 
 @dataclass(frozen=True)

@@ -33,6 +33,7 @@ class Factor:
 
     root: Tensor  # L, batch x n x n
     widening: Tensor | None = None  # C, batch x r x n
+    capped: bool = False  # whether MAX_WIDENING applies
 
     def solve(self, vector: Tensor) -> Tensor:
         """Return ``R vector``."""
@@ -46,6 +47,14 @@ class Factor:
         # The inverse is symmetric, and its transpose has the row order of the other matrices.
         inverse = torch.cholesky_inverse(self.root).mT
         return inverse if self.widening is None else inverse.sub_(self.widening.mT @ self.widening)
+
+    def between(self, cross: Tensor) -> Tensor:
+        """Return ``k^T R k'`` for each pair of rows of ``cross``."""
+        removed = whiten(self.root, cross)
+        if self.widening is None:
+            return removed @ removed.mT
+        added = inner(cross, self.widening)
+        return removed @ removed.mT - added @ added.mT
 
     def explained(self, cross: Tensor) -> Tensor:
         """Return ``k^T R k`` for each row ``k`` of ``cross``."""
@@ -89,13 +98,15 @@ def factor_sites(K: Tensor, precision: Tensor) -> tuple[Factor, Tensor]:
     whitened = whiten(root, K[..., negative, :])
     S = K[..., negative.unsqueeze(-1), negative] - whitened @ whitened.mT
     loss = depth * S * depth.mT
-    limit = 1 - 1 / MAX_WIDENING
-    identity = torch.eye(len(negative), dtype=K.dtype, device=K.device)
-    if torch.linalg.cholesky_ex(limit * identity - loss).info.any():
-        shrink = limit / torch.linalg.eigvalsh(loss.detach())[..., -1:, None].clamp_min(limit)
-        depth, loss = depth * shrink.sqrt(), loss * shrink
-    second_root = torch.linalg.cholesky(identity - loss)
     selection = negative.unsqueeze(-1) == torch.arange(K.shape[-1], device=K.device)
     residual = depth * (selection.to(K) - unwhiten(root, whitened))  # maps k(x) to D S(N, x)
+    limit = 1 - 1 / MAX_WIDENING
+    identity = torch.eye(len(negative), dtype=K.dtype, device=K.device)
+    capped = bool(torch.linalg.cholesky_ex(limit * identity - loss).info.any())
+    if capped:  # Weaken the negative sites, in those directions alone that are over the limit.
+        values, vectors = torch.linalg.eigh(loss.detach())
+        shrink = (vectors * (limit / values.clamp_min(limit)).sqrt().unsqueeze(-2)) @ vectors.mT
+        loss, residual = shrink @ loss @ shrink, shrink @ residual
+    second_root = torch.linalg.cholesky(identity - loss)
     widening = torch.linalg.solve_triangular(second_root, residual, upper=False)
-    return Factor(root, widening), log_det + 2 * log_diagonal(second_root)
+    return Factor(root, widening, capped), log_det + 2 * log_diagonal(second_root)

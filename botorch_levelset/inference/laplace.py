@@ -1,7 +1,8 @@
 """The Laplace approximation: Gaussian sites from the curvature at the posterior's mode."""
 
 import warnings
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 import torch
@@ -28,6 +29,9 @@ class SiteLikelihood(Protocol):
     def safe_precision(self, f: Tensor) -> Tensor:
         """Return a positive stand-in for ``W``, for steps far from the mode."""
 
+    def relaxations(self) -> Sequence["SiteLikelihood"]:
+        """Return likelihoods that lead from one with a single mode to this one, if it has many."""
+
 
 @dataclass(frozen=True)
 class Mode:
@@ -45,6 +49,40 @@ def _newton_step(K: Tensor, factor: Factor, residual: Tensor) -> Tensor:
     return residual - factor.solve(times(K, residual))
 
 
+def _height(mean: Tensor, data: SiteLikelihood, f: Tensor, weights: Tensor) -> Tensor:
+    return data.log_density(f) - 0.5 * (weights * (f - mean)).sum(-1)
+
+
+def _reweigh(
+    K: Tensor, mean: Tensor, data: SiteLikelihood, f: Tensor, steps: int
+) -> tuple[Tensor, Tensor]:
+    """Climb from ``f`` by reweighted least squares, and return the new ``f`` with its weights."""
+    for _ in range(steps):
+        precision, previous = data.safe_precision(f), f
+        factor, _ = factor_sites(K, precision)
+        weights = factor.solve(f - mean + data.derivatives(f)[0] / precision)
+        f = mean + times(K, weights)
+        if (precision * (f - previous).square()).max() < 0.01:
+            break
+    return f, weights
+
+
+def _cold_start(K: Tensor, mean: Tensor, data: SiteLikelihood) -> tuple[Tensor, Tensor]:
+    """Take the better of two ways up: directly, and through the relaxed likelihoods.
+
+    With little noise every run is an outlier to the prior mean, and the direct way gets stuck.
+    """
+    f, weights = _reweigh(K, mean, data, mean, MAX_STEPS // 5)
+    eased = mean
+    for relaxed in data.relaxations():
+        eased, _ = _reweigh(K, mean, relaxed, eased, 3)
+    if eased is mean:
+        return f, weights
+    eased, eased_weights = _reweigh(K, mean, data, eased, MAX_STEPS // 5)
+    better = _height(mean, data, eased, eased_weights) > _height(mean, data, f, weights)
+    return eased.where(better[..., None], f), eased_weights.where(better[..., None], weights)
+
+
 @torch.no_grad()
 def find_mode(K: Tensor, mean: Tensor, data: SiteLikelihood, start: Tensor | None = None) -> Mode:
     """Maximise ``log p(y | f) - a^T K a / 2`` over ``f = mean + K a``.
@@ -52,14 +90,7 @@ def find_mode(K: Tensor, mean: Tensor, data: SiteLikelihood, start: Tensor | Non
     Reweighted least squares with positive precisions picks the mode, and Newton's method with a
     line search converges to it. ``start``, the mode at nearby hyperparameters, shortens both.
     """
-    f = mean if start is None else start
-    for _ in range(MAX_STEPS // 5 if start is None else 1):
-        precision, previous = data.safe_precision(f), f
-        factor, _ = factor_sites(K, precision)
-        weights = factor.solve(f - mean + data.derivatives(f)[0] / precision)
-        f = mean + times(K, weights)
-        if (precision * (f - previous).square()).max() < 0.01:
-            break
+    f, weights = _cold_start(K, mean, data) if start is None else _reweigh(K, mean, data, start, 1)
 
     # All step lengths are tried at once. The last is zero, for when none of the others helps.
     lengths = 0.5 ** torch.arange(12, dtype=K.dtype, device=K.device)
@@ -73,15 +104,17 @@ def find_mode(K: Tensor, mean: Tensor, data: SiteLikelihood, start: Tensor | Non
         promise = ((gradient - weights) * move).sum(-1).abs().max()
         if promise < TOLERANCE or not remaining:
             break
-        tried_f, tried_weights = f + lengths * move, weights + lengths * step
-        height = data.log_density(tried_f) - 0.5 * (tried_weights * (tried_f - mean)).sum(-1)
+        height = _height(mean, data, f + lengths * move, weights + lengths * step)
         # Near the mode the heights differ by rounding alone, and the full step is the right one.
         height[0] += 1e-10 * (1 + height[0].abs())
         length = lengths.flatten()[height.nan_to_num(-torch.inf).argmax(0)].unsqueeze(-1)
         if not length.any():
             break
         f, weights = f + length * move, weights + length * step
-    return Mode(f, weights, factor, log_det, converged=bool(promise < 1e-4))
+    converged = bool(promise < 1e-4)
+    if start is not None and not converged:
+        return find_mode(K, mean, data)
+    return Mode(f, weights, factor, log_det, converged)
 
 
 def _follow(K: Tensor, mean: Tensor, data: SiteLikelihood, mode: Mode) -> tuple[Tensor, Tensor]:
@@ -115,10 +148,18 @@ def log_evidence(K: Tensor, mean: Tensor, data: SiteLikelihood, mode: Mode) -> T
     The gradient counts the movement of the mode, and of ``W`` with it. The determinant's
     derivative is ``R`` in ``K``, and the posterior variances in ``W``.
     """
+    least = -torch.inf
+    if mode.factor.capped or not mode.converged:
+        # The mode is about to vanish, and the determinant's gradient is not to be trusted. Leaving
+        # the negative sites out of it gives a lower value, from which a fit backs away.
+        least = 0.0
+        with torch.no_grad():
+            factor, log_det = factor_sites(K, data.derivatives(mode.f)[1].clamp_min(least))
+        mode = replace(mode, factor=factor, log_det=log_det)
     f, weights, log_det = mode.f, mode.weights, mode.log_det
     if torch.is_grad_enabled():
         f, weights = _follow(K, mean, data, mode)
         variance = K.detach().diagonal(dim1=-2, dim2=-1) - mode.factor.explained(K.detach())
-        precision = data.derivatives(f)[1]
+        precision = data.derivatives(f)[1].clamp_min(least)
         log_det = with_gradients(log_det, (K, mode.factor.dense()), (precision, variance))
-    return data.log_density(f) - 0.5 * ((weights * (f - mean)).sum(-1) + log_det)
+    return _height(mean, data, f, weights) - 0.5 * log_det

@@ -6,6 +6,8 @@ and `thinned` keeps a few points of it. Both keep every integral unbiased.
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -25,19 +27,42 @@ def effective_size(log_terms: Tensor) -> Tensor:
     return 1 / log_terms.softmax(0).square().sum()
 
 
-def _draw(measure: Measure, mixture: Mixture | None, count: int, seed: int) -> Sample:
-    """Draw from the mixture and, so that no region is ever missed, from the whole measure."""
-    if mixture is None:
-        return measure.draw(count, seed)
-    broad = count // 4
-    X = torch.cat([measure.draw(broad, seed).X, mixture.draw(count - broad, seed)])
-    log_density = measure.log_density(X)
-    X, log_density = X[log_density.isfinite()], log_density[log_density.isfinite()]
-    log_intensity = torch.logaddexp(
-        math.log(broad) + measure.log_draw_density(X),
-        math.log(count - broad) + mixture.log_density(X),
-    )
-    return Sample(X, (log_density - log_intensity).exp())
+@dataclass(frozen=True)
+class Proposal:
+    """A way to sample a measure: from a mixture and, so that nothing is missed, from all of it."""
+
+    measure: Measure
+    mixture: Mixture | None = None
+
+    @classmethod
+    def search(
+        cls, measure: Measure, log_integrand: Callable[[Tensor], Tensor], count: int, seed: int
+    ) -> Self:
+        """Fit the mixture, round by round, to the best points of pilot samples of that size."""
+        proposal, unit, count = cls(measure), None, max(count, 4 * COMPONENTS)
+        for step in range(1, MAX_ROUNDS + 1):
+            pilot = proposal.draw(count, seed + step)
+            log_terms = pilot.weights.log() + log_integrand(pilot.X)
+            if effective_size(log_terms) >= ENOUGH * count:
+                break
+            unit = pilot.X.std(0) if unit is None else unit
+            # The largest terms after Gumbel noise are a weighted sample without replacement.
+            gumbel = -(-sobol(len(log_terms), pilot.X, seed - step, dim=1)[:, 0].log()).log()
+            best = (log_terms + gumbel).topk(min(COMPONENTS, len(log_terms))).indices
+            proposal = cls(measure, Mixture.around(pilot.X[best], unit))
+        return proposal
+
+    def draw(self, count: int, seed: int) -> Sample:
+        measure, mixture = self.measure, self.mixture
+        if mixture is None:
+            return measure.draw(count, seed)
+        broad, narrow = measure.points(count // 4, seed), mixture.draw(count - count // 4, seed)
+        X = torch.cat([broad, narrow])
+        log_intensity = torch.logaddexp(
+            math.log(len(broad)) + measure.log_draw_density(X),
+            math.log(len(narrow)) + mixture.log_density(X),
+        )
+        return Sample.weighed(X, measure.log_density(X), log_intensity)
 
 
 def focused(
@@ -45,21 +70,9 @@ def focused(
 ) -> Sample:
     """Return about ``count`` points, many of which lie where the integrand is large.
 
-    Each round fits a mixture to the best points of a smaller pilot sample. The result is drawn
-    afresh, so the search does not bias it.
+    They are drawn afresh after the search, which therefore does not bias them.
     """
-    mixture, unit, size = None, None, max(count // 4, 4 * COMPONENTS)
-    for step in range(1, MAX_ROUNDS + 1):
-        pilot = _draw(measure, mixture, size, seed + step)
-        log_terms = pilot.weights.log() + log_integrand(pilot.X)
-        if effective_size(log_terms) >= ENOUGH * size:
-            break
-        unit = pilot.X.std(0) if unit is None else unit
-        # The largest terms after Gumbel noise are a weighted sample without replacement.
-        gumbel = -(-sobol(len(log_terms), pilot.X, seed - step, dim=1)[:, 0].log()).log()
-        best = (log_terms + gumbel).topk(min(COMPONENTS, len(log_terms))).indices
-        mixture = Mixture.around(pilot.X[best], unit)
-    return _draw(measure, mixture, count, seed)
+    return Proposal.search(measure, log_integrand, min(count // 4, 4096), seed).draw(count, seed)
 
 
 def _along_curve(X: Tensor) -> Tensor:

@@ -25,6 +25,12 @@ class Sample:
     weights: Tensor  # N
 
     @classmethod
+    def weighed(cls, X: Tensor, log_density: Tensor, log_intensity: Tensor) -> Self:
+        """Weigh points that were drawn with that intensity, and drop those outside the support."""
+        inside = log_density.isfinite()
+        return cls(X[inside], (log_density - log_intensity)[inside].exp())
+
+    @classmethod
     def given(cls, X: Tensor, weights: Tensor | None, like: Tensor | None) -> Self:
         """Check the user's integration points, and scale their weights to sum to one."""
         check_points("integration_points", X, like)
@@ -52,14 +58,17 @@ class Sample:
 class Measure(Protocol):
     """A probability measure with a density."""
 
+    def points(self, count: int, seed: int) -> Tensor:
+        """Draw about ``count`` points that cover the whole measure."""
+
     def draw(self, count: int, seed: int) -> Sample:
-        """Return a sample that covers the whole measure."""
+        """Return such points with their weights."""
 
     def log_density(self, X: Tensor) -> Tensor:
         """Return the log density at ``N x d`` inputs: minus infinity outside the support."""
 
     def log_draw_density(self, X: Tensor) -> Tensor:
-        """Return the log density of the points that `draw` makes, before they are weighted."""
+        """Return the log density that `points` draws from."""
 
 
 @dataclass(frozen=True)
@@ -68,9 +77,12 @@ class Box:
 
     bounds: Tensor  # 2 x d
 
-    def draw(self, count: int, seed: int) -> Sample:
+    def points(self, count: int, seed: int) -> Tensor:
         lower, upper = self.bounds.double()
-        X = torch.lerp(lower, upper, sobol(count, self.bounds, seed))
+        return torch.lerp(lower, upper, sobol(count, self.bounds, seed))
+
+    def draw(self, count: int, seed: int) -> Sample:
+        X = self.points(count, seed)
         return Sample(X, X.new_full((count,), 1 / count))
 
     def log_density(self, X: Tensor) -> Tensor:

@@ -2,6 +2,17 @@
 
 from botorch_levelset.models.fitting import LogEvidence
 from botorch_levelset.models.kriging import KrigingGP
+from botorch_levelset.models.monotone import MonotoneGP, MonotoneProbitGP
+from botorch_levelset.models.probit import ProbitGP
 from botorch_levelset.models.student_t import StudentTGP
+from botorch_levelset.models.student_t_process import StudentTProcess
 
-__all__ = ["KrigingGP", "LogEvidence", "StudentTGP"]
+__all__ = [
+    "KrigingGP",
+    "LogEvidence",
+    "MonotoneGP",
+    "MonotoneProbitGP",
+    "ProbitGP",
+    "StudentTGP",
+    "StudentTProcess",
+]

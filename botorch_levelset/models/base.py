@@ -1,7 +1,7 @@
 """What all the models share: BoTorch's model contract, met by way of a belief."""
 
 from abc import abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from copy import deepcopy
 from typing import Any, Self
 
@@ -33,14 +33,7 @@ from botorch_levelset.belief.transforms import (
 from botorch_levelset.kernels.covariance import covariance_of
 from botorch_levelset.models import defaults
 from botorch_levelset.models.data import Data, check_rows
-
-
-class _Normal(MultivariateNormal):
-    """GPyTorch raises variances to 1e-10 or 1e-6, which is wrong for outputs in small units."""
-
-    @property
-    def variance(self) -> Tensor:
-        return self.lazy_covariance_matrix.diagonal().expand_as(self.mean)
+from botorch_levelset.models.posteriors import UnflooredNormal
 
 
 class SiteGP(GPyTorchModel, GP, FantasizeMixin):
@@ -113,6 +106,18 @@ class SiteGP(GPyTorchModel, GP, FantasizeMixin):
         """Return the variance of one run about the latent function."""
         return belief.noise(points)
 
+    def _posterior_from(self, normal: MultivariateNormal) -> GPyTorchPosterior:
+        """Return the posterior that has the moments of ``normal``."""
+        return GPyTorchPosterior(normal)
+
+    def _outputs_for(self, draws: Tensor) -> Tensor:
+        """Return the outputs that draws of the noisy posterior stand for."""
+        return draws
+
+    def _fit_stages(self) -> Iterator[None]:
+        """Prepare each search for the hyperparameters. A later one goes on from the one before."""
+        yield
+
     def belief(self) -> Belief:
         """Return the posterior at the present hyperparameters, as a frozen object."""
         # GPyTorch's setters write through .data, so only the values can tell of a change.
@@ -156,8 +161,8 @@ class SiteGP(GPyTorchModel, GP, FantasizeMixin):
         covariance = belief.covariance(points, points).expand(*variance.shape, -1).clone()
         covariance.diagonal(dim1=-2, dim2=-1).copy_(variance)
         # As an operator, a singular covariance is accepted until somebody samples from it.
-        normal = _Normal(points.mean.to(X), to_linear_operator(covariance.to(X)))
-        posterior = GPyTorchPosterior(normal)
+        normal = UnflooredNormal(points.mean.to(X), to_linear_operator(covariance.to(X)))
+        posterior = self._posterior_from(normal)
         return posterior if posterior_transform is None else posterior_transform(posterior, X=X)
 
     def forward(self, X: Tensor) -> MultivariateNormal:
@@ -219,7 +224,7 @@ class SiteGP(GPyTorchModel, GP, FantasizeMixin):
     ) -> Self:
         """Return a batch of models, each conditioned on one draw of the outputs at ``X``."""
         noise = True if observation_noise is None else observation_noise
-        Y = sampler(self.posterior(X, observation_noise=noise))
+        Y = self._outputs_for(sampler(self.posterior(X, observation_noise=noise)))
         if observation_noise is not None:
             observation_noise = observation_noise.expand(Y.shape[len(sampler.sample_shape) :])
         return self.condition_on_observations(X, Y, observation_noise)

@@ -16,6 +16,7 @@ from botorch_levelset._checks import (
     check_site_count,
     shape_of,
 )
+from botorch_levelset._tensors import joined
 from botorch_levelset.inference.replicates import Replicates
 
 
@@ -46,11 +47,6 @@ def check_rows(X: Tensor, Y: Tensor, Yvar: Tensor | None, names: tuple[str, str,
     check_finite(Y_name, Y)
     if Yvar is not None:
         check_nonnegative(f"The variance {Yvar_name}", Yvar)
-
-
-def _stacked(old: Tensor, new: Tensor) -> Tensor:
-    batch = torch.broadcast_shapes(old.shape[:-2], new.shape[:-2])
-    return torch.cat([old.expand(*batch, -1, -1), new.expand(*batch, -1, -1)], dim=-2)
 
 
 @dataclass(frozen=True)
@@ -95,10 +91,10 @@ class Data:
     def extended(self, X: Tensor, Y: Tensor, Yvar: Tensor | None) -> Self:
         """Return these rows followed by new ones."""
         if self.Yvar is not None and Yvar is not None:
-            Yvar = _stacked(self.Yvar, Yvar)
+            Yvar = joined([self.Yvar, Yvar], dim=-2)
         keep_apart = X.shape[-2] if X.requires_grad else 0
-        X = _stacked(self.X, X)
-        return type(self)(X, _stacked(self.Y, Y), Yvar, Replicates.find(X, keep_apart))
+        X = joined([self.X, X], dim=-2)
+        return type(self)(X, joined([self.Y, Y], dim=-2), Yvar, Replicates.find(X, keep_apart))
 
     def map(self, function: Callable[[Tensor], Tensor]) -> Self:
         """Copy, move or convert every tensor."""

@@ -68,6 +68,10 @@ def noise_prior(like: Tensor) -> LogNormalPrior:
     return log_normal(NOISE, 3.0, like)
 
 
+def df_prior(like: Tensor) -> LogNormalPrior:
+    return log_normal(5.0, 1.0, like)
+
+
 def gaussian_likelihood(X: Tensor) -> GaussianLikelihood:
     likelihood = GaussianLikelihood(
         noise_prior=noise_prior(X), noise_constraint=above(1e-8), batch_shape=X.shape[:-2]

@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from operator import itemgetter
 from typing import Any, TypeVar
 
 import torch
@@ -99,10 +100,15 @@ def _fit_sites(model: SiteGP, warm_start: Model | None) -> None:
     # Line searches stall on parameters that are rounded to float32.
     model.train().double()
     try:
-        if len(model.data.replicates) > FEW_SITES:
-            starts = [max(starts, key=lambda start: _height(model, start))]
-        height, best = max((_climb(model, start) for start in starts), key=lambda peak: peak[0])
-        _load(model, best if math.isfinite(height) else given)
+        for _ in model._fit_stages():
+            if len(starts) > 1 and len(model.data.replicates) > FEW_SITES:
+                starts = [max(starts, key=lambda start: _height(model, start))]
+            peaks = [_climb(model, start) for start in starts]
+            if len(peaks) > 1:  # A climb can follow a mode that a prediction would not find.
+                peaks = [(_height(model, peak), peak) for _, peak in peaks]
+            height, best = max(peaks, key=itemgetter(0))
+            starts = [best if math.isfinite(height) else given]
+            _load(model, starts[0])
     finally:
         model.to(dtype).zero_grad()
     if not math.isfinite(height):
@@ -123,7 +129,9 @@ def _log_posterior(model: SiteGP) -> Tensor | None:
 
 @torch.no_grad()
 def _height(model: SiteGP, start: dict[str, Tensor]) -> float:
+    """Return the objective as a prediction would find it, with no help from earlier calls."""
     _load(model, start)
+    model._memo.pop("start", None)
     value = _log_posterior(model)
     return -math.inf if value is None else float(value)
 
@@ -131,6 +139,7 @@ def _height(model: SiteGP, start: dict[str, Tensor]) -> float:
 def _climb(model: SiteGP, start: dict[str, Tensor]) -> tuple[float, dict[str, Tensor]]:
     """Run L-BFGS-B from ``start``, and return the best objective met with its parameters."""
     _load(model, start)
+    model._memo.pop("start", None)
     parameters = _free_parameters(model)
     tensors = list(parameters.values())
     best, origin = (-math.inf, start), None

@@ -78,12 +78,13 @@ class KrigingGP(SiteGP):
         return exact.log_evidence(*self._system(prior)) + scatter
 
     def _infer(self, prior: Prior) -> SiteBelief:
-        if self.data.Yvar is None:
-            noise = prior.outcomes.scale.square() * self._noise().detach()
-        else:
-            noise = self.data.Yvar.double().mean(-2)
         solution = exact.solve(*self._system(prior))
-        return SiteBelief.of(prior, self.data.sites, solution, ConstantNoise(noise))
+        return SiteBelief.of(prior, self.data.sites, solution, self._next_noise(prior))
+
+    def _next_noise(self, prior: Prior) -> ConstantNoise:
+        if self.data.Yvar is None:
+            return ConstantNoise(prior.outcomes.scale.square() * self._noise().detach())
+        return ConstantNoise(self.data.Yvar.double().mean(-2))
 
     def _prior(self, *, frozen: bool) -> Prior:
         return replace(super()._prior(frozen=frozen), basis=basis_of(self.trend, self.data.X))

@@ -1,12 +1,11 @@
 """A GP with any likelihood that factors over runs, by the Laplace approximation."""
 
 from abc import abstractmethod
-from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from botorch_levelset.belief import Points
 from botorch_levelset.belief.sites import Prior, SiteBelief
 from botorch_levelset.inference import laplace
 from botorch_levelset.models.base import SiteGP
@@ -20,8 +19,8 @@ class LaplaceGP(SiteGP):
         """Return the likelihood of the transformed outcomes."""
 
     @abstractmethod
-    def _look_ahead_noise(self, prior: Prior) -> Callable[[Points], Tensor]:
-        """Return the inverse of the precision that a new site is expected to have."""
+    def _belief_options(self, prior: Prior) -> dict[str, Any]:
+        """Return the belief's own fields. ``noise`` is one over a new site's expected precision."""
 
     def _system(self, prior: Prior) -> tuple[Tensor, Tensor, laplace.SiteLikelihood]:
         sites = prior.inputs(self.data.sites)
@@ -34,11 +33,11 @@ class LaplaceGP(SiteGP):
     def log_evidence(self) -> Tensor:
         system = self._system(self._prior(frozen=False))
         # Successive calls of a fit have nearly the same mode.
-        mode = laplace.find_mode(*system, start=self._memo.get("mode"))
-        self._memo["mode"] = mode.f if mode.converged else None
+        mode = laplace.find_mode(*system, start=self._memo.get("start"))
+        self._memo["start"] = mode.f if mode.converged else None
         return laplace.log_evidence(*system, mode)
 
     def _infer(self, prior: Prior) -> SiteBelief:
         # From a cold start, so that equal data and hyperparameters give equal predictions.
         solution = laplace.solve(*self._system(prior))
-        return SiteBelief.of(prior, self.data.sites, solution, self._look_ahead_noise(prior))
+        return SiteBelief.of(prior, self.data.sites, solution, **self._belief_options(prior))

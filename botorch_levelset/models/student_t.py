@@ -1,7 +1,8 @@
 """A GP with Student-t noise."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import torch
 from botorch.models.transforms.input import InputTransform
@@ -49,6 +50,14 @@ class _StudentTRows:
     def safe_precision(self, f: Tensor) -> Tensor:
         return self.replicates.sum(self._residuals(f)[1])
 
+    def relaxations(self) -> list[Self]:
+        # From a scale at which few rows are outliers, down by factors of ten or less.
+        ratio = (self.y.var(-1, correction=0, keepdim=True) / self.spread).clamp_min(1)
+        steps = min(math.ceil(ratio.max().log10()), 8)
+        return [
+            replace(self, spread=self.spread * ratio ** (i / steps)) for i in range(steps, 0, -1)
+        ]
+
 
 def _noise(likelihood: StudentTLikelihood) -> Tensor:
     return likelihood.noise
@@ -69,7 +78,7 @@ def _default_likelihood(X: Tensor) -> StudentTLikelihood:
         "noise_prior", defaults.noise_prior(X), _noise, StudentTLikelihood._set_noise
     )
     likelihood.register_prior(
-        "deg_free_prior", defaults.log_normal(5.0, 1.0, X), _df, StudentTLikelihood._set_deg_free
+        "deg_free_prior", defaults.df_prior(X), _df, StudentTLikelihood._set_deg_free
     )
     likelihood.to(X)
     likelihood.noise, likelihood.deg_free = X.new_tensor(defaults.NOISE), X.new_tensor(5.0)
@@ -134,10 +143,10 @@ class StudentTGP(LaplaceGP):
         y = prior.outcomes(self.data.Y[..., 0])
         return _StudentTRows(y, self.data.replicates, df, df * self.likelihood.noise.double())
 
-    def _look_ahead_noise(self, prior: Prior) -> ConstantNoise:
+    def _belief_options(self, prior: Prior) -> dict[str, Any]:
         df, squared_scale = self.likelihood.deg_free.double(), self.likelihood.noise.double()
         noise = prior.outcomes.scale.square() * squared_scale * (df + 1) / (df - 1)
-        return ConstantNoise(noise.detach())
+        return {"noise": ConstantNoise(noise.detach())}
 
     def _observation_noise(self, belief: Belief, points: Points) -> Tensor:
         # The variance tau^2 nu / (nu - 2), from the look-ahead's tau^2 (nu + 1) / (nu - 1).

@@ -11,6 +11,7 @@ from botorch_levelset import acquisition, models
 
 Factory = Callable[..., Any]
 
+MODEL_OFFERS = ("input_transform", "threshold")
 MODELS: dict[str, Factory] = {
     name: getattr(models, name) for name in models.__all__ if name != "LogEvidence"
 }
@@ -30,7 +31,15 @@ def _factory(kind: str, choice: str | Factory, known: Mapping[str, Factory]) -> 
 
 
 def model_factory(choice: str | Factory) -> Factory:
-    return _factory("model", "KrigingGP" if choice == "auto" else choice, MODELS)
+    factory = _factory("model", "KrigingGP" if choice == "auto" else choice, MODELS)
+    for wanted in list(inspect.signature(factory).parameters.values())[2:]:
+        named = wanted.kind in (wanted.POSITIONAL_OR_KEYWORD, wanted.KEYWORD_ONLY)
+        if named and wanted.default is wanted.empty and wanted.name not in MODEL_OFFERS:
+            name = getattr(factory, "__name__", "the model")
+            raise ValueError(
+                f"{name} needs {wanted.name}. Pass model=partial({name}, {wanted.name}=...)."
+            )
+    return factory
 
 
 def criterion_factory(choice: str | Factory, threshold: float | None) -> Factory:
@@ -50,6 +59,6 @@ def build(factory: Factory, *arguments: Any, **offers: Any) -> Any:
     """Call a factory with those offers that it names, has not bound already, and are not None."""
     bound = factory.keywords if isinstance(factory, partial) else {}
     if "integration_points" in bound:
-        offers.pop("bounds", None)
+        offers.update(bounds=None, distribution=None)
     names = inspect.signature(factory).parameters.keys() - bound.keys()
     return factory(*arguments, **{k: v for k, v in offers.items() if k in names and v is not None})

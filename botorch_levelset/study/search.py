@@ -1,20 +1,35 @@
 """The search for a criterion's best points."""
 
+import math
 import warnings
 
 import torch
 from botorch.acquisition import AcquisitionFunction
 from botorch.exceptions import OptimizationWarning
 from botorch.generation import gen_candidates_scipy
+from botorch.models.model import Model
 from torch import Tensor
 
 from botorch_levelset._tensors import sobol
 from botorch_levelset.acquisition.base import Criterion
 from botorch_levelset.acquisition.integrated import IntegratedCriterion
+from botorch_levelset.belief import belief_of
 from botorch_levelset.study.space import Space
 
 RAW_SAMPLES = 256
 RESTARTS = 8
+
+
+def sees_no_contour(model: Model, threshold: float, space: Space, X: Tensor) -> bool:
+    """Whether the model is sure that the whole box is on one side of the threshold.
+
+    Left alone, a criterion then runs a few corners again and again, and never finds what it missed.
+    """
+    belief = belief_of(model)
+    corners = (1.5 * sobol(RAW_SAMPLES, X, seed=0) - 0.25).clamp(0, 1)  # and faces, and the inside
+    points = torch.cat([X[-RAW_SAMPLES:].double(), space.from_unit(corners)])
+    sides = belief.log_sides(points, belief.level(threshold))
+    return any(side.max() < math.log(1e-4) for side in sides)
 
 
 def best_batch(
@@ -25,7 +40,7 @@ def best_batch(
         if len(pending):
             criterion.set_X_pending(pending)
         pending = torch.cat([pending, _best_point(criterion, space, seed + step)])
-    return pending[-q:]
+    return pending[len(pending) - q :]
 
 
 def _best_point(criterion: AcquisitionFunction, space: Space, seed: int) -> Tensor:

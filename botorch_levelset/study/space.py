@@ -1,17 +1,21 @@
 """The inputs of a study, and the rows that users tell it."""
 
+import reprlib
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
+import numpy as np
 import torch
+from botorch.exceptions import InputDataWarning
 from torch import Tensor
 
 from botorch_levelset._checks import check_bounds, check_device, check_finite, shape_of
 
 Bounds = Tensor | Mapping[str, Sequence[float]]
 
-SAME_POINT = 1e-3
+SAME_POINT = 1e-2
 """A told point answers an asked one if no input differs by more than this share of its range."""
 
 
@@ -52,33 +56,56 @@ class Space:
         lower, upper = self.bounds.to(X)
         return (X - lower) / (upper - lower)
 
-    def rows(self, X: Any, Y: Any) -> tuple[Tensor, Tensor]:
-        """Check results, and return them as ``n x d`` and ``n x 1``."""
-        X, Y = self._tensor("X", X), self._tensor("Y", Y)
-        if X.shape == (self.dim,) and Y.numel() == 1:
+    def points(self, X: Any) -> Tensor:
+        """Check one point or several, and return them as ``n x d``."""
+        X = self._tensor("X", X)
+        if X.shape == (self.dim,):
             X = X.unsqueeze(0)
         if X.dim() != 2 or X.shape[-1] != self.dim:
             raise ValueError(
                 f"X must have shape n x {self.dim}, one row for each run, but has shape "
                 f"{shape_of(X)}."
             )
+        check_finite("X", X)
+        return X
+
+    def rows(self, X: Any, Y: Any) -> tuple[Tensor, Tensor]:
+        """Check results, and return them as ``n x d`` and ``n x 1``."""
+        X, Y = self.points(X), self._tensor("Y", Y)
         if Y.numel() != len(X) or Y.shape not in ((), (len(X),), (len(X), 1)):
             raise ValueError(
                 f"Y must hold one output for each of the {len(X)} row(s) of X, but has shape "
                 f"{shape_of(Y)}."
             )
-        check_finite("X", X)
         check_finite("Y", Y)
+        outside = (self.to_unit(X) - 0.5).abs() > 0.5 + SAME_POINT
+        if outside.any():
+            name = self.names[int(outside.any(0).nonzero()[0])]
+            warnings.warn(
+                f"{int(outside.any(-1).sum())} run(s) are outside the bounds, of {name!r} for one, "
+                f"and are kept. Check the units, and that the columns are {self.names}.",
+                InputDataWarning,
+                stacklevel=3,
+            )
         return X, Y.reshape(-1, 1)
 
     def _tensor(self, name: str, values: Any) -> Tensor:
         if isinstance(values, Tensor):
             check_device(name, values, "the study", self.bounds.device)
-            values = values.detach()
+            return values.detach().to(self.bounds)
         try:
-            return torch.as_tensor(values, dtype=self.bounds.dtype, device=self.bounds.device)
-        except (TypeError, ValueError, RuntimeError) as error:
-            raise TypeError(f"{name} must be an array of numbers, but is {values!r}.") from error
+            if isinstance(values, list | tuple):
+                values = [row.tolist() if isinstance(row, Tensor) else row for row in values]
+            return self.bounds.new_tensor(np.array(values, dtype=float, order="C"))
+        except (TypeError, ValueError) as error:
+            found = reprlib.repr(values)
+            raise TypeError(f"{name} must be an array of numbers, but is {found}.") from error
+
+    def distances(self, A: Tensor, B: Tensor) -> Tensor:
+        """Return the distances between points, in the unit cube."""
+        return torch.cdist(
+            self.to_unit(A), self.to_unit(B), compute_mode="donot_use_mm_for_euclid_dist"
+        )
 
     def without(self, asked: Tensor, told: Tensor) -> Tensor:
         """Return the asked points that remain when each told one has answered its nearest."""

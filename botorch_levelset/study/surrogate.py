@@ -7,6 +7,7 @@ from torch import Tensor
 from botorch_levelset._tensors import seeded
 from botorch_levelset.models.base import SiteGP
 from botorch_levelset.models.fitting import fit_model
+from botorch_levelset.models.probit import are_labels
 from botorch_levelset.study.choices import Factory, build
 
 GROWTH = 1.1
@@ -16,8 +17,8 @@ GROWTH = 1.1
 class Surrogate:
     """Makes models of a growing list of runs."""
 
-    def __init__(self, factory: Factory, bounds: Tensor) -> None:
-        self._factory, self._bounds = factory, bounds
+    def __init__(self, factory: Factory, bounds: Tensor, threshold: float | None) -> None:
+        self._factory, self._bounds, self._threshold = factory, bounds, threshold
         self._anchor: Model | None = None  # the last scheduled fit
         self._anchor_size = 0
         self._latest: Model | None = None
@@ -32,7 +33,7 @@ class Surrogate:
     def updated(self, X: Tensor, Y: Tensor) -> Model:
         """Return a model of all the runs, whose hyperparameters may come from fewer of them."""
         size = self._anchor_size
-        if self._anchor is None or len(X) >= GROWTH * size:
+        if self._anchor is None or len(X) >= GROWTH * size or self._cut(Y) != self._cut(Y[:size]):
             self._anchor, self._anchor_size = self._fit(X, Y), len(X)
         elif len(X) > size and isinstance(self._anchor, SiteGP):
             return self._anchor.condition_on_observations(X[size:], Y[size:])
@@ -41,9 +42,14 @@ class Surrogate:
             return self._fit(X, Y)
         return self._anchor
 
+    def _cut(self, Y: Tensor) -> float | None:
+        """Return the level at which a classifier should cut the outputs, unless they are labels."""
+        labels = self._threshold is not None and 0 <= self._threshold < 1 and are_labels(Y)
+        return None if labels else self._threshold
+
     def _fit(self, X: Tensor, Y: Tensor) -> Model:
         normalize = Normalize(X.shape[-1], bounds=self._bounds)
         with seeded(0, X.device):
-            model = build(self._factory, X, Y, input_transform=normalize)
+            model = build(self._factory, X, Y, input_transform=normalize, threshold=self._cut(Y))
         same_kind = type(model) is type(self._anchor)
         return fit_model(model, warm_start=self._anchor if same_kind else None)

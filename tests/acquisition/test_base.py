@@ -5,15 +5,16 @@ import pickle
 import pytest
 import torch
 from botorch.optim import optimize_acqf, optimize_acqf_discrete, optimize_acqf_mixed
+from torch.distributions import Normal, Uniform
 
 from botorch_levelset import _tensors, fit_model
 from botorch_levelset.acquisition import IMSE, MCU
 from botorch_levelset.models import KrigingGP
 from tests.helpers import (
+    BUILDERS,
     CRITERIA,
     INTEGRATED,
     LEVEL,
-    MODELS,
     box,
     close,
     criterion,
@@ -33,11 +34,29 @@ def model():
     return fit_model(KrigingGP(*data(noise=0.02)))
 
 
-@pytest.mark.parametrize("model_kind", MODELS)
-def test_gradients_with_every_model(kind, model_kind):
-    acqf = criterion(kind, model_kind(*data()), X_pending=rand(2, 2, seed=2), replicates=3)
+@pytest.mark.parametrize("name", BUILDERS)
+def test_gradients_with_every_model(kind, name):
+    acqf = criterion(kind, BUILDERS[name](*data()), X_pending=rand(2, 2, seed=2), replicates=3)
     for q in (1, 3):
         assert torch.autograd.gradcheck(acqf, rand(2, q, 2, seed=1).requires_grad_(), atol=1e-4)
+
+
+@pytest.mark.parametrize("name", list(BUILDERS)[1:])
+def test_optimiser_with_every_model(kind, name):
+    acqf = criterion(kind, BUILDERS[name](*data()))
+    _, height = optimize_acqf(acqf, box(), q=2, options={"maxiter": 30}, **SEARCH)
+    assert height > acqf(rand(50, 2, 2, seed=1)).max()
+
+
+def test_the_inputs_distribution_draws_the_choice(kind, model):
+    for centre in (tensor([0.1, 0.4]), tensor([0.7, 0.8])):  # Both are near the contour.
+        acqf = criterion(kind, model, distribution=Normal(centre, 0.04))
+        X, _ = optimize_acqf(acqf, box(), q=1, **SEARCH)
+        assert (X - centre).norm() < 0.15
+    acqf = criterion(kind, model, distribution=Uniform(centre - 0.1, centre + 0.1))
+    Z = rand(40, 1, 2).requires_grad_()
+    assert acqf(Z).isfinite().all()
+    assert torch.autograd.grad(acqf(Z).sum(), Z)[0].isfinite().all()
 
 
 def test_optimiser_sees_an_increasing_function_of_the_value(kind, model):

@@ -65,7 +65,7 @@ def test_closed_form_matches_quadrature(name, trend):
     Z[0, 0], Z[1, 0] = bounds
     for pending in (None, 10 + 5 * rand(2, d, seed=2)):
         exact = IMSE(model, bounds, X_pending=pending, replicates=2)
-        assert exact.integration_points is None
+        assert exact.closed_form
         for batch in (Z, Z[:, :1]):
             close(
                 exact.value(batch),
@@ -88,6 +88,18 @@ def test_closed_form_is_used_only_while_it_is_accurate(n):
     model = KrigingGP(X, surface(X), 0 * X[:, :1], covar_module=RBFKernel())
     acqf = IMSE(model, box())
     if n in (5, 80):
-        assert (acqf.integration_points is None) == (n == 5)
-    if acqf.integration_points is None:
+        assert acqf.closed_form == (n == 5)
+    if acqf.closed_form:
         close(acqf.value(Z), IMSE(model, **gauss_grid(box(), 60)).value(Z), 1e-4)
+
+
+def test_pending_runs_can_end_the_closed_form():
+    X, Z = line(4), rand(50, 1, 1, seed=1)
+    model, pending = KrigingGP(X, surface(X), 0 * X, covar_module=RBFKernel()), line(25)
+    model.covar_module.lengthscale = 0.3
+    acqf = IMSE(model, box(1))
+    assert acqf.closed_form
+    acqf.set_X_pending(pending)
+    close(acqf.value(Z), IMSE(model, X_pending=pending, **gauss_grid(box(1), 99)).value(Z), 0.05)
+    acqf.set_X_pending(None)
+    assert acqf.closed_form

@@ -32,3 +32,8 @@ def test_singular_matrix_gets_little_jitter():
     K = tensor(torch.ones(50, 50))
     root = noisy_cholesky(K, tensor(torch.zeros(50)))
     close(root @ root.T, K, 1e-9)
+
+
+def test_the_cap_leaves_other_directions_alone():
+    K = tensor(torch.eye(2))
+    close(1 - factor_sites(K, tensor([-3.0, -0.8]))[0].explained(K)[1], 5.0)

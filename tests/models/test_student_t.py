@@ -82,3 +82,14 @@ def test_degrees_of_freedom_follow_the_tails():
     fits = [fit_model(StudentTGP(X, torch.sin(6 * X) + 0.1 * noise)) for noise in (heavy, normal)]
     assert 2.3 < fits[0].likelihood.deg_free < 4
     assert fits[1].likelihood.deg_free > 10
+
+
+@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("repeats", [1, 2])
+def test_predictions_use_a_good_mode_when_there_are_many(seed, repeats):
+    X = rand(30 // repeats, 1, seed=seed).repeat(repeats, 1)
+    Y = torch.sin(6 * X) + 0.02 * (repeats - 1) * randn(30, 1, seed=seed)
+    Y[:3] += 3 * randn(3, 1, seed=seed + 50)
+    error = moments(fit_model(StudentTGP(X, Y)), X[3:])[0] - torch.sin(6 * X[3:, 0])
+    assert error.abs().median() < 0.03
+    assert error.square().mean().sqrt() < 0.1

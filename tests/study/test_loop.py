@@ -6,16 +6,19 @@ import numpy as np
 import pytest
 import torch
 from botorch.acquisition import qNegIntegratedPosteriorVariance
+from botorch.exceptions import InputDataWarning
 from botorch.models import SingleTaskGP
+from torch.distributions import Normal
 
 from botorch_levelset import Study
 from botorch_levelset.acquisition import MCU
 from botorch_levelset.models import KrigingGP
 from botorch_levelset.study import surrogate
+from botorch_levelset.test_functions import FourBranch
 from tests.helpers import (
+    BUILDERS,
     CRITERIA,
     LEVEL,
-    MODELS,
     box,
     close,
     data,
@@ -54,13 +57,36 @@ def test_without_a_threshold_the_surface_is_learned():
         study.level_set()
 
 
-@pytest.mark.parametrize("model", MODELS)
+@pytest.mark.parametrize("name", BUILDERS)
 @pytest.mark.parametrize("criterion", CRITERIA)
-def test_every_pair_by_name(model, criterion):
-    study = Study(box(), LEVEL, model=model.__name__, criterion=criterion.__name__, seed=0)
-    study.run(noisy(), 24, batch_size=2, **QUIET)
-    assert type(study.model) is model
-    assert misclassified(study) < 0.15
+def test_every_pair(name, criterion):
+    study = Study(box(), LEVEL, model=BUILDERS[name], criterion=criterion.__name__, seed=0)
+    study.run(noisy(), 22, batch_size=2, **QUIET)
+    assert misclassified(study) < (0.25 if "probit" in name else 0.1)
+
+
+@pytest.mark.parametrize("binary", [False, True])
+def test_a_classifier_gets_labels_or_real_outputs(binary):
+    generator = random.Random(0)
+
+    def simulate(x):
+        margin = 10 * (x.item() - 0.5) + generator.gauss(0, 1)
+        return margin > 0 if binary else 4 + margin
+
+    study = Study(box(1), 0.84 if binary else 4, model="ProbitGP", criterion="tMSE", seed=0)
+    inside = study.run(simulate, 80, 5, **QUIET).level_set().contains(line(101))
+    assert abs(inside.double().mean() - (0.4 if binary else 0.5)) < 0.07
+
+
+def test_four_branch_study_stops_when_the_interval_is_narrow():
+    problem = FourBranch().to(box())
+    study = Study(problem.bounds, 0, above=False, distribution=problem.distribution, seed=0)
+    volume = study.run(problem, 100, 2, tolerance=0.05, **QUIET).level_set().volume()
+    assert 30 <= len(study.X) < 80
+    assert volume.upper - volume.lower <= 0.1 * volume.estimate
+    assert volume.estimate == pytest.approx(4.4573e-3, rel=0.07)
+    near = study.X[problem(study.X).abs() < 0.3]
+    assert len(problem.branches(near).argmin(-1).unique()) == 4
 
 
 @pytest.mark.parametrize(
@@ -165,6 +191,8 @@ def test_float32_and_the_progress_bar(capsys):
         (({"a": (0, 1)}, float("nan")), {}, "threshold must be finite"),
         (({"a": (0, 1)},), {"model": "forest"}, "KrigingGP"),
         (({"a": (0, 1)},), {"criterion": "ICU"}, "no threshold"),
+        (({"a": (0, 1)},), {"model": "MonotoneGP"}, "needs directions"),
+        (({"a": (0, 1)},), {"distribution": Normal(torch.zeros(2), 1)}, "cover all 1"),
     ],
 )
 def test_bad_settings_are_refused(arguments, options, message):
@@ -184,6 +212,37 @@ def test_bad_results_change_nothing():
     ]:
         with pytest.raises(ValueError, match=message):
             study.tell(*told)
-    with pytest.raises(TypeError, match=r"simulator's output at .* one number"):
+    with pytest.raises(TypeError, match=r"simulator's output must be one number"):
         study.run(lambda x: x, 5, **QUIET)
     assert (len(study.X), len(study.pending)) == (0, 2)
+    study.cancel(X[1])
+    assert torch.equal(study.pending, X[:1])
+    study.cancel()
+    assert len(study.pending) == 0
+
+
+def test_results_in_other_forms():
+    study = Study({"a": (0, 1), "b": (5, 6)}, LEVEL)
+    X = study.ask(6)
+    study.tell(list(X[:2]), list(X[:2, 0]))
+    study.tell(X[2:4].numpy()[::-1], np.array([1, 2]))
+    study.tell(X[4:].round(decimals=2).tolist(), [[True], [False]])
+    assert (len(study.X), len(study.pending)) == (6, 0)
+    with pytest.warns(InputDataWarning, match="outside the bounds"):
+        study.tell(X.flip(1), X[:, 0])
+
+
+def test_a_new_study_with_the_same_seed_carries_on():
+    first, second = (Study(box(), LEVEL, seed=0) for _ in range(2))
+    first.run(surface, 7, **QUIET)
+    second.tell(first.X, first.Y)
+    assert torch.equal(first.ask(13), second.ask(13))
+
+
+def test_a_set_that_the_start_misses_is_searched_for():
+    def bump(x):
+        return (1 - (x - 0.7).square().sum() / 0.01).clamp_min(0)
+
+    study = Study(box(), 0.5, seed=0).run(bump, 20, **QUIET)
+    assert not study.Y.any()
+    assert study.run(bump, 60, 4, **QUIET).level_set().contains(tensor([[0.7, 0.7]]))

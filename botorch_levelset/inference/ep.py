@@ -1,0 +1,88 @@
+"""Expectation propagation for observed signs, ``P(+ | f) = Phi(f / sqrt(slack))``.
+
+Each observation is replaced by a Gaussian factor ``exp(shift f - precision f^2 / 2)``. Equal
+observations at a site share one factor, so the cost follows the sites. All factors are updated at
+once, with damping.
+"""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from botorch_levelset.inference.factor import Factor
+from botorch_levelset.inference.linalg import noisy_cholesky
+from botorch_levelset.inference.probit import log_cdf_derivatives
+
+MAX_SWEEPS = 400
+TOLERANCE = 1e-5
+"""EP stops when the moments match to this, in units of the posterior standard deviation."""
+
+WEAKEST, STRONGEST = 1e-6, 1e8
+"""Limits on a site's precision times its prior variance. Beyond them cavities lose their digits."""
+
+
+@dataclass(frozen=True)
+class Sites:
+    """Pseudo-observations: the evidence is their Gaussian density times ``exp(log_constant)``.
+
+    At the fixed point, the gradient of the evidence is that of the Gaussian density alone.
+    """
+
+    y: Tensor  # batch x n
+    noise: Tensor  # batch x n
+    log_constant: Tensor  # batch
+    factors: Tensor  # 2 x batch x 2 x n: precisions and shifts, to start another run from
+    converged: bool
+
+
+def _log_partition(precision: Tensor, shift: Tensor) -> Tensor:
+    return 0.5 * (shift.square() / precision + (math.tau / precision).log())
+
+
+@torch.no_grad()
+def fit_sites(
+    K: Tensor, mean: Tensor, counts: Tensor, slack: Tensor, start: Tensor | None = None
+) -> Sites:
+    """Approximate ``batch x 2 x n`` counts of positive and negative signs of ``f ~ N(mean, K)``."""
+    sign = K.new_tensor([[1.0], [-1.0]])
+    prior_precision = 1 / K.diagonal(dim1=-2, dim2=-1)
+    shape = torch.broadcast_shapes(counts.shape, mean.unsqueeze(-2).shape, K[..., :1, :].shape)
+    factors = K.new_zeros(2, *shape) if start is None else start
+    damping, previous = 0.8, math.inf
+    for remaining in reversed(range(MAX_SWEEPS)):
+        precision, shift = (counts * factors).sum(-2)
+        floor = WEAKEST * prior_precision
+        precision, shift = precision + floor, shift + floor * mean
+        y, noise = shift / precision, 1 / precision
+
+        # Leave each site out, then put back all of it but one observation: the cavity.
+        factor = Factor(noisy_cholesky(K, noise))
+        R = factor.dense().diagonal(dim1=-2, dim2=-1)
+        rest = 1 / torch.maximum(1 / R - noise, 1e-12 / prior_precision)
+        rest_mean = y - factor.solve(y - mean) / R
+        posterior = torch.stack([rest + precision, rest * rest_mean + shift]).unsqueeze(-2)
+        cavity = posterior - factors
+        variance, centre = 1 / cavity[0], cavity[1] / cavity[0]
+
+        # The factor that gives cavity times factor the moments of cavity times likelihood.
+        spread = (variance + slack).sqrt()
+        z = sign * centre / spread
+        slope, curvature = log_cdf_derivatives(z)
+        wanted = curvature / (slack + variance * (1 - curvature).clamp_min(1e-12))
+        wanted = wanted.minimum(STRONGEST * prior_precision.unsqueeze(-2))
+        moved = sign * slope / spread
+        step = torch.stack([wanted, moved + wanted * (centre + variance * moved)]) - factors
+        step = step * (counts > 0)
+
+        drift = (step[1] - step[0] * posterior[1] / posterior[0]) * posterior[0].rsqrt()
+        mismatch = float(torch.maximum(drift.abs(), step[0].abs() / posterior[0]).max())
+        if not mismatch > TOLERANCE or not remaining:
+            break
+        damping = min(1.1 * damping, 0.8) if mismatch < previous else max(0.7 * damping, 0.1)
+        factors, previous = factors + damping * step, mismatch
+
+    each = torch.special.log_ndtr(z) + _log_partition(*cavity) - _log_partition(*posterior)
+    log_constant = ((counts * each).sum(-2) + _log_partition(precision, shift)).sum(-1)
+    return Sites(y, noise, log_constant, factors, converged=mismatch < 1e-2)

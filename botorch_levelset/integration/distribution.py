@@ -1,0 +1,150 @@
+"""The user's distribution of the inputs, as a measure whose tails are sampled well."""
+
+import copy
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution, Independent, MultivariateNormal
+
+from botorch_levelset._checks import check_bounds, check_device
+from botorch_levelset._tensors import seeded, sobol
+from botorch_levelset.integration.measure import Box, Measure, Sample
+
+Distributions = Distribution | Sequence[Distribution]
+"""One distribution of all the inputs, or independent ones that cover them in order."""
+
+
+def _unchecked(distribution: Distribution) -> Distribution:
+    """Return a copy whose ``log_prob`` does not raise outside the support."""
+    distribution = copy.copy(distribution)
+    distribution._validate_args = False
+    for name in ("base_dist", "_component_distribution", "_dirichlet"):
+        if name in vars(distribution):
+            setattr(distribution, name, _unchecked(getattr(distribution, name)))
+    return distribution
+
+
+@dataclass(frozen=True)
+class _Part:
+    """The distribution of some neighbouring inputs."""
+
+    distribution: Distribution
+    example: Tensor  # one draw, for its shape, dtype and device
+
+    @classmethod
+    def of(cls, distribution: Distribution, device: torch.device) -> Self:
+        if not isinstance(distribution, Distribution):
+            raise TypeError(
+                "distribution must be a torch.distributions object, or a list with one for each "
+                f"input, but got a {type(distribution).__name__}."
+            )
+        with seeded(0, device):
+            example = distribution.sample()
+        check_device("distribution", example, "the model", device)
+        if example.dim() > 1 or distribution.support is None or distribution.support.is_discrete:
+            raise ValueError(
+                "distribution must be continuous and draw vectors of inputs, but "
+                f"{distribution} draws shape {tuple(example.shape)} with {distribution.support}."
+            )
+        while isinstance(distribution, Independent):
+            distribution = distribution.base_dist
+        return cls(_unchecked(distribution), example)
+
+    def transform(self, unit: Tensor, seed: int) -> Tensor:
+        """Map Sobol points to draws. Without a quantile function, draw at random instead."""
+        law = self.distribution
+        if isinstance(law, MultivariateNormal):
+            return (law.loc + torch.special.ndtri(unit) @ law.scale_tril.double().mT).detach()
+        try:
+            return law.icdf(unit).detach().double()
+        except NotImplementedError:
+            with seeded(seed, unit.device):
+                return law.sample(unit.shape[:1]).double().view_as(unit)
+
+    def log_density(self, X: Tensor) -> Tensor:
+        law, X = self.distribution, X.to(self.example.dtype).reshape(-1, *self.example.shape)
+        assert law.support is not None
+        inside = law.support.check(X).reshape(len(X), -1).all(-1)
+        # A NaN outside the support would reach the gradient even where it is masked.
+        X = torch.where(inside.view(-1, *[1] * self.example.dim()), X, self.example)
+        log_density = law.log_prob(X).reshape(len(X), -1).sum(-1).double()
+        return log_density.where(inside & log_density.isfinite(), -torch.inf)
+
+
+@dataclass(frozen=True)
+class InputDistribution:
+    """Draws come from the distribution and from copies stretched about its median.
+
+    A failure region of probability 1e-4 then gets a few points in a hundred, and the unstretched
+    half keeps every weight below twice that of a plain sample.
+    """
+
+    parts: tuple[_Part, ...]
+    median: Tensor
+
+    @classmethod
+    def of(cls, distribution: Distributions, like: Tensor) -> Self:
+        given = distribution if isinstance(distribution, Sequence) else [distribution]
+        parts = tuple(_Part.of(each, like.device) for each in given)
+        count = sum(part.example.numel() for part in parts)
+        if count != like.shape[-1]:
+            raise ValueError(
+                f"distribution must cover all {like.shape[-1]} inputs, but covers {count}. Give "
+                "its parameters one entry for each input."
+            )
+        draws = cls(parts, like.new_zeros(count))._plain(1024, seed=0)
+        return cls(parts, draws.median(0).values)
+
+    @property
+    def _sizes(self) -> list[int]:
+        return [part.example.numel() for part in self.parts]
+
+    @property
+    def _stretches(self) -> list[float]:
+        # With many inputs, a large stretch of all of them leaves no weight to any point.
+        step = min(math.sqrt(2 / len(self.median)), 1)
+        return [1, 1, 1 + step, 1 + 2 * step]
+
+    def _plain(self, count: int, seed: int) -> Tensor:
+        units = sobol(count, self.median, seed).split(self._sizes, dim=-1)
+        pairs = enumerate(zip(self.parts, units, strict=True))
+        return torch.cat([part.transform(unit, 1009 * seed + i) for i, (part, unit) in pairs], -1)
+
+    def points(self, count: int, seed: int) -> Tensor:
+        # Each stretch takes a block of the Sobol sequence, which is evenly spread by itself.
+        stretch = self.median.new_tensor(self._stretches).repeat_interleave(-(-count // 4))
+        offsets = self._plain(len(stretch), seed) - self.median
+        return self.median + stretch.unsqueeze(-1) * offsets
+
+    def draw(self, count: int, seed: int) -> Sample:
+        X = self.points(count, seed)
+        return Sample.weighed(X, self.log_density(X), math.log(len(X)) + self.log_draw_density(X))
+
+    def log_density(self, X: Tensor) -> Tensor:
+        pairs = zip(self.parts, X.split(self._sizes, dim=-1), strict=True)
+        return torch.stack([part.log_density(columns) for part, columns in pairs]).sum(0)
+
+    def log_draw_density(self, X: Tensor) -> Tensor:
+        terms = [
+            self.log_density(self.median + (X - self.median) / s) - X.shape[-1] * math.log(s)
+            for s in self._stretches
+        ]
+        return torch.stack(terms).logsumexp(0) - math.log(len(terms))
+
+
+def measure_of(
+    bounds: Tensor | None, distribution: Distributions | None, like: Tensor | None
+) -> Measure | None:
+    """Return the distribution if there is one, and otherwise the uniform measure on the box."""
+    if bounds is not None:
+        check_bounds(bounds, like)
+    if distribution is None:
+        return None if bounds is None else Box(bounds.detach().clone())
+    like = bounds if like is None else like
+    if like is None:
+        raise ValueError("The model hides its training inputs, so pass bounds too.")
+    return InputDistribution.of(distribution, like.double())

@@ -1,0 +1,164 @@
+"""The level set as a user asks about it."""
+
+import math
+import warnings
+from collections.abc import Callable
+from functools import cached_property
+
+import torch
+from botorch.models.model import Model
+from torch import Tensor
+
+from botorch_levelset._checks import as_count, as_probability, check_flag, shape_of
+from botorch_levelset.belief import belief_of
+from botorch_levelset.integration import Distributions, Measure, Sample, focused, measure_of
+from botorch_levelset.level_set.excursion import Excursion
+from botorch_levelset.level_set.regions import Region, conservative_log_odds, vorobev_log_odds
+from botorch_levelset.level_set.volume import (
+    ExpectedVolume,
+    UnresolvedWarning,
+    Volume,
+    credible_volume,
+)
+
+
+class LevelSet:
+    """The set ``f >= threshold``, or ``f <= threshold`` with ``above=False``.
+
+    It is a snapshot of the model: later fits do not change it. Below, ``p(x)`` is the posterior
+    probability that ``x`` is in the set.
+
+    Args:
+        model: A single-output model.
+        threshold: The level, in the user's units.
+        bounds: The ``2 x d`` box that volumes are shares of.
+        distribution: The inputs' distribution. If given, volumes are probabilities under it.
+        above: Which side of the threshold the set is on.
+        num_points: How many points stand for the box or the distribution. The volume of a
+            rare set takes eight times as many.
+        seed: Scrambles the points and seeds the draws.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        threshold: float,
+        bounds: Tensor | None = None,
+        *,
+        distribution: Distributions | None = None,
+        above: bool = True,
+        num_points: int = 2**15,
+        seed: int = 0,
+    ) -> None:
+        belief = belief_of(model)
+        check_flag("above", above)
+        self._set = Excursion(belief, belief.level(threshold), above)
+        self._region = measure_of(bounds, distribution, belief.train_X)
+        self._count = as_count("num_points", num_points, 512)
+        self._seed = as_count("seed", seed, 0)
+        self.threshold, self.above = threshold, above
+
+    def probability(self, X: Tensor) -> Tensor:
+        """Return ``p`` at ``... x n x d`` points."""
+        return self._set.log_odds(X).sigmoid().to(X.dtype)
+
+    def contains(self, X: Tensor) -> Tensor:
+        """Return whether ``p >= 1/2``: the estimated set."""
+        return self._set.log_odds(X) >= 0
+
+    def volume(self, confidence: float = 0.95) -> Volume:
+        """Return the set's volume, with a credible interval from joint posterior draws."""
+        confidence = as_probability("confidence", confidence)
+        volume = credible_volume(self._set, self._expected, *self._in_doubt, confidence, self._seed)
+        if not volume.resolved:
+            warnings.warn(
+                "The sample cannot resolve the volume: too few of its points fall in the set, or "
+                f"outside it. It is between {volume.lower:.3g} and {volume.upper:.6g}. A larger "
+                "num_points narrows that, unless the set is empty or full.",
+                UnresolvedWarning,
+                stacklevel=2,
+            )
+        return volume
+
+    def empirical_error(self) -> float:
+        """Return the expected volume that `contains` gets wrong: the mean of ``min(p, 1 - p)``."""
+        return self._expected_mismatch(0.0)
+
+    def credible_band(self, confidence: float = 0.95) -> Region:
+        """Return the points whose credible interval for ``f`` holds the threshold."""
+        confidence = as_probability("confidence", confidence)
+        edge, (sample, log_odds) = math.log((1 + confidence) / (1 - confidence)), self._in_doubt
+        volume = float(sample.weights[log_odds.abs() <= edge].sum())
+        return Region(min(volume, 1.0), self._set, -edge, edge)
+
+    def vorobev_expectation(self) -> Region:
+        """Return the region ``p >= a`` whose volume is the expected volume of the set."""
+        sample, log_odds = self._in_doubt
+        return Region(self._expected.mean, self._set, vorobev_log_odds(sample.weights, log_odds))
+
+    def vorobev_deviation(self) -> float:
+        """Return the expected volume that the Vorob'ev expectation gets wrong."""
+        sample, log_odds = self._in_doubt
+        return self._expected_mismatch(vorobev_log_odds(sample.weights, log_odds))
+
+    def conservative_set(self, confidence: float = 0.95) -> Region:
+        """Return the largest region ``p >= a`` that is wholly inside the set, with that confidence.
+
+        The method is that of Azzimonti et al., with joint posterior draws for the probability.
+        """
+        confidence = as_probability("confidence", confidence)
+        t = conservative_log_odds(
+            self._set, self._measure, confidence, self._count // 2, self._seed
+        )
+        sample, log_odds = self._in_doubt
+        # Its difference from the expected volume lies where the sample is dense.
+        excess = float(sample.weights @ ((log_odds >= t).double() - log_odds.sigmoid()))
+        volume = min(max(self._expected.mean + excess, 0.0), 1.0) if (log_odds >= t).any() else 0.0
+        return Region(volume, self._set, t)
+
+    def error_rate(self, truth: Callable[[Tensor], Tensor]) -> float:
+        """Return the volume that `contains` gets wrong, given the true mean function.
+
+        ``truth`` maps ``N x d`` inputs to ``N`` values, or to bools that say which are in the set.
+        """
+        return float(self._signed_errors(truth).abs().sum())
+
+    def bias(self, truth: Callable[[Tensor], Tensor]) -> float:
+        """Return the true volume less that of `contains`. ``truth`` is as for `error_rate`."""
+        return float(self._signed_errors(truth).sum())
+
+    @property
+    def _measure(self) -> Measure:
+        if self._region is None:
+            raise ValueError(
+                "A volume needs a region: build the LevelSet with bounds or distribution."
+            )
+        return self._region
+
+    @cached_property
+    def _in_doubt(self) -> tuple[Sample, Tensor]:
+        """A sample that is dense near the boundary, with its log odds."""
+        sample = focused(self._measure, self._set.log_doubt, self._count, self._seed)
+        return sample, self._set.log_odds(sample.X)
+
+    @cached_property
+    def _expected(self) -> ExpectedVolume:
+        return ExpectedVolume.of(self._set, self._measure, self._count, self._seed)
+
+    def _expected_mismatch(self, edge: float) -> float:
+        sample, log_odds = self._in_doubt
+        return float(sample.weights @ torch.where(log_odds >= edge, -log_odds, log_odds).sigmoid())
+
+    def _signed_errors(self, truth: Callable[[Tensor], Tensor]) -> Tensor:
+        sample, log_odds = self._in_doubt
+        # Called directly, a BoTorch test problem would add its noise.
+        values = getattr(truth, "evaluate_true", truth)(sample.X.clone())
+        values = torch.as_tensor(values, device=sample.X.device)
+        if values.shape not in (log_odds.shape, (*log_odds.shape, 1)) or values.isnan().any():
+            raise ValueError(
+                f"truth must map {shape_of(sample.X)} inputs to {len(log_odds)} values, none of "
+                f"them NaN, but returns shape {shape_of(values)}."
+            )
+        if values.dtype != torch.bool:
+            values = values >= self.threshold if self.above else values <= self.threshold
+        return sample.weights * (values.flatten().double() - (log_odds >= 0).double())

@@ -1,0 +1,121 @@
+"""GPs that rise or fall along given inputs (Lyu, Binois and Ludkovski, appendix D)."""
+
+from collections.abc import Mapping
+
+import torch
+from botorch.models.transforms.input import InputTransform
+from botorch.models.transforms.outcome import OutcomeTransform
+from botorch.utils.types import DEFAULT
+from gpytorch.kernels import Kernel
+from gpytorch.likelihoods import GaussianLikelihood
+from torch import Tensor
+from torch.nn.functional import pad
+
+from botorch_levelset._tensors import joined
+from botorch_levelset.belief.sites import Prior, SiteBelief
+from botorch_levelset.inference import ep, exact
+from botorch_levelset.inference.linalg import JITTER, dot
+from botorch_levelset.models.kriging import KrigingGP
+from botorch_levelset.models.probit import ProbitGP
+from botorch_levelset.models.virtual import SLACK, Joint, MonotoneSiteGP
+
+
+def _end_to_end(first: Tensor, second: Tensor) -> Tensor:
+    return joined([first.unsqueeze(-2), second.unsqueeze(-2)], dim=-1).squeeze(-2)
+
+
+class MonotoneGP(MonotoneSiteGP, KrigingGP):
+    """Ordinary kriging of a function that is known to rise or fall along some inputs.
+
+    Virtual observations of the slope's sign go where the posterior violates it, and expectation
+    propagation turns them into Gaussian sites. A look-ahead holds those sites fixed.
+
+    Args:
+        directions: Maps the index of each monotone input to +1 (rising) or -1 (falling).
+        covar_module: An RBF or Matérn-5/2 kernel, scaled or not.
+
+    The other arguments are those of `KrigingGP`.
+    """
+
+    def __init__(
+        self,
+        train_X: Tensor,
+        train_Y: Tensor,
+        directions: Mapping[int, int],
+        train_Yvar: Tensor | None = None,
+        likelihood: GaussianLikelihood | None = None,
+        covar_module: Kernel | None = None,
+        input_transform: InputTransform | None = DEFAULT,
+        outcome_transform: OutcomeTransform | None = DEFAULT,
+    ) -> None:
+        super().__init__(
+            train_X,
+            train_Y,
+            train_Yvar,
+            likelihood,
+            covar_module,
+            input_transform=input_transform,
+            outcome_transform=outcome_transform,
+        )
+        self._constrain(directions)
+
+    def _joint(self, prior: Prior, K: Tensor, counts: Tensor, start: Tensor | None) -> Joint:
+        averages, n = self._averages(), len(self.data.replicates)
+        noise, y = self._noise() * averages.variance, averages.mean
+        basis = pad(K.new_ones(n, 1), (0, 0, 0, counts.shape[-1]))  # A constant has no slope.
+        # The runs are Gaussian already, so EP need only see the slopes' posterior given them.
+        with torch.no_grad():
+            given, cross = exact.solve(K[..., :n, :n], noise, y, basis[:n]), K[..., n:, :n]
+            covariance = K[..., n:, n:] - given.factor.between(cross)
+            covariance += JITTER * K[..., n:, n:].diagonal(dim1=-2, dim2=-1).diag_embed()
+            slack = K.new_tensor(SLACK)
+            sites = ep.fit_sites(covariance, dot(cross, given.weights), counts, slack, start)
+        return Joint(K, _end_to_end(noise, sites.noise), _end_to_end(y, sites.y), basis, sites)
+
+    def log_evidence(self) -> Tensor:
+        return self._joint_evidence() + self._averages().log_scatter_density(self._noise()[..., 0])
+
+    def _infer(self, prior: Prior) -> SiteBelief:
+        return self._monotone_belief(prior, noise=self._next_noise(prior))
+
+
+class MonotoneProbitGP(MonotoneSiteGP, ProbitGP):
+    """A GP classifier whose success probability rises or falls along some inputs.
+
+    Expectation propagation handles the labels and the virtual observations alike.
+
+    Args:
+        directions: Maps the index of each monotone input to +1 (rising) or -1 (falling).
+        covar_module: An RBF or Matérn-5/2 kernel, scaled or not.
+
+    The other arguments, and the meaning of thresholds, are those of `ProbitGP`.
+    """
+
+    def __init__(
+        self,
+        train_X: Tensor,
+        train_Y: Tensor,
+        directions: Mapping[int, int],
+        threshold: float | None = None,
+        covar_module: Kernel | None = None,
+        input_transform: InputTransform | None = DEFAULT,
+        outcome_transform: OutcomeTransform | None = None,
+    ) -> None:
+        super().__init__(
+            train_X, train_Y, threshold, covar_module, input_transform, outcome_transform
+        )
+        self._constrain(directions)
+
+    def _joint(self, prior: Prior, K: Tensor, counts: Tensor, start: Tensor | None) -> Joint:
+        n, v = len(self.data.replicates), counts.shape[-1]
+        assert prior.mean is not None
+        mean = pad(prior.mean(prior.inputs(self.data.sites)) + K.new_zeros(n), (0, v))
+        counts = joined([self._site_likelihood(prior).counts, counts], dim=-1)
+        sites = ep.fit_sites(K, mean, counts, pad(K.new_ones(n), (0, v), value=SLACK), start)
+        return Joint(K, sites.noise, sites.y - mean, None, sites)
+
+    def log_evidence(self) -> Tensor:
+        return self._joint_evidence()
+
+    def _infer(self, prior: Prior) -> SiteBelief:
+        return self._monotone_belief(prior, **self._belief_options(prior))

@@ -1,0 +1,143 @@
+"""A GP classifier, for simulators that succeed or fail."""
+
+from dataclasses import dataclass
+from statistics import NormalDist
+from typing import Any, Self
+
+import torch
+from botorch.exceptions import UnsupportedError
+from botorch.models.transforms.input import InputTransform
+from botorch.models.transforms.outcome import OutcomeTransform
+from botorch.utils.types import DEFAULT
+from gpytorch.kernels import Kernel
+from gpytorch.likelihoods import BernoulliLikelihood
+from gpytorch.means import ConstantMean
+from gpytorch.priors import NormalPrior
+from torch import Tensor
+
+from botorch_levelset._checks import as_number, check_finite, check_points, check_tensor
+from botorch_levelset.belief import Belief, Points
+from botorch_levelset.belief.law import Normal
+from botorch_levelset.belief.sites import Prior
+from botorch_levelset.inference.probit import SignCounts, both_signs, log_cdf_derivatives
+from botorch_levelset.models import defaults
+from botorch_levelset.models.data import Data
+from botorch_levelset.models.laplace import LaplaceGP
+
+
+def are_labels(Y: Tensor) -> bool:
+    """Whether all values are 0 or 1, or all are -1 or 1."""
+    return bool(((Y == 1) | (Y == 0)).all() | ((Y == 1) | (Y == -1)).all())
+
+
+def _successes(name: str, Y: Tensor, cut: float | None, X: Tensor) -> Tensor:
+    """Return 1 for each success and 0 for each failure."""
+    check_points("train_X", X, None)
+    check_tensor(name, Y)
+    check_finite(name, Y)
+    if cut is not None:
+        return (cut <= Y).to(X.dtype)
+    if not are_labels(Y):
+        found = ", ".join(f"{value:g}" for value in Y.unique()[:5].tolist())
+        raise ValueError(
+            f"{name} must hold binary labels (0 and 1, -1 and 1, or bool), but its values include "
+            f"{found}. To classify real outputs by their side of a level, pass threshold."
+        )
+    return (Y == 1).to(X.dtype)
+
+
+def _look_ahead_noise(points: Points) -> Tensor:
+    """The inverse of a new site's curvature, averaged over both outcomes: (4.7) to (4.11)."""
+    chances = Normal().cdf(both_signs(points.mean * (1 + points.variance).rsqrt()))
+    curvatures = log_cdf_derivatives(both_signs(points.mean))[1]
+    return 1 / (chances * curvatures).sum(-2).clamp_min(1e-100)
+
+
+@dataclass(frozen=True)
+class _Levels:
+    """Maps a threshold to the latent value that it stands for. A latent value is never taken."""
+
+    cut: float | None
+
+    def __call__(self, threshold: float) -> float:
+        if threshold == (self.cut or 0):
+            return 0.0
+        if self.cut is not None:
+            raise ValueError(
+                f"The model knows only whether outputs reach {self.cut:g}, so the threshold must "
+                f"be {self.cut:g}, but is {threshold:g}. To ask for a success probability, build "
+                f"the model on the labels train_Y >= {self.cut:g}."
+            )
+        if not 0 < threshold < 1:
+            raise ValueError(
+                "The threshold for a model of labels is a success probability between 0 and 1, "
+                f"not a latent value, but is {threshold:g}. Use 0.5 for even odds."
+            )
+        return NormalDist().inv_cdf(threshold)
+
+
+class ProbitGP(LaplaceGP):
+    """A GP classifier: a run at ``x`` succeeds with probability ``Phi(f(x))``.
+
+    The posterior is the Laplace approximation of Lyu, Binois and Ludkovski, section 2.3, and the
+    look-ahead is their (4.11). Rows with equal inputs are merged as counts.
+
+    `posterior` is that of the latent ``f``. Thresholds never are: given labels, a criterion or a
+    level set takes a success probability; given real outputs, the model's own ``threshold``.
+
+    Args:
+        train_X: ``batch x n x d`` inputs.
+        train_Y: ``batch x n x 1`` labels: 0 and 1, -1 and 1, or bool.
+        threshold: If given, ``train_Y`` holds real outputs, and those that reach it are successes.
+        covar_module: The kernel. The default is Matérn-5/2 with weak priors.
+        input_transform: The default maps the range of ``train_X`` to the unit cube.
+        outcome_transform: Labels have no units, so there is none.
+    """
+
+    def __init__(
+        self,
+        train_X: Tensor,
+        train_Y: Tensor,
+        threshold: float | None = None,
+        covar_module: Kernel | None = None,
+        input_transform: InputTransform | None = DEFAULT,
+        outcome_transform: OutcomeTransform | None = None,
+    ) -> None:
+        if outcome_transform not in (None, DEFAULT):
+            raise UnsupportedError(
+                f"Labels cannot be transformed, but got {type(outcome_transform).__name__}. "
+                "Leave outcome_transform out."
+            )
+        cut = None if threshold is None else as_number("threshold", threshold)
+        data = Data.of(train_X, _successes("train_Y", train_Y, cut, train_X))
+        if covar_module is None:
+            covar_module = defaults.kernel(train_X, variance=4.0)
+        super().__init__(data, covar_module, input_transform, None)
+        self.threshold = cut
+        self.likelihood = BernoulliLikelihood()
+        # Without a prior, labels of one class would send the constant to infinity.
+        prior = NormalPrior(train_X.new_tensor(0.0), train_X.new_tensor(2.0))
+        self.mean_module = ConstantMean(prior, batch_shape=data.batch_shape).to(train_X)
+
+    def success_probability(self, X: Tensor) -> Tensor:
+        """Return the chance that a run succeeds, ``Phi(m / sqrt(1 + s^2))``, as ``... x n``."""
+        check_points("X", X, self.data.X)
+        points = self.belief().at(X)
+        return Normal().cdf(points.mean * (1 + points.variance).rsqrt()).to(X.dtype)
+
+    def condition_on_observations(self, X: Tensor, Y: Tensor, noise: Tensor | None = None) -> Self:
+        return super().condition_on_observations(X, _successes("Y", Y, self.threshold, X), noise)
+
+    def _outputs_for(self, draws: Tensor) -> Tensor:
+        return (draws >= 0).to(draws) if self.threshold is None else self.threshold + draws
+
+    def _site_likelihood(self, prior: Prior) -> SignCounts:
+        successes = self.data.Y[..., 0].double()
+        return SignCounts(self.data.replicates.sum(torch.stack([successes, 1 - successes], -2)))
+
+    def _belief_options(self, prior: Prior) -> dict[str, Any]:
+        return {"noise": _look_ahead_noise, "to_level": _Levels(self.threshold)}
+
+    def _observation_noise(self, belief: Belief, points: Points) -> Tensor:
+        # A label is the sign of the latent value plus standard normal noise.
+        return torch.ones_like(points.variance)

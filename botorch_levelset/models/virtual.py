@@ -1,0 +1,189 @@
+"""Monotonicity by virtual observations of a slope's sign (Riihimäki and Vehtari 2010).
+
+The virtual points are not state. Each belief places them afresh, so they follow from the data and
+the hyperparameters alone.
+"""
+
+import warnings
+from abc import abstractmethod
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any
+
+import torch
+from botorch.models.transforms import Normalize
+from linear_operator.utils.warnings import NumericalWarning
+from torch import Tensor
+
+from botorch_levelset._tensors import joined, sobol
+from botorch_levelset.belief.sites import Prior, SiteBelief
+from botorch_levelset.inference import ep, exact
+from botorch_levelset.inference.factor import Solution
+from botorch_levelset.inference.linalg import dot
+from botorch_levelset.kernels.slopes import SlopeCovariance, Slopes, check_differentiable
+from botorch_levelset.models.base import SiteGP
+
+SLACK = 1e-12
+"""The paper's ``eta^2``: how far a slope, in the model's units, may be on the wrong side."""
+
+MARGIN = 0.8
+"""A slope is in violation if its mean is not this many standard deviations on the right side.
+
+A virtual observation leaves it at one at least, so a larger margin could never be met.
+"""
+
+CANDIDATES, MAX_ROUNDS, MAX_VIRTUAL = 1024, 16, 300
+
+
+@dataclass(frozen=True)
+class Joint:
+    """The Gaussian regression on values and slopes that EP ends in."""
+
+    K: Tensor
+    noise: Tensor
+    y: Tensor
+    basis: Tensor | None
+    sites: ep.Sites
+
+    def solve(self) -> Solution:
+        return exact.solve(self.K, self.noise, self.y, self.basis)
+
+
+@dataclass(frozen=True)
+class _ToSites:
+    """The prior covariance of values with the sites, and then with the virtual slopes."""
+
+    values: Callable[[Tensor], Tensor]
+    covariance: SlopeCovariance
+    virtual: Slopes
+
+    def __call__(self, u: Tensor) -> Tensor:
+        return joined([self.values(u), self.covariance.with_values(u, self.virtual)], dim=-1)
+
+
+class MonotoneSiteGP(SiteGP):
+    """Adds slope constraints to a model, which supplies `_joint`."""
+
+    def _constrain(self, directions: Mapping[int, int]) -> None:
+        d = self.data.X.shape[-1]
+        if not isinstance(directions, Mapping) or not directions:
+            raise ValueError(
+                "directions must map the index of each monotone input to +1 (rising) or -1 "
+                f"(falling), such as {{0: +1}}, but is {directions!r}."
+            )
+        for axis, sign in directions.items():
+            if not isinstance(axis, Integral) or not 0 <= int(axis) < d:
+                raise ValueError(
+                    f"directions names input {axis!r}, but the inputs are 0 to {d - 1}."
+                )
+            if sign not in (1, -1):
+                raise ValueError(f"directions[{axis}] must be +1 or -1, but is {sign!r}.")
+        check_differentiable(self.covar_module)
+        self.directions = {int(axis): int(sign) for axis, sign in sorted(directions.items())}
+
+    @abstractmethod
+    def _joint(self, prior: Prior, K: Tensor, counts: Tensor, start: Tensor | None) -> Joint:
+        """Run EP, given the prior covariance of sites and slopes, and the slopes' sign counts."""
+
+    def _signs(self, slopes: Slopes) -> Tensor:
+        signs = [self.directions.get(axis, 0) for axis in range(slopes.points.shape[-1])]
+        return slopes.points.new_tensor(signs)[slopes.axes]
+
+    def _approximate(self, prior: Prior, virtual: Slopes, start: Tensor | None = None) -> Joint:
+        sites, covariance = prior.inputs(self.data.sites), SlopeCovariance.of(prior.covariance)
+        cross = covariance.with_values(sites, virtual)
+        upper = joined([prior.between(sites, sites), cross], dim=-1)
+        lower = joined([cross.mT, covariance.between(virtual, virtual)], dim=-1)
+        signs = self._signs(virtual)
+        counts = torch.stack([signs > 0, signs < 0]).double()
+        return self._joint(prior, joined([upper, lower], dim=-2), counts, start)
+
+    def _candidates(self, prior: Prior) -> Slopes:
+        """Cover the data and the box of a ``Normalize``. The first few are at the centre."""
+        sites = prior.inputs(self.data.sites).detach().flatten(end_dim=-2)
+        lower, upper = sites.aminmax(dim=0)
+        if isinstance(getattr(self, "input_transform", None), Normalize):
+            lower, upper = lower.clamp_max(0), upper.clamp_min(1)
+        # Slopes are least known on the faces, so some of the points are pushed onto them.
+        unit = (1.2 * sobol(CANDIDATES, sites, seed=0) - 0.1).clamp(0, 1)
+        unit[0] = 0.5
+        axes = torch.tensor(list(self.directions), device=sites.device)
+        points = torch.lerp(lower, upper, unit).repeat_interleave(len(axes), dim=0)
+        return Slopes(points, axes.repeat(CANDIDATES))
+
+    def _centre(self, candidates: Slopes) -> Slopes:
+        return candidates[torch.arange(len(self.directions), device=candidates.axes.device)]
+
+    @torch.no_grad()
+    def _violations(
+        self, prior: Prior, virtual: Slopes, solution: Solution, candidates: Slopes
+    ) -> Slopes:
+        """Return the worst violations, leaving out those that a worse one would largely mend."""
+        sites, covariance = prior.inputs(self.data.sites), SlopeCovariance.of(prior.covariance)
+        blocks = [
+            covariance.with_values(sites, candidates).mT,
+            covariance.between(candidates, virtual),
+        ]
+        cross, prior_variance = joined(blocks, dim=-1), covariance.diagonal(candidates)
+        variance = (prior_variance - solution.factor.explained(cross)).maximum(
+            1e-9 * prior_variance
+        )
+        z = self._signs(candidates) * dot(cross, solution.weights) * variance.rsqrt()
+        z = z.reshape(-1, len(candidates)).amin(0)
+        worst = z.argsort(stable=True)[: min(int((z < MARGIN).sum()), 256)]
+        found, std = candidates[worst], variance[..., worst].sqrt()
+        if len(found) == 0:
+            return found
+        joint = covariance.between(found, found) - solution.factor.between(cross[..., worst, :])
+        signed_std = self._signs(found) * std
+        correlation = joint / (signed_std.unsqueeze(-1) * signed_std.unsqueeze(-2))
+        correlation = correlation.reshape(-1, len(found), len(found)).mean(0)
+        return found[correlation.tril(-1).amax(-1) < 0.7]
+
+    def _place(self, prior: Prior) -> tuple[Slopes, Joint, Solution]:
+        """Add virtual observations until no slope is in violation."""
+        candidates = self._candidates(prior)
+        virtual, start = self._centre(candidates), None
+        for remaining in reversed(range(MAX_ROUNDS)):
+            joint = self._approximate(prior, virtual, start)
+            solution = joint.solve()
+            new = self._violations(prior, virtual, solution, candidates)
+            if not len(new) or not remaining or len(virtual) >= MAX_VIRTUAL:
+                break
+            virtual, start = (
+                virtual + new,
+                torch.nn.functional.pad(joint.sites.factors, (0, len(new))),
+            )
+        return virtual, joint, solution
+
+    def _monotone_belief(self, prior: Prior, **options: Any) -> SiteBelief:
+        virtual, joint, solution = self._place(prior)
+        if not joint.sites.converged:
+            warnings.warn(
+                "Expectation propagation did not converge, so predictions may be off. Check that "
+                f"the data agree with the directions {self.directions}.",
+                NumericalWarning,
+                stacklevel=2,
+            )
+        sites, covariance = prior.inputs(self.data.sites), SlopeCovariance.of(prior.covariance)
+        to_sites = _ToSites(prior.towards(sites), covariance, virtual)
+        return SiteBelief.of(prior, self.data.sites, solution, to_sites=to_sites, **options)
+
+    def _joint_evidence(self) -> Tensor:
+        """Return the log probability of the sites and the virtual signs, which stay in place."""
+        if "virtual" not in self._memo:
+            with torch.no_grad():
+                self._memo["virtual"] = self._place(self._prior(frozen=True))[0]
+        prior = self._prior(frozen=False)
+        joint = self._approximate(prior, self._memo["virtual"], self._memo.get("start"))
+        self._memo["start"] = joint.sites.factors if joint.sites.converged else None
+        gaussian = exact.log_evidence(joint.K, joint.noise, joint.y, joint.basis)
+        return gaussian + joint.sites.log_constant
+
+    def _fit_stages(self) -> Iterator[None]:
+        # Where the violations are depends on the hyperparameters, so first fit nearly without them.
+        self._memo = {"virtual": self._centre(self._candidates(self._prior(frozen=True)))}
+        yield
+        self._memo = {}
+        yield

@@ -1,0 +1,25 @@
+import pytest
+import torch
+
+from botorch_levelset.inference import ep, exact
+from tests.helpers import close, line, randn, tensor
+
+
+@pytest.mark.parametrize("slack", [1.0, 1e-12])
+def test_moments_and_evidence_match_importance_sampling(slack):
+    X = line(4)
+    K, mean = 2 * (-3 * torch.cdist(X, X) ** 2).exp(), tensor([0.3, -0.5, 0.0, 0.2])
+    counts = tensor([[3, 1, 0, 0], [1, 0, 0, 4]] if slack == 1 else [[1, 1, 0, 0], [0, 0, 0, 1]])
+    sites = ep.fit_sites(K, mean, counts, tensor(slack))
+    assert sites.converged
+
+    f = mean + randn(400_000, 4) @ torch.linalg.cholesky(K).T
+    log_weights = sum(
+        torch.special.log_ndtr(s * f / slack**0.5) @ c for s, c in zip((1, -1), counts, strict=True)
+    )
+    weights = log_weights.softmax(0)
+    solution = exact.solve(K, sites.noise, sites.y - mean)
+    close(mean + K @ solution.weights, weights @ f, 0.02)
+    close(K - solution.factor.between(K), f.T.cov(aweights=weights), 0.07)
+    evidence = exact.log_evidence(K, sites.noise, sites.y - mean) + sites.log_constant
+    close(evidence, log_weights.exp().mean().log(), 0.01)

@@ -1,0 +1,116 @@
+import pytest
+import torch
+from botorch.exceptions import UnsupportedError
+from gpytorch.kernels import MaternKernel, RBFKernel, ScaleKernel
+from linear_operator.utils.warnings import NumericalWarning
+
+from botorch_levelset import LevelSet, fit_model
+from botorch_levelset.acquisition import IMSE
+from botorch_levelset.inference import ep, laplace
+from botorch_levelset.models import KrigingGP, MonotoneGP, MonotoneProbitGP, ProbitGP
+from tests.helpers import check_gradient, close, data, line, moments, rand, randn, tensor
+
+
+def falling_with_a_bump():
+    X = line(15)
+    return X, 1 - 2 * X + 0.8 * (-((X - 0.55) / 0.1).square()).exp() + 0.02 * randn(15, 1)
+
+
+@pytest.mark.parametrize("kernel", [None, RBFKernel])
+def test_a_local_rise_is_flattened(kernel):
+    (X, Y), grid = falling_with_a_bump(), line(400)
+    free = fit_model(KrigingGP(X, Y))
+    model = fit_model(MonotoneGP(X, Y, {0: -1}, covar_module=kernel and ScaleKernel(kernel())))
+    assert LevelSet(free, 0.45).contains(grid).diff().sum() == 3
+    assert LevelSet(model, 0.45).contains(grid).diff().sum() == 1
+    assert moments(model, grid)[0].diff().max() < 0
+
+
+def test_a_subset_of_inputs_in_either_direction():
+    X, Z = rand(40, 3), rand(500, 3, seed=1)
+    Y = (X[:, :1] - 0.5).relu() + torch.sin(7 * X[:, 1:2]) - X[:, 2:] ** 4 + 0.2 * randn(40, 1)
+    belief = fit_model(MonotoneGP(100 * X, Y, {0: +1, 2: -1})).belief()
+    slopes = torch.autograd.grad(belief.at(100 * Z.requires_grad_()).mean.sum(), Z)[0]
+    assert slopes[:, 0].min() > 0 > slopes[:, 2].max()
+    assert slopes[:, 1].min() < -1 < 1 < slopes[:, 1].max()
+
+
+@pytest.mark.filterwarnings("ignore:A not p.d.")
+def test_posterior_is_close_to_that_of_monotone_sample_paths():
+    X, grid = line(5), line(41)
+    Y = tensor([[0.0], [0.5], [0.4], [0.9], [1.6]])
+    paths = KrigingGP(X, Y).posterior(grid).rsample(torch.Size([200_000]))[..., 0]
+    rising = paths[(paths.diff() > 0).all(-1)]
+    mean, variance = moments(MonotoneGP(X, Y, {0: 1}), grid)
+    assert (mean - rising.mean(0)).abs().max() < 0.5 * (paths.mean(0) - rising.mean(0)).abs().max()
+    close(variance.sqrt(), rising.std(0), 0.1)
+
+
+@pytest.mark.parametrize("kind", [MonotoneGP, MonotoneProbitGP])
+def test_evidence_gradient(kind):
+    X, Y = falling_with_a_bump()
+    model = kind(X, Y > 0.45 if kind is MonotoneProbitGP else Y, {0: -1})
+    model.covar_module.base_kernel.lengthscale = tensor(0.2)
+    assert model.belief().width > 17, "there must be virtual points"
+    check_gradient(model.log_posterior, model, tolerance=1e-3, step=1e-4)
+
+
+@pytest.mark.parametrize("kind", [MonotoneGP, MonotoneProbitGP])
+def test_look_ahead_is_near_the_real_fall(kind):
+    X, x, Z = line(20), tensor([[0.47]]), line(9, 0.3, 0.7)
+    Y = 2 * X - 1 + 0.4 * randn(20, 1)
+    model = kind(X, Y, {0: 1}, **({"threshold": 0} if kind is MonotoneProbitGP else {}))
+    mean, variance = moments(model, x, observation_noise=True)
+    outputs = mean + variance.sqrt() * torch.special.ndtri(line(21)[1::2])
+    after = [moments(model.condition_on_observations(x, y[None]), Z)[1] for y in outputs]
+    fall = moments(model, Z)[1].mean() - torch.stack(after).mean()
+    close(IMSE(model, integration_points=Z).value(x)[0], fall, 0.35)
+
+
+def test_monotone_labels():
+    X, grid = line(30), line(200)
+    Y = (X > 0.3) & ((X < 0.55) | (X > 0.7))
+    chance = fit_model(MonotoneProbitGP(X, Y, {0: 1})).success_probability(grid)
+    assert (chance > 0.5).diff().sum() == 1
+    assert chance[0] < 0.2 < 0.8 < chance[-1]
+
+
+@pytest.mark.parametrize("case", ["noisy", "exact", "labels", "one class"])
+@pytest.mark.filterwarnings("ignore:Expectation propagation did not converge")
+def test_data_against_the_direction_give_finite_answers(case):
+    X = line(12)
+    model = {
+        "noisy": lambda: MonotoneGP(X, 0.01 * randn(12, 1) - X, {0: 1}),
+        "exact": lambda: MonotoneGP(X, -X, {0: 1}, 0 * X),
+        "labels": lambda: MonotoneProbitGP(X, X < 0.5, {0: 1}),
+        "one class": lambda: MonotoneProbitGP(X, X < 9, {0: 1}),
+    }[case]()
+    mean, variance = moments(fit_model(model), line(50))
+    assert mean.abs().max() < 10
+    assert 0 < variance.min() <= variance.max() < 100
+    assert case == "exact" or mean.diff().min() > 0
+
+
+def test_iterations_that_do_not_converge_warn(monkeypatch):
+    X, Y = falling_with_a_bump()
+    monkeypatch.setattr(ep, "MAX_SWEEPS", 1)
+    monkeypatch.setattr(laplace, "MAX_STEPS", 5)
+    monkeypatch.setattr(laplace, "_newton_step", lambda K, factor, residual: 1e-2 * residual)
+    with pytest.warns(NumericalWarning, match="Expectation propagation did not converge"):
+        MonotoneGP(X, Y, {0: 1}).belief()
+    with pytest.warns(NumericalWarning, match="Newton's method did not converge"):
+        ProbitGP(X.repeat(20, 1), Y.repeat(20, 1) > 0).belief()
+
+
+@pytest.mark.parametrize(
+    ("directions", "message"),
+    [({2: 1}, "input 2"), ({-1: 1}, "input -1"), ({0: 0}, r"\+1 or -1"), ({}, "must map")],
+)
+def test_bad_directions_are_refused(directions, message):
+    with pytest.raises(ValueError, match=message):
+        MonotoneGP(*data(), directions)
+
+
+def test_a_kernel_without_derivatives_is_refused():
+    with pytest.raises(UnsupportedError, match=r"MaternKernel\(nu=0.5\)"):
+        MonotoneGP(*data(), {0: 1}, covar_module=ScaleKernel(MaternKernel(0.5)))

@@ -1,0 +1,88 @@
+import pytest
+import torch
+from scipy.stats import norm
+from torch.special import log_ndtr, ndtr
+
+from botorch_levelset import LevelSet, fit_model
+from botorch_levelset.acquisition import IMSE, SUR
+from botorch_levelset.models import ProbitGP
+from tests.helpers import box, check_gradient, close, data, line, moments, rand, randn, tensor
+
+
+def labelled(sites=15, repeats=4):
+    """Success has probability ``Phi(4 x - 2)``."""
+    X = line(sites).repeat(repeats, 1)
+    return X, 4 * X - 2 + randn(len(X), 1) > 0
+
+
+def test_laplace_posterior_and_evidence_match_autograd():
+    (X, Y), sites = labelled(6), line(6)
+    model = ProbitGP(X, Y)
+    K = model.covar_module(sites).to_dense().detach()
+
+    def log_joint(f):
+        return log_ndtr((2 * Y[:, 0] - 1) * f.repeat(4)).sum() - 0.5 * f @ torch.linalg.solve(K, f)
+
+    mode = moments(model, sites)[0]
+    assert torch.autograd.functional.jacobian(log_joint, mode).abs().max() < 1e-5
+    curvature = -torch.autograd.functional.hessian(log_joint, mode)
+    close(model.posterior(sites).covariance_matrix, curvature.inverse(), 1e-6)
+    close(model.log_evidence(), log_joint(mode) - 0.5 * (K @ curvature).logdet())
+    check_gradient(model.log_posterior, model)
+
+
+def test_laplace_is_close_to_quadrature():
+    model, f = ProbitGP(tensor([[0.0]] * 40), line(40) < 0.7), line(4001, -4, 4)[:, 0]
+    weights = (28 * log_ndtr(f) + 12 * log_ndtr(-f) - f**2 / 8).softmax(0)
+    mean, variance = moments(model, tensor([[0.0]]))
+    close(mean[0], weights @ f, 0.02)
+    close(variance[0], weights @ (f - weights @ f) ** 2, 0.02)
+    close(model.success_probability(tensor([[0.0]]))[0], weights @ ndtr(f), 0.005)
+
+
+def test_look_ahead_is_equation_4_11_and_near_the_real_fall():
+    model, x, Z = ProbitGP(*labelled()), tensor([[0.42]]), tensor([[0.5]])
+    both = model.posterior(torch.cat([x, Z]))
+    z, C = both.mean[0].item(), both.covariance_matrix
+    p = norm.cdf(z / (1 + C[0, 0].item()) ** 0.5)
+    plus, minus = norm.pdf(z) / norm.cdf(z), norm.pdf(z) / norm.cdf(-z)
+    precision = p * (plus**2 + z * plus) + (1 - p) * (minus**2 - z * minus)
+    fall = IMSE(model, integration_points=Z).value(x)[0]
+    close(fall, C[0, 1] ** 2 / (1 / precision + C[0, 0]))
+    after = [moments(model.condition_on_observations(x, x * 0 + y), Z)[1][0] for y in (0, 1)]
+    close(fall, C[1, 1] - (1 - p) * after[0] - p * after[1], 0.1)
+
+
+def test_all_codings_of_the_labels_agree():
+    (X, Y), Z = labelled(), rand(5, 1)
+    expected = ProbitGP(X, Y).success_probability(Z)
+    for model in (ProbitGP(X, Y.long()), ProbitGP(X, 2.0 * Y - 1), ProbitGP(X, 7.0 * Y, 3.0)):
+        assert torch.equal(model.success_probability(Z), expected)
+
+
+def test_thresholds_are_success_probabilities():
+    X, Y = labelled(20, 200)
+    model = fit_model(ProbitGP(X, Y))
+    close(LevelSet(model, 0.75, box(1)).volume().estimate, 1 - (norm.ppf(0.75) + 2) / 4, 0.06)
+    assert LevelSet(model, 0.5).probability(X).equal(LevelSet(model, 0).probability(X))
+    for latent in (-0.3, 1.0, 1.5):
+        with pytest.raises(ValueError, match="success probability between 0 and 1, not a latent"):
+            SUR(model, latent, box(1))
+    with pytest.raises(ValueError, match="threshold must be 3"):
+        LevelSet(ProbitGP(X, 7.0 * Y, threshold=3), 0.75)
+
+
+@pytest.mark.parametrize("radius", [0.0, 0.5, 9.0])
+def test_one_class_and_separable_labels(radius):
+    X, Z = rand(10, 2), rand(100, 2, seed=1)
+    model = fit_model(ProbitGP(X, X.square().sum(-1, keepdim=True) < radius))
+    chance = model.success_probability(Z)
+    assert 0 < chance.min() <= chance.max() < 1
+    assert torch.equal(model.success_probability(X) > 0.5, X.square().sum(-1) < radius)
+    assert len(SUR(model, 0.5, box())(Z[:, None]).unique()) == 100
+
+
+@pytest.mark.parametrize("labels", [[0, 1, 2], [-1, 0, 1], [0.2, 0.5, 1]])
+def test_other_labels_are_refused(labels):
+    with pytest.raises(ValueError, match=r"binary labels.*pass threshold"):
+        ProbitGP(data(3)[0], tensor(labels)[:, None])

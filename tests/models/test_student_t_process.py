@@ -1,0 +1,79 @@
+import pytest
+import torch
+from scipy import stats
+
+from botorch_levelset import fit_model
+from botorch_levelset.acquisition import ICU, IMSE, MEE, cSUR
+from botorch_levelset.models import KrigingGP, StudentTProcess
+from tests.helpers import LEVEL, array, box, check_gradient, close, data, line, moments, rand
+
+RAW = {"trend": "zero", "input_transform": None, "outcome_transform": None}
+
+
+def replicated():
+    X, Y = data(8)
+    return torch.cat([X, X[:2]]), torch.cat([Y, Y[:2] + 0.3])
+
+
+def log_density(model, X, Y):
+    covariance = model.covar_module(X).to_dense() + model.likelihood.noise * torch.eye(len(X)).to(X)
+    return stats.multivariate_t(shape=array(covariance) * 2 / 4, df=4).logpdf(array(Y[:, 0]))
+
+
+def test_evidence_and_predictions_follow_the_joint_density():
+    (X, Y), z = replicated(), rand(1, 2, seed=1)
+    model, y = StudentTProcess(X, Y, df=4, **RAW), Y[:1] + 1
+    close(model.log_evidence(), log_density(model, X, Y))
+    ratio = log_density(model, torch.cat([X, z]), torch.cat([Y, y])) - log_density(model, X, Y)
+    close(model.posterior(z, observation_noise=True).density(y).log()[0, 0], ratio)
+    close(moments(model, z)[0], moments(KrigingGP(X, Y, **RAW), z)[0])
+
+
+def test_evidence_gradient_and_fixed_df():
+    model = StudentTProcess(*replicated())
+    check_gradient(model.log_posterior, model)
+    assert fit_model(model).df != 5
+    close(fit_model(StudentTProcess(*replicated(), df=3)).df, 3.0)
+    with pytest.raises(ValueError, match="above 2"):
+        StudentTProcess(*replicated(), df=2)
+
+
+def test_criteria_and_samples_have_t_tails():
+    model, Z = StudentTProcess(*replicated(), df=4, **RAW), rand(6, 2, seed=1)
+    mean, variance = moments(model, Z)
+    law = stats.t(14, scale=(12 / 14) ** 0.5)
+    expected = law.cdf(array(-(mean - LEVEL).abs() / variance.sqrt()))
+    close(MEE(model, LEVEL).value(Z[:, None]), expected)
+    z = (model.posterior(Z).rsample(torch.Size([100_000]))[..., 0] - mean) / variance.sqrt()
+    close((z.abs() > 3).double().mean(), 2 * law.cdf(-3), 0.1)
+
+
+@pytest.mark.parametrize("trend", ["zero", "linear"])
+def test_exact_look_ahead_is_the_mean_variance_after_the_run(trend):
+    model, x, Z = (
+        StudentTProcess(*replicated(), trend=trend),
+        rand(1, 2, seed=1),
+        rand(9, 2, seed=2),
+    )
+    outputs = line(801, -40, 40)[:, 0]
+    weights = model.posterior(x, observation_noise=True).density(outputs)[:, 0, 0] * 0.1
+    after = weights @ moments(model.condition_on_observations(x, outputs[:, None, None]), Z)[1]
+    fall = (moments(model, Z)[1] - after).mean()
+    close(IMSE(model, integration_points=Z).value(x)[0], fall, 1e-5)
+
+
+def test_printed_look_ahead_can_be_negative_and_stays_ordered():
+    (X, Y), x, Z = replicated(), rand(1, 2, seed=1), rand(9, 2, seed=2)
+    model, plain = StudentTProcess(X, Y, 3, look_ahead="printed", **RAW), KrigingGP(X, Y, **RAW)
+    beta = moments(model, x)[1] / moments(plain, x)[1] * (3 + 10 - 2) - (3 - 2)
+    gaussian = moments(plain.condition_on_observations(x, Y[:1]), Z)[1]
+    after = (3 + beta + 3 / (3 - 2) - 2) / (3 + 10 - 1) * gaussian
+    close(IMSE(model, integration_points=Z).value(x)[0], (moments(model, Z)[1] - after).mean())
+
+    model = StudentTProcess(X, Y, 2.3, look_ahead="printed", **RAW)
+    candidates = rand(300, 1, 2, seed=3)
+    for acqf in (cSUR(model, LEVEL), ICU(model, LEVEL, box()), IMSE(model, box())):
+        values, heights = acqf.value(candidates), acqf(candidates)
+        assert values.min() < 0
+        assert heights.isfinite().all()
+        assert (values[heights.argsort()].diff() >= 0).all()

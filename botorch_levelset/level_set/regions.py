@@ -10,7 +10,7 @@ from torch import Tensor
 from botorch_levelset.integration import Measure, Sample, focused, thinned
 from botorch_levelset.level_set.excursion import Excursion
 
-DRAWS = 4000
+DRAWS = 2000
 
 
 @dataclass(frozen=True)

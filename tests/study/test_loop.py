@@ -240,9 +240,12 @@ def test_a_new_study_with_the_same_seed_carries_on():
 
 
 def test_a_set_that_the_start_misses_is_searched_for():
-    def bump(x):
-        return (1 - (x - 0.7).square().sum() / 0.01).clamp_min(0)
+    study, grid = Study(box(), 0.5, seed=0), rand(5000, 2)
+    room = torch.cdist(grid, study.ask(20)).amin(-1)
+    centre, radius = grid[room.argmax()], 0.9 * room.max()
 
-    study = Study(box(), 0.5, seed=0).run(bump, 20, **QUIET)
-    assert not study.Y.any()
-    assert study.run(bump, 60, 4, **QUIET).level_set().contains(tensor([[0.7, 0.7]]))
+    def bump(x):
+        return (1 - (x - centre).square().sum() / radius**2).clamp_min(0)
+
+    assert not study.run(bump, 20, **QUIET).Y.any()
+    assert study.run(bump, 40, 4, **QUIET).level_set().contains(centre[None])

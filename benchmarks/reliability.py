@@ -20,7 +20,7 @@ CALLS = {"FourBranch": 60, "RSCircularBar": 40, "UndampedOscillator": 100}
 
 
 def problem(name):
-    """Return the function, the normal distribution of its inputs, and five deviations of them."""
+    """Return the function, the normal distribution of its inputs, and the bounds."""
     if name == "FourBranch":
         system = FourBranch()
         return system, system.distribution, system.bounds
@@ -30,9 +30,11 @@ def problem(name):
     mean, std = torch.stack([torch.from_numpy(m.parameters) for m in marginals]).double().T
 
     def function(X):
-        return torch.from_numpy(system(X.view(-1, len(mean)).numpy()))
+        # The package refuses inputs beyond about eight deviations.
+        X = X.view(-1, len(mean)).clamp(mean - 7 * std, mean + 7 * std)
+        return torch.from_numpy(system(X.numpy()))
 
-    return function, Normal(mean, std), torch.stack([mean - 5 * std, mean + 5 * std])
+    return function, Normal(mean, std), torch.stack([mean - 4.5 * std, mean + 4.5 * std])
 
 
 def reference(name):

@@ -1,12 +1,14 @@
 """Level-set estimation and emulation of noisy simulators, for BoTorch."""
 
 from botorch_levelset.belief import Belief, belief_of
+from botorch_levelset.belief.leave_one_out import LeaveOneOut, leave_one_out
 from botorch_levelset.level_set import LevelSet, Region, UnresolvedWarning, Volume
 from botorch_levelset.models.fitting import fit_model
-from botorch_levelset.study import Study
+from botorch_levelset.study import Study, maximin_latin_hypercube
 
 __all__ = [
     "Belief",
+    "LeaveOneOut",
     "LevelSet",
     "Region",
     "Study",
@@ -14,4 +16,6 @@ __all__ = [
     "Volume",
     "belief_of",
     "fit_model",
+    "leave_one_out",
+    "maximin_latin_hypercube",
 ]

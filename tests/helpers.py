@@ -4,7 +4,19 @@ from functools import partial
 
 import torch
 
-from botorch_levelset.acquisition import ICU, IMSE, MCU, MEE, SUR, cSUR, tMSE
+from botorch_levelset.acquisition import (
+    EIGF,
+    ESLOO,
+    HSGPIMSE,
+    ICU,
+    IMSE,
+    MCU,
+    MEE,
+    MSE,
+    SUR,
+    cSUR,
+    tMSE,
+)
 from botorch_levelset.models import (
     KrigingGP,
     MonotoneGP,
@@ -20,6 +32,7 @@ MODELS = [KrigingGP, StudentTGP, StudentTProcess]
 LOCAL = [MCU, tMSE, cSUR, MEE]
 INTEGRATED = [ICU, SUR, IMSE]
 CRITERIA = LOCAL + INTEGRATED
+SURFACE = [MSE, EIGF, ESLOO, HSGPIMSE]
 LEVEL = 0.8
 
 # Every model, ready for real outputs of `surface`, which rises along its last input.
@@ -72,7 +85,9 @@ def criterion(kind, model, level=LEVEL, bounds=None, **options):
     """Build any criterion, with a few integration points in the unit square by default."""
     if kind in INTEGRATED and "integration_points" not in options:
         options = {"bounds": box() if bounds is None else bounds, "num_points": 64, **options}
-    return kind(model, **options) if kind is IMSE else kind(model, level, **options)
+    if kind in (ESLOO, HSGPIMSE):
+        options["bounds"] = box() if bounds is None else bounds
+    return kind(model, **options) if kind in (IMSE, *SURFACE) else kind(model, level, **options)
 
 
 def moments(model, X, **options):

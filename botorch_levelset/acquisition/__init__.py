@@ -2,6 +2,24 @@
 
 from botorch_levelset.acquisition.contour_integrated import ICU, SUR
 from botorch_levelset.acquisition.contour_local import MCU, MEE, cSUR, tMSE
+from botorch_levelset.acquisition.es_loo import ESLOO
+from botorch_levelset.acquisition.hsgp import HSGPIMSE
 from botorch_levelset.acquisition.imse import IMSE
+from botorch_levelset.acquisition.stabilized import GammaStabilized, fill_distance
+from botorch_levelset.acquisition.surface_local import EIGF, MSE
 
-__all__ = ["ICU", "IMSE", "MCU", "MEE", "SUR", "cSUR", "tMSE"]
+__all__ = [
+    "EIGF",
+    "ESLOO",
+    "HSGPIMSE",
+    "ICU",
+    "IMSE",
+    "MCU",
+    "MEE",
+    "MSE",
+    "SUR",
+    "GammaStabilized",
+    "cSUR",
+    "fill_distance",
+    "tMSE",
+]

@@ -64,6 +64,10 @@ class Criterion(AcquisitionFunction):
             if len(X_pending):
                 ahead = PendingBelief.of(self.belief, X_pending, self.replicates)
         self.X_pending, self._ahead = X_pending, ahead
+        self._prepare()
+
+    def _prepare(self) -> None:
+        """Do the work that depends on the pending runs but not on the candidate."""
 
     @property
     def _width(self) -> int:

@@ -2,29 +2,23 @@
 
 Below, ``m`` and ``s`` are the posterior mean and standard deviation of the latent function, ``h``
 is the threshold, and ``Phi`` and ``phi`` are the standard normal cdf and density.
-
-In a batch, each point is scored with the ``s`` that the pending runs and the points before it will
-leave. The batch's value is the geometric mean of the scores: under a sum, a point far from the
-contour would have no gradient, and the optimiser would leave it there.
-
-Given the inputs' distribution, each score is multiplied by its density.
 """
 
 import math
-from abc import abstractmethod
 
 import torch
 from botorch.models.model import Model
 from torch import Tensor
 
 from botorch_levelset._checks import as_count, as_number, check_bounds
-from botorch_levelset.acquisition.base import MIRROR, Criterion, LogCriterion, signed_log, squashed
+from botorch_levelset.acquisition.base import Criterion, signed_log
 from botorch_levelset.acquisition.errors import distance_to, error_share
+from botorch_levelset.acquisition.local import LocalCriterion, log_density
 from botorch_levelset.acquisition.look_ahead import Runs, present
-from botorch_levelset.integration import Box, Distributions, Measure, measure_of
+from botorch_levelset.integration import Box, Distributions, measure_of
 
 
-class _LocalCriterion(LogCriterion):
+class _LocalCriterion(LocalCriterion):
     def __init__(
         self,
         model: Model,
@@ -42,31 +36,9 @@ class _LocalCriterion(LogCriterion):
             X_pending: ``p x d`` runs that have been started but have not returned.
             replicates: How many times each point will be run.
         """
-        super().__init__(model, replicates)
+        super().__init__(model, distribution, replicates)
         self.level = self.belief.level(threshold)
-        self._measure = measure_of(None, distribution, self.belief.train_X)
         self.set_X_pending(X_pending)
-
-    @abstractmethod
-    def _scores(self, runs: Runs, variance: Tensor) -> tuple[Tensor, Tensor | float]:
-        """Score ``b x P x q`` points as ``exp(first) * second``, given their variances in turn."""
-
-    def _log_value(self, runs: Runs) -> Tensor:
-        log_sizes, shares = self._scores(runs, runs.variance_in_turn())
-        log_sizes = log_sizes + self.belief.weights.log().unsqueeze(-1)
-        log_size = log_sizes.logsumexp(-2) + _log_density(self._measure, runs)
-        scores = self._log((log_sizes.softmax(-2) * shares).sum(-2), squashed(log_size))
-        # A negative score has no geometric mean. Such a batch is as good as its worst point.
-        worst = scores.amin(-1)
-        return torch.where(worst < MIRROR / 2, worst, scores.mean(-1))
-
-
-def _log_density(measure: Measure | None, runs: Runs) -> Tensor:
-    """Return the ``b x q`` log densities, with a finite stand-in outside the support."""
-    X = runs.points.X[:, 0]
-    if measure is None:
-        return X.new_zeros(X.shape[:-1])
-    return measure.log_density(X.flatten(end_dim=-2)).clamp_min(-1e6).view(X.shape[:-1])
 
 
 class tMSE(_LocalCriterion):
@@ -162,7 +134,7 @@ class MCU(Criterion):
     def _value(self, runs: Runs) -> Tensor:
         scores = self.gamma * runs.variance_in_turn().sqrt() - (runs.points.mean - self.level).abs()
         scores = self.belief.weights @ scores
-        return (scores * _log_density(self._measure, runs).exp()).mean(-1)
+        return (scores * log_density(self._measure, runs).exp()).mean(-1)
 
     def _objective(self, runs: Runs) -> Tensor:
         value = self._value(runs)

@@ -10,8 +10,6 @@ from botorch_levelset.acquisition.look_ahead import Runs
 from botorch_levelset.belief import Points
 from botorch_levelset.integration import Box, Distributions
 
-DEFAULT_POINTS = 512
-
 
 class IMSE(IntegratedCriterion):
     """The fall of the average posterior variance: ``mean_z [s(z)^2 - s'(z)^2]``.
@@ -26,7 +24,7 @@ class IMSE(IntegratedCriterion):
         integration_points: ``M x d`` points to average over instead.
         weights: Their ``M`` weights, which are scaled to sum to one.
         num_points: Use this many Sobol points, and no closed form. Where points are needed, the
-            default is 512.
+            default is at least 512, and at least four for each distinct input up to 8,192.
         X_pending: ``p x d`` runs that have been started but have not returned.
         replicates: How many times each point will be run.
         seed: Scrambles the points.
@@ -54,7 +52,7 @@ class IMSE(IntegratedCriterion):
             self._exact = ExactGram.of(self.belief, bounds)
             self._box, self._seed = Box(bounds.detach().clone()), as_count("seed", seed, 0)
         if self._exact is None:
-            count = DEFAULT_POINTS if num_points is None else num_points
+            count = self._enough if num_points is None else num_points
             self._integrate_over(bounds, distribution, integration_points, weights, count, seed)
         self.set_X_pending(X_pending)
 
@@ -63,12 +61,18 @@ class IMSE(IntegratedCriterion):
         """Whether the closed form is in use. Pending runs can lower the variance too far for it."""
         return self._gram is not None
 
+    @property
+    def _enough(self) -> int:
+        """A run lowers the variance only up to its neighbours, so points must outnumber runs."""
+        sites = 0 if self.belief.train_X is None else len(self.belief.train_X)
+        return min(max(512, 2 ** (4 * sites - 1).bit_length()), 8192)
+
     def _prepare(self) -> None:
         if self._exact is not None:
             probes = Runs.at(self._ahead, self._box.points(16, 0).unsqueeze(-2), self.replicates)
             self._gram = self._exact if self._exact.survives_rounding(probes) else None
             if self._gram is None and self.integration_points is None:
-                self._integrate_over(self._box.bounds, None, None, None, DEFAULT_POINTS, self._seed)
+                self._integrate_over(self._box.bounds, None, None, None, self._enough, self._seed)
         if self._gram is None:
             super()._prepare()
 
@@ -76,8 +80,7 @@ class IMSE(IntegratedCriterion):
     def _width(self) -> int:
         if self._gram is None:
             return super()._width
-        points = 1 if self.X_pending is None else 1 + len(self.X_pending)
-        return points * self.belief.width * len(self._gram.integrals.upper)
+        return (1 + self._ahead.pending) * self.belief.width * len(self._gram.integrals.upper)
 
     def _log_value(self, runs: Runs) -> Tensor:
         if self._gram is None:

@@ -62,12 +62,7 @@ class IntegratedCriterion(LogCriterion):
     def _share(self, targets: Points, fall: Tensor, inflation: float) -> Tensor:
         """Return the share of that loss that goes when their variance falls by ``b x P x M``."""
 
-    def set_X_pending(self, X_pending: Tensor | None = None) -> None:
-        super().set_X_pending(X_pending)
-        self._prepare()
-
     def _prepare(self) -> None:
-        """Do the work that depends on the pending runs but not on the candidate."""
         ahead, targets = self._ahead, self._present
         self._targets = ahead.update(targets) if isinstance(ahead, PendingBelief) else targets
         log_weights = self.belief.weights.log().unsqueeze(-1) + self.weights.log()

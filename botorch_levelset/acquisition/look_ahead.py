@@ -68,6 +68,10 @@ class PendingBelief(Belief):
             runs=Runs.at(belief, X, replicates),
         )
 
+    @property
+    def pending(self) -> int:
+        return self.runs.points.X.shape[-2]
+
     def update(self, before: Points) -> Points:
         """Carry points over from the present belief."""
         explained = whiten(self.runs.root, self.runs.belief.covariance(before, self.runs.points))

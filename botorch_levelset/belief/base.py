@@ -64,6 +64,11 @@ class Belief(ABC):
         """Return the value of the latent function that the user's threshold stands for."""
         return self.to_level(as_number("threshold", threshold))
 
+    @property
+    def pending(self) -> int:
+        """How many runs it counts on that have not returned."""
+        return 0
+
     @cached_property
     def least_variance(self) -> Tensor:
         """The floor on variances, which keeps their logs and gradients finite."""

@@ -7,10 +7,11 @@ from typing import Protocol, Self
 import numpy as np
 import torch
 from scipy import special
-from scipy.interpolate import CubicSpline
 from torch import Tensor
 
-_REACH, _PIECES = 30.0, 2048
+from botorch_levelset._spline import Spline
+
+_REACH = 30.0
 
 
 class Law(Protocol):
@@ -60,14 +61,15 @@ class StudentT:
     """
 
     df: float
-    spline: Tensor  # 4 x pieces
+    spline: Spline
 
     @classmethod
-    def of(cls, df: float, like: Tensor) -> Self:
-        w = np.linspace(0, _REACH, _PIECES + 1)
-        g = -special.ndtri(special.stdtr(df, -np.sqrt(df * np.expm1(w**2 / df))))
-        spline = CubicSpline(w, g, bc_type=("natural", "not-a-knot"))
-        return cls(df, torch.as_tensor(spline.c, dtype=torch.float64, device=like.device))
+    def of(cls, df: float) -> Self:
+        def score(w: np.ndarray) -> np.ndarray:
+            tail = special.stdtr(df, -np.sqrt(df * np.expm1(w**2 / df)))
+            return -np.sign(w) * special.ndtri(tail)
+
+        return cls(df, Spline(score, -_REACH, _REACH, 4096))
 
     @property
     def horizon(self) -> float:
@@ -76,13 +78,8 @@ class StudentT:
     def _normal_score(self, z: Tensor) -> Tensor:
         # Written with w / z, which is smooth at zero where w itself has a square root.
         t = (z.square() / (self.df - 2)).clamp_min(1e-30)
-        sign = torch.ones_like(z).copysign(z.detach())
-        w = sign * z * (self.df / (self.df - 2) * t.log1p() / t).sqrt()
-        inside = w.clamp_max(_REACH)
-        piece = (inside.detach() * (_PIECES / _REACH)).long().clamp_(0, _PIECES - 1)
-        step = inside - piece.double() * (_REACH / _PIECES)
-        a, b, c, d = self.spline[:, piece]
-        return sign * (((a * step + b) * step + c) * step + d + (w - inside))
+        w = z * (self.df / (self.df - 2) * t.log1p() / t).sqrt()
+        return self.spline(w) + (w - w.clamp(-_REACH, _REACH))
 
     def cdf(self, z: Tensor) -> Tensor:
         return Normal().cdf(self._normal_score(z))

@@ -6,9 +6,11 @@ once, with damping.
 """
 
 import math
+import warnings
 from dataclasses import dataclass
 
 import torch
+from linear_operator.utils.warnings import NumericalWarning
 from torch import Tensor
 
 from botorch_levelset.inference.factor import Factor
@@ -35,6 +37,13 @@ class Sites:
     log_constant: Tensor  # batch
     factors: Tensor  # 2 x batch x 2 x n: precisions and shifts, to start another run from
     converged: bool
+
+    def warn_unless_converged(self, advice: str) -> None:
+        if not self.converged:
+            message = (
+                f"Expectation propagation did not converge, so predictions may be off. {advice}"
+            )
+            warnings.warn(message, NumericalWarning, stacklevel=2)
 
 
 def _log_partition(precision: Tensor, shift: Tensor) -> Tensor:
@@ -76,8 +85,9 @@ def fit_sites(
         step = torch.stack([wanted, moved + wanted * (centre + variance * moved)]) - factors
         step = step * (counts > 0)
 
-        drift = (step[1] - step[0] * posterior[1] / posterior[0]) * posterior[0].rsqrt()
-        mismatch = float(torch.maximum(drift.abs(), step[0].abs() / posterior[0]).max())
+        precision_step, shift_step = counts * step
+        drift = (shift_step - precision_step * posterior[1] / posterior[0]) * posterior[0].rsqrt()
+        mismatch = float(torch.maximum(drift.abs(), precision_step.abs() / posterior[0]).max())
         if not mismatch > TOLERANCE or not remaining:
             break
         damping = min(1.1 * damping, 0.8) if mismatch < previous else max(0.7 * damping, 0.1)

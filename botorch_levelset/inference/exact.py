@@ -23,9 +23,10 @@ def solve(K: Tensor, noise: Tensor, y: Tensor, basis: Tensor | None = None) -> S
     The trend is the generalised least-squares one, with covariance ``(H^T A^-1 H)^-1 = T^T T``.
     """
     root = noisy_cholesky(K, noise)
+    noise = torch.maximum(noise, JITTER * K.diagonal(dim1=-2, dim2=-1))
     if basis is None:
         factor = Factor(root)
-        return Solution(factor, factor.solve(y))
+        return Solution(factor, factor.solve(y), noise=noise)
     # QR, because the normal equations would square the condition number of a polynomial basis.
     Q, R = torch.linalg.qr(whiten(root, basis.mT).mT)
     identity = torch.eye(R.shape[-1], dtype=R.dtype, device=R.device)
@@ -33,7 +34,7 @@ def solve(K: Tensor, noise: Tensor, y: Tensor, basis: Tensor | None = None) -> S
     widening = unwhiten(root, Q.mT)
     trend = times(trend_root.mT, times(widening, y))
     weights = Factor(root).solve(y - times(basis, trend))
-    return Solution(Factor(root, widening), weights, trend, trend_root)
+    return Solution(Factor(root, widening), weights, trend, trend_root, noise)
 
 
 def evidence_terms(

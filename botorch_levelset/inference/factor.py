@@ -75,6 +75,7 @@ class Solution:
     weights: Tensor  # batch x n
     trend: Tensor | None = None  # batch x p
     trend_root: Tensor | None = None  # batch x p x p
+    noise: Tensor | None = None  # batch x n: the sites' variances, where they are observations
 
 
 def factor_sites(K: Tensor, precision: Tensor) -> tuple[Factor, Tensor]:

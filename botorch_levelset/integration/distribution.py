@@ -19,12 +19,14 @@ Distributions = Distribution | Sequence[Distribution]
 
 
 def _unchecked(distribution: Distribution) -> Distribution:
-    """Return a copy whose ``log_prob`` does not raise outside the support."""
+    """Return a float64 copy whose ``log_prob`` does not raise outside the support."""
     distribution = copy.copy(distribution)
     distribution._validate_args = False
-    for name in ("base_dist", "_component_distribution", "_dirichlet"):
-        if name in vars(distribution):
-            setattr(distribution, name, _unchecked(getattr(distribution, name)))
+    for name, value in vars(distribution).items():
+        if isinstance(value, Distribution):
+            vars(distribution)[name] = _unchecked(value)
+        elif isinstance(value, Tensor) and value.is_floating_point():
+            vars(distribution)[name] = value.detach().double()
     return distribution
 
 
@@ -45,6 +47,10 @@ class _Part:
         with seeded(0, device):
             example = distribution.sample()
         check_device("distribution", example, "the model", device)
+        if not example.isfinite().all():
+            raise ValueError(
+                f"{distribution} draws values that are not finite. Check its parameters."
+            )
         if example.dim() > 1 or distribution.support is None or distribution.support.is_discrete:
             raise ValueError(
                 "distribution must be continuous and draw vectors of inputs, but "
@@ -52,13 +58,13 @@ class _Part:
             )
         while isinstance(distribution, Independent):
             distribution = distribution.base_dist
-        return cls(_unchecked(distribution), example)
+        return cls(_unchecked(distribution), example.double())
 
     def transform(self, unit: Tensor, seed: int) -> Tensor:
         """Map Sobol points to draws. Without a quantile function, draw at random instead."""
         law = self.distribution
         if isinstance(law, MultivariateNormal):
-            return (law.loc + torch.special.ndtri(unit) @ law.scale_tril.double().mT).detach()
+            return law.loc + torch.special.ndtri(unit) @ law.scale_tril.mT
         try:
             return law.icdf(unit).detach().double()
         except NotImplementedError:
@@ -66,7 +72,7 @@ class _Part:
                 return law.sample(unit.shape[:1]).double().view_as(unit)
 
     def log_density(self, X: Tensor) -> Tensor:
-        law, X = self.distribution, X.to(self.example.dtype).reshape(-1, *self.example.shape)
+        law, X = self.distribution, X.reshape(-1, *self.example.shape)
         assert law.support is not None
         inside = law.support.check(X).reshape(len(X), -1).all(-1)
         # A NaN outside the support would reach the gradient even where it is masked.

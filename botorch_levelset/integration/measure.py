@@ -81,6 +81,11 @@ class Box:
         lower, upper = self.bounds.double()
         return torch.lerp(lower, upper, sobol(count, self.bounds, seed))
 
+    def to_the_faces(self, count: int, seed: int) -> Tensor:
+        """Spread points over the box for a search, with some on its faces and in its corners."""
+        lower, upper = self.bounds.double()
+        return torch.lerp(lower, upper, (1.2 * sobol(count, lower, seed) - 0.1).clamp(0, 1))
+
     def draw(self, count: int, seed: int) -> Sample:
         X = self.points(count, seed)
         return Sample(X, X.new_full((count,), 1 / count))

@@ -1,1 +1,18 @@
-"""Kernels, and what the criteria need to know about them."""
+"""Kernels that GPyTorch lacks, and spectral densities."""
+
+from botorch_levelset.kernels.sine_errors import hsgp_error_bounds
+from botorch_levelset.kernels.spectral import register_spectral_density, spectral_density
+from botorch_levelset.kernels.stationary import (
+    GeneralMaternKernel,
+    ProductMaternKernel,
+    WendlandKernel,
+)
+
+__all__ = [
+    "GeneralMaternKernel",
+    "ProductMaternKernel",
+    "WendlandKernel",
+    "hsgp_error_bounds",
+    "register_spectral_density",
+    "spectral_density",
+]

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from botorch_levelset.kernels.covariance import (
     Covariance,
+    ProductCovariance,
     RadialCovariance,
     matern12,
     matern32,
@@ -140,9 +141,13 @@ class BoxIntegrals:
     @classmethod
     def of(cls, covariance: Covariance, bounds: Tensor) -> Self | None:
         """Return the integrals over ``2 x d`` bounds, or None if the kernel has none."""
-        if not isinstance(covariance, RadialCovariance) or covariance.batch_dims:
+        if (
+            not isinstance(covariance, RadialCovariance | ProductCovariance)
+            or covariance.batch_dims
+        ):
             return None
-        if covariance.profile is not rbf and bounds.shape[-1] > 1:
+        is_product = isinstance(covariance, ProductCovariance) or covariance.profile is rbf
+        if covariance.profile not in FACTORS or not (is_product or bounds.shape[-1] == 1):
             return None
         lengthscale = covariance.lengthscale[0].expand(bounds.shape[-1])
         upper = bounds.diff(dim=0)[0].abs() / (2 * lengthscale)

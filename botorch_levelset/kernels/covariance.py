@@ -14,7 +14,7 @@ from gpytorch.kernels import Kernel, MaternKernel, RBFKernel, ScaleKernel
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
-from botorch_levelset._tensors import frozen_copy
+from botorch_levelset._tensors import TINY, frozen_copy
 
 Profile = Callable[[Tensor], tuple[Tensor, Tensor]]
 """Maps ``r^2``, which it may overwrite, to the correlation ``g`` and to ``-g'(r) / r``."""
@@ -44,10 +44,10 @@ def rbf(squared: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def matern12(squared: Tensor) -> tuple[Tensor, Tensor]:
-    """``g = exp(-r)``. Within rounding error of its kink, it is given no slope."""
+    """``g = exp(-r)``. At its kink it is given no slope."""
     r = squared.sqrt_()
     decay = r.neg().exp_()
-    return decay, (decay / r).masked_fill_(r < 1e-7, 0)
+    return decay, (decay / r).masked_fill_(r < 1e-9, 0)
 
 
 def matern32(squared: Tensor) -> tuple[Tensor, Tensor]:
@@ -65,6 +65,9 @@ def matern52(squared: Tensor) -> tuple[Tensor, Tensor]:
     return torch.addcmul(linear, squared, decay, value=5 / 3, out=squared), linear.mul_(5 / 3)
 
 
+MATERN: dict[float, Profile] = {0.5: matern12, 1.5: matern32, 2.5: matern52}
+
+
 class _RadialMatrix(torch.autograd.Function):
     """``variance * g(|a - b|)`` for all pairs of rows, given the ``1 x n`` values of ``|b|^2``."""
 
@@ -72,7 +75,10 @@ class _RadialMatrix(torch.autograd.Function):
     def forward(
         ctx: Any, A: Tensor, B: Tensor, variance: Tensor, norms: Tensor, profile: Profile
     ) -> Tensor:
-        squared = (norms + (A * A).sum(-1, keepdim=True)).sub_(A @ B.mT, alpha=2)
+        if profile in (rbf, matern32, matern52):
+            squared = (norms + (A * A).sum(-1, keepdim=True)).sub_(A @ B.mT, alpha=2)
+        else:  # A rounding error of 1e-16 in r^2 is one of 1e-8 in r, which a kink passes on.
+            squared = torch.cdist(A, B, compute_mode="donot_use_mm_for_euclid_dist").square_()
         correlation, slope = profile(squared.clamp_min_(0))
         ctx.save_for_backward(A, B, variance, correlation, slope)
         return variance * correlation
@@ -132,6 +138,49 @@ class RadialCovariance:
 
 
 @dataclass(frozen=True)
+class ProductCovariance:
+    """``k(a, b) = variance * prod_i g(|a_i - b_i| / lengthscale_i)``."""
+
+    profile: Profile
+    lengthscale: Tensor  # batch x 1 x d
+    variance: Tensor  # batch x 1 x 1
+
+    @property
+    def batch_dims(self) -> int:
+        return max(self.lengthscale.dim(), self.variance.dim()) - 2
+
+    def __call__(self, A: Tensor, B: Tensor) -> Tensor:
+        a, b = ((X / self.lengthscale).mT.contiguous() for X in (A, B))
+        return self.variance * _ProductMatrix.apply(a.unsqueeze(-1), b.unsqueeze(-2), self.profile)
+
+    def towards(self, B: Tensor) -> Callable[[Tensor], Tensor]:
+        return partial(self, B=B)
+
+    def diagonal(self, A: Tensor) -> Tensor:
+        return self.variance[..., 0]
+
+
+class _ProductMatrix(torch.autograd.Function):
+    """``prod_i g(|a_i - b_i|)`` for ``... x d x m x 1`` and ``... x d x 1 x n`` coordinates."""
+
+    @staticmethod
+    def forward(ctx: Any, a: Tensor, b: Tensor, profile: Profile) -> Tensor:
+        difference = a - b
+        factors, slopes = profile(difference.square())
+        product = factors.prod(-3)
+        if any(ctx.needs_input_grad):
+            ctx.save_for_backward(product, difference.mul_(slopes).div_(factors.clamp_min(TINY)))
+        return product
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+        product, log_slopes = ctx.saved_tensors
+        pull = (grad * product).unsqueeze(-3) * log_slopes
+        return -pull.sum(-1, keepdim=True), pull.sum(-2, keepdim=True), None
+
+
+@dataclass(frozen=True)
 class ModuleCovariance:
     """Any kernel, evaluated by GPyTorch."""
 
@@ -165,15 +214,18 @@ def covariance_of(kernel: Kernel, *, frozen: bool) -> Covariance:
     A ``frozen`` one keeps today's hyperparameters; otherwise it is differentiable in them.
     """
     base, variance = unscaled(kernel)
-    profile: Profile | None = None
+    # A subclass may change the formula, so only the classes themselves take the fused path.
+    make: Callable[[Tensor, Tensor], Covariance] | None = None
     if type(base) is RBFKernel:
-        profile = rbf
+        make = partial(RadialCovariance, rbf)
     elif type(base) is MaternKernel:
-        profile = {0.5: matern12, 1.5: matern32, 2.5: matern52}.get(base.nu)
-    if profile is None or kernel.active_dims is not None:
+        make = partial(RadialCovariance, MATERN[base.nu])
+    elif type(base).__module__.startswith(__package__):
+        make = base.as_covariance
+    if make is None or kernel.active_dims is not None:
         return ModuleCovariance(frozen_copy(kernel) if frozen else kernel)
     lengthscale = base.lengthscale.double()
     variance = torch.as_tensor(variance, dtype=torch.float64, device=lengthscale.device)
     if frozen:
         lengthscale, variance = lengthscale.detach().clone(), variance.detach().clone()
-    return RadialCovariance(profile, lengthscale, variance[..., None, None])
+    return make(lengthscale, variance[..., None, None])

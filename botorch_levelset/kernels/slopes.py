@@ -35,7 +35,8 @@ DERIVATIVES: dict[Profile, list[tuple[Profile, float, float]]] = {
 
 
 def check_differentiable(kernel: Kernel) -> None:
-    if getattr(covariance_of(kernel, frozen=True), "profile", None) not in DERIVATIVES:
+    k = covariance_of(kernel, frozen=True)
+    if not isinstance(k, RadialCovariance) or k.profile not in DERIVATIVES:
         base = unscaled(kernel)[0]
         name = type(base).__name__ + (f"(nu={base.nu})" if hasattr(base, "nu") else "")
         raise UnsupportedError(

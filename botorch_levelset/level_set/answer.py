@@ -9,7 +9,7 @@ import torch
 from botorch.models.model import Model
 from torch import Tensor
 
-from botorch_levelset._checks import as_count, as_probability, check_flag, shape_of
+from botorch_levelset._checks import as_count, as_probability, check_finite, check_flag, shape_of
 from botorch_levelset.belief import belief_of
 from botorch_levelset.integration import Distributions, Measure, Sample, focused, measure_of
 from botorch_levelset.level_set.excursion import Excursion
@@ -73,7 +73,7 @@ class LevelSet:
         if not volume.resolved:
             warnings.warn(
                 "The sample cannot resolve the volume: too few of its points fall in the set, or "
-                f"outside it. It is between {volume.lower:.3g} and {volume.upper:.6g}. A larger "
+                f"outside it. It is between {volume.lower:.6g} and {volume.upper:.6g}. A larger "
                 "num_points narrows that, unless the set is empty or full.",
                 UnresolvedWarning,
                 stacklevel=2,
@@ -154,11 +154,12 @@ class LevelSet:
         # Called directly, a BoTorch test problem would add its noise.
         values = getattr(truth, "evaluate_true", truth)(sample.X.clone())
         values = torch.as_tensor(values, device=sample.X.device)
-        if values.shape not in (log_odds.shape, (*log_odds.shape, 1)) or values.isnan().any():
+        if values.shape not in (log_odds.shape, (*log_odds.shape, 1)):
             raise ValueError(
-                f"truth must map {shape_of(sample.X)} inputs to {len(log_odds)} values, none of "
-                f"them NaN, but returns shape {shape_of(values)}."
+                f"truth must map a batch of {shape_of(sample.X)} inputs to {len(log_odds)} values, "
+                f"but returns {shape_of(values)}."
             )
+        check_finite("The output of truth", values)
         if values.dtype != torch.bool:
             values = values >= self.threshold if self.above else values <= self.threshold
         return sample.weights * (values.flatten().double() - (log_odds >= 0).double())

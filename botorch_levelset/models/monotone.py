@@ -1,8 +1,11 @@
 """GPs that rise or fall along given inputs (Lyu, Binois and Ludkovski, appendix D)."""
 
-from collections.abc import Mapping
+import warnings
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
 
 import torch
+from botorch.exceptions import InputDataWarning
 from botorch.models.transforms.input import InputTransform
 from botorch.models.transforms.outcome import OutcomeTransform
 from botorch.utils.types import DEFAULT
@@ -58,6 +61,22 @@ class MonotoneGP(MonotoneSiteGP, KrigingGP):
             outcome_transform=outcome_transform,
         )
         self._constrain(directions)
+        if self.data.Yvar is not None and not self.batch_shape:
+            exact_rows = self.data.Yvar[:, 0] == 0
+            self._warn_of_contradictions(self.data.X[exact_rows], self.train_targets[exact_rows])
+
+    def _warn_of_contradictions(self, X: Tensor, y: Tensor) -> None:
+        wrong = y.unsqueeze(-1) > y + 1e-6  # Row i is higher than row j, and yet...
+        for axis, x in enumerate(X.T):
+            step = x - x.unsqueeze(-1)
+            wrong &= self.directions[axis] * step >= 0 if axis in self.directions else step == 0
+        if wrong.any():
+            warnings.warn(
+                f"Rows with train_Yvar = 0 contradict the directions {self.directions}, so the "
+                "fit will be poor. Correct the directions, or leave train_Yvar out.",
+                InputDataWarning,
+                stacklevel=3,
+            )
 
     def _joint(self, prior: Prior, K: Tensor, counts: Tensor, start: Tensor | None) -> Joint:
         averages, n = self._averages(), len(self.data.replicates)
@@ -74,6 +93,22 @@ class MonotoneGP(MonotoneSiteGP, KrigingGP):
 
     def log_evidence(self) -> Tensor:
         return self._joint_evidence() + self._averages().log_scatter_density(self._noise()[..., 0])
+
+    def _fit_stages(self) -> Iterator[None]:
+        # The first stage alone. In the second, the kernel and the noise would stretch to explain
+        # virtual signs that nobody observed, and smooth a steep rise between flat parts away.
+        yield next(super()._fit_stages())
+        if self.data.Yvar is None and self.likelihood.raw_noise.requires_grad:
+            # But what the constraints cannot follow must count as noise.
+            prior = self._prior(frozen=True)
+            with torch.no_grad():
+                solution = self._place(prior)[2]
+            assert solution.noise is not None
+            n, averages = len(self.data.replicates), self._averages()
+            residuals = (solution.noise * solution.weights)[..., :n]
+            squares = averages.scatter + (residuals.square() / averages.variance).sum(-1)
+            misfit = squares.unsqueeze(-1) / (averages.freedom + n)
+            self.likelihood.noise = misfit.maximum(self._noise().detach())
 
     def _infer(self, prior: Prior) -> SiteBelief:
         return self._monotone_belief(prior, noise=self._next_noise(prior))
@@ -102,7 +137,13 @@ class MonotoneProbitGP(MonotoneSiteGP, ProbitGP):
         outcome_transform: OutcomeTransform | None = None,
     ) -> None:
         super().__init__(
-            train_X, train_Y, threshold, covar_module, input_transform, outcome_transform
+            train_X,
+            train_Y,
+            threshold,
+            covar_module,
+            input_transform,
+            outcome_transform,
+            inference="ep",
         )
         self._constrain(directions)
 
@@ -118,4 +159,7 @@ class MonotoneProbitGP(MonotoneSiteGP, ProbitGP):
         return self._joint_evidence()
 
     def _infer(self, prior: Prior) -> SiteBelief:
-        return self._monotone_belief(prior, **self._belief_options(prior))
+        belief = self._monotone_belief(prior, **self._belief_options(prior))
+        return replace(
+            belief, solution=replace(belief.solution, noise=None)
+        )  # No site was observed.

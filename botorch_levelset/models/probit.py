@@ -1,6 +1,6 @@
 """A GP classifier, for simulators that succeed or fail."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from statistics import NormalDist
 from typing import Any, Self
 
@@ -18,7 +18,8 @@ from torch import Tensor
 from botorch_levelset._checks import as_number, check_finite, check_points, check_tensor
 from botorch_levelset.belief import Belief, Points
 from botorch_levelset.belief.law import Normal
-from botorch_levelset.belief.sites import Prior
+from botorch_levelset.belief.sites import Prior, SiteBelief
+from botorch_levelset.inference import ep, exact
 from botorch_levelset.inference.probit import SignCounts, both_signs, log_cdf_derivatives
 from botorch_levelset.models import defaults
 from botorch_levelset.models.data import Data
@@ -79,8 +80,8 @@ class _Levels:
 class ProbitGP(LaplaceGP):
     """A GP classifier: a run at ``x`` succeeds with probability ``Phi(f(x))``.
 
-    The posterior is the Laplace approximation of Lyu, Binois and Ludkovski, section 2.3, and the
-    look-ahead is their (4.11). Rows with equal inputs are merged as counts.
+    It is the model of Lyu, Binois and Ludkovski, section 2.3, and the look-ahead is their (4.11).
+    Rows with equal inputs are merged as counts.
 
     `posterior` is that of the latent ``f``. Thresholds never are: given labels, a criterion or a
     level set takes a success probability; given real outputs, the model's own ``threshold``.
@@ -92,6 +93,8 @@ class ProbitGP(LaplaceGP):
         covar_module: The kernel. The default is Matérn-5/2 with weak priors.
         input_transform: The default maps the range of ``train_X`` to the unit cube.
         outcome_transform: Labels have no units, so there is none.
+        inference: ``"laplace"``, as published, or ``"ep"``. Expectation propagation takes longer,
+            but stays accurate when the labels are nearly separable, where Laplace is far too wide.
     """
 
     def __init__(
@@ -102,7 +105,11 @@ class ProbitGP(LaplaceGP):
         covar_module: Kernel | None = None,
         input_transform: InputTransform | None = DEFAULT,
         outcome_transform: OutcomeTransform | None = None,
+        *,
+        inference: str = "laplace",
     ) -> None:
+        if inference not in ("laplace", "ep"):
+            raise ValueError(f'inference must be "laplace" or "ep", but is {inference!r}.')
         if outcome_transform not in (None, DEFAULT):
             raise UnsupportedError(
                 f"Labels cannot be transformed, but got {type(outcome_transform).__name__}. "
@@ -111,9 +118,9 @@ class ProbitGP(LaplaceGP):
         cut = None if threshold is None else as_number("threshold", threshold)
         data = Data.of(train_X, _successes("train_Y", train_Y, cut, train_X))
         if covar_module is None:
-            covar_module = defaults.kernel(train_X, variance=4.0)
+            covar_module = defaults.kernel(train_X, variance=4.0, variance_spread=1.5)
         super().__init__(data, covar_module, input_transform, None)
-        self.threshold = cut
+        self.threshold, self.inference = cut, inference
         self.likelihood = BernoulliLikelihood()
         # Without a prior, labels of one class would send the constant to infinity.
         prior = NormalPrior(train_X.new_tensor(0.0), train_X.new_tensor(2.0))
@@ -127,6 +134,26 @@ class ProbitGP(LaplaceGP):
 
     def condition_on_observations(self, X: Tensor, Y: Tensor, noise: Tensor | None = None) -> Self:
         return super().condition_on_observations(X, _successes("Y", Y, self.threshold, X), noise)
+
+    def log_evidence(self) -> Tensor:
+        if self.inference == "laplace":
+            return super().log_evidence()
+        K, mean, sites = self._propagate(self._prior(frozen=False), self._memo.get("start"))
+        self._memo["start"] = sites.factors if sites.converged else None
+        return exact.log_evidence(K, sites.noise, sites.y - mean) + sites.log_constant
+
+    def _infer(self, prior: Prior) -> SiteBelief:
+        if self.inference == "laplace":
+            return super()._infer(prior)
+        K, mean, sites = self._propagate(prior, None)
+        sites.warn_unless_converged('Fit the model, or try inference="laplace".')
+        solution = replace(exact.solve(K, sites.noise, sites.y - mean), noise=None)
+        return SiteBelief.of(prior, self.data.sites, solution, **self._belief_options(prior))
+
+    def _propagate(self, prior: Prior, start: Tensor | None) -> tuple[Tensor, Tensor, ep.Sites]:
+        K, mean, _ = self._system(prior)
+        counts = self._site_likelihood(prior).counts
+        return K, mean, ep.fit_sites(K, mean, counts, K.new_ones(()), start)
 
     def _outputs_for(self, draws: Tensor) -> Tensor:
         return (draws >= 0).to(draws) if self.threshold is None else self.threshold + draws

@@ -119,7 +119,7 @@ class StudentTProcess(KrigingGP):
             return belief
         printed = (nu + beta + nu / (nu - 2) - 2) / (nu + n - 1)
         inflation = (printed / factor).item() if self.look_ahead == "printed" else 1.0
-        return replace(belief, law=StudentT.of((nu + n).item(), nu), inflation=inflation)
+        return replace(belief, law=StudentT.of((nu + n).item()), inflation=inflation)
 
     def _posterior_from(self, normal: MultivariateNormal) -> GPyTorchPosterior:
         return StudentTPosterior(normal, self._memo["df"])

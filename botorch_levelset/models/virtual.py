@@ -4,7 +4,6 @@ The virtual points are not state. Each belief places them afresh, so they follow
 the hyperparameters alone.
 """
 
-import warnings
 from abc import abstractmethod
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
@@ -13,7 +12,6 @@ from typing import Any
 
 import torch
 from botorch.models.transforms import Normalize
-from linear_operator.utils.warnings import NumericalWarning
 from torch import Tensor
 
 from botorch_levelset._tensors import joined, sobol
@@ -90,14 +88,16 @@ class MonotoneSiteGP(SiteGP):
         signs = [self.directions.get(axis, 0) for axis in range(slopes.points.shape[-1])]
         return slopes.points.new_tensor(signs)[slopes.axes]
 
+    def _counts(self, slopes: Slopes) -> Tensor:
+        signs = self._signs(slopes)
+        return torch.stack([signs > 0, signs < 0]).double()
+
     def _approximate(self, prior: Prior, virtual: Slopes, start: Tensor | None = None) -> Joint:
         sites, covariance = prior.inputs(self.data.sites), SlopeCovariance.of(prior.covariance)
         cross = covariance.with_values(sites, virtual)
         upper = joined([prior.between(sites, sites), cross], dim=-1)
         lower = joined([cross.mT, covariance.between(virtual, virtual)], dim=-1)
-        signs = self._signs(virtual)
-        counts = torch.stack([signs > 0, signs < 0]).double()
-        return self._joint(prior, joined([upper, lower], dim=-2), counts, start)
+        return self._joint(prior, joined([upper, lower], dim=-2), self._counts(virtual), start)
 
     def _candidates(self, prior: Prior) -> Slopes:
         """Cover the data and the box of a ``Normalize``. The first few are at the centre."""
@@ -159,13 +159,9 @@ class MonotoneSiteGP(SiteGP):
 
     def _monotone_belief(self, prior: Prior, **options: Any) -> SiteBelief:
         virtual, joint, solution = self._place(prior)
-        if not joint.sites.converged:
-            warnings.warn(
-                "Expectation propagation did not converge, so predictions may be off. Check that "
-                f"the data agree with the directions {self.directions}.",
-                NumericalWarning,
-                stacklevel=2,
-            )
+        joint.sites.warn_unless_converged(
+            f"Check the data against the directions {self.directions}."
+        )
         sites, covariance = prior.inputs(self.data.sites), SlopeCovariance.of(prior.covariance)
         to_sites = _ToSites(prior.towards(sites), covariance, virtual)
         return SiteBelief.of(prior, self.data.sites, solution, to_sites=to_sites, **options)

@@ -2,20 +2,28 @@
 
 import inspect
 from collections.abc import Callable, Mapping
+from copy import deepcopy
 from functools import partial
+from types import ModuleType
 from typing import Any
 
 from torch.nn import Module
 
 from botorch_levelset import acquisition, models
+from botorch_levelset.acquisition.base import Criterion
+from botorch_levelset.models.base import SiteGP
 
 Factory = Callable[..., Any]
 
 MODEL_OFFERS = ("input_transform", "threshold")
-MODELS: dict[str, Factory] = {
-    name: getattr(models, name) for name in models.__all__ if name != "LogEvidence"
-}
-CRITERIA: dict[str, Factory] = {name: getattr(acquisition, name) for name in acquisition.__all__}
+
+
+def _exported(package: ModuleType, base: type) -> dict[str, Factory]:
+    members = {name: getattr(package, name) for name in package.__all__}
+    return {k: v for k, v in members.items() if inspect.isclass(v) and issubclass(v, base)}
+
+
+MODELS, CRITERIA = _exported(models, SiteGP), _exported(acquisition, Criterion)
 
 
 def _factory(kind: str, choice: str | Factory, known: Mapping[str, Factory]) -> Factory:
@@ -58,7 +66,11 @@ def criterion_factory(choice: str | Factory, threshold: float | None) -> Factory
 def build(factory: Factory, *arguments: Any, **offers: Any) -> Any:
     """Call a factory with those offers that it names, has not bound already, and are not None."""
     bound = factory.keywords if isinstance(factory, partial) else {}
+    # Each model gets its own kernel and likelihood, or one fit would change the others.
+    modules = {name: deepcopy(value) for name, value in bound.items() if isinstance(value, Module)}
     if "integration_points" in bound:
         offers.update(bounds=None, distribution=None)
     names = inspect.signature(factory).parameters.keys() - bound.keys()
-    return factory(*arguments, **{k: v for k, v in offers.items() if k in names and v is not None})
+    return factory(
+        *arguments, **modules, **{k: v for k, v in offers.items() if k in names and v is not None}
+    )

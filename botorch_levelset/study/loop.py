@@ -13,10 +13,11 @@ from tqdm.auto import tqdm
 
 from botorch_levelset._checks import as_count, as_number, as_probability, check_flag
 from botorch_levelset._tensors import seeded
-from botorch_levelset.integration import Distributions, measure_of
+from botorch_levelset.acquisition import GammaStabilized
+from botorch_levelset.integration import Distributions
 from botorch_levelset.level_set import LevelSet, UnresolvedWarning
 from botorch_levelset.study.choices import Factory, build, criterion_factory, model_factory
-from botorch_levelset.study.designs import fill_gaps, latin_hypercube
+from botorch_levelset.study.designs import fill_gaps, latin_hypercube, maximin_latin_hypercube
 from botorch_levelset.study.search import best_batch, sees_no_contour
 from botorch_levelset.study.space import Bounds, Space
 from botorch_levelset.study.surrogate import Surrogate
@@ -32,11 +33,12 @@ class Study:
         model: ``"auto"``, the name of a model, or a class or function that builds one from
             ``(train_X, train_Y)``. If it takes ``input_transform``, it gets one for the bounds.
         criterion: ``"auto"``, the name of a criterion, or a class or function that builds one from
-            the model. It gets ``threshold``, ``bounds``, ``distribution`` and ``seed`` if it
-            takes them.
+            the model. It gets ``threshold``, ``bounds``, ``distribution``, ``initial_runs`` and
+            ``seed`` if it takes them.
         distribution: The inputs' distribution, which then weighs the design and the answer. The
             bounds still say where runs may go.
         initial_runs: The size of the Latin hypercube that comes first; ten per input by default.
+        gamma: Keeps each chosen run at least this many fill distances from the others.
         seed: The same seed and the same results give the same design.
     """
 
@@ -50,21 +52,24 @@ class Study:
         criterion: str | Factory = "auto",
         distribution: Distributions | None = None,
         initial_runs: int | None = None,
+        gamma: float | None = None,
         seed: int | None = None,
     ) -> None:
         self._space = space = Space.of(bounds)
         self.threshold = None if threshold is None else as_number("threshold", threshold)
         check_flag("above", above)
-        measure_of(space.bounds, distribution, None)  # Refuses a bad one before any run is spent.
+        if distribution is not None:
+            space.check_covers(distribution)
         self.above, self.distribution = above, distribution
         self.seed = secrets.randbits(31) if seed is None else as_count("seed", seed, 0)
         self._surrogate = Surrogate(model_factory(model), space.bounds, self.threshold)
         self._criterion = criterion_factory(criterion, self.threshold)
         count = 10 * space.dim if initial_runs is None else as_count("initial_runs", initial_runs)
         self._initial_runs = count
-        self._start = space.from_unit(latin_hypercube(count, space.bounds, self.seed)).to(
-            space.bounds
-        )
+        design = maximin_latin_hypercube if threshold is None else latin_hypercube
+        self._start = design(space.bounds, count, self.seed)
+        self._surrogate.rehearse(self._start)
+        self._gamma = None if gamma is None else as_probability("gamma", gamma)
         self._X = self._pending = space.bounds[:0]
         self._Y = space.bounds[:0, :1]
 
@@ -100,8 +105,8 @@ class Study:
             raise RuntimeError("The study has no results yet. Call run, or ask and tell, first.")
         return self._surrogate.fitted(self._X, self._Y)
 
-    def level_set(self) -> LevelSet:
-        """Return the answer so far."""
+    def level_set(self, **options: Any) -> LevelSet:
+        """Return the answer so far. ``num_points`` and ``seed`` go to `LevelSet`."""
         if self.threshold is None:
             raise RuntimeError(
                 "The study has no threshold. Use LevelSet(study.model, threshold, study.bounds)."
@@ -112,6 +117,7 @@ class Study:
             self._space.bounds,
             distribution=self.distribution,
             above=self.above,
+            **options,
         )
 
     def ask(self, q: int = 1) -> Tensor:
@@ -172,7 +178,7 @@ class Study:
             while len(self._X) < budget:
                 if not len(self._pending):
                     if tolerance is not None and self._is_within(tolerance):
-                        break
+                        return self
                     self.ask(self._next_batch_size(budget, batch_size))
                 x = self._pending[0]
                 try:
@@ -181,6 +187,11 @@ class Study:
                     error.add_note(f"The run at {x.tolist()} stays pending; cancel() gives it up.")
                     raise
                 bar.update()
+        if tolerance is not None and not self._is_within(tolerance):
+            message = (
+                f"The budget of {budget} runs ended before the tolerance {tolerance:g} was met."
+            )
+            warnings.warn(message, stacklevel=2)
         return self
 
     def _is_within(self, tolerance: float) -> bool:
@@ -213,8 +224,11 @@ class Study:
                 threshold=self.threshold,
                 bounds=space.bounds,
                 distribution=self.distribution,
+                initial_runs=self._initial_runs,
                 seed=seed,
             )
+            if self._gamma is not None:
+                criterion = GammaStabilized(criterion, space.bounds, self._gamma)
             chosen = best_batch(
                 criterion, space, q - len(gaps), torch.cat([pending, gaps]), seed + 99
             )

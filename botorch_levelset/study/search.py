@@ -11,9 +11,11 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from botorch_levelset._tensors import sobol
+from botorch_levelset.acquisition import GammaStabilized
 from botorch_levelset.acquisition.base import Criterion
 from botorch_levelset.acquisition.integrated import IntegratedCriterion
 from botorch_levelset.belief import belief_of
+from botorch_levelset.integration import Box
 from botorch_levelset.study.space import Space
 
 RAW_SAMPLES = 256
@@ -26,8 +28,7 @@ def sees_no_contour(model: Model, threshold: float, space: Space, X: Tensor) -> 
     Left alone, a criterion then runs a few corners again and again, and never finds what it missed.
     """
     belief = belief_of(model)
-    corners = (1.5 * sobol(RAW_SAMPLES, X, seed=0) - 0.25).clamp(0, 1)  # and faces, and the inside
-    points = torch.cat([X[-RAW_SAMPLES:].double(), space.from_unit(corners)])
+    points = torch.cat([X[-RAW_SAMPLES:], Box(space.bounds).to_the_faces(RAW_SAMPLES, seed=0)])
     sides = belief.log_sides(points, belief.level(threshold))
     return any(side.max() < math.log(1e-4) for side in sides)
 
@@ -46,7 +47,9 @@ def best_batch(
 def _best_point(criterion: AcquisitionFunction, space: Space, seed: int) -> Tensor:
     """Climb from the best of many starts, in the unit cube so that the units play no part."""
     # This package's criteria work in float64 whatever the data's dtype, and L-BFGS-B needs that.
-    dtype = torch.float64 if isinstance(criterion, Criterion) else space.bounds.dtype
+    dtype = (
+        torch.float64 if isinstance(criterion, Criterion | GammaStabilized) else space.bounds.dtype
+    )
 
     def score(U: Tensor) -> Tensor:
         return criterion(space.from_unit(U).to(dtype))
@@ -57,6 +60,8 @@ def _best_point(criterion: AcquisitionFunction, space: Space, seed: int) -> Tens
         targets = criterion.integration_points
         targets = targets[:: 1 + 2 * len(targets) // RAW_SAMPLES]
         starts = torch.cat([starts, space.to_unit(targets).clamp(0, 1)])
+    if isinstance(criterion, GammaStabilized):
+        starts = torch.cat([starts, space.to_unit(criterion.largest_gap).clamp(0, 1)])
     starts = starts.unsqueeze(-2)
     with torch.no_grad():
         heights, best = score(starts).topk(RESTARTS)

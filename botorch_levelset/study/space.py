@@ -12,6 +12,7 @@ from botorch.exceptions import InputDataWarning
 from torch import Tensor
 
 from botorch_levelset._checks import check_bounds, check_device, check_finite, shape_of
+from botorch_levelset.integration.distribution import Distributions, InputDistribution
 
 Bounds = Tensor | Mapping[str, Sequence[float]]
 
@@ -55,6 +56,15 @@ class Space:
     def to_unit(self, X: Tensor) -> Tensor:
         lower, upper = self.bounds.to(X)
         return (X - lower) / (upper - lower)
+
+    def check_covers(self, distribution: Distributions) -> None:
+        median = InputDistribution.of(distribution, self.bounds.double()).median
+        for name, value, (lower, upper) in zip(self.names, median, self.bounds.T, strict=True):
+            if not lower <= value <= upper:
+                raise ValueError(
+                    f"The bounds must hold most of the distribution, but the median of {name!r} is "
+                    f"{value:g}, outside ({lower:g}, {upper:g}). Check the units and the order."
+                )
 
     def points(self, X: Any) -> Tensor:
         """Check one point or several, and return them as ``n x d``."""

@@ -1,5 +1,9 @@
 """A study's model, refitted on a schedule that thins out as the data grow."""
 
+import warnings
+
+import torch
+from botorch.exceptions import InputDataWarning
 from botorch.models.model import Model
 from botorch.models.transforms import Normalize
 from torch import Tensor
@@ -7,8 +11,8 @@ from torch import Tensor
 from botorch_levelset._tensors import seeded
 from botorch_levelset.models.base import SiteGP
 from botorch_levelset.models.fitting import fit_model
-from botorch_levelset.models.probit import are_labels
-from botorch_levelset.study.choices import Factory, build
+from botorch_levelset.models.probit import ProbitGP, are_labels
+from botorch_levelset.study.choices import MODELS, Factory, build
 
 GROWTH = 1.1
 """Hyperparameters are fitted again when the number of runs has grown by this factor."""
@@ -47,9 +51,35 @@ class Surrogate:
         labels = self._threshold is not None and 0 <= self._threshold < 1 and are_labels(Y)
         return None if labels else self._threshold
 
-    def _fit(self, X: Tensor, Y: Tensor) -> Model:
-        normalize = Normalize(X.shape[-1], bounds=self._bounds)
+    def rehearse(self, X: Tensor) -> None:
+        """Build one of this package's models on made-up labels, to refuse bad options early."""
+        if getattr(self._factory, "func", self._factory) in MODELS.values():
+            self._build(X, torch.ones_like(X[:, :1]))
+
+    def _build(self, X: Tensor, Y: Tensor) -> Model:
+        offers = {
+            "input_transform": Normalize(X.shape[-1], bounds=self._bounds),
+            "threshold": self._cut(Y),
+            # Chosen runs make labels nearly separable, and Laplace's width would then draw the
+            # design to places where the answer is long known.
+            "inference": "ep",
+        }
         with seeded(0, X.device):
-            model = build(self._factory, X, Y, input_transform=normalize, threshold=self._cut(Y))
+            return build(self._factory, X, Y, **offers)
+
+    def _fit(self, X: Tensor, Y: Tensor) -> Model:
+        model = self._build(X, Y)
+        if (
+            isinstance(model, ProbitGP)
+            and model.threshold
+            and len(Y.unique()) <= min(3, len(Y) / 3)
+        ):
+            warnings.warn(
+                f"The outputs {Y.unique().tolist()} are taken as real values and cut at "
+                f"{model.threshold:g}. For a success probability, return labels 0 and 1 only, "
+                "and give a threshold between 0 and 1.",
+                InputDataWarning,
+                stacklevel=2,
+            )
         same_kind = type(model) is type(self._anchor)
         return fit_model(model, warm_start=self._anchor if same_kind else None)

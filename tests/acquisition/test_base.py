@@ -4,17 +4,19 @@ import pickle
 
 import pytest
 import torch
+from botorch.exceptions import UnsupportedError
 from botorch.optim import optimize_acqf, optimize_acqf_discrete, optimize_acqf_mixed
 from torch.distributions import Normal, Uniform
 
 from botorch_levelset import _tensors, fit_model
-from botorch_levelset.acquisition import IMSE, MCU
+from botorch_levelset.acquisition import ESLOO, HSGPIMSE, IMSE, MCU
 from botorch_levelset.models import KrigingGP
 from tests.helpers import (
     BUILDERS,
     CRITERIA,
     INTEGRATED,
     LEVEL,
+    SURFACE,
     box,
     close,
     criterion,
@@ -25,7 +27,11 @@ from tests.helpers import (
     tensor,
 )
 
-pytestmark = pytest.mark.parametrize("kind", CRITERIA)
+pytestmark = pytest.mark.parametrize("kind", CRITERIA + SURFACE)
+REFUSED = {
+    ESLOO: ("t likelihood", "probit", "monotone probit"),
+    HSGPIMSE: ("monotone", "monotone probit"),
+}
 SEARCH = {"num_restarts": 4, "raw_samples": 128}
 
 
@@ -36,19 +42,27 @@ def model():
 
 @pytest.mark.parametrize("name", BUILDERS)
 def test_gradients_with_every_model(kind, name):
-    acqf = criterion(kind, BUILDERS[name](*data()), X_pending=rand(2, 2, seed=2), replicates=3)
+    model = BUILDERS[name](*data())
+    if name in REFUSED.get(kind, ()):
+        with pytest.raises(UnsupportedError, match="use IMSE"):
+            criterion(kind, model)
+        return
+    acqf = criterion(kind, model, X_pending=rand(2, 2, seed=2))
     for q in (1, 3):
         assert torch.autograd.gradcheck(acqf, rand(2, q, 2, seed=1).requires_grad_(), atol=1e-4)
 
 
 @pytest.mark.parametrize("name", list(BUILDERS)[1:])
 def test_optimiser_with_every_model(kind, name):
-    acqf = criterion(kind, BUILDERS[name](*data()))
-    _, height = optimize_acqf(acqf, box(), q=2, options={"maxiter": 30}, **SEARCH)
-    assert height > acqf(rand(50, 2, 2, seed=1)).max()
+    if name not in REFUSED.get(kind, ()):
+        acqf = criterion(kind, BUILDERS[name](*data()))
+        _, height = optimize_acqf(acqf, box(), q=2, options={"maxiter": 30}, **SEARCH)
+        assert height > acqf(rand(50, 2, 2, seed=1)).max()
 
 
 def test_the_inputs_distribution_draws_the_choice(kind, model):
+    if kind in (ESLOO, HSGPIMSE):
+        pytest.skip("It takes no distribution.")
     for centre in (tensor([0.1, 0.4]), tensor([0.7, 0.8])):  # Both are near the contour.
         acqf = criterion(kind, model, distribution=Normal(centre, 0.04))
         X, _ = optimize_acqf(acqf, box(), q=1, **SEARCH)
@@ -86,7 +100,7 @@ def test_batches_spread_out_and_stay_useful(kind, model, sequential):
     acqf = criterion(kind, model)
     X, _ = optimize_acqf(acqf, box(), q=4, sequential=sequential, **SEARCH)
     assert torch.pdist(X).min() > 0.03
-    if kind not in (IMSE, MCU):  # These two explore far from the contour.
+    if kind not in (IMSE, MCU, *SURFACE):  # These explore far from the contour.
         mean, variance = moments(model, X)
         assert ((mean - LEVEL).abs() < 0.2 + 3 * variance.sqrt()).all()
     assert acqf.X_pending is None
@@ -150,9 +164,10 @@ def test_bad_input_is_refused(kind, model):
         ({"X_pending": rand(2, 3)}, "X_pending must have shape n x 2"),
         ({"X_pending": rand(2, 2).to("meta")}, "device meta"),
         ({"X_pending": rand(2, 2) / 0}, "X_pending must be finite"),
-        ({"replicates": 0}, "replicates must be"),
     ]
-    if kind is not IMSE:
+    if kind is not ESLOO:
+        cases.append(({"replicates": 0}, "replicates must be"))
+    if kind not in (IMSE, *SURFACE):
         cases.append(({"level": float("nan")}, "threshold must be finite"))
     if kind in INTEGRATED:
         points = {"integration_points": rand(4, 2)}

@@ -1,15 +1,19 @@
+import hetgpy
+import numpy as np
 import pytest
 import torch
 from botorch.acquisition import qNegIntegratedPosteriorVariance
 from botorch.models import SingleTaskGP
 from botorch.optim import optimize_acqf
 from gpytorch.kernels import MaternKernel, RBFKernel, ScaleKernel
+from hetgpy.IMSE import crit_IMSPE
 from scipy.special import roots_sh_legendre
 
 from botorch_levelset import fit_model
 from botorch_levelset.acquisition import IMSE
+from botorch_levelset.kernels import ProductMaternKernel
 from botorch_levelset.models import KrigingGP, StudentTGP
-from tests.helpers import box, close, data, line, moments, rand, surface, tensor
+from tests.helpers import array, box, close, data, line, moments, rand, surface, tensor
 
 
 @pytest.mark.parametrize("kind", [SingleTaskGP, KrigingGP])
@@ -45,6 +49,7 @@ def gauss_grid(bounds, count):
 
 KERNELS = {
     "rbf": (2, lambda: RBFKernel(ard_num_dims=2)),
+    "product": (2, lambda: ProductMaternKernel(2.5, ard_num_dims=2)),
     "matern12": (1, lambda: MaternKernel(0.5)),
     "matern32": (1, lambda: MaternKernel(1.5)),
     "matern52": (1, lambda: MaternKernel(2.5)),
@@ -103,3 +108,25 @@ def test_pending_runs_can_end_the_closed_form():
     close(acqf.value(Z), IMSE(model, X_pending=pending, **gauss_grid(box(1), 99)).value(Z), 0.05)
     acqf.set_X_pending(None)
     assert acqf.closed_form
+
+
+@pytest.mark.parametrize(
+    ("covtype", "nu"), [("Gaussian", None), ("Matern3_2", 1.5), ("Matern5_2", 2.5)]
+)
+def test_closed_form_matches_hetgpy(covtype, nu):
+    (X, Y), Z, theta = data(), rand(6, 1, 2, seed=1), np.array([0.3, 0.5])
+    peer, known = hetgpy.homGP(), {"theta": theta, "g": 0.05, "beta0": 0.0}
+    peer.mle(array(X), array(Y[:, 0]), known=known, covtype=covtype, eps=1e-14)
+    kernel = ProductMaternKernel(nu, ard_num_dims=2) if nu else RBFKernel(ard_num_dims=2)
+    raw = {"trend": "zero", "input_transform": None, "outcome_transform": None}
+    model = KrigingGP(X, Y, covar_module=kernel, **raw)
+    kernel.lengthscale = tensor(theta if nu else np.sqrt(theta / 2))
+    model.likelihood.noise = tensor(0.05)
+    acqf = IMSE(model, box())
+    assert acqf.closed_form
+    # hetGPy gives what is left of the integral, and for unit prior variance.
+    now = moments(model, (grid := gauss_grid(box(), 200))["integration_points"][:, None])[1]
+    now = now[:, 0] @ grid["weights"]
+    left = tensor([crit_IMSPE(array(z), peer).item() for z in Z])
+    close(now - acqf.value(Z), left, 1e-6)
+    close(acqf.value(Z).diff(), -left.diff(), 1e-6)

@@ -8,7 +8,7 @@ from tests.helpers import array, close, line, tensor
 
 @pytest.mark.parametrize("df", [2.5, 7.0, 300.0, 1e5])
 def test_student_t_matches_scipy(df):
-    law, peer = StudentT.of(df, tensor(0)), stats.t(df, scale=((df - 2) / df) ** 0.5)
+    law, peer = StudentT.of(df), stats.t(df, scale=((df - 2) / df) ** 0.5)
     z = torch.cat([line(201, -25, 8)[:, 0], tensor([0.0, 1e-9])]).requires_grad_()
     close(law.log_cdf(z).detach() - tensor(peer.logcdf(array(z))) + 1, torch.ones(203), 1e-8)
     close(torch.autograd.grad(law.cdf(z).sum(), z)[0], peer.pdf(array(z)), 1e-6)

@@ -23,3 +23,10 @@ def test_moments_and_evidence_match_importance_sampling(slack):
     close(K - solution.factor.between(K), f.T.cov(aweights=weights), 0.07)
     evidence = exact.log_evidence(K, sites.noise, sites.y - mean) + sites.log_constant
     close(evidence, log_weights.exp().mean().log(), 0.01)
+
+
+def test_many_equal_observations_are_iterated_to_the_end():
+    K, f = tensor([[4.0]]), line(20_001, 0, 20)[:, 0]
+    sites = ep.fit_sites(K, tensor([0.0]), tensor([[1e5], [0.0]]), tensor(1.0))
+    weights = (1e5 * torch.special.log_ndtr(f) - f**2 / 8).softmax(0)
+    close(4 * sites.y / (4 + sites.noise), [weights @ f], 0.03)

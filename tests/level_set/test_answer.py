@@ -127,3 +127,10 @@ def test_empty_and_full_sets(threshold, size):
     assert answer.credible_band().volume == 0
     for region in (answer.vorobev_expectation(), answer.conservative_set()):
         assert region.volume == region.contains(Z).double().mean() == size
+
+
+def test_float32_parameters_far_from_zero():
+    X = 1e7 + line(11, -5, 5)
+    inputs = Normal(tensor(1e7).float(), 1.0)
+    answer = LevelSet(fit_model(KrigingGP(X, X - 1e7)), 3, distribution=inputs)
+    close(answer.volume().estimate, 1.3499e-3, 0.01)

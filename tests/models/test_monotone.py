@@ -1,6 +1,8 @@
+from contextlib import nullcontext
+
 import pytest
 import torch
-from botorch.exceptions import UnsupportedError
+from botorch.exceptions import InputDataWarning, UnsupportedError
 from gpytorch.kernels import MaternKernel, RBFKernel, ScaleKernel
 from linear_operator.utils.warnings import NumericalWarning
 
@@ -79,12 +81,14 @@ def test_monotone_labels():
 @pytest.mark.filterwarnings("ignore:Expectation propagation did not converge")
 def test_data_against_the_direction_give_finite_answers(case):
     X = line(12)
-    model = {
+    build = {
         "noisy": lambda: MonotoneGP(X, 0.01 * randn(12, 1) - X, {0: 1}),
         "exact": lambda: MonotoneGP(X, -X, {0: 1}, 0 * X),
         "labels": lambda: MonotoneProbitGP(X, X < 0.5, {0: 1}),
         "one class": lambda: MonotoneProbitGP(X, X < 9, {0: 1}),
-    }[case]()
+    }[case]
+    with pytest.warns(InputDataWarning, match="contradict") if case == "exact" else nullcontext():
+        model = build()
     mean, variance = moments(fit_model(model), line(50))
     assert mean.abs().max() < 10
     assert 0 < variance.min() <= variance.max() < 100
@@ -114,3 +118,12 @@ def test_bad_directions_are_refused(directions, message):
 def test_a_kernel_without_derivatives_is_refused():
     with pytest.raises(UnsupportedError, match=r"MaternKernel\(nu=0.5\)"):
         MonotoneGP(*data(), {0: 1}, covar_module=ScaleKernel(MaternKernel(0.5)))
+
+
+@pytest.mark.parametrize(("noise", "error"), [(0.0, 0.002), (0.05, 0.055)])
+def test_a_steep_rise_between_flat_parts_is_kept(noise, error):
+    X, Z = line(20), line(200)
+    Y = (30 * (X - 0.5)).sigmoid() + noise * randn(20, 1)
+    model = fit_model(MonotoneGP(X, Y, {0: 1}, None if noise else 0 * Y))
+    assert (moments(model, Z)[0] - (30 * (Z[:, 0] - 0.5)).sigmoid()).square().mean() < error**2
+    assert all(parameter.requires_grad for parameter in model.parameters())

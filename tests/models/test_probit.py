@@ -86,3 +86,12 @@ def test_one_class_and_separable_labels(radius):
 def test_other_labels_are_refused(labels):
     with pytest.raises(ValueError, match=r"binary labels.*pass threshold"):
         ProbitGP(data(3)[0], tensor(labels)[:, None])
+
+
+def test_expectation_propagation_is_sure_of_separable_labels():
+    X = line(100)
+    model = ProbitGP(X, X > 0.5, inference="ep")
+    check_gradient(model.log_posterior, model, tolerance=1e-3, step=1e-4)
+    volume = LevelSet(fit_model(model), 0.5, box(1)).volume()
+    assert 0.45 < volume.lower < 0.5 < volume.upper < 0.55
+    assert model.success_probability(X[:20]).max() < 0.03

@@ -11,8 +11,8 @@ from botorch.models import SingleTaskGP
 from torch.distributions import Normal
 
 from botorch_levelset import Study
-from botorch_levelset.acquisition import MCU
-from botorch_levelset.models import KrigingGP
+from botorch_levelset.acquisition import EIGF, MCU, MSE, fill_distance
+from botorch_levelset.models import KrigingGP, MonotoneGP
 from botorch_levelset.study import surrogate
 from botorch_levelset.test_functions import FourBranch
 from tests.helpers import (
@@ -58,7 +58,7 @@ def test_without_a_threshold_the_surface_is_learned():
 
 
 @pytest.mark.parametrize("name", BUILDERS)
-@pytest.mark.parametrize("criterion", CRITERIA)
+@pytest.mark.parametrize("criterion", [*CRITERIA, MSE, EIGF])
 def test_every_pair(name, criterion):
     study = Study(box(), LEVEL, model=BUILDERS[name], criterion=criterion.__name__, seed=0)
     study.run(noisy(), 22, batch_size=2, **QUIET)
@@ -193,6 +193,8 @@ def test_float32_and_the_progress_bar(capsys):
         (({"a": (0, 1)},), {"criterion": "ICU"}, "no threshold"),
         (({"a": (0, 1)},), {"model": "MonotoneGP"}, "needs directions"),
         (({"a": (0, 1)},), {"distribution": Normal(torch.zeros(2), 1)}, "cover all 1"),
+        (({"a": (0, 1)},), {"distribution": Normal(300.0, 30.0)}, "median of 'a'"),
+        (({"a": (0, 1)},), {"model": partial(MonotoneGP, directions={"a": 1})}, "inputs are 0"),
     ],
 )
 def test_bad_settings_are_refused(arguments, options, message):
@@ -249,3 +251,23 @@ def test_a_set_that_the_start_misses_is_searched_for():
 
     assert not study.run(bump, 20, **QUIET).Y.any()
     assert study.run(bump, 40, 4, **QUIET).level_set().contains(centre[None])
+
+
+def test_a_pass_or_fail_failure_probability():
+    inputs = Normal(tensor(0.0), 1.0)
+    study = Study(10 * box(1) - 5, 0.5, above=False, distribution=inputs, model="ProbitGP", seed=0)
+    with pytest.warns(UserWarning, match="before the tolerance"):
+        study.run(lambda x: x < 2.5, 40, 5, tolerance=0.01, **QUIET)
+    volume = study.level_set(num_points=4096).volume()
+    assert volume.lower < 0.0062 < volume.upper < 0.03
+    study.tell([0.0], -1)
+    with pytest.warns(InputDataWarning, match="taken as real values"):
+        study.level_set()
+
+
+@pytest.mark.parametrize("criterion", ["HSGPIMSE", "ESLOO", "EIGF"])
+def test_surface_criteria_with_the_gamma_rule(criterion):
+    study = Study(box(), criterion=criterion, gamma=0.6, initial_runs=8, seed=0)
+    X = study.run(noisy(), 14, 3, **QUIET).X
+    for i in range(8, 14):
+        assert (X[:i] - X[i]).norm(dim=-1).min() >= 0.6 * fill_distance(X[:i], box()) - 1e-9

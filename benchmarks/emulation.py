@@ -1,0 +1,114 @@
+"""Designs for the whole surface, on the problems of Mohammadi et al. and of Zhu and Li.
+
+python benchmarks/emulation.py [mohammadi] [zhu_li]
+"""
+
+import statistics
+import warnings
+from functools import partial
+
+import harness
+
+import torch
+from gpytorch.kernels import MaternKernel, RBFKernel, ScaleKernel
+
+from botorch_levelset import Study, test_functions
+from botorch_levelset.kernels import GeneralMaternKernel, ProductMaternKernel, WendlandKernel
+from botorch_levelset.models import KrigingGP
+
+SEEDS = range(100, 110)
+FUNCTIONS = ("Franke", "Hartmann3", "Friedman", "GramacyLee", "OTLCircuit", "Piston")
+DESIGNS = {
+    "Latin hypercube": (None, 1),
+    "`IMSE`": ("auto", 1),
+    "`ESLOO`": ("ESLOO", 1),
+    "`ESLOO`, q = 4": ("ESLOO", 4),
+    "`MSE`": ("MSE", 1),
+    "`EIGF`": ("EIGF", 1),
+}
+
+
+def rmse(study, problem):
+    generator = torch.Generator().manual_seed(0)
+    unit = torch.rand(3000, problem.dim, generator=generator, dtype=torch.float64)
+    X = torch.lerp(*problem.bounds, unit)
+    mean = study.model.posterior(X.unsqueeze(1)).mean.flatten()
+    return (mean - problem.evaluate_true(X)).square().mean().sqrt().item()
+
+
+def exact_kriging(train_X, train_Y, input_transform, **options):
+    zeros = torch.zeros_like(train_Y)
+    return KrigingGP(train_X, train_Y, zeros, input_transform=input_transform, **options)
+
+
+def mohammadi_run(name, criterion, q, seed):
+    """From 3 d runs to 30 d, with the default model."""
+    problem = getattr(test_functions, name)()
+    budget = 30 * problem.dim
+    start = budget if criterion is None else 3 * problem.dim
+    study = Study(problem.bounds, criterion=criterion or "auto", initial_runs=start, seed=seed)
+    return rmse(study.run(problem, budget, q, progress=False), problem)
+
+
+def summary(errors):
+    """The median, and its standard error by the bootstrap."""
+    generator = torch.Generator().manual_seed(0)
+    picks = torch.randint(len(errors), (2000, len(errors)), generator=generator)
+    spread = torch.tensor(errors)[picks].quantile(0.5, dim=-1).std()
+    return f"{statistics.median(errors):.3g} ± {spread:.1g}"
+
+
+def mohammadi_row(name):
+    cells = {
+        label: summary([harness.stored(mohammadi_run, name, *design, seed) for seed in SEEDS])
+        for label, design in DESIGNS.items()
+    }
+    return {"Function": name, **cells}
+
+
+EXPERIMENTS = {  # the problem, the kernel, and the runs at the start and at the end
+    "f1, noisy, Matérn 3/2": (
+        partial(test_functions.RandomField, 1, noise_std=0.025**0.5),
+        partial(MaternKernel, 1.5),
+        (100, 500),
+    ),
+    "f2, RBF": (test_functions.FourPeaks, RBFKernel, (500, 2000)),
+    "f3, product Matérn 5/2": (test_functions.RandomCusps, ProductMaternKernel, (100, 500)),
+    "f3, Matérn 2": (test_functions.RandomCusps, partial(GeneralMaternKernel, 2), (100, 500)),
+    "f4, Wendland": (test_functions.Chirp, partial(WendlandKernel, 8.5, 2), (100, 500)),
+}
+
+
+def zhu_li_run(name, criterion, seed):
+    torch.manual_seed(seed)
+    make_problem, make_kernel, (start, budget) = EXPERIMENTS[name]
+    problem = make_problem()
+    kernel = ScaleKernel(make_kernel(ard_num_dims=problem.dim))
+    model = partial(KrigingGP if problem.noise_std else exact_kriging, covar_module=kernel)
+    start = budget if criterion is None else start
+    study = Study(
+        problem.bounds,
+        model=model,
+        criterion=criterion or "auto",
+        initial_runs=start,
+        gamma=0.25,
+        seed=seed,
+    )
+    return rmse(study.run(problem, budget, 10, progress=False), problem)
+
+
+def zhu_li_row(name):
+    start, budget = EXPERIMENTS[name][2]
+    seeds = SEEDS[: 1 if budget > 500 else 3]
+    row = {"Problem": name, "Runs": f"{start} to {budget}", "Seeds": len(seeds)}
+    for label, criterion in (("Latin hypercube", None), ("`HSGPIMSE`", "HSGPIMSE")):
+        errors = [harness.stored(zhu_li_run, name, criterion, seed) for seed in seeds]
+        row[label] = harness.mean_and_error(errors, ".2g") if len(seeds) > 1 else f"{errors[0]:.2g}"
+    return row
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    harness.main(
+        mohammadi=lambda: map(mohammadi_row, FUNCTIONS), zhu_li=lambda: map(zhu_li_row, EXPERIMENTS)
+    )

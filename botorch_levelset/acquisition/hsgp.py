@@ -1,0 +1,125 @@
+"""The integrated mean squared error by a Hilbert-space approximation (Zhu and Li)."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from botorch.exceptions import UnsupportedError
+from botorch.models.model import Model
+from torch import Tensor
+
+from botorch_levelset._checks import as_count, as_probability, check_bounds
+from botorch_levelset.acquisition.base import LogCriterion
+from botorch_levelset.acquisition.closed_form import average_fall
+from botorch_levelset.acquisition.look_ahead import Runs
+from botorch_levelset.acquisition.sine_gram import Resolution, SineGram
+from botorch_levelset.belief.expansion import Expansion
+from botorch_levelset.integration import Box
+from botorch_levelset.kernels.spectral import density_of
+
+
+class HSGPIMSE(LogCriterion):
+    """`IMSE` over a box, for any stationary kernel with a spectral density.
+
+    Under the integral, the kernel is replaced by ``m`` sines per input on a box ``L`` times as
+    wide. Candidates must lie in ``bounds``.
+
+    Args:
+        model: An exact or Laplace GP whose input transform, if any, shifts and scales.
+        bounds: The ``2 x d`` box.
+        tolerance: ``m`` and ``L`` grow until the error is below this share of the largest value.
+        rule: ``"paper"`` takes ``m = 20 d + 0.1 log(n) / l`` and ``L = 1 + 0.5 l log(n)`` instead,
+            with the lengthscale ``l`` in half-widths. Without noise, that is far too coarse.
+        m: Your own number of sines, for all inputs or for each. It needs ``L``.
+        L: Your own widths, above one.
+        X_pending: ``p x d`` runs that have been started but have not returned.
+        replicates: How many times each point will be run.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        bounds: Tensor,
+        *,
+        tolerance: float = 0.01,
+        rule: str = "tolerance",
+        m: int | Sequence[int] | None = None,
+        L: float | Sequence[float] | None = None,
+        X_pending: Tensor | None = None,
+        replicates: int = 1,
+    ) -> None:
+        super().__init__(model, replicates)
+        check_bounds(bounds, self.belief.train_X)
+        expansion = Expansion.of(self.belief, bounds)
+        if expansion is None:
+            raise UnsupportedError(
+                "HSGPIMSE needs a GP on function values alone, with at most a linear trend, the "
+                f"exact look-ahead and inputs that are only shifted and scaled. For this "
+                f"{type(model).__name__}, use IMSE."
+            )
+        density_of(expansion.belief.prior.covariance, expansion.box[0])  # Refuses if there is none.
+        if rule not in ("tolerance", "paper"):
+            raise ValueError(f'rule must be "tolerance" or "paper", but is {rule!r}.')
+        if (m is None) != (L is None) or (m is not None and rule == "paper"):
+            raise ValueError('Pass both m and L, or rule="paper", or neither.')
+        self._expansion, self._box = expansion, Box(bounds.detach().clone())
+        self._tolerance = as_probability("tolerance", tolerance)
+        self._resolution: Resolution | None = None
+        if rule == "paper":
+            self._gram = SineGram.of(expansion, *_paper_rule(expansion))
+        elif m is not None and L is not None:
+            self._gram = SineGram.of(expansion, *_given(m, L, expansion.box))
+        else:
+            self._resolution = Resolution.coarse(expansion)
+        self.set_X_pending(X_pending)
+
+    @property
+    def m(self) -> list[int]:
+        """The number of sines along each input."""
+        return [axis.m for axis in self._gram.axes]
+
+    @property
+    def L(self) -> list[float]:
+        """The width of their box along each input, as a multiple of that of ``bounds``."""
+        return [float(axis.L / axis.B) for axis in self._gram.axes]
+
+    def _prepare(self) -> None:
+        if self._resolution is None:
+            return
+        # Points where the variance is high, on the faces too, and a few ordinary ones.
+        X = self._box.to_the_faces(256, seed=0)
+        highest = self._ahead.marginals(X)[1][:, 0].topk(12).indices
+        probes = torch.cat([X[highest], X[:12]]).unsqueeze(-2)
+        self._resolution = self._resolution.refined(
+            self._expansion, self._ahead, probes, self.replicates, self._tolerance
+        )
+        self._gram = self._resolution.gram(self._expansion)
+
+    @property
+    def _width(self) -> int:
+        return self._gram.width * (1 + self._ahead.pending)
+
+    def _log_value(self, runs: Runs) -> Tensor:
+        return self._log(average_fall(self._gram, runs)[:, 0])
+
+
+def _paper_rule(expansion: Expansion) -> tuple[list[int], Tensor]:
+    lengthscale = getattr(expansion.belief.prior.covariance, "lengthscale", None)
+    if lengthscale is None:
+        raise UnsupportedError('rule="paper" needs a kernel with one lengthscale for each input.')
+    scale = 2 * lengthscale[0] / expansion.box.diff(dim=0)[0].abs()
+    log_n = math.log(max(len(expansion.belief.sites), 2))
+    return (20 * len(scale) + 0.1 * log_n / scale).ceil().long().tolist(), 1 + 0.5 * scale * log_n
+
+
+def _given(
+    m: int | Sequence[int], L: float | Sequence[float], box: Tensor
+) -> tuple[list[int], Tensor]:
+    d = box.shape[-1]
+    counts = [as_count("m", each) for each in (m if isinstance(m, Sequence) else [m] * d)]
+    widths = box.new_tensor(L if isinstance(L, Sequence) else [L] * d)
+    if len(counts) != d or len(widths) != d or not (widths.isfinite() & (widths > 1)).all():
+        raise ValueError(
+            f"m and L must each be one number or {d}, with L above 1, but are {m} and {L}."
+        )
+    return counts, widths

@@ -1,0 +1,148 @@
+"""``G`` from a kernel's sine series (Zhu and Li, Theorem 2), and the choice of that series."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Self
+
+import torch
+from botorch.exceptions import UnsupportedError
+from torch import Tensor
+
+from botorch_levelset._tensors import in_chunks
+from botorch_levelset.acquisition.closed_form import average_fall
+from botorch_levelset.acquisition.look_ahead import Runs
+from botorch_levelset.belief import Belief, Points
+from botorch_levelset.belief.expansion import Expansion
+from botorch_levelset.kernels.sines import SineAxis, outer
+from botorch_levelset.kernels.spectral import density_of
+
+MAX_SINES, MAX_PER_INPUT = 2**19, 8192
+GROWTH = 1.35
+
+
+class BasisTooLargeError(UnsupportedError):
+    """The sines that the tolerance needs do not fit in memory."""
+
+
+@dataclass(frozen=True)
+class SineGram:
+    """``G = h^T W (G_1 x ... x G_d) W h`` with ``h = phi(x) - Phi^T a(x)``, plus trend terms."""
+
+    expansion: Expansion
+    axes: list[SineAxis]
+    density: Tensor  # M: the diagonal of W
+    # Phi has a row of M entries for each site. It is kept as two factors, and never formed.
+    first: Tensor  # n x m_1
+    others: Tensor  # n x (M / m_1)
+    with_basis: Tensor | None  # M x p: the box's averages of phi h
+
+    @classmethod
+    def of(cls, expansion: Expansion, m: Sequence[int], L: Tensor) -> Self:
+        """Take ``m[i]`` sines along input ``i``, on ``L[i]`` times the box's half-width."""
+        sites, size = expansion.belief.sites, math.prod(m)
+        if size > MAX_SINES or max(m) > MAX_PER_INPUT or len(sites) * size > 2**27 * m[0]:
+            raise BasisTooLargeError(
+                f"HSGPIMSE would need {' x '.join(map(str, m))} = {size:,} basis functions, which "
+                "is too many to hold in memory. Use IMSE, whose cost does not grow like m^d."
+            )
+        centre, B = expansion.box.mean(0), expansion.box.diff(dim=0)[0].abs() / 2
+        axes = [SineAxis(*each) for each in zip(centre, B, L * B, m, strict=True)]
+        omega = torch.cartesian_prod(*(axis.frequencies for axis in axes)).view(size, -1)
+        factors = [axis(column) for axis, column in zip(axes, sites.T, strict=True)]
+        if len(axes) == 1:
+            factors.insert(0, torch.ones_like(sites))
+        with_basis = None
+        if expansion.trend_root is not None:
+            moments = [axis.moments() for axis in axes]
+            columns = range(-1, len(expansion.trend_root) - 1)  # the constant, then each input
+            with_basis = torch.stack(
+                [outer([pair[i == j] for i, pair in enumerate(moments)]) for j in columns], dim=-1
+            )
+        density = density_of(expansion.belief.prior.covariance, omega)
+        return cls(expansion, axes, density, factors[0], outer(factors[1:]), with_basis)
+
+    @property
+    def width(self) -> int:
+        return len(self.density) + self.first.numel()
+
+    def __call__(self, points: Points) -> Tensor:
+        u, a, trend = self.expansion.coefficients(points)
+        own = outer([axis(column) for axis, column in zip(self.axes, u.unbind(-1), strict=True)])
+        known = (a.unsqueeze(-2) * self.first.T.contiguous()) @ self.others
+        series = self.density * (own - known.flatten(-2))  # ... x q x M
+
+        # The Kronecker product, one input at a time. Each step turns the last input to the front.
+        mixed = series
+        for axis in reversed(self.axes):
+            mixed = (mixed.unflatten(-1, (-1, axis.m)) @ axis.gram).mT.flatten(-2)
+        G = mixed @ series.mT
+        if trend is not None and self.with_basis is not None:
+            half = (trend * self.expansion.basis_squares - 2 * series @ self.with_basis) @ trend.mT
+            G = G + (half + half.mT) / 2
+        return G * self.expansion.belief.variance_scale**2
+
+
+@dataclass(frozen=True)
+class Resolution:
+    """A sine basis by its two knobs, each a ``d``-vector in the model's units."""
+
+    padding: Tensor  # how far the basis reaches beyond the box and the sites
+    cutoff: Tensor  # its highest frequency
+
+    @classmethod
+    def coarse(cls, expansion: Expansion) -> Self:
+        """Start from the distance along each input at which the correlation falls to a half."""
+        k, width = expansion.belief.prior.covariance, expansion.box.diff(dim=0)[0].abs()
+        factors = torch.logspace(-5, 5, 201, dtype=torch.float64, device=width.device)
+        origin = torch.zeros_like(width).unsqueeze(0)
+        steps = (factors[:, None, None] * width.diag()).flatten(end_dim=1)
+        correlation = (k(steps, origin) / k(origin, origin)).view(len(factors), -1)
+        half_life = width * factors[(correlation > 0.5).cumprod(0).sum(0).clamp_max(200)]
+        return cls(padding=1.5 * half_life, cutoff=4 / half_life)
+
+    def size(self, expansion: Expansion) -> tuple[list[int], Tensor]:
+        """Return ``m`` and ``L``."""
+        box, sites = expansion.box, expansion.belief.sites
+        reach = (torch.cat([box, sites]) - box.mean(0)).abs().amax(0) + self.padding
+        m = (2 * reach * self.cutoff / math.pi).ceil().clamp_max(2**40).long().tolist()
+        return m, 2 * reach / box.diff(dim=0)[0].abs()
+
+    def gram(self, expansion: Expansion) -> SineGram:
+        return SineGram.of(expansion, *self.size(expansion))
+
+    def refined(
+        self, expansion: Expansion, ahead: Belief, probes: Tensor, replicates: int, tolerance: float
+    ) -> Self:
+        """Turn the knobs up until neither moves the criterion at the probes any more.
+
+        So the noise and the spacing of the design count through the criterion itself: the less
+        variance they leave, the finer the series must be to show it.
+        """
+
+        def values(resolution: "Resolution") -> Tensor:
+            gram = resolution.gram(expansion)
+            width = gram.width * (1 + ahead.pending)
+            return in_chunks(
+                lambda X: average_fall(gram, Runs.at(ahead, X, replicates)), probes, width
+            )
+
+        best, current = self, values(self)
+        while True:
+            finer = [
+                replace(best, padding=GROWTH * best.padding),
+                replace(best, cutoff=GROWTH * best.cutoff),
+            ]
+            m = finer[1].size(expansion)[0]
+            if current.max() < 100 * ahead.resolution and (math.prod(m) > 2**15 or max(m) > 4096):
+                return (
+                    best  # The criterion is about as small as the jitter, and worth no more work.
+                )
+            trials = [values(each) for each in finer]
+            changes = torch.stack([(trial - current).abs().max() for trial in trials])
+            # A quarter of the tolerance, for two knobs and for the candidates between the probes.
+            if not changes.max() > tolerance / 4 * current.max():
+                return best
+            # One error hides the other, so only the knob that matters more says anything.
+            knob = int(changes.argmax())
+            best, current = finer[knob], trials[knob]

@@ -1,0 +1,107 @@
+"""Zhu and Li's gamma-stabilising rule: keep each new run away from the others."""
+
+import torch
+from botorch.acquisition import AcquisitionFunction
+from torch import Tensor
+
+from botorch_levelset._checks import as_probability, check_bounds, check_finite, check_points
+from botorch_levelset._tensors import in_chunks, joined, sobol
+from botorch_levelset.acquisition.base import Criterion
+from botorch_levelset.belief.transforms import Affine
+from botorch_levelset.integration import Box
+
+
+def _distances(A: Tensor, B: Tensor) -> Tensor:
+    return torch.cdist(A, B, compute_mode="donot_use_mm_for_euclid_dist")
+
+
+def _largest_gap(U: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the point of the unit cube that is farthest from ``U``, and its distance."""
+
+    def room(points: Tensor) -> Tensor:
+        return in_chunks(lambda chunk: torch.cdist(chunk, U).amin(-1), points, len(U))
+
+    d = U.shape[-1]
+    cube = Box(torch.stack([U.new_zeros(d), U.new_ones(d)]))
+    points = cube.to_the_faces(max(2048, 8 * len(U)), seed=0)
+    distance, best = room(points).topk(32)
+    points, steps = points[best], 2 * sobol(32, U, seed=0) - 1
+    steps[0] = 0
+    # The distance has a kink at its peak, so close in on it by trial steps that shrink.
+    for shrink in range(1, 21):
+        trials = (points.unsqueeze(1) + steps * distance.max() * (-0.7) ** shrink).clamp(0, 1)
+        distance, best = room(trials.flatten(end_dim=1)).view(32, 32).max(-1)
+        points = trials.take_along_dim(best[:, None, None], dim=1)[:, 0]
+    return points[distance.argmax()], distance.max()
+
+
+def fill_distance(X: Tensor, bounds: Tensor) -> float:
+    """Return the greatest distance from a point of the box to the nearest row of ``X``.
+
+    The box is scaled to the unit cube first. The value comes from a search, so it can be a little
+    low, more so with many inputs.
+    """
+    check_points("X", X, None)
+    check_finite("X", X)
+    check_bounds(bounds, X)
+    lower, upper = bounds.double()
+    return float(_largest_gap((X.flatten(end_dim=-2) - lower) / (upper - lower))[1])
+
+
+class GammaStabilized(AcquisitionFunction):
+    """A criterion, restricted to points at least ``gamma`` fill distances from every other run.
+
+    That keeps the design quasi-uniform and its covariance matrix well conditioned. Pending runs and
+    the other points of a batch count as runs. A batch that breaks the rule scores below the point
+    in the largest gap, and the lower the closer it comes, so an optimiser needs no constraint.
+
+    Args:
+        criterion: One of this package's criteria.
+        bounds: The ``2 x d`` box. Distances are measured with it scaled to the unit cube.
+        gamma: Between 0 and 1.
+
+    Attributes:
+        radius: ``gamma`` times the fill distance of the runs, pending ones included.
+        largest_gap: The ``1 x d`` point farthest from them, which always keeps the rule.
+    """
+
+    def __init__(self, criterion: Criterion, bounds: Tensor, gamma: float = 0.25) -> None:
+        if not isinstance(criterion, Criterion) or criterion.belief.train_X is None:
+            raise TypeError(
+                "The rule needs one of this package's criteria, on a model that reveals its "
+                f"training inputs, but got a {type(criterion).__name__}."
+            )
+        check_bounds(bounds, criterion.belief.train_X)
+        super().__init__(criterion.model)
+        self.criterion, self.gamma = criterion, as_probability("gamma", gamma)
+        self._box, self._sites = Box(bounds.detach().double()), criterion.belief.train_X
+        self._to_unit = Affine(self._box.bounds[0], self._box.bounds.diff(dim=0)[0])
+        self._update()
+
+    def set_X_pending(self, X_pending: Tensor | None = None) -> None:
+        self.criterion.set_X_pending(X_pending)
+        self._update()
+
+    @torch.no_grad()
+    def _update(self) -> None:
+        self.X_pending = self.criterion.X_pending
+        pending = [] if self.X_pending is None else [self.X_pending]
+        self._taken = self._to_unit(torch.cat([self._sites, *pending]))
+        gap, distance = _largest_gap(self._taken)
+        self.radius = self.gamma * distance
+        self.largest_gap = (self._to_unit.offset + self._to_unit.scale * gap).unsqueeze(0)
+        probes = torch.cat([self.largest_gap, self._box.points(16, seed=0)])
+        self._floor = self.criterion(probes.unsqueeze(-2)).min() - 1
+
+    def value(self, X: Tensor) -> Tensor:
+        """Return the criterion's own value, whether or not ``X`` keeps the rule."""
+        return self.criterion.value(X)
+
+    def forward(self, X: Tensor) -> Tensor:
+        heights, U = self.criterion(X), self._to_unit(X)
+        distances = _distances(U, joined([self._taken, U], dim=-2))
+        later = torch.ones_like(distances, dtype=torch.bool).triu(len(self._taken))
+        intrusion = (
+            (1 - distances / self.radius).clamp_min(0).masked_fill(later, 0).amax(-1).sum(-1)
+        )
+        return torch.where(intrusion > 0, (self._floor - intrusion).to(heights), heights)

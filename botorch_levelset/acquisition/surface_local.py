@@ -1,0 +1,57 @@
+"""Criteria for the whole surface that look at the candidate alone."""
+
+import torch
+from botorch.exceptions import UnsupportedError
+from botorch.models.model import Model
+from torch import Tensor
+
+from botorch_levelset._tensors import joined
+from botorch_levelset.acquisition.local import LocalCriterion
+from botorch_levelset.acquisition.look_ahead import Runs
+from botorch_levelset.integration import Distributions
+
+
+class MSE(LocalCriterion):
+    """The posterior variance ``s^2`` of the latent function. It favours the faces of the box."""
+
+    def __init__(
+        self,
+        model: Model,
+        *,
+        distribution: Distributions | None = None,
+        X_pending: Tensor | None = None,
+        replicates: int = 1,
+    ) -> None:
+        super().__init__(model, distribution, replicates)
+        self.set_X_pending(X_pending)
+
+    def _scores(self, runs: Runs, variance: Tensor) -> tuple[Tensor, Tensor | float]:
+        return variance.log(), 1.0
+
+
+class EIGF(MSE):
+    """Lam's expected improvement for global fit: ``(m(x) - m(nearest run))^2 + s^2``.
+
+    Without noise, the mean ``m`` at a run is its output. Distances are in units of the training
+    inputs' range. Pending runs, and earlier points of a batch, count as runs.
+    """
+
+    def _prepare(self) -> None:
+        sites = self.belief.train_X
+        if sites is None:
+            raise UnsupportedError(
+                "EIGF needs the training inputs, which the model hides. Use MSE."
+            )
+        span = sites.amax(0) - sites.amin(0)
+        self._origin, self._span = sites[0], span.where(span > 0, 1)
+        self._known = sites if self.X_pending is None else torch.cat([sites, self.X_pending])
+        self._known_mean = self.belief.marginals(self._known)[0].mT  # P x n
+
+    def _scores(self, runs: Runs, variance: Tensor) -> tuple[Tensor, Tensor | float]:
+        X, mean = runs.points.X.detach(), runs.points.mean
+        others = (joined([self._known, X], dim=-2) - self._origin) / self._span
+        distance = torch.cdist(others[..., len(self._known) :, :], others)  # b x 1 x q x (n + q)
+        later = torch.ones_like(distance, dtype=torch.bool).triu(len(self._known))
+        nearest = distance.masked_fill(later, torch.inf).argmin(-1).expand_as(mean)
+        means = torch.cat([self._known_mean.expand(len(mean), -1, -1), mean], dim=-1)
+        return ((mean - means.gather(-1, nearest)).square() + variance).log(), 1.0

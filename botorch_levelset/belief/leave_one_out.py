@@ -1,0 +1,65 @@
+"""Predictions of each run from all the others, without refitting."""
+
+from dataclasses import dataclass
+from typing import Self
+
+from botorch.exceptions import UnsupportedError
+from botorch.models.model import Model
+from torch import Tensor
+
+from botorch_levelset.belief.base import Belief
+from botorch_levelset.belief.sites import SiteBelief
+from botorch_levelset.belief.stock import belief_of
+
+
+@dataclass(frozen=True)
+class LeaveOneOut:
+    """One entry for each distinct input, in the user's units. Its replicates leave together.
+
+    Attributes:
+        X: The ``n x d`` distinct inputs, in order of first appearance.
+        observed: The average output there.
+        mean: The posterior mean of the latent function, given the other inputs' runs.
+        variance: Its posterior variance.
+        noise: The noise variance of ``observed``.
+    """
+
+    X: Tensor
+    observed: Tensor
+    mean: Tensor
+    variance: Tensor
+    noise: Tensor
+
+    @property
+    def residual(self) -> Tensor:
+        """``(observed - mean) / sqrt(variance + noise)``: standard normal if the model is right."""
+        return (self.observed - self.mean) / (self.variance + self.noise).sqrt()
+
+    @classmethod
+    def of(cls, belief: Belief) -> Self:
+        """``observed - mean = (R y)_i / R_ii`` and ``variance + noise = 1 / R_ii``."""
+        if not isinstance(belief, SiteBelief) or belief.solution.noise is None:
+            raise UnsupportedError(
+                "Leave-one-out needs an exact GP with Gaussian noise, such as KrigingGP or "
+                "SingleTaskGP. For a design criterion with other models, use IMSE."
+            )
+        X, solution = belief.train_X, belief.solution
+        assert X is not None
+        assert solution.noise is not None
+        n, trend_size = len(X), 0 if solution.trend is None else len(solution.trend)
+        if n <= trend_size:
+            raise ValueError(
+                f"Leave-one-out needs more distinct inputs than the trend's {trend_size} "
+                f"coefficient(s), but there are {n}. Add runs."
+            )
+        # R_ii vanishes at a run without which the trend is not determined.
+        R = solution.factor.dense().diagonal()[:n].clamp_min(1e-30)
+        weights, noise = belief.prior.outcomes.scale * solution.weights[:n], solution.noise[:n]
+        observed = belief.marginals(X)[0][:, 0] + noise * weights
+        variance = (belief.variance_scale * (1 / R - noise)).clamp_min(belief.least_variance)
+        return cls(X, observed, observed - weights / R, variance, belief.variance_scale * noise)
+
+
+def leave_one_out(model: Model) -> LeaveOneOut:
+    """Predict each distinct input from the others, with the hyperparameters held fixed."""
+    return LeaveOneOut.of(belief_of(model))

@@ -1,0 +1,131 @@
+"""Spectral densities, ``S(omega) = integral of k(h) exp(-i omega . h) dh``."""
+
+import math
+from collections.abc import Callable
+from functools import lru_cache
+
+import numpy as np
+import torch
+from botorch.exceptions import UnsupportedError
+from gpytorch.kernels import AdditiveKernel, Kernel
+from scipy import special
+from torch import Tensor
+
+from botorch_levelset._checks import check_floating
+from botorch_levelset._spline import Spline
+from botorch_levelset.kernels.covariance import (
+    MATERN,
+    Covariance,
+    ModuleCovariance,
+    ProductCovariance,
+    Profile,
+    RadialCovariance,
+    covariance_of,
+    rbf,
+    unscaled,
+)
+from botorch_levelset.kernels.tabulated import MaternProfile, WendlandProfile
+
+Density = Callable[[Kernel, Tensor], Tensor]
+_REGISTERED: dict[type, Density] = {}
+_FAR = 200.0
+
+
+def register_spectral_density(kernel_class: type) -> Callable[[Density], Density]:
+    """Decorate a function from a kernel of that class and ``... x d`` frequencies to ``...``."""
+
+    def register(density: Density) -> Density:
+        _REGISTERED[kernel_class] = density
+        return density
+
+    return register
+
+
+def spectral_density(kernel: Kernel, omega: Tensor) -> Tensor:
+    """Return the Fourier transform of a stationary kernel at ``... x d`` angular frequencies."""
+    check_floating("omega", omega)
+    return density_of(covariance_of(kernel, frozen=False), omega.double()).to(omega.dtype)
+
+
+def density_of(k: Covariance, omega: Tensor) -> Tensor:
+    if k.batch_dims:
+        raise UnsupportedError("A spectral density needs one kernel, but this is a batch of them.")
+    if isinstance(k, ModuleCovariance):
+        return _module_density(k.kernel, omega)
+    assert isinstance(k, RadialCovariance | ProductCovariance)
+    d, lengthscale = omega.shape[-1], k.lengthscale[0]
+    if len(lengthscale) not in (1, d):
+        raise ValueError(
+            f"omega must have {len(lengthscale)} columns like the kernel, but has {d}."
+        )
+    squared, scale = (omega * lengthscale).square(), k.variance[0, 0] * lengthscale.expand(d).prod()
+    if isinstance(k, ProductCovariance):
+        return scale * _unit_density(k.profile, squared, 1).prod(-1)
+    return scale * _unit_density(k.profile, squared.sum(-1), d)
+
+
+def _module_density(kernel: Kernel, omega: Tensor) -> Tensor:
+    base, variance = unscaled(kernel)
+    if kernel.active_dims is None:
+        if type(base) in _REGISTERED:
+            return variance * _REGISTERED[type(base)](base, omega)
+        if isinstance(base, AdditiveKernel):
+            return variance * torch.stack([spectral_density(k, omega) for k in base.kernels]).sum(0)
+    raise UnsupportedError(
+        f"No spectral density is known for {type(base).__name__}"
+        f"{'' if kernel.active_dims is None else ' on some of the inputs'}. Use IMSE, which needs "
+        "none, or give one with register_spectral_density."
+    )
+
+
+def matern_smoothness(profile: Profile) -> float | None:
+    if isinstance(profile, MaternProfile):
+        return profile.nu
+    return next((nu for nu, closed_form in MATERN.items() if closed_form is profile), None)
+
+
+def _unit_density(profile: Profile, squared: Tensor, d: int) -> Tensor:
+    """Return the density for unit variance and lengthscale, at ``|omega|^2``."""
+    if profile is rbf:
+        return math.tau ** (d / 2) * (-0.5 * squared).exp()
+    if isinstance(profile, WendlandProfile):
+        return _wendland_density(profile, squared.clamp_min(1e-30).sqrt(), d)
+    nu = matern_smoothness(profile)
+    assert nu is not None
+    log_peak = d / 2 * math.log(math.tau / nu) + math.lgamma(nu + d / 2) - math.lgamma(nu)
+    return (log_peak - (nu + d / 2) * (squared / (2 * nu)).log1p()).exp()
+
+
+def _wendland_density(profile: WendlandProfile, z: Tensor, d: int) -> Tensor:
+    """A constant times ``F = 1F2(lam; lam + mu / 2, lam + (mu + 1) / 2; -z^2 / 4)``.
+
+    The power series of ``F`` loses all its digits by ``z = 60``. Up to 200 it is an average of
+    Bessel functions instead, and beyond that an asymptotic series.
+    """
+    profile.check_dimension(d)
+    mu, kappa, lam = profile.mu, profile.kappa, (d + 1) / 2 + profile.kappa
+    far, terms = z.clamp_min(_FAR), [torch.ones_like(z)]
+    for j in range(7):
+        terms.append(
+            -terms[-1] * ((lam + j) * (2 * j + 1 - mu) * (2 * j + 2 - mu) / (j + 1)) / far**2
+        )
+    log_gamma = math.lgamma(2 * lam + mu)
+    smooth = (log_gamma - math.lgamma(mu) - 2 * lam * far.log()).exp() * sum(terms)
+    ripple = (log_gamma - math.lgamma(lam) + (1 - lam) * math.log(2) - (mu + lam) * far.log()).exp()
+    tail = smooth + ripple * (far - math.pi * (mu + lam) / 2).cos()
+    near = _flattened_wendland(mu, lam)(z) * (1 + (z / mu) ** 2) ** -lam
+    log_peak = math.lgamma(lam) + math.lgamma(mu + 2 * kappa + 1) - math.lgamma(kappa + 0.5)
+    peak = (4 * math.pi) ** (d / 2) * math.exp(log_peak - log_gamma)
+    return peak * torch.where(z < _FAR, near, tail)
+
+
+@lru_cache(maxsize=16)
+def _flattened_wendland(mu: float, lam: float) -> Spline:
+    """Tabulate ``F`` with its decay divided out, so that the tail keeps its relative accuracy."""
+    nodes, weights = special.roots_jacobi(120, mu - 1, 2 * lam - 1)
+
+    def flattened(z: np.ndarray) -> np.ndarray:
+        bessel = special.hyp0f1(lam + 0.5, -np.square(np.outer(z, (1 + nodes) / 2)) / 4)
+        return bessel @ weights / weights.sum() * (1 + (z / mu) ** 2) ** lam
+
+    return Spline(flattened, 0, _FAR, 4000)

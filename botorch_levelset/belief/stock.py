@@ -114,9 +114,12 @@ def _posterior_belief(model: Model) -> PosteriorBelief:
         raise UnsupportedError(f"{type(model).__name__} holds no GP posterior. Use a GP model.")
     scale = outcome_map(getattr(model, "outcome_transform", None), like).scale
     count = _batch_shape(model).numel()
-    # Leaving eval mode drops GPyTorch's caches, whose autograd graphs cannot be copied.
-    copy = deepcopy(model.train()).eval().requires_grad_(False)
-    model.eval()
+    # GPyTorch's caches hold autograd graphs, which cannot be copied. Going through train mode would
+    # drop them too, but it makes a fully Bayesian model forget its fit.
+    for module in model.modules():
+        if hasattr(module, "_clear_cache"):
+            module._clear_cache()
+    copy = deepcopy(model).requires_grad_(False)
     belief = PosteriorBelief(
         weights=scale.new_full((count,), 1 / count),
         train_X=None if X is None else X.detach().double().reshape(-1, *X.shape[-2:])[0],

@@ -11,15 +11,8 @@ from typing import Protocol, Self
 import torch
 from torch import Tensor
 
-from botorch_levelset.kernels.covariance import (
-    Covariance,
-    ProductCovariance,
-    RadialCovariance,
-    matern12,
-    matern32,
-    matern52,
-    rbf,
-)
+from botorch_levelset.kernels.covariance import Covariance, ProductCovariance, RadialCovariance
+from botorch_levelset.kernels.profiles import matern12, matern32, matern52, rbf
 
 
 class Factor(Protocol):

@@ -15,9 +15,7 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 
 from botorch_levelset._tensors import TINY, frozen_copy
-
-Profile = Callable[[Tensor], tuple[Tensor, Tensor]]
-"""Maps ``r^2``, which it may overwrite, to the correlation ``g`` and to ``-g'(r) / r``."""
+from botorch_levelset.kernels.profiles import MATERN, Profile, matern32, matern52, rbf
 
 
 class Covariance(Protocol):
@@ -35,37 +33,6 @@ class Covariance(Protocol):
 
     def diagonal(self, A: Tensor) -> Tensor:
         """Map ``... x m x d`` to variances that broadcast to ``... x m``."""
-
-
-def rbf(squared: Tensor) -> tuple[Tensor, Tensor]:
-    """``g = exp(-r^2 / 2)``."""
-    correlation = squared.mul_(-0.5).exp_()
-    return correlation, correlation
-
-
-def matern12(squared: Tensor) -> tuple[Tensor, Tensor]:
-    """``g = exp(-r)``. At its kink it is given no slope."""
-    r = squared.sqrt_()
-    decay = r.neg().exp_()
-    return decay, (decay / r).masked_fill_(r < 1e-9, 0)
-
-
-def matern32(squared: Tensor) -> tuple[Tensor, Tensor]:
-    """``g = (1 + t) exp(-t)`` with ``t = sqrt(3) r``."""
-    t = squared.mul_(3).sqrt_()
-    decay = t.neg().exp_()
-    return t.add_(1).mul_(decay), decay.mul_(3)
-
-
-def matern52(squared: Tensor) -> tuple[Tensor, Tensor]:
-    """``g = (1 + t + t^2 / 3) exp(-t)`` with ``t = sqrt(5) r``."""
-    t = squared.mul(5).sqrt_()
-    decay = t.neg().exp_()
-    linear = t.add_(1).mul_(decay)
-    return torch.addcmul(linear, squared, decay, value=5 / 3, out=squared), linear.mul_(5 / 3)
-
-
-MATERN: dict[float, Profile] = {0.5: matern12, 1.5: matern32, 2.5: matern52}
 
 
 class _RadialMatrix(torch.autograd.Function):
@@ -112,9 +79,7 @@ class _RadialColumns:
 
 
 @dataclass(frozen=True)
-class RadialCovariance:
-    """``k(a, b) = variance * g(|(a - b) / lengthscale|)``."""
-
+class ProfileCovariance:
     profile: Profile
     lengthscale: Tensor  # batch x 1 x d
     variance: Tensor  # batch x 1 x 1
@@ -122,6 +87,13 @@ class RadialCovariance:
     @property
     def batch_dims(self) -> int:
         return max(self.lengthscale.dim(), self.variance.dim()) - 2
+
+    def diagonal(self, A: Tensor) -> Tensor:
+        return self.variance[..., 0]
+
+
+class RadialCovariance(ProfileCovariance):
+    """``k(a, b) = variance * g(|(a - b) / lengthscale|)``."""
 
     def __call__(self, A: Tensor, B: Tensor) -> Tensor:
         return self.towards(B)(A)
@@ -133,21 +105,9 @@ class RadialCovariance:
         B = B + shift
         return _RadialColumns(self, shift, B, B.detach().square().sum(-1).unsqueeze(-2))
 
-    def diagonal(self, A: Tensor) -> Tensor:
-        return self.variance[..., 0]
 
-
-@dataclass(frozen=True)
-class ProductCovariance:
+class ProductCovariance(ProfileCovariance):
     """``k(a, b) = variance * prod_i g(|a_i - b_i| / lengthscale_i)``."""
-
-    profile: Profile
-    lengthscale: Tensor  # batch x 1 x d
-    variance: Tensor  # batch x 1 x 1
-
-    @property
-    def batch_dims(self) -> int:
-        return max(self.lengthscale.dim(), self.variance.dim()) - 2
 
     def __call__(self, A: Tensor, B: Tensor) -> Tensor:
         a, b = ((X / self.lengthscale).mT.contiguous() for X in (A, B))
@@ -155,9 +115,6 @@ class ProductCovariance:
 
     def towards(self, B: Tensor) -> Callable[[Tensor], Tensor]:
         return partial(self, B=B)
-
-    def diagonal(self, A: Tensor) -> Tensor:
-        return self.variance[..., 0]
 
 
 class _ProductMatrix(torch.autograd.Function):

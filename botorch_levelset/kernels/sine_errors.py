@@ -7,7 +7,8 @@ from gpytorch.kernels import Kernel
 from scipy import special
 
 from botorch_levelset._checks import as_count, as_number
-from botorch_levelset.kernels.covariance import RadialCovariance, covariance_of, rbf
+from botorch_levelset.kernels.covariance import RadialCovariance, covariance_of
+from botorch_levelset.kernels.profiles import rbf
 from botorch_levelset.kernels.spectral import matern_smoothness
 
 

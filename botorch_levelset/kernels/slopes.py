@@ -17,15 +17,11 @@ from torch import Tensor
 
 from botorch_levelset.kernels.covariance import (
     Covariance,
-    Profile,
     RadialCovariance,
     covariance_of,
-    matern12,
-    matern32,
-    matern52,
-    rbf,
     unscaled,
 )
+from botorch_levelset.kernels.profiles import Profile, matern12, matern32, matern52, rbf
 
 DERIVATIVES: dict[Profile, list[tuple[Profile, float, float]]] = {
     rbf: [(rbf, 1, 1), (rbf, 1, 1)],

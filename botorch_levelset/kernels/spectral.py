@@ -14,16 +14,14 @@ from torch import Tensor
 from botorch_levelset._checks import check_floating
 from botorch_levelset._spline import Spline
 from botorch_levelset.kernels.covariance import (
-    MATERN,
     Covariance,
     ModuleCovariance,
     ProductCovariance,
-    Profile,
     RadialCovariance,
     covariance_of,
-    rbf,
     unscaled,
 )
+from botorch_levelset.kernels.profiles import MATERN, Profile, rbf
 from botorch_levelset.kernels.tabulated import MaternProfile, WendlandProfile
 
 Density = Callable[[Kernel, Tensor], Tensor]

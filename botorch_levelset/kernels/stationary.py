@@ -6,13 +6,8 @@ from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from botorch_levelset._checks import as_number
-from botorch_levelset.kernels.covariance import (
-    MATERN,
-    Covariance,
-    ProductCovariance,
-    Profile,
-    RadialCovariance,
-)
+from botorch_levelset.kernels.covariance import Covariance, ProductCovariance, RadialCovariance
+from botorch_levelset.kernels.profiles import MATERN, Profile
 from botorch_levelset.kernels.tabulated import MaternProfile, WendlandProfile
 
 

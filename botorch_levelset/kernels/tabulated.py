@@ -19,7 +19,7 @@ NEAREST, PIECES = 1e-12, 2**15
 
 
 class TabulatedProfile(ABC):
-    """A profile ``g``, called like those of `covariance`."""
+    """A profile ``g``, called like those of `profiles`."""
 
     @property
     @abstractmethod

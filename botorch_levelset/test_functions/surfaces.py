@@ -8,7 +8,7 @@ from botorch.test_functions.synthetic import Hartmann
 from torch import Tensor
 
 from botorch_levelset.inference.linalg import noisy_cholesky, unwhiten
-from botorch_levelset.kernels.covariance import matern52
+from botorch_levelset.kernels.profiles import matern52
 
 
 class _Surface(BaseTestProblem):

@@ -100,6 +100,15 @@ def test_a_belief_is_a_snapshot(name):
     close(belief.at(Z).mean, before, 1e-12)
 
 
+def test_a_model_is_never_put_in_train_mode(name, monkeypatch):
+    """BoTorch's fully Bayesian models discard their samples there."""
+    model, modes = build(name).eval(), []
+    model.posterior(1 + rand(3, 2))
+    monkeypatch.setattr(type(model), "train", lambda self, mode=True: modes.append(mode) or self)
+    belief_of(model)
+    assert not any(modes)
+
+
 def test_unusable_models_are_refused():
     X, Y = data()
     labels = SingleTaskVariationalGP(X, (Y > 0).to(X), likelihood=BernoulliLikelihood())

@@ -1,0 +1,40 @@
+"""Correlations as functions of a distance ``r`` in lengthscales, with their slopes."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+Profile = Callable[[Tensor], tuple[Tensor, Tensor]]
+"""Maps ``r^2``, which it may overwrite, to the correlation ``g`` and to ``-g'(r) / r``."""
+
+
+def rbf(squared: Tensor) -> tuple[Tensor, Tensor]:
+    """``g = exp(-r^2 / 2)``."""
+    correlation = squared.mul_(-0.5).exp_()
+    return correlation, correlation
+
+
+def matern12(squared: Tensor) -> tuple[Tensor, Tensor]:
+    """``g = exp(-r)``. At its kink it is given no slope."""
+    r = squared.sqrt_()
+    decay = r.neg().exp_()
+    return decay, (decay / r).masked_fill_(r < 1e-9, 0)
+
+
+def matern32(squared: Tensor) -> tuple[Tensor, Tensor]:
+    """``g = (1 + t) exp(-t)`` with ``t = sqrt(3) r``."""
+    t = squared.mul_(3).sqrt_()
+    decay = t.neg().exp_()
+    return t.add_(1).mul_(decay), decay.mul_(3)
+
+
+def matern52(squared: Tensor) -> tuple[Tensor, Tensor]:
+    """``g = (1 + t + t^2 / 3) exp(-t)`` with ``t = sqrt(5) r``."""
+    t = squared.mul(5).sqrt_()
+    decay = t.neg().exp_()
+    linear = t.add_(1).mul_(decay)
+    return torch.addcmul(linear, squared, decay, value=5 / 3, out=squared), linear.mul_(5 / 3)
+
+
+MATERN: dict[float, Profile] = {0.5: matern12, 1.5: matern32, 2.5: matern52}

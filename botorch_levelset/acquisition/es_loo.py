@@ -92,7 +92,7 @@ class ESLOO(LogCriterion):
             correlation = joined([correlation, self._correlation(U, U).tril(-1)], dim=-1)
         # The product underflows, with a few hundred runs, long before it stops mattering.
         log_repulsion = (1 - correlation).clamp_min(1e-16).log().sum(-1)
-        return (squashed(log_improvement) + log_repulsion).mean(-1)
+        return squashed(log_improvement + log_repulsion).mean(-1)
 
 
 def _fit_error_model(U: Tensor, log_error: Tensor) -> KrigingGP:

@@ -8,7 +8,13 @@ from botorch.exceptions import UnsupportedError
 from botorch.models.model import Model
 from torch import Tensor
 
-from botorch_levelset._checks import as_count, as_probability, check_bounds
+from botorch_levelset._checks import (
+    as_count,
+    as_probability,
+    check_bounds,
+    check_finite,
+    check_points,
+)
 from botorch_levelset.acquisition.base import LogCriterion
 from botorch_levelset.acquisition.closed_form import average_fall
 from botorch_levelset.acquisition.look_ahead import Runs
@@ -83,6 +89,19 @@ class HSGPIMSE(LogCriterion):
         """The width of their box along each input, as a multiple of that of ``bounds``."""
         return [float(axis.L / axis.B) for axis in self._gram.axes]
 
+    def _check_inside(self, name: str, X: Tensor) -> None:
+        """Beyond the padding the sines repeat, and would give plausible but wrong values."""
+        lower, upper = self._box.bounds
+        if (((X - lower) / (upper - lower) - 0.5).abs() > 0.501).any():
+            raise ValueError(f"HSGPIMSE needs {name} inside its bounds. Widen them, or use IMSE.")
+
+    def set_X_pending(self, X_pending: Tensor | None = None) -> None:
+        if X_pending is not None:
+            check_points("X_pending", X_pending, self.belief.train_X)
+            check_finite("X_pending", X_pending)
+            self._check_inside("X_pending", X_pending)
+        super().set_X_pending(X_pending)
+
     def _prepare(self) -> None:
         if self._resolution is None:
             return
@@ -100,6 +119,7 @@ class HSGPIMSE(LogCriterion):
         return self._gram.width * (1 + self._ahead.pending)
 
     def _log_value(self, runs: Runs) -> Tensor:
+        self._check_inside("candidates", runs.points.X)
         return self._log(average_fall(self._gram, runs)[:, 0])
 
 

@@ -92,14 +92,18 @@ class Resolution:
 
     @classmethod
     def coarse(cls, expansion: Expansion) -> Self:
-        """Start from the distance along each input at which the correlation falls to a half."""
+        """Start from the distances along each input at which the correlation has fallen so far."""
         k, width = expansion.belief.prior.covariance, expansion.box.diff(dim=0)[0].abs()
         factors = torch.logspace(-5, 5, 201, dtype=torch.float64, device=width.device)
         origin = torch.zeros_like(width).unsqueeze(0)
         steps = (factors[:, None, None] * width.diag()).flatten(end_dim=1)
         correlation = (k(steps, origin) / k(origin, origin)).view(len(factors), -1)
-        half_life = width * factors[(correlation > 0.5).cumprod(0).sum(0).clamp_max(200)]
-        return cls(padding=1.5 * half_life, cutoff=4 / half_life)
+        half, twentieth = (
+            width * factors[(correlation > level).cumprod(0).sum(0).clamp_max(200)]
+            for level in (0.5, 0.05)
+        )
+        # A sum of kernels can fall fast and then linger, and the padding must outlast that.
+        return cls(padding=torch.maximum(1.5 * half, twentieth / 2), cutoff=4 / half)
 
     def size(self, expansion: Expansion) -> tuple[list[int], Tensor]:
         """Return ``m`` and ``L``."""

@@ -62,6 +62,11 @@ class WendlandKernel(_ProfileKernel):
         mu, kappa = as_number("mu", mu), as_number("kappa", kappa)
         if kappa < 0:
             raise ValueError(f"kappa cannot be negative, but is {kappa:g}. Try kappa=1.")
+        if mu > 100:
+            raise ValueError(
+                f"mu must be at most 100, but is {mu:g}. Its limit is a Matérn kernel with "
+                "nu = kappa + 1/2: use GeneralMaternKernel."
+            )
         super().__init__(**options)
         self.mu, self.kappa, self.profile = mu, kappa, WendlandProfile(mu, kappa)
         WendlandProfile(mu, kappa).check_dimension(self.ard_num_dims or 1)

@@ -1,7 +1,8 @@
 """Radial profiles without a closed form: the Matérn of any smoothness, and Wendland's.
 
 Both are tabulated in ``log r``, where their singularity at zero is smooth, to about 1e-13. That is
-far below the jitter, so their matrices stay positive definite.
+far below the jitter, so their matrices stay positive definite. A Wendland profile with a fractional
+``mu + kappa`` below four is singular at its far end too, and only good to about 1e-5 there.
 """
 
 import math

@@ -5,7 +5,7 @@ from scipy.stats import ncx2, norm
 from botorch_levelset import fit_model, leave_one_out
 from botorch_levelset.acquisition import ESLOO
 from botorch_levelset.models import KrigingGP
-from tests.helpers import array, box, close, moments, rand, surface, tensor
+from tests.helpers import array, box, close, line, moments, rand, randn, surface, tensor
 
 
 def exact_model(n, d):
@@ -48,3 +48,10 @@ def test_corners_are_capped_with_many_inputs():
 def test_one_run_is_too_few():
     with pytest.raises(ValueError, match="Add runs"):
         ESLOO(exact_model(1, 2), box())
+
+
+def test_a_dense_cluster_repels_without_a_negative_value():
+    X = line(300, 0.4, 0.42)
+    acqf = ESLOO(KrigingGP(X, randn(300, 1)), box(1))
+    assert acqf.value(tensor([[0.41]])).signbit().logical_not()
+    assert acqf(tensor([[0.41]])) < acqf(tensor([[0.8]]))

@@ -81,3 +81,15 @@ def test_bad_bases_are_refused():
     ]:
         with pytest.raises(ValueError, match=message):
             HSGPIMSE(KrigingGP(*data()), box(), **options)
+    acqf = HSGPIMSE(KrigingGP(*data()), box())
+    for call in (acqf, acqf.set_X_pending):
+        with pytest.raises(ValueError, match="inside its bounds"):
+            call(tensor([[0.5, 1.3]]))
+
+
+def test_a_sum_of_a_short_and_a_long_kernel():
+    short, long = RBFKernel(), ScaleKernel(RBFKernel())
+    short.lengthscale, long.base_kernel.lengthscale, long.outputscale = 0.01, 2.0, 0.9
+    X, Z = rand(5, 1), line(200)[:, None]
+    model = KrigingGP(X, X, 1 + 0 * X, covar_module=short + long, **RAW)
+    close(HSGPIMSE(model, box(1)).value(Z), IMSE(model, box(1), num_points=8192).value(Z), 0.01)

@@ -47,11 +47,21 @@ def _successes(name: str, Y: Tensor, cut: float | None, X: Tensor) -> Tensor:
     return (Y == 1).to(X.dtype)
 
 
-def _look_ahead_noise(points: Points) -> Tensor:
+def _laplace_noise(points: Points) -> Tensor:
     """The inverse of a new site's curvature, averaged over both outcomes: (4.7) to (4.11)."""
     chances = Normal().cdf(both_signs(points.mean * (1 + points.variance).rsqrt()))
     curvatures = log_cdf_derivatives(both_signs(points.mean))[1]
     return 1 / (chances * curvatures).sum(-2).clamp_min(1e-100)
+
+
+def _matched_noise(points: Points) -> Tensor:
+    """The noise at which a Gaussian run lowers the variance as a label does on average.
+
+    Unlike (4.11), it knows that a label teaches something where the mean is large but unsure.
+    """
+    z = both_signs(points.mean * (1 + points.variance).rsqrt())
+    share = (Normal().cdf(z) * log_cdf_derivatives(z)[1]).sum(-2).clamp_min(1e-100)
+    return (1 + points.variance) / share - points.variance
 
 
 @dataclass(frozen=True)
@@ -95,6 +105,7 @@ class ProbitGP(LaplaceGP):
         outcome_transform: Labels have no units, so there is none.
         inference: ``"laplace"``, as published, or ``"ep"``. Expectation propagation takes longer,
             but stays accurate when the labels are nearly separable, where Laplace is far too wide.
+            Its look-ahead is the expected fall of its own variance.
     """
 
     def __init__(
@@ -163,7 +174,8 @@ class ProbitGP(LaplaceGP):
         return SignCounts(self.data.replicates.sum(torch.stack([successes, 1 - successes], -2)))
 
     def _belief_options(self, prior: Prior) -> dict[str, Any]:
-        return {"noise": _look_ahead_noise, "to_level": _Levels(self.threshold)}
+        noise = _laplace_noise if self.inference == "laplace" else _matched_noise
+        return {"noise": noise, "to_level": _Levels(self.threshold)}
 
     def _observation_noise(self, belief: Belief, points: Points) -> Tensor:
         # A label is the sign of the latent value plus standard normal noise.

@@ -95,3 +95,14 @@ def test_expectation_propagation_is_sure_of_separable_labels():
     volume = LevelSet(fit_model(model), 0.5, box(1)).volume()
     assert 0.45 < volume.lower < 0.5 < volume.upper < 0.55
     assert model.success_probability(X[:20]).max() < 0.03
+
+
+@pytest.mark.parametrize("x", [0.1, 0.5])
+def test_look_ahead_of_expectation_propagation_matches_quadrature(x):
+    X, x, z = line(8), tensor([[x]]), line(4001, -8, 8)[:, 0]
+    model = ProbitGP(X, X > 0.5, inference="ep")
+    mean, variance = moments(model, x)
+    f, prior = mean + variance.sqrt() * z, (-(z**2) / 2).softmax(0)
+    # By the law of total variance, the expected fall is the variance of the new mean.
+    fall = sum((w @ (f - mean)) ** 2 / w.sum() for w in (prior * ndtr(f), prior * ndtr(-f)))
+    close(IMSE(model, integration_points=x).value(x)[0], fall, 1e-6)

@@ -57,6 +57,11 @@ def joined(matrices: list[Tensor], dim: int) -> Tensor:
     return torch.cat([matrix.expand(*batch, -1, -1) for matrix in matrices], dim=dim)
 
 
+def exact_distances(A: Tensor, B: Tensor) -> Tensor:
+    """Return the distances between rows by differences. A matrix product loses the small ones."""
+    return torch.cdist(A, B, compute_mode="donot_use_mm_for_euclid_dist")
+
+
 def frozen_copy(module: ModuleT) -> ModuleT:
     """Copy a module in float64, so that later changes to the original do not reach it."""
     return deepcopy(module).double().eval().requires_grad_(False)

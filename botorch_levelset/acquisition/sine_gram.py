@@ -21,10 +21,6 @@ MAX_SINES, MAX_PER_INPUT = 2**19, 8192
 GROWTH = 1.35
 
 
-class BasisTooLargeError(UnsupportedError):
-    """The sines that the tolerance needs do not fit in memory."""
-
-
 @dataclass(frozen=True)
 class SineGram:
     """``G = h^T W (G_1 x ... x G_d) W h`` with ``h = phi(x) - Phi^T a(x)``, plus trend terms."""
@@ -42,7 +38,7 @@ class SineGram:
         """Take ``m[i]`` sines along input ``i``, on ``L[i]`` times the box's half-width."""
         sites, size = expansion.belief.sites, math.prod(m)
         if size > MAX_SINES or max(m) > MAX_PER_INPUT or len(sites) * size > 2**27 * m[0]:
-            raise BasisTooLargeError(
+            raise UnsupportedError(
                 f"HSGPIMSE would need {' x '.join(map(str, m))} = {size:,} basis functions, which "
                 "is too many to hold in memory. Use IMSE, whose cost does not grow like m^d."
             )

@@ -5,14 +5,10 @@ from botorch.acquisition import AcquisitionFunction
 from torch import Tensor
 
 from botorch_levelset._checks import as_probability, check_bounds, check_finite, check_points
-from botorch_levelset._tensors import in_chunks, joined, sobol
+from botorch_levelset._tensors import exact_distances, in_chunks, joined, sobol
 from botorch_levelset.acquisition.base import Criterion
 from botorch_levelset.belief.transforms import Affine
 from botorch_levelset.integration import Box
-
-
-def _distances(A: Tensor, B: Tensor) -> Tensor:
-    return torch.cdist(A, B, compute_mode="donot_use_mm_for_euclid_dist")
 
 
 def _largest_gap(U: Tensor) -> tuple[Tensor, Tensor]:
@@ -99,7 +95,7 @@ class GammaStabilized(AcquisitionFunction):
 
     def forward(self, X: Tensor) -> Tensor:
         heights, U = self.criterion(X), self._to_unit(X)
-        distances = _distances(U, joined([self._taken, U], dim=-2))
+        distances = exact_distances(U, joined([self._taken, U], dim=-2))
         later = torch.ones_like(distances, dtype=torch.bool).triu(len(self._taken))
         intrusion = (
             (1 - distances / self.radius).clamp_min(0).masked_fill(later, 0).amax(-1).sum(-1)

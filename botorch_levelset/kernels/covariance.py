@@ -14,7 +14,7 @@ from gpytorch.kernels import Kernel, MaternKernel, RBFKernel, ScaleKernel
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
-from botorch_levelset._tensors import TINY, frozen_copy
+from botorch_levelset._tensors import TINY, exact_distances, frozen_copy
 from botorch_levelset.kernels.profiles import MATERN, Profile, matern32, matern52, rbf
 
 
@@ -45,7 +45,7 @@ class _RadialMatrix(torch.autograd.Function):
         if profile in (rbf, matern32, matern52):
             squared = (norms + (A * A).sum(-1, keepdim=True)).sub_(A @ B.mT, alpha=2)
         else:  # A rounding error of 1e-16 in r^2 is one of 1e-8 in r, which a kink passes on.
-            squared = torch.cdist(A, B, compute_mode="donot_use_mm_for_euclid_dist").square_()
+            squared = exact_distances(A, B).square_()
         correlation, slope = profile(squared.clamp_min_(0))
         ctx.save_for_backward(A, B, variance, correlation, slope)
         return variance * correlation

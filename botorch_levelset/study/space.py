@@ -12,6 +12,7 @@ from botorch.exceptions import InputDataWarning
 from torch import Tensor
 
 from botorch_levelset._checks import check_bounds, check_device, check_finite, shape_of
+from botorch_levelset._tensors import exact_distances
 from botorch_levelset.integration.distribution import Distributions, InputDistribution
 
 Bounds = Tensor | Mapping[str, Sequence[float]]
@@ -113,9 +114,7 @@ class Space:
 
     def distances(self, A: Tensor, B: Tensor) -> Tensor:
         """Return the distances between points, in the unit cube."""
-        return torch.cdist(
-            self.to_unit(A), self.to_unit(B), compute_mode="donot_use_mm_for_euclid_dist"
-        )
+        return exact_distances(self.to_unit(A), self.to_unit(B))
 
     def without(self, asked: Tensor, told: Tensor) -> Tensor:
         """Return the asked points that remain when each told one has answered its nearest."""

@@ -56,15 +56,18 @@ class Criterion(AcquisitionFunction):
         """Name the ``p x d`` runs that have been started but have not returned."""
         ahead = self.belief
         if X_pending is not None:
-            check_points("X_pending", X_pending, self.belief.train_X)
-            if X_pending.dim() != 2:
-                raise ValueError(f"X_pending must have shape p x d, but has {shape_of(X_pending)}.")
-            check_finite("X_pending", X_pending)
+            self._check_pending(X_pending)
             X_pending = X_pending.detach().clone()
             if len(X_pending):
                 ahead = PendingBelief.of(self.belief, X_pending, self.replicates)
         self.X_pending, self._ahead = X_pending, ahead
         self._prepare()
+
+    def _check_pending(self, X_pending: Tensor) -> None:
+        check_points("X_pending", X_pending, self.belief.train_X)
+        if X_pending.dim() != 2:
+            raise ValueError(f"X_pending must have shape p x d, but has {shape_of(X_pending)}.")
+        check_finite("X_pending", X_pending)
 
     def _prepare(self) -> None:
         """Do the work that depends on the pending runs but not on the candidate."""

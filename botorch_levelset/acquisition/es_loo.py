@@ -13,7 +13,7 @@ from botorch_levelset._tensors import joined, sobol
 from botorch_levelset.acquisition.base import LogCriterion, squashed
 from botorch_levelset.acquisition.look_ahead import Runs
 from botorch_levelset.belief.leave_one_out import LeaveOneOut
-from botorch_levelset.belief.transforms import Affine
+from botorch_levelset.integration import Box
 from botorch_levelset.kernels import ProductMaternKernel
 from botorch_levelset.kernels.covariance import covariance_of
 from botorch_levelset.models import KrigingGP, defaults
@@ -60,9 +60,8 @@ class ESLOO(LogCriterion):
         if bounds is None:
             bounds = torch.stack(left_out.X.aminmax(dim=0))
         check_bounds(bounds, left_out.X)
-        lower, upper = bounds.double()
-        self._to_unit = Affine(lower, upper - lower)
-        self._sites = self._to_unit(left_out.X)
+        self._box = Box(bounds.detach().clone())
+        self._sites = self._box.to_unit(left_out.X)
         squared = left_out.residual.square()
         log_error = squared.log1p() - 0.5 * (2 + 4 * squared).log()
         self.error_model = _fit_error_model(self._sites, log_error.unsqueeze(-1))
@@ -70,12 +69,12 @@ class ESLOO(LogCriterion):
         self._correlation = covariance_of(self.error_model.covar_module.base_kernel, frozen=True)
         count = None if initial_runs is None else as_count("initial_runs", initial_runs)
         pseudo = _pseudo_points(self._sites[:count], as_count("seed", seed, 0))
-        self.pseudo_points = torch.lerp(lower, upper, pseudo)
+        self.pseudo_points = self._box.from_unit(pseudo)
         self.set_X_pending(X_pending)
 
     def _prepare(self) -> None:
         pending = [] if self.X_pending is None else [self.X_pending]
-        others = self._to_unit(torch.cat([self.pseudo_points, *pending]))
+        others = self._box.to_unit(torch.cat([self.pseudo_points, *pending]))
         self._repellers = torch.cat([self._sites, others])
 
     @property
@@ -83,7 +82,7 @@ class ESLOO(LogCriterion):
         return self._repellers.numel()
 
     def _log_value(self, runs: Runs) -> Tensor:
-        U = self._to_unit(runs.points.X[:, 0])  # b x q x d
+        U = self._box.to_unit(runs.points.X[:, 0])  # b x q x d
         errors = self._errors.at(U)
         std = errors.variance.sqrt()
         log_improvement = _log_ei_helper((errors.mean - self._highest) / std) + std.log()

@@ -12,14 +12,12 @@ from botorch_levelset._checks import (
     as_count,
     as_probability,
     check_bounds,
-    check_finite,
-    check_points,
 )
 from botorch_levelset.acquisition.base import LogCriterion
 from botorch_levelset.acquisition.closed_form import average_fall
+from botorch_levelset.acquisition.expansion import Expansion
 from botorch_levelset.acquisition.look_ahead import Runs
 from botorch_levelset.acquisition.sine_gram import Resolution, SineGram
-from botorch_levelset.belief.expansion import Expansion
 from botorch_levelset.integration import Box
 from botorch_levelset.kernels.spectral import density_of
 
@@ -70,11 +68,11 @@ class HSGPIMSE(LogCriterion):
             raise ValueError('Pass both m and L, or rule="paper", or neither.')
         self._expansion, self._box = expansion, Box(bounds.detach().clone())
         self._tolerance = as_probability("tolerance", tolerance)
-        self._resolution: Resolution | None = None
+        self._size: tuple[list[int], Tensor] | None = None
         if rule == "paper":
-            self._gram = SineGram.of(expansion, *_paper_rule(expansion))
+            self._size = _paper_rule(expansion)
         elif m is not None and L is not None:
-            self._gram = SineGram.of(expansion, *_given(m, L, expansion.box))
+            self._size = _given(m, L, expansion.box)
         else:
             self._resolution = Resolution.coarse(expansion)
         self.set_X_pending(X_pending)
@@ -91,32 +89,30 @@ class HSGPIMSE(LogCriterion):
 
     def _check_inside(self, name: str, X: Tensor) -> None:
         """Beyond the padding the sines repeat, and would give plausible but wrong values."""
-        lower, upper = self._box.bounds
-        if (((X - lower) / (upper - lower) - 0.5).abs() > 0.501).any():
+        if (self._box.to_unit(X.detach()) - 0.5).abs().max() > 0.501:
             raise ValueError(f"HSGPIMSE needs {name} inside its bounds. Widen them, or use IMSE.")
 
-    def set_X_pending(self, X_pending: Tensor | None = None) -> None:
-        if X_pending is not None:
-            check_points("X_pending", X_pending, self.belief.train_X)
-            check_finite("X_pending", X_pending)
+    def _check_pending(self, X_pending: Tensor) -> None:
+        super()._check_pending(X_pending)
+        if len(X_pending):
             self._check_inside("X_pending", X_pending)
-        super().set_X_pending(X_pending)
 
     def _prepare(self) -> None:
-        if self._resolution is None:
+        expansion = self._expansion.given(self._ahead)
+        if self._size is not None:
+            self._gram = SineGram.of(expansion, *self._size)
             return
         # Points where the variance is high, on the faces too, and a few ordinary ones.
         X = self._box.to_the_faces(256, seed=0)
         highest = self._ahead.marginals(X)[1][:, 0].topk(12).indices
-        probes = torch.cat([X[highest], X[:12]]).unsqueeze(-2)
-        self._resolution = self._resolution.refined(
-            self._expansion, self._ahead, probes, self.replicates, self._tolerance
+        probes = Runs.at(
+            self._ahead, torch.cat([X[highest], X[:12]]).unsqueeze(-2), self.replicates
         )
-        self._gram = self._resolution.gram(self._expansion)
+        self._resolution, self._gram = self._resolution.refined(expansion, probes, self._tolerance)
 
     @property
     def _width(self) -> int:
-        return self._gram.width * (1 + self._ahead.pending)
+        return self._gram.width
 
     def _log_value(self, runs: Runs) -> Tensor:
         self._check_inside("candidates", runs.points.X)

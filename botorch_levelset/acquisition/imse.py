@@ -70,7 +70,8 @@ class IMSE(IntegratedCriterion):
     def _prepare(self) -> None:
         if self._exact is not None:
             probes = Runs.at(self._ahead, self._box.points(16, 0).unsqueeze(-2), self.replicates)
-            self._gram = self._exact if self._exact.survives_rounding(probes) else None
+            gram = self._exact.given(self._ahead)
+            self._gram = gram if gram.survives_rounding(probes) else None
             if self._gram is None and self.integration_points is None:
                 self._integrate_over(self._box.bounds, None, None, None, self._enough, self._seed)
         if self._gram is None:
@@ -80,7 +81,7 @@ class IMSE(IntegratedCriterion):
     def _width(self) -> int:
         if self._gram is None:
             return super()._width
-        return (1 + self._ahead.pending) * self.belief.width * len(self._gram.integrals.upper)
+        return self._gram.expansion.sites.numel()
 
     def _log_value(self, runs: Runs) -> Tensor:
         if self._gram is None:

@@ -9,11 +9,10 @@ import torch
 from botorch.exceptions import UnsupportedError
 from torch import Tensor
 
-from botorch_levelset._tensors import in_chunks
 from botorch_levelset.acquisition.closed_form import average_fall
+from botorch_levelset.acquisition.expansion import Expansion
 from botorch_levelset.acquisition.look_ahead import Runs
-from botorch_levelset.belief import Belief, Points
-from botorch_levelset.belief.expansion import Expansion
+from botorch_levelset.belief import Points
 from botorch_levelset.kernels.sines import SineAxis, outer
 from botorch_levelset.kernels.spectral import density_of
 
@@ -36,7 +35,7 @@ class SineGram:
     @classmethod
     def of(cls, expansion: Expansion, m: Sequence[int], L: Tensor) -> Self:
         """Take ``m[i]`` sines along input ``i``, on ``L[i]`` times the box's half-width."""
-        sites, size = expansion.belief.sites, math.prod(m)
+        sites, size = expansion.sites, math.prod(m)
         if size > MAX_SINES or max(m) > MAX_PER_INPUT or len(sites) * size > 2**27 * m[0]:
             raise UnsupportedError(
                 f"HSGPIMSE would need {' x '.join(map(str, m))} = {size:,} basis functions, which "
@@ -103,46 +102,39 @@ class Resolution:
 
     def size(self, expansion: Expansion) -> tuple[list[int], Tensor]:
         """Return ``m`` and ``L``."""
-        box, sites = expansion.box, expansion.belief.sites
+        box, sites = expansion.box, expansion.sites
         reach = (torch.cat([box, sites]) - box.mean(0)).abs().amax(0) + self.padding
         m = (2 * reach * self.cutoff / math.pi).ceil().clamp_max(2**40).long().tolist()
         return m, 2 * reach / box.diff(dim=0)[0].abs()
 
-    def gram(self, expansion: Expansion) -> SineGram:
-        return SineGram.of(expansion, *self.size(expansion))
-
     def refined(
-        self, expansion: Expansion, ahead: Belief, probes: Tensor, replicates: int, tolerance: float
-    ) -> Self:
+        self, expansion: Expansion, probes: Runs, tolerance: float
+    ) -> tuple[Self, SineGram]:
         """Turn the knobs up until neither moves the criterion at the probes any more.
 
         So the noise and the spacing of the design count through the criterion itself: the less
         variance they leave, the finer the series must be to show it.
         """
 
-        def values(resolution: "Resolution") -> Tensor:
-            gram = resolution.gram(expansion)
-            width = gram.width * (1 + ahead.pending)
-            return in_chunks(
-                lambda X: average_fall(gram, Runs.at(ahead, X, replicates)), probes, width
-            )
+        def tried(resolution: Self) -> tuple[Self, SineGram, Tensor]:
+            gram = SineGram.of(expansion, *resolution.size(expansion))
+            return resolution, gram, average_fall(gram, probes)
 
-        best, current = self, values(self)
+        best, gram, current = tried(self)
         while True:
             finer = [
                 replace(best, padding=GROWTH * best.padding),
                 replace(best, cutoff=GROWTH * best.cutoff),
             ]
             m = finer[1].size(expansion)[0]
-            if current.max() < 100 * ahead.resolution and (math.prod(m) > 2**15 or max(m) > 4096):
-                return (
-                    best  # The criterion is about as small as the jitter, and worth no more work.
-                )
-            trials = [values(each) for each in finer]
-            changes = torch.stack([(trial - current).abs().max() for trial in trials])
+            # A criterion that is about as small as the jitter is worth no more work.
+            negligible = current.max() < 100 * probes.belief.resolution
+            if negligible and (math.prod(m) > 2**15 or max(m) > 4096):
+                return best, gram
+            trials = [tried(each) for each in finer]
+            changes = torch.stack([(values - current).abs().max() for *_, values in trials])
             # A quarter of the tolerance, for two knobs and for the candidates between the probes.
             if not changes.max() > tolerance / 4 * current.max():
-                return best
+                return best, gram
             # One error hides the other, so only the knob that matters more says anything.
-            knob = int(changes.argmax())
-            best, current = finer[knob], trials[knob]
+            best, gram, current = trials[int(changes.argmax())]

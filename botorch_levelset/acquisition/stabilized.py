@@ -7,7 +7,6 @@ from torch import Tensor
 from botorch_levelset._checks import as_probability, check_bounds, check_finite, check_points
 from botorch_levelset._tensors import exact_distances, in_chunks, joined, sobol
 from botorch_levelset.acquisition.base import Criterion
-from botorch_levelset.belief.transforms import Affine
 from botorch_levelset.integration import Box
 
 
@@ -40,8 +39,7 @@ def fill_distance(X: Tensor, bounds: Tensor) -> float:
     check_points("X", X, None)
     check_finite("X", X)
     check_bounds(bounds, X)
-    lower, upper = bounds.double()
-    return float(_largest_gap((X.flatten(end_dim=-2) - lower) / (upper - lower))[1])
+    return float(_largest_gap(Box(bounds).to_unit(X.flatten(end_dim=-2)))[1])
 
 
 class GammaStabilized(AcquisitionFunction):
@@ -71,7 +69,6 @@ class GammaStabilized(AcquisitionFunction):
         super().__init__(criterion.model)
         self.criterion, self.gamma = criterion, as_probability("gamma", gamma)
         self._box, self._sites = Box(bounds.detach().double()), criterion.belief.train_X
-        self._to_unit = Affine(self._box.bounds[0], self._box.bounds.diff(dim=0)[0])
         self._update()
 
     def set_X_pending(self, X_pending: Tensor | None = None) -> None:
@@ -82,10 +79,10 @@ class GammaStabilized(AcquisitionFunction):
     def _update(self) -> None:
         self.X_pending = self.criterion.X_pending
         pending = [] if self.X_pending is None else [self.X_pending]
-        self._taken = self._to_unit(torch.cat([self._sites, *pending]))
+        self._taken = self._box.to_unit(torch.cat([self._sites, *pending]))
         gap, distance = _largest_gap(self._taken)
         self.radius = self.gamma * distance
-        self.largest_gap = (self._to_unit.offset + self._to_unit.scale * gap).unsqueeze(0)
+        self.largest_gap = self._box.from_unit(gap).unsqueeze(0)
         probes = torch.cat([self.largest_gap, self._box.points(16, seed=0)])
         self._floor = self.criterion(probes.unsqueeze(-2)).min() - 1
 
@@ -94,7 +91,7 @@ class GammaStabilized(AcquisitionFunction):
         return self.criterion.value(X)
 
     def forward(self, X: Tensor) -> Tensor:
-        heights, U = self.criterion(X), self._to_unit(X)
+        heights, U = self.criterion(X), self._box.to_unit(X)
         distances = exact_distances(U, joined([self._taken, U], dim=-2))
         later = torch.ones_like(distances, dtype=torch.bool).triu(len(self._taken))
         intrusion = (

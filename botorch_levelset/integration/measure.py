@@ -77,14 +77,20 @@ class Box:
 
     bounds: Tensor  # 2 x d
 
-    def points(self, count: int, seed: int) -> Tensor:
+    def to_unit(self, X: Tensor) -> Tensor:
         lower, upper = self.bounds.double()
-        return torch.lerp(lower, upper, sobol(count, self.bounds, seed))
+        return (X - lower) / (upper - lower)
+
+    def from_unit(self, U: Tensor) -> Tensor:
+        lower, upper = self.bounds.double()
+        return torch.lerp(lower, upper, U)
+
+    def points(self, count: int, seed: int) -> Tensor:
+        return self.from_unit(sobol(count, self.bounds, seed))
 
     def to_the_faces(self, count: int, seed: int) -> Tensor:
         """Spread points over the box for a search, with some on its faces and in its corners."""
-        lower, upper = self.bounds.double()
-        return torch.lerp(lower, upper, (1.2 * sobol(count, lower, seed) - 0.1).clamp(0, 1))
+        return self.from_unit((1.2 * sobol(count, self.bounds, seed) - 0.1).clamp(0, 1))
 
     def draw(self, count: int, seed: int) -> Sample:
         X = self.points(count, seed)

@@ -20,6 +20,8 @@ from botorch_levelset.study.space import Space
 
 RAW_SAMPLES = 256
 RESTARTS = 8
+CLIMB = {"maxiter": 50, "maxls": 6, "factr": 1e11}
+"""L-BFGS-B stops once a step gains under 2e-5 in the log, and soon gives up at a jump or a kink."""
 
 
 def sees_no_contour(model: Model, threshold: float, space: Space, X: Tensor) -> bool:
@@ -72,7 +74,7 @@ def _best_point(criterion: AcquisitionFunction, space: Space, seed: int) -> Tens
         # Heights count from the best start: the stopping rule is relative, and a change of units
         # shifts a log criterion.
         peaks, gains = gen_candidates_scipy(
-            starts[best], lambda U: score(U) - heights[0], 0.0, 1.0, options={"maxiter": 100}
+            starts[best], lambda U: score(U) - heights[0], 0.0, 1.0, options=CLIMB
         )
     for warning in caught:
         if warning.category is not OptimizationWarning:

@@ -1,16 +1,17 @@
 """A belief's covariance as a combination of known functions of ``z``, to integrate over a box.
 
 In the model's units, ``c(x, z) = k(x, z) - sum_i a_i(x) k(s_i, z) - b(x) . h(z)``, where ``s_i``
-are the sites and ``h`` is the trend's basis.
+are the sites, pending runs included, and ``h`` is the trend's basis.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
 
-from botorch_levelset.belief.base import Belief, Points
+from botorch_levelset.acquisition.look_ahead import PendingBelief
+from botorch_levelset.belief import Belief, Points
 from botorch_levelset.belief.sites import SiteBelief
 from botorch_levelset.belief.transforms import Affine
 from botorch_levelset.inference.linalg import unwhiten
@@ -30,6 +31,8 @@ class Expansion:
     belief: SiteBelief
     box: Tensor  # 2 x d, transformed
     trend_root: Tensor | None  # T, for the basis (1, u - centre of the box) or its first column
+    sites: Tensor  # n x d, transformed
+    pending: tuple[Tensor, Coefficients] | None = None  # their Cholesky factor, and their own terms
 
     @classmethod
     def of(cls, belief: Belief, bounds: Tensor) -> Self | None:
@@ -46,9 +49,27 @@ class Expansion:
             root = torch.cat([at_centre, root[:, 1:] * inputs.scale], dim=-1)
         elif basis not in (None, constant_basis):
             return None
-        return cls(belief, inputs(bounds), root)
+        return cls(belief, inputs(bounds), root, belief.sites)
+
+    def given(self, ahead: Belief) -> Self:
+        """Count the pending runs of ``ahead`` as sites."""
+        if not isinstance(ahead, PendingBelief):
+            return self
+        terms = self._today(ahead.runs.points)
+        sites = torch.cat([self.sites, terms.u])
+        return replace(self, sites=sites, pending=(ahead.runs.root, terms))
 
     def coefficients(self, points: Points) -> Coefficients:
+        """Given pending runs, ``c(x, .)`` loses a mix of today's ``c(X_pending, .)``."""
+        if self.pending is None:
+            return self._today(points)
+        root, pending = self.pending
+        u, sites, trend = self._today(points.cache.points)
+        mix = unwhiten(root, points.cache.explained)
+        sites = torch.cat([sites - mix @ pending.sites, mix], dim=-1)
+        return Coefficients(u, sites, None if trend is None else trend - mix @ pending.trend)
+
+    def _today(self, points: Points) -> Coefficients:
         features, factor = points.cache, self.belief.solution.factor
         sites = unwhiten(factor.root, features.removed)
         if features.added is not None:

@@ -99,20 +99,21 @@ def speed_row(name, n):
     count = next(
         2**k for k in range(9, 17) if error(IMSE(model, box, num_points=2**k), exact, 2) < 0.01
     )
-    seconds, _ = harness.race(
-        {
-            "hsgp": propose(lambda seed: HSGPIMSE(model, box), 2),
-            "points": propose(partial(IMSE, model, box, num_points=count), 2),
-            "closed": propose(partial(IMSE, model, box), 2),
-        },
-        3,
-    )
-    peer, _ = harness.timed(lambda seed: IMSPE_optim(twin, h=0, seed=seed), 1)
+    ways = {
+        "hsgp": propose(lambda seed: HSGPIMSE(model, box), 2),
+        "points": propose(partial(IMSE, model, box, num_points=count), 2),
+        "closed": propose(partial(IMSE, model, box), 2),
+    }
+    peer = {"peer": lambda seed: IMSPE_optim(twin, h=0, seed=seed)}
+    if n <= 500:
+        seconds, _ = harness.race(ways | peer, 9)
+    else:
+        seconds = harness.race(ways, 3)[0] | {"peer": harness.timed(peer["peer"], 1)[0]}
     return {
         "Kernel": name,
         "n": n,
         "`HSGPIMSE`": f"{seconds['hsgp']:.2f} s",
-        "Faster than hetGPy": f"{peer / seconds['hsgp']:.0f} x",
+        "Faster than hetGPy": f"{seconds['peer'] / seconds['hsgp']:.1f} x",
         "`IMSE` on points, for 1%": f"{seconds['points'] / seconds['hsgp']:.1f} x ({count:,})",
         "`IMSE` in closed form": f"{seconds['closed'] / seconds['hsgp']:.1f} x",
     }

@@ -21,7 +21,7 @@ ROUNDING = 1e-4
 
 
 class Gram(Protocol):
-    def __call__(self, points: Points) -> Tensor:
+    def __call__(self, points: Points, /) -> Tensor:
         """Return ``G`` for ``... x q`` points, as ``... x q x q`` in the user's units."""
 
 

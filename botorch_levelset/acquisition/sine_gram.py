@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Self
 
 import torch
@@ -10,7 +11,7 @@ from botorch.exceptions import UnsupportedError
 from torch import Tensor
 
 from botorch_levelset.acquisition.closed_form import average_fall
-from botorch_levelset.acquisition.expansion import Expansion
+from botorch_levelset.acquisition.expansion import Coefficients, Expansion
 from botorch_levelset.acquisition.look_ahead import Runs
 from botorch_levelset.belief import Points
 from botorch_levelset.kernels.sines import SineAxis, outer
@@ -27,7 +28,7 @@ class SineGram:
     expansion: Expansion
     axes: list[SineAxis]
     density: Tensor  # M: the diagonal of W
-    # Phi has a row of M entries for each site. It is kept as two factors, and never formed.
+    # Phi has a row of M entries for each site. It is kept as two factors.
     first: Tensor  # n x m_1
     others: Tensor  # n x (M / m_1)
     with_basis: Tensor | None  # M x p: the box's averages of phi h
@@ -55,17 +56,29 @@ class SineGram:
                 [outer([pair[i == j] for i, pair in enumerate(moments)]) for j in columns], dim=-1
             )
         density = density_of(expansion.belief.prior.covariance, omega)
-        return cls(expansion, axes, density, factors[0], outer(factors[1:]), with_basis)
+        return cls(expansion, axes, density, factors[0].mT.contiguous().mT, outer(factors[1:]), with_basis)
 
     @property
     def width(self) -> int:
         return len(self.density) + self.first.numel()
 
+    @cached_property
+    def _Phi(self) -> Tensor:
+        return outer([self.first, self.others])
+
+    def _at_sites(self, a: Tensor) -> Tensor:
+        """Return ``Phi^T a`` by the smaller intermediate: ``Phi``, or ``a`` times a factor."""
+        if a.shape[:-1].numel() >= self.others.shape[-1]:
+            return a @ self._Phi
+        return ((a.unsqueeze(-2) * self.first.mT) @ self.others).flatten(-2)
+
     def __call__(self, points: Points) -> Tensor:
-        u, a, trend = self.expansion.coefficients(points)
+        return self.of_terms(self.expansion.coefficients(points))
+
+    def of_terms(self, terms: Coefficients) -> Tensor:
+        u, a, trend = terms
         own = outer([axis(column) for axis, column in zip(self.axes, u.unbind(-1), strict=True)])
-        known = (a.unsqueeze(-2) * self.first.T.contiguous()) @ self.others
-        series = self.density * (own - known.flatten(-2))  # ... x q x M
+        series = self.density * (own - self._at_sites(a))  # ... x q x M
 
         # The Kronecker product, one input at a time. Each step turns the last input to the front.
         mixed = series
@@ -116,25 +129,30 @@ class Resolution:
         variance they leave, the finer the series must be to show it.
         """
 
+        terms = expansion.coefficients(probes.points)
+
         def tried(resolution: Self) -> tuple[Self, SineGram, Tensor]:
             gram = SineGram.of(expansion, *resolution.size(expansion))
-            return resolution, gram, average_fall(gram, probes)
+            return resolution, gram, average_fall(lambda _: gram.of_terms(terms), probes)
 
         best, gram, current = tried(self)
+        # What a turn of each knob last changed. One error hides the other, so the larger goes first.
+        changes = {"padding": math.inf, "cutoff": math.inf}
+        trials: dict[str, tuple[Self, SineGram, Tensor]] = {}
         while True:
-            finer = [
-                replace(best, padding=GROWTH * best.padding),
-                replace(best, cutoff=GROWTH * best.cutoff),
-            ]
-            m = finer[1].size(expansion)[0]
+            m = replace(best, cutoff=GROWTH * best.cutoff).size(expansion)[0]
             # A criterion that is about as small as the jitter is worth no more work.
             negligible = current.max() < 100 * probes.belief.resolution
             if negligible and (math.prod(m) > 2**15 or max(m) > 4096):
                 return best, gram
-            trials = [tried(each) for each in finer]
-            changes = torch.stack([(values - current).abs().max() for *_, values in trials])
+            knob = max(changes, key=changes.__getitem__)
             # A quarter of the tolerance, for two knobs and for the candidates between the probes.
-            if not changes.max() > tolerance / 4 * current.max():
-                return best, gram
-            # One error hides the other, so only the knob that matters more says anything.
-            best, gram, current = trials[int(changes.argmax())]
+            if not changes[knob] > tolerance / 4 * current.max():
+                if len(trials) == len(changes):
+                    return best, gram
+                knob = next(name for name in changes if name not in trials)
+            if knob in trials:
+                (best, gram, current), trials = trials[knob], {}
+            else:
+                trials[knob] = tried(replace(best, **{knob: GROWTH * getattr(best, knob)}))
+                changes[knob] = float((trials[knob][2] - current).abs().max())

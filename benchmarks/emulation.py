@@ -94,7 +94,7 @@ def zhu_li_run(name, criterion, seed):
         gamma=0.25,
         seed=seed,
     )
-    return rmse(study.run(problem, budget, 10, progress=False), problem)
+    return rmse(study.run(problem, budget, 10), problem)
 
 
 def zhu_li_row(name):

@@ -130,7 +130,7 @@ def check_site_count(count: int) -> None:
 def as_probability(name: str, value: Any) -> float:
     number = as_number(name, value)
     if not 0 < number < 1:
-        raise ValueError(f"{name} must be between 0 and 1, but is {number:g}.")
+        raise ValueError(f"{name} must be strictly between 0 and 1, but is {number:g}.")
     return number
 
 

@@ -18,10 +18,12 @@ from botorch_levelset.acquisition import (
     tMSE,
 )
 from botorch_levelset.models import (
+    HeteroskedasticGP,
     KrigingGP,
     MonotoneGP,
     MonotoneProbitGP,
     ProbitGP,
+    StochasticKrigingGP,
     StudentTGP,
     StudentTProcess,
 )
@@ -35,9 +37,18 @@ CRITERIA = LOCAL + INTEGRATED
 SURFACE = [MSE, EIGF, ESLOO, HSGPIMSE]
 LEVEL = 0.8
 
+
+def stochastic_kriging(X, Y):
+    """Repeat the first rows, with other noise."""
+    again = Y[..., :5, :] + 0.1 * randn(5, 1).to(Y)
+    return StochasticKrigingGP(torch.cat([X[..., :5, :], X], -2), torch.cat([again, Y], -2))
+
+
 # Every model, ready for real outputs of `surface`, which rises along its last input.
 BUILDERS = {
     "kriging": KrigingGP,
+    "heteroskedastic": HeteroskedasticGP,
+    "stochastic": stochastic_kriging,
     "t likelihood": StudentTGP,
     "t process": StudentTProcess,
     "probit": partial(ProbitGP, threshold=LEVEL),
@@ -95,6 +106,10 @@ def moments(model, X, **options):
     with torch.no_grad():
         posterior = model.posterior(X, **options)
         return posterior.mean[..., 0], posterior.variance[..., 0]
+
+
+def noise_at(model, X):
+    return moments(model, X, observation_noise=True)[1] - moments(model, X)[1]
 
 
 def dense_posterior(kernel, X, y, noise, Z):

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from botorch_levelset._checks import as_count, check_finite, check_points, shape_of
 from botorch_levelset._tensors import TINY, in_chunks
-from botorch_levelset.acquisition.look_ahead import PendingBelief, Runs
+from botorch_levelset.acquisition.look_ahead import PendingBelief, Replication, Runs
 from botorch_levelset.belief import belief_of
 
 UNDERFLOW = -700.0
@@ -27,11 +27,13 @@ class Criterion(AcquisitionFunction):
     supplies the score, and calls `set_X_pending` once it is ready.
     """
 
-    def __init__(self, model: Model, replicates: int) -> None:
+    def __init__(self, model: Model, replicates: Replication) -> None:
         belief = belief_of(model)
         super().__init__(model)
         self.belief = belief
-        self.replicates = as_count("replicates", replicates)
+        if not callable(replicates) or belief.inflation != 1:
+            replicates = as_count("replicates", replicates)
+        self.replicates = replicates
         if belief.train_X is not None:
             # A model that cannot tell the noise of a run is refused now, not in the optimiser.
             Runs.at(belief, belief.train_X[:1], self.replicates)
@@ -112,7 +114,11 @@ class LogCriterion(Criterion):
         return signed_log(gain, log_unit)
 
     def _inflation(self, points: int) -> float:
-        return self.belief.inflation ** (points * self.replicates)
+        return (
+            1.0
+            if callable(self.replicates)
+            else self.belief.inflation ** (points * self.replicates)
+        )
 
 
 def signed_log(gain: Tensor, log_unit: Tensor | float) -> Tensor:

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from botorch_levelset.acquisition import errors
 from botorch_levelset.acquisition.integrated import IntegratedCriterion
-from botorch_levelset.acquisition.look_ahead import present
+from botorch_levelset.acquisition.look_ahead import Replication, present
 from botorch_levelset.belief import Points
 from botorch_levelset.integration import Distributions, Measure, Sample, focused, thinned
 
@@ -31,7 +31,7 @@ class _ContourCriterion(IntegratedCriterion):
         weights: Tensor | None = None,
         num_points: int = 512,
         X_pending: Tensor | None = None,
-        replicates: int = 1,
+        replicates: Replication = 1,
         seed: int = 0,
     ) -> None:
         """

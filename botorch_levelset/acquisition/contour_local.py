@@ -14,7 +14,7 @@ from botorch_levelset._checks import as_count, as_number, check_bounds
 from botorch_levelset.acquisition.base import Criterion, signed_log
 from botorch_levelset.acquisition.errors import distance_to, error_share
 from botorch_levelset.acquisition.local import LocalCriterion, log_density
-from botorch_levelset.acquisition.look_ahead import Runs, present
+from botorch_levelset.acquisition.look_ahead import Replication, Runs, present
 from botorch_levelset.integration import Box, Distributions, measure_of
 
 
@@ -26,7 +26,7 @@ class _LocalCriterion(LocalCriterion):
         *,
         distribution: Distributions | None = None,
         X_pending: Tensor | None = None,
-        replicates: int = 1,
+        replicates: Replication = 1,
     ) -> None:
         """
         Args:
@@ -59,7 +59,7 @@ class cSUR(_LocalCriterion):
     def _scores(self, runs: Runs, variance: Tensor) -> tuple[Tensor, Tensor | float]:
         law = self.belief.law
         distance = (runs.points.mean - self.level).abs() * variance.rsqrt()
-        left = self._inflation(1) * runs.noise / (variance + runs.noise)
+        left = self._inflation(1) * runs.share_left(variance)
         return law.log_cdf(-distance), error_share(law, distance, left)
 
 
@@ -104,7 +104,7 @@ class MCU(Criterion):
         bounds: Tensor | None = None,
         distribution: Distributions | None = None,
         X_pending: Tensor | None = None,
-        replicates: int = 1,
+        replicates: Replication = 1,
         seed: int = 0,
     ) -> None:
         super().__init__(model, replicates)

@@ -67,7 +67,9 @@ class Expansion:
         u, sites, trend = self._today(points.cache.points)
         mix = unwhiten(root, points.cache.explained)
         sites = torch.cat([sites - mix @ pending.sites, mix], dim=-1)
-        return Coefficients(u, sites, None if trend is None else trend - mix @ pending.trend)
+        if trend is not None and pending.trend is not None:
+            trend = trend - mix @ pending.trend
+        return Coefficients(u, sites, trend)
 
     def _today(self, points: Points) -> Coefficients:
         features, factor = points.cache, self.belief.solution.factor

@@ -16,7 +16,7 @@ from botorch_levelset._checks import (
 from botorch_levelset.acquisition.base import LogCriterion
 from botorch_levelset.acquisition.closed_form import average_fall
 from botorch_levelset.acquisition.expansion import Expansion
-from botorch_levelset.acquisition.look_ahead import Runs
+from botorch_levelset.acquisition.look_ahead import Replication, Runs
 from botorch_levelset.acquisition.sine_gram import Resolution, SineGram
 from botorch_levelset.integration import Box
 from botorch_levelset.kernels.spectral import density_of
@@ -35,7 +35,7 @@ class HSGPIMSE(LogCriterion):
         rule: ``"paper"`` takes ``m = 20 d + 0.1 log(n) / l`` and ``L = 1 + 0.5 l log(n)`` instead,
             with the lengthscale ``l`` in half-widths. Without noise, that is far too coarse.
         m: Your own number of sines, for all inputs or for each. It needs ``L``.
-        L: Your own widths, above one.
+        L: Your own widths, above one. They should leave several lengthscales on each side.
         X_pending: ``p x d`` runs that have been started but have not returned.
         replicates: How many times each point will be run.
     """
@@ -50,7 +50,7 @@ class HSGPIMSE(LogCriterion):
         m: int | Sequence[int] | None = None,
         L: float | Sequence[float] | None = None,
         X_pending: Tensor | None = None,
-        replicates: int = 1,
+        replicates: Replication = 1,
     ) -> None:
         super().__init__(model, replicates)
         check_bounds(bounds, self.belief.train_X)
@@ -89,7 +89,7 @@ class HSGPIMSE(LogCriterion):
 
     def _check_inside(self, name: str, X: Tensor) -> None:
         """Beyond the padding the sines repeat, and would give plausible but wrong values."""
-        if (self._box.to_unit(X.detach()) - 0.5).abs().max() > 0.501:
+        if not (self._box.to_unit(X.detach()) - 0.5).abs().max() <= 0.501:
             raise ValueError(f"HSGPIMSE needs {name} inside its bounds. Widen them, or use IMSE.")
 
     def _check_pending(self, X_pending: Tensor) -> None:
@@ -109,6 +109,12 @@ class HSGPIMSE(LogCriterion):
             self._ahead, torch.cat([X[highest], X[:12]]).unsqueeze(-2), self.replicates
         )
         self._resolution, self._gram = self._resolution.refined(expansion, probes, self._tolerance)
+        share = float(self._gram.share_of_variance().mean())
+        if not 0.45 < share < 1.5:  # The usual slip is a factor of 2 pi for each input.
+            raise ValueError(
+                f"The kernel's spectral density accounts for {share:.3g} times its variance. It "
+                "must be the integral of k(h) exp(-i omega . h), with no factor of 2 pi."
+            )
 
     @property
     def _width(self) -> int:
@@ -132,6 +138,7 @@ def _given(
     m: int | Sequence[int], L: float | Sequence[float], box: Tensor
 ) -> tuple[list[int], Tensor]:
     d = box.shape[-1]
+    m, L = (value.tolist() if isinstance(value, Tensor) else value for value in (m, L))
     counts = [as_count("m", each) for each in (m if isinstance(m, Sequence) else [m] * d)]
     widths = box.new_tensor(L if isinstance(L, Sequence) else [L] * d)
     if len(counts) != d or len(widths) != d or not (widths.isfinite() & (widths > 1)).all():

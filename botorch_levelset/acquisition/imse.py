@@ -6,7 +6,7 @@ from torch import Tensor
 from botorch_levelset._checks import as_count, check_bounds
 from botorch_levelset.acquisition.closed_form import ExactGram, average_fall
 from botorch_levelset.acquisition.integrated import IntegratedCriterion
-from botorch_levelset.acquisition.look_ahead import Runs
+from botorch_levelset.acquisition.look_ahead import Replication, Runs
 from botorch_levelset.belief import Points
 from botorch_levelset.integration import Box, Distributions
 
@@ -40,7 +40,7 @@ class IMSE(IntegratedCriterion):
         weights: Tensor | None = None,
         num_points: int | None = None,
         X_pending: Tensor | None = None,
-        replicates: int = 1,
+        replicates: Replication = 1,
         seed: int = 0,
     ) -> None:
         super().__init__(model, replicates)

@@ -14,12 +14,14 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from botorch_levelset.acquisition.base import MIRROR, LogCriterion, squashed
-from botorch_levelset.acquisition.look_ahead import Runs
+from botorch_levelset.acquisition.look_ahead import Replication, Runs
 from botorch_levelset.integration import Distributions, Measure, measure_of
 
 
 class LocalCriterion(LogCriterion):
-    def __init__(self, model: Model, distribution: Distributions | None, replicates: int) -> None:
+    def __init__(
+        self, model: Model, distribution: Distributions | None, replicates: Replication
+    ) -> None:
         super().__init__(model, replicates)
         self._measure = measure_of(None, distribution, self.belief.train_X)
 

@@ -1,10 +1,13 @@
 """What runs will do to the variance, which is known before their outputs are.
 
 After runs at ``X``, the covariance of ``z`` and ``z'`` falls by ``c(z, X) A^-1 c(X, z')``, where
-``A = c(X, X) + diag(noise(X) / replicates)``.
+``A = c(X, X) + diag(noise(X) / replicates)``. Where a run returns its gradient too, ``X``
+stands for all its outputs.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple, Self
 
 import torch
@@ -13,38 +16,66 @@ from torch import Tensor
 from botorch_levelset.belief import Belief, Points
 from botorch_levelset.inference.linalg import inner, noisy_cholesky, whiten
 
+Replication = int | Callable[[Tensor], Tensor]
+"""How many times a point is run: a count, or a function of the noise variance there."""
+
 
 @dataclass(frozen=True)
 class Runs:
-    """A batch of planned runs, with the Cholesky factor of ``A``."""
+    """A batch of ``q`` planned runs with ``k`` outputs each, and the Cholesky factor of ``A``."""
 
     belief: Belief
     points: Points
-    noise: Tensor  # ... x q: the variance of each point's average output
-    root: Tensor  # ... x q x q
+    outputs: Points
+    noise: Tensor  # ... x q: the variance of each point's average value
+    root: Tensor  # ... x q k x q k
 
     @classmethod
-    def at(cls, belief: Belief, X: Tensor, replicates: int) -> Self:
+    def at(cls, belief: Belief, X: Tensor, replicates: Replication) -> Self:
         points = belief.at(X)
+        outputs, noise = belief.outputs(points), belief.noise(points)
+        count = replicates(noise) if callable(replicates) else replicates
         # Without the floor, a repeat of an exact run would divide rounding error by itself.
-        noise = (belief.noise(points) / replicates).clamp_min(belief.resolution)
-        if X.shape[-2] == 1:
-            return cls(belief, points, noise, (points.variance + noise).sqrt().unsqueeze(-1))
-        covariance = belief.covariance(points, points)
-        covariance = covariance.diagonal_scatter(points.variance + noise, dim1=-2, dim2=-1)
-        return cls(belief, points, noise, noisy_cholesky(covariance, torch.zeros_like(noise)))
+        noise = (noise / count).clamp_min(belief.resolution)
+        if outputs.mean.shape[-1] == 1:
+            return cls(
+                belief, points, points, noise, (points.variance + noise).sqrt().unsqueeze(-1)
+            )
+        A, diagonal = belief.covariance(outputs, outputs), noise
+        if outputs is not points:
+            joint = belief.output_noise(points, count)
+            A, diagonal = A + joint, joint.diagonal(dim1=-2, dim2=-1).clamp_min(belief.resolution)
+        A = A.diagonal_scatter(outputs.variance + diagonal, dim1=-2, dim2=-1)
+        return cls(belief, points, outputs, noise, noisy_cholesky(A, torch.zeros_like(diagonal)))
+
+    def explained(self, targets: Points) -> Tensor:
+        """Return ``L^-1 c(X, z)`` for each of the ``M`` targets, as ``... x q k x M``."""
+        cross = self.belief.covariance(self.outputs, targets)
+        if cross.shape[-2] == 1:
+            return cross / self.root
+        return torch.linalg.solve_triangular(self.root, cross, upper=False)
 
     def variance_fall(self, targets: Points) -> Tensor:
-        """Return ``c(z, X) A^-1 c(X, z)`` for each of the ``M`` targets, as ``... x M``."""
-        cross = self.belief.covariance(self.points, targets)  # ... x q x M
-        if cross.shape[-2] == 1:
-            return (cross / self.root).square().squeeze(-2)
-        return torch.linalg.solve_triangular(self.root, cross, upper=False).square().sum(-2)
+        """Return ``c(z, X) A^-1 c(X, z)`` for each target, as ``... x M``."""
+        squares = self.explained(targets).square()
+        return squares.squeeze(-2) if squares.shape[-2] == 1 else squares.sum(-2)
+
+    @cached_property
+    def _falls(self) -> Tensor:
+        """Entry ``i, j`` is what run ``i`` takes from the variance at point ``j``, in its turn."""
+        q = self.noise.shape[-1]
+        return self.explained(self.points).square().unflatten(-2, (q, -1)).sum(-2)
 
     def variance_in_turn(self) -> Tensor:
         """Return the variance at each point, given the runs before it in the batch."""
-        variance = self.points.variance - self.root.tril(-1).square().sum(-1)
-        return variance.clamp_min(self.belief.least_variance)
+        falls = self.root.mT.square() if self.outputs is self.points else self._falls
+        return (self.points.variance - falls.triu(1).sum(-2)).clamp_min(self.belief.least_variance)
+
+    def share_left(self, variance: Tensor) -> Tensor:
+        """Return the share of that variance that the point's own run leaves."""
+        if self.outputs is self.points:
+            return self.noise / (variance + self.noise)
+        return (1 - self._falls.diagonal(dim1=-2, dim2=-1) / variance).clamp_min(1e-12)
 
 
 class _Before(NamedTuple):
@@ -59,7 +90,7 @@ class PendingBelief(Belief):
     runs: Runs
 
     @classmethod
-    def of(cls, belief: Belief, X: Tensor, replicates: int) -> Self:
+    def of(cls, belief: Belief, X: Tensor, replicates: Replication) -> Self:
         return cls(
             weights=belief.weights,
             train_X=belief.train_X,
@@ -74,7 +105,7 @@ class PendingBelief(Belief):
 
     def update(self, before: Points) -> Points:
         """Carry points over from the present belief."""
-        explained = whiten(self.runs.root, self.runs.belief.covariance(before, self.runs.points))
+        explained = whiten(self.runs.root, self.runs.belief.covariance(before, self.runs.outputs))
         variance = (before.variance - explained.square().sum(-1)).clamp_min(self.least_variance)
         return Points(before.X, before.mean, variance, _Before(before, explained))
 
@@ -84,6 +115,13 @@ class PendingBelief(Belief):
     def covariance(self, a: Points, b: Points) -> Tensor:
         before = self.runs.belief.covariance(a.cache.points, b.cache.points)
         return before - inner(a.cache.explained, b.cache.explained)
+
+    def outputs(self, points: Points) -> Points:
+        outputs = self.runs.belief.outputs(points.cache.points)
+        return points if outputs is points.cache.points else self.update(outputs)
+
+    def output_noise(self, points: Points, replicates: Tensor | int) -> Tensor:
+        return self.runs.belief.output_noise(points.cache.points, replicates)
 
     def noise(self, points: Points) -> Tensor:
         return self.runs.belief.noise(points.cache.points)

@@ -39,8 +39,9 @@ class SineGram:
         sites, size = expansion.sites, math.prod(m)
         if size > MAX_SINES or max(m) > MAX_PER_INPUT or len(sites) * size > 2**27 * m[0]:
             raise UnsupportedError(
-                f"HSGPIMSE would need {' x '.join(map(str, m))} = {size:,} basis functions, which "
-                "is too many to hold in memory. Use IMSE, whose cost does not grow like m^d."
+                f"A basis of {' x '.join(map(str, m))} sines is too large to hold in memory: the "
+                f"limits are {MAX_PER_INPUT:,} on one input and at most {MAX_SINES:,} in all. Use "
+                "IMSE, whose cost does not grow like m^d, or a higher tolerance or a smaller m."
             )
         centre, B = expansion.box.mean(0), expansion.box.diff(dim=0)[0].abs() / 2
         axes = [SineAxis(*each) for each in zip(centre, B, L * B, m, strict=True)]
@@ -56,11 +57,21 @@ class SineGram:
                 [outer([pair[i == j] for i, pair in enumerate(moments)]) for j in columns], dim=-1
             )
         density = density_of(expansion.belief.prior.covariance, omega)
-        return cls(expansion, axes, density, factors[0].mT.contiguous().mT, outer(factors[1:]), with_basis)
+        return cls(
+            expansion, axes, density, factors[0].mT.contiguous().mT, outer(factors[1:]), with_basis
+        )
 
     @property
     def width(self) -> int:
         return len(self.density) + self.first.numel()
+
+    def share_of_variance(self) -> Tensor:
+        """Return the series' variance at the centre of the box, over the kernel's."""
+        centre = self.expansion.box.mean(0, keepdim=True)
+        sines = outer([axis(x) for axis, x in zip(self.axes, centre[0], strict=True)])
+        return (
+            sines.square() @ self.density / self.expansion.belief.prior.covariance.diagonal(centre)
+        )
 
     @cached_property
     def _Phi(self) -> Tensor:
@@ -136,7 +147,7 @@ class Resolution:
             return resolution, gram, average_fall(lambda _: gram.of_terms(terms), probes)
 
         best, gram, current = tried(self)
-        # What a turn of each knob last changed. One error hides the other, so the larger goes first.
+        # What a turn of each knob last changed. One error hides the other, so the larger leads.
         changes = {"padding": math.inf, "cutoff": math.inf}
         trials: dict[str, tuple[Self, SineGram, Tensor]] = {}
         while True:
@@ -147,12 +158,19 @@ class Resolution:
                 return best, gram
             knob = max(changes, key=changes.__getitem__)
             # A quarter of the tolerance, for two knobs and for the candidates between the probes.
-            if not changes[knob] > tolerance / 4 * current.max():
-                if len(trials) == len(changes):
-                    return best, gram
-                knob = next(name for name in changes if name not in trials)
+            settled = not changes[knob] > tolerance / 4 * current.max()
+            if settled and len(trials) == len(changes):
+                return best, gram
+            # A low cutoff makes the padding seem to matter, so that needs a fresh comparison too.
+            if knob in trials and (settled or knob == "padding"):
+                knob = next((name for name in changes if name not in trials), knob)
             if knob in trials:
                 (best, gram, current), trials = trials[knob], {}
             else:
                 trials[knob] = tried(replace(best, **{knob: GROWTH * getattr(best, knob)}))
-                changes[knob] = float((trials[knob][2] - current).abs().max())
+                before, changes[knob] = (
+                    changes[knob],
+                    float((trials[knob][2] - current).abs().max()),
+                )
+                if negligible and before < changes[knob] < 0.1 * current.max():
+                    return best, gram  # What still changes is rounding error.

@@ -1,5 +1,7 @@
 """Zhu and Li's gamma-stabilising rule: keep each new run away from the others."""
 
+import reprlib
+
 import torch
 from botorch.acquisition import AcquisitionFunction
 from torch import Tensor
@@ -39,6 +41,8 @@ def fill_distance(X: Tensor, bounds: Tensor) -> float:
     check_points("X", X, None)
     check_finite("X", X)
     check_bounds(bounds, X)
+    if not X.numel():
+        raise ValueError("X must hold at least one point.")
     return float(_largest_gap(Box(bounds).to_unit(X.flatten(end_dim=-2)))[1])
 
 
@@ -63,7 +67,7 @@ class GammaStabilized(AcquisitionFunction):
         if not isinstance(criterion, Criterion) or criterion.belief.train_X is None:
             raise TypeError(
                 "The rule needs one of this package's criteria, on a model that reveals its "
-                f"training inputs, but got a {type(criterion).__name__}."
+                f"training inputs, but got {reprlib.repr(criterion)}."
             )
         check_bounds(bounds, criterion.belief.train_X)
         super().__init__(criterion.model)

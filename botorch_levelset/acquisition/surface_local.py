@@ -7,7 +7,7 @@ from torch import Tensor
 
 from botorch_levelset._tensors import joined
 from botorch_levelset.acquisition.local import LocalCriterion
-from botorch_levelset.acquisition.look_ahead import Runs
+from botorch_levelset.acquisition.look_ahead import Replication, Runs
 from botorch_levelset.integration import Distributions
 
 
@@ -20,7 +20,7 @@ class MSE(LocalCriterion):
         *,
         distribution: Distributions | None = None,
         X_pending: Tensor | None = None,
-        replicates: int = 1,
+        replicates: Replication = 1,
     ) -> None:
         super().__init__(model, distribution, replicates)
         self.set_X_pending(X_pending)

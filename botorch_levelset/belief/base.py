@@ -60,6 +60,14 @@ class Belief(ABC):
     def noise(self, points: Points) -> Tensor:
         """Return the variance of the Gaussian observation that one more run is worth there."""
 
+    def outputs(self, points: Points) -> Points:
+        """Return all that runs at the points measure, run by run, if it is more than the value."""
+        return points
+
+    def output_noise(self, points: Points, replicates: Tensor | int) -> Tensor:
+        """Return the covariance of the noise on the `outputs`, averaged over replicates."""
+        return (self.noise(points) / replicates).diag_embed()
+
     def level(self, threshold: float) -> float:
         """Return the value of the latent function that the user's threshold stands for."""
         return self.to_level(as_number("threshold", threshold))

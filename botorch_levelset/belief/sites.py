@@ -56,17 +56,7 @@ class _Constant:
 
 
 @dataclass(frozen=True)
-class ConstantNoise:
-    """The same noise variance everywhere, in the user's units."""
-
-    variance: Tensor  # batch x 1
-
-    def __call__(self, points: Points) -> Tensor:
-        return self.variance
-
-
-@dataclass(frozen=True)
-class _Features:
+class Features:
     """The posterior covariance is ``k(u, u') - removed . removed' + added . added'``."""
 
     prior: Prior
@@ -119,34 +109,44 @@ class SiteBelief(Belief):
         return len(self.weights) * self.solution.weights.shape[-1]
 
     def at(self, X: Tensor) -> Points:
-        prior, solution, factor = self.prior, self.solution, self.solution.factor
-        X = X.double()
-        u = prior.inputs(X)
-        cross = self.to_sites(u)
+        prior, X = self.prior, X.double()
+        u, basis = prior.inputs(X), None if prior.basis is None else prior.basis(X)
+        mean, variance, features = self._condition(
+            u, self.to_sites(u), prior.covariance.diagonal(u), basis
+        )
+        if prior.mean is not None:
+            mean = mean + prior.mean(u)
+        mean = torch.addcmul(prior.outcomes.offset, prior.outcomes.scale, mean)
+        return Points(X, mean, variance.expand_as(mean), features)
+
+    def _condition(
+        self, u: Tensor, cross: Tensor, variance: Tensor, basis: Tensor | None
+    ) -> tuple[Tensor, Tensor, Features]:
+        """Update quantities of this prior ``variance`` and covariance ``cross`` with the sites."""
+        solution, factor = self.solution, self.solution.factor
         mean = dot(cross, solution.weights)
         removed = whiten(factor.root, cross)
         added = None if factor.widening is None else inner(cross, factor.widening)
-        if prior.mean is not None:
-            mean = mean + prior.mean(u)
-        if prior.basis is not None:
+        if basis is not None:
             assert added is not None
             assert solution.trend is not None
             assert solution.trend_root is not None
-            basis = prior.basis(X)
             mean = mean + dot(basis, solution.trend)
             added = added - inner(basis, solution.trend_root)
 
-        variance = prior.covariance.diagonal(u) - torch.linalg.vecdot(removed, removed)
+        variance = variance - torch.linalg.vecdot(removed, removed)
         if added is not None:
             variance = variance + torch.linalg.vecdot(added, added)
         # At a noise-free site the difference above is rounding error, of either sign.
         variance = (self.variance_scale * variance).clamp_min(self.least_variance)
-        mean = torch.addcmul(prior.outcomes.offset, prior.outcomes.scale, mean)
-        return Points(X, mean, variance.expand_as(mean), _Features(prior, u, removed, added))
+        return mean, variance, Features(self.prior, u, removed, added)
+
+    def _prior_covariance(self, first: Features, second: Features) -> Tensor:
+        return second.prior_covariance(first.u)
 
     def covariance(self, a: Points, b: Points) -> Tensor:
         first, second = a.cache, b.cache
-        covariance = second.prior_covariance(first.u) - inner(first.removed, second.removed)
+        covariance = self._prior_covariance(first, second) - inner(first.removed, second.removed)
         if first.added is not None:
             covariance = covariance + inner(first.added, second.added)
         return self.variance_scale.unsqueeze(-1) * covariance

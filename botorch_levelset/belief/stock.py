@@ -13,8 +13,9 @@ from torch import Tensor
 
 from botorch_levelset._checks import check_site_count
 from botorch_levelset.belief.base import Belief
+from botorch_levelset.belief.noise import ConstantNoise
 from botorch_levelset.belief.posterior import PosteriorBelief
-from botorch_levelset.belief.sites import ConstantNoise, Prior, SiteBelief, frozen_mean
+from botorch_levelset.belief.sites import Prior, SiteBelief, frozen_mean
 from botorch_levelset.belief.transforms import check_input_transform, input_map, outcome_map
 from botorch_levelset.inference import exact
 from botorch_levelset.inference.replicates import Averages, Replicates

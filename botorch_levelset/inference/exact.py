@@ -62,9 +62,9 @@ def evidence_terms(
     jitter = JITTER * variance
     noise = torch.maximum(noise, jitter)
     R = factor.dense()
-    outer = weights.unsqueeze(-1) * -weights.unsqueeze(-2)
+    in_K = [(K, weights.unsqueeze(-1) * -weights.unsqueeze(-2))] if K.requires_grad else []
     return (
-        with_gradients(misfit, (K, outer), (noise, -weights.square()), (y, 2 * weights)),
+        with_gradients(misfit, *in_K, (noise, -weights.square()), (y, 2 * weights)),
         with_gradients(log_det, (K, R), (noise, R.diagonal(dim1=-2, dim2=-1))),
     )
 

@@ -30,7 +30,8 @@ def noisy_cholesky(covariance: Tensor, noise: Tensor) -> Tensor:
             return root
     raise NotPSDError(
         "The covariance matrix is not positive definite, even with a jitter of 0.1% of its "
-        "diagonal. Check that the kernel is valid and that its hyperparameters are finite."
+        "diagonal. Check that the kernel is valid and that its inputs and hyperparameters are "
+        "finite."
     )
 
 
@@ -91,5 +92,5 @@ def with_gradients(value: Tensor, *pairs: tuple[Tensor, Tensor]) -> Tensor:
     The derivative of a log determinant is one inverse. Autograd through the Cholesky factor
     reaches the same matrix with about five times the work.
     """
-    inputs, gradients = zip(*pairs, strict=True)
-    return _KnownGradients.apply(value, gradients, *inputs)
+    wanted = [pair for pair in pairs if pair[0].requires_grad]
+    return _KnownGradients.apply(value, tuple(g for _, g in wanted), *(x for x, _ in wanted))

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Self
 
 import torch
@@ -38,6 +39,11 @@ class Replicates:
     def __len__(self) -> int:
         return len(self.first_row)
 
+    @cached_property
+    def counts(self) -> Tensor:
+        """The number of rows at each site, in float64."""
+        return self.sum(torch.ones_like(self.site, dtype=torch.float64))
+
     def sum(self, values: Tensor) -> Tensor:
         """Add up ``batch x N`` values over each site's rows, giving ``batch x n``."""
         return values.new_zeros(*values.shape[:-1], len(self)).index_add(-1, self.site, values)
@@ -57,7 +63,7 @@ class Averages:
 
     mean: Tensor  # batch x n
     variance: Tensor  # batch x n
-    scatter: Tensor  # batch: the sum of (y_i - mean)^2 / v_i
+    site_scatter: Tensor  # batch x n: the sum of (y_i - mean)^2 / v_i
     freedom: Tensor  # batch: noisy rows less noisy sites
     log_volume: Tensor  # batch: the sum of log v_i less the sum of log variance
 
@@ -73,10 +79,14 @@ class Averages:
         return cls(
             mean=mean,
             variance=noisy_site / total,
-            scatter=(precision * (y - replicates.spread(mean)).square()).sum(-1),
+            site_scatter=replicates.sum(precision * (y - replicates.spread(mean)).square()),
             freedom=(noisy_row.sum(-1) - noisy_site.sum(-1)).to(y),
             log_volume=v.where(noisy_row, 1.0).log().sum(-1) + (noisy_site * total.log()).sum(-1),
         )
+
+    @cached_property
+    def scatter(self) -> Tensor:
+        return self.site_scatter.sum(-1)
 
     def log_scatter_density(self, noise: Tensor) -> Tensor:
         """Return the log of the scatter's factor, for a ``batch`` of noise variances."""

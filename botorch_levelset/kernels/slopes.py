@@ -45,8 +45,14 @@ def check_differentiable(kernel: Kernel) -> None:
 class Slopes:
     """Partial derivatives: at each of ``v`` points, the one along its own axis."""
 
-    points: Tensor  # v x d
+    points: Tensor  # ... x v x d
     axes: Tensor  # v
+
+    @classmethod
+    def every(cls, points: Tensor) -> Self:
+        """Return the gradients at ``... x n x d`` points, one after the other."""
+        n, d = points.shape[-2:]
+        return cls(points.repeat_interleave(d, -2), torch.arange(d, device=points.device).repeat(n))
 
     def __len__(self) -> int:
         return len(self.axes)
@@ -62,9 +68,9 @@ class Slopes:
 
 @dataclass(frozen=True)
 class SlopeCovariance:
+    k: RadialCovariance
     g1: RadialCovariance
     g2: RadialCovariance
-    lengthscale: Tensor  # batch x 1 x d
 
     @classmethod
     def of(cls, k: Covariance) -> Self:
@@ -73,16 +79,18 @@ class SlopeCovariance:
             RadialCovariance(profile, k.lengthscale * length, k.variance * variance)
             for profile, length, variance in DERIVATIVES[k.profile]
         )
-        return cls(g1, g2, k.lengthscale)
+        return cls(k, g1, g2)
 
     def _precision(self, slopes: Slopes) -> Tensor:
         """Return ``1 / lengthscale^2`` along each slope's axis, as ``batch x 1 x v``."""
-        every_axis = self.lengthscale.expand(*self.lengthscale.shape[:-1], slopes.points.shape[-1])
+        every_axis = self.k.lengthscale.expand(
+            *self.k.lengthscale.shape[:-1], slopes.points.shape[-1]
+        )
         return every_axis[..., slopes.axes] ** -2
 
     def _offsets(self, A: Tensor, slopes: Slopes) -> Tensor:
-        own = slopes.points.gather(-1, slopes.axes.unsqueeze(-1))[:, 0]
-        return (A[..., slopes.axes] - own) * self._precision(slopes)
+        own = slopes.points[..., torch.arange(len(slopes), device=A.device), slopes.axes]
+        return (A[..., slopes.axes] - own.unsqueeze(-2)) * self._precision(slopes)
 
     def with_values(self, A: Tensor, slopes: Slopes) -> Tensor:
         """Return the ``... x m x v`` covariance of the values at ``A`` with the slopes."""
@@ -96,3 +104,27 @@ class SlopeCovariance:
 
     def diagonal(self, slopes: Slopes) -> Tensor:
         return (self.g1.variance * self._precision(slopes)).squeeze(-2)
+
+    def with_gradients(self, A: Tensor, B: Tensor, both: bool) -> Tensor:
+        """Return the covariance of the values at ``A`` with each value and gradient at ``B``.
+
+        With ``both``, each point of ``A`` has its gradient too.
+        """
+        at_B = Slopes.every(B)
+        rows = _interleaved(self.k(A, B), self.with_values(A, at_B))
+        if not both:
+            return rows
+        at_A = Slopes.every(A)
+        slope_rows = _interleaved(self.with_values(B, at_A).mT, self.between(at_A, at_B))
+        return _interleaved(rows.mT, slope_rows.mT).mT
+
+    def variances(self, A: Tensor) -> Tensor:
+        """Return the variance of each value and each partial derivative at ``A``."""
+        slopes = self.diagonal(Slopes.every(A))
+        return _interleaved(self.k.diagonal(A).expand(*slopes.shape[:-1], A.shape[-2]), slopes)
+
+
+def _interleaved(values: Tensor, slopes: Tensor) -> Tensor:
+    """Follow each of ``n`` columns of values with its ``d`` columns of slopes."""
+    slopes = slopes.unflatten(-1, (values.shape[-1], -1))
+    return torch.cat([values.unsqueeze(-1), slopes], dim=-1).flatten(-2)

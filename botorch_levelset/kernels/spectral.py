@@ -11,7 +11,7 @@ from gpytorch.kernels import AdditiveKernel, Kernel
 from scipy import special
 from torch import Tensor
 
-from botorch_levelset._checks import check_floating
+from botorch_levelset._checks import check_floating, check_nonnegative, shape_of
 from botorch_levelset._spline import Spline
 from botorch_levelset.kernels.covariance import (
     Covariance,
@@ -30,7 +30,12 @@ _FAR = 200.0
 
 
 def register_spectral_density(kernel_class: type) -> Callable[[Density], Density]:
-    """Decorate a function from a kernel of that class and ``... x d`` frequencies to ``...``."""
+    """Decorate a function from a kernel of that class and ``... x d`` frequencies to ``...``.
+
+    The function applies the kernel's lengthscales itself, and its integral is ``(2 pi)^d k(0)``.
+    """
+    if not (isinstance(kernel_class, type) and issubclass(kernel_class, Kernel)):
+        raise TypeError(f"A density is registered for a kernel's class, not for {kernel_class!r}.")
 
     def register(density: Density) -> Density:
         _REGISTERED[kernel_class] = density
@@ -66,7 +71,7 @@ def _module_density(kernel: Kernel, omega: Tensor) -> Tensor:
     base, variance = unscaled(kernel)
     if kernel.active_dims is None:
         if type(base) in _REGISTERED:
-            return variance * _REGISTERED[type(base)](base, omega)
+            return variance * _registered_density(base, omega)
         if isinstance(base, AdditiveKernel):
             return variance * torch.stack([spectral_density(k, omega) for k in base.kernels]).sum(0)
     raise UnsupportedError(
@@ -74,6 +79,18 @@ def _module_density(kernel: Kernel, omega: Tensor) -> Tensor:
         f"{'' if kernel.active_dims is None else ' on some of the inputs'}. Use IMSE, which needs "
         "none, or give one with register_spectral_density."
     )
+
+
+def _registered_density(kernel: Kernel, omega: Tensor) -> Tensor:
+    name = f"The spectral density of {type(kernel).__name__}"
+    density = _REGISTERED[type(kernel)](kernel, omega)
+    if density.shape != omega.shape[:-1]:
+        raise ValueError(
+            f"{name} must give one value for each frequency, but maps shape {shape_of(omega)} to "
+            f"{shape_of(density)}."
+        )
+    check_nonnegative(name, density)
+    return density
 
 
 def matern_smoothness(profile: Profile) -> float | None:

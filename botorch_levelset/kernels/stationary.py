@@ -36,8 +36,8 @@ class GeneralMaternKernel(_ProfileKernel):
         nu = as_number("nu", nu)
         if not 0 < nu <= 100:
             raise ValueError(
-                f"nu must be above 0 and at most 100, but is {nu:g}. Beyond that, use RBFKernel, "
-                "which IMSE integrates in closed form."
+                f"nu must be above 0 and at most 100, but is {nu:g}. The limit of large nu "
+                "is RBFKernel, which IMSE integrates in closed form."
             )
         super().__init__(**options)
         self.nu, self.profile = nu, MATERN.get(nu, MaternProfile(nu))

@@ -1,18 +1,22 @@
 """BoTorch models: data, a prior and an inference method make a belief."""
 
 from botorch_levelset.models.fitting import LogEvidence
+from botorch_levelset.models.heteroskedastic import HeteroskedasticGP
 from botorch_levelset.models.kriging import KrigingGP
 from botorch_levelset.models.monotone import MonotoneGP, MonotoneProbitGP
 from botorch_levelset.models.probit import ProbitGP
+from botorch_levelset.models.stochastic_kriging import StochasticKrigingGP
 from botorch_levelset.models.student_t import StudentTGP
 from botorch_levelset.models.student_t_process import StudentTProcess
 
 __all__ = [
+    "HeteroskedasticGP",
     "KrigingGP",
     "LogEvidence",
     "MonotoneGP",
     "MonotoneProbitGP",
     "ProbitGP",
+    "StochasticKrigingGP",
     "StudentTGP",
     "StudentTProcess",
 ]

@@ -114,9 +114,12 @@ class SiteGP(GPyTorchModel, GP, FantasizeMixin):
         """Return the outputs that draws of the noisy posterior stand for."""
         return draws
 
-    def _fit_stages(self) -> Iterator[None]:
-        """Prepare each search for the hyperparameters. A later one goes on from the one before."""
-        yield
+    def _fit_stages(self) -> Iterator[bool]:
+        """Prepare each search for the hyperparameters, and say whether it tries every start.
+
+        Otherwise it goes on from the search before.
+        """
+        yield True
 
     def belief(self) -> Belief:
         """Return the posterior at the present hyperparameters, as a frozen object."""
@@ -204,6 +207,9 @@ class SiteGP(GPyTorchModel, GP, FantasizeMixin):
             noise: Their variances in the user's units, for a model built with ``train_Yvar``.
                 The default is the noise that the model expects there.
         """
+        return self._with_rows(X, Y, noise, grad=None)
+
+    def _with_rows(self, X: Tensor, Y: Tensor, noise: Tensor | None, grad: Tensor | None) -> Self:
         check_points("X", X, self.data.X)
         check_rows(X, Y, noise, ("X", "Y", "noise"))
         if self.data.Yvar is None and noise is not None:
@@ -214,7 +220,7 @@ class SiteGP(GPyTorchModel, GP, FantasizeMixin):
         if self.data.Yvar is not None and noise is None:
             belief = self.belief()
             noise = belief.noise(belief.at(X)).unsqueeze(-1).to(Y)
-        data = self.data.extended(X.to(self.data.X), Y.to(self.data.Y), noise)
+        data = self.data.extended(X.to(self.data.X), Y.to(self.data.Y), noise, grad)
         model = deepcopy(self, {id(self.data): data})
         model._data_changed()
         return model.eval()

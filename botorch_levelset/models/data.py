@@ -49,6 +49,17 @@ def check_rows(X: Tensor, Y: Tensor, Yvar: Tensor | None, names: tuple[str, str,
         check_nonnegative(f"The variance {Yvar_name}", Yvar)
 
 
+def check_gradients(name: str, grad: Tensor, X: Tensor) -> None:
+    check_floating(name, grad)
+    check_device(name, grad, "the inputs", X.device)
+    if grad.shape != X.shape:
+        raise ValueError(
+            f"{name} must have the shape of the inputs, {shape_of(X)}: one gradient for each run. "
+            f"It has shape {shape_of(grad)}."
+        )
+    check_finite(name, grad)
+
+
 @dataclass(frozen=True)
 class Data:
     """The rows that a model is conditioned on. Their batch shapes broadcast."""
@@ -57,12 +68,15 @@ class Data:
     Y: Tensor  # batch x N x 1
     Yvar: Tensor | None  # batch x N x 1
     replicates: Replicates
+    grad: Tensor | None = None  # batch x N x d
 
     def __post_init__(self) -> None:
         check_site_count(len(self.replicates))
 
     @classmethod
-    def of(cls, X: Tensor, Y: Tensor, Yvar: Tensor | None = None) -> Self:
+    def of(
+        cls, X: Tensor, Y: Tensor, Yvar: Tensor | None = None, grad: Tensor | None = None
+    ) -> Self:
         """Check and copy a model's training data."""
         check_rows(X, Y, Yvar, ("train_X", "train_Y", "train_Yvar"))
         if not X.numel():
@@ -73,7 +87,9 @@ class Data:
                     f"{name} must have the batch shape of train_X, but their shapes are "
                     f"{shape_of(column)} and {shape_of(X)}."
                 )
-        return cls(X, Y, Yvar, Replicates.find(X)).map(lambda tensor: tensor.detach().clone())
+        if grad is not None:
+            check_gradients("train_grad", grad, X)
+        return cls(X, Y, Yvar, Replicates.find(X), grad).map(lambda tensor: tensor.detach().clone())
 
     @property
     def batch_shape(self) -> torch.Size:
@@ -88,13 +104,17 @@ class Data:
     def requires_grad(self) -> bool:
         return any(t is not None and t.requires_grad for t in (self.X, self.Y, self.Yvar))
 
-    def extended(self, X: Tensor, Y: Tensor, Yvar: Tensor | None) -> Self:
+    def extended(self, X: Tensor, Y: Tensor, Yvar: Tensor | None, grad: Tensor | None) -> Self:
         """Return these rows followed by new ones."""
         if self.Yvar is not None and Yvar is not None:
             Yvar = joined([self.Yvar, Yvar], dim=-2)
+        if self.grad is not None and grad is not None:
+            grad = joined([self.grad, grad.to(self.grad)], dim=-2)
         keep_apart = X.shape[-2] if X.requires_grad else 0
         X = joined([self.X, X], dim=-2)
-        return type(self)(X, joined([self.Y, Y], dim=-2), Yvar, Replicates.find(X, keep_apart))
+        return type(self)(
+            X, joined([self.Y, Y], dim=-2), Yvar, Replicates.find(X, keep_apart), grad
+        )
 
     def map(self, function: Callable[[Tensor], Tensor]) -> Self:
         """Copy, move or convert every tensor."""
@@ -103,4 +123,5 @@ class Data:
             function(self.Y),
             None if self.Yvar is None else function(self.Yvar),
             Replicates(function(self.replicates.site), function(self.replicates.first_row)),
+            None if self.grad is None else function(self.grad),
         )

@@ -40,8 +40,10 @@ def standardize(Y: Tensor) -> Standardize:
     return Standardize(1, batch_shape=Y.shape[:-2], min_stdv=max(rounding, 1e-30))
 
 
-def kernel(X: Tensor, variance: float = 1.0, variance_spread: float = 2.0) -> ScaleKernel:
-    """A scaled Matérn-5/2 kernel with one lengthscale per input.
+def kernel(
+    X: Tensor, variance: float = 1.0, variance_spread: float = 2.0, nu: float = 2.5
+) -> ScaleKernel:
+    """A scaled Matérn kernel with one lengthscale per input.
 
     Distances in the unit cube grow like ``sqrt(d)``, and so does the likeliest lengthscale.
     """
@@ -49,7 +51,7 @@ def kernel(X: Tensor, variance: float = 1.0, variance_spread: float = 2.0) -> Sc
     lengthscale = 0.5 * math.sqrt(d)
     module = ScaleKernel(
         MaternKernel(
-            nu=2.5,
+            nu=nu,
             ard_num_dims=d,
             batch_shape=batch_shape,
             lengthscale_prior=log_normal(lengthscale, 1.0, X),

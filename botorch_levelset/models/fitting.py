@@ -40,6 +40,14 @@ class LogEvidence(MarginalLogLikelihood):
         return -self.model.compute_custom_loss(self)
 
 
+class FitsInStages:
+    """For a model that one climb cannot fit: ``fit_gpytorch_mll`` hands it to `fit_model`."""
+
+    def custom_fit(self, mll: MarginalLogLikelihood, **_: Any) -> MarginalLogLikelihood:
+        fit_model(mll.model)
+        return mll.eval()
+
+
 def fit_model(model: ModelT, *, warm_start: Model | None = None) -> ModelT:
     """Fit a model's hyperparameters in place, and return it in eval mode.
 
@@ -94,21 +102,25 @@ def _fit_sites(model: SiteGP, warm_start: Model | None) -> None:
     if not _free_parameters(model):
         return
     given, dtype = _values(model), model.data.X.dtype
-    starts = [given, _with_short_lengthscales(model)]
+    every_start = [given, _with_short_lengthscales(model)]
     if warm_start is not None:
-        starts.insert(0, _values(warm_start))
+        every_start.insert(0, _values(warm_start))
     # Line searches stall on parameters that are rounded to float32.
     model.train().double()
+    _load(model, every_start[0])
+    height = 0.0
     try:
-        for _ in model._fit_stages():
+        for afresh in model._fit_stages():
+            if not _free_parameters(model):
+                continue
+            starts = every_start if afresh else [_values(model)]
             if len(starts) > 1 and len(model.data.replicates) > FEW_SITES:
                 starts = [max(starts, key=lambda start: _height(model, start))]
             peaks = [_climb(model, start) for start in starts]
             if len(peaks) > 1:  # A climb can follow a mode that a prediction would not find.
                 peaks = [(_height(model, peak), peak) for _, peak in peaks]
             height, best = max(peaks, key=itemgetter(0))
-            starts = [best if math.isfinite(height) else given]
-            _load(model, starts[0])
+            _load(model, best if math.isfinite(height) else given)
     finally:
         model.to(dtype).zero_grad()
     if not math.isfinite(height):

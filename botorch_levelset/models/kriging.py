@@ -1,6 +1,7 @@
 """Kriging: a GP with Gaussian noise and an estimated trend."""
 
 import warnings
+from collections.abc import Callable
 from dataclasses import replace
 
 import torch
@@ -12,7 +13,9 @@ from gpytorch.kernels import Kernel
 from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, GaussianLikelihood
 from torch import Tensor
 
-from botorch_levelset.belief.sites import ConstantNoise, Prior, SiteBelief
+from botorch_levelset.belief import Points
+from botorch_levelset.belief.noise import ConstantNoise, GivenNoise
+from botorch_levelset.belief.sites import Prior, SiteBelief
 from botorch_levelset.belief.transforms import outcome_map
 from botorch_levelset.inference import exact
 from botorch_levelset.inference.replicates import Averages
@@ -81,10 +84,13 @@ class KrigingGP(SiteGP):
         solution = exact.solve(*self._system(prior))
         return SiteBelief.of(prior, self.data.sites, solution, self._next_noise(prior))
 
-    def _next_noise(self, prior: Prior) -> ConstantNoise:
+    def _next_noise(self, prior: Prior) -> Callable[[Points], Tensor]:
         if self.data.Yvar is None:
             return ConstantNoise(prior.outcomes.scale.square() * self._noise().detach())
-        return ConstantNoise(self.data.Yvar.double().mean(-2))
+        replicates, variance = self.data.replicates, self.data.Yvar[..., 0].double()
+        if (variance == variance[..., :1]).all():
+            return ConstantNoise(variance[..., :1])
+        return GivenNoise(self.data.sites, replicates.sum(variance) / replicates.counts)
 
     def _prior(self, *, frozen: bool) -> Prior:
         return replace(super()._prior(frozen=frozen), basis=basis_of(self.trend, self.data.X))

@@ -94,7 +94,7 @@ class MonotoneGP(MonotoneSiteGP, KrigingGP):
     def log_evidence(self) -> Tensor:
         return self._joint_evidence() + self._averages().log_scatter_density(self._noise()[..., 0])
 
-    def _fit_stages(self) -> Iterator[None]:
+    def _fit_stages(self) -> Iterator[bool]:
         # The first stage alone. In the second, the kernel and the noise would stretch to explain
         # virtual signs that nobody observed, and smooth a steep rise between flat parts away.
         yield next(super()._fit_stages())

@@ -14,7 +14,8 @@ from gpytorch.means import ConstantMean, Mean
 from torch import Tensor
 
 from botorch_levelset.belief import Belief, Points
-from botorch_levelset.belief.sites import ConstantNoise, Prior
+from botorch_levelset.belief.noise import ConstantNoise
+from botorch_levelset.belief.sites import Prior
 from botorch_levelset.inference.replicates import Replicates
 from botorch_levelset.models import defaults
 from botorch_levelset.models.data import Data

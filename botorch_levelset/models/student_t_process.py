@@ -15,7 +15,8 @@ from torch import Tensor
 
 from botorch_levelset._checks import as_number
 from botorch_levelset.belief.law import StudentT
-from botorch_levelset.belief.sites import ConstantNoise, Prior, SiteBelief
+from botorch_levelset.belief.noise import ScaledNoise
+from botorch_levelset.belief.sites import Prior, SiteBelief
 from botorch_levelset.inference import exact
 from botorch_levelset.models import defaults
 from botorch_levelset.models.kriging import KrigingGP
@@ -108,12 +109,11 @@ class StudentTProcess(KrigingGP):
         (beta, _, n), nu = self._terms(prior), self.df.detach().double()
         factor = (nu + beta - 2) / (nu + n - 2)
         self._memo["df"] = nu + n
-        assert isinstance(belief.noise_model, ConstantNoise)
         belief = replace(
             belief,
             variance_scale=belief.variance_scale * factor.unsqueeze(-1),
             resolution=belief.resolution * factor.detach().min(),
-            noise_model=ConstantNoise(belief.noise_model.variance * factor.unsqueeze(-1)),
+            noise_model=ScaledNoise(belief.noise_model, factor.unsqueeze(-1)),
         )
         if self.batch_shape:  # Criteria and level sets, which read the rest, take no batches.
             return belief

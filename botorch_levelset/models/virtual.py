@@ -177,9 +177,9 @@ class MonotoneSiteGP(SiteGP):
         gaussian = exact.log_evidence(joint.K, joint.noise, joint.y, joint.basis)
         return gaussian + joint.sites.log_constant
 
-    def _fit_stages(self) -> Iterator[None]:
+    def _fit_stages(self) -> Iterator[bool]:
         # Where the violations are depends on the hyperparameters, so first fit nearly without them.
         self._memo = {"virtual": self._centre(self._candidates(self._prior(frozen=True)))}
-        yield
+        yield True
         self._memo = {}
-        yield
+        yield False

@@ -2,5 +2,6 @@
 
 from botorch_levelset.study.designs import maximin_latin_hypercube
 from botorch_levelset.study.loop import Study
+from botorch_levelset.study.replication import ASK
 
-__all__ = ["Study", "maximin_latin_hypercube"]
+__all__ = ["ASK", "Study", "maximin_latin_hypercube"]

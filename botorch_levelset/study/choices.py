@@ -12,10 +12,11 @@ from torch.nn import Module
 from botorch_levelset import acquisition, models
 from botorch_levelset.acquisition.base import Criterion
 from botorch_levelset.models.base import SiteGP
+from botorch_levelset.study.replication import ASK
 
 Factory = Callable[..., Any]
 
-MODEL_OFFERS = ("input_transform", "threshold")
+MODEL_OFFERS = ("input_transform", "threshold", "train_grad")
 
 
 def _exported(package: ModuleType, base: type) -> dict[str, Factory]:
@@ -38,8 +39,24 @@ def _factory(kind: str, choice: str | Factory, known: Mapping[str, Factory]) -> 
     return choice
 
 
-def model_factory(choice: str | Factory) -> Factory:
-    factory = _factory("model", "KrigingGP" if choice == "auto" else choice, MODELS)
+def takes(factory: Factory, name: str) -> bool:
+    return name in inspect.signature(factory).parameters
+
+
+def model_factory(choice: str | Factory, replicates: int | ASK, gradients: bool) -> Factory:
+    if choice == "auto":
+        choice = "StochasticKrigingGP" if gradients or isinstance(replicates, ASK) else "KrigingGP"
+    factory = _factory("model", choice, MODELS)
+    if gradients and not takes(factory, "train_grad"):
+        raise ValueError(
+            "With gradients=True the model must take train_grad, which "
+            f'{getattr(factory, "__name__", factory)} does not. Use model="StochasticKrigingGP".'
+        )
+    if replicates == 1 and getattr(factory, "func", factory) is models.StochasticKrigingGP:
+        raise ValueError(
+            "Stochastic kriging, with or without gradients, measures the noise from replicates. "
+            'Pass replicates=2 or more. Without gradients, model="HeteroskedasticGP" needs none.'
+        )
     for wanted in list(inspect.signature(factory).parameters.values())[2:]:
         named = wanted.kind in (wanted.POSITIONAL_OR_KEYWORD, wanted.KEYWORD_ONLY)
         if named and wanted.default is wanted.empty and wanted.name not in MODEL_OFFERS:

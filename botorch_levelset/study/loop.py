@@ -1,6 +1,6 @@
 """Ask, tell and run."""
 
-import hashlib
+import math
 import secrets
 import warnings
 from collections.abc import Callable
@@ -12,13 +12,12 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from botorch_levelset._checks import as_count, as_number, as_probability, check_flag
-from botorch_levelset._tensors import seeded
-from botorch_levelset.acquisition import GammaStabilized
 from botorch_levelset.integration import Distributions
 from botorch_levelset.level_set import LevelSet, UnresolvedWarning
-from botorch_levelset.study.choices import Factory, build, criterion_factory, model_factory
-from botorch_levelset.study.designs import fill_gaps, latin_hypercube, maximin_latin_hypercube
-from botorch_levelset.study.search import best_batch, sees_no_contour
+from botorch_levelset.study.choices import Factory, criterion_factory, model_factory
+from botorch_levelset.study.planner import Planner
+from botorch_levelset.study.replication import ASK
+from botorch_levelset.study.results import Results
 from botorch_levelset.study.space import Bounds, Space
 from botorch_levelset.study.surrogate import Surrogate
 
@@ -33,10 +32,12 @@ class Study:
         model: ``"auto"``, the name of a model, or a class or function that builds one from
             ``(train_X, train_Y)``. If it takes ``input_transform``, it gets one for the bounds.
         criterion: ``"auto"``, the name of a criterion, or a class or function that builds one from
-            the model. It gets ``threshold``, ``bounds``, ``distribution``, ``initial_runs`` and
-            ``seed`` if it takes them.
+            the model. It gets ``threshold``, ``bounds``, ``distribution``, ``replicates``,
+            ``initial_runs`` and ``seed`` if it takes them.
         distribution: The inputs' distribution, which then weighs the design and the answer. The
             bounds still say where runs may go.
+        replicates: How many times each point is run: a number, or `ASK`.
+        gradients: Whether each run returns its gradient too. That needs replicates.
         initial_runs: The size of the Latin hypercube that comes first; ten per input by default.
         gamma: Keeps each chosen run at least this many fill distances from the others.
         seed: The same seed and the same results give the same design.
@@ -51,6 +52,8 @@ class Study:
         model: str | Factory = "auto",
         criterion: str | Factory = "auto",
         distribution: Distributions | None = None,
+        replicates: int | ASK = 1,
+        gradients: bool = False,
         initial_runs: int | None = None,
         gamma: float | None = None,
         seed: int | None = None,
@@ -62,16 +65,26 @@ class Study:
             space.check_covers(distribution)
         self.above, self.distribution = above, distribution
         self.seed = secrets.randbits(31) if seed is None else as_count("seed", seed, 0)
-        self._surrogate = Surrogate(model_factory(model), space.bounds, self.threshold)
-        self._criterion = criterion_factory(criterion, self.threshold)
+        check_flag("gradients", gradients)
+        if not isinstance(replicates, ASK):
+            replicates = as_count("replicates", replicates)
+        factory = model_factory(model, replicates, gradients)
         count = 10 * space.dim if initial_runs is None else as_count("initial_runs", initial_runs)
-        self._initial_runs = count
-        design = maximin_latin_hypercube if threshold is None else latin_hypercube
-        self._start = design(space.bounds, count, self.seed)
-        self._surrogate.rehearse(self._start)
-        self._gamma = None if gamma is None else as_probability("gamma", gamma)
-        self._X = self._pending = space.bounds[:0]
-        self._Y = space.bounds[:0, :1]
+        self._planner = Planner(
+            space=space,
+            threshold=self.threshold,
+            distribution=distribution,
+            surrogate=Surrogate(factory, space.bounds, self.threshold),
+            criterion=criterion_factory(criterion, self.threshold),
+            initial_runs=count,
+            replicates=replicates,
+            gamma=None if gamma is None else as_probability("gamma", gamma),
+            seed=self.seed,
+        )
+        self._planner.rehearse(gradients)
+        self._start, none = self._planner.start, space.bounds[:0]
+        self._pending = self._queue = none  # asked for; chosen, but not yet asked for
+        self._results = Results(none, none[:, :1], none if gradients else None)
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -86,12 +99,17 @@ class Study:
     @property
     def X(self) -> Tensor:
         """The ``n x d`` inputs of the finished runs."""
-        return self._X.clone()
+        return self._results.X.clone()
 
     @property
     def Y(self) -> Tensor:
         """Their ``n x 1`` outputs."""
-        return self._Y.clone()
+        return self._results.Y.clone()
+
+    @property
+    def grad(self) -> Tensor | None:
+        """Their ``n x d`` gradients, in a study that has them."""
+        return None if self._results.grad is None else self._results.grad.clone()
 
     @property
     def pending(self) -> Tensor:
@@ -101,9 +119,9 @@ class Study:
     @property
     def model(self) -> Model:
         """A model fitted to all the finished runs. Looking at it does not change the design."""
-        if not len(self._X):
+        if not len(self._results):
             raise RuntimeError("The study has no results yet. Call run, or ask and tell, first.")
-        return self._surrogate.fitted(self._X, self._Y)
+        return self._planner.surrogate.fitted(self._results)
 
     def level_set(self, **options: Any) -> LevelSet:
         """Return the answer so far. ``num_points`` and ``seed`` go to `LevelSet`."""
@@ -120,30 +138,63 @@ class Study:
             **options,
         )
 
+    def imse(self) -> float:
+        """Return the model's posterior variance, averaged over the box or the distribution."""
+        return self._planner.average_variance(self.model)
+
     def ask(self, q: int = 1) -> Tensor:
-        """Return ``q x d`` points to run next. They stay pending until they are told."""
+        """Return the ``q x d`` inputs of the next runs. They stay pending until they are told.
+
+        With replicates, a point comes once for each of its runs, in this call or the next ones.
+        """
+        q, replicates = as_count("q", q), self._planner.replicates
+        while len(self._queue) < q:
+            lacking = q - len(self._queue)
+            self._plan(math.ceil(lacking / replicates) if isinstance(replicates, int) else 1)
+        return self._hand_out(q)
+
+    def ask_points(self, q: int = 1) -> Tensor:
+        """Return all the runs of ``q`` new points, after any that `ask` has yet to hand out."""
         q = as_count("q", q)
-        missing = self._initial_runs - len(self._X) - len(self._pending)
-        start = self._start  # what is left of it
-        if missing > 0 and len(self._X):  # An earlier study with this seed may have run some.
-            start = start[self._space.distances(start, self._X).amin(-1) > 1e-6]
-        X = start[: min(q, max(missing, 0))].clone()
-        rest = start[len(X) :]
-        if len(X) < q:
-            X = torch.cat([X, self._propose(q - len(X), torch.cat([self._pending, X]))])
-        self._start, self._pending = rest, torch.cat([self._pending, X])
+        while q:
+            q -= self._plan(q)
+        return self._hand_out(len(self._queue))
+
+    def _hand_out(self, count: int) -> Tensor:
+        X, self._queue = self._queue[:count].clone(), self._queue[count:]
+        self._pending = torch.cat([self._pending, X])
         return X
 
-    def tell(self, X: Any, Y: Any) -> None:
-        """Record the ``n`` outputs of runs at ``n x d`` inputs, asked for or not."""
+    def _plan(self, q: int) -> int:
+        """Queue the runs of ``q`` more points, or of the rest of the start, and say how many."""
+        pending = torch.cat([self._pending, self._queue])
+        taken = torch.cat([self._results.X, pending])
+        runs, self._start = self._planner.from_start(q, taken, self._start)
+        if len(runs):
+            q = len(runs) // self._planner.first_replicates
+        else:
+            runs = self._planner.propose(q, self._results, pending)
+        self._queue = torch.cat([self._queue, runs])
+        return q
+
+    def tell(self, X: Any, Y: Any, grad: Any = None) -> None:
+        """Record the ``n`` outputs of runs at ``n x d`` inputs, asked for or not.
+
+        A study with ``gradients=True`` needs their ``n x d`` gradients too.
+        """
         X, Y = self._space.rows(X, Y)
+        if (grad is None) != (self._results.grad is None):
+            raise ValueError("tell takes grad exactly if the study was made with gradients=True.")
+        grad = None if grad is None else self._space.gradients(grad, X)
         self._pending = self._space.without(self._pending, X)
-        self._X, self._Y = torch.cat([self._X, X]), torch.cat([self._Y, Y])
+        self._results += Results(X, Y, grad)
 
     def cancel(self, X: Any = None) -> None:
         """Give up the pending points ``X``, or all of them."""
         points = self._pending if X is None else self._space.points(X)
         self._pending = self._space.without(self._pending, points)
+        if X is None:
+            self._queue = self._queue[:0]
 
     def run(
         self,
@@ -156,10 +207,12 @@ class Study:
     ) -> Self:
         """Run the simulator until the study has ``budget`` runs in all, and return the study.
 
-        Pending points are run first, so the same call finishes an interrupted one.
+        Pending points are run first, so the same call finishes an interrupted one. With `ASK`, it
+        stops early once `imse` meets the target.
 
         Args:
-            simulator: Maps one length-``d`` tensor to one number.
+            simulator: Maps one length-``d`` tensor to one number, or, with ``gradients=True``, to
+                a pair of that and its gradient.
             budget: The total number of runs, earlier ones included.
             batch_size: How many points are chosen between updates of the model.
             tolerance: Stop early once half the width of the volume's 95% interval is at most this
@@ -173,67 +226,54 @@ class Study:
                 raise ValueError(
                     "tolerance is for a level set's volume, but there is no threshold."
                 )
-        done = min(len(self._X), budget)
+        done = min(len(self._results), budget)
         with tqdm(total=budget, initial=done, unit="run", disable=not progress) as bar:
-            while len(self._X) < budget:
-                if not len(self._pending):
-                    if tolerance is not None and self._is_within(tolerance):
+            while len(self._results) < budget:
+                left = budget - len(self._results)
+                if not len(self._pending) and not len(self._queue):
+                    if self._has_met(tolerance):
                         return self
-                    self.ask(self._next_batch_size(budget, batch_size))
+                    self._plan(self._planner.batch_size(batch_size, left))
+                if not len(self._pending):
+                    self.ask(min(len(self._queue), left))
                 x = self._pending[0]
                 try:
-                    self.tell(x, as_number("The simulator's output", simulator(x.clone())))
+                    self.tell(x, *self._outputs(simulator(x.clone())))
                 except Exception as error:
                     error.add_note(f"The run at {x.tolist()} stays pending; cancel() gives it up.")
                     raise
                 bar.update()
-        if tolerance is not None and not self._is_within(tolerance):
-            message = (
-                f"The budget of {budget} runs ended before the tolerance {tolerance:g} was met."
-            )
-            warnings.warn(message, stacklevel=2)
+        goal = "the tolerance" if tolerance is not None else "the target of ASK"
+        has_goal = tolerance is not None or isinstance(self._planner.replicates, ASK)
+        if has_goal and not self._has_met(tolerance):
+            warnings.warn(f"The budget of {budget} runs ended before {goal} was met.", stacklevel=2)
         return self
 
-    def _is_within(self, tolerance: float) -> bool:
+    def _outputs(self, returned: Any) -> tuple[float, Any]:
+        grad = None
+        if self._results.grad is not None:
+            if not isinstance(returned, tuple | list) or len(returned) != 2:
+                raise TypeError(
+                    "With gradients=True the simulator must return a pair (value, gradient), but "
+                    f"it returned {returned!r}."
+                )
+            returned, grad = returned
+        return as_number("The simulator's output", returned), grad
+
+    def _has_met(self, tolerance: float | None) -> bool:
+        """Whether the goal is reached: the ``tolerance`` if there is one, or else that of `ASK`."""
+        planner, runs = self._planner, len(self._results)
+        if tolerance is None:
+            rule = planner.replicates
+            if not isinstance(rule, ASK) or planner.missing(runs):
+                return False
+            # The planner's model comes first, because the next proposal needs it anyway.
+            rough = planner.average_variance(planner.surrogate.updated(self._results))
+            return rough <= rule.target and self.imse() <= rule.target
         # The start alone can leave a model sure and wrong. Let chosen runs test it first.
-        if len(self._X) < 1.5 * self._initial_runs:
+        if runs < 1.5 * planner.initial_runs * planner.first_replicates:
             return False
         with warnings.catch_warnings(action="ignore", category=UnresolvedWarning):
             volume = self.level_set().volume()
         smaller = min(volume.estimate, 1 - volume.estimate)
         return volume.resolved and (volume.upper - volume.lower) / 2 <= tolerance * smaller
-
-    def _next_batch_size(self, budget: int, batch_size: int) -> int:
-        """Cut a batch short at the end of the budget, and at the end of the Latin hypercube."""
-        end = min(self._initial_runs, budget) if len(self._X) < self._initial_runs else budget
-        return min(batch_size, end - len(self._X))
-
-    def _propose(self, q: int, pending: Tensor) -> Tensor:
-        space, taken = self._space, torch.cat([self._X, pending])
-        seed = self._seed_for(len(taken))
-        if len(self._X) < min(space.dim + 2, self._initial_runs):  # Too few results for a model.
-            return fill_gaps(space, taken, q, seed)
-        model = self._surrogate.updated(self._X, self._Y)
-        gaps = pending[:0]
-        if self.threshold is not None and sees_no_contour(model, self.threshold, space, self._X):
-            gaps = fill_gaps(space, taken, (q + len(taken) % 2) // 2, seed)  # every other run
-        with seeded(seed, space.bounds.device):  # The user's own criterion may draw samples.
-            criterion = build(
-                self._criterion,
-                model,
-                threshold=self.threshold,
-                bounds=space.bounds,
-                distribution=self.distribution,
-                initial_runs=self._initial_runs,
-                seed=seed,
-            )
-            if self._gamma is not None:
-                criterion = GammaStabilized(criterion, space.bounds, self._gamma)
-            chosen = best_batch(
-                criterion, space, q - len(gaps), torch.cat([pending, gaps]), seed + 99
-            )
-        return torch.cat([gaps, chosen])
-
-    def _seed_for(self, position: int) -> int:
-        digest = hashlib.blake2b(f"{self.seed} {position}".encode(), digest_size=4).digest()
-        return int.from_bytes(digest)

@@ -20,6 +20,9 @@ from botorch_levelset.study.space import Space
 
 RAW_SAMPLES = 256
 RESTARTS = 8
+NEIGHBOURS = 32
+AS_GOOD = 0.02
+"""A repeat is preferred if it is worth this share less than the best new point, or better."""
 CLIMB = {"maxiter": 50, "maxls": 6, "factr": 1e11}
 """L-BFGS-B stops once a step gains under 2e-5 in the log, and soon gives up at a jump or a kink."""
 
@@ -36,14 +39,36 @@ def sees_no_contour(model: Model, threshold: float, space: Space, X: Tensor) -> 
 
 
 def best_batch(
-    criterion: AcquisitionFunction, space: Space, q: int, pending: Tensor, seed: int
+    criterion: AcquisitionFunction, space: Space, q: int, sites: Tensor, pending: Tensor, seed: int
 ) -> Tensor:
-    """Choose ``q x d`` points one by one, each with the earlier ones pending."""
+    """Choose ``q x d`` points one by one, each with the earlier ones pending.
+
+    A point may be a repeat if there are ``sites`` to repeat.
+    """
     for step in range(q):
         if len(pending):
             criterion.set_X_pending(pending)
-        pending = torch.cat([pending, _best_point(criterion, space, seed + step)])
+        point = _best_point(criterion, space, seed + step)
+        if len(sites):
+            point = _or_a_repeat(criterion, space, point, torch.cat([sites, pending]))
+        pending = torch.cat([pending, point])
     return pending[len(pending) - q :]
+
+
+@torch.no_grad()
+def _or_a_repeat(
+    criterion: AcquisitionFunction, space: Space, point: Tensor, taken: Tensor
+) -> Tensor:
+    """Return an earlier point instead, if another run there is worth about as much."""
+    if not isinstance(criterion, Criterion):
+        return point  # Nothing is known of its scale, or it keeps runs apart.
+    nearest = space.distances(point, taken)[0].argsort(stable=True)[:NEIGHBOURS]
+    points, belief = torch.cat([point, taken[nearest]]).unsqueeze(-2), criterion.belief
+    heights = criterion(points.double())
+    # Without noise a repeat teaches nothing, whatever a criterion says of the place.
+    noise = belief.noise(belief.at(points.unsqueeze(1))).flatten(1).mean(-1)
+    repeats = heights.masked_fill(noise < 1e4 * belief.resolution, -torch.inf)[1:]
+    return points[1 + repeats.argmax()] if repeats.max() >= heights[0] - AS_GOOD else point
 
 
 def _best_point(criterion: AcquisitionFunction, space: Space, seed: int) -> Tensor:

@@ -14,6 +14,7 @@ from torch import Tensor
 from botorch_levelset._checks import check_bounds, check_device, check_finite, shape_of
 from botorch_levelset._tensors import exact_distances
 from botorch_levelset.integration.distribution import Distributions, InputDistribution
+from botorch_levelset.models.data import check_gradients
 
 Bounds = Tensor | Mapping[str, Sequence[float]]
 
@@ -99,6 +100,13 @@ class Space:
                 stacklevel=3,
             )
         return X, Y.reshape(-1, 1)
+
+    def gradients(self, grad: Any, X: Tensor) -> Tensor:
+        """Check the gradients of the runs at ``n x d`` inputs."""
+        grad = self._tensor("grad", grad)
+        grad = grad.view(1, -1) if grad.dim() < 2 and len(X) == 1 else grad
+        check_gradients("grad", grad, X)
+        return grad
 
     def _tensor(self, name: str, values: Any) -> Tensor:
         if isinstance(values, Tensor):

@@ -1,6 +1,7 @@
 """A study's model, refitted on a schedule that thins out as the data grow."""
 
 import warnings
+from copy import deepcopy
 
 import torch
 from botorch.exceptions import InputDataWarning
@@ -13,9 +14,10 @@ from botorch_levelset.models.base import SiteGP
 from botorch_levelset.models.fitting import fit_model
 from botorch_levelset.models.probit import ProbitGP, are_labels
 from botorch_levelset.study.choices import MODELS, Factory, build
+from botorch_levelset.study.results import Results
 
 GROWTH = 1.1
-"""Hyperparameters are fitted again when the number of runs has grown by this factor."""
+"""Hyperparameters are fitted again once the runs, or the distinct inputs, grow by this factor."""
 
 
 class Surrogate:
@@ -25,40 +27,58 @@ class Surrogate:
         self._factory, self._bounds, self._threshold = factory, bounds, threshold
         self._anchor: Model | None = None  # the last scheduled fit
         self._anchor_size = 0
-        self._latest: Model | None = None
+        self._latest: Model | None = None  # the last fit, scheduled or not
         self._latest_size = 0
+        self._shown: tuple[Model, Model] | None = None
 
-    def fitted(self, X: Tensor, Y: Tensor) -> Model:
-        """Return a model fitted to all the runs. The schedule does not notice."""
-        if self._latest is None or self._latest_size != len(X):
-            self._latest, self._latest_size = self._fit(X, Y), len(X)
+    def fitted(self, results: Results) -> Model:
+        """Return a model fitted to all the runs. The schedule notices neither this nor its fate."""
+        model = self._fitted(results)
+        if self._shown is None or self._shown[0] is not model:
+            self._shown = (
+                model,
+                deepcopy(model) if isinstance(model, SiteGP) else self._fit(results),
+            )
+        return self._shown[1]
+
+    def _fitted(self, results: Results) -> Model:
+        if self._latest is None or self._latest_size != len(results):
+            self._latest, self._latest_size = self._fit(results), len(results)
         return self._latest
 
-    def updated(self, X: Tensor, Y: Tensor) -> Model:
+    def updated(self, results: Results) -> Model:
         """Return a model of all the runs, whose hyperparameters may come from fewer of them."""
-        size = self._anchor_size
-        if self._anchor is None or len(X) >= GROWTH * size or self._cut(Y) != self._cut(Y[:size]):
-            self._anchor, self._anchor_size = self._fit(X, Y), len(X)
-        elif len(X) > size and isinstance(self._anchor, SiteGP):
-            return self._anchor.condition_on_observations(X[size:], Y[size:])
-        elif len(X) > size:
+        old, new = results[: self._anchor_size], results[self._anchor_size :]
+        if self._anchor is None or self._is_due(old, results):
+            self._anchor, self._anchor_size = self._fitted(results), len(results)
+        elif len(new) and isinstance(self._anchor, SiteGP):
+            gradients = {} if new.grad is None else {"grad": new.grad}
+            return self._anchor.condition_on_observations(new.X, new.Y, **gradients)
+        elif len(new):
             # Other models condition each in its own way, if at all. A warm fit suits them all.
-            return self._fit(X, Y)
+            return self._fit(results)
         return self._anchor
+
+    def _is_due(self, old: Results, now: Results) -> bool:
+        grown = len(now) >= GROWTH * len(old) or len(now.sites) >= GROWTH * len(old.sites)
+        return grown or self._cut(now.Y) != self._cut(old.Y)
 
     def _cut(self, Y: Tensor) -> float | None:
         """Return the level at which a classifier should cut the outputs, unless they are labels."""
         labels = self._threshold is not None and 0 <= self._threshold < 1 and are_labels(Y)
         return None if labels else self._threshold
 
-    def rehearse(self, X: Tensor) -> None:
+    def rehearse(self, X: Tensor, gradients: bool) -> Model | None:
         """Build one of this package's models on made-up labels, to refuse bad options early."""
-        if getattr(self._factory, "func", self._factory) in MODELS.values():
-            self._build(X, torch.ones_like(X[:, :1]))
+        if getattr(self._factory, "func", self._factory) not in MODELS.values():
+            return None
+        return self._build(Results(X, torch.ones_like(X[:, :1]), 0 * X if gradients else None))
 
-    def _build(self, X: Tensor, Y: Tensor) -> Model:
+    def _build(self, results: Results) -> Model:
+        X, Y = results.X, results.Y
         offers = {
             "input_transform": Normalize(X.shape[-1], bounds=self._bounds),
+            "train_grad": results.grad,
             "threshold": self._cut(Y),
             # Chosen runs make labels nearly separable, and Laplace's width would then draw the
             # design to places where the answer is long known.
@@ -67,8 +87,8 @@ class Surrogate:
         with seeded(0, X.device):
             return build(self._factory, X, Y, **offers)
 
-    def _fit(self, X: Tensor, Y: Tensor) -> Model:
-        model = self._build(X, Y)
+    def _fit(self, results: Results) -> Model:
+        model, Y = self._build(results), results.Y
         if (
             isinstance(model, ProbitGP)
             and model.threshold

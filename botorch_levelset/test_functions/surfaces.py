@@ -7,6 +7,7 @@ from botorch.test_functions.base import BaseTestProblem
 from botorch.test_functions.synthetic import Hartmann
 from torch import Tensor
 
+from botorch_levelset._checks import as_count
 from botorch_levelset.inference.linalg import noisy_cholesky, unwhiten
 from botorch_levelset.kernels.profiles import matern52
 
@@ -105,7 +106,7 @@ class RandomField(_Surface):
     """Their ``f1``: a Matérn-5/2 field of lengthscale 0.1, interpolated from ``200 d`` points."""
 
     def __init__(self, dim: int = 1, seed: int = 0, noise_std: float | None = None) -> None:
-        self.ranges = ((-1, 1),) * dim
+        self.ranges = ((-1, 1),) * as_count("dim", dim)
         super().__init__(noise_std)
         generator = torch.Generator().manual_seed(seed)
         self.register_buffer("knots", _uniform(generator, 200 * dim, dim))
@@ -135,7 +136,7 @@ class RandomCusps(_Surface):
     """Their ``f3``: 100 terms ``A exp(-|x - c| / s)`` with random ``A``, ``c``, ``s``."""
 
     def __init__(self, dim: int = 2, seed: int = 0, noise_std: float | None = None) -> None:
-        self.ranges = ((-1, 1),) * dim
+        self.ranges = ((-1, 1),) * as_count("dim", dim)
         super().__init__(noise_std)
         self.register_buffer("terms", _uniform(torch.Generator().manual_seed(seed), 100, dim + 2))
 
@@ -149,7 +150,7 @@ class Chirp(_Surface):
     """Their ``f4``: ``sum_i cos(10 pi x_i / (1 + x_i + 5 x_i^2))``."""
 
     def __init__(self, dim: int = 2, noise_std: float | None = None) -> None:
-        self.ranges = ((-1, 1),) * dim
+        self.ranges = ((-1, 1),) * as_count("dim", dim)
         super().__init__(noise_std)
 
     def _evaluate_true(self, X: Tensor) -> Tensor:

@@ -71,7 +71,7 @@ def test_two_thousand_exact_runs():
 
 
 def test_bad_bases_are_refused():
-    with pytest.raises(UnsupportedError, match=r"too many.*Use IMSE"):
+    with pytest.raises(UnsupportedError, match=r"too large.*Use IMSE"):
         HSGPIMSE(KrigingGP(*data(d=8)), box(8))
     for options, message in [
         ({"m": 9}, "both m and L"),

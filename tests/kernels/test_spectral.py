@@ -88,6 +88,11 @@ def test_a_users_own_density():
 
     close(HSGPIMSE(model, box(1)).value(Z), IMSE(model, box(1)).value(Z), 0.01)
 
+    for factor, message in [(1 / math.tau, "no factor of 2 pi"), (-1, "negative")]:
+        register_spectral_density(Cauchy)(lambda *pair, factor=factor: factor * density(*pair))
+        with pytest.raises(ValueError, match=message):
+            HSGPIMSE(model, box(1))
+
 
 @pytest.mark.parametrize("nu", [None, 0.5, 1.5, 2.5, 4])
 @pytest.mark.parametrize(("m", "L"), [(12, 1.5), (20, 2.6), (200, 1.5), (200, 3.0)])

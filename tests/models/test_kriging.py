@@ -10,8 +10,8 @@ from hetgpy import contour
 from scipy.stats import multivariate_normal
 
 from botorch_levelset import fit_model
-from botorch_levelset.acquisition import MCU, MEE, cSUR, tMSE
-from botorch_levelset.models import KrigingGP
+from botorch_levelset.acquisition import IMSE, MCU, MEE, cSUR, tMSE
+from botorch_levelset.models import KrigingGP, StudentTProcess
 from tests.helpers import (
     LEVEL,
     array,
@@ -21,6 +21,7 @@ from tests.helpers import (
     dense_posterior,
     line,
     moments,
+    noise_at,
     rand,
     randn,
     surface,
@@ -44,7 +45,7 @@ def test_simple_kriging_matches_single_task_gp(given_noise):
     likelihood = None if given_noise else peer.likelihood
     model = KrigingGP(X, Y, Yvar, likelihood, peer.covar_module, "zero", input_transform=None)
     Z = rand(3, 5, 2, seed=3)
-    for noisy in (False, True):
+    for noisy in (False, Yvar is None):  # BoTorch takes given noise to be the same everywhere.
         ours, theirs = (m.posterior(Z, observation_noise=noisy) for m in (model, peer))
         close(ours.mean, theirs.mean)
         close(ours.covariance_matrix, theirs.covariance_matrix)
@@ -178,3 +179,23 @@ def test_approximate_solves_of_gpytorch_play_no_part():
 def test_bad_trends_are_refused(options, message):
     with pytest.raises(ValueError, match=message):
         KrigingGP(*data(), **options)
+
+
+@pytest.mark.parametrize("kind", [KrigingGP, StudentTProcess])
+def test_given_variances_predict_the_noise_of_the_next_run(kind):
+    X, Z = line(40), line(3, 0.11, 0.89)
+    model = kind(X, torch.sin(6 * X), train_Yvar=(0.05 + X) ** 2)
+    noise = noise_at(model, Z)
+    close((noise / noise[1]).log(), 2 * ((0.05 + Z[:, 0]) / 0.55).log(), 0.02)
+    if kind is KrigingGP:
+        close(noise, (0.05 + Z[:, 0]) ** 2, 0.02)
+        after = model.condition_on_observations(Z[:1], Z[:1], noise[:1, None])
+        fall = (moments(model, X)[1] - moments(after, X)[1]).mean()
+        close(IMSE(model, integration_points=X).value(Z[:1]), fall[None])
+
+
+def test_exact_runs_among_noisy_ones():
+    X = line(40)
+    quiet, loud = noise_at(KrigingGP(X, X, 0.3 * (X > 0.5).to(X)), line(2, 0.2, 0.8))
+    assert quiet < 1e-4
+    assert loud == pytest.approx(0.3, rel=0.1)

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import torch
 from botorch.acquisition import qNegIntegratedPosteriorVariance
-from botorch.exceptions import InputDataWarning
+from botorch.exceptions import InputDataWarning, UnsupportedError
 from botorch.models import SingleTaskGP
 from torch.distributions import Normal
 
@@ -271,3 +271,12 @@ def test_surface_criteria_with_the_gamma_rule(criterion):
     X = study.run(noisy(), 14, 3, **QUIET).X
     for i in range(8, 14):
         assert (X[:i] - X[i]).norm(dim=-1).min() >= 0.6 * fill_distance(X[:i], box()) - 1e-9
+
+
+def test_a_pair_that_cannot_work_is_refused_before_any_run():
+    with pytest.raises(UnsupportedError, match="use IMSE"):
+        Study(box(), model="StudentTGP", criterion="ESLOO")
+    with pytest.raises(UnsupportedError, match="too large"):
+        Study(box(7), criterion="HSGPIMSE")
+    with pytest.warns(UserWarning, match="ignores the distribution"):
+        Study(box(), criterion="ESLOO", distribution=Normal(tensor([0.5, 0.5]), 0.1))

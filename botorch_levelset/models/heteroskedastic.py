@@ -1,0 +1,133 @@
+"""A GP whose noise variance is a second GP, learned with it."""
+
+import math
+from collections.abc import Iterator
+from typing import Any, Self
+
+import torch
+from botorch.models.transforms.input import InputTransform
+from botorch.models.transforms.outcome import OutcomeTransform
+from botorch.sampling import MCSampler
+from botorch.utils.types import DEFAULT
+from gpytorch.kernels import Kernel
+from torch import Tensor
+
+from botorch_levelset._tensors import joined
+from botorch_levelset.belief.noise import ByInput, LatentNoise
+from botorch_levelset.belief.sites import Prior, SiteBelief
+from botorch_levelset.inference import exact
+from botorch_levelset.inference.linalg import JITTER
+from botorch_levelset.inference.log_noise import LogNoise, log_scatter_density
+from botorch_levelset.models.fitting import FitsInStages
+from botorch_levelset.models.kriging import KrigingGP
+from botorch_levelset.models.noise_process import NoiseProcess
+from botorch_levelset.models.trend import Trend
+
+MARGIN = 1.0
+"""The noise may vary only if that raises the log posterior by this much."""
+
+
+class HeteroskedasticGP(FitsInStages, KrigingGP):
+    """Kriging with noise of variance ``exp(g(x))``, where ``g`` is a second GP.
+
+    It needs no replicates, and merges them exactly where there are some. ``g`` is integrated out
+    by a variational bound, so one small residual does not pass for small noise. A fit falls back
+    to constant noise, that is to `KrigingGP`, unless the data favour noise that varies.
+
+    The arguments are those of `KrigingGP`.
+
+    Attributes:
+        noise_varies: False once a fit has fallen back to constant noise.
+        likelihood: Holds the typical ``noise`` and the ``covar_module`` of ``g``.
+    """
+
+    noise_varies: Tensor
+
+    def __init__(
+        self,
+        train_X: Tensor,
+        train_Y: Tensor,
+        covar_module: Kernel | None = None,
+        trend: Trend = "constant",
+        input_transform: InputTransform | None = DEFAULT,
+        outcome_transform: OutcomeTransform | None = DEFAULT,
+    ) -> None:
+        super().__init__(
+            train_X, train_Y, None, None, covar_module, trend, input_transform, outcome_transform
+        )
+        # Noise often changes abruptly. A rough kernel follows that, and loses little elsewhere.
+        self.likelihood = NoiseProcess(train_X, nu=0.5)
+        self.register_buffer("noise_varies", torch.tensor(True, device=train_X.device))
+        self._held: tuple[Tensor, LatentNoise] | None = None
+
+    def _log_likelihood(self, K: Tensor, basis: Tensor | None, log_noise: Tensor) -> Tensor:
+        """Return the log density of all rows given the sites' noise, the mean integrated out."""
+        averages, counts = self._averages(), self.data.replicates.counts
+        # Identical replicates would send the noise to zero, and the likelihood to infinity.
+        scatter = averages.site_scatter + JITTER * (counts - 1)
+        return (
+            exact.log_evidence(K, log_noise.exp() / counts, averages.mean, basis)
+            + log_scatter_density(log_noise, scatter, counts - 1)
+            - (averages.freedom * math.log(2 * math.pi) + averages.log_volume) / 2
+        )
+
+    def _fit_noise(
+        self, K: Tensor, basis: Tensor | None, noise_prior: tuple[Tensor, Tensor], **options: Any
+    ) -> LogNoise:
+        K, (covariance, level) = K.detach(), noise_prior
+        return LogNoise.fit(
+            covariance,
+            level.expand(*self.batch_shape, 1),
+            self.data.replicates.counts,
+            lambda log_noise: self._log_likelihood(K, basis, log_noise),
+            **options,
+        )
+
+    def log_evidence(self) -> Tensor:
+        if not self.noise_varies:
+            return super().log_evidence()
+        prior = self._prior(frozen=False)
+        K, _, _, basis = self._system(prior)
+        noise_prior: tuple[Tensor, Tensor] = self.likelihood.prior_at(prior.inputs(self.data.sites))
+        fit = self._fit_noise(K, basis, noise_prior, start=self._memo.get("start"), tolerance=1e-5)
+        self._memo["start"] = fit.pseudo
+        return fit.bound(*noise_prior, self._log_likelihood(K, basis, fit.log_noise))
+
+    def _fit_stages(self) -> Iterator[bool]:
+        self.noise_varies.fill_(True)
+        yield True
+        with torch.no_grad():
+            height = self.log_posterior().sum()
+            varying = [parameter.clone() for parameter in self.parameters()]
+        self.noise_varies.fill_(False)
+        yield False
+        with torch.no_grad():
+            if height > self.log_posterior().sum() + MARGIN * self.batch_shape.numel():
+                self.noise_varies.fill_(True)
+                for parameter, value in zip(self.parameters(), varying, strict=True):
+                    parameter.copy_(value)
+
+    def _infer(self, prior: Prior) -> SiteBelief:
+        if not self.noise_varies:
+            return super()._infer(prior)
+        X, scale = self.data.sites, prior.outcomes.scale.square()
+        K, _, y, basis = self._system(prior)
+        if self._held is None:
+            sites = prior.inputs(X)
+            fit = self._fit_noise(K, basis, self.likelihood.prior_at(sites))
+            noise, field = fit.log_noise.exp(), self.likelihood.field(prior, sites, fit, scale)
+        else:
+            noise, field = self._held
+            fresh = field.mean(X[..., noise.shape[-1] :, :]) / scale
+            noise = joined([noise.unsqueeze(-2), fresh.unsqueeze(-2)], dim=-1).squeeze(-2)
+        self._memo["noise"] = noise, field
+        solution = exact.solve(K, noise / self.data.replicates.counts, y, basis)
+        return SiteBelief.of(prior, X, solution, ByInput(field.mean))
+
+    def fantasize(
+        self, X: Tensor, sampler: MCSampler, observation_noise: Tensor | None = None, **_: Any
+    ) -> Self:
+        """Return a batch of models given draws at ``X``. They keep this model's noise."""
+        model = super().fantasize(X, sampler, observation_noise)
+        model._held = self._memo.get("noise")
+        return model

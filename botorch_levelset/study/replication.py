@@ -1,0 +1,73 @@
+"""How many times a study runs each point."""
+
+from dataclasses import KW_ONLY, dataclass
+
+from botorch.exceptions import UnsupportedError
+from torch import Tensor
+
+from botorch_levelset._checks import as_count, as_number
+from botorch_levelset.belief import Belief
+from botorch_levelset.belief.sites import SiteBelief
+
+
+@dataclass(frozen=True)
+class ASK:
+    """Wang's adaptive sequential kriging: run each point as often as the accuracy wanted needs.
+
+    Pass it as a study's ``replicates``. A point of noise variance ``V`` gets ``n > V / target``
+    runs, which leaves its mean squared error below the target. The study stops once the average
+    posterior variance is below it too.
+
+    Args:
+        target: The mean squared error wanted, in squared units of the output.
+        rule: ``"printed"`` takes the paper's ``n > V (1 / target - 1 / prior variance)``, which
+            keeps the promise only if the trend is known.
+        initial_replicates: The runs at each point of the first design, before ``V`` is known.
+        min_replicates: The least ``n``. It takes two runs to measure a variance.
+        max_replicates: The greatest ``n``. A point that needs more can be chosen again.
+    """
+
+    target: float
+    _: KW_ONLY
+    rule: str = "guaranteed"
+    initial_replicates: int = 10
+    min_replicates: int = 2
+    max_replicates: int = 1000
+
+    def __post_init__(self) -> None:
+        if as_number("target", self.target) <= 0:
+            raise ValueError(f"target is a variance and must be positive, but is {self.target}.")
+        if self.rule not in ("guaranteed", "printed"):
+            raise ValueError(f'rule must be "guaranteed" or "printed", but is {self.rule!r}.')
+        as_count("initial_replicates", self.initial_replicates, 2)
+        least = as_count("min_replicates", self.min_replicates)
+        as_count("max_replicates", self.max_replicates, least)
+
+    def rule_for(self, belief: Belief) -> "Rule":
+        precision = 1 / float(self.target)
+        if self.rule == "printed":
+            if not isinstance(belief, SiteBelief):
+                raise UnsupportedError(
+                    'rule="printed" needs the prior variance, which the model hides. Leave it out.'
+                )
+            variance = belief.variance_scale * belief.prior.covariance.diagonal(belief.sites)
+            precision -= 1 / float(variance.mean())
+        return Rule(precision, self.min_replicates, self.max_replicates)
+
+
+@dataclass(frozen=True)
+class Rule:
+    """``n > precision * V``, between two limits."""
+
+    precision: float
+    least: int
+    most: int
+
+    def __call__(self, noise: Tensor) -> Tensor:
+        """Return ``n`` without its steps, so that a criterion that counts on it stays smooth."""
+        return (self.precision * noise + 0.5).clamp(self.least, self.most)
+
+    def counts(self, belief: Belief, X: Tensor) -> Tensor:
+        """Return the whole number of runs for each of the ``q x d`` points."""
+        noise = belief.weights @ belief.noise(belief.at(X.unsqueeze(0)))
+        return ((self.precision * noise).floor() + 1).clamp(self.least, self.most).long()

@@ -1,6 +1,6 @@
 """Wang's adaptive sequential kriging, beside the two baselines of the dissertation.
 
-python benchmarks/replication.py [queue] [gradients]
+python benchmarks/replication.py [queue] [stop] [gradients]
 """
 
 import warnings
@@ -13,8 +13,6 @@ from scipy.spatial import Delaunay
 
 from botorch_levelset import ASK, Study, belief_of, test_functions
 from botorch_levelset.integration import Box
-
-MOST_POINTS = 60
 
 
 def aise(study, problem):
@@ -65,6 +63,23 @@ def queue_row(method, wang):
     }
 
 
+def stop_run(name, target, seed):
+    problem = getattr(test_functions, name)(seed=seed)
+    study = Study(problem.bounds, replicates=ASK(target), seed=seed)
+    return aise(study.run(problem, 20_000, progress=False), problem), len(study.X)
+
+
+def stop_row(name, target):
+    runs = [harness.stored(stop_run, name, target, seed) for seed in range(100, 110)]
+    errors, counts = zip(*runs, strict=True)
+    return {
+        "Problem": name,
+        "Target": target,
+        "AISE at the stop": harness.mean_and_error(errors, ".3f"),
+        "Runs": harness.mean_and_error(counts, ".0f"),
+    }
+
+
 def gradients_run(name, gradients, seed):
     """Add points until the true error is below 0.01, from Wang's 10, or 5 with gradients."""
     problem, points = getattr(test_functions, name)(seed=seed), 5 if gradients else 10
@@ -75,7 +90,7 @@ def gradients_run(name, gradients, seed):
     X = study.ask_points(points)
     while True:
         study.tell(X, *(problem.with_gradient(X) if gradients else [problem(X)]))
-        if aise(study, problem) < 0.01 or points == MOST_POINTS:
+        if aise(study, problem) < 0.01:
             return points, len(study.X)
         X, points = study.ask_points(1), points + 1
 
@@ -95,5 +110,6 @@ if __name__ == "__main__":
     WANG = {"ASK": "0.12, 894", "SMSE": "0.19, 1,011", "AEES": "1.27, 1,193"}
     harness.main(
         queue=lambda: (queue_row(*pair) for pair in WANG.items()),
+        stop=lambda: (stop_row(*pair) for pair in (("MM1Queue", 0.1), ("CrossedSines", 0.01))),
         gradients=lambda: map(gradients_row, ("Camel", "CrossedSines", "Peaks", "Griewank")),
     )

@@ -2,6 +2,7 @@
 
 from botorch_levelset.acquisition.contour_integrated import ICU, SUR
 from botorch_levelset.acquisition.contour_local import MCU, MEE, cSUR, tMSE
+from botorch_levelset.acquisition.eeimspe import EEIMSPE
 from botorch_levelset.acquisition.es_loo import ESLOO
 from botorch_levelset.acquisition.hsgp import HSGPIMSE
 from botorch_levelset.acquisition.imse import IMSE
@@ -9,6 +10,7 @@ from botorch_levelset.acquisition.stabilized import GammaStabilized, fill_distan
 from botorch_levelset.acquisition.surface_local import EIGF, MSE
 
 __all__ = [
+    "EEIMSPE",
     "EIGF",
     "ESLOO",
     "HSGPIMSE",

@@ -12,11 +12,19 @@ from torch import Tensor
 from botorch_levelset.acquisition import errors
 from botorch_levelset.acquisition.integrated import IntegratedCriterion
 from botorch_levelset.acquisition.look_ahead import Replication, present
-from botorch_levelset.belief import Points
+from botorch_levelset.belief import Belief, Points
 from botorch_levelset.integration import Distributions, Measure, Sample, focused, thinned
 
 POOL = 4
 """The integration points are the pick of a sample this many times as large."""
+
+
+def near_contour(belief: Belief, level: float, measure: Measure, count: int, seed: int) -> Sample:
+    """Draw points where the side of the level is in doubt, with weights that undo that."""
+    log_doubt = partial(belief.log_doubt, level=level)
+    pool = focused(measure, log_doubt, POOL * count, seed)
+    kept, weights = thinned(pool, log_doubt(pool.X), count, seed)
+    return Sample(pool.X[kept], weights)
 
 
 class _ContourCriterion(IntegratedCriterion):
@@ -54,10 +62,7 @@ class _ContourCriterion(IntegratedCriterion):
         self.set_X_pending(X_pending)
 
     def _draw(self, measure: Measure, count: int, seed: int) -> Sample:
-        log_doubt = partial(self.belief.log_doubt, level=self.level)
-        pool = focused(measure, log_doubt, POOL * count, seed)
-        kept, weights = thinned(pool, log_doubt(pool.X), count, seed)
-        return Sample(pool.X[kept], weights)
+        return near_contour(self.belief, self.level, measure, count, seed)
 
 
 class ICU(_ContourCriterion):

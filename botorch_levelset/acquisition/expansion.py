@@ -39,6 +39,8 @@ class Expansion:
         """Return None unless the box stays a box, and the trend is at most linear."""
         if not isinstance(belief, SiteBelief) or not isinstance(belief.prior.inputs, Affine):
             return None
+        if belief.solution.weights.dim() > 1:
+            return None  # It has particles.
         if belief.inflation != 1 or belief.solution.weights.shape[-1] != len(belief.sites):
             return None  # The look-ahead is not the plain one, or some sites are slopes.
         inputs, basis, root = belief.prior.inputs, belief.prior.basis, belief.solution.trend_root

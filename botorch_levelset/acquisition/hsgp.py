@@ -57,7 +57,7 @@ class HSGPIMSE(LogCriterion):
         expansion = Expansion.of(self.belief, bounds)
         if expansion is None:
             raise UnsupportedError(
-                "HSGPIMSE needs a GP on function values alone, with at most a linear trend, the "
+                "HSGPIMSE needs one GP on function values alone, with at most a linear trend, the "
                 f"exact look-ahead and inputs that are only shifted and scaled. For this "
                 f"{type(model).__name__}, use IMSE."
             )
@@ -138,7 +138,8 @@ def _given(
     m: int | Sequence[int], L: float | Sequence[float], box: Tensor
 ) -> tuple[list[int], Tensor]:
     d = box.shape[-1]
-    m, L = (value.tolist() if isinstance(value, Tensor) else value for value in (m, L))
+    m = m.tolist() if isinstance(m, Tensor) else m
+    L = L.tolist() if isinstance(L, Tensor) else L
     counts = [as_count("m", each) for each in (m if isinstance(m, Sequence) else [m] * d)]
     widths = box.new_tensor(L if isinstance(L, Sequence) else [L] * d)
     if len(counts) != d or len(widths) != d or not (widths.isfinite() & (widths > 1)).all():

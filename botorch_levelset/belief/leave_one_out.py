@@ -40,8 +40,8 @@ class LeaveOneOut:
         """``observed - mean = (R y)_i / R_ii`` and ``variance + noise = 1 / R_ii``."""
         if not isinstance(belief, SiteBelief) or belief.solution.noise is None:
             raise UnsupportedError(
-                "Leave-one-out needs an exact GP on values with Gaussian noise, such as KrigingGP "
-                "or SingleTaskGP. For a design criterion with other models, use IMSE."
+                "Leave-one-out needs an exact GP with Gaussian noise and no gradients, such as "
+                "KrigingGP or SingleTaskGP. For a design criterion with other models, use IMSE."
             )
         X, solution = belief.train_X, belief.solution
         assert X is not None

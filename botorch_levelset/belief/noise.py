@@ -48,9 +48,9 @@ class GivenNoise:
             self.X.movedim(-2, 0),
             logs.numel(),
         ).movedim(0, -1)
-        # A mean of logs understates the mean, so keep the total that was given.
-        total = self.variance.sum(-1, keepdim=True).clamp_min(1e-300)
-        return smoother, logs + total.log() - fitted.logsumexp(-1, keepdim=True)
+        # A mean of logs understates the mean. The cap keeps one outlier from raising it everywhere.
+        shortfall = (logs - fitted).exp().mean(-1, keepdim=True).clamp_max(2)
+        return smoother, logs + shortfall.log()
 
     def __call__(self, points: Points) -> Tensor:
         smoother, logs = self._fit
@@ -75,8 +75,9 @@ class LatentNoise:
         return self.level + dot(cross, self.weights), variance
 
     def mean(self, X: Tensor) -> Tensor:
+        """Return the mean, up to ``e`` times the median. Beyond that it rests on the far tail."""
         mean, variance = self.log_moments(X)
-        return (mean + variance / 2).exp()
+        return (mean + variance.clamp_max(2) / 2).exp()
 
     def median(self, X: Tensor) -> Tensor:
         return (self.level + dot(self.to_sites(self.inputs(X)), self.weights)).exp()

@@ -89,11 +89,10 @@ class SiteBelief(Belief):
         noise: Callable[[Points], Tensor],
         **fields: Any,
     ) -> Self:
-        """Make the belief of a single GP with sites at ``X``."""
+        """Make the belief of a GP with sites at ``X``, or with ``weights`` of a batch of such."""
         sites, variance_scale = prior.inputs(X), prior.outcomes.scale.square()
         variance = prior.covariance.diagonal(sites).mean() * variance_scale.mean()
         return cls(
-            weights=X.new_ones(1),
             train_X=X,
             resolution=JITTER * variance.detach(),
             prior=prior,
@@ -101,7 +100,7 @@ class SiteBelief(Belief):
             solution=solution,
             noise_model=noise,
             variance_scale=variance_scale,
-            **{"to_sites": prior.towards(sites), **fields},
+            **{"weights": X.new_ones(1), "to_sites": prior.towards(sites), **fields},
         )
 
     @property

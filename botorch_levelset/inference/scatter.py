@@ -12,6 +12,18 @@ from botorch_levelset.inference.replicates import Replicates
 from botorch_levelset.inference.smoothing import Smoother
 
 
+def untied(squares: Tensor, freedom: Tensor) -> Tensor:
+    """Raise the sums of squares of identical replicates, which would send the noise to zero.
+
+    Discrete outputs tie by chance, so a tie counts as half the least scatter that was seen. Only
+    if every site ties are the runs taken as exact.
+    """
+    exact = JITTER * freedom
+    tied = squares <= 1e-15 * exact
+    least = squares.where(~tied, torch.inf).amin(-1, keepdim=True).nan_to_num(posinf=0)
+    return exact + squares.where(~tied | (freedom == 0), least / 2)
+
+
 @dataclass(frozen=True)
 class Scatter:
     """The averages of ``k`` outputs at all sites, and their scatter at ``r`` replicated ones."""
@@ -34,7 +46,7 @@ class Scatter:
     @cached_property
     def squares(self) -> Tensor:
         """The ``k x batch x r`` sums of squares, with a floor for identical replicates."""
-        return self.products.diagonal(dim1=-2, dim2=-1).movedim(-1, 0) + JITTER * self.freedom
+        return untied(self.products.diagonal(dim1=-2, dim2=-1).movedim(-1, 0), self.freedom)
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """BoTorch models: data, a prior and an inference method make a belief."""
 
 from botorch_levelset.models.fitting import LogEvidence
+from botorch_levelset.models.fully_bayesian import FullyBayesianGP
 from botorch_levelset.models.heteroskedastic import HeteroskedasticGP
 from botorch_levelset.models.kriging import KrigingGP
 from botorch_levelset.models.monotone import MonotoneGP, MonotoneProbitGP
@@ -10,6 +11,7 @@ from botorch_levelset.models.student_t import StudentTGP
 from botorch_levelset.models.student_t_process import StudentTProcess
 
 __all__ = [
+    "FullyBayesianGP",
     "HeteroskedasticGP",
     "KrigingGP",
     "LogEvidence",

@@ -60,6 +60,11 @@ class SiteGP(GPyTorchModel, GP, FantasizeMixin):
         self._memo: dict[str, Any] = {}
         if covar_module is None:
             covar_module = defaults.kernel(data.X)
+        if not isinstance(covar_module, Kernel):
+            raise TypeError(
+                f"covar_module must be a GPyTorch kernel, but is a {type(covar_module).__name__}. "
+                "Known noise variances go to KrigingGP, as train_Yvar."
+            )
         self.covar_module = covar_module.to(data.X)
 
         if input_transform is DEFAULT:
@@ -154,6 +159,15 @@ class SiteGP(GPyTorchModel, GP, FantasizeMixin):
         check_points("X", X, self.data.X)
         if self.training:
             self.eval()
+        posterior = self._posterior_at(X, observation_noise)
+        return posterior if posterior_transform is None else posterior_transform(posterior, X=X)
+
+    def _posterior_at(self, X: Tensor, observation_noise: bool | Tensor) -> GPyTorchPosterior:
+        mean, covariance = self._moments(X, observation_noise)
+        # As an operator, a singular covariance is accepted until somebody samples from it.
+        return self._posterior_from(UnflooredNormal(mean, to_linear_operator(covariance)))
+
+    def _moments(self, X: Tensor, observation_noise: bool | Tensor) -> tuple[Tensor, Tensor]:
         belief = self.belief()
         points = belief.at(X)
         variance = points.variance
@@ -163,10 +177,7 @@ class SiteGP(GPyTorchModel, GP, FantasizeMixin):
             variance = variance + self._observation_noise(belief, points)
         covariance = belief.covariance(points, points).expand(*variance.shape, -1).clone()
         covariance.diagonal(dim1=-2, dim2=-1).copy_(variance)
-        # As an operator, a singular covariance is accepted until somebody samples from it.
-        normal = UnflooredNormal(points.mean.to(X), to_linear_operator(covariance.to(X)))
-        posterior = self._posterior_from(normal)
-        return posterior if posterior_transform is None else posterior_transform(posterior, X=X)
+        return points.mean.to(X), covariance.to(X)
 
     def forward(self, X: Tensor) -> MultivariateNormal:
         """Return the prior of the transformed outcome, at inputs in the user's units."""

@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from abc import abstractmethod
 from operator import itemgetter
 from typing import Any, TypeVar
 
@@ -48,6 +49,14 @@ class FitsInStages:
         return mll.eval()
 
 
+class SampledModel(FitsInStages, SiteGP):
+    """A model that is fitted by sampling its posterior, not by a climb."""
+
+    @abstractmethod
+    def sample_posterior(self, warm_start: Any = None) -> None:
+        """Bring the sample up to date with the data."""
+
+
 def fit_model(model: ModelT, *, warm_start: Model | None = None) -> ModelT:
     """Fit a model's hyperparameters in place, and return it in eval mode.
 
@@ -65,6 +74,9 @@ def fit_model(model: ModelT, *, warm_start: Model | None = None) -> ModelT:
     if isinstance(model, ModelList):
         for i, member in enumerate(model.models):
             fit_model(member, warm_start=None if warm_start is None else warm_start.models[i])
+        return model.eval()
+    if isinstance(model, SampledModel):
+        model.sample_posterior(warm_start)
         return model.eval()
     with warnings.catch_warnings():  # BoTorch's optimiser leaves a filter of its own behind.
         (_fit_sites if isinstance(model, SiteGP) else _fit_stock)(model, warm_start)

@@ -16,8 +16,8 @@ from botorch_levelset._tensors import joined
 from botorch_levelset.belief.noise import ByInput, LatentNoise
 from botorch_levelset.belief.sites import Prior, SiteBelief
 from botorch_levelset.inference import exact
-from botorch_levelset.inference.linalg import JITTER
 from botorch_levelset.inference.log_noise import LogNoise, log_scatter_density
+from botorch_levelset.inference.scatter import untied
 from botorch_levelset.models.fitting import FitsInStages
 from botorch_levelset.models.kriging import KrigingGP
 from botorch_levelset.models.noise_process import NoiseProcess
@@ -37,7 +37,7 @@ class HeteroskedasticGP(FitsInStages, KrigingGP):
     The arguments are those of `KrigingGP`.
 
     Attributes:
-        noise_varies: False once a fit has fallen back to constant noise.
+        noise_varies: A boolean tensor, false once a fit has fallen back to constant noise.
         likelihood: Holds the typical ``noise`` and the ``covar_module`` of ``g``.
     """
 
@@ -63,8 +63,7 @@ class HeteroskedasticGP(FitsInStages, KrigingGP):
     def _log_likelihood(self, K: Tensor, basis: Tensor | None, log_noise: Tensor) -> Tensor:
         """Return the log density of all rows given the sites' noise, the mean integrated out."""
         averages, counts = self._averages(), self.data.replicates.counts
-        # Identical replicates would send the noise to zero, and the likelihood to infinity.
-        scatter = averages.site_scatter + JITTER * (counts - 1)
+        scatter = untied(averages.site_scatter, counts - 1)
         return (
             exact.log_evidence(K, log_noise.exp() / counts, averages.mean, basis)
             + log_scatter_density(log_noise, scatter, counts - 1)
@@ -95,6 +94,7 @@ class HeteroskedasticGP(FitsInStages, KrigingGP):
 
     def _fit_stages(self) -> Iterator[bool]:
         self.noise_varies.fill_(True)
+        self._held = None
         yield True
         with torch.no_grad():
             height = self.log_posterior().sum()
@@ -123,6 +123,11 @@ class HeteroskedasticGP(FitsInStages, KrigingGP):
         self._memo["noise"] = noise, field
         solution = exact.solve(K, noise / self.data.replicates.counts, y, basis)
         return SiteBelief.of(prior, X, solution, ByInput(field.mean))
+
+    def _with_rows(self, X: Tensor, Y: Tensor, noise: Tensor | None, grad: Tensor | None) -> Self:
+        model = super()._with_rows(X, Y, noise, grad)
+        model._held = None
+        return model
 
     def fantasize(
         self, X: Tensor, sampler: MCSampler, observation_noise: Tensor | None = None, **_: Any

@@ -13,7 +13,18 @@ from botorch_levelset.kernels.covariance import covariance_of
 from botorch_levelset.models import defaults
 
 
-class NoiseProcess(GaussianLikelihood):
+class VaryingNoise(GaussianLikelihood):
+    """Gaussian noise that only the model can tell, as it depends on the inputs."""
+
+    def marginal(self, *_: Any, **__: Any) -> NoReturn:
+        # BoTorch's closed-form cross-validation would otherwise take the noise as constant.
+        raise UnsupportedError(
+            "The noise depends on the inputs, which a likelihood is not told. Use "
+            "model.posterior(X, observation_noise=True), or leave_one_out(model)."
+        )
+
+
+class NoiseProcess(VaryingNoise):
     """Gaussian noise of variance ``noise * exp(g(x))``, with ``g`` a GP of kernel ``covar_module``.
 
     It holds hyperparameters only. The values of ``g`` follow from them and the data.
@@ -36,11 +47,4 @@ class NoiseProcess(GaussianLikelihood):
         to_sites = Prior(prior.inputs, prior.outcomes, covariance).towards(sites)
         return LatentNoise(
             prior.inputs, to_sites, covariance.diagonal(sites), level, fit.weights, fit.factor
-        )
-
-    def marginal(self, *_: Any, **__: Any) -> NoReturn:
-        # BoTorch's closed-form cross-validation would otherwise take the noise as constant.
-        raise UnsupportedError(
-            "The noise depends on the inputs, which a likelihood is not told. Use "
-            "model.posterior(X, observation_noise=True), or leave_one_out(model)."
         )

@@ -3,10 +3,13 @@
 import torch
 from botorch.posteriors import GPyTorchPosterior
 from gpytorch.distributions import MultivariateNormal
+from linear_operator import to_linear_operator
 from scipy.special import stdtrit
 from torch import Tensor
+from torch.distributions import Normal
 
 from botorch_levelset.belief.law import student_t_stretch
+from botorch_levelset.inference.linalg import noisy_cholesky
 
 
 class UnflooredNormal(MultivariateNormal):
@@ -17,7 +20,21 @@ class UnflooredNormal(MultivariateNormal):
         return self.lazy_covariance_matrix.diagonal().expand_as(self.mean)
 
 
-class StudentTPosterior(GPyTorchPosterior):
+class _OneMoreDraw(GPyTorchPosterior):
+    """A posterior that is normal given one more base sample."""
+
+    @property
+    def base_sample_shape(self) -> torch.Size:
+        *batch, q = super().base_sample_shape
+        return torch.Size([*batch, q + 1])
+
+    def rsample(self, sample_shape: torch.Size | None = None) -> Tensor:
+        shape = torch.Size([1] if sample_shape is None else sample_shape)
+        base = torch.randn(shape + self.base_sample_shape, dtype=self.dtype, device=self.device)
+        return self.rsample_from_base_samples(shape, base)
+
+
+class StudentTPosterior(_OneMoreDraw):
     """A multivariate Student-t. ``distribution`` is the normal with the same two moments.
 
     One more base sample sets the scale that all points share, so BoTorch's samplers work unchanged.
@@ -27,22 +44,12 @@ class StudentTPosterior(GPyTorchPosterior):
         super().__init__(distribution)
         self.df = df[..., None, None]
 
-    @property
-    def base_sample_shape(self) -> torch.Size:
-        *batch, q = super().base_sample_shape
-        return torch.Size([*batch, q + 1])
-
     def rsample_from_base_samples(self, sample_shape: torch.Size, base_samples: Tensor) -> Tensor:
         normal = super().rsample_from_base_samples(
             sample_shape, base_samples[..., :-1].contiguous()
         )
         stretch = student_t_stretch(self.df, base_samples[..., -1:, None])
         return self.mean + stretch * (normal - self.mean)
-
-    def rsample(self, sample_shape: torch.Size | None = None) -> Tensor:
-        shape = torch.Size([1] if sample_shape is None else sample_shape)
-        base = torch.randn(shape + self.base_sample_shape, dtype=self.dtype, device=self.device)
-        return self.rsample_from_base_samples(shape, base)
 
     @property
     def _scale(self) -> Tensor:
@@ -59,3 +66,52 @@ class StudentTPosterior(GPyTorchPosterior):
             return torch.stack([self.density(each) for each in value])
         marginal = torch.distributions.StudentT(self.df.to(self.dtype), self.mean, self._scale)
         return marginal.log_prob(value).exp()
+
+
+class MixturePosterior(_OneMoreDraw):
+    """A weighted mixture of normals. ``distribution`` is the normal with the same two moments.
+
+    One more base sample picks the particle, so BoTorch's samplers honour the weights unchanged.
+    """
+
+    def __init__(self, means: Tensor, covariances: Tensor, weights: Tensor) -> None:
+        """Take ``batch x P x q`` means, ``batch x P x q x q`` covariances and ``P`` weights."""
+        self.means, self.covariances, self.weights = means, covariances, weights
+        mean = weights @ means
+        spread = means - mean.unsqueeze(-2)
+        covariance = torch.einsum("p,...pij->...ij", weights, covariances)
+        covariance = covariance + (weights * spread.mT) @ spread
+        super().__init__(UnflooredNormal(mean, to_linear_operator(covariance)))
+
+    def rsample_from_base_samples(self, sample_shape: torch.Size, base_samples: Tensor) -> Tensor:
+        base = base_samples.expand(sample_shape + self.base_sample_shape)
+        mark = torch.special.ndtr(base[..., -1]).contiguous()
+        particle = torch.searchsorted(self.weights.cumsum(0)[:-1], mark, right=True)
+        batch, q = self.means.shape[:-2], self.means.shape[-1]
+        picks = particle + len(self.weights) * torch.arange(batch.numel(), device=mark.device).view(
+            batch
+        )
+        roots = noisy_cholesky(self.covariances.double(), torch.zeros_like(self.means)).to(base)
+        noise = roots.reshape(-1, q, q)[picks] @ base[..., :-1, None]
+        return self.means.reshape(-1, q, 1)[picks] + noise
+
+    def _components(self) -> Normal:
+        std = self.covariances.diagonal(dim1=-2, dim2=-1).sqrt()
+        return Normal(self.means, std, validate_args=False)
+
+    def density(self, value: Tensor) -> Tensor:
+        if value.numel() > 1:
+            return torch.stack([self.density(each) for each in value])
+        return (self.weights @ self._components().log_prob(value).exp()).unsqueeze(-1)
+
+    @torch.no_grad()
+    def quantile(self, value: Tensor) -> Tensor:
+        if value.numel() > 1:
+            return torch.stack([self.quantile(each) for each in value])
+        components = self._components()
+        low, high = components.icdf(value).aminmax(dim=-2)
+        for _ in range(50):
+            middle = (low + high) / 2
+            below = self.weights @ components.cdf(middle.unsqueeze(-2)) < value
+            low, high = middle.where(below, low), high.where(below, middle)
+        return low.unsqueeze(-1)

@@ -1,5 +1,6 @@
 """Stochastic kriging, with or without gradients (Ankenman et al.; Chen et al.; Wang)."""
 
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -7,7 +8,7 @@ from functools import partial
 from typing import Any, Self
 
 import torch
-from botorch.exceptions import UnsupportedError
+from botorch.exceptions import InputDataWarning, UnsupportedError
 from botorch.models.transforms.input import InputTransform
 from botorch.models.transforms.outcome import OutcomeTransform
 from botorch.utils.types import DEFAULT
@@ -79,6 +80,13 @@ class StochasticKrigingGP(FitsInStages, SiteGP):
                 "Stochastic kriging measures the noise from replicates, but no two of the "
                 f"{train_X.shape[-2]} rows of train_X are equal. Repeat some runs, or use "
                 "HeteroskedasticGP, which needs no replicates."
+            )
+        if train_X.shape[-2] - len(data.replicates) < 3:
+            warnings.warn(
+                "The noise is measured from fewer than three repeated runs, and may be far off. "
+                "Repeat more, or use HeteroskedasticGP.",
+                InputDataWarning,
+                stacklevel=2,
             )
         check_trend(trend, train_X)
         super().__init__(data, covar_module, input_transform, outcome_transform)
@@ -156,7 +164,7 @@ class StochasticKrigingGP(FitsInStages, SiteGP):
         return K, diagonal.flatten(-2), y, basis
 
     def log_evidence(self) -> Tensor:
-        """Return the log density of the averages, given the smoothed noise: Wang's (1.24)."""
+        """Return the restricted log likelihood of the averages, given the smoothed noise."""
         prior = self._prior(frozen=False)
         if "smoothing" in self._memo:
             return self._smooth(prior)[1]
@@ -191,10 +199,12 @@ class StochasticKrigingGP(FitsInStages, SiteGP):
         self, X: Tensor, Y: Tensor, noise: Tensor | None = None, grad: Tensor | None = None
     ) -> Self:
         """Return a copy with more runs. A model with ``train_grad`` needs their ``grad`` too."""
-        if (grad is None) != (self.data.grad is None):
+        if grad is not None and self.data.grad is None:
+            raise ValueError("The model was built without train_grad, so leave grad out.")
+        if grad is None and self.data.grad is not None:
             raise ValueError(
-                "New runs need a gradient exactly if the model has train_grad, so such a model "
-                "cannot fantasize either. This package's criteria look ahead without that."
+                "The model has train_grad, so new runs need a gradient too: pass grad. It cannot "
+                "fantasize; this package's criteria look ahead without that."
             )
         if grad is not None:
             check_gradients("grad", grad, X)

@@ -67,9 +67,10 @@ def model_factory(choice: str | Factory, replicates: int | ASK, gradients: bool)
     return factory
 
 
-def criterion_factory(choice: str | Factory, threshold: float | None) -> Factory:
+def criterion_factory(choice: str | Factory, threshold: float | None, model: Factory) -> Factory:
     if choice == "auto":
-        choice = "IMSE" if threshold is None else "SUR"
+        has_particles = getattr(model, "func", model) is models.FullyBayesianGP
+        choice = "SUR" if threshold is not None else "EEIMSPE" if has_particles else "IMSE"
     factory = _factory("criterion", choice, CRITERIA)
     wanted = inspect.signature(factory).parameters.get("threshold")
     if threshold is None and wanted is not None and wanted.default is wanted.empty:
@@ -85,9 +86,12 @@ def build(factory: Factory, *arguments: Any, **offers: Any) -> Any:
     bound = factory.keywords if isinstance(factory, partial) else {}
     # Each model gets its own kernel and likelihood, or one fit would change the others.
     modules = {name: deepcopy(value) for name, value in bound.items() if isinstance(value, Module)}
-    if "integration_points" in bound:
-        offers.update(bounds=None, distribution=None)
     names = inspect.signature(factory).parameters.keys() - bound.keys()
+    if "num_points" in bound or "bounds" in bound:
+        offers.update(integration_points=None)
+    has_points = "integration_points" in names and offers.get("integration_points") is not None
+    if has_points or "integration_points" in bound:
+        offers.update(bounds=None, distribution=None)
     return factory(
         *arguments, **modules, **{k: v for k, v in offers.items() if k in names and v is not None}
     )

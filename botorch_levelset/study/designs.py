@@ -55,11 +55,16 @@ def maximin_latin_hypercube(bounds: Tensor, count: int, seed: int = 0) -> Tensor
     return _in_box(U, bounds)
 
 
-def fill_gaps(space: Space, taken: Tensor, q: int, seed: int) -> Tensor:
+def fill_gaps(
+    space: Space, taken: Tensor, q: int, seed: int, candidates: Tensor | None = None
+) -> Tensor:
     """Choose ``q`` points, each as far as possible from those taken and those before it."""
-    candidates = space.from_unit(sobol(1024 + q, space.bounds, seed)).to(taken)
-    room, chosen = space.distances(candidates, taken).amin(-1), taken[:0]
-    for _ in range(q):
+    if candidates is None:
+        candidates = space.from_unit(sobol(1024 + q, space.bounds, seed)).to(taken)
+    room, chosen = torch.full_like(candidates[:, 0], torch.inf), taken[:0]
+    if len(taken):
+        room = space.distances(candidates, taken).amin(-1)
+    for _ in range(min(q, len(candidates))):
         chosen = torch.cat([chosen, candidates[room.argmax(0, keepdim=True)]])
         room = room.minimum(space.distances(candidates, chosen[-1:])[:, 0])
     return chosen

@@ -14,6 +14,7 @@ from tqdm.auto import tqdm
 from botorch_levelset._checks import as_count, as_number, as_probability, check_flag
 from botorch_levelset.integration import Distributions
 from botorch_levelset.level_set import LevelSet, UnresolvedWarning
+from botorch_levelset.study.candidates import Candidates, CandidatesExhaustedError
 from botorch_levelset.study.choices import Factory, criterion_factory, model_factory
 from botorch_levelset.study.planner import Planner
 from botorch_levelset.study.replication import ASK
@@ -36,6 +37,7 @@ class Study:
             ``initial_runs`` and ``seed`` if it takes them.
         distribution: The inputs' distribution, which then weighs the design and the answer. The
             bounds still say where runs may go.
+        candidates: An ``N x d`` table of the only points that may be run.
         replicates: How many times each point is run: a number, or `ASK`.
         gradients: Whether each run returns its gradient too. That needs replicates.
         initial_runs: The size of the Latin hypercube that comes first; ten per input by default.
@@ -52,6 +54,7 @@ class Study:
         model: str | Factory = "auto",
         criterion: str | Factory = "auto",
         distribution: Distributions | None = None,
+        candidates: Any = None,
         replicates: int | ASK = 1,
         gradients: bool = False,
         initial_runs: int | None = None,
@@ -66,17 +69,23 @@ class Study:
         self.above, self.distribution = above, distribution
         self.seed = secrets.randbits(31) if seed is None else as_count("seed", seed, 0)
         check_flag("gradients", gradients)
+        if replicates in (ASK, "ASK"):
+            raise TypeError("ASK needs the accuracy that you want: pass replicates=ASK(target).")
         if not isinstance(replicates, ASK):
             replicates = as_count("replicates", replicates)
         factory = model_factory(model, replicates, gradients)
         count = 10 * space.dim if initial_runs is None else as_count("initial_runs", initial_runs)
+        table = None if candidates is None else Candidates.of(space, candidates)
+        if table is not None and initial_runs is None:
+            count = min(count, max(len(table.X) // 2, 1))
         self._planner = Planner(
             space=space,
             threshold=self.threshold,
             distribution=distribution,
-            surrogate=Surrogate(factory, space.bounds, self.threshold),
-            criterion=criterion_factory(criterion, self.threshold),
-            initial_runs=count,
+            candidates=table,
+            surrogate=Surrogate(factory, space.bounds, self.threshold, self.seed),
+            criterion=criterion_factory(criterion, self.threshold, factory),
+            initial_runs=count if table is None else min(count, len(table.X)),
             replicates=replicates,
             gamma=None if gamma is None else as_probability("gamma", gamma),
             seed=self.seed,
@@ -84,6 +93,7 @@ class Study:
         self._planner.rehearse(gradients)
         self._start, none = self._planner.start, space.bounds[:0]
         self._pending = self._queue = none  # asked for; chosen, but not yet asked for
+        self._on_target: set[int] = set()  # the numbers of runs at which it has held, in a row
         self._results = Results(none, none[:, :1], none if gradients else None)
 
     @property
@@ -183,8 +193,10 @@ class Study:
         A study with ``gradients=True`` needs their ``n x d`` gradients too.
         """
         X, Y = self._space.rows(X, Y)
-        if (grad is None) != (self._results.grad is None):
-            raise ValueError("tell takes grad exactly if the study was made with gradients=True.")
+        if grad is None and self._results.grad is not None:
+            raise ValueError("The study was made with gradients=True, so pass the runs' grad too.")
+        if grad is not None and self._results.grad is None:
+            raise ValueError("The study was made without gradients=True, so leave grad out.")
         grad = None if grad is None else self._space.gradients(grad, X)
         self._pending = self._space.without(self._pending, X)
         self._results += Results(X, Y, grad)
@@ -208,7 +220,7 @@ class Study:
         """Run the simulator until the study has ``budget`` runs in all, and return the study.
 
         Pending points are run first, so the same call finishes an interrupted one. With `ASK`, it
-        stops early once `imse` meets the target.
+        stops early once `imse` has met the target three times in a row.
 
         Args:
             simulator: Maps one length-``d`` tensor to one number, or, with ``gradients=True``, to
@@ -233,7 +245,11 @@ class Study:
                 if not len(self._pending) and not len(self._queue):
                     if self._has_met(tolerance):
                         return self
-                    self._plan(self._planner.batch_size(batch_size, left))
+                    try:
+                        self._plan(self._planner.batch_size(batch_size, left))
+                    except CandidatesExhaustedError as error:
+                        warnings.warn(str(error), stacklevel=2)
+                        return self
                 if not len(self._pending):
                     self.ask(min(len(self._queue), left))
                 x = self._pending[0]
@@ -244,7 +260,7 @@ class Study:
                     raise
                 bar.update()
         goal = "the tolerance" if tolerance is not None else "the target of ASK"
-        has_goal = tolerance is not None or isinstance(self._planner.replicates, ASK)
+        has_goal = tolerance is not None or self._planner.target is not None
         if has_goal and not self._has_met(tolerance):
             warnings.warn(f"The budget of {budget} runs ended before {goal} was met.", stacklevel=2)
         return self
@@ -258,18 +274,21 @@ class Study:
                     f"it returned {returned!r}."
                 )
             returned, grad = returned
+        elif isinstance(returned, tuple) and len(returned) == 2:
+            raise TypeError("The simulator returned a pair. For gradients, pass gradients=True.")
         return as_number("The simulator's output", returned), grad
 
     def _has_met(self, tolerance: float | None) -> bool:
         """Whether the goal is reached: the ``tolerance`` if there is one, or else that of `ASK`."""
         planner, runs = self._planner, len(self._results)
         if tolerance is None:
-            rule = planner.replicates
-            if not isinstance(rule, ASK) or planner.missing(runs):
+            if planner.target is None or planner.missing(runs):
                 return False
-            # The planner's model comes first, because the next proposal needs it anyway.
-            rough = planner.average_variance(planner.surrogate.updated(self._results))
-            return rough <= rule.target and self.imse() <= rule.target
+            if runs not in self._on_target:
+                met = self.imse() <= planner.target
+                self._on_target = self._on_target | {runs} if met else set()
+            # A model of few points can be sure and wrong. Let two more choices test it.
+            return len(self._on_target) > 2
         # The start alone can leave a model sure and wrong. Let chosen runs test it first.
         if runs < 1.5 * planner.initial_runs * planner.first_replicates:
             return False

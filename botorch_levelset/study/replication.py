@@ -15,8 +15,8 @@ class ASK:
     """Wang's adaptive sequential kriging: run each point as often as the accuracy wanted needs.
 
     Pass it as a study's ``replicates``. A point of noise variance ``V`` gets ``n > V / target``
-    runs, which leaves its mean squared error below the target. The study stops once the average
-    posterior variance is below it too.
+    runs, which leaves its posterior variance below the target. A study of the whole surface stops
+    once the average posterior variance has stayed below it for two more choices.
 
     Args:
         target: The mean squared error wanted, in squared units of the output.

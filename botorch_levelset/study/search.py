@@ -39,17 +39,21 @@ def sees_no_contour(model: Model, threshold: float, space: Space, X: Tensor) -> 
 
 
 def best_batch(
-    criterion: AcquisitionFunction, space: Space, q: int, sites: Tensor, pending: Tensor, seed: int
+    criterion: AcquisitionFunction,
+    q: int,
+    sites: Tensor,
+    pending: Tensor,
+    repeats: bool,
+    *,
+    space: Space,
+    seed: int,
 ) -> Tensor:
-    """Choose ``q x d`` points one by one, each with the earlier ones pending.
-
-    A point may be a repeat if there are ``sites`` to repeat.
-    """
+    """Choose ``q x d`` points one by one, each with the earlier ones pending."""
     for step in range(q):
         if len(pending):
             criterion.set_X_pending(pending)
         point = _best_point(criterion, space, seed + step)
-        if len(sites):
+        if repeats:
             point = _or_a_repeat(criterion, space, point, torch.cat([sites, pending]))
         pending = torch.cat([pending, point])
     return pending[len(pending) - q :]
@@ -63,12 +67,9 @@ def _or_a_repeat(
     if not isinstance(criterion, Criterion):
         return point  # Nothing is known of its scale, or it keeps runs apart.
     nearest = space.distances(point, taken)[0].argsort(stable=True)[:NEIGHBOURS]
-    points, belief = torch.cat([point, taken[nearest]]).unsqueeze(-2), criterion.belief
+    points = torch.cat([point, taken[nearest]]).unsqueeze(-2)
     heights = criterion(points.double())
-    # Without noise a repeat teaches nothing, whatever a criterion says of the place.
-    noise = belief.noise(belief.at(points.unsqueeze(1))).flatten(1).mean(-1)
-    repeats = heights.masked_fill(noise < 1e4 * belief.resolution, -torch.inf)[1:]
-    return points[1 + repeats.argmax()] if repeats.max() >= heights[0] - AS_GOOD else point
+    return points[1 + heights[1:].argmax()] if heights[1:].max() >= heights[0] - AS_GOOD else point
 
 
 def _best_point(criterion: AcquisitionFunction, space: Space, seed: int) -> Tensor:

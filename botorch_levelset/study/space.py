@@ -68,17 +68,17 @@ class Space:
                     f"{value:g}, outside ({lower:g}, {upper:g}). Check the units and the order."
                 )
 
-    def points(self, X: Any) -> Tensor:
+    def points(self, X: Any, name: str = "X") -> Tensor:
         """Check one point or several, and return them as ``n x d``."""
-        X = self._tensor("X", X)
+        X = self._tensor(name, X)
         if X.shape == (self.dim,):
             X = X.unsqueeze(0)
         if X.dim() != 2 or X.shape[-1] != self.dim:
             raise ValueError(
-                f"X must have shape n x {self.dim}, one row for each run, but has shape "
+                f"{name} must have shape n x {self.dim}, one row for each run, but has shape "
                 f"{shape_of(X)}."
             )
-        check_finite("X", X)
+        check_finite(name, X)
         return X
 
     def rows(self, X: Any, Y: Any) -> tuple[Tensor, Tensor]:

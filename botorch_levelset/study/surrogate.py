@@ -11,7 +11,7 @@ from torch import Tensor
 
 from botorch_levelset._tensors import seeded
 from botorch_levelset.models.base import SiteGP
-from botorch_levelset.models.fitting import fit_model
+from botorch_levelset.models.fitting import SampledModel, fit_model
 from botorch_levelset.models.probit import ProbitGP, are_labels
 from botorch_levelset.study.choices import MODELS, Factory, build
 from botorch_levelset.study.results import Results
@@ -23,7 +23,10 @@ GROWTH = 1.1
 class Surrogate:
     """Makes models of a growing list of runs."""
 
-    def __init__(self, factory: Factory, bounds: Tensor, threshold: float | None) -> None:
+    def __init__(
+        self, factory: Factory, bounds: Tensor, threshold: float | None, seed: int
+    ) -> None:
+        self._seed = seed
         self._factory, self._bounds, self._threshold = factory, bounds, threshold
         self._anchor: Model | None = None  # the last scheduled fit
         self._anchor_size = 0
@@ -61,6 +64,8 @@ class Surrogate:
 
     def _is_due(self, old: Results, now: Results) -> bool:
         grown = len(now) >= GROWTH * len(old) or len(now.sites) >= GROWTH * len(old.sites)
+        # Particles are carried from step to step, which is all that fitting them takes.
+        grown |= isinstance(self._anchor, SampledModel) and len(now) > len(old)
         return grown or self._cut(now.Y) != self._cut(old.Y)
 
     def _cut(self, Y: Tensor) -> float | None:
@@ -78,6 +83,7 @@ class Surrogate:
         X, Y = results.X, results.Y
         offers = {
             "input_transform": Normalize(X.shape[-1], bounds=self._bounds),
+            "seed": self._seed,
             "train_grad": results.grad,
             "threshold": self._cut(Y),
             # Chosen runs make labels nearly separable, and Laplace's width would then draw the

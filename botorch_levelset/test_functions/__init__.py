@@ -6,6 +6,8 @@ from botorch_levelset.test_functions.stochastic import (
     CrossedSines,
     Griewank,
     MM1Queue,
+    NoisyCamel,
+    NoisyWave,
     Peaks,
 )
 from botorch_levelset.test_functions.surfaces import (
@@ -35,6 +37,8 @@ __all__ = [
     "Hartman6",
     "Hartmann3",
     "MM1Queue",
+    "NoisyCamel",
+    "NoisyWave",
     "OTLCircuit",
     "Peaks",
     "Piston",

@@ -158,3 +158,44 @@ class Griewank(_WithGradient):
     def _evaluate_true(self, X: Tensor) -> Tensor:
         a, b = X.unbind(-1)
         return 1 + (a**2 + b**2) / 4000 - a.cos() * (b / math.sqrt(2)).cos()
+
+
+# Huang and Wong.
+
+
+class _OnGrid(_Stochastic):
+    steps: tuple[int, ...]
+
+    @property
+    def grid(self) -> Tensor:
+        """The paper's candidates, which are also its test points."""
+        fractions = [
+            torch.arange(n + 1, device=self.bounds.device).to(self.bounds) / n for n in self.steps
+        ]
+        lower, upper = self.bounds
+        return torch.lerp(lower, upper, torch.cartesian_prod(*fractions).view(-1, self.dim))
+
+
+class NoisyWave(_OnGrid):
+    """Their example with one input: a wave on a steep slope, with noise from 0.1 to 2.1."""
+
+    ranges, steps = ((-1.5, 0),), (150,)
+
+    def _evaluate_true(self, X: Tensor) -> Tensor:
+        x = X[..., 0]
+        return 5 * (6 * math.pi * x).sin() / x.cos() + (x - 1) ** 4
+
+    def noise_variance(self, X: Tensor) -> Tensor:
+        return ((1.5 * math.pi * X[..., 0]).sin() + 1.1) ** 2
+
+
+class NoisyCamel(_OnGrid):
+    """Their example with two inputs: a six-hump camel under noise twice its size."""
+
+    ranges, steps = ((-2, 2), (-1, 1)), (20, 20)
+
+    def _evaluate_true(self, X: Tensor) -> Tensor:
+        return 10 * _camel(X) + 80
+
+    def noise_variance(self, X: Tensor) -> Tensor:
+        return (self.evaluate_true(X) + 10 * (math.pi / 6 * X.prod(-1)).sin()) ** 2 / 10

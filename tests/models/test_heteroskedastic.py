@@ -5,6 +5,7 @@ import torch
 from botorch.acquisition import qNegIntegratedPosteriorVariance
 from botorch.cross_validation import loo_cv
 from botorch.exceptions import UnsupportedError
+from botorch.sampling import SobolQMCNormalSampler
 from hetgpy.example_data import mcycle
 from torch.distributions import MultivariateNormal, kl_divergence
 
@@ -95,13 +96,29 @@ def test_noise_over_six_orders_of_magnitude(kind, runs):
 
 
 @BOTH
-@pytest.mark.parametrize("quiet_below", [0.5, 2.0])
-def test_identical_replicates(kind, quiet_below):
+def test_identical_replicates_everywhere_are_exact(kind):
     X = line(12).repeat(4, 1)
-    model = fit_model(kind(X, torch.sin(6 * X) + 0.3 * (quiet_below < X) * randn(48, 1)))
-    close(moments(model, X[:5])[0], torch.sin(6 * X[:5, 0]), 1e-3)
-    assert noise_at(model, X[:5]).max() < 1e-4
+    model = fit_model(kind(X, torch.sin(6 * X)))
+    close(moments(model, X)[0], torch.sin(6 * X[:, 0]), 1e-4)
+    assert noise_at(model, X).max() < 1e-6
     assert IMSE(model, line(2))(line(9)[:, None]).isfinite().all()
+
+
+@BOTH
+@pytest.mark.parametrize("seed", range(2))
+def test_replicates_that_tie_by_chance_are_not(kind, seed):
+    X, Z = line(20).repeat(10, 1), line(9)
+    model = fit_model(kind(X, (rand(200, 1, seed=seed) < 0.02 + 0.5 * X**2).to(X)))
+    mean, variance = moments(model, Z)
+    assert ((mean - 0.02 - 0.5 * Z[:, 0] ** 2).abs() < 4 * variance.sqrt()).all()
+    assert noise_at(model, Z).max() < 0.5
+
+
+def test_real_runs_update_the_noise_that_a_fantasy_holds():
+    model, x = HeteroskedasticGP(*spreading()), line(1)
+    fantasy = model.fantasize(x, SobolQMCNormalSampler(torch.Size([1])))
+    told = fantasy.condition_on_observations(x.repeat(9, 1), 9 * randn(9, 1))
+    assert noise_at(told, x) > 10 * noise_at(fantasy, x)
 
 
 @BOTH

@@ -199,3 +199,9 @@ def test_exact_runs_among_noisy_ones():
     quiet, loud = noise_at(KrigingGP(X, X, 0.3 * (X > 0.5).to(X)), line(2, 0.2, 0.8))
     assert quiet < 1e-4
     assert loud == pytest.approx(0.3, rel=0.1)
+
+
+def test_one_huge_variance_does_not_raise_the_others():
+    X = line(30)
+    Yvar = torch.where(X == 1, 10, 0.01 + 0 * X)
+    assert noise_at(KrigingGP(X, X, Yvar), X[:20]).max() < 0.03

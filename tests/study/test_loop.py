@@ -280,3 +280,10 @@ def test_a_pair_that_cannot_work_is_refused_before_any_run():
         Study(box(7), criterion="HSGPIMSE")
     with pytest.warns(UserWarning, match="ignores the distribution"):
         Study(box(), criterion="ESLOO", distribution=Normal(tensor([0.5, 0.5]), 0.1))
+
+
+def test_the_whole_start_can_be_cancelled():
+    study = Study(box(1), seed=0)
+    study.ask(10)
+    study.cancel()
+    assert study.ask(3).unique().numel() == 3

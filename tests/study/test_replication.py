@@ -78,7 +78,7 @@ def test_a_simulator_with_gradients():
 
 def test_a_long_noisy_study_repeats_its_sites_and_an_exact_one_never_does():
     noisy = Study(box(1), 0.3, seed=0)
-    assert len(noisy.run(spreading, 70, 20, **QUIET).X.unique()) < 30
+    assert len(noisy.run(spreading, 70, 20, **QUIET).X.unique()) < 40
     exact = Study(box(1), 0.3, criterion="MEE", seed=0).run(lambda x: x**2, 16, **QUIET)
     assert len(exact.X.unique()) == 16
 

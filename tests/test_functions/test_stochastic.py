@@ -1,7 +1,15 @@
 import pytest
 import torch
 
-from botorch_levelset.test_functions import Camel, CrossedSines, Griewank, MM1Queue, Peaks
+from botorch_levelset.test_functions import (
+    Camel,
+    CrossedSines,
+    Griewank,
+    MM1Queue,
+    NoisyCamel,
+    NoisyWave,
+    Peaks,
+)
 from tests.helpers import box, close, rand, tensor
 
 
@@ -37,3 +45,18 @@ def test_gradients_and_their_noise():
     Y, grad = problem.with_gradient(x.repeat(4000, 1))
     covariance = torch.cat([Y[:, None], grad], dim=-1).T.cov()
     close(covariance, 0.1 * problem.evaluate_true(x).abs() * torch.eye(3).to(x), 0.08)
+
+
+@pytest.mark.parametrize(
+    ("kind", "means", "variances", "points"),
+    [
+        (NoisyWave, (2.545401, 37.9177), (2.19835, 1.520588), 151),
+        (NoisyCamel, (80, 101.621), (640, 1116.923), 441),
+    ],
+)
+def test_huang_and_wongs_problems(kind, means, variances, points):
+    problem = kind().to(box())
+    X = torch.lerp(*problem.bounds, tensor([[0.5, 0.5], [0.13, 0.23]])[:, : problem.dim])
+    close(problem.evaluate_true(X), means, 1e-5)
+    close(problem.noise_variance(X), variances, 1e-5)
+    assert problem(problem.grid).shape == (points,)

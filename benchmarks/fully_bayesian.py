@@ -1,0 +1,162 @@
+"""Huang and Wong's designs, and the speed of the two samplers.
+
+    python benchmarks/fully_bayesian.py [wave] [camel] [samplers] [study]
+
+Each NUTS chain of the last two tables takes minutes.
+"""
+
+import contextlib
+import io
+import statistics
+import time
+import warnings
+from functools import partial
+
+import harness
+
+import hetgpy
+import numpy as np
+import torch
+from hetgpy.IMSE import Wij, crit_IMSPE
+from torch.distributions import Gamma, InverseGamma, Normal
+
+from botorch_levelset import Study, fit_model, maximin_latin_hypercube
+from botorch_levelset.models import FullyBayesianGP
+from botorch_levelset.test_functions import NoisyCamel, NoisyWave
+
+PROBLEMS = {"wave": (NoisyWave, 20, (20, 50, 100)), "camel": (NoisyCamel, 10, (20, 70, 150))}
+VARIANTS = {"LA-SIS": {}, "LA-EB": {"hyperparameters": "median"}, "LA-Homo": {"noise": "constant"}}
+PARTICLES = 30
+PAPER = {
+    "priors": {
+        "noise_mean": Normal(0.0, 0.5**0.5),
+        "outputscale": InverseGamma(1.0, 1.0),
+        "noise_outputscale": InverseGamma(2.0, 1.0),
+        "lengthscale": Gamma(2.0, 20.0),
+        "noise_lengthscale": Gamma(2.0, 20.0),
+    },
+    "input_transform": None,
+    "outcome_transform": None,
+}
+
+
+def start(problem, seed):
+    """16 evenly spaced points in one dimension, and a Latin hypercube of 21 on the grid in two."""
+    X = problem.grid[::10]
+    if problem.dim > 1:
+        X = maximin_latin_hypercube(problem.bounds, 21, seed)
+        X = problem.grid[torch.cdist(X, problem.grid).argmin(-1)]
+    return X, problem(X)
+
+
+def rmse(problem, mean):
+    return (mean - problem.evaluate_true(problem.grid)).square().mean().sqrt().item()
+
+
+def study_of(problem, seed, **options):
+    model, (X, Y) = (
+        partial(FullyBayesianGP, num_particles=PARTICLES, **options),
+        start(problem, seed),
+    )
+    study = Study(
+        problem.bounds, model=model, candidates=problem.grid, initial_runs=len(X), seed=seed
+    )
+    study.tell(X, Y)
+    return study
+
+
+def our_run(name, variant, seed):
+    kind, _, steps = PROBLEMS[name]
+    study, errors = study_of(problem := kind(seed), seed, **VARIANTS[variant]), []
+    for budget in [len(study.X) + step for step in steps]:
+        model = study.run(problem, budget, progress=False).model
+        errors.append(rmse(problem, model.posterior(problem.grid[:, None]).mean.flatten()))
+    return errors
+
+
+def hetgpy_run(name, seed):
+    """IMSPE on the same grid. The model is updated at each step, and fitted afresh every tenth."""
+    kind, _, steps = PROBLEMS[name]
+    problem, errors = kind(seed), []
+    lower, width = problem.bounds[0], problem.bounds.diff(dim=0)
+    (X, Y), grid = start(problem, seed), ((problem.grid - lower) / width).numpy()
+    U, Y = ((X - lower) / width).numpy(), Y.numpy()
+    for step in range(steps[-1] + 1):
+        if step % 10 == 0:
+            model = hetgpy.hetGP()
+            model.mle(U, Y, covtype="Gaussian", settings={"checkHom": False})
+        else:
+            model.update(U[-1:], Y[-1:], maxit=5)
+        if step in steps:
+            errors.append(rmse(problem, torch.tensor(model.predict(grid)["mean"])))
+        known = Wij(model.X0, theta=model.theta, type=model.covtype)
+        best = np.argmin([crit_IMSPE(u[None], model, Wijs=known).item() for u in grid])
+        U, Y = np.vstack([U, grid[best]]), np.append(Y, problem(problem.grid[best]))
+    return errors
+
+
+def design_rows(name):
+    _, count, steps = PROBLEMS[name]
+    for design in ("LA-SIS", "hetGPy", "LA-Homo", "LA-EB"):
+        run = (hetgpy_run, name) if design == "hetGPy" else (our_run, name, design)
+        with contextlib.redirect_stdout(io.StringIO()):
+            runs = [harness.stored(*run, seed) for seed in range(100, 100 + count)]
+        columns = zip(steps, zip(*runs, strict=True), strict=True)
+        yield {"Design": design, **{f"Step {n}": harness.mean_and_error(e) for n, e in columns}}
+
+
+def seconds(function):
+    begin = time.process_time()
+    function()
+    return time.process_time() - begin
+
+
+def sampler_rows():
+    """A cold fit to the start of the example, with the paper's priors."""
+    X, Y = start(NoisyWave(0), 0)
+    model = partial(FullyBayesianGP, X, Y[:, None], **PAPER)
+    nuts = seconds(lambda: fit_model(model(sampler="nuts", num_particles=PARTICLES)))
+    for count in (PARTICLES, 128):
+        smc = seconds(lambda count=count: fit_model(model(num_particles=count)))
+        yield {
+            "Particles": count,
+            "SMC": f"{smc:.1f} s",
+            "NUTS": f"{nuts:.0f} s",
+            "Ratio": f"{nuts / smc:.0f} x",
+        }
+
+
+def study_rows():
+    """Time the whole study by SMC, and NUTS at two of the steps where it was rejuvenated."""
+    problem, rejuvenated = NoisyWave(0), []
+    study = study_of(problem, 0, **PAPER)
+
+    def run():
+        count = 0
+        for budget in range(16, 117):
+            model = study.run(problem, budget, progress=False).model
+            if count < (count := model.diagnostics().rejuvenations):
+                rejuvenated.append(model)
+
+    def chain(earlier):
+        X, Y = (rows[: len(earlier.data.X) + 1] for rows in (study.X, study.Y))
+        model = FullyBayesianGP(
+            X, Y, sampler="nuts", num_particles=PARTICLES, ess_threshold=1, **PAPER
+        )
+        return seconds(lambda: fit_model(model, warm_start=earlier))
+
+    smc = seconds(run)
+    each = statistics.fmean(chain(rejuvenated[len(rejuvenated) * k // 4]) for k in (1, 3))
+    yield {
+        "SMC study": f"{smc:.0f} s",
+        "Rejuvenations": len(rejuvenated),
+        "One by NUTS": f"{each:.0f} s",
+        "NUTS study, extrapolated": f"{each * len(rejuvenated) / 60:.0f} min",
+        "Ratio": f"{each * len(rejuvenated) / smc:.0f} x",
+    }
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    tables = {name: partial(design_rows, name) for name in PROBLEMS}
+    harness.main(**tables, samplers=sampler_rows, study=study_rows)

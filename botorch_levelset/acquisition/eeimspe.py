@@ -1,0 +1,95 @@
+"""The integrated variance of a mixture of particles (Huang and Wong)."""
+
+from botorch.models.model import Model
+from torch import Tensor
+
+from botorch_levelset.acquisition.base import signed_log
+from botorch_levelset.acquisition.contour_integrated import near_contour
+from botorch_levelset.acquisition.imse import IMSE
+from botorch_levelset.acquisition.look_ahead import PendingBelief, Replication, Runs, present
+from botorch_levelset.belief import Points, belief_of
+from botorch_levelset.inference.linalg import dot, whiten
+from botorch_levelset.integration import Distributions, Measure, Sample
+
+
+class EEIMSPE(IMSE):
+    """The fall of the average predictive variance, within and between particles: (6) to (10).
+
+    The runs are believed to return today's posterior mean ``y``, and the weights ``w_i`` stay as
+    they are. Particle ``i`` loses the variance ``c_i(z, X) A_i^-1 c_i(X, z)``, and its mean moves
+    by ``c_i(z, X) A_i^-1 (y - m_i(X))``. The value is the average over ``z`` of::
+
+        sum_i w_i fall_i(z) + Var_w(m_i(z)) - Var_w(moved m_i(z))
+
+    The noise at ``z`` is the same before and after, so it cancels.
+    With one particle this is `IMSE`.
+
+    Args:
+        threshold: Weigh each ``z`` also by the probability that its side of this level is mistaken.
+
+    The other arguments are those of `IMSE`.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        bounds: Tensor | None = None,
+        *,
+        threshold: float | None = None,
+        distribution: Distributions | None = None,
+        integration_points: Tensor | None = None,
+        weights: Tensor | None = None,
+        num_points: int | None = None,
+        X_pending: Tensor | None = None,
+        replicates: Replication = 1,
+        seed: int = 0,
+    ) -> None:
+        self.level = None if threshold is None else belief_of(model).level(threshold)
+        super().__init__(
+            model,
+            bounds,
+            distribution=distribution,
+            integration_points=integration_points,
+            weights=weights,
+            num_points=512 if num_points is None and threshold is not None else num_points,
+            replicates=replicates,
+            seed=seed,
+        )
+        if self.level is not None and self.integration_points is not None:
+            log_doubt = self.belief.log_doubt(self.integration_points, self.level)
+            self.weights = (self.weights.log() + log_doubt).softmax(0)
+        self.set_X_pending(X_pending)
+
+    def _draw(self, measure: Measure, count: int, seed: int) -> Sample:
+        if self.level is None:
+            return super()._draw(measure, count, seed)
+        return near_contour(self.belief, self.level, measure, count, seed)
+
+    def _deviation(self, points: Points) -> Tensor:
+        """Return each particle's mean, once the pending runs are in, less today's average."""
+        mean = present(points).mean
+        deviation = mean - (self.belief.weights @ mean).unsqueeze(-2)
+        if present(points) is points:
+            return deviation
+        assert isinstance(self._ahead, PendingBelief)
+        return deviation + dot(points.cache.explained, self._surprise(self._ahead.runs))
+
+    def _surprise(self, runs: Runs) -> Tensor:
+        """Return ``L_i^-1 (y - m_i(X))``."""
+        return -whiten(runs.root, self._deviation(runs.outputs).unsqueeze(-2)).squeeze(-2)
+
+    def _prepare(self) -> None:
+        super()._prepare()
+        if len(self.belief.weights) > 1:
+            deviation = self._deviation(self._targets)
+            self._spread = deviation - self.belief.weights @ deviation
+
+    def _log_value(self, runs: Runs) -> Tensor:
+        w = self.belief.weights
+        if len(w) == 1:
+            return super()._log_value(runs)
+        explained = runs.explained(self._targets)  # b x P x q x M
+        shift = (self._surprise(runs).unsqueeze(-1) * explained).sum(-2)
+        within = explained.square().sum(-2) - shift * (shift + 2 * self._spread)
+        # The means can also move apart, so the gain may be negative.
+        return signed_log((w @ within + (w @ shift).square()) @ self.weights, 0.0)

@@ -1,0 +1,67 @@
+"""Hamiltonian moves of many particles at once, tuned from the particles themselves."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from botorch_levelset.inference.dual_gp import LogDensity
+
+LEAPFROGS = 10
+ACCEPTANCE = 0.7
+"""The step size is steered towards this chance of acceptance."""
+
+
+class Moved(NamedTuple):
+    positions: Tensor
+    step: float
+    acceptance: float
+
+
+def _evaluate(density: LogDensity, positions: Tensor) -> tuple[Tensor, Tensor]:
+    with torch.enable_grad():
+        positions = positions.detach().requires_grad_()
+        value = density(positions)
+        (slope,) = torch.autograd.grad(value.sum(), positions)
+    return value.detach(), slope.nan_to_num(0, 0, 0).clamp(-1e100, 1e100)
+
+
+def _metric_root(slopes: Tensor) -> Tensor:
+    """Return ``S``, with ``S S^T`` the inverse of the mean curvature, which is ``E[g g^T]``."""
+    pull = slopes.square().mean(0).sqrt().clamp_min(1e-8)
+    unit, identity = slopes / pull, torch.ones_like(pull).diag()
+    # Shrunk towards its diagonal, as there may be fewer slopes than coordinates.
+    root = torch.linalg.cholesky((unit.mT @ unit + len(pull) * identity) / sum(slopes.shape))
+    return torch.linalg.solve_triangular(root.mT, identity, upper=True) / pull.unsqueeze(-1)
+
+
+def move(density: LogDensity, positions: Tensor, step: float, moves: int) -> Moved:
+    """Make ``moves`` transitions that each leave the density as it is."""
+    value, slope = _evaluate(density, positions)
+    slopes, rates = [slope], []
+    for _ in range(moves):
+        S = _metric_root(torch.cat(slopes))
+        # Each particle has its own step, so that one in a narrow place gets to move too.
+        size = step * (1.6 * torch.rand_like(positions[:, :1]) - 1).exp()
+        momentum = torch.randn_like(positions)
+        energy = momentum.square().sum(-1) / 2 - value
+        trial, trial_slope, path = positions, slope, []
+        for _ in range(LEAPFROGS):
+            momentum = momentum + size / 2 * (trial_slope @ S)
+            trial = trial + size * (momentum @ S.mT)
+            trial_value, trial_slope = _evaluate(density, trial)
+            momentum = momentum + size / 2 * (trial_slope @ S)
+            path.append(trial_slope)
+        gain = energy - (momentum.square().sum(-1) / 2 - trial_value)
+        chance = gain.clamp_max(0).exp().nan_to_num(0)
+        taken = torch.rand_like(chance) < chance
+        slopes += [each[taken] for each in path[1::2]]
+        positions = trial.where(taken.unsqueeze(-1), positions)
+        value, slope = (
+            trial_value.where(taken, value),
+            trial_slope.where(taken.unsqueeze(-1), slope),
+        )
+        rates.append(float(chance.mean()))
+        step *= math.exp(1.5 * (rates[-1] - ACCEPTANCE))
+    return Moved(positions, step, sum(rates) / moves)

@@ -1,16 +1,18 @@
 """Huang and Wong's designs, and the speed of the two samplers.
 
-    python benchmarks/fully_bayesian.py [wave] [camel] [samplers] [study]
+    python benchmarks/fully_bayesian.py [wave] [camel] [smc] [nuts] [study]
 
 Each NUTS chain of the last two tables takes minutes.
 """
 
 import contextlib
 import io
+import json
 import statistics
 import time
 import warnings
 from functools import partial
+from pathlib import Path
 
 import harness
 
@@ -27,6 +29,7 @@ from botorch_levelset.test_functions import NoisyCamel, NoisyWave
 PROBLEMS = {"wave": (NoisyWave, 20, (20, 50, 100)), "camel": (NoisyCamel, 10, (20, 70, 150))}
 VARIANTS = {"LA-SIS": {}, "LA-EB": {"hyperparameters": "median"}, "LA-Homo": {"noise": "constant"}}
 PARTICLES = 30
+SHORT_CHAIN = (100, 256)  # for the many chains of rows that come one by one
 PAPER = {
     "priors": {
         "noise_mean": Normal(0.0, 0.5**0.5),
@@ -84,7 +87,7 @@ def hetgpy_run(name, seed):
     for step in range(steps[-1] + 1):
         if step % 10 == 0:
             model = hetgpy.hetGP()
-            model.mle(U, Y, covtype="Gaussian", settings={"checkHom": False})
+            model.mle(U, Y, covtype="Gaussian")
         else:
             model.update(U[-1:], Y[-1:], maxit=5)
         if step in steps:
@@ -111,18 +114,39 @@ def seconds(function):
     return time.process_time() - begin
 
 
-def sampler_rows():
-    """A cold fit to the start of the example, with the paper's priors."""
-    X, Y = start(NoisyWave(0), 0)
-    model = partial(FullyBayesianGP, X, Y[:, None], **PAPER)
-    nuts = seconds(lambda: fit_model(model(sampler="nuts", num_particles=PARTICLES)))
-    for count in (PARTICLES, 128):
-        smc = seconds(lambda count=count: fit_model(model(num_particles=count)))
+def reference_run(sampler, first, seed):
+    """Fit the first rows of the reference's data, add the others one by one, and compare."""
+    reference = json.loads(Path(__file__).with_name("wave_posterior.json").read_text())
+    X, Y, Z, mean, std = (
+        torch.tensor(reference[key], dtype=torch.float64)[:, None]
+        for key in ("x", "y", "test_x", "f_mean", "f_sd")
+    )
+    options = {"chain": SHORT_CHAIN} if sampler == "nuts" and first < len(X) else {}
+    begin = time.process_time()
+    model = FullyBayesianGP(X[:first], Y[:first], sampler=sampler, seed=seed, **options, **PAPER)
+    for row in range(first, len(X)):
+        model = fit_model(model).condition_on_observations(X[row, None], Y[row, None])
+    posterior, took = model.posterior(Z), time.process_time() - begin
+    medians = {name: table[1].item() for name, table in model.diagnostics().quantiles.items()}
+    return {
+        "error": ((posterior.mean - mean) / std).square().mean().sqrt().item(),
+        "sd": (posterior.variance.sqrt() / std - 1).abs().max().item(),
+        "inside": all(a <= medians[k] <= b for k, (a, _, b) in reference["quantiles"].items()),
+        "seconds": took,
+    }
+
+
+def reference_rows(sampler, seeds):
+    for first in (50, 16):
+        runs = [harness.stored(reference_run, sampler, first, seed) for seed in seeds]
         yield {
-            "Particles": count,
-            "SMC": f"{smc:.1f} s",
-            "NUTS": f"{nuts:.0f} s",
-            "Ratio": f"{nuts / smc:.0f} x",
+            "Sampler": sampler,
+            "Rows": "at once" if first == 50 else "34 one by one",
+            "Seeds": len(runs),
+            "Worst error of the mean": f"{max(run['error'] for run in runs):.2f}",
+            "Worst error of an sd": ", ".join(f"{run['sd']:.0%}" for run in runs),
+            "Medians inside": f"{sum(run['inside'] for run in runs)} of {len(runs)}",
+            "Time": f"{statistics.median(run['seconds'] for run in runs):.0f} s",
         }
 
 
@@ -159,4 +183,8 @@ def study_rows():
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     tables = {name: partial(design_rows, name) for name in PROBLEMS}
-    harness.main(**tables, samplers=sampler_rows, study=study_rows)
+    smc, nuts = (
+        partial(reference_rows, "smc", range(100, 105)),
+        partial(reference_rows, "nuts", [100]),
+    )
+    harness.main(**tables, smc=smc, nuts=nuts, study=study_rows)

@@ -12,7 +12,7 @@ from functools import cached_property, partial
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, Transform, biject_to
+from torch.distributions import Distribution, ExpTransform, Transform, biject_to, constraints
 
 from botorch_levelset.inference.linalg import JITTER, log_diagonal, times, with_gradients
 from botorch_levelset.inference.replicates import Replicates
@@ -55,7 +55,10 @@ class DualGP:
 
     @cached_property
     def _transforms(self) -> list[Transform]:
-        return [biject_to(prior.support) for prior in self.priors.values()]
+        # For the half line, biject_to composes the exponential with a slow identity.
+        half_lines = constraints.positive, constraints.nonnegative
+        supports = [prior.support for prior in self.priors.values()]
+        return [ExpTransform() if each in half_lines else biject_to(each) for each in supports]
 
     @property
     def hyper_count(self) -> int:

@@ -33,5 +33,5 @@ def at_median(model: DualGP, particles: Particles) -> Particles:
         return torch.cat([median.expand(len(z), -1), z], dim=-1)
 
     start = replace(particles, positions=z)
-    moved = by_moves(lambda z: model.log_density(with_median(z), sites), start, moves=2)
+    moved = by_moves(lambda z: model.log_density(with_median(z), sites), start, moves=1)
     return replace(moved, positions=with_median(moved.positions))

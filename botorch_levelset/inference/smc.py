@@ -13,7 +13,7 @@ from botorch_levelset.inference import hamiltonian
 from botorch_levelset.inference.dual_gp import DualGP, LogDensity
 from botorch_levelset.inference.replicates import Replicates
 
-MOVES = 3
+MOVES = 2
 LEAST_ESS = 0.5
 """Rows that would leave a smaller share of effective particles are let in by degrees."""
 MOST_STAGES = 100
@@ -120,7 +120,7 @@ def absorb(
         particles = by_moves(tempered(power), particles, moves=1)
     if stage or not known or particles.ess <= threshold * count * (1 + 1e-12):
         # After stages with one move each, it takes more to forget where the particles came from.
-        moves = MOVES * min(1 + stage // 4, 3)
+        moves = MOVES * min(1 + stage // 3, 5)
         particles = (nuts or partial(by_moves, moves=moves))(tempered(1.0), particles)
     return replace(particles, rows=len(model.y))
 

@@ -33,10 +33,12 @@ def particle_priors(
             raise ValueError(f"priors has the unknown key {name!r}. Use {', '.join(priors)}.")
         _check(name, prior, d)
         priors[name] = prior
-    return {
-        name: prior if prior.batch_shape == _shape(name, d) else prior.expand(_shape(name, d))
-        for name, prior in list(priors.items())[: 5 if latent else 3]
+    used = {
+        name: priors[name].expand(_shape(name, d)) for name in list(priors)[: 5 if latent else 3]
     }
+    for prior in used.values():  # A sampler keeps to the support, and the check is half the cost.
+        prior._validate_args = False
+    return used
 
 
 def _shape(name: str, d: int) -> torch.Size:

@@ -68,9 +68,7 @@ class Candidates:
             try:
                 X = self.allowed(torch.cat([sites, ahead]), repeats)
             except CandidatesExhaustedError:
-                if len(chosen):
-                    break
-                raise
+                break
             if len(ahead):
                 criterion.set_X_pending(ahead)
             with torch.no_grad():

@@ -130,6 +130,8 @@ class Planner:
                 search = partial(self.candidates.best)
             pending = torch.cat([pending, X])
             X = torch.cat([X, search(criterion, q - len(X), results.sites, pending, repeats)])
+        if not len(X):
+            self._gaps(taken, q, seed, repeats)  # Says that the candidates have run out.
         counts = (
             replicates if isinstance(replicates, int) else replicates.counts(belief_of(model), X)
         )

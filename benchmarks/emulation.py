@@ -94,12 +94,12 @@ def zhu_li_run(name, criterion, seed):
         gamma=0.25,
         seed=seed,
     )
-    return rmse(study.run(problem, budget, 10), problem)
+    return rmse(study.run(problem, budget, 10, progress=False), problem)
 
 
 def zhu_li_row(name):
     start, budget = EXPERIMENTS[name][2]
-    seeds = SEEDS[: 1 if budget > 500 else 3]
+    seeds = SEEDS[: 3 if name.startswith("f1") else 1]
     row = {"Problem": name, "Runs": f"{start} to {budget}", "Seeds": len(seeds)}
     for label, criterion in (("Latin hypercube", None), ("`HSGPIMSE`", "HSGPIMSE")):
         errors = [harness.stored(zhu_li_run, name, criterion, seed) for seed in seeds]

@@ -151,7 +151,7 @@ def reference_rows(sampler, seeds):
 
 
 def study_rows():
-    """Time the whole study by SMC, and NUTS at two of the steps where it was rejuvenated."""
+    """Time the whole study by SMC, and NUTS at two rejuvenations of its cheaper first half."""
     problem, rejuvenated = NoisyWave(0), []
     study = study_of(problem, 0, **PAPER)
 
@@ -170,7 +170,7 @@ def study_rows():
         return seconds(lambda: fit_model(model, warm_start=earlier))
 
     smc = seconds(run)
-    each = statistics.fmean(chain(rejuvenated[len(rejuvenated) * k // 4]) for k in (1, 3))
+    each = statistics.fmean(chain(rejuvenated[len(rejuvenated) * k // 4]) for k in (1, 2))
     yield {
         "SMC study": f"{smc:.0f} s",
         "Rejuvenations": len(rejuvenated),

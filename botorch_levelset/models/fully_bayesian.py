@@ -80,7 +80,7 @@ class FullyBayesianGP(SampledModel):
         outcome_transform: OutcomeTransform | None = DEFAULT,
         *,
         hyperparameters: str = "posterior",
-        num_particles: int = 128,
+        num_particles: int = 256,
         ess_threshold: float = 0.8,
         chain: tuple[int, int] = (2000, 3000),
         seed: int = 0,

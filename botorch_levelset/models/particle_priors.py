@@ -7,8 +7,6 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, LogNormal, Normal, constraints
 
-from botorch_levelset.models import defaults
-
 
 def particle_priors(
     given: Mapping[str, Distribution] | None, X: Tensor, latent: bool
@@ -18,12 +16,12 @@ def particle_priors(
     The defaults are for inputs in the unit cube and standardised outputs.
     """
     d, one = X.shape[-1], X.new_ones((), dtype=torch.float64)
-    lengthscale = LogNormal(one * math.log(0.25 * math.sqrt(d)), one)
+    lengthscale = LogNormal(one * math.log(0.4 * math.sqrt(d)), one)
     priors = {
-        "noise_mean": Normal(one * math.log(defaults.NOISE), 2.5 * one),
+        "noise_mean": Normal(one * math.log(0.2), 2 * one),
         "outputscale": LogNormal(0 * one, 1.5 * one),
         "lengthscale": lengthscale,
-        "noise_outputscale": LogNormal(0 * one, one),
+        "noise_outputscale": LogNormal(-0.5 * one, one),
         "noise_lengthscale": lengthscale,
     }
     if given is not None and not isinstance(given, Mapping):

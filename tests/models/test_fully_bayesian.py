@@ -70,17 +70,18 @@ def test_the_density_is_that_of_all_rows_and_has_the_right_gradient(kernel, nois
 def test_the_posterior_is_that_of_importance_sampling_from_the_prior(way):
     (X, Y), Z = wave(8), line(7, 0.05, 0.95)
     noise, options = (
-        ("constant", {"sampler": "nuts", "chain": (60, 128)}) if way == "nuts" else ("latent", {})
+        ("constant", {"sampler": "nuts", "chain": (50, 128)}) if way == "nuts" else ("latent", {})
     )
     exact = FullyBayesianGP(X, Y, noise, **RAW)
     target = exact._target()
     draws = smc.Particles.equal(target.draw(20_000))
     before, after = (target.log_density(draws.positions, target.sites(0, p)) for p in (0, 1))
     exact._particles = smc.Particles(draws.positions, (after - before).softmax(0), rows=8)
+    options["num_particles"] = 128
     first = 4 if way == "one by one" else 8
     model = fit_model(FullyBayesianGP(X[:first], Y[:first], noise, **RAW, **options))
     for n in range(first + 1, 9):
-        model = fit_model(FullyBayesianGP(X[:n], Y[:n], **RAW), warm_start=model)
+        model = fit_model(FullyBayesianGP(X[:n], Y[:n], **RAW, **options), warm_start=model)
     (mean, variance), (true_mean, true_variance) = moments(model, Z), moments(exact, Z)
     assert ((mean - true_mean).square() / true_variance).mean().sqrt() < 0.15
     assert ((variance / true_variance).sqrt() - 1).abs().max() < 0.25

@@ -42,11 +42,17 @@ def exact_kriging(train_X, train_Y, input_transform, **options):
 
 
 def mohammadi_run(name, criterion, q, seed):
-    """From 3 d runs to 30 d, with the default model."""
+    """From 3 d runs to 30 d, with a learned, constant noise."""
     problem = getattr(test_functions, name)()
     budget = 30 * problem.dim
     start = budget if criterion is None else 3 * problem.dim
-    study = Study(problem.bounds, criterion=criterion or "auto", initial_runs=start, seed=seed)
+    study = Study(
+        problem.bounds,
+        model="KrigingGP",
+        criterion=criterion or "auto",
+        initial_runs=start,
+        seed=seed,
+    )
     return rmse(study.run(problem, budget, q, progress=False), problem)
 
 

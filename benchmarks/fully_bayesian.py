@@ -87,7 +87,7 @@ def hetgpy_run(name, seed):
     for step in range(steps[-1] + 1):
         if step % 10 == 0:
             model = hetgpy.hetGP()
-            model.mle(U, Y, covtype="Gaussian")
+            model.mle(U, Y, covtype="Gaussian", settings={"checkHom": False})
         else:
             model.update(U[-1:], Y[-1:], maxit=5)
         if step in steps:

@@ -11,8 +11,9 @@ import harness
 
 import hetgpy
 import torch
+from botorch.models import SingleTaskGP
+from botorch.models.transforms import Normalize
 from hetgpy.example_data import mcycle
-from speed import fit_single_task
 
 from botorch_levelset import fit_model
 from botorch_levelset.models import HeteroskedasticGP
@@ -22,11 +23,16 @@ SEEDS = range(100, 110)
 
 def from_posterior(fit):
     def predict(X, Y, Z):
+        model = fit(X, Y)
         with torch.no_grad():
-            posterior = fit(X, Y).posterior(Z.unsqueeze(1), observation_noise=True)
+            posterior = model.posterior(Z.unsqueeze(1), observation_noise=True)
             return posterior.mean.flatten(), posterior.variance.flatten()
 
     return predict
+
+
+def single_task(X, Y):
+    return fit_model(SingleTaskGP(X, Y, input_transform=Normalize(X.shape[-1])))
 
 
 def by_hetgpy(covtype, X, Y, Z):
@@ -50,9 +56,9 @@ def log_loss(mean, variance, truth, true_variance=0.0):
 
 def motorcycle_rows():
     X, Y = (torch.tensor(mcycle()[key]).double().view(-1, 1) for key in ("times", "accel"))
-    X, fold = (X - X.min()) / (X.max() - X.min()), torch.arange(len(X)) % 10
+    fold = torch.arange(len(X)) % 10
     losses = {}
-    for name, predict in (MODELS | {"`SingleTaskGP`": from_posterior(fit_single_task)}).items():
+    for name, predict in (MODELS | {"`SingleTaskGP`": from_posterior(single_task)}).items():
         losses[name] = torch.cat(
             [
                 log_loss(*predict(X[fold != k], Y[fold != k], X[fold == k]), Y[fold == k, 0])

@@ -4,14 +4,16 @@ from botorch_levelset.belief import Belief, belief_of
 from botorch_levelset.belief.leave_one_out import LeaveOneOut, leave_one_out
 from botorch_levelset.level_set import LevelSet, Region, UnresolvedWarning, Volume
 from botorch_levelset.models.fitting import fit_model
-from botorch_levelset.study import ASK, Study, maximin_latin_hypercube
+from botorch_levelset.study import ASK, Range, StorageError, Study, maximin_latin_hypercube
 
 __all__ = [
     "ASK",
     "Belief",
     "LeaveOneOut",
     "LevelSet",
+    "Range",
     "Region",
+    "StorageError",
     "Study",
     "UnresolvedWarning",
     "Volume",

@@ -2,11 +2,12 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from copy import deepcopy
+from copy import copy, deepcopy
 from typing import TypeVar
 
 import torch
 from torch import Tensor
+from torch.distributions import Distribution
 from torch.nn import Module
 
 ModuleT = TypeVar("ModuleT", bound=Module)
@@ -65,6 +66,18 @@ def exact_distances(A: Tensor, B: Tensor) -> Tensor:
 def frozen_copy(module: ModuleT) -> ModuleT:
     """Copy a module in float64, so that later changes to the original do not reach it."""
     return deepcopy(module).double().eval().requires_grad_(False)
+
+
+def unchecked(distribution: Distribution) -> Distribution:
+    """Return a float64 copy whose ``log_prob`` does not raise outside the support."""
+    distribution = copy(distribution)
+    distribution._validate_args = False
+    for name, value in vars(distribution).items():
+        if isinstance(value, Distribution):
+            vars(distribution)[name] = unchecked(value)
+        elif isinstance(value, Tensor) and value.is_floating_point():
+            vars(distribution)[name] = value.detach().double()
+    return distribution
 
 
 def sobol(count: int, like: Tensor, seed: int, dim: int | None = None) -> Tensor:

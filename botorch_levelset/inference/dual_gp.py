@@ -64,19 +64,15 @@ class DualGP:
     def hyper_count(self) -> int:
         return sum(self._sizes)
 
-    def size(self, rows: int) -> int:
-        """Return the length of a position for the first ``rows`` rows."""
-        return self.hyper_count + self.latent * int((self.replicates.first_row < rows).sum())
-
     def draw(self, count: int) -> Tensor:
         """Draw positions from the prior."""
         pairs = zip(self.priors.values(), self._transforms, strict=True)
         raw = [transform.inv(prior.sample((count,)).double()) for prior, transform in pairs]
-        return self.extended(torch.cat(raw, dim=-1).clamp(-30, 30).to(self.y))
+        return self.extended(torch.cat(raw, dim=-1).clamp(-200, 200).to(self.y))
 
     def extended(self, positions: Tensor) -> Tensor:
         """Draw the noise of the sites that the positions do not cover yet, given the others'."""
-        missing = self.size(len(self.y)) - positions.shape[-1]
+        missing = self.hyper_count + self.latent * len(self.inputs) - positions.shape[-1]
         return torch.cat([positions, positions.new_empty(len(positions), missing).normal_()], -1)
 
     def hyperparameters(self, positions: Tensor) -> dict[str, Tensor]:
@@ -135,7 +131,7 @@ class DualGP:
 
     def log_density(self, positions: Tensor, sites: Sites) -> Tensor:
         """Return the log prior plus the log likelihood, with the mean integrated out."""
-        sane = (positions.detach().abs() < 40).all(-1, keepdim=True)  # A trajectory can blow up.
+        sane = (positions.detach().abs() < 230).all(-1, keepdim=True)  # A trajectory can blow up.
         positions = positions.where(sane, 0)
         theta = self.hyperparameters(positions)
         raw = positions[:, : self.hyper_count].split(self._sizes, dim=-1)

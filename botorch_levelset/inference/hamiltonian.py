@@ -1,6 +1,7 @@
 """Hamiltonian moves of many particles at once, tuned from the particles themselves."""
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -29,34 +30,46 @@ def _evaluate(density: LogDensity, positions: Tensor) -> tuple[Tensor, Tensor]:
 
 def _metric_root(slopes: Tensor) -> Tensor:
     """Return ``S``, with ``S S^T`` the inverse of the mean curvature, which is ``E[g g^T]``."""
-    pull = slopes.square().mean(0).sqrt().clamp_min(1e-8)
+    # One more slope of size one, as under the prior of z, so that very few still give a metric.
+    pull = ((slopes.square().sum(0) + 1) / (len(slopes) + 1)).sqrt()
     unit, identity = slopes / pull, torch.ones_like(pull).diag()
     # Shrunk towards its diagonal, as there may be fewer slopes than coordinates.
     root = torch.linalg.cholesky((unit.mT @ unit + len(pull) * identity) / sum(slopes.shape))
     return torch.linalg.solve_triangular(root.mT, identity, upper=True) / pull.unsqueeze(-1)
 
 
+def _by_half(matrices: list[Tensor], rows: Tensor) -> Tensor:
+    half = len(rows) // 2
+    return torch.cat([rows[:half] @ matrices[0], rows[half:] @ matrices[1]])
+
+
 def move(density: LogDensity, positions: Tensor, step: float, moves: int) -> Moved:
     """Make ``moves`` transitions that each leave the density as it is."""
     value, slope = _evaluate(density, positions)
-    slopes, rates = [slope], []
+    # A metric made from a particle's own slopes would shrink the sample. So each half of the
+    # particles uses the other's. Resampling leaves copies next to each other, in one half.
+    first = torch.arange(len(positions), device=positions.device) < len(positions) // 2
+    slopes, owners, rates = [slope], [first], []
     for _ in range(moves):
-        S = _metric_root(torch.cat(slopes))
+        seen, by_first = torch.cat(slopes), torch.cat(owners)
+        roots = _metric_root(seen[~by_first]), _metric_root(seen[by_first])
+        kick, drift = (partial(_by_half, [S.mT if turn else S for S in roots]) for turn in (0, 1))
         # Each particle has its own step, so that one in a narrow place gets to move too.
         size = step * (1.6 * torch.rand_like(positions[:, :1]) - 1).exp()
         momentum = torch.randn_like(positions)
         energy = momentum.square().sum(-1) / 2 - value
         trial, trial_slope, path = positions, slope, []
         for _ in range(LEAPFROGS):
-            momentum = momentum + size / 2 * (trial_slope @ S)
-            trial = trial + size * (momentum @ S.mT)
+            momentum = momentum + size / 2 * kick(trial_slope)
+            trial = trial + size * drift(momentum)
             trial_value, trial_slope = _evaluate(density, trial)
-            momentum = momentum + size / 2 * (trial_slope @ S)
+            momentum = momentum + size / 2 * kick(trial_slope)
             path.append(trial_slope)
         gain = energy - (momentum.square().sum(-1) / 2 - trial_value)
         chance = gain.clamp_max(0).exp().nan_to_num(0)
         taken = torch.rand_like(chance) < chance
         slopes += [each[taken] for each in path[1::2]]
+        owners += [first[taken]] * len(path[1::2])
         positions = trial.where(taken.unsqueeze(-1), positions)
         value, slope = (
             trial_value.where(taken, value),

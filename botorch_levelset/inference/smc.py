@@ -17,6 +17,7 @@ MOVES = 2
 LEAST_ESS = 0.5
 """Rows that would leave a smaller share of effective particles are let in by degrees."""
 MOST_STAGES = 100
+"""After so many, the rest comes at once. The particles then count as stuck."""
 
 
 @dataclass(frozen=True)
@@ -122,6 +123,8 @@ def absorb(
         # After stages with one move each, it takes more to forget where the particles came from.
         moves = MOVES * min(1 + stage // 3, 5)
         particles = (nuts or partial(by_moves, moves=moves))(tempered(1.0), particles)
+    if stage == MOST_STAGES or not tempered(1.0)(particles.positions).isfinite().any():
+        particles = replace(particles, acceptance=0.0)
     return replace(particles, rows=len(model.y))
 
 

@@ -1,33 +1,20 @@
 """The user's distribution of the inputs, as a measure whose tails are sampled well."""
 
-import copy
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 from torch.distributions import Distribution, Independent, MultivariateNormal
 
 from botorch_levelset._checks import check_bounds, check_device
-from botorch_levelset._tensors import seeded, sobol
+from botorch_levelset._tensors import seeded, sobol, unchecked
 from botorch_levelset.integration.measure import Box, Measure, Sample
 
-Distributions = Distribution | Sequence[Distribution]
+Distributions = Distribution | Sequence[Distribution] | Measure
 """One distribution of all the inputs, or independent ones that cover them in order."""
-
-
-def _unchecked(distribution: Distribution) -> Distribution:
-    """Return a float64 copy whose ``log_prob`` does not raise outside the support."""
-    distribution = copy.copy(distribution)
-    distribution._validate_args = False
-    for name, value in vars(distribution).items():
-        if isinstance(value, Distribution):
-            vars(distribution)[name] = _unchecked(value)
-        elif isinstance(value, Tensor) and value.is_floating_point():
-            vars(distribution)[name] = value.detach().double()
-    return distribution
 
 
 @dataclass(frozen=True)
@@ -58,7 +45,7 @@ class _Part:
             )
         while isinstance(distribution, Independent):
             distribution = distribution.base_dist
-        return cls(_unchecked(distribution), example.double())
+        return cls(unchecked(distribution), example.double())
 
     def transform(self, unit: Tensor, seed: int) -> Tensor:
         """Map Sobol points to draws. Without a quantile function, draw at random instead."""
@@ -93,7 +80,7 @@ class InputDistribution:
     median: Tensor
 
     @classmethod
-    def of(cls, distribution: Distributions, like: Tensor) -> Self:
+    def of(cls, distribution: Any, like: Tensor) -> Self:
         given = distribution if isinstance(distribution, Sequence) else [distribution]
         parts = tuple(_Part.of(each, like.device) for each in given)
         count = sum(part.example.numel() for part in parts)
@@ -150,6 +137,8 @@ def measure_of(
         check_bounds(bounds, like)
     if distribution is None:
         return None if bounds is None else Box(bounds.detach().clone())
+    if isinstance(distribution, Measure):
+        return distribution
     like = bounds if like is None else like
     if like is None:
         raise ValueError("The model hides its training inputs, so pass bounds too.")

@@ -1,7 +1,7 @@
 """Probability measures on the inputs, and weighted samples that stand for them."""
 
 from dataclasses import dataclass
-from typing import Protocol, Self
+from typing import Protocol, Self, runtime_checkable
 
 import torch
 from torch import Tensor
@@ -55,6 +55,7 @@ class Sample:
         return cls(X.detach().to(torch.float64, copy=True), weights / weights.sum())
 
 
+@runtime_checkable
 class Measure(Protocol):
     """A probability measure with a density."""
 

@@ -14,8 +14,15 @@ from gpytorch.kernels import Kernel, MaternKernel, RBFKernel, ScaleKernel
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
-from botorch_levelset._tensors import TINY, exact_distances, frozen_copy
-from botorch_levelset.kernels.profiles import MATERN, Profile, matern32, matern52, rbf
+from botorch_levelset._tensors import exact_distances, frozen_copy
+from botorch_levelset.kernels.profiles import (
+    MATERN,
+    Profile,
+    matern32,
+    matern52,
+    product_and_rates,
+    rbf,
+)
 
 
 class Covariance(Protocol):
@@ -123,10 +130,9 @@ class _ProductMatrix(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, a: Tensor, b: Tensor, profile: Profile) -> Tensor:
         difference = a - b
-        factors, slopes = profile(difference.square())
-        product = factors.prod(-3)
+        product, rates = product_and_rates(profile, difference)
         if any(ctx.needs_input_grad):
-            ctx.save_for_backward(product, difference.mul_(slopes).div_(factors.clamp_min(TINY)))
+            ctx.save_for_backward(product, rates().mul_(difference))
         return product
 
     @staticmethod
@@ -134,7 +140,8 @@ class _ProductMatrix(torch.autograd.Function):
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
         product, log_slopes = ctx.saved_tensors
         pull = (grad * product).unsqueeze(-3) * log_slopes
-        return -pull.sum(-1, keepdim=True), pull.sum(-2, keepdim=True), None
+        in_b = pull.sum(-2, keepdim=True) if ctx.needs_input_grad[1] else None
+        return -pull.sum(-1, keepdim=True), in_b, None
 
 
 @dataclass(frozen=True)

@@ -5,6 +5,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from botorch_levelset._tensors import TINY
+
 Profile = Callable[[Tensor], tuple[Tensor, Tensor]]
 """Maps ``r^2``, which it may overwrite, to the correlation ``g`` and to ``-g'(r) / r``."""
 
@@ -38,3 +40,20 @@ def matern52(squared: Tensor) -> tuple[Tensor, Tensor]:
 
 
 MATERN: dict[float, Profile] = {0.5: matern12, 1.5: matern32, 2.5: matern52}
+
+
+def product_and_rates(profile: Profile, gaps: Tensor) -> tuple[Tensor, Callable[[], Tensor]]:
+    """Return the product of ``g`` over ``... x d x m x n`` gaps, and a way to ``-g' / (r g)``."""
+    if profile not in (matern32, matern52):
+        factors, slopes = profile(gaps.square())
+        return factors.prod(-3), lambda: slopes / factors.clamp_min(TINY)
+    # The inputs share one exponential, which is most of the work.
+    t = gaps.abs().mul_(3**0.5 if profile is matern32 else 5**0.5)
+    decay = t.sum(-3).neg_().exp_()
+    linear = t + 1 if profile is matern52 else t.add_(1)
+    polynomial = linear.addcmul(t, t, value=1 / 3) if profile is matern52 else linear
+    # Where the polynomials overflow, the decay is zero.
+    product = polynomial.prod(-3).mul_(decay).nan_to_num_(0)
+    if profile is matern32:
+        return product, lambda: linear.reciprocal_().mul_(3)
+    return product, lambda: linear.div_(polynomial).mul_(5 / 3)

@@ -132,7 +132,9 @@ class SiteGP(GPyTorchModel, GP, FantasizeMixin):
         state = [parameter.detach().clone() for parameter in self.parameters()]
         if "belief" in self._memo and all(map(torch.equal, state, self._memo["state"])):
             return self._memo["belief"]
-        with torch.set_grad_enabled(torch.is_grad_enabled() and self.data.requires_grad):
+        tracked = torch.is_grad_enabled() and self.data.requires_grad
+        # Some inference takes gradients of its own, which inference mode would forbid.
+        with torch.inference_mode(False), torch.set_grad_enabled(tracked):
             belief = self._infer(self._prior(frozen=True))
         if not self.data.requires_grad:
             self._memo.update(belief=belief, state=state)

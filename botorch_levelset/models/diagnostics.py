@@ -13,7 +13,8 @@ class Diagnostics:
         num_particles: Its size.
         ess: The effective sample size. Identical particles count as one.
         rejuvenations: How often the particles have been moved or drawn again.
-        acceptance: The share of moves that were accepted the last time.
+        acceptance: The share of moves that were accepted the last time, or zero if the last
+            rows were too surprising to take in.
         quantiles: For each hyperparameter, its 10%, 50% and 90% quantiles in the user's units, as
             ``3 x 1``, or ``3 x d`` for a lengthscale.
     """

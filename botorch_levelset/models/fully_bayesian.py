@@ -1,6 +1,7 @@
 """A GP whose hyperparameters and noise are averaged over, by weighted particles."""
 
 import warnings
+import zlib
 from collections.abc import Mapping
 from functools import partial
 from typing import Any, NoReturn, Self
@@ -24,12 +25,12 @@ from botorch_levelset.inference import smc
 from botorch_levelset.inference.dual_gp import DualGP
 from botorch_levelset.inference.empirical_bayes import at_median
 from botorch_levelset.inference.nuts import by_nuts, pyro_inference
-from botorch_levelset.kernels.covariance import RadialCovariance, covariance_of
+from botorch_levelset.kernels.covariance import RadialCovariance, covariance_of, unscaled
 from botorch_levelset.models.data import Data
 from botorch_levelset.models.diagnostics import Diagnostics
 from botorch_levelset.models.fitting import SampledModel
 from botorch_levelset.models.noise_process import VaryingNoise
-from botorch_levelset.models.particle_priors import particle_priors
+from botorch_levelset.models.particle_priors import described, particle_priors
 from botorch_levelset.models.posteriors import MixturePosterior
 
 KERNELS = {
@@ -119,6 +120,7 @@ class FullyBayesianGP(SampledModel):
         inputs, y = prior.inputs(data.sites).detach(), prior.outcomes(data.Y[:, 0]).detach()
         return DualGP(prior.covariance.profile, self.priors, inputs, data.replicates, y)
 
+    @torch.inference_mode(False)
     def sample_posterior(self, warm_start: Any = None) -> None:
         """Draw the particles, or update them. A warm start lends its particles and transforms."""
         if warm_start is not None and self._continues(warm_start):
@@ -136,7 +138,7 @@ class FullyBayesianGP(SampledModel):
             warnings.warn(
                 f"The particles have collapsed, to {report.ess:.1f} effective ones with "
                 f"{report.acceptance:.0%} of moves accepted, so the uncertainty is too small. Look "
-                "for outliers, check the priors' units, or raise num_particles and ess_threshold.",
+                "for outliers, check the priors' units, or fit a new model with more particles.",
                 SamplingWarning,
                 stacklevel=2,
             )
@@ -145,23 +147,33 @@ class FullyBayesianGP(SampledModel):
         return (self.seed * 1_000_003 + len(self.data.Y)) % 2**63
 
     def _continues(self, earlier: Self) -> bool:
-        """Whether this is the same model as ``earlier``, on its rows and perhaps more."""
+        """Whether this is the same model as ``earlier``, on its rows and more of a like size.
 
-        def settings(model: Self) -> tuple[Any, ...]:
-            priors = [repr(vars(prior)) for prior in model.priors.values()]
-            return priors, model.num_particles, model._target().profile, set(model._modules)
+        The priors are tied to the transforms, so the first rows' scale must not outlive its truth.
+        """
+        if not self._fits(earlier._fingerprint(len(earlier.data.Y))):
+            return False
+        now, before = self._prior(frozen=True), earlier._prior(frozen=True)
+        for new, old in ((now.inputs, before.inputs), (now.outcomes, before.outcomes)):
+            if isinstance(new, Affine) and isinstance(old, Affine):
+                shift, stretch = (new.offset - old.offset) / old.scale, new.scale / old.scale
+                if (shift.abs() > 1).any() or (stretch.log2().abs() > 1).any():
+                    return False
+        return bool(earlier.data.Y.min() < earlier.data.Y.max())
 
-        rows = len(earlier.data.Y)
-        return settings(self) == settings(earlier) and self._has_rows(earlier._checksum(rows))
-
-    def _checksum(self, rows: int) -> Tensor:
+    def _fingerprint(self, rows: int) -> Tensor:
+        """Return numbers that tell this model, on its first ``rows`` rows, from any other."""
+        kernel = unscaled(self.covar_module)[0]
+        settings = [described(prior) for prior in self.priors.values()], self.num_particles
+        shape = type(kernel).__name__, getattr(kernel, "nu", None), sorted(self._modules)
         table = torch.cat([self.data.X[:rows], self.data.Y[:rows]], dim=-1).double()
         mix = torch.arange(1, len(table) + 1, device=table.device).double().sqrt()
-        return torch.cat([mix.new_tensor([len(table)]), mix @ table])
+        digest = zlib.crc32(repr((settings, shape)).encode())
+        return torch.cat([mix.new_tensor([len(table), digest]), mix @ table])
 
-    def _has_rows(self, checksum: Tensor) -> bool:
-        own = self._checksum(int(checksum[0]))
-        return own.shape == checksum.shape and torch.allclose(own, checksum.to(own), 1e-12, 0)
+    def _fits(self, fingerprint: Tensor) -> bool:
+        own = self._fingerprint(int(fingerprint[0]))
+        return own.shape == fingerprint.shape and torch.allclose(own, fingerprint.to(own), 1e-12, 0)
 
     def diagnostics(self) -> Diagnostics:
         """Return the particles' effective size, their history, and the hyperparameters' ranges."""
@@ -223,20 +235,18 @@ class FullyBayesianGP(SampledModel):
         if self._particles is not None:
             saved = {
                 **self._particles.as_tensors(),
-                "checksum": self._checksum(self._particles.rows),
+                "fingerprint": self._fingerprint(self._particles.rows),
             }
             destination.update({f"{prefix}particles_{name}": each for name, each in saved.items()})
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
-        """Take the particles only if they belong to these rows, or to the first of them."""
+        """Take the particles only if they are this model's, for its rows or the first ones."""
         prefix_here = f"{prefix}particles_"
         names = [name for name in state_dict if name.startswith(prefix_here)]
         saved = {name.removeprefix(prefix_here): state_dict.pop(name) for name in names}
         self._particles, self._memo = None, {}
-        if saved and self._has_rows(saved.pop("checksum")):
-            particles = smc.Particles.from_tensors(saved).to(self.data.X.device)
-            if particles.positions.shape[-1] == self._target().size(particles.rows):
-                self._particles = particles
+        if saved and self._fits(saved.pop("fingerprint")):
+            self._particles = smc.Particles.from_tensors(saved).to(self.data.X.device)
         super()._load_from_state_dict(state_dict, prefix, *rest)
 
 

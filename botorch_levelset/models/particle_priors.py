@@ -7,6 +7,8 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, LogNormal, Normal, constraints
 
+from botorch_levelset._tensors import unchecked
+
 
 def particle_priors(
     given: Mapping[str, Distribution] | None, X: Tensor, latent: bool
@@ -31,12 +33,16 @@ def particle_priors(
             raise ValueError(f"priors has the unknown key {name!r}. Use {', '.join(priors)}.")
         _check(name, prior, d)
         priors[name] = prior
-    used = {
-        name: priors[name].expand(_shape(name, d)) for name in list(priors)[: 5 if latent else 3]
-    }
-    for prior in used.values():  # A sampler keeps to the support, and the check is half the cost.
-        prior._validate_args = False
-    return used
+    used = list(priors)[: 5 if latent else 3]
+    return {name: unchecked(priors[name].expand(_shape(name, d))) for name in used}
+
+
+def described(value: object) -> object:
+    """Return a prior's class and exact parameters, to tell whether two are the same."""
+    if isinstance(value, Distribution):
+        parts = {name: getattr(value, name, None) for name in ("base_dist", *value.arg_constraints)}
+        return type(value).__name__, {name: described(part) for name, part in parts.items()}
+    return value.tolist() if isinstance(value, Tensor) else None
 
 
 def _shape(name: str, d: int) -> torch.Size:

@@ -39,18 +39,26 @@ def _factory(kind: str, choice: str | Factory, known: Mapping[str, Factory]) -> 
     return choice
 
 
+def name_of(factory: Factory) -> str:
+    factory = getattr(factory, "func", factory)
+    return getattr(factory, "__name__", type(factory).__name__)
+
+
 def takes(factory: Factory, name: str) -> bool:
     return name in inspect.signature(factory).parameters
 
 
-def model_factory(choice: str | Factory, replicates: int | ASK, gradients: bool) -> Factory:
+def model_factory(choice: str | Factory, replicates: int | ASK, gradients: bool) -> Factory | None:
+    """Return None if the data are to choose."""
     if choice == "auto":
-        choice = "StochasticKrigingGP" if gradients or isinstance(replicates, ASK) else "KrigingGP"
+        if not gradients and not isinstance(replicates, ASK):
+            return None
+        choice = "StochasticKrigingGP"
     factory = _factory("model", choice, MODELS)
     if gradients and not takes(factory, "train_grad"):
         raise ValueError(
             "With gradients=True the model must take train_grad, which "
-            f'{getattr(factory, "__name__", factory)} does not. Use model="StochasticKrigingGP".'
+            f'{name_of(factory)} does not. Use model="StochasticKrigingGP".'
         )
     if replicates == 1 and getattr(factory, "func", factory) is models.StochasticKrigingGP:
         raise ValueError(
@@ -60,14 +68,16 @@ def model_factory(choice: str | Factory, replicates: int | ASK, gradients: bool)
     for wanted in list(inspect.signature(factory).parameters.values())[2:]:
         named = wanted.kind in (wanted.POSITIONAL_OR_KEYWORD, wanted.KEYWORD_ONLY)
         if named and wanted.default is wanted.empty and wanted.name not in MODEL_OFFERS:
-            name = getattr(factory, "__name__", "the model")
+            name = name_of(factory)
             raise ValueError(
                 f"{name} needs {wanted.name}. Pass model=partial({name}, {wanted.name}=...)."
             )
     return factory
 
 
-def criterion_factory(choice: str | Factory, threshold: float | None, model: Factory) -> Factory:
+def criterion_factory(
+    choice: str | Factory, threshold: float | None, model: Factory | None
+) -> Factory:
     if choice == "auto":
         has_particles = getattr(model, "func", model) is models.FullyBayesianGP
         choice = "SUR" if threshold is not None else "EEIMSPE" if has_particles else "IMSE"
@@ -75,7 +85,7 @@ def criterion_factory(choice: str | Factory, threshold: float | None, model: Fac
     wanted = inspect.signature(factory).parameters.get("threshold")
     if threshold is None and wanted is not None and wanted.default is wanted.empty:
         raise ValueError(
-            f"The criterion {getattr(factory, '__name__', factory)} looks for a level set, but the "
+            f"The criterion {name_of(factory)} looks for a level set, but the "
             'study has no threshold. Give it one, or use criterion="IMSE".'
         )
     return factory

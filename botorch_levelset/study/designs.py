@@ -7,8 +7,6 @@ from scipy.stats import qmc
 from torch import Tensor
 
 from botorch_levelset._checks import as_count, check_bounds
-from botorch_levelset._tensors import sobol
-from botorch_levelset.study.space import Space
 
 
 def latin_hypercube(bounds: Tensor, count: int, seed: int) -> Tensor:
@@ -53,18 +51,3 @@ def maximin_latin_hypercube(bounds: Tensor, count: int, seed: int = 0) -> Tensor
             stale = [*pair, *np.flatnonzero(before > 1e3 * crowding)]
             crowding[stale] = (squared[stale] ** -8).sum(1)
     return _in_box(U, bounds)
-
-
-def fill_gaps(
-    space: Space, taken: Tensor, q: int, seed: int, candidates: Tensor | None = None
-) -> Tensor:
-    """Choose ``q`` points, each as far as possible from those taken and those before it."""
-    if candidates is None:
-        candidates = space.from_unit(sobol(1024 + q, space.bounds, seed)).to(taken)
-    room, chosen = torch.full_like(candidates[:, 0], torch.inf), taken[:0]
-    if len(taken):
-        room = space.distances(candidates, taken).amin(-1)
-    for _ in range(min(q, len(candidates))):
-        chosen = torch.cat([chosen, candidates[room.argmax(0, keepdim=True)]])
-        room = room.minimum(space.distances(candidates, chosen[-1:])[:, 0])
-    return chosen

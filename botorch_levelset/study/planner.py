@@ -3,8 +3,7 @@
 import hashlib
 import math
 import warnings
-from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 
 import torch
 from botorch.acquisition import AcquisitionFunction
@@ -17,183 +16,167 @@ from botorch_levelset.acquisition import ESLOO, HSGPIMSE, GammaStabilized
 from botorch_levelset.acquisition.look_ahead import Replication
 from botorch_levelset.belief import belief_of
 from botorch_levelset.inference.replicates import Replicates
-from botorch_levelset.integration import Distributions, measure_of
+from botorch_levelset.integration import Box
 from botorch_levelset.models import ProbitGP
-from botorch_levelset.study.candidates import Candidates
-from botorch_levelset.study.choices import Factory, build
-from botorch_levelset.study.designs import fill_gaps, latin_hypercube, maximin_latin_hypercube
-from botorch_levelset.study.replication import ASK
+from botorch_levelset.study.candidates import CandidatesExhaustedError, nearest, unused
+from botorch_levelset.study.choices import build, criterion_factory, takes
+from botorch_levelset.study.designs import latin_hypercube, maximin_latin_hypercube
+from botorch_levelset.study.failures import failure_penalty
 from botorch_levelset.study.results import Results
-from botorch_levelset.study.search import best_batch, sees_no_contour
-from botorch_levelset.study.space import Space
+from botorch_levelset.study.search import Search
+from botorch_levelset.study.settings import Settings
 from botorch_levelset.study.surrogate import Surrogate
 
 MANY_CANDIDATES = 1024
 """Up to this many candidates are also the points that a criterion averages over."""
-
+FEW_SITES = 30
+"""With fewer distinct inputs than this, a model cannot tell noise from detail."""
 MANY_LABELS = 200
 """From this many distinct inputs on, a study of labels repeats them to keep its cost down."""
 
 
-@dataclass(frozen=True, kw_only=True)
 class Planner:
     """Turns the runs so far into the next ones. A point comes once for each of its runs."""
 
-    space: Space
-    threshold: float | None
-    distribution: Distributions | None
-    candidates: Candidates | None
-    surrogate: Surrogate
-    criterion: Factory
-    initial_runs: int
-    replicates: int | ASK
-    gamma: float | None
-    seed: int
+    def __init__(self, settings: Settings) -> None:
+        self.settings, self.space = settings, settings.space
+        self.surrogate = Surrogate(settings)
+        self.criterion = criterion_factory(
+            settings.criterion, settings.threshold, self.surrogate.factory
+        )
 
-    @cached_property
-    def start(self) -> Tensor:
-        """The Latin hypercube."""
-        design = maximin_latin_hypercube if self.threshold is None else latin_hypercube
-        X = design(self.space.bounds, self.initial_runs, self.seed)
-        return X if self.candidates is None else self.candidates.nearest(X)
-
-    @property
-    def first_replicates(self) -> int:
-        """The runs at each point that is chosen without a model."""
-        rule = self.replicates
-        return rule if isinstance(rule, int) else rule.initial_replicates
-
-    @property
-    def target(self) -> float | None:
-        """The average variance at which to stop. A level set has no use for one."""
-        is_set = self.threshold is not None
-        return None if is_set or isinstance(self.replicates, int) else self.replicates.target
-
-    def missing(self, runs: int) -> int:
-        """Return how many points of the start are still to come after that many runs."""
-        return max(self.initial_runs - runs // self.first_replicates, 0)
-
-    def batch_size(self, wanted: int, runs_left: int) -> int:
-        """Cut a batch of points short at the end of the budget."""
-        each = self.replicates if isinstance(self.replicates, int) else 1
-        return min(wanted, math.ceil(runs_left / each))
-
-    def rehearse(self, gradients: bool) -> None:
+    def rehearse(self) -> None:
         """Refuse what cannot work now, and not once the start has been paid for."""
-        X = self.start.repeat(min(self.first_replicates, 2), 1)
-        model = self.surrogate.rehearse(X, gradients)
+        X = self.start.repeat(min(self.settings.first_replicates, 4), 1)
+        with warnings.catch_warnings(action="ignore"):
+            model = self.surrogate.rehearse(X)
         kind = getattr(self.criterion, "func", self.criterion)
         if kind not in (HSGPIMSE, ESLOO):  # The others work with every model and distribution.
             return
-        if self.distribution is not None:
-            message = (
-                f"{kind.__name__} ignores the distribution. Use IMSE for a design that heeds it."
-            )
+        if self.settings.distribution is not None:
+            message = f"{kind.__name__} ignores the distribution. IMSE would heed it."
             warnings.warn(message, stacklevel=3)
-        if model is not None and self.initial_runs > 1:
-            self.criterion_for(model, 1, self.seed)
+        if model is not None and len(self.start) > 1:
+            self._criterion_for(model, 1, seed=0)
 
-    def average_variance(self, model: Model) -> float:
-        """Return the posterior variance, averaged over the box or the distribution."""
-        belief = belief_of(model)
-        measure = measure_of(self.space.bounds, self.distribution, self.space.bounds)
-        assert measure is not None
-        sample, weights = measure.draw(2048, seed=0), belief.weights
-        mean, std = belief.marginals(sample.X)
-        variance = (std.square() + (mean - (mean @ weights).unsqueeze(-1)).square()) @ weights
-        return float(variance @ sample.weights / sample.weights.sum())
+    @cached_property
+    def start(self) -> Tensor:
+        """The Latin hypercube, or the points nearest to it that may be run."""
+        settings, space = self.settings, self.space
+        design = maximin_latin_hypercube if settings.threshold is None else latin_hypercube
+        cube = space.bounds.new_tensor([[0], [1]]).double().expand(2, space.dim)
+        X = space.placed(design(cube, settings.initial_runs, settings.seed))
+        if settings.candidates is not None:
+            return nearest(space, settings.candidates, X)
+        X = X[space.allows(X)]
+        search = Search(space=space, candidates=None, sites=X, repeats=False, penalty=None, seed=0)
+        missing = settings.initial_runs - len(X)
+        return torch.cat([X, search.gaps(missing, X[:0])]) if missing else X
 
-    def from_start(self, q: int, taken: Tensor, rest: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the runs of up to ``q`` points from the ``rest`` of the start, and the others."""
-        q = min(q, self.missing(len(taken)))
-        if q and len(taken):  # An earlier study with this seed may have run some.
-            rest = rest[self.space.distances(rest, taken).amin(-1) > 1e-6]
-        return rest[:q].repeat_interleave(self.first_replicates, 0), rest[q:]
+    def from_start(self, q: int, taken: Tensor, used: int) -> tuple[Tensor, int]:
+        """Return up to ``q`` points of the start after the first ``used``, and the new count."""
+        q, X = min(q, self.settings.missing(len(taken))), taken[:0]
+        while len(X) < q and used < len(self.start):
+            more = self.start[used : used + q - len(X)]
+            # An earlier study with this seed may have run some.
+            X, used = torch.cat([X, unused(self.space, more, taken)]), used + len(more)
+        return X, used
 
-    def propose(self, q: int, results: Results, pending: Tensor) -> Tensor:
+    def propose(self, q: int, results: Results, pending: Tensor, failed: Tensor) -> Tensor:
         """Return the runs of ``q`` points that the model chooses, or of the last candidates."""
-        space, seed = self.space, self._seed_for(len(results) + len(pending))
-        pending = self._points_of(pending)
-        taken = torch.cat([results.sites, pending])
-        if len(results.sites) < min(space.dim + 2, self.initial_runs):  # Too few for a model.
-            return self._gaps(taken, q, seed, False).repeat_interleave(self.first_replicates, 0)
-        model, rule = self.surrogate.updated(results), self.replicates
-        replicates = rule if isinstance(rule, int) else rule.rule_for(belief_of(model))
-        repeats, X = _repeats_pay(model, results, self._few_sites), pending[:0]
-        if self.threshold is not None and sees_no_contour(model, self.threshold, space, results.X):
-            turn = (len(results) // self.first_replicates + len(pending)) % 2
-            X = self._gaps(taken, (q + turn) // 2, seed, repeats)  # every other point
-        with seeded(seed, space.bounds.device):  # The user's own criterion may draw samples.
-            criterion = self.criterion_for(model, replicates, seed)
-            search = partial(best_batch, space=space, seed=seed + 99)
-            if self.candidates is not None:
-                search = partial(self.candidates.best)
-            pending = torch.cat([pending, X])
-            X = torch.cat([X, search(criterion, q - len(X), results.sites, pending, repeats)])
-        if not len(X):
-            self._gaps(taken, q, seed, repeats)  # Says that the candidates have run out.
-        counts = (
-            replicates if isinstance(replicates, int) else replicates.counts(belief_of(model), X)
+        settings, rule = self.settings, self.settings.replicates
+        seed = self._seed_for(len(results) + len(pending) + len(failed))
+        # A failed point will teach nothing either, so it counts as pending for good.
+        pending = torch.cat([failed.unique(dim=0), self._points_of(pending)])
+        has_model = len(results.sites) >= min(self.space.dim + 2, settings.initial_runs)
+        model = self.surrogate.updated(results) if has_model else None
+        search = Search(
+            space=self.space,
+            candidates=settings.candidates,
+            sites=results.sites,
+            repeats=model is not None and self._repeats_pay(model, results),
+            penalty=failure_penalty(self.space, results.sites, failed),
+            seed=seed,
         )
+        counts: Tensor | int = settings.first_replicates
+        if model is None:
+            X = search.gaps(q, pending)
+        else:
+            X = pending[:0]
+            if self._sees_no_contour(model, results.X):
+                turn = (len(results) // settings.first_replicates + len(pending)) % 2
+                X = search.gaps((q + turn) // 2, pending)  # every other point
+            replicates = rule if isinstance(rule, int) else rule.rule_for(belief_of(model))
+            with seeded(seed, X.device):  # The user's own criterion may draw samples.
+                criterion = self._criterion_for(model, replicates, seed)
+                X = torch.cat([X, search.best(criterion, q - len(X), torch.cat([pending, X]))])
+            if not isinstance(replicates, int) and len(X):
+                counts = replicates.counts(belief_of(model), X)
+        if not len(X):
+            raise CandidatesExhaustedError
         return X.repeat_interleave(counts, 0)
 
-    @property
-    def _few_sites(self) -> int:
-        """With fewer distinct inputs than this, a model cannot tell noise from detail."""
-        return 30 if self.candidates is None else min(30, len(self.candidates.X))
-
-    def _gaps(self, taken: Tensor, q: int, seed: int, repeats: bool) -> Tensor:
-        pool = None if self.candidates is None else self.candidates.allowed(taken, repeats)
-        return fill_gaps(self.space, taken, q, seed, pool)
-
-    def criterion_for(
+    def _criterion_for(
         self, model: Model, replicates: Replication, seed: int
     ) -> AcquisitionFunction:
-        table = (
-            None if self.candidates is None or self.distribution is not None else self.candidates.X
-        )
-        if table is not None and len(table) > MANY_CANDIDATES:
-            table = None
+        settings = self.settings
+        table = settings.candidates if settings.distribution is None else None
+        # A local criterion would multiply by the density of a log scale, and favour its low end.
+        is_integrated = takes(self.criterion, "integration_points")
         criterion = build(
             self.criterion,
             model,
-            threshold=self.threshold,
+            threshold=settings.threshold,
             bounds=self.space.bounds,
-            integration_points=table,
-            distribution=self.distribution,
-            initial_runs=self.initial_runs,
+            integration_points=table
+            if table is not None and len(table) <= MANY_CANDIDATES
+            else None,
+            distribution=settings.measure if is_integrated else settings.distribution,
+            initial_runs=settings.initial_runs,
             replicates=None if replicates == 1 else replicates,
             seed=seed,
         )
-        if self.gamma is None:
+        if settings.gamma is None:
             return criterion
-        return GammaStabilized(criterion, self.space.bounds, self.gamma)
+        return GammaStabilized(criterion, self.space.bounds, settings.gamma)
+
+    def _sees_no_contour(self, model: Model, X: Tensor) -> bool:
+        """Whether the model is sure that the whole box is on one side of the threshold.
+
+        Left alone, a criterion then runs a few corners again and again, and never finds the set.
+        """
+        if self.settings.threshold is None:
+            return False
+        belief, cube = belief_of(model), Box(self.space.to_unit(self.space.bounds))
+        points = torch.cat([X[-256:], self.space.relaxed(cube.to_the_faces(256, seed=0))])
+        sides = belief.log_sides(points, belief.level(self.settings.threshold))
+        return any(side.max() < math.log(1e-4) for side in sides)
+
+    def _repeats_pay(self, model: Model, results: Results) -> bool:
+        """Whether the runs are noisy. If not, a repeat teaches nothing, whatever a model says."""
+        sites, table = results.sites, self.settings.candidates
+        if results.replicates_differ:
+            return True
+        if isinstance(model, ProbitGP):  # It takes labels as noisy even when they are not.
+            return len(sites) >= MANY_LABELS
+        few = FEW_SITES if table is None else min(FEW_SITES, len(table))
+        if len(sites) < few or len(results) >= len(sites) + 3:  # Three repeats were all alike.
+            return False
+        try:
+            belief = belief_of(model)
+            noise = belief.noise(belief.at(sites[-64:].unsqueeze(0))).median()
+        except UnsupportedError:  # The user's own model, with the user's own criterion.
+            return False
+        return bool(noise > 1e-3 * results.Y.var(correction=0) + 1e4 * belief.resolution)
 
     def _points_of(self, runs: Tensor) -> Tensor:
         """Return pending runs as a criterion counts them: once for each set of replicates."""
         if not len(runs):
             return runs
-        groups = Replicates.find(runs)
-        size = self.replicates if isinstance(self.replicates, int) else len(runs)
+        groups, rule = Replicates.find(runs), self.settings.replicates
+        size = rule if isinstance(rule, int) else len(runs)
         return runs[groups.first_row].repeat_interleave((groups.counts / size).ceil().long(), 0)
 
     def _seed_for(self, position: int) -> int:
-        digest = hashlib.blake2b(f"{self.seed} {position}".encode(), digest_size=4).digest()
-        return int.from_bytes(digest)
-
-
-def _repeats_pay(model: Model, results: Results, few_sites: int) -> bool:
-    """Whether the runs are noisy. Without noise a repeat teaches nothing, whatever a model says."""
-    groups = Replicates.find(results.X)
-    if (results.Y[groups.first_row][groups.site] != results.Y).any():
-        return True
-    if isinstance(model, ProbitGP):  # A classifier takes labels as noisy even when they are not.
-        return len(groups) >= MANY_LABELS
-    if len(groups) < few_sites or len(results) >= len(groups) + 3:  # Three repeats were all alike.
-        return False
-    try:
-        belief = belief_of(model)
-        noise = belief.noise(belief.at(results.sites[-64:].unsqueeze(0))).median()
-    except UnsupportedError:  # The user's own model, with the user's own criterion.
-        return False
-    return bool(noise > 1e-3 * results.Y.var(correction=0) + 1e4 * belief.resolution)
+        digest = hashlib.blake2b(f"{self.settings.seed} {position}".encode(), digest_size=4)
+        return int.from_bytes(digest.digest())

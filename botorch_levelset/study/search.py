@@ -1,108 +1,137 @@
-"""The search for a criterion's best points."""
+"""The search for a criterion's best points, among those that a study may run."""
 
-import math
 import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
 
 import torch
 from botorch.acquisition import AcquisitionFunction
 from botorch.exceptions import OptimizationWarning
 from botorch.generation import gen_candidates_scipy
-from botorch.models.model import Model
 from torch import Tensor
 
 from botorch_levelset._tensors import sobol
 from botorch_levelset.acquisition import GammaStabilized
 from botorch_levelset.acquisition.base import Criterion
 from botorch_levelset.acquisition.integrated import IntegratedCriterion
-from botorch_levelset.belief import belief_of
-from botorch_levelset.integration import Box
+from botorch_levelset.study.candidates import unused
 from botorch_levelset.study.space import Space
 
 RAW_SAMPLES = 256
 RESTARTS = 8
-NEIGHBOURS = 32
-AS_GOOD = 0.02
-"""A repeat is preferred if it is worth this share less than the best new point, or better."""
 CLIMB = {"maxiter": 50, "maxls": 6, "factr": 1e11}
 """L-BFGS-B stops once a step gains under 2e-5 in the log, and soon gives up at a jump or a kink."""
 
+NEIGHBOURS = 32
+AS_GOOD = 0.02
+"""A repeat is preferred if it is worth this share less than the best new point, or better."""
 
-def sees_no_contour(model: Model, threshold: float, space: Space, X: Tensor) -> bool:
-    """Whether the model is sure that the whole box is on one side of the threshold.
-
-    Left alone, a criterion then runs a few corners again and again, and never finds what it missed.
-    """
-    belief = belief_of(model)
-    points = torch.cat([X[-RAW_SAMPLES:], Box(space.bounds).to_the_faces(RAW_SAMPLES, seed=0)])
-    sides = belief.log_sides(points, belief.level(threshold))
-    return any(side.max() < math.log(1e-4) for side in sides)
+Score = Callable[[Tensor], Tensor]
+"""Maps ``n x d`` points to ``n`` values."""
 
 
-def best_batch(
-    criterion: AcquisitionFunction,
-    q: int,
-    sites: Tensor,
-    pending: Tensor,
-    repeats: bool,
-    *,
-    space: Space,
-    seed: int,
-) -> Tensor:
-    """Choose ``q x d`` points one by one, each with the earlier ones pending."""
-    for step in range(q):
-        if len(pending):
-            criterion.set_X_pending(pending)
-        point = _best_point(criterion, space, seed + step)
-        if repeats:
-            point = _or_a_repeat(criterion, space, point, torch.cat([sites, pending]))
-        pending = torch.cat([pending, point])
-    return pending[len(pending) - q :]
+@dataclass(frozen=True, kw_only=True)
+class Search:
+    """Each method returns the points that it is asked for, or fewer if the candidates run out."""
+
+    space: Space
+    candidates: Tensor | None
+    sites: Tensor  # the distinct inputs of the results
+    repeats: bool  # whether a point may be run again
+    penalty: Score | None  # added to the criterion where runs may fail
+    seed: int
+
+    def gaps(self, q: int, pending: Tensor) -> Tensor:
+        """Choose points that are each as far as possible from all the others."""
+        space, taken = self.space, torch.cat([self.sites, pending])
+        pool = space.spread(1024 + q, self.seed) if self.candidates is None else self.candidates
+        pool, chosen = unused(space, pool, taken), taken[:0]
+        if not len(pool):
+            return chosen
+        room = torch.full_like(pool[:, 0], space.dim)
+        if len(taken):
+            room = space.distances(pool, taken).amin(-1)
+        chance = 1 if self.penalty is None else self.penalty(pool).exp()
+        for _ in range(min(q, len(pool))):
+            chosen = torch.cat([chosen, pool[(room * chance).argmax(0, keepdim=True)]])
+            room = room.minimum(space.distances(pool, chosen[-1:])[:, 0])
+        return chosen
+
+    def best(self, criterion: AcquisitionFunction, q: int, pending: Tensor) -> Tensor:
+        """Choose points one by one, each with the earlier ones pending."""
+        # This package's criteria work in float64 whatever the data's dtype, as L-BFGS-B needs.
+        is_ours = isinstance(criterion, Criterion | GammaStabilized)
+        dtype, count = torch.float64 if is_ours else self.space.bounds.dtype, len(pending)
+
+        def score(X: Tensor) -> Tensor:
+            heights = criterion(X.unsqueeze(-2).to(dtype))
+            return heights if self.penalty is None else heights + self.penalty(X)
+
+        for step in range(q):
+            if len(pending):
+                criterion.set_X_pending(pending)
+            taken, pool = torch.cat([self.sites, pending]), self.candidates
+            if pool is None:
+                pool = self._peaks(score, criterion, self.seed + 99 + step)
+            if not self.repeats and (self.candidates is not None or self.space.integer.all()):
+                pool = unused(self.space, pool, taken)
+            if not len(pool):
+                break
+            point, height = _highest(score, pool)
+            # Nothing is known of the scale of other criteria, and the gamma rule keeps runs apart.
+            if self.repeats and isinstance(criterion, Criterion):
+                near = self.space.distances(point, self.sites)[0].argsort(stable=True)[:NEIGHBOURS]
+                if len(again := torch.cat([self._runnable(self.sites[near]), pending[count:]])):
+                    repeat, worth = _highest(score, again)
+                    point = repeat if worth >= height - AS_GOOD else point
+            pending = torch.cat([pending, point])
+        return pending[count:]
+
+    def _runnable(self, X: Tensor) -> Tensor:
+        """Drop earlier data that the study itself may not run."""
+        space = self.space
+        if self.candidates is not None:
+            return X[(X.unsqueeze(1) == self.candidates).all(-1).any(-1)]
+        inside = ((space.bounds[0] <= X) & (space.bounds[1] >= X) & (space.rounded(X) == X)).all(-1)
+        return X[inside & space.allows(X)]
+
+    def _peaks(self, score: Score, criterion: AcquisitionFunction, seed: int) -> Tensor:
+        """Climb from the best of many starts, in the unit cube so that the units play no part."""
+        space = self.space
+        starts = sobol(RAW_SAMPLES, space.bounds, seed)
+        if space.polytope is not None:
+            starts = torch.cat([starts[::4], space.to_unit(space.points(RAW_SAMPLES, seed))])
+        if isinstance(criterion, IntegratedCriterion) and criterion.integration_points is not None:
+            # They crowd around the contour, which Sobol points miss once it is well known.
+            targets = criterion.integration_points
+            targets = targets[:: 1 + 2 * len(targets) // RAW_SAMPLES]
+            starts = torch.cat([starts, space.to_unit(targets).clamp(0, 1)])
+        if isinstance(criterion, GammaStabilized):
+            starts = torch.cat([starts, space.to_unit(criterion.largest_gap).clamp(0, 1)])
+        with torch.no_grad():
+            heights, best = score(space.relaxed(starts)).topk(RESTARTS)
+
+        def gain(U: Tensor) -> Tensor:
+            # From the best start: the stopping rule is relative, and units shift a log criterion.
+            return score(space.relaxed(U[:, 0])) - heights[0]
+
+        # A line search that ends on a kink has still found a good point. BoTorch resets the filters
+        # before it says otherwise, so its warnings are recorded and only the others are passed on.
+        with warnings.catch_warnings(record=True) as caught, torch.enable_grad():
+            peaks, _ = gen_candidates_scipy(starts[best, None], gain, 0.0, 1.0, options=CLIMB)
+        for warning in caught:
+            if warning.category is not OptimizationWarning:
+                warnings.warn(warning.message, stacklevel=2)
+        X = space.relaxed(peaks[:, 0].detach())
+        if not space.integer.any() and space.polytope is None:
+            return X.to(space.bounds)
+        # Rounding can spoil a peak, or break a constraint. So try its neighbours, and other points.
+        nudges = (sobol(8, X, seed) - 0.5).unsqueeze(1) * space.integer
+        X = space.rounded(torch.cat([X, (X + nudges).flatten(end_dim=1)])).clamp(*space.bounds)
+        return torch.cat([X[space.allows(X)], space.spread(64, seed)])
 
 
 @torch.no_grad()
-def _or_a_repeat(
-    criterion: AcquisitionFunction, space: Space, point: Tensor, taken: Tensor
-) -> Tensor:
-    """Return an earlier point instead, if another run there is worth about as much."""
-    if not isinstance(criterion, Criterion):
-        return point  # Nothing is known of its scale, or it keeps runs apart.
-    nearest = space.distances(point, taken)[0].argsort(stable=True)[:NEIGHBOURS]
-    points = torch.cat([point, taken[nearest]]).unsqueeze(-2)
-    heights = criterion(points.double())
-    return points[1 + heights[1:].argmax()] if heights[1:].max() >= heights[0] - AS_GOOD else point
-
-
-def _best_point(criterion: AcquisitionFunction, space: Space, seed: int) -> Tensor:
-    """Climb from the best of many starts, in the unit cube so that the units play no part."""
-    # This package's criteria work in float64 whatever the data's dtype, and L-BFGS-B needs that.
-    dtype = (
-        torch.float64 if isinstance(criterion, Criterion | GammaStabilized) else space.bounds.dtype
-    )
-
-    def score(U: Tensor) -> Tensor:
-        return criterion(space.from_unit(U).to(dtype))
-
-    starts = sobol(RAW_SAMPLES, space.bounds, seed)
-    if isinstance(criterion, IntegratedCriterion) and criterion.integration_points is not None:
-        # They crowd around the contour, which Sobol points miss once it is well known.
-        targets = criterion.integration_points
-        targets = targets[:: 1 + 2 * len(targets) // RAW_SAMPLES]
-        starts = torch.cat([starts, space.to_unit(targets).clamp(0, 1)])
-    if isinstance(criterion, GammaStabilized):
-        starts = torch.cat([starts, space.to_unit(criterion.largest_gap).clamp(0, 1)])
-    starts = starts.unsqueeze(-2)
-    with torch.no_grad():
-        heights, best = score(starts).topk(RESTARTS)
-
-    # A line search that ends on a kink has still found a good point. BoTorch resets the filters
-    # before it says otherwise, so its warnings are recorded and only the others are passed on.
-    with warnings.catch_warnings(record=True) as caught, torch.enable_grad():
-        # Heights count from the best start: the stopping rule is relative, and a change of units
-        # shifts a log criterion.
-        peaks, gains = gen_candidates_scipy(
-            starts[best], lambda U: score(U) - heights[0], 0.0, 1.0, options=CLIMB
-        )
-    for warning in caught:
-        if warning.category is not OptimizationWarning:
-            warnings.warn(warning.message, stacklevel=2)
-    return space.from_unit(peaks[gains.argmax()].detach()).to(space.bounds)
+def _highest(score: Score, X: Tensor) -> tuple[Tensor, Tensor]:
+    height, index = torch.cat([score(chunk) for chunk in X.split(512)]).max(0)
+    return X[index, None], height

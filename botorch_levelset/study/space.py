@@ -1,63 +1,203 @@
-"""The inputs of a study, and the rows that users tell it."""
+"""The inputs of a study: their names, ranges, scales and constraints."""
 
-import reprlib
-import warnings
+import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass, replace
+from functools import cached_property
 from typing import Any, Self
 
-import numpy as np
 import torch
-from botorch.exceptions import InputDataWarning
+from botorch.models.transforms import ChainedInputTransform, Normalize
+from botorch.models.transforms.input import InputTransform, Log10
 from torch import Tensor
 
-from botorch_levelset._checks import check_bounds, check_device, check_finite, shape_of
-from botorch_levelset._tensors import exact_distances
+from botorch_levelset._checks import check_bounds, check_flag
+from botorch_levelset._tensors import exact_distances, sobol
+from botorch_levelset.integration import Sample
 from botorch_levelset.integration.distribution import Distributions, InputDistribution
-from botorch_levelset.models.data import check_gradients
-
-Bounds = Tensor | Mapping[str, Sequence[float]]
-
-SAME_POINT = 1e-2
-"""A told point answers an asked one if no input differs by more than this share of its range."""
+from botorch_levelset.study.constraints import Constraint, Polytope
 
 
 @dataclass(frozen=True)
-class Space:
-    """A box with named inputs. Its dtype and device are those of the whole study."""
+class Range:
+    """An input that a study spreads evenly on a log scale, or keeps to whole numbers, or both."""
 
-    names: tuple[str, ...]
-    bounds: Tensor  # 2 x d
+    lower: float
+    upper: float
+    _: KW_ONLY
+    log: bool = False
+    integer: bool = False
 
     @classmethod
-    def of(cls, bounds: Bounds) -> Self:
-        if not isinstance(bounds, Mapping):
+    def of(cls, name: str, limits: Any) -> Self:
+        try:
+            given = limits if isinstance(limits, cls) else cls(*limits)
+            given = replace(given, lower=float(given.lower), upper=float(given.upper))
+        except (TypeError, ValueError):
+            raise ValueError(
+                f"The bounds of {name!r} must be a pair (lower, upper) or a Range, but are "
+                f"{limits!r}."
+            ) from None
+        check_flag("log", given.log)
+        check_flag("integer", given.integer)
+        if given.log and given.lower <= 0:
+            raise ValueError(f"A log scale needs positive bounds, but {name!r} has {given}.")
+        if given.integer and not (given.lower.is_integer() and given.upper.is_integer()):
+            raise ValueError(f"An integer input needs whole bounds, but {name!r} has {given}.")
+        return given
+
+
+Bounds = Tensor | Mapping[str, Sequence[float] | Range]
+
+LEAST_SHARE = 1e-3
+"""Points are drawn in the box and kept if feasible, so this much of it must be."""
+
+
+@dataclass(frozen=True, eq=False)
+class Space:
+    """A box with named inputs. Its dtype and device are those of the whole study.
+
+    As a measure it is uniform over the feasible part, on each input's own scale, and takes integer
+    inputs as continuous.
+    """
+
+    names: tuple[str, ...]
+    ranges: tuple[Range, ...]
+    bounds: Tensor  # 2 x d
+    polytope: Polytope | None = None
+
+    @classmethod
+    def of(cls, bounds: Bounds, constraints: Sequence[Constraint] | None = None) -> Self:
+        if isinstance(bounds, Mapping):
+            names, ranges = tuple(bounds), tuple(Range.of(*item) for item in bounds.items())
+            limits = [(each.lower, each.upper) for each in ranges]
+            box = torch.tensor(limits, dtype=torch.float64, device="cpu").view(-1, 2).T.contiguous()
+            check_bounds(box, names=names)
+        else:
             check_bounds(bounds)
-            return cls(tuple(f"x{axis}" for axis in range(len(bounds.T))), bounds.detach().clone())
-        ranges = []
-        for name, limits in bounds.items():
-            try:
-                lower, upper = map(float, limits)
-            except (TypeError, ValueError):
-                raise ValueError(
-                    f"The bounds of {name!r} must be a pair (lower, upper), but are {limits!r}."
-                ) from None
-            ranges.append((lower, upper))
-        box = torch.tensor(ranges, dtype=torch.float64, device="cpu").view(-1, 2).T.contiguous()
-        check_bounds(box, names=tuple(bounds))
-        return cls(tuple(bounds), box)
+            box, ranges = bounds.detach().clone(), tuple(Range(*pair) for pair in bounds.T.tolist())
+            names = _default_names(len(ranges))
+        polytope = Polytope.of(constraints, names, box) if constraints else None
+        space = cls(names, ranges, box, polytope)
+        if space.share < LEAST_SHARE:
+            raise ValueError(
+                f"The constraints leave under {LEAST_SHARE:.1%} of the box. Tighten the bounds, or "
+                "leave the constraints out and pass feasible points as candidates."
+            )
+        return space
 
     @property
     def dim(self) -> int:
         return len(self.names)
 
-    def from_unit(self, U: Tensor) -> Tensor:
-        lower, upper = self.bounds.to(U)
-        return torch.lerp(lower, upper, U)
+    @property
+    def is_named(self) -> bool:
+        return self.names != _default_names(self.dim)
+
+    @cached_property
+    def log(self) -> Tensor:
+        return self.bounds.new_tensor([each.log for each in self.ranges]).bool()
+
+    @cached_property
+    def integer(self) -> Tensor:
+        return self.bounds.new_tensor([each.integer for each in self.ranges]).bool()
+
+    @property
+    def is_box(self) -> bool:
+        """Whether the measure is the plain one of the bounds."""
+        return self.polytope is None and not any(each.log for each in self.ranges)
+
+    # The unit cube.
+
+    def _warped(self, X: Tensor) -> Tensor:
+        return X.where(~self.log, X.clamp_min(torch.finfo(X.dtype).tiny).log())
 
     def to_unit(self, X: Tensor) -> Tensor:
-        lower, upper = self.bounds.to(X)
-        return (X - lower) / (upper - lower)
+        lower, upper = self._warped(self.bounds.to(X))
+        return (self._warped(X) - lower) / (upper - lower)
+
+    def from_unit(self, U: Tensor, margin: Tensor | float = 0.0) -> Tensor:
+        lower, upper = self.bounds.to(U)
+        if self.is_box and isinstance(margin, float):
+            return torch.lerp(lower, upper, U)
+        X = torch.lerp(self._warped(lower - margin), self._warped(upper + margin), U)
+        return X.where(~self.log, (X * self.log).exp()).clamp(lower, upper)
+
+    def distances(self, A: Tensor, B: Tensor) -> Tensor:
+        """Return the distances between points, in the unit cube."""
+        return exact_distances(self.to_unit(A), self.to_unit(B))
+
+    def input_transform(self) -> InputTransform:
+        """Return `to_unit` for a model."""
+        if not self.log.any():
+            return Normalize(self.dim, bounds=self.bounds)
+        return ChainedInputTransform(
+            log=Log10(self.log.nonzero()[:, 0].tolist()),
+            unit=Normalize(self.dim, bounds=self.bounds.where(~self.log, self.bounds.log10())),
+        )
+
+    # Points that may be run.
+
+    def allows(self, X: Tensor) -> Tensor:
+        """Return whether each point keeps the constraints."""
+        if self.polytope is None:
+            return torch.ones_like(X[..., 0], dtype=torch.bool)
+        return self.polytope.holds(X)
+
+    def relaxed(self, U: Tensor) -> Tensor:
+        """Map the unit cube onto the feasible part, continuously, with integers as real numbers."""
+        X = self.from_unit(U)
+        return X if self.polytope is None else self.polytope.drawn_in(X)
+
+    def rounded(self, X: Tensor) -> Tensor:
+        return X.where(~self.integer, X.round()).to(self.bounds)
+
+    def placed(self, U: Tensor) -> Tensor:
+        """Map a design in the unit cube to points, giving an integer's end values their share."""
+        return self.rounded(self.from_unit(U, self.integer / 2 if self.integer.any() else 0.0))
+
+    def spread(self, count: int, seed: int) -> Tensor:
+        """Return about ``count`` well-spread points that may be run."""
+        X = self.placed(sobol(math.ceil(count / self.share), self.bounds, seed))
+        X = X[self.allows(X)]
+        if not len(X):
+            raise ValueError("No point with whole numbers keeps the constraints. Loosen them.")
+        return X
+
+    def lattice(self, most: int) -> Tensor | None:
+        """Return every point that may be run, if all inputs are integers and there are so few."""
+        sizes = [int(each.upper - each.lower) + 1 for each in self.ranges]
+        if not self.integer.all() or math.prod(sizes) > most:
+            return None
+        steps = [torch.arange(size, device=self.bounds.device) for size in sizes]
+        X = self.bounds[0] + torch.cartesian_prod(*steps).view(-1, self.dim)
+        return X[self.allows(X)]
+
+    # The measure.
+
+    @cached_property
+    def share(self) -> float:
+        """The feasible share of the box."""
+        if self.polytope is None:
+            return 1.0
+        return float(self.allows(self.from_unit(sobol(2**17, self.bounds, 0))).double().mean())
+
+    def points(self, count: int, seed: int) -> Tensor:
+        X = self.from_unit(sobol(min(math.ceil(count / self.share), 2**21), self.bounds, seed))
+        return X[self.allows(X)]
+
+    def draw(self, count: int, seed: int) -> Sample:
+        X = self.points(count, seed)
+        return Sample(X, X.new_full((len(X),), 1 / len(X)))
+
+    def log_density(self, X: Tensor) -> Tensor:
+        bounds = self.bounds.double()
+        inside = ((bounds[0] <= X) & (bounds[1] >= X)).all(-1) & self.allows(X)
+        log_volume = self._warped(bounds).diff(dim=0).log().sum() + math.log(self.share)
+        return torch.where(inside, -(self._warped(X) * self.log).sum(-1) - log_volume, -torch.inf)
+
+    def log_draw_density(self, X: Tensor) -> Tensor:
+        return self.log_density(X)
 
     def check_covers(self, distribution: Distributions) -> None:
         median = InputDistribution.of(distribution, self.bounds.double()).median
@@ -68,68 +208,6 @@ class Space:
                     f"{value:g}, outside ({lower:g}, {upper:g}). Check the units and the order."
                 )
 
-    def points(self, X: Any, name: str = "X") -> Tensor:
-        """Check one point or several, and return them as ``n x d``."""
-        X = self._tensor(name, X)
-        if X.shape == (self.dim,):
-            X = X.unsqueeze(0)
-        if X.dim() != 2 or X.shape[-1] != self.dim:
-            raise ValueError(
-                f"{name} must have shape n x {self.dim}, one row for each run, but has shape "
-                f"{shape_of(X)}."
-            )
-        check_finite(name, X)
-        return X
 
-    def rows(self, X: Any, Y: Any) -> tuple[Tensor, Tensor]:
-        """Check results, and return them as ``n x d`` and ``n x 1``."""
-        X, Y = self.points(X), self._tensor("Y", Y)
-        if Y.numel() != len(X) or Y.shape not in ((), (len(X),), (len(X), 1)):
-            raise ValueError(
-                f"Y must hold one output for each of the {len(X)} row(s) of X, but has shape "
-                f"{shape_of(Y)}."
-            )
-        check_finite("Y", Y)
-        outside = (self.to_unit(X) - 0.5).abs() > 0.5 + SAME_POINT
-        if outside.any():
-            name = self.names[int(outside.any(0).nonzero()[0])]
-            warnings.warn(
-                f"{int(outside.any(-1).sum())} run(s) are outside the bounds, of {name!r} for one, "
-                f"and are kept. Check the units, and that the columns are {self.names}.",
-                InputDataWarning,
-                stacklevel=3,
-            )
-        return X, Y.reshape(-1, 1)
-
-    def gradients(self, grad: Any, X: Tensor) -> Tensor:
-        """Check the gradients of the runs at ``n x d`` inputs."""
-        grad = self._tensor("grad", grad)
-        grad = grad.view(1, -1) if grad.dim() < 2 and len(X) == 1 else grad
-        check_gradients("grad", grad, X)
-        return grad
-
-    def _tensor(self, name: str, values: Any) -> Tensor:
-        if isinstance(values, Tensor):
-            check_device(name, values, "the study", self.bounds.device)
-            return values.detach().to(self.bounds)
-        try:
-            if isinstance(values, list | tuple):
-                values = [row.tolist() if isinstance(row, Tensor) else row for row in values]
-            return self.bounds.new_tensor(np.array(values, dtype=float, order="C"))
-        except (TypeError, ValueError) as error:
-            found = reprlib.repr(values)
-            raise TypeError(f"{name} must be an array of numbers, but is {found}.") from error
-
-    def distances(self, A: Tensor, B: Tensor) -> Tensor:
-        """Return the distances between points, in the unit cube."""
-        return exact_distances(self.to_unit(A), self.to_unit(B))
-
-    def without(self, asked: Tensor, told: Tensor) -> Tensor:
-        """Return the asked points that remain when each told one has answered its nearest."""
-        for row in told:
-            if not len(asked):
-                break
-            gap, nearest = (self.to_unit(asked) - self.to_unit(row)).abs().amax(-1).min(0)
-            if gap <= SAME_POINT:
-                asked = torch.cat([asked[:nearest], asked[nearest + 1 :]])
-        return asked
+def _default_names(count: int) -> tuple[str, ...]:
+    return tuple(f"x{axis}" for axis in range(count))

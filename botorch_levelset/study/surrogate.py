@@ -1,105 +1,157 @@
 """A study's model, refitted on a schedule that thins out as the data grow."""
 
 import warnings
+from collections.abc import Mapping
 from copy import deepcopy
+from dataclasses import astuple, dataclass
+from functools import partial
+from typing import Any
 
 import torch
 from botorch.exceptions import InputDataWarning
 from botorch.models.model import Model
-from botorch.models.transforms import Normalize
 from torch import Tensor
 
 from botorch_levelset._tensors import seeded
 from botorch_levelset.models.base import SiteGP
 from botorch_levelset.models.fitting import SampledModel, fit_model
 from botorch_levelset.models.probit import ProbitGP, are_labels
-from botorch_levelset.study.choices import MODELS, Factory, build
+from botorch_levelset.study.choices import MODELS, Factory, build, model_factory, name_of
 from botorch_levelset.study.results import Results
+from botorch_levelset.study.selection import EXACT, KINDS, Choice, choose, is_binary
+from botorch_levelset.study.settings import Settings
 
 GROWTH = 1.1
 """Hyperparameters are fitted again once the runs, or the distinct inputs, grow by this factor."""
 
 
+@dataclass(frozen=True)
+class Fit:
+    """A model of the first ``size`` results."""
+
+    model: Model
+    size: int
+    choice: Choice
+
+
 class Surrogate:
     """Makes models of a growing list of runs."""
 
-    def __init__(
-        self, factory: Factory, bounds: Tensor, threshold: float | None, seed: int
-    ) -> None:
-        self._seed = seed
-        self._factory, self._bounds, self._threshold = factory, bounds, threshold
-        self._anchor: Model | None = None  # the last scheduled fit
-        self._anchor_size = 0
-        self._latest: Model | None = None  # the last fit, scheduled or not
-        self._latest_size = 0
-        self._shown: tuple[Model, Model] | None = None
+    def __init__(self, settings: Settings) -> None:
+        self._settings = settings
+        self.factory = model_factory(settings.model, settings.replicates, settings.gradients)
+        self._anchor: Fit | None = None  # the last scheduled fit
+        self._latest: Fit | None = None  # the last fit, scheduled or not
+        self._shown: tuple[Fit, Model] | None = None
 
-    def fitted(self, results: Results) -> Model:
-        """Return a model fitted to all the runs. The schedule notices neither this nor its fate."""
-        model = self._fitted(results)
-        if self._shown is None or self._shown[0] is not model:
-            self._shown = (
-                model,
-                deepcopy(model) if isinstance(model, SiteGP) else self._fit(results),
-            )
-        return self._shown[1]
-
-    def _fitted(self, results: Results) -> Model:
-        if self._latest is None or self._latest_size != len(results):
-            self._latest, self._latest_size = self._fit(results), len(results)
+    def fit_to(self, results: Results) -> Fit:
+        """Return a fit to all the runs. The schedule does not notice."""
+        if not len(results):
+            raise RuntimeError("The study has no results yet. Call run, or ask and tell, first.")
+        if self._latest is None or self._latest.size != len(results):
+            self._latest = self._fit(results)
         return self._latest
+
+    def shown(self, results: Results) -> Model:
+        """Return a model of that fit which the user may change."""
+        fit = self.fit_to(results)
+        if self._shown is None or self._shown[0] is not fit:
+            # BoTorch's own models cannot be copied once they have predicted.
+            is_ours = isinstance(fit.model, SiteGP)
+            self._shown = fit, deepcopy(fit.model) if is_ours else self._rebuilt(fit, results)
+        return self._shown[1]
 
     def updated(self, results: Results) -> Model:
         """Return a model of all the runs, whose hyperparameters may come from fewer of them."""
-        old, new = results[: self._anchor_size], results[self._anchor_size :]
-        if self._anchor is None or self._is_due(old, results):
-            self._anchor, self._anchor_size = self._fitted(results), len(results)
-        elif len(new) and isinstance(self._anchor, SiteGP):
-            gradients = {} if new.grad is None else {"grad": new.grad}
-            return self._anchor.condition_on_observations(new.X, new.Y, **gradients)
-        elif len(new):
-            # Other models condition each in its own way, if at all. A warm fit suits them all.
-            return self._fit(results)
-        return self._anchor
+        if self._anchor is None or self._is_due(self._anchor, results):
+            self._anchor = self.fit_to(results)
+        model, new = self._anchor.model, results[self._anchor.size :]
+        if not len(new):
+            return model
+        gradients = {} if new.grad is None else {"grad": new.grad}
+        return model.condition_on_observations(new.X, new.Y, **gradients)
 
-    def _is_due(self, old: Results, now: Results) -> bool:
-        grown = len(now) >= GROWTH * len(old) or len(now.sites) >= GROWTH * len(old.sites)
-        # Particles are carried from step to step, which is all that fitting them takes.
-        grown |= isinstance(self._anchor, SampledModel) and len(now) > len(old)
-        return grown or self._cut(now.Y) != self._cut(old.Y)
+    def _is_due(self, anchor: Fit, now: Results) -> bool:
+        old, model, threshold = now[: anchor.size], anchor.model, self._settings.threshold
+        # Particles are carried from step to step, which is all that fitting them takes. Other
+        # libraries' models condition each in its own way, if at all: a warm fit suits them all.
+        if isinstance(model, SampledModel) or not isinstance(model, SiteGP):
+            return len(now) > len(old)
+        return (
+            len(now) >= GROWTH * len(old)
+            or len(now.sites) >= GROWTH * len(old.sites)
+            or self._cut(now.Y) != self._cut(old.Y)
+            or (self.factory is None and is_binary(now.Y, threshold) != is_binary(old.Y, threshold))
+            or (anchor.choice.kind == EXACT and now.replicates_differ)
+        )
+
+    def snapshot(self) -> dict[str, Any] | None:
+        """Return all that the schedule remembers, so that another process can go on alike."""
+        if (fit := self._anchor) is None:
+            return None
+        return {"size": fit.size, "choice": astuple(fit.choice), "values": fit.model.state_dict()}
+
+    def restore(self, snapshot: Mapping[str, Any] | None, results: Results) -> None:
+        self._anchor = self._latest = None
+        if snapshot is not None:
+            size, choice = snapshot["size"], Choice(*snapshot["choice"])
+            model = self._build(self.factory or KINDS[choice.kind], results[:size])
+            try:
+                model.load_state_dict(snapshot["values"])
+            except (RuntimeError, TypeError, AttributeError):
+                return  # The model's definition has changed. The runs suffice to fit it afresh.
+            self._anchor = self._latest = Fit(model.eval(), size, choice)
+
+    def _rebuilt(self, fit: Fit, results: Results) -> Model:
+        assert self.factory is not None
+        model = self._build(self.factory, results)
+        model.load_state_dict(fit.model.state_dict())
+        return model.eval()
 
     def _cut(self, Y: Tensor) -> float | None:
         """Return the level at which a classifier should cut the outputs, unless they are labels."""
-        labels = self._threshold is not None and 0 <= self._threshold < 1 and are_labels(Y)
-        return None if labels else self._threshold
+        threshold = self._settings.threshold
+        labels = threshold is not None and 0 <= threshold < 1 and are_labels(Y)
+        return None if labels else threshold
 
-    def rehearse(self, X: Tensor, gradients: bool) -> Model | None:
+    def rehearse(self, X: Tensor) -> Model | None:
         """Build one of this package's models on made-up labels, to refuse bad options early."""
-        if getattr(self._factory, "func", self._factory) not in MODELS.values():
+        factory = self.factory or MODELS["KrigingGP"]
+        if getattr(factory, "func", factory) not in MODELS.values():
             return None
-        return self._build(Results(X, torch.ones_like(X[:, :1]), 0 * X if gradients else None))
+        grad = 0 * X if self._settings.gradients else None
+        return self._build(factory, Results(X, torch.ones_like(X[:, :1]), grad))
 
-    def _build(self, results: Results) -> Model:
-        X, Y = results.X, results.Y
+    def _build(self, factory: Factory, results: Results) -> Model:
         offers = {
-            "input_transform": Normalize(X.shape[-1], bounds=self._bounds),
-            "seed": self._seed,
+            "input_transform": self._settings.space.input_transform(),
+            "seed": self._settings.seed,
             "train_grad": results.grad,
-            "threshold": self._cut(Y),
+            "threshold": self._cut(results.Y),
             # Chosen runs make labels nearly separable, and Laplace's width would then draw the
             # design to places where the answer is long known.
             "inference": "ep",
         }
-        with seeded(0, X.device):
-            return build(self._factory, X, Y, **offers)
+        with seeded(0, results.X.device):
+            return build(factory, results.X, results.Y, **offers)
 
-    def _fit(self, results: Results) -> Model:
-        model, Y = self._build(results), results.Y
-        if (
-            isinstance(model, ProbitGP)
-            and model.threshold
-            and len(Y.unique()) <= min(3, len(Y) / 3)
-        ):
+    def _fit(self, results: Results) -> Fit:
+        if self.factory is not None:
+            choice = Choice(name_of(self.factory), "the study's settings call for it.")
+            return Fit(self._fitted(results, choice.kind), len(results), choice)
+        last = None if self._anchor is None else self._anchor.choice
+        fit = partial(self._fitted, results)
+        choice, model = choose(results, self._settings.threshold, last, fit)
+        return Fit(model, len(results), choice)
+
+    def _fitted(self, results: Results, kind: str) -> Model:
+        model, Y, anchor = (
+            self._build(self.factory or KINDS[kind], results),
+            results.Y,
+            self._anchor,
+        )
+        is_cut = isinstance(model, ProbitGP) and model.threshold
+        if is_cut and len(Y.unique()) <= min(3, len(Y) / 3):
             warnings.warn(
                 f"The outputs {Y.unique().tolist()} are taken as real values and cut at "
                 f"{model.threshold:g}. For a success probability, return labels 0 and 1 only, "
@@ -107,5 +159,6 @@ class Surrogate:
                 InputDataWarning,
                 stacklevel=2,
             )
-        same_kind = type(model) is type(self._anchor)
-        return fit_model(model, warm_start=self._anchor if same_kind else None)
+        if anchor is None or type(anchor.model) is not type(model):
+            return fit_model(model)
+        return fit_model(model, warm_start=anchor.model)

@@ -9,7 +9,16 @@ from botorch.acquisition import qLogNoisyExpectedImprovement, qSimpleRegret
 from botorch.exceptions import SamplingWarning, UnsupportedError
 from botorch.fit import fit_gpytorch_mll
 from botorch.sampling import SobolQMCNormalSampler
-from torch.distributions import Gamma, InverseGamma, MultivariateNormal, Normal, Poisson, Uniform
+from torch.distributions import (
+    ExpTransform,
+    Gamma,
+    InverseGamma,
+    MultivariateNormal,
+    Normal,
+    Poisson,
+    TransformedDistribution,
+    Uniform,
+)
 
 from botorch_levelset import LevelSet, fit_model
 from botorch_levelset.inference import smc
@@ -204,3 +213,32 @@ def test_bad_input_is_refused(monkeypatch):
     monkeypatch.setitem(sys.modules, "pyro.infer", None)
     with pytest.raises(ImportError, match=r"botorch-levelset\[nuts\]"):
         FullyBayesianGP(*wave(), sampler="nuts")
+
+
+@pytest.mark.parametrize("flat", [0.0, 1e-6])
+def test_a_warm_start_from_flat_outputs_is_dropped(flat):
+    X = line(12)
+    Y = torch.where(X < 0.4, flat * randn(12, 1), 1e3 * (X - 0.4) + 10 * randn(12, 1))
+    earlier = fit_model(FullyBayesianGP(X[:4], Y[:4], "constant", **FEW))
+    model = fit_model(FullyBayesianGP(X, Y, "constant", **FEW), warm_start=earlier)
+    close(moments(model, X)[0], Y[:, 0], 0.1)
+
+
+def test_particles_do_not_pass_to_other_settings(uneven):
+    X, Y, lengthscale = uneven.data.X, uneven.data.Y, Gamma(2.0, 2.0)
+    for options in (
+        {"num_particles": 8},
+        {"kernel": "matern32"},
+        {"priors": {"lengthscale": lengthscale}},
+    ):
+        model = FullyBayesianGP(X, Y, **FEW | options)
+        model.load_state_dict(uneven.state_dict())
+        assert model._particles is None
+
+
+def test_a_log_uniform_prior_under_inference_mode():
+    prior = TransformedDistribution(Uniform(-3.0, 0.0), ExpTransform())
+    model = FullyBayesianGP(*wave(), "constant", priors={"lengthscale": prior}, **FEW)
+    with torch.inference_mode():
+        model.posterior(line(2))
+    assert model.diagnostics().quantiles["lengthscale"].log().sub(-1.5).abs().max() < 1.5

@@ -21,10 +21,10 @@ def rows_of(X, table):
 def test_exact_runs_use_each_candidate_once_and_then_say_so(threshold):
     table = torch.cartesian_prod(*[line(3)[:, 0]] * 3)
     study = Study(box(3), threshold, candidates=table, seed=0)
-    with pytest.warns(UserWarning, match="All 27 candidates"):
+    with pytest.warns(UserWarning, match="All candidates"):
         study.run(lambda x: x.square().sum(), 40, 3, **QUIET)
     assert sorted(rows_of(study.X, table)) == list(range(27))
-    with pytest.raises(RuntimeError, match="All 27 candidates"):
+    with pytest.raises(RuntimeError, match="All candidates"):
         study.ask()
 
 

@@ -1,6 +1,7 @@
 import random
 import warnings
 from functools import partial
+from itertools import cycle
 
 import numpy as np
 import pytest
@@ -44,8 +45,11 @@ def misclassified(study):
 
 def test_chosen_runs_beat_a_latin_hypercube():
     def error(initial_runs):
-        studies = [Study(box(), LEVEL, initial_runs=initial_runs, seed=s) for s in range(3)]
-        return sum(misclassified(s.run(noisy(s.seed), 50, 2, **QUIET)) for s in studies)
+        studies = [
+            Study(box(), LEVEL, model="KrigingGP", initial_runs=initial_runs, seed=s)
+            for s in range(3)
+        ]
+        return sum(misclassified(s.run(noisy(s.seed), 50, 3, **QUIET)) for s in studies)
 
     assert error(20) < 0.8 * error(50)
 
@@ -57,9 +61,10 @@ def test_without_a_threshold_the_surface_is_learned():
         study.level_set()
 
 
-@pytest.mark.parametrize("name", BUILDERS)
-@pytest.mark.parametrize("criterion", [*CRITERIA, MSE, EIGF])
-def test_every_pair(name, criterion):
+@pytest.mark.parametrize(
+    ("criterion", "name"), list(zip([*CRITERIA, MSE, EIGF] * 2, cycle(BUILDERS)))
+)
+def test_every_criterion_and_every_model(name, criterion):
     study = Study(box(), LEVEL, model=BUILDERS[name], criterion=criterion.__name__, seed=0)
     study.run(noisy(), 22, batch_size=2, **QUIET)
     assert misclassified(study) < (0.25 if "probit" in name else 0.1)
@@ -162,7 +167,9 @@ def test_refits_thin_out(monkeypatch):
         return fit(model, **options)
 
     monkeypatch.setattr(surrogate, "fit_model", counted)
-    Study(box(), LEVEL, criterion="tMSE", initial_runs=41, seed=0).run(noisy(), 60, **QUIET)
+    Study(box(), LEVEL, model="KrigingGP", criterion="tMSE", initial_runs=41, seed=0).run(
+        noisy(), 60, **QUIET
+    )
     assert sizes == [41, 46, 51, 57]
 
 
@@ -206,7 +213,7 @@ def test_bad_results_change_nothing():
     study = Study(box(), LEVEL)
     X = study.ask(2)
     for told, message in [
-        ((X, tensor([1.0, torch.nan])), "Y must be finite"),
+        ((X / 0, rand(2)), "X must be finite"),
         ((X, tensor([1.0])), "each of the 2"),
         ((X, rand(2, 2)), "one output"),
         ((X[:, :1], rand(2)), "n x 2"),

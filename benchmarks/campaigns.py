@@ -1,0 +1,165 @@
+"""A study under real conditions: kills, many workers, unknown noise and many runs.
+
+python benchmarks/campaigns.py [kills] [workers] [auto] [growth]
+"""
+
+import multiprocessing
+import random
+import resource
+import statistics
+import tempfile
+import time
+import warnings
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from pathlib import Path
+
+import harness
+
+import torch
+from emulation import exact_kriging
+
+from botorch_levelset import Study
+from botorch_levelset.integration import Box
+from botorch_levelset.test_functions import BraninHoo
+
+PROBLEM = BraninHoo()
+FORK = multiprocessing.get_context("fork")
+
+
+def tell_for_ever(path, line):
+    study, problem = Study(PROBLEM.bounds, 0, model="KrigingGP", path=path), BraninHoo("t/small")
+    torch.seed()
+    while True:
+        # Most of the time goes to writing, so that most kills land in a transaction.
+        for x in torch.cat([study.ask(), PROBLEM.bounds.repeat(10, 1)]):
+            study.tell(x, y := problem(x).item())
+            line.send(y)
+
+
+def kill_rows():
+    told, lost, torn, chance = set(), 0, 0, random.Random(0)
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "study.db"
+        Study(PROBLEM.bounds, 0, model="KrigingGP", path=path)
+        for _ in range(50):
+            ours, theirs = FORK.Pipe()
+            (child := FORK.Process(target=tell_for_ever, args=(path, theirs))).start()
+            told.add(ours.recv())
+            time.sleep(0.15 * chance.random())
+            child.kill()
+            child.join()
+            while ours.poll():
+                told.add(ours.recv())
+            torn += path.with_name("study.db-journal").exists()
+            lost += len(told - set(Study.load(path).Y[:, 0].tolist()))
+    yield {"Kills": 50, "In the middle of a write": torn, "Results told": len(told), "Lost": lost}
+
+
+def busy_share(seed):
+    """Until the last run starts, after which workers must fall idle."""
+    spans, chance, problem = [], random.Random(seed), BraninHoo("t/small")
+
+    def simulate(x):
+        begin = time.perf_counter()
+        time.sleep(chance.uniform(2, 6))
+        spans.append((begin, time.perf_counter()))
+        return problem(x)
+
+    with tempfile.TemporaryDirectory() as folder, ThreadPoolExecutor(8) as pool:
+        study = Study(problem.bounds, 0, path=Path(folder) / "study.db", seed=seed)
+        study.run(simulate, 100, 8, pool, progress=False)
+    first, last = min(spans)[0], max(spans)[0]
+    return sum(min(end, last) - begin for begin, end in spans) / (8 * (last - first))
+
+
+def worker_rows():
+    shares = [100 * busy_share(seed) for seed in range(100, 103)]
+    yield {"Workers": 8, "Studies of 100 runs": 3, "Busy, %": harness.mean_and_error(shares, ".1f")}
+
+
+def normal():
+    return torch.randn((), dtype=torch.float64)
+
+
+SIMULATORS = {
+    "Gaussian": lambda x: PROBLEM(x) + 0.5 * normal(),
+    "Heavy-tailed": BraninHoo("t/large"),
+    "Skewed": lambda x: PROBLEM(x) + 0.4 * (normal().exp() - 1.6487212707),
+    "Input-dependent": lambda x: PROBLEM(x) + (0.05 + x[0] ** 2) * normal(),
+    "Noise-free": PROBLEM,
+    "Binary": lambda x: PROBLEM(x) + 0.5 * normal() > 0,
+}
+FIXED = {
+    "Gaussian": "KrigingGP",
+    "Student-t": "StudentTGP",
+    "Heteroskedastic": "HeteroskedasticGP",
+    "Exact": exact_kriging,
+    "Probit": "ProbitGP",
+}
+
+
+def error_rate(noise, model, seed):
+    torch.manual_seed(seed)
+    threshold = 0.5 if noise == "Binary" else 0
+    study = Study(PROBLEM.bounds, threshold, model=FIXED.get(model, model), seed=seed)
+    study.run(SIMULATORS[noise], 100, 4, progress=False)
+    Z = Box(PROBLEM.bounds).points(2**16, seed=0)
+    return 100 * (study.level_set().contains(Z) != (PROBLEM(Z) >= 0)).double().mean().item()
+
+
+def auto_rows():
+    rivals, ratios = {"Noise-free": ["Exact"], "Binary": ["Probit"]}, []
+    for noise in SIMULATORS:
+        models = ["auto", "Gaussian", *rivals.get(noise, ["Student-t", "Heteroskedastic"])]
+        errors = {
+            m: [harness.stored(error_rate, noise, m, s) for s in range(100, 110)] for m in models
+        }
+        means = [statistics.fmean(each) for each in errors.values()]
+        ratios.append(means[0] / min(means[1:]))
+        cells = {
+            m: harness.mean_and_error(errors[m]) if m in errors else "" for m in ("auto", *FIXED)
+        }
+        yield {"Noise": noise, **cells, "auto / best": f"{ratios[-1]:.2f}"}
+    blank = dict.fromkeys(("auto", *FIXED), "")
+    yield {
+        "Noise": "Geometric mean",
+        **blank,
+        "auto / best": f"{statistics.geometric_mean(ratios):.2f}",
+    }
+
+
+def step_cost(sites, runs):
+    """The seconds of a step with a fit and of one without, and the rise in peak memory."""
+    problem = BraninHoo("gsn/mix", seed=0)
+    X = Box(problem.bounds).points(sites, seed=0).repeat(runs // sites, 1)
+    before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    with tempfile.TemporaryDirectory() as folder:
+        study = Study(problem.bounds, 0, model="KrigingGP", path=Path(folder) / "study.db", seed=0)
+        study.tell(X, problem(X))
+        step = partial(harness.timed, lambda _: study.tell(x := study.ask(), problem(x)))
+        seconds = step(1)[0], step(5)[0]
+    return *seconds, (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before) / 1024
+
+
+def growth_row(sites, runs):
+    with multiprocessing.get_context("forkserver").Pool(1) as pool:
+        with_fit, without, megabytes = pool.apply(step_cost, (sites, runs))
+    return {
+        "Distinct inputs": sites,
+        "Runs": runs,
+        "Step with a fit": f"{with_fit:.2f} s",
+        "Other steps": f"{without:.2f} s",
+        "Added memory": f"{megabytes:.0f} MB",
+    }
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    sizes = [(200, 1000), (200, 10_000), (200, 200), (2000, 2000)]
+    harness.main(
+        kills=kill_rows,
+        workers=worker_rows,
+        auto=auto_rows,
+        growth=lambda: (growth_row(*size) for size in sizes),
+    )

@@ -1,0 +1,112 @@
+"""A study's runs, moved through their states: chosen, handed out, ended."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from botorch_levelset.study import codec, tables
+from botorch_levelset.study.ledger import Ledger
+from botorch_levelset.study.planner import Planner
+from botorch_levelset.study.runs import FAILED, PENDING, QUEUED, Run
+from botorch_levelset.study.settings import Settings
+from botorch_levelset.study.storage import Store
+
+
+class Campaign:
+    """Joins the planner to the ledger, for any number of processes on one file.
+
+    Attributes:
+        on_target: The numbers of runs at which the target of `ASK` has held, in a row.
+    """
+
+    def __init__(self, settings: Settings, store: Store | None) -> None:
+        self.settings = settings
+        if not self._lacking:
+            self._planner.rehearse()
+        if store is not None:
+            settings.keep_in(store)
+        self.ledger = Ledger(settings.space.bounds, settings.gradients, store)
+        self.ledger.refresh()
+        self.on_target: list[int] = []
+        self._plans = 0  # the plans that the planner's memory reflects
+
+    @property
+    def _lacking(self) -> list[str]:
+        names = "model", "criterion", "distribution"
+        return [name for name in names if codec.foreign_parts(getattr(self.settings, name))]
+
+    @cached_property
+    def _planner(self) -> Planner:
+        if self._lacking:
+            raise RuntimeError(
+                f"The study has your own {' and '.join(self._lacking)}, which a file cannot hold. "
+                f"Pass it again: Study.load(path, {self._lacking[0]}=...)."
+            )
+        return Planner(self.settings)
+
+    def planner(self) -> Planner:
+        """Return the planner, as the last plan of any process left it."""
+        planner, ledger = self._planner, self.ledger
+        ledger.refresh()
+        if self._plans != ledger.plans:
+            planner.surrogate.restore(ledger.state["model"], ledger.results)
+            self.on_target, self._plans = list(ledger.state["on_target"]), ledger.plans
+        return planner
+
+    def plan(self, q: int) -> int:
+        """Queue the runs of ``q`` more points, or of the rest of the start, and say how many.
+
+        The file is not locked while the planner thinks. If another process plans first, it
+        thinks again, with those runs pending.
+        """
+        ledger = self.ledger
+        while True:
+            planner, results = self.planner(), ledger.results
+            pending, failed = (
+                ledger.inputs(ledger.having(*s)) for s in ((PENDING, QUEUED), (FAILED,))
+            )
+            taken = torch.cat([results.X, pending, failed])
+            X, used = planner.from_start(q, taken, ledger.state.get("start", 0))
+            count, X = len(X) or q, X.repeat_interleave(self.settings.first_replicates, 0)
+            if not len(X):
+                X = planner.propose(q, results, pending, failed)
+            state = {
+                "start": used,
+                "on_target": self.on_target,
+                "model": planner.surrogate.snapshot(),
+            }
+            if ledger.add_plan(self._plans, [Run(None, QUEUED, x) for x in X.tolist()], state):
+                self._plans += 1
+                return count
+
+    def points_for(self, runs: int) -> int:
+        """Return how many points to plan for that many runs. `ASK` cannot say in advance."""
+        rule = self.settings.replicates
+        return math.ceil(runs / rule) if isinstance(rule, int) else 1
+
+    def hand_out(self, most: int | None = None, least: int = 0) -> list[Run]:
+        """Make queued runs pending, unless there are fewer than ``least``."""
+
+        def decide() -> list[Run]:
+            runs = self.ledger.having(QUEUED)[:most]
+            return [replace(run, status=PENDING) for run in runs] if len(runs) >= least else []
+
+        return self.ledger.change(decide)
+
+    def answer(self, X: Tensor, outcome: Callable[[int, Run], Run | None]) -> None:
+        """Record ``outcome(i, run)`` for each row, where the run is a pending one or else new."""
+
+        def decide() -> list[Run]:
+            pending = self.ledger.having(PENDING)
+            found = tables.answered(self.settings.space, self.ledger.inputs(pending), X)
+            runs = (
+                outcome(i, Run(None if index is None else pending[index].id, PENDING, x))
+                for i, (index, x) in enumerate(zip(found, X.tolist(), strict=True))
+            )
+            return [run for run in runs if run is not None]
+
+        self.ledger.change(decide)

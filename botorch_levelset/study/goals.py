@@ -1,0 +1,79 @@
+"""What a study has learned, and whether that is enough to stop."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Self
+
+from botorch.models.model import Model
+
+from botorch_levelset._checks import as_probability
+from botorch_levelset.belief import belief_of
+from botorch_levelset.integration import measure_of
+from botorch_levelset.level_set import LevelSet, UnresolvedWarning
+from botorch_levelset.study.campaign import Campaign
+from botorch_levelset.study.settings import Settings
+
+
+def level_set(settings: Settings, model: Callable[[], Model], **options: Any) -> LevelSet:
+    if settings.threshold is None:
+        raise RuntimeError(
+            "The study has no threshold. Use LevelSet(study.model, threshold, study.bounds)."
+        )
+    options.update(distribution=settings.measure, above=settings.above)
+    return LevelSet(model(), settings.threshold, settings.space.bounds, **options)
+
+
+def average_variance(settings: Settings, model: Model) -> float:
+    belief, bounds = belief_of(model), settings.space.bounds
+    measure = measure_of(bounds, settings.measure, bounds)
+    assert measure is not None
+    sample, weights = measure.draw(2048, seed=0), belief.weights
+    mean, std = belief.marginals(sample.X)
+    variance = (std.square() + (mean - (mean @ weights).unsqueeze(-1)).square()) @ weights
+    return float(variance @ sample.weights / sample.weights.sum())
+
+
+@dataclass(frozen=True)
+class Goal:
+    """A tolerance on the set's volume, the target of `ASK` for a surface, or neither."""
+
+    campaign: Campaign
+    tolerance: float | None
+    target: float | None
+
+    @classmethod
+    def of(cls, campaign: Campaign, tolerance: float | None) -> Self:
+        is_set, rule = campaign.settings.threshold is not None, campaign.settings.replicates
+        if tolerance is not None:
+            tolerance = as_probability("tolerance", tolerance)
+            if not is_set:
+                raise ValueError(
+                    "tolerance is for a level set's volume, but there is no threshold."
+                )
+        return cls(campaign, tolerance, None if is_set or isinstance(rule, int) else rule.target)
+
+    @property
+    def name(self) -> str | None:
+        if self.tolerance is not None:
+            return "the tolerance"
+        return None if self.target is None else "the target of ASK"
+
+    def is_met(self) -> bool:
+        if self.name is None:
+            return False
+        campaign, settings = self.campaign, self.campaign.settings
+        surrogate, results = campaign.planner().surrogate, campaign.ledger.results
+        runs, start = len(results), settings.initial_runs * settings.first_replicates
+        # A model of few points can be sure and wrong. Let chosen runs test it first.
+        if self.target is not None:
+            if runs >= start and runs not in campaign.on_target:
+                met = average_variance(settings, surrogate.fit_to(results).model) <= self.target
+                campaign.on_target = [*campaign.on_target, runs] if met else []
+            return len(campaign.on_target) > 2
+        if self.tolerance is None or runs < 1.5 * start:
+            return False
+        with warnings.catch_warnings(action="ignore", category=UnresolvedWarning):
+            volume = level_set(settings, lambda: surrogate.fit_to(results).model).volume()
+        smaller = min(volume.estimate, 1 - volume.estimate)
+        return volume.resolved and (volume.upper - volume.lower) / 2 <= self.tolerance * smaller

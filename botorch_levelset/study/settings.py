@@ -1,0 +1,114 @@
+"""A study's settings: checked, stored, and compared with those of a file."""
+
+import json
+import reprlib
+from dataclasses import dataclass, fields
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from botorch_levelset._checks import as_count, as_number, as_probability, check_flag
+from botorch_levelset.integration import Distributions
+from botorch_levelset.study import codec
+from botorch_levelset.study.candidates import checked_candidates
+from botorch_levelset.study.choices import CRITERIA, MODELS, Factory
+from botorch_levelset.study.replication import ASK
+from botorch_levelset.study.space import Space
+from botorch_levelset.study.storage import StorageError, Store
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    """The arguments of `Study`, with their defaults filled in."""
+
+    space: Space
+    threshold: float | None
+    above: bool
+    model: str | Factory
+    criterion: str | Factory
+    distribution: Distributions | None
+    candidates: Tensor | None
+    replicates: int | ASK
+    gradients: bool
+    initial_runs: int
+    gamma: float | None
+    seed: int
+
+    @classmethod
+    def checked(cls, space: Space, **given: Any) -> Self:
+        for name in ("above", "gradients"):
+            check_flag(name, given[name])
+            given[name] = bool(given[name])
+        for name, check in (("threshold", as_number), ("gamma", as_probability)):
+            given[name] = None if given[name] is None else check(name, given[name])
+        if given["distribution"] is not None and not codec.foreign_parts(given["distribution"]):
+            space.check_covers(given["distribution"])
+        if given["replicates"] in (ASK, "ASK"):
+            raise TypeError("ASK needs the accuracy that you want: pass replicates=ASK(target).")
+        if not isinstance(given["replicates"], ASK):
+            given["replicates"] = as_count("replicates", given["replicates"])
+        for name, known in (("model", MODELS), ("criterion", CRITERIA)):
+            given[name] = next((key for key in known if known[key] is given[name]), given[name])
+
+        table = given["candidates"] = checked_candidates(space, given["candidates"])
+        count = 10 * space.dim if table is None else min(10 * space.dim, max(len(table) // 2, 1))
+        if given["initial_runs"] is not None:
+            count = as_count("initial_runs", given["initial_runs"])
+        given["initial_runs"] = count if table is None else min(count, len(table))
+        given["seed"] = as_count("seed", given["seed"], 0)
+        return cls(space=space, **given)
+
+    @property
+    def first_replicates(self) -> int:
+        """The runs at each point that is chosen without a model."""
+        rule = self.replicates
+        return rule if isinstance(rule, int) else rule.initial_replicates
+
+    def missing(self, runs: int) -> int:
+        """Return how many points of the start are still to come after that many runs."""
+        return max(self.initial_runs - runs // self.first_replicates, 0)
+
+    @property
+    def measure(self) -> Distributions | None:
+        """What averages are taken over, unless that is simply the box."""
+        return (
+            self.space if self.distribution is None and not self.space.is_box else self.distribution
+        )
+
+    def arguments(self) -> dict[str, Any]:
+        """Return arguments with which `Study` makes these settings again."""
+        space = self.space
+        as_tensor = not (space.is_named or space.log.any() or space.integer.any())
+        return {
+            "bounds": space.bounds
+            if as_tensor
+            else dict(zip(space.names, space.ranges, strict=True)),
+            "constraints": None if space.polytope is None else space.polytope.given,
+            **{field.name: getattr(self, field.name) for field in fields(self)[1:]},
+        }
+
+    def keep_in(self, store: Store) -> None:
+        """Start a file with these settings, or check that it has them."""
+        text = codec.dumps(self.arguments())
+        if store.is_blank:
+            store.create(text)
+        stored = stored_arguments(store, self.space.bounds.device)
+        for name, value in codec.loads(text, self.space.bounds.device).items():
+            if codec.dumps(value) != codec.dumps(stored[name]):
+                raise ValueError(
+                    f"The study in {str(store.path)!r} has {name} = {_short.repr(stored[name])}, "
+                    f"not {_short.repr(value)}. Open it with Study.load, or use a new path."
+                )
+
+
+_short = reprlib.Repr()
+_short.maxother = _short.maxdict = 200
+
+
+def stored_arguments(store: Store, device: torch.device | str) -> dict[str, Any]:
+    text = store.settings()
+    try:
+        return dict(codec.loads(text, device))
+    except (json.JSONDecodeError, KeyError, TypeError, ValueError) as error:
+        raise StorageError(f"The settings in {str(store.path)!r} are damaged.") from error

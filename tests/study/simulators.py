@@ -1,0 +1,28 @@
+"""Simulators that other processes can import."""
+
+import os
+import random
+import signal
+import time
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+import torch
+
+
+def wavy(x):
+    """Noisy to a model, but the same in every process."""
+    return float(torch.sin(5 * x[0]) + 0.2 * torch.sin(1e4 * x.sum()))
+
+
+def global_noise(x):
+    return 1e6 * random.random() + 1e3 * np.random.rand() + float(torch.rand(()))
+
+
+def kills_a_worker_once(flag, x):
+    time.sleep(0.05)
+    with suppress(FileExistsError):
+        Path(flag).touch(exist_ok=False)
+        os.kill(os.getpid(), signal.SIGKILL)
+    return global_noise(x)

@@ -1,0 +1,42 @@
+import pytest
+import torch
+
+from botorch_levelset import Study
+from tests.helpers import box, line, randn
+
+X = line(120)
+Z = randn(120, 1)
+MEAN = torch.sin(5 * X)
+
+
+@pytest.mark.parametrize(
+    ("Y", "kind", "reason"),
+    [
+        (MEAN, "no noise", "without any"),
+        (MEAN + 0.2 * Z, "constant noise", "neither"),
+        (MEAN + 0.6 * X**2 * Z + 0.02 * Z, "input-dependent noise", "log evidence"),
+        (
+            MEAN + 0.1 * Z / randn(120, 2, seed=1).square().mean(-1, True).sqrt(),
+            "heavy-tailed noise",
+            "both",
+        ),
+        (MEAN + 0.2 * Z.exp(), "constant noise", "mostly high"),
+        (MEAN + 0.3 * Z > 0, "binary outputs", "two labels"),
+    ],
+)
+def test_it_says_what_it_chose_and_why(Y, kind, reason):
+    study = Study(box(1), 0.5, seed=0)
+    study.tell(X, 1.0 * Y if Y.dtype is torch.bool else 1e3 * Y + 7)
+    assert study.model_choice.kind == kind
+    assert reason in str(study.model_choice)
+
+
+def test_the_choice_is_revisited_when_a_repeat_differs():
+    study = Study(box(1), 0.5, criterion="tMSE", seed=0)
+    study.tell(X[::3], MEAN[::3])
+    study.ask()
+    assert "no noise" in str(study)
+    study.tell(X[:1], MEAN[:1] + 0.1)
+    study.ask()
+    assert "Model at 41 runs" in str(study)
+    assert "no noise" not in str(study)

@@ -64,7 +64,7 @@ class Attempt:
 
     def _numbers(self, rule: str, value: Any, count: int, advice: str = "") -> list[float]:
         try:
-            numbers = torch.as_tensor(value, dtype=self.dtype, device="cpu").flatten().tolist()
+            numbers = torch.as_tensor(value, dtype=torch.float64, device="cpu").flatten().tolist()
         except (TypeError, ValueError, RuntimeError):
             numbers = []
         if len(numbers) != count:

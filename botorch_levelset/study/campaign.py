@@ -1,9 +1,11 @@
 """A study's runs, moved through their states: chosen, handed out, ended."""
 
 import math
+import secrets
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -11,8 +13,10 @@ from torch import Tensor
 from botorch_levelset.study import codec, tables
 from botorch_levelset.study.ledger import Ledger
 from botorch_levelset.study.planner import Planner
-from botorch_levelset.study.runs import FAILED, PENDING, QUEUED, Run
-from botorch_levelset.study.settings import Settings
+from botorch_levelset.study.results import Results
+from botorch_levelset.study.runs import FAILED, FINISHED, PENDING, QUEUED, Run
+from botorch_levelset.study.settings import Settings, stored_arguments
+from botorch_levelset.study.space import Space
 from botorch_levelset.study.storage import Store
 
 
@@ -31,8 +35,25 @@ class Campaign:
             settings.keep_in(store)
         self.ledger = Ledger(settings.space.bounds, settings.gradients, store)
         self.ledger.refresh()
+        self._earlier = {(*run.x, run.y) for run in self.ledger.having(FINISHED)}
         self.on_target: list[int] = []
         self._plans = 0  # the plans that the planner's memory reflects
+
+    @classmethod
+    def open(cls, space: Space, given: dict[str, Any], store: Store | None) -> Self:
+        """Start a campaign, or go on with a file's. That has the say in what was left open."""
+        stored = {} if store is None or store.is_blank else stored_arguments(store, "cpu")
+        left_open = {
+            name: stored.get(name) for name in ("seed", "initial_runs") if given[name] is None
+        }
+        if left_open.get("seed", 0) is None:
+            left_open["seed"] = secrets.randbits(31)
+        try:
+            return cls(Settings.checked(space, **given | left_open), store)
+        except ValueError:
+            if stored or store is None or store.is_blank:
+                raise
+        return cls.open(space, given, store)  # Another process has made the file meanwhile.
 
     @property
     def _lacking(self) -> list[str]:
@@ -53,8 +74,8 @@ class Campaign:
         planner, ledger = self._planner, self.ledger
         ledger.refresh()
         if self._plans != ledger.plans:
-            planner.surrogate.restore(ledger.state["model"], ledger.results)
-            self.on_target, self._plans = list(ledger.state["on_target"]), ledger.plans
+            planner.surrogate.restore(ledger.state.get("model"), ledger.results)
+            self.on_target, self._plans = list(ledger.state.get("on_target", [])), ledger.plans
         return planner
 
     def plan(self, q: int) -> int:
@@ -96,6 +117,22 @@ class Campaign:
             return [replace(run, status=PENDING) for run in runs] if len(runs) >= least else []
 
         return self.ledger.change(decide)
+
+    def is_retold(self, told: Results) -> bool:
+        """Whether these are results that the file held when it was opened, and nobody asked again.
+
+        A script that tells earlier data is run again after a crash. A few whole numbers, such as
+        labels, may well recur, and are believed.
+        """
+        outputs = [(*x, y) for x, (y,) in zip(told.X.tolist(), told.Y.tolist(), strict=True)]
+        outputs = [row for row in outputs if math.isfinite(row[-1])]
+        if not self._earlier.issuperset(outputs):
+            return False
+        if len(outputs) < 5 and all(row[-1].is_integer() for row in outputs):
+            return False
+        self.ledger.refresh()
+        pending = self.ledger.inputs(self.ledger.having(PENDING))
+        return not (told.X.unsqueeze(1) == pending).all(-1).any(-1).all()
 
     def answer(self, X: Tensor, outcome: Callable[[int, Run], Run | None]) -> None:
         """Record ``outcome(i, run)`` for each row, where the run is a pending one or else new."""

@@ -2,14 +2,17 @@
 
 import inspect
 from collections.abc import Callable, Mapping
+from contextlib import AbstractContextManager, nullcontext
 from copy import deepcopy
 from functools import partial
 from types import ModuleType
 from typing import Any
 
+import torch
 from torch.nn import Module
 
 from botorch_levelset import acquisition, models
+from botorch_levelset._tensors import seeded
 from botorch_levelset.acquisition.base import Criterion
 from botorch_levelset.models.base import SiteGP
 from botorch_levelset.study.replication import ASK
@@ -42,6 +45,15 @@ def _factory(kind: str, choice: str | Factory, known: Mapping[str, Factory]) -> 
 def name_of(factory: Factory) -> str:
     factory = getattr(factory, "func", factory)
     return getattr(factory, "__name__", type(factory).__name__)
+
+
+def repeatably(factory: Factory, seed: int, device: torch.device) -> AbstractContextManager[None]:
+    """Seed the global generators for the user's own code, which may draw from them.
+
+    This package's does not need that, and a simulator in another thread would feel it.
+    """
+    module = getattr(getattr(factory, "func", factory), "__module__", "")
+    return nullcontext() if module.startswith("botorch_levelset.") else seeded(seed, device)
 
 
 def takes(factory: Factory, name: str) -> bool:

@@ -107,7 +107,7 @@ def _decoded(value: Any, device: torch.device | str) -> Any:
         case "record":
             return RECORDS[body[0]](**body[1])
         case "class":
-            return CLASSES[body]
+            return CLASSES.get(body, Foreign(body))
         case "partial" if isinstance(body[0], Foreign):
             return body[0]
         case "partial":

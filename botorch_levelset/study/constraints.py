@@ -64,7 +64,10 @@ def _checked(constraint: Constraint, names: Sequence[str]) -> Constraint:
             f'or ">=", but holds {constraint!r}.'
         )
     terms, sense, limit = constraint
-    terms = {name: as_number(f"The coefficient of {name!r}", terms[name]) for name in terms}
+    terms = {
+        name: as_number(f"The coefficient of {name!r}", terms[name])
+        for name in sorted(terms, key=str)
+    }
     if terms.keys() - set(names) or not any(terms.values()):
         raise ValueError(
             f"A constraint must involve some of the inputs {list(names)}, but has {terms}."

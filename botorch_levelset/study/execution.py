@@ -42,9 +42,10 @@ class Execution:
 
     def one_by_one(self) -> None:
         """Choose a batch, run all of it here, and only then choose the next."""
-        while self._waiting or self._fetch(self.batch_size, whole_points=True):
+        while self._fetch(self.batch_size, whole_points=True):
             run = self._waiting.pop(0)
             self._record(run, partial(self._attempt(run).by, self.simulator))
+        self._raise_if_hopeless()
 
     def on(self, executor: Executor) -> None:
         """Keep ``batch_size`` runs in flight, and choose the next as each ends."""
@@ -53,8 +54,7 @@ class Execution:
             while True:
                 for future in [each for each in flying if each.done()]:
                     self._record(flying.pop(future), future.result)
-                free = self.batch_size - len(flying)
-                if free and (self._waiting or self._fetch(1, whole_points=False)):
+                if len(flying) < self.batch_size and self._fetch(1, whole_points=False):
                     run = self._waiting.pop(0)
                     future = executor.submit(self._attempt(run).by, self.simulator)
                     flying[future] = run
@@ -62,11 +62,16 @@ class Execution:
                 elif flying:
                     wait(flying, return_when=FIRST_COMPLETED)
                 else:
-                    return
-        finally:
-            for future in flying:  # After Ctrl-C or an error, keep whatever has come back.
+                    break
+        except BaseException as error:  # After Ctrl-C too, keep whatever has come back.
+            for future in flying:
                 if future.done() and not future.cancelled() and future.exception() is None:
-                    self._ledger.end(future.result())
+                    try:
+                        self._ledger.end(future.result())
+                    except StorageError:
+                        error.add_note(_unsaved(future.result()))
+            raise
+        self._raise_if_hopeless()
 
     def _save_at_once(self, future: Future[Run]) -> None:
         """Write a result from the executor's thread, as the planner may be busy for a while."""
@@ -77,6 +82,8 @@ class Execution:
     def _fetch(self, points: int, whole_points: bool) -> bool:
         """Get more runs to do, and say whether there are any."""
         ledger, campaign = self._ledger, self.campaign
+        if self._is_hopeless:  # Failures come back first, so runs in flight may change this.
+            return False
         while not self._waiting and not self.stopped_early:
             ledger.refresh()
             left = self.budget - self._ended - ledger.count(PENDING)
@@ -114,24 +121,30 @@ class Execution:
         try:
             self._ledger.end(run)
         except StorageError as error:
-            error.add_note(f"Not recorded, so tell it later: x = {run.x}, y = {run.y!r}.")
+            error.add_note(_unsaved(run))
             raise
         self._show_progress()
         self._failures = [*self._failures, run] if run.status == FAILED else []
-        self._stop_if_all_fail()
 
     def _show_progress(self) -> None:
         self.bar.update(min(self._ended, self.budget) - self.bar.n)
 
-    def _stop_if_all_fail(self) -> None:
-        settings, count = self.campaign.settings, len(self._failures)
+    @property
+    def _is_hopeless(self) -> bool:
+        settings = self.campaign.settings
         patience = max(settings.initial_runs * settings.first_replicates, 10)
-        has_results = self._ledger.count(FINISHED) > 0
-        if count >= patience * (1 + has_results) or (
-            not has_results and self._ended >= self.budget
-        ):
+        if self._ledger.count(FINISHED):
+            return len(self._failures) >= 2 * patience
+        return len(self._failures) >= (1 if self._ended >= self.budget else patience)
+
+    def _raise_if_hopeless(self) -> None:
+        if self._is_hopeless:
             first = self._failures[0]
             raise RuntimeError(
-                f"The last {count} runs all failed. Once the cause is mended, retry() queues the "
-                f"failed runs again. The first, at {first.x}, ended with:\n\n{first.reason}"
+                f"The last {len(self._failures)} runs all failed. Once the cause is mended, "
+                f"retry() queues them again. The first, at {first.x}, ended with:\n\n{first.reason}"
             )
+
+
+def _unsaved(run: Run) -> str:
+    return f"Not recorded, so tell it later: x = {run.x}, y = {run.y!r}, grad = {run.grad}."

@@ -1,16 +1,17 @@
 """All the runs of a study, in memory and, if it has a path, in step with its file."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from botorch_levelset.study import codec
 from botorch_levelset.study.results import Results
 from botorch_levelset.study.runs import CANCELLED, FINISHED, PENDING, STATUSES, Run
-from botorch_levelset.study.storage import Store, Transaction
+from botorch_levelset.study.storage import StorageError, Store, Transaction
 
 
 class Ledger:
@@ -24,6 +25,7 @@ class Ledger:
     def __init__(self, like: Tensor, gradients: bool, store: Store | None) -> None:
         self.store, self._none = store, like[:0]
         self.plans, self._revision = 0, 0
+        self._identity: str | None = None
         self.state: Mapping[str, Any] = {}
         self.runs: dict[int, Run] = {}
         self._by_status: dict[str, dict[int, Run]] = {status: {} for status in STATUSES}
@@ -43,7 +45,11 @@ class Ledger:
     @property
     def results(self) -> Results:
         if fresh := self._fresh:
-            new = self._none.new_tensor
+            most = torch.finfo(self._none.dtype).max  # Outputs are kept in float64.
+
+            def new(values: Any) -> Tensor:
+                return self._none.double().new_tensor(values).clamp(-most, most).to(self._none)
+
             grad = None if self._results.grad is None else new([run.grad for run in fresh])
             more = Results(self.inputs(fresh), new([[run.y] for run in fresh]), grad)
             self._results, self._fresh = self._results + more, []
@@ -102,15 +108,30 @@ class Ledger:
         """Save an outcome from any thread. Memory is left for `end` or `refresh` to update."""
         if self.store is not None:
             with self.store.transaction(write=True) as transaction:
-                if transaction.status_of(run.id) == PENDING:
+                self._check(transaction)
+                if transaction.status_of(run.id) in (PENDING, CANCELLED):
                     transaction.write([run])
 
+    def _check(self, transaction: Transaction) -> None:
+        identity, revision = transaction.identity()
+        self._identity = self._identity or identity
+        if identity != self._identity or revision < self._revision:
+            raise StorageError(
+                "The study's file has been replaced since it was opened. Open it again with "
+                "Study.load."
+            )
+
     def _catch_up(self, transaction: Transaction) -> None:
+        self._check(transaction)
         for revision, run in transaction.runs_after(self._revision):
             self._apply([run])
             self._revision = revision
         if (latest := transaction.plans_after(self.plans)) is not None:
-            self.plans, self.state = latest[0], codec.loads(latest[1], self._none.device)
+            self.plans, self.state = latest[0], {}
+            with suppress(
+                KeyError, TypeError, ValueError
+            ):  # The runs matter, and it can be redone.
+                self.state = codec.loads(latest[1], self._none.device)
 
     def _apply(self, runs: Iterable[Run]) -> None:
         for run in runs:

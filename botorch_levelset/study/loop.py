@@ -1,11 +1,11 @@
 """Ask, tell and run."""
 
 import os
-import secrets
 import warnings
 from collections.abc import Sequence
 from concurrent.futures import Executor
 from dataclasses import replace
+from itertools import compress
 from typing import Any, Self
 
 import torch
@@ -26,7 +26,7 @@ from botorch_levelset.study.ledger import Ledger
 from botorch_levelset.study.replication import ASK
 from botorch_levelset.study.runs import CANCELLED, FAILED, PENDING, QUEUED, Run
 from botorch_levelset.study.selection import Choice
-from botorch_levelset.study.settings import Settings, stored_arguments
+from botorch_levelset.study.settings import stored_arguments
 from botorch_levelset.study.space import Bounds, Space
 from botorch_levelset.study.storage import Store
 
@@ -75,23 +75,21 @@ class Study:
         seed: int | None = None,
     ) -> None:
         self._space, store = Space.of(bounds, constraints), None if path is None else Store.at(path)
-        if seed is None and store is not None and not store.is_blank:
-            seed = stored_arguments(store, "cpu")["seed"]
-        self._settings = settings = Settings.checked(
-            self._space,
-            threshold=threshold,
-            above=above,
-            model=model,
-            criterion=criterion,
-            distribution=distribution,
-            candidates=candidates,
-            replicates=replicates,
-            gradients=gradients,
-            initial_runs=initial_runs,
-            gamma=gamma,
-            seed=secrets.randbits(31) if seed is None else seed,
-        )
-        self._campaign = Campaign(settings, store)
+        given: dict[str, Any] = {
+            "threshold": threshold,
+            "above": above,
+            "model": model,
+            "criterion": criterion,
+            "distribution": distribution,
+            "candidates": candidates,
+            "replicates": replicates,
+            "gradients": gradients,
+            "initial_runs": initial_runs,
+            "gamma": gamma,
+            "seed": seed,
+        }
+        self._campaign = Campaign.open(self._space, given, store)
+        self._settings = settings = self._campaign.settings
         self.threshold, self.above = settings.threshold, settings.above
         self.distribution, self.seed = settings.distribution, settings.seed
 
@@ -201,6 +199,12 @@ class Study:
         if grad is not None and not self._settings.gradients:
             raise ValueError("The study was made without gradients=True, so leave grad out.")
         told = tables.results(self._space, X, Y, grad)
+        if self._campaign.is_retold(told):
+            message = (
+                f"The file holds these {len(told)} results already, so they are not added again."
+            )
+            warnings.warn(message, stacklevel=2)
+            return
         outputs = told.Y[:, 0].tolist()
         slopes = [None] * len(told) if told.grad is None else told.grad.tolist()
         self._campaign.answer(told.X, lambda i, run: run.ended(outputs[i], slopes[i]))
@@ -212,7 +216,10 @@ class Study:
     def cancel(self, X: Any = None) -> None:
         """Give up the pending points ``X``, or all of them. The study learns nothing from that."""
         if X is None:
-            self._move((PENDING, QUEUED), CANCELLED)
+            ledger = self._campaign.ledger
+            ledger.change(
+                lambda: [replace(r, status=CANCELLED) for r in ledger.having(PENDING, QUEUED)]
+            )
             return
 
         def cancelled(_: int, run: Run) -> Run | None:
@@ -222,11 +229,14 @@ class Study:
 
     def retry(self) -> None:
         """Queue the failed runs again and forget that they failed, as after a mended bug."""
-        self._move((FAILED,), QUEUED)
-
-    def _move(self, old: tuple[str, ...], new: str) -> None:
         ledger = self._campaign.ledger
-        ledger.change(lambda: [Run(run.id, new, run.x) for run in ledger.having(*old)])
+
+        def queued() -> list[Run]:
+            runs = ledger.having(FAILED)
+            allowed = self._space.may_run(ledger.inputs(runs)).tolist()
+            return [Run(run.id, QUEUED, run.x) for run in compress(runs, allowed)]
+
+        ledger.change(queued)
 
     def run(
         self,

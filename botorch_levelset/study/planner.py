@@ -11,7 +11,6 @@ from botorch.exceptions import UnsupportedError
 from botorch.models.model import Model
 from torch import Tensor
 
-from botorch_levelset._tensors import seeded
 from botorch_levelset.acquisition import ESLOO, HSGPIMSE, GammaStabilized
 from botorch_levelset.acquisition.look_ahead import Replication
 from botorch_levelset.belief import belief_of
@@ -19,7 +18,7 @@ from botorch_levelset.inference.replicates import Replicates
 from botorch_levelset.integration import Box
 from botorch_levelset.models import ProbitGP
 from botorch_levelset.study.candidates import CandidatesExhaustedError, nearest, unused
-from botorch_levelset.study.choices import build, criterion_factory, takes
+from botorch_levelset.study.choices import build, criterion_factory, repeatably, takes
 from botorch_levelset.study.designs import latin_hypercube, maximin_latin_hypercube
 from botorch_levelset.study.failures import failure_penalty
 from botorch_levelset.study.results import Results
@@ -107,7 +106,7 @@ class Planner:
                 turn = (len(results) // settings.first_replicates + len(pending)) % 2
                 X = search.gaps((q + turn) // 2, pending)  # every other point
             replicates = rule if isinstance(rule, int) else rule.rule_for(belief_of(model))
-            with seeded(seed, X.device):  # The user's own criterion may draw samples.
+            with repeatably(self.criterion, seed, X.device):
                 criterion = self._criterion_for(model, replicates, seed)
                 X = torch.cat([X, search.best(criterion, q - len(X), torch.cat([pending, X]))])
             if not isinstance(replicates, int) and len(X):

@@ -35,7 +35,8 @@ class ASK:
     max_replicates: int = 1000
 
     def __post_init__(self) -> None:
-        if as_number("target", self.target) <= 0:
+        object.__setattr__(self, "target", as_number("target", self.target))
+        if self.target <= 0:
             raise ValueError(f"target is a variance and must be positive, but is {self.target}.")
         if self.rule not in ("guaranteed", "printed"):
             raise ValueError(f'rule must be "guaranteed" or "printed", but is {self.rule!r}.')

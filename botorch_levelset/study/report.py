@@ -44,7 +44,9 @@ def summary(settings: Settings, ledger: Ledger) -> str:
         kinds = ", log scale" * each.log + ", integer" * each.integer
         lines.append(f"Input {name}: {each.lower:g} to {each.upper:g}{kinds}")
     for terms, sense, limit in settings.space.polytope.given if settings.space.polytope else ():
-        total = " + ".join(f"{factor:g} {name}" for name, factor in terms.items())
+        total = " + ".join(f"{factor:g} {name}" for name, factor in terms.items()).replace(
+            "+ -", "- "
+        )
         lines.append(f"Constraint: {total} {sense} {limit:g}")
     counts = [f"{ledger.count(s)} {s}" for s in (FAILED, PENDING, CANCELLED) if ledger.count(s)]
     sites = f"{ledger.count(FINISHED)} finished at {len(ledger.results.sites)} distinct inputs"
@@ -52,6 +54,5 @@ def summary(settings: Settings, ledger: Ledger) -> str:
     reasons = Counter((run.reason or "").partition("\n")[0] for run in ledger.having(FAILED))
     lines += [f"Failed {count} time(s): {reason[:200]}" for reason, count in reasons.most_common(3)]
     if fit := ledger.state.get("model"):
-        kind, reason, _ = fit["choice"]
-        lines.append(f"Model at {fit['size']} runs: {kind}: {reason}")
+        lines.append(f"Model at {fit['size']} runs: {fit['kind']}: {fit['reason']}")
     return "\n".join(map(_plain, lines))

@@ -89,11 +89,9 @@ class Search:
 
     def _runnable(self, X: Tensor) -> Tensor:
         """Drop earlier data that the study itself may not run."""
-        space = self.space
-        if self.candidates is not None:
-            return X[(X.unsqueeze(1) == self.candidates).all(-1).any(-1)]
-        inside = ((space.bounds[0] <= X) & (space.bounds[1] >= X) & (space.rounded(X) == X)).all(-1)
-        return X[inside & space.allows(X)]
+        if self.candidates is None:
+            return X[self.space.may_run(X)]
+        return X[(X.unsqueeze(1) == self.candidates).all(-1).any(-1)]
 
     def _peaks(self, score: Score, criterion: AcquisitionFunction, seed: int) -> Tensor:
         """Climb from the best of many starts, in the unit cube so that the units play no part."""

@@ -93,10 +93,10 @@ def choose(
     evidence = f"its log evidence is {gains[best]:.1f} above that of constant noise"
     if best == VARYING:
         return choice(VARYING, f"{evidence}."), varying
-    if abs(lean := _lean(heavy, results)) < SKEW:
+    if not (side := _skew(heavy, results)):
         return choice(HEAVY, f"{evidence}, and the outliers fall on both sides."), heavy
     reason = (
-        f"heavy tails fit better, but the outliers are mostly {'high' if lean > 0 else 'low'}, "
+        f"heavy tails fit better, but the outliers are mostly {side}, "
         "and a model that discounts them would miss the mean."
     )
     return choice(CONSTANT, reason), plain
@@ -113,10 +113,15 @@ def _log_evidence(model: SiteGP) -> float:
     return float(evidence)
 
 
-def _lean(model: SiteGP, results: Results) -> float:
-    """Return a z-score for the outliers' side, which is standard normal for symmetric noise."""
+def _skew(model: SiteGP, results: Results) -> str | None:
+    """Return the side that the outliers are mostly on, unless they are balanced."""
     residuals = results.Y[:, 0] - model.belief().marginals(results.X)[0][:, 0]
     scaled = residuals / residuals.abs().median().clamp_min(1e-300)
-    # Nothing within two typical residuals, and no more for the wildest than for a clear outlier.
-    excess = scaled.sign() * (scaled.abs() - 2).clamp(0, 3)
-    return float(excess.sum() / excess.norm().clamp_min(1e-300))
+    excess = scaled - scaled.clamp(-2, 2)
+    # Under symmetry both are about standard normal. One counts outliers, the other weighs them.
+    scores = [each.sum() / each.norm().clamp_min(1e-300) for each in (excess.clamp(-3, 3), excess)]
+    lean = max(scores, key=abs)
+    # A score cannot exceed the root of their number, so very few need a test of their own.
+    if abs(lean) < SKEW and scaled.min() < -4 and scaled.max() > 4:
+        return None
+    return "high" if lean > 0 else "low"

@@ -79,6 +79,10 @@ class Settings:
     def arguments(self) -> dict[str, Any]:
         """Return arguments with which `Study` makes these settings again."""
         space = self.space
+        lattice = checked_candidates(space, None)
+        is_lattice = (
+            lattice is not None and self.candidates is not None and lattice.equal(self.candidates)
+        )
         as_tensor = not (space.is_named or space.log.any() or space.integer.any())
         return {
             "bounds": space.bounds
@@ -86,6 +90,7 @@ class Settings:
             else dict(zip(space.names, space.ranges, strict=True)),
             "constraints": None if space.polytope is None else space.polytope.given,
             **{field.name: getattr(self, field.name) for field in fields(self)[1:]},
+            "candidates": None if is_lattice else self.candidates,
         }
 
     def keep_in(self, store: Store) -> None:
@@ -98,7 +103,7 @@ class Settings:
             if codec.dumps(value) != codec.dumps(stored[name]):
                 raise ValueError(
                     f"The study in {str(store.path)!r} has {name} = {_short.repr(stored[name])}, "
-                    f"not {_short.repr(value)}. Open it with Study.load, or use a new path."
+                    f"not {_short.repr(value)}. Keep the stored value, or use a new path."
                 )
 
 

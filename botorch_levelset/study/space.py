@@ -40,6 +40,7 @@ class Range:
             ) from None
         check_flag("log", given.log)
         check_flag("integer", given.integer)
+        given = replace(given, log=bool(given.log), integer=bool(given.integer))
         if given.log and given.lower <= 0:
             raise ValueError(f"A log scale needs positive bounds, but {name!r} has {given}.")
         if given.integer and not (given.lower.is_integer() and given.upper.is_integer()):
@@ -70,6 +71,8 @@ class Space:
     def of(cls, bounds: Bounds, constraints: Sequence[Constraint] | None = None) -> Self:
         if isinstance(bounds, Mapping):
             names, ranges = tuple(bounds), tuple(Range.of(*item) for item in bounds.items())
+            if not all(isinstance(name, str | int) for name in names):
+                raise TypeError(f"The inputs' names must be strings, but are {names}.")
             limits = [(each.lower, each.upper) for each in ranges]
             box = torch.tensor(limits, dtype=torch.float64, device="cpu").view(-1, 2).T.contiguous()
             check_bounds(box, names=names)
@@ -143,6 +146,11 @@ class Space:
         if self.polytope is None:
             return torch.ones_like(X[..., 0], dtype=torch.bool)
         return self.polytope.holds(X)
+
+    def may_run(self, X: Tensor) -> Tensor:
+        """Return whether each point keeps the bounds and is whole where it must be, too."""
+        inside = (self.bounds[0] <= X) & (self.bounds[1] >= X) & (self.rounded(X) == X)
+        return inside.all(-1) & self.allows(X)
 
     def relaxed(self, U: Tensor) -> Tensor:
         """Map the unit cube onto the feasible part, continuously, with integers as real numbers."""

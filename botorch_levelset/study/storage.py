@@ -3,14 +3,16 @@
 import json
 import os
 import sqlite3
+import time
 import uuid
 from collections.abc import Iterable, Iterator
 from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass
+from importlib import metadata
 from pathlib import Path
 from typing import Self
 
-from botorch_levelset.study.runs import Run
+from botorch_levelset.study.runs import PENDING, QUEUED, Run
 
 APPLICATION_ID = 0x426F4C53  # "BoLS"
 VERSION = 1
@@ -20,7 +22,13 @@ PATIENCE = 120.0
 SCHEMA = (
     f"PRAGMA application_id = {APPLICATION_ID}",
     f"PRAGMA user_version = {VERSION}",
-    "CREATE TABLE study (settings TEXT NOT NULL, plans INTEGER NOT NULL, state TEXT)",
+    """CREATE TABLE study (
+        id TEXT NOT NULL,
+        made_by TEXT NOT NULL,
+        settings TEXT NOT NULL,
+        plans INTEGER NOT NULL DEFAULT 0,
+        state TEXT
+    )""",
     """CREATE TABLE runs (
         id INTEGER PRIMARY KEY,
         revision INTEGER NOT NULL UNIQUE,
@@ -28,7 +36,9 @@ SCHEMA = (
         x TEXT NOT NULL,
         y REAL,
         grad TEXT,
-        reason TEXT
+        reason TEXT,
+        asked REAL,
+        ended REAL
     )""",
 )
 
@@ -57,14 +67,31 @@ class Transaction:
         return self.connection.execute("SELECT status FROM runs WHERE id = ?", (id,)).fetchone()[0]
 
     def write(self, runs: Iterable[Run]) -> None:
+        now = time.time()
         self.connection.executemany(
-            "REPLACE INTO runs VALUES (?, (SELECT 1 + IFNULL(MAX(revision), 0) FROM runs), "
-            "?, ?, ?, ?, ?)",
+            """INSERT INTO runs (id, revision, status, x, y, grad, reason, asked, ended)
+            VALUES (?, (SELECT 1 + IFNULL(MAX(revision), 0) FROM runs), ?, ?, ?, ?, ?, ?, ?)
+            ON CONFLICT (id) DO UPDATE SET
+                revision = excluded.revision, status = excluded.status, x = excluded.x,
+                y = excluded.y, grad = excluded.grad, reason = excluded.reason,
+                asked = IFNULL(excluded.asked, asked), ended = excluded.ended""",
             [
-                (r.id, r.status, json.dumps(r.x), r.y, r.grad and json.dumps(r.grad), r.reason)
-                for r in runs
+                (
+                    *(run.id, run.status, json.dumps(run.x)),
+                    *(run.y, run.grad and json.dumps(run.grad), run.reason),
+                    now if run.status == PENDING else None,
+                    None if run.status in (QUEUED, PENDING) else now,
+                )
+                for run in runs
             ],
         )
+
+    def identity(self) -> tuple[str, int]:
+        """Return what tells this study from any other, and its latest revision."""
+        (version,) = self.connection.execute("PRAGMA user_version").fetchone()
+        query = "SELECT id, (SELECT IFNULL(MAX(revision), 0) FROM runs) FROM study"
+        id, revision = self.connection.execute(query).fetchone()
+        return f"{id} {version}", revision
 
     def plans_after(self, plans: int) -> tuple[int, str] | None:
         """Return the number of plans so far and the state after the last, if there are more."""
@@ -102,7 +129,7 @@ class Store:
                 link.execute("BEGIN IMMEDIATE" if write else "BEGIN")
                 yield Transaction(link)
                 link.execute("COMMIT")
-        except sqlite3.Error as error:
+        except (sqlite3.Error, json.JSONDecodeError) as error:
             advice = "Check the disk's space and the file's permissions, and try again"
             if not isinstance(error, sqlite3.OperationalError):
                 advice = (
@@ -113,13 +140,17 @@ class Store:
 
     def create(self, settings: str) -> None:
         """Make the file whole or not at all, unless another process is first."""
-        draft = Store(self.path.with_name(f"{self.path.name}.{uuid.uuid4().hex}.new"))
-        try:
-            draft._lay_out(settings)
-            with suppress(OSError):  # The path exists, or its file system has no links.
-                os.link(draft.path, self.path)
-        finally:
-            draft.path.unlink(missing_ok=True)
+        if not self.path.parent.is_dir():
+            raise StorageError(f"Cannot write {str(self.path)!r}: make its folder first.")
+        # SQLite would replay a deleted study's journal into a linked file, though not a new one.
+        if not self.path.with_name(f"{self.path.name}-journal").exists():
+            draft = Store(self.path.with_name(f"{self.path.name}.{uuid.uuid4().hex}.new"))
+            try:
+                draft._lay_out(settings)
+                with suppress(OSError):  # The path exists, or its file system has no links.
+                    os.link(draft.path, self.path)
+            finally:
+                draft.path.unlink(missing_ok=True)
         if self.is_blank:
             self._lay_out(settings)
 
@@ -129,7 +160,8 @@ class Store:
             if link.execute("SELECT COUNT(*) FROM sqlite_master").fetchone()[0] == 0:
                 for statement in SCHEMA:
                     link.execute(statement)
-                link.execute("INSERT INTO study VALUES (?, 0, NULL)", (settings,))
+                row = uuid.uuid4().hex, _package_version(), settings
+                link.execute("INSERT INTO study (id, made_by, settings) VALUES (?, ?, ?)", row)
 
     def settings(self) -> str:
         """Check the whole file, and return its settings."""
@@ -154,3 +186,10 @@ class Store:
             if not whole or link.execute("PRAGMA quick_check").fetchone()[0] != "ok":
                 raise StorageError(f"{name} is damaged or cut short. Restore a copy.")
             return link.execute("SELECT settings FROM study").fetchone()[0]
+
+
+def _package_version() -> str:
+    try:
+        return metadata.version("botorch-levelset")
+    except metadata.PackageNotFoundError:
+        return "unknown"

@@ -2,8 +2,9 @@
 
 import warnings
 from collections.abc import Mapping
+from contextlib import suppress
 from copy import deepcopy
-from dataclasses import astuple, dataclass
+from dataclasses import asdict, dataclass, fields
 from functools import partial
 from typing import Any
 
@@ -12,11 +13,17 @@ from botorch.exceptions import InputDataWarning
 from botorch.models.model import Model
 from torch import Tensor
 
-from botorch_levelset._tensors import seeded
 from botorch_levelset.models.base import SiteGP
 from botorch_levelset.models.fitting import SampledModel, fit_model
 from botorch_levelset.models.probit import ProbitGP, are_labels
-from botorch_levelset.study.choices import MODELS, Factory, build, model_factory, name_of
+from botorch_levelset.study.choices import (
+    MODELS,
+    Factory,
+    build,
+    model_factory,
+    name_of,
+    repeatably,
+)
 from botorch_levelset.study.results import Results
 from botorch_levelset.study.selection import EXACT, KINDS, Choice, choose, is_binary
 from botorch_levelset.study.settings import Settings
@@ -89,17 +96,17 @@ class Surrogate:
         """Return all that the schedule remembers, so that another process can go on alike."""
         if (fit := self._anchor) is None:
             return None
-        return {"size": fit.size, "choice": astuple(fit.choice), "values": fit.model.state_dict()}
+        return {"size": fit.size, **asdict(fit.choice), "values": fit.model.state_dict()}
 
     def restore(self, snapshot: Mapping[str, Any] | None, results: Results) -> None:
         self._anchor = self._latest = None
-        if snapshot is not None:
-            size, choice = snapshot["size"], Choice(*snapshot["choice"])
+        if snapshot is None:
+            return
+        # If the model's definition has changed since, the runs suffice to fit it afresh.
+        with suppress(AttributeError, KeyError, RuntimeError, TypeError):
+            size, choice = snapshot["size"], Choice(*(snapshot[key.name] for key in fields(Choice)))
             model = self._build(self.factory or KINDS[choice.kind], results[:size])
-            try:
-                model.load_state_dict(snapshot["values"])
-            except (RuntimeError, TypeError, AttributeError):
-                return  # The model's definition has changed. The runs suffice to fit it afresh.
+            model.load_state_dict(snapshot["values"])
             self._anchor = self._latest = Fit(model.eval(), size, choice)
 
     def _rebuilt(self, fit: Fit, results: Results) -> Model:
@@ -132,7 +139,7 @@ class Surrogate:
             # design to places where the answer is long known.
             "inference": "ep",
         }
-        with seeded(0, results.X.device):
+        with repeatably(factory, 0, results.X.device):
             return build(factory, results.X, results.Y, **offers)
 
     def _fit(self, results: Results) -> Fit:

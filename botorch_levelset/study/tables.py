@@ -19,7 +19,9 @@ SAME_POINT = 1e-2
 
 def points(space: Space, X: Any, name: str = "X") -> Tensor:
     """Check one point or several, and return them as ``n x d``."""
-    X = _by_input(space, name, X)
+    X = _by_input(space, name, X).to(space.bounds)
+    if space.dim == X.dim() == 1:
+        X = X.unsqueeze(-1)
     if X.shape == (space.dim,):
         X = X.unsqueeze(0)
     if X.dim() != 2 or X.shape[-1] != space.dim:
@@ -34,11 +36,11 @@ def points(space: Space, X: Any, name: str = "X") -> Tensor:
 
 
 def results(space: Space, X: Any, Y: Any, grad: Any) -> Results:
-    """Check runs with their outputs, which need not be finite."""
+    """Check runs with their outputs, which need not be finite and stay in float64."""
     if isinstance(Y, str) and _labels(X) is not None:
         if Y not in X:
             raise ValueError(f"Y names the column {Y!r}, but X has only {_labels(X)}.")
-        Y = X[Y]
+        X, Y = X.drop(columns=Y) if hasattr(X, "columns") else X, X[Y]
     if hasattr(X, "columns") and hasattr(Y, "iloc") and not X.index.equals(Y.index):
         raise ValueError("X and Y must have the same index, in the same order. Align them first.")
     X, Y = points(space, X), _tensor(space, "Y", Y)
@@ -90,6 +92,8 @@ def _by_input(space: Space, name: str, table: Any) -> Tensor:
     labels = _labels(table)
     if labels is None:
         return _tensor(space, name, table)
+    if space.dim == 1 and hasattr(table, "iloc") and getattr(table, "name", None) == space.names[0]:
+        return _tensor(space, name, table)  # the only input's column
     if all(labels.count(each) == 1 for each in space.names):
         columns = _tensor(space, name, [table[each] for each in space.names])
         return columns.movedim(0, -1)
@@ -101,11 +105,11 @@ def _by_input(space: Space, name: str, table: Any) -> Tensor:
 def _tensor(space: Space, name: str, values: Any) -> Tensor:
     if isinstance(values, Tensor):
         check_device(name, values, "the study", space.bounds.device)
-        return values.detach().to(space.bounds)
+        return values.detach().double()
     try:
         if isinstance(values, list | tuple):
             values = [row.tolist() if isinstance(row, Tensor) else row for row in values]
-        return space.bounds.new_tensor(np.array(values, dtype=float, order="C"))
+        return space.bounds.double().new_tensor(np.array(values, dtype=float, order="C"))
     except (TypeError, ValueError) as error:
         found = reprlib.repr(values)
         raise TypeError(f"{name} must be an array of numbers, but is {found}.") from error

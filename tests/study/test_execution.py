@@ -1,3 +1,4 @@
+import itertools
 import multiprocessing
 import threading
 import time
@@ -118,3 +119,18 @@ def test_it_stops_with_the_first_error_if_everything_fails(budget, runs):
     study.retry()
     assert torch.equal(study.run(wavy, runs, **QUIET).X, failed)
     assert torch.equal(study.failed, tensor([]).view(0, 1))
+
+
+def test_quick_failures_do_not_stop_a_study_with_good_runs_in_flight():
+    calls, tenth_has_failed = itertools.count(), threading.Event()
+
+    def simulate(x):
+        if 0 < (call := next(calls)) <= 10:
+            threading.Timer(0.3, tenth_has_failed.set).start() if call == 10 else None
+            raise ValueError
+        tenth_has_failed.wait(60)
+        return wavy(x)
+
+    with ThreadPoolExecutor(2) as pool:
+        study = Study(LINE, seed=0).run(simulate, 13, 2, pool, **QUIET)
+    assert (len(study.X), len(study.failed)) == (3, 10)

@@ -21,6 +21,11 @@ MEAN = torch.sin(5 * X)
             "both",
         ),
         (MEAN + 0.2 * Z.exp(), "constant noise", "mostly high"),
+        (
+            MEAN + 0.05 * Z + 3 * (X[[30, 70], 0] == X).sum(-1, True),
+            "constant noise",
+            "mostly high",
+        ),
         (MEAN + 0.3 * Z > 0, "binary outputs", "two labels"),
     ],
 )

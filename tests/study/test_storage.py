@@ -204,3 +204,30 @@ def test_a_full_disk_changes_nothing(path):
     assert len(study.X) == len(Study.load(path).X) == 5
     study.tell(X, X)
     assert len(Study.load(path).X) == 2005
+
+
+def test_a_script_that_tells_earlier_data_can_run_again(path):
+    X, bounds = rand(6, 1).cpu(), box(1).float().cpu()
+    Study(bounds, path=path).tell(X, X + 1e8)
+    with pytest.warns(UserWarning, match="already"):
+        (again := Study(bounds, path=path)).tell(X, X + 1e8)
+    assert again.history()["y"] == (X[:, 0] + 1e8).tolist()
+    again.tell([0.5], 1)
+    (third := Study.load(path)).tell([0.5], 1)  # A label can recur.
+    assert len(third.X) == 8
+
+
+def test_a_replaced_file_is_not_written_to(path):
+    X = (old := Study(LINE, path=path)).ask(2)
+    path.unlink()
+    (new := Study(LINE, path=path)).tell([0.1, 0.2], [1, 2])
+    with pytest.raises(StorageError, match="replaced"):
+        old.tell(X, [3, 4])
+    assert new.history()["y"] == [1, 2]
+
+
+def test_the_runs_outlive_a_state_that_cannot_be_read(path):
+    Study(LINE, path=path).run(wavy, 11, **QUIET)
+    with closing(sqlite3.connect(path)) as link, link:
+        link.execute("UPDATE study SET state = '{'")
+    assert len(Study.load(path).run(wavy, 12, **QUIET).X) == 12

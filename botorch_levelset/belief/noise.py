@@ -48,8 +48,11 @@ class GivenNoise:
             self.X.movedim(-2, 0),
             logs.numel(),
         ).movedim(0, -1)
-        # A mean of logs understates the mean. The cap keeps one outlier from raising it everywhere.
-        shortfall = (logs - fitted).exp().mean(-1, keepdim=True).clamp_max(2)
+        # A mean of logs understates the mean. One outlier misleads the first measure of that, and a
+        # step the second, so take the lesser, with a cap.
+        in_total = self.variance.sum(-1, keepdim=True) / fitted.exp().sum(-1, keepdim=True)
+        on_average = (logs - fitted).exp().mean(-1, keepdim=True)
+        shortfall = in_total.minimum(on_average).clamp(1e-300, 2)
         return smoother, logs + shortfall.log()
 
     def __call__(self, points: Points) -> Tensor:

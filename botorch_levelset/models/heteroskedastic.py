@@ -88,7 +88,9 @@ class HeteroskedasticGP(FitsInStages, KrigingGP):
         prior = self._prior(frozen=False)
         K, _, _, basis = self._system(prior)
         noise_prior: tuple[Tensor, Tensor] = self.likelihood.prior_at(prior.inputs(self.data.sites))
-        fit = self._fit_noise(K, basis, noise_prior, start=self._memo.get("start"), tolerance=1e-5)
+        # The bound's error is of second order in that of the noise, so a rough search will do.
+        rough = {"start": self._memo.get("start"), "tolerance": 3e-6 * len(self.data.replicates)}
+        fit = self._fit_noise(K, basis, noise_prior, **rough)
         self._memo["start"] = fit.pseudo
         return fit.bound(*noise_prior, self._log_likelihood(K, basis, fit.log_noise))
 

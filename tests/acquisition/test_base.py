@@ -9,7 +9,7 @@ from botorch.optim import optimize_acqf, optimize_acqf_discrete, optimize_acqf_m
 from torch.distributions import Normal, Uniform
 
 from botorch_levelset import _tensors, fit_model
-from botorch_levelset.acquisition import ESLOO, HSGPIMSE, IMSE, MCU
+from botorch_levelset.acquisition import EIGF, ESLOO, HSGPIMSE, IMSE, MCU
 from botorch_levelset.models import KrigingGP
 from tests.helpers import (
     BUILDERS,
@@ -56,7 +56,9 @@ def test_gradients_with_every_model(kind, name):
 def test_optimiser_with_every_model(kind, name):
     if name not in REFUSED.get(kind, ()):
         acqf = criterion(kind, BUILDERS[name](*data()))
-        _, height = optimize_acqf(acqf, box(), q=2, options={"maxiter": 30}, **SEARCH)
+        # EIGF has jumps, at which a climb stops, so it needs better starts.
+        search = SEARCH | {"raw_samples": 2048} if kind is EIGF else SEARCH
+        _, height = optimize_acqf(acqf, box(), q=2, options={"maxiter": 30}, **search)
         assert height > acqf(rand(50, 2, 2, seed=1)).max()
 
 

@@ -31,5 +31,5 @@ def test_the_optimiser_keeps_the_rule(sequential):
 
     assert least_room(criterion) < 0.5 <= least_room(acqf)
     assert torch.equal(acqf(acqf.largest_gap), criterion(acqf.largest_gap))
-    with pytest.raises(ValueError, match="gamma must be between"):
+    with pytest.raises(ValueError, match="gamma must be strictly between"):
         GammaStabilized(criterion, box(), 1.5)

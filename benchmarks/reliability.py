@@ -48,7 +48,7 @@ def reference(name):
 
 def run(name, seed):
     function, distribution, bounds = problem(name)
-    study = Study(bounds, 0.0, above=False, distribution=distribution, seed=seed)
+    study = Study(bounds, 0.0, above=False, model="KrigingGP", distribution=distribution, seed=seed)
     answer = study.run(function, CALLS[name], progress=False).level_set()
     volume = answer.volume()
     result = {"estimate": volume.estimate, "lower": volume.lower, "upper": volume.upper}

@@ -14,6 +14,7 @@ from botorch_levelset.acquisition.closed_form import average_fall
 from botorch_levelset.acquisition.expansion import Coefficients, Expansion
 from botorch_levelset.acquisition.look_ahead import Runs
 from botorch_levelset.belief import Points
+from botorch_levelset.kernels.profiles import rbf
 from botorch_levelset.kernels.sines import SineAxis, outer
 from botorch_levelset.kernels.spectral import density_of
 
@@ -141,6 +142,7 @@ class Resolution:
         """
 
         terms = expansion.coefficients(probes.points)
+        is_rbf = getattr(expansion.belief.prior.covariance, "profile", None) is rbf
 
         def tried(resolution: Self) -> tuple[Self, SineGram, Tensor]:
             gram = SineGram.of(expansion, *resolution.size(expansion))
@@ -172,5 +174,6 @@ class Resolution:
                     changes[knob],
                     float((trials[knob][2] - current).abs().max()),
                 )
-                if negligible and before < changes[knob] < 0.1 * current.max():
-                    return best, gram  # What still changes is rounding error.
+                # An RBF series converges so fast that a change which has grown is rounding error.
+                if negligible and is_rbf and before < changes[knob] < 0.1 * current.max():
+                    return best, gram

@@ -4,6 +4,7 @@ import pytest
 import torch
 from botorch.exceptions import UnsupportedError
 from gpytorch.kernels import MaternKernel, RBFKernel, ScaleKernel
+from scipy.stats import qmc
 
 from botorch_levelset.acquisition import HSGPIMSE, IMSE
 from botorch_levelset.kernels import GeneralMaternKernel, WendlandKernel, spectral_density
@@ -93,3 +94,13 @@ def test_a_sum_of_a_short_and_a_long_kernel():
     X, Z = rand(5, 1), line(200)[:, None]
     model = KrigingGP(X, X, 1 + 0 * X, covar_module=short + long, **RAW)
     close(HSGPIMSE(model, box(1)).value(Z), IMSE(model, box(1), num_points=8192).value(Z), 0.01)
+
+
+def test_a_rough_kernel_is_resolved_although_the_variance_is_tiny():
+    X, kernel = (
+        torch.from_numpy(qmc.LatinHypercube(1, rng=0).random(200)).to(box()),
+        GeneralMaternKernel(2),
+    )
+    kernel.lengthscale = 0.25
+    model, Z = KrigingGP(X, X, 0 * X, covar_module=kernel, **RAW), line(101)[:, None]
+    close(HSGPIMSE(model, box(1)).value(Z), IMSE(model, box(1), num_points=8192).value(Z), 0.02)

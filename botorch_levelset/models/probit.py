@@ -47,14 +47,14 @@ def _successes(name: str, Y: Tensor, cut: float | None, X: Tensor) -> Tensor:
     return (Y == 1).to(X.dtype)
 
 
-def _success_score(points: Points) -> Tensor:
+def success_score(points: Points) -> Tensor:
     """Return ``m / sqrt(1 + s^2)``. A run succeeds with probability ``Phi`` of that."""
     return points.mean * (1 + points.variance).rsqrt()
 
 
 def _laplace_noise(points: Points) -> Tensor:
     """The inverse of a new site's curvature, averaged over both outcomes: (4.7) to (4.11)."""
-    chances = Normal().cdf(both_signs(_success_score(points)))
+    chances = Normal().cdf(both_signs(success_score(points)))
     curvatures = log_cdf_derivatives(both_signs(points.mean))[1]
     return 1 / (chances * curvatures).sum(-2).clamp_min(1e-100)
 
@@ -64,7 +64,7 @@ def _matched_noise(points: Points) -> Tensor:
 
     Unlike (4.11), it knows that a label teaches something where the mean is large but unsure.
     """
-    z = both_signs(_success_score(points))
+    z = both_signs(success_score(points))
     share = (Normal().cdf(z) * log_cdf_derivatives(z)[1]).sum(-2).clamp_min(1e-100)
     return (1 + points.variance) / share - points.variance
 
@@ -146,7 +146,7 @@ class ProbitGP(LaplaceGP):
         """Return the chance that a run succeeds, ``Phi(m / sqrt(1 + s^2))``, as ``... x n``."""
         check_points("X", X, self.data.X)
         points = self.belief().at(X)
-        return Normal().cdf(_success_score(points)).to(X.dtype)
+        return Normal().cdf(success_score(points)).to(X.dtype)
 
     def condition_on_observations(self, X: Tensor, Y: Tensor, noise: Tensor | None = None) -> Self:
         return super().condition_on_observations(X, _successes("Y", Y, self.threshold, X), noise)

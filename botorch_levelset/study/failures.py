@@ -8,6 +8,7 @@ from torch import Tensor
 from botorch_levelset.belief import Belief
 from botorch_levelset.models import ProbitGP
 from botorch_levelset.models.fitting import fit_model
+from botorch_levelset.models.probit import success_score
 from botorch_levelset.study.search import Score
 from botorch_levelset.study.space import Space
 
@@ -20,12 +21,12 @@ def failure_penalty(space: Space, finished: Tensor, failed: Tensor) -> Score | N
     """Return a multiple of the log probability that a run succeeds, by a classifier of all runs."""
     if not len(failed) or not len(finished):
         return None
-    X = torch.cat([finished.unique(dim=0), failed.unique(dim=0)])
-    succeeded = torch.arange(len(X), device=X.device) < len(X) - len(failed.unique(dim=0))
+    finished = finished.unique(dim=0)
+    X = torch.cat([finished, failed.unique(dim=0)])
+    succeeded = torch.arange(len(X), device=X.device) < len(finished)
     model = ProbitGP(X, succeeded[:, None], input_transform=space.input_transform(), inference="ep")
     return partial(_penalty, fit_model(model).belief())
 
 
 def _penalty(belief: Belief, X: Tensor) -> Tensor:
-    points = belief.at(X)
-    return CAUTION * torch.special.log_ndtr(points.mean * (1 + points.variance).rsqrt())
+    return CAUTION * torch.special.log_ndtr(success_score(belief.at(X)))

@@ -1,8 +1,8 @@
 """Huang and Wong's designs, and the speed of the two samplers.
 
-    python benchmarks/fully_bayesian.py [wave] [camel] [smc] [nuts] [study]
+    python benchmarks/fully_bayesian.py [wave] [camel] [cold] [smc] [nuts] [study]
 
-Each NUTS chain of the last two tables takes minutes.
+Each NUTS chain takes minutes.
 """
 
 import contextlib
@@ -150,6 +150,16 @@ def reference_rows(sampler, seeds):
         }
 
 
+def cold_rows():
+    """One fit from the prior by each sampler, one after the other."""
+    smc, nuts = (reference_run(sampler, 50, 100) for sampler in ("smc", "nuts"))
+    yield {
+        "Cold SMC fit": f"{smc['seconds']:.0f} s",
+        "One NUTS chain": f"{nuts['seconds']:.0f} s",
+        "Ratio": f"{nuts['seconds'] / smc['seconds']:.0f} x",
+    }
+
+
 def study_rows():
     """Time the whole study by SMC, and NUTS at two rejuvenations of its cheaper first half."""
     problem, rejuvenated = NoisyWave(0), []
@@ -187,4 +197,4 @@ if __name__ == "__main__":
         partial(reference_rows, "smc", range(100, 105)),
         partial(reference_rows, "nuts", [100]),
     )
-    harness.main(**tables, smc=smc, nuts=nuts, study=study_rows)
+    harness.main(**tables, cold=cold_rows, smc=smc, nuts=nuts, study=study_rows)

@@ -10,6 +10,8 @@ from pathlib import Path
 import numpy as np
 import torch
 
+from botorch_levelset import Study
+
 
 def wavy(x):
     """Noisy to a model, but the same in every process."""
@@ -26,3 +28,8 @@ def kills_a_worker_once(flag, x):
         Path(flag).touch(exist_ok=False)
         os.kill(os.getpid(), signal.SIGKILL)
     return global_noise(x)
+
+
+def resume(path, budget, own):
+    Study.load(path, **own).ask()  # It stays pending.
+    return Study.load(path, **own).run(wavy, budget, progress=False).history()

@@ -7,6 +7,7 @@ import shutil
 import signal
 import sqlite3
 import time
+from concurrent.futures import ProcessPoolExecutor
 from contextlib import closing
 from functools import partial
 from pathlib import Path
@@ -18,11 +19,11 @@ from torch.distributions import Gamma, Independent, MultivariateNormal, Normal
 
 from botorch_levelset import ASK, Range, StorageError, Study
 from botorch_levelset.acquisition import MCU
-from botorch_levelset.models import FullyBayesianGP, KrigingGP, MonotoneGP
+from botorch_levelset.models import FullyBayesianGP, KrigingGP, MonotoneGP, MonotoneProbitGP
 from botorch_levelset.study import codec
 from botorch_levelset.study.choices import name_of
 from tests.helpers import box, close, rand, tensor
-from tests.study.simulators import wavy
+from tests.study.simulators import resume, wavy
 
 QUIET = {"progress": False}
 LINE = {"x": (0, 1)}
@@ -35,6 +36,12 @@ def path(tmp_path):
     return tmp_path / "a study?#%é.db"
 
 
+@pytest.fixture(scope="module")
+def new_process():
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        yield pool
+
+
 @pytest.mark.parametrize(
     "options",
     [
@@ -44,6 +51,7 @@ def path(tmp_path):
         {"model": "StudentTProcess"},
         {"model": "ProbitGP"},
         {"model": partial(MonotoneGP, directions={0: -1})},
+        {"model": partial(MonotoneProbitGP, directions={0: -1})},
         {"model": "StochasticKrigingGP", "replicates": 2, "initial_runs": 10},
         {
             "model": partial(
@@ -54,15 +62,13 @@ def path(tmp_path):
     ],
     ids=lambda options: m if isinstance(m := options.get("model", "auto"), str) else name_of(m),
 )
-def test_a_resumed_study_has_the_design_of_one_that_never_stopped(path, options):
+def test_a_resumed_study_has_the_design_of_one_that_never_stopped(path, options, new_process):
     options = {"initial_runs": 20, "criterion": "tMSE", "seed": 42, **options}
     budget = 26 if "replicates" in options else 23
     straight = Study(LINE, 0.3, **options).run(wavy, budget, **QUIET)
     Study(LINE, 0.3, path=path, **options).run(wavy, 21, **QUIET)
     own = {"model": SingleTaskGP} if options.get("model") is SingleTaskGP else {}
-    Study.load(path, **own).ask()  # It stays pending.
-    resumed = Study.load(path, **own).run(wavy, budget, **QUIET)
-    assert resumed.history() == straight.history()
+    assert new_process.submit(resume, path, budget, own).result() == straight.history()
 
 
 def test_everything_comes_back_in_full_precision_and_as_plain_text(path):

@@ -4,12 +4,10 @@ from dataclasses import dataclass
 from typing import Self
 
 from botorch.exceptions import UnsupportedError
-from botorch.models.model import Model
 from torch import Tensor
 
 from botorch_levelset.belief.base import Belief
 from botorch_levelset.belief.sites import SiteBelief
-from botorch_levelset.belief.stock import belief_of
 
 
 @dataclass(frozen=True)
@@ -40,8 +38,9 @@ class LeaveOneOut:
         """``observed - mean = (R y)_i / R_ii`` and ``variance + noise = 1 / R_ii``."""
         if not isinstance(belief, SiteBelief) or belief.solution.noise is None:
             raise UnsupportedError(
-                "Leave-one-out needs an exact GP with Gaussian noise and no gradients, such as "
-                "KrigingGP or SingleTaskGP. For a design criterion with other models, use IMSE."
+                "Leave-one-out in closed form needs an exact GP with Gaussian noise and no "
+                "gradients, such as KrigingGP or SingleTaskGP. For a design criterion with other "
+                "models, use IMSE."
             )
         X, solution = belief.train_X, belief.solution
         assert X is not None
@@ -58,8 +57,3 @@ class LeaveOneOut:
         observed = belief.marginals(X)[0][:, 0] + noise * weights
         variance = (belief.variance_scale * (1 / R - noise)).clamp_min(belief.least_variance)
         return cls(X, observed, observed - weights / R, variance, belief.variance_scale * noise)
-
-
-def leave_one_out(model: Model) -> LeaveOneOut:
-    """Predict each distinct input from the others, with the hyperparameters held fixed."""
-    return LeaveOneOut.of(belief_of(model))

@@ -40,6 +40,8 @@ class Proposal:
     ) -> Self:
         """Fit the mixture, round by round, to the best points of pilot samples of that size."""
         proposal, unit, count = cls(measure), None, max(count, 4 * COMPONENTS)
+        if getattr(measure, "is_discrete", False):  # No draw of a mixture would land on it.
+            return proposal
         for step in range(1, MAX_ROUNDS + 1):
             pilot = proposal.draw(count, seed + step)
             log_terms = pilot.weights.log() + log_integrand(pilot.X)

@@ -57,7 +57,7 @@ class Sample:
 
 @runtime_checkable
 class Measure(Protocol):
-    """A probability measure with a density."""
+    """A probability measure with a density, unless it has a true attribute ``is_discrete``."""
 
     def points(self, count: int, seed: int) -> Tensor:
         """Draw about ``count`` points that cover the whole measure."""

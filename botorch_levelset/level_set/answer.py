@@ -57,10 +57,12 @@ class LevelSet:
         self._count = as_count("num_points", num_points, 512)
         self._seed = as_count("seed", seed, 0)
         self.threshold, self.above = threshold, above
+        self._model, self._bounds = model, bounds  # for pictures
 
     def probability(self, X: Tensor) -> Tensor:
         """Return ``p`` at ``... x n x d`` points."""
-        return self._set.log_odds(X).sigmoid().to(X.dtype)
+        p = self._set.log_odds(X).sigmoid()
+        return p.to(X.dtype) if isinstance(X, Tensor) else p
 
     def contains(self, X: Tensor) -> Tensor:
         """Return whether ``p >= 1/2``: the estimated set."""

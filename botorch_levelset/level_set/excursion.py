@@ -1,6 +1,8 @@
 """The random set that a belief and a level define."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -15,9 +17,12 @@ class Excursion:
     belief: Belief
     level: float
     above: bool
+    read: Callable[[Any], Tensor] | None = None  # makes inputs of a table with named columns
 
-    def log_odds(self, X: Tensor) -> Tensor:
+    def log_odds(self, X: Any) -> Tensor:
         """Return ``log p / (1 - p)`` at ``... x n x d`` inputs. It keeps both tails' digits."""
+        if self.read is not None and not isinstance(X, Tensor):
+            X = self.read(X)
         check_points("X", X, self.belief.train_X)
         check_finite("X", X)
         if not X.numel():

@@ -233,7 +233,11 @@ class SiteGP(GPyTorchModel, GP, FantasizeMixin):
         if self.data.Yvar is not None and noise is None:
             belief = self.belief()
             noise = belief.noise(belief.at(X)).unsqueeze(-1).to(Y)
-        data = self.data.extended(X.to(self.data.X), Y.to(self.data.Y), noise, grad)
+        return self._with_data(
+            self.data.extended(X.to(self.data.X), Y.to(self.data.Y), noise, grad)
+        )
+
+    def _with_data(self, data: Data) -> Self:
         model = deepcopy(self, {id(self.data): data})
         model._data_changed()
         return model.eval()

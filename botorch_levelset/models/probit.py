@@ -1,5 +1,6 @@
 """A GP classifier, for simulators that succeed or fail."""
 
+import math
 from dataclasses import dataclass, replace
 from statistics import NormalDist
 from typing import Any, Self
@@ -147,6 +148,19 @@ class ProbitGP(LaplaceGP):
         check_points("X", X, self.data.X)
         points = self.belief().at(X)
         return Normal().cdf(success_score(points)).to(X.dtype)
+
+    def _label_moments(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the posterior mean ``p`` and the variance of ``Phi(f)``, each ``... x n``.
+
+        ``E Phi(f)^2`` is the chance that two labels are both 1. So by Plackett's formula, with
+        ``z = m / sqrt(1 + s^2)``, the variance is the integral of
+        ``exp(-z^2 / (1 + sin t)) / 2 pi`` from 0 to ``asin(s^2 / (1 + s^2))``.
+        """
+        points = self.belief().at(X)
+        z, end = success_score(points), (points.variance / (1 + points.variance)).asin()
+        t = end.unsqueeze(-1) * (torch.arange(64, device=z.device) + 0.5) / 64
+        heights = (-z.square().unsqueeze(-1) / (1 + t.sin())).exp()
+        return Normal().cdf(z), end * heights.mean(-1) / math.tau
 
     def condition_on_observations(self, X: Tensor, Y: Tensor, noise: Tensor | None = None) -> Self:
         return super().condition_on_observations(X, _successes("Y", Y, self.threshold, X), noise)

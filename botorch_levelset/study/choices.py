@@ -22,7 +22,7 @@ Factory = Callable[..., Any]
 MODEL_OFFERS = ("input_transform", "threshold", "train_grad")
 
 
-def _exported(package: ModuleType, base: type) -> dict[str, Factory]:
+def _exported(package: ModuleType, base: type) -> dict[str, type]:
     members = {name: getattr(package, name) for name in package.__all__}
     return {k: v for k, v in members.items() if inspect.isclass(v) and issubclass(v, base)}
 

@@ -1,8 +1,8 @@
 """What a study has learned, and whether that is enough to stop."""
 
 import warnings
-from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Self
 
 from botorch.models.model import Model
@@ -11,17 +11,15 @@ from botorch_levelset._checks import as_probability
 from botorch_levelset.belief import belief_of
 from botorch_levelset.integration import measure_of
 from botorch_levelset.level_set import LevelSet, UnresolvedWarning
+from botorch_levelset.study import tables
+from botorch_levelset.study.answer import NamedLevelSet
 from botorch_levelset.study.campaign import Campaign
 from botorch_levelset.study.settings import Settings
 
 
-def level_set(settings: Settings, model: Callable[[], Model], **options: Any) -> LevelSet:
-    if settings.threshold is None:
-        raise RuntimeError(
-            "The study has no threshold. Use LevelSet(study.model, threshold, study.bounds)."
-        )
-    options.update(distribution=settings.measure, above=settings.above)
-    return LevelSet(model(), settings.threshold, settings.space.bounds, **options)
+def level_set(settings: Settings, model: Model, **options: Any) -> LevelSet:
+    read = partial(tables.points, settings.space)
+    return NamedLevelSet(model, settings, read, "output", **options)
 
 
 def average_variance(settings: Settings, model: Model) -> float:
@@ -74,6 +72,6 @@ class Goal:
         if self.tolerance is None or runs < 1.5 * start:
             return False
         with warnings.catch_warnings(action="ignore", category=UnresolvedWarning):
-            volume = level_set(settings, lambda: surrogate.fit_to(results).model).volume()
+            volume = level_set(settings, surrogate.fit_to(results).model).volume()
         smaller = min(volume.estimate, 1 - volume.estimate)
         return volume.resolved and (volume.upper - volume.lower) / 2 <= self.tolerance * smaller

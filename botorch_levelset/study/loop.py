@@ -156,7 +156,11 @@ class Study:
 
     def level_set(self, **options: Any) -> LevelSet:
         """Return the answer so far. ``num_points`` and ``seed`` go to `LevelSet`."""
-        return goals.level_set(self._settings, lambda: self.model, **options)
+        if self.threshold is None:
+            raise RuntimeError(
+                "The study has no threshold. Use LevelSet(study.model, threshold, study.bounds)."
+            )
+        return goals.level_set(self._settings, self.model, **options)
 
     def imse(self) -> float:
         """Return the model's posterior variance, averaged over the space or the distribution."""

@@ -56,7 +56,7 @@ class Planner:
             message = f"{kind.__name__} ignores the distribution. IMSE would heed it."
             warnings.warn(message, stacklevel=3)
         if model is not None and len(self.start) > 1:
-            self._criterion_for(model, 1, seed=0)
+            self.criterion_for(model, 1, seed=0)
 
     @cached_property
     def start(self) -> Tensor:
@@ -83,12 +83,18 @@ class Planner:
 
     def propose(self, q: int, results: Results, pending: Tensor, failed: Tensor) -> Tensor:
         """Return the runs of ``q`` points that the model chooses, or of the last candidates."""
+        has_model = len(results.sites) >= min(self.space.dim + 2, self.settings.initial_runs)
+        model = self.surrogate.updated(results) if has_model else None
+        return self.propose_by(model, q, results, pending, failed)
+
+    def propose_by(
+        self, model: Model | None, q: int, results: Results, pending: Tensor, failed: Tensor
+    ) -> Tensor:
+        """Do that with this model of the results. Without one, fill the gaps in the design."""
         settings, rule = self.settings, self.settings.replicates
         seed = self._seed_for(len(results) + len(pending) + len(failed))
         # A failed point will teach nothing either, so it counts as pending for good.
-        pending = torch.cat([failed.unique(dim=0), self._points_of(pending)])
-        has_model = len(results.sites) >= min(self.space.dim + 2, settings.initial_runs)
-        model = self.surrogate.updated(results) if has_model else None
+        pending = torch.cat([failed.unique(dim=0), self.points_of(pending)])
         search = Search(
             space=self.space,
             candidates=settings.candidates,
@@ -107,7 +113,7 @@ class Planner:
                 X = search.gaps((q + turn) // 2, pending)  # every other point
             replicates = rule if isinstance(rule, int) else rule.rule_for(belief_of(model))
             with repeatably(self.criterion, seed, X.device):
-                criterion = self._criterion_for(model, replicates, seed)
+                criterion = self.criterion_for(model, replicates, seed)
                 X = torch.cat([X, search.best(criterion, q - len(X), torch.cat([pending, X]))])
             if not isinstance(replicates, int) and len(X):
                 counts = replicates.counts(belief_of(model), X)
@@ -115,9 +121,10 @@ class Planner:
             raise CandidatesExhaustedError
         return X.repeat_interleave(counts, 0)
 
-    def _criterion_for(
+    def criterion_for(
         self, model: Model, replicates: Replication, seed: int
     ) -> AcquisitionFunction:
+        """Build the study's criterion."""
         settings = self.settings
         table = settings.candidates if settings.distribution is None else None
         # A local criterion would multiply by the density of a log scale, and favour its low end.
@@ -154,7 +161,7 @@ class Planner:
     def _repeats_pay(self, model: Model, results: Results) -> bool:
         """Whether the runs are noisy. If not, a repeat teaches nothing, whatever a model says."""
         sites, table = results.sites, self.settings.candidates
-        if results.replicates_differ:
+        if results.replicates_differ or (results.Yvar is not None and results.Yvar.any()):
             return True
         if isinstance(model, ProbitGP):  # It takes labels as noisy even when they are not.
             return len(sites) >= MANY_LABELS
@@ -168,7 +175,7 @@ class Planner:
             return False
         return bool(noise > 1e-3 * results.Y.var(correction=0) + 1e4 * belief.resolution)
 
-    def _points_of(self, runs: Tensor) -> Tensor:
+    def points_of(self, runs: Tensor) -> Tensor:
         """Return pending runs as a criterion counts them: once for each set of replicates."""
         if not len(runs):
             return runs

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -14,18 +14,24 @@ from botorch_levelset.inference.replicates import Replicates
 class Results:
     X: Tensor  # n x d
     Y: Tensor  # n x 1
-    grad: Tensor | None  # n x d
+    grad: Tensor | None = None  # n x d
+    Yvar: Tensor | None = None  # n x 1: the noise variances, where the runs report them
 
     def __len__(self) -> int:
         return len(self.X)
 
-    def __getitem__(self, rows: slice) -> Self:
-        grad = None if self.grad is None else self.grad[rows]
-        return type(self)(self.X[rows], self.Y[rows], grad)
+    @property
+    def _columns(self) -> tuple[Any, ...]:
+        return self.X, self.Y, self.grad, self.Yvar
+
+    def __getitem__(self, rows: slice | Tensor) -> Self:
+        kept: list[Any] = [None if column is None else column[rows] for column in self._columns]
+        return type(self)(*kept)
 
     def __add__(self, more: Self) -> Self:
-        grad = None if self.grad is None or more.grad is None else torch.cat([self.grad, more.grad])
-        return type(self)(torch.cat([self.X, more.X]), torch.cat([self.Y, more.Y]), grad)
+        pairs = zip(self._columns, more._columns, strict=True)
+        both: list[Any] = [None if a is None or b is None else torch.cat([a, b]) for a, b in pairs]
+        return type(self)(*both)
 
     @cached_property
     def _groups(self) -> Replicates:

@@ -27,8 +27,9 @@ KINDS: dict[str, Factory] = {
     "input-dependent noise": HeteroskedasticGP,
     "heavy-tailed noise": StudentTGP,
     "binary outputs": ProbitGP,
+    "known noise": KrigingGP,
 }
-EXACT, CONSTANT, VARYING, HEAVY, BINARY = KINDS
+EXACT, CONSTANT, VARYING, HEAVY, BINARY, KNOWN = KINDS
 
 FEW_RUNS = 20
 """Fewer runs than this cannot tell kinds of noise apart."""
@@ -67,6 +68,8 @@ def choose(
     """Return the kind that suits the runs, with its model. ``fit`` fits one kind to them."""
     if is_binary(results.Y, threshold):
         return Choice(BINARY, "every output is one of two labels."), fit(BINARY)
+    if results.Yvar is not None:
+        return Choice(KNOWN, "every run comes with its standard error."), fit(KNOWN)
     runs = len(results)
     is_due = last is None or runs >= REVISIT * last.runs
     if last is not None and last.kind in (VARYING, HEAVY) and not is_due:

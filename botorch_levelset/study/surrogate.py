@@ -59,13 +59,18 @@ class Surrogate:
             self._latest = self._fit(results)
         return self._latest
 
+    def refit(self, results: Results) -> Fit:
+        """Fit any runs now, starting from the last fit. They need not extend the earlier ones."""
+        self._anchor = self._latest = self._fit(results)
+        return self._anchor
+
     def shown(self, results: Results) -> Model:
         """Return a model of that fit which the user may change."""
         fit = self.fit_to(results)
         if self._shown is None or self._shown[0] is not fit:
             # BoTorch's own models cannot be copied once they have predicted.
             is_ours = isinstance(fit.model, SiteGP)
-            self._shown = fit, deepcopy(fit.model) if is_ours else self._rebuilt(fit, results)
+            self._shown = fit, deepcopy(fit.model) if is_ours else self.rebuilt(fit, results)
         return self._shown[1]
 
     def updated(self, results: Results) -> Model:
@@ -109,9 +114,9 @@ class Surrogate:
             model.load_state_dict(snapshot["values"])
             self._anchor = self._latest = Fit(model.eval(), size, choice)
 
-    def _rebuilt(self, fit: Fit, results: Results) -> Model:
-        assert self.factory is not None
-        model = self._build(self.factory, results)
+    def rebuilt(self, fit: Fit, results: Results) -> Model:
+        """Return a model of these runs with the hyperparameters and transforms of that fit."""
+        model = self._build(self.factory or KINDS[fit.choice.kind], results)
         model.load_state_dict(fit.model.state_dict())
         return model.eval()
 
@@ -134,6 +139,7 @@ class Surrogate:
             "input_transform": self._settings.space.input_transform(),
             "seed": self._settings.seed,
             "train_grad": results.grad,
+            "train_Yvar": results.Yvar,
             "threshold": self._cut(results.Y),
             # Chosen runs make labels nearly separable, and Laplace's width would then draw the
             # design to places where the answer is long known.

@@ -3,8 +3,8 @@ import torch
 from botorch.models import SingleTaskGP
 
 from botorch_levelset import leave_one_out
-from botorch_levelset.models import KrigingGP
-from tests.helpers import close, data, moments
+from botorch_levelset.models import KrigingGP, ProbitGP, StudentTGP
+from tests.helpers import close, data, moments, noise_at
 
 
 @pytest.mark.parametrize("trend", ["zero", "constant", "linear"])
@@ -37,3 +37,18 @@ def test_botorchs_own_model():
     rest.load_state_dict(SingleTaskGP(X, Y).state_dict())
     mean, variance = moments(rest, X[:1], observation_noise=True)
     close(left_out.residual[:1], (Y[0] - mean) / variance.sqrt())
+
+
+@pytest.mark.parametrize("kind", [StudentTGP, ProbitGP])
+def test_other_models_are_conditioned_on_the_other_runs(kind):
+    X, Y = data(8)
+    X, Y = torch.cat([X, X[:1]]), torch.cat([Y, Y[:1] + 0.1])
+    Y, plain = (Y > 1).to(Y) if kind is ProbitGP else Y, {"input_transform": None}
+    left_out = leave_one_out(kind(X, Y, outcome_transform=None, **plain))
+    rest = kind(X[1:-1], Y[1:-1], outcome_transform=None, **plain)
+    f = rest.posterior(X[:1]).rsample(torch.Size([200_000])).flatten()
+    mean = torch.special.ndtr(f) if kind is ProbitGP else f
+    noise = (mean * (1 - mean)).mean() if kind is ProbitGP else noise_at(rest, X[:1])[0]
+    found = [left_out.mean[0], left_out.variance[0], left_out.noise[0], left_out.observed[0]]
+    expected = [mean.mean(), mean.var(), noise / 2, Y[[0, -1]].mean()]
+    torch.testing.assert_close(torch.stack(found), torch.stack(expected), rtol=0.015, atol=1e-3)

@@ -1,0 +1,92 @@
+"""The level set of an Ax client, in the user's names and units."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+from ax.api.client import Client
+from ax.core.parameter import ChoiceParameter
+from ax.exceptions.core import DataRequiredError, UserInputError
+from torch import Tensor
+
+from botorch_levelset.ax.adapter import LevelSetAdapter, LevelSetGenerators
+from botorch_levelset.ax.options import Options
+from botorch_levelset.ax.strategy import finite_results, spec_of
+from botorch_levelset.level_set import LevelSet
+from botorch_levelset.study.answer import NamedLevelSet
+
+
+def level_set(
+    client: Client,
+    threshold: float | None = None,
+    *,
+    metric: str | None = None,
+    above: bool | None = None,
+    **sampling: int,
+) -> LevelSet:
+    """Fit a model to the client's trials, and return the answer. The client does not change.
+
+    The answer takes points as a dict of parameters, a list of such, or a data frame. Its volumes
+    are shares of the feasible search space, on each parameter's own scale.
+
+    Args:
+        client: Any client with results, whichever strategy chose its trials.
+        threshold: The level, in the metric's own units. The default is the strategy's.
+        metric: Likewise the metric. Without one, it is the objective.
+        above: Likewise whether the set is ``metric >= threshold``.
+        sampling: ``num_points`` and ``seed``, for `LevelSet`.
+    """
+    if not isinstance(client, Client):
+        raise TypeError(f"client must be an ax.api.client.Client, but is {client!r}.")
+    experiment, options = client._experiment, _options_of(client)
+    if metric is not None and options != Options() and metric != options.metric_of(experiment):
+        options = Options()  # The strategy's threshold and model belong to another metric.
+    changes: dict[str, Any] = {"threshold": threshold, "metric": metric, "above": above}
+    options = replace(options, **{key: new for key, new in changes.items() if new is not None})
+    metric = options.metric_of(experiment)
+    if options.threshold is None:
+        raise UserInputError(
+            f"No threshold is known for {metric!r}. Call level_set(client, threshold=...)."
+        )
+    if (count := finite_results(experiment, metric)) < 2:
+        raise DataRequiredError(
+            f"A level set needs results, but {metric!r} has {count}. Call get_next_trials and "
+            "complete_trial first."
+        )
+    (spec := spec_of(options)).fit(experiment)
+    adapter = spec.fitted_adapter
+    generator = adapter.generator
+    read = partial(_read, adapter)
+    return NamedLevelSet(generator.model, generator.settings, read, metric, **sampling)
+
+
+def _options_of(client: Client) -> Options:
+    strategy = client._maybe_generation_strategy
+    for node in [] if strategy is None else strategy.nodes_by_name.values():
+        for spec in node.generator_specs:
+            if spec.generator_enum is LevelSetGenerators.LEVEL_SET:
+                return Options(**spec.generator_kwargs["options"])
+    return Options()
+
+
+def _read(adapter: LevelSetAdapter, points: Any) -> Tensor:
+    """Return the model's inputs for a dict of parameters, a list of such, or a data frame."""
+    if hasattr(points, "to_dict"):
+        points = points.to_dict("records") if hasattr(points, "columns") else points.to_dict()
+    arms = [points] if isinstance(points, Mapping) else points
+    parameters = adapter._experiment.search_space.tunable_parameters
+    if not isinstance(arms, list | tuple) or not all(isinstance(arm, Mapping) for arm in arms):
+        raise TypeError(
+            f"Points must be a dict with the keys {list(parameters)}, a list of such dicts, or a "
+            f"data frame, but got a {type(points).__name__}."
+        )
+    for name, parameter in parameters.items():
+        for arm in arms:
+            if name not in arm:
+                raise UserInputError(f"Each point needs {list(parameters)}, but got {dict(arm)}.")
+            if isinstance(parameter, ChoiceParameter) and arm[name] not in parameter.values:
+                raise UserInputError(
+                    f"{name!r} must be one of {parameter.values}, but is {arm[name]!r}."
+                )
+    return adapter.encode([{name: arm[name] for name in parameters} for arm in arms])

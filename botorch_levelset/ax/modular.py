@@ -1,0 +1,136 @@
+"""Models and criteria as parts of Ax's own modular BoTorch generator."""
+
+import inspect
+import warnings
+from dataclasses import replace
+from functools import partial
+from typing import Any, NoReturn
+
+import torch
+from ax.exceptions.core import UnsupportedError, UserInputError
+from ax.generators.torch.botorch_modular.surrogate import Surrogate, submodel_input_constructor
+from ax.generators.torch.botorch_modular.utils import ModelConfig, fit_botorch_model
+from ax.storage import botorch_modular_registry as registry
+from botorch.acquisition.input_constructors import ACQF_INPUT_CONSTRUCTOR_REGISTRY
+from botorch.exceptions import InputDataWarning
+from botorch.models.model import Model
+from botorch.utils.datasets import SupervisedDataset
+from torch import Tensor
+
+from botorch_levelset.acquisition.base import Criterion
+from botorch_levelset.ax.predictions import predict
+from botorch_levelset.models import KrigingGP, LogEvidence, ProbitGP
+from botorch_levelset.models.base import SiteGP
+from botorch_levelset.models.fitting import fit_model
+from botorch_levelset.study.choices import CRITERIA, MODELS, Factory, name_of, takes
+
+REGISTERED: dict[str, type] = {}
+
+_FOR_OPTIMISATION = ("X_baseline", "ref_point", "objective", "posterior_transform", "constraints")
+"""What Ax offers every criterion. The transform is the sign of the objective."""
+
+
+def register(*classes: type) -> None:
+    """Let Ax build and save models and criteria that subclass this package's, by their names."""
+    for kind in classes:
+        if inspect.isclass(kind) and issubclass(kind, SiteGP):
+            registry.register_model(kind)
+        elif inspect.isclass(kind) and issubclass(kind, Criterion):
+            registry.register_acquisition_function(kind)
+            ACQF_INPUT_CONSTRUCTOR_REGISTRY[kind] = partial(_criterion_inputs, kind)
+        else:
+            raise TypeError(
+                f"register takes subclasses of this package's models and criteria, not {kind!r}."
+            )
+        REGISTERED[kind.__name__] = kind
+
+
+def known_noise(dataset: SupervisedDataset, model: Factory | None) -> Tensor | None:
+    """Return the squared standard errors, if all trials have one and the model can use them."""
+    if dataset.Yvar is None:
+        return None
+    if dataset.Yvar.isnan().any():
+        reason = "Only some trials have one"
+    elif model is not None and not takes(model, "train_Yvar"):
+        reason = f"{name_of(model)} has a model of the noise of its own"
+    else:
+        return dataset.Yvar
+    message = f"The standard errors of {dataset.outcome_names[0]!r} are not used. {reason}."
+    warnings.warn(message, InputDataWarning, stacklevel=2)
+    return None
+
+
+@submodel_input_constructor.register(SiteGP)
+def _model_inputs(
+    kind: type[SiteGP],
+    model_config: ModelConfig,
+    dataset: SupervisedDataset,
+    search_space_digest: Any,
+    surrogate: Surrogate,
+) -> dict[str, Any]:
+    inputs = submodel_input_constructor.dispatch(Model)(
+        kind, replace(model_config, model_options={}), dataset, search_space_digest, surrogate
+    )
+    inputs.pop("train_Yvar", None)
+    if (noise := known_noise(dataset, kind)) is not None:
+        inputs["train_Yvar"] = noise
+    # Ax switches standardisation off, as it normally does that itself. The priors need it.
+    if inputs.get("outcome_transform") is None:
+        inputs.pop("outcome_transform", None)
+    if issubclass(kind, ProbitGP):  # Ax would compare the latent function with the labels.
+        surrogate.predict = partial(predict, surrogate)
+    options = dict(model_config.model_options)
+    if "directions" in options:  # JSON makes strings of the keys.
+        options["directions"] = {int(key): sign for key, sign in options["directions"].items()}
+    return inputs | options
+
+
+@fit_botorch_model.register(SiteGP)
+def _fit(model: SiteGP, mll_class: Any = None, mll_options: Any = None) -> None:
+    fit_model(model)
+    if type(model) is not KrigingGP:
+        # Ax tries a plain GP's leave-one-out formulas first, and takes folds if that raises.
+        model.likelihood.marginal = _no_closed_form
+
+
+def _no_closed_form(*_: Any, **__: Any) -> NoReturn:
+    raise UnsupportedError("The model is not a plain GP. Use its posterior.")
+
+
+def _criterion_inputs(
+    kind: type[Criterion],
+    model: Model,
+    training_data: Any,
+    bounds: list[tuple[float, float]],
+    **options: Any,
+) -> dict[str, Any]:
+    name = kind.__name__
+    if options.pop("constraints_tuple", None) is not None or model.num_outputs > 1:
+        raise UnsupportedError(
+            f"{name} studies one metric, with no outcome constraints. To pick one of several, use "
+            "botorch_levelset.ax.generation_strategy(metric=...)."
+        )
+    inputs = {key: value for key, value in options.items() if key not in _FOR_OPTIMISATION}
+    threshold = inspect.signature(kind).parameters.get("threshold")
+    if threshold is not None and threshold.default is threshold.empty and "threshold" not in inputs:
+        raise UserInputError(f'{name} needs botorch_acqf_options={{"threshold": ...}}.')
+    datasets = list(training_data.values()) if isinstance(training_data, dict) else [training_data]
+    if inputs.get("threshold") is not None and all(map(_is_standardised, datasets)):
+        raise UserInputError(
+            f"Ax has warped and standardised the metric, so the threshold of {name} would be in "
+            'the wrong units. Put "transforms": ax.adapter.registry.MBM_X_trans among the '
+            "generator_kwargs, or use botorch_levelset.ax.generation_strategy."
+        )
+    if takes(kind, "bounds") and "integration_points" not in inputs:
+        X = datasets[0].X
+        inputs["bounds"] = torch.tensor(bounds, dtype=X.dtype, device=X.device).T
+    return {"model": model, **inputs}
+
+
+def _is_standardised(dataset: SupervisedDataset) -> bool:
+    Y = dataset.Y
+    return len(Y) > 1 and bool(Y.mean().abs() < 1e-9 and (Y.std() - 1).abs() < 1e-9)
+
+
+register(*MODELS.values(), *CRITERIA.values())
+registry.register_mll(LogEvidence)

@@ -1,0 +1,89 @@
+"""What a user asks of Ax, as plain values that Ax can save."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+from ax.core.experiment import Experiment
+from ax.exceptions.core import UnsupportedError, UserInputError
+
+from botorch_levelset.ax.modular import REGISTERED
+from botorch_levelset.study.choices import Factory
+from botorch_levelset.study.settings import Settings
+from botorch_levelset.study.space import Space
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    """The arguments of `generation_strategy`."""
+
+    threshold: float | None = None
+    above: bool = True
+    metric: str | None = None
+    model: str = "auto"
+    criterion: str = "auto"
+    model_options: dict[str, Any] = field(default_factory=dict)
+    criterion_options: dict[str, Any] = field(default_factory=dict)
+    initial_trials: int | None = None
+    seed: int = 0
+
+    def metric_of(self, experiment: Experiment) -> str:
+        """Return the name of the metric to study, and refuse an experiment that cannot work."""
+        if experiment.search_space.is_hierarchical:
+            raise UnsupportedError(
+                "A level set needs the same parameters in every trial, but some here depend on "
+                "others. Run one experiment for each branch."
+            )
+        known, config = sorted(experiment.metrics), experiment.optimization_config
+        if self.metric is not None:
+            if self.metric not in known:
+                raise UserInputError(
+                    f"The experiment has no metric {self.metric!r}. Name one of {known}, or "
+                    "declare it with client.configure_tracking_metrics."
+                )
+            return self.metric
+        objectives = [] if config is None else list(config.objective.metric_names)
+        if len(objectives) != 1:
+            raise UserInputError(
+                f"The experiment's objectives are {objectives}, so it is not clear which metric "
+                f"to study. Pass metric= with one of {known}."
+            )
+        return objectives[0]
+
+    def settings(self, space: Space) -> Settings:
+        """Return the settings of a study that does the same in that space."""
+        model_options = dict(self.model_options)
+        if "directions" in model_options:
+            model_options["directions"] = _by_column(model_options["directions"], space)
+        return Settings.checked(
+            space,
+            threshold=self.threshold,
+            above=self.above,
+            model=_with_options(self.model, model_options),
+            criterion=_with_options(self.criterion, self.criterion_options),
+            distribution=None,
+            candidates=None,
+            replicates=1,
+            gradients=False,
+            initial_runs=self.initial_trials,
+            gamma=None,
+            seed=self.seed,
+        )
+
+
+def _with_options(name: str, options: Mapping[str, Any]) -> str | Factory:
+    if name == "auto":
+        return name
+    if name not in REGISTERED:
+        raise UserInputError(f"The strategy needs the class {name}. Pass it to register first.")
+    return partial(REGISTERED[name], **options)
+
+
+def _by_column(directions: Mapping[str, int], space: Space) -> dict[int, int]:
+    if unknown := [name for name in directions if name not in space.names]:
+        raise UserInputError(
+            f"directions must name ordered parameters, out of {list(space.names)}, but has "
+            f"{unknown[0]!r}."
+        )
+    return {space.names.index(name): sign for name, sign in directions.items()}

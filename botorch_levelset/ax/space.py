@@ -1,0 +1,129 @@
+"""An Ax search space as a study's `Space`."""
+
+import itertools
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Self
+
+import torch
+from ax.core.parameter import ChoiceParameter, ParameterType
+from ax.core.search_space import SearchSpace
+from ax.exceptions.core import UnsupportedError
+from torch import Tensor
+
+from botorch_levelset._tensors import sobol
+from botorch_levelset.study.space import Range, Space
+
+
+@dataclass(frozen=True, eq=False)
+class ChoiceSpace(Space):
+    """A space whose inputs may also be choices. As a measure, it keeps to values that can be run.
+
+    An ordered choice is one column, and an unordered one is a one-hot group of columns.
+    """
+
+    levels: Mapping[int, Tensor] = field(default_factory=dict)  # the ordered choices, by column
+    groups: Sequence[list[int]] = ()
+    pinned: Mapping[int, float] = field(default_factory=dict)  # These bind runs, not the measure.
+
+    @classmethod
+    def of_ax(cls, search_space: SearchSpace) -> Self:
+        """Lay the columns out as the transforms of `LevelSetAdapter` do."""
+        ranges: dict[str, Range] = {}
+        levels, groups = {}, []
+        for name, p in search_space.tunable_parameters.items():
+            if not isinstance(p, ChoiceParameter):
+                integer = p.parameter_type is ParameterType.INT
+                ranges[name] = Range(p.lower, p.upper, log=p.log_scale, integer=integer)
+            elif p.is_ordered:
+                values = levels[len(ranges)] = sorted(
+                    p.values if p.is_numeric else range(len(p.values))
+                )
+                ranges[name] = Range(values[0], values[-1], log=p.log_scale)
+            else:
+                groups.append(list(range(len(ranges), len(ranges) + len(p.values))))
+                ranges.update({f"{name}={value}": Range(0, 1) for value in p.values})
+        constraints = search_space.parameter_constraints
+        if equalities := [each for each in constraints if each.is_equality]:
+            raise UnsupportedError(
+                f"Parameter constraints must be inequalities, but got {equalities[0]}. Make one of "
+                "its parameters a derived parameter instead."
+            )
+        space = cls.of(ranges, [(each.constraint_dict, "<=", each.bound) for each in constraints])
+        columns = {column: space.bounds.new_tensor(values) for column, values in levels.items()}
+        return replace(space, levels=columns, groups=groups)
+
+    @cached_property
+    def _whole(self) -> Tensor:
+        return self.bounds.new_tensor([each.integer for each in self.ranges]).bool()
+
+    @cached_property
+    def integer(self) -> Tensor:
+        """The columns that a search relaxes, and rounds afterwards."""
+        ordered = self.bounds.new_tensor([column in self.levels for column in range(self.dim)])
+        return self._whole | ordered.bool()
+
+    @property
+    def is_discrete(self) -> bool:
+        return bool(self.groups) or bool(self.integer.any())
+
+    @property
+    def is_box(self) -> bool:
+        return super().is_box and not self.is_discrete
+
+    def _one_hot(self, X: Tensor) -> Tensor:
+        X = X.clone()
+        for group in self.groups:
+            largest = X[..., group].argmax(-1)
+            X[..., group] = torch.nn.functional.one_hot(largest, len(group)).to(X)
+        return X
+
+    def _held(self, X: Tensor) -> Tensor:
+        X = X.clone()
+        for column, value in self.pinned.items():
+            X[..., column] = value
+        return X
+
+    def relaxed(self, U: Tensor) -> Tensor:
+        # Between categories the variance is large and means nothing, so a climb keeps its own.
+        return self._held(self._one_hot(super().relaxed(U)))
+
+    def rounded(self, X: Tensor) -> Tensor:
+        X = self._one_hot(X.where(~self._whole, X.round())).to(self.bounds)
+        for column, values in self.levels.items():
+            X[..., column] = values[(X[..., column, None] - values).abs().argmin(-1)]
+        return self._held(X)
+
+    def placed(self, U: Tensor) -> Tensor:
+        X = self.from_unit(U, self._whole / 2)
+        for column, values in self.levels.items():
+            X[..., column] = values[
+                (len(values) * U[..., column]).long().clamp_max(len(values) - 1)
+            ]
+        return self.rounded(X)
+
+    def points(self, count: int, seed: int) -> Tensor:
+        U = sobol(min(math.ceil(count / self.share), 2**21), self.bounds, seed)
+        X = replace(self, pinned={}).placed(U)
+        return X[self.allows(X)]
+
+    def lattice(self, most: int) -> Tensor | None:
+        grouped = [column for group in self.groups for column in group]
+        single = [column for column in range(self.dim) if column not in grouped]
+        if self.pinned or not self.integer[single].all():
+            return None
+        values = [
+            self.levels[column].tolist()
+            if column in self.levels
+            else range(int(self.ranges[column].lower), int(self.ranges[column].upper) + 1)
+            for column in single
+        ]
+        if math.prod(map(len, [*values, *self.groups])) > most:
+            return None
+        rows = self.bounds.new_tensor(list(itertools.product(*values, *self.groups)))
+        X = rows.new_zeros(len(rows), self.dim)
+        X[:, single] = rows[:, : len(single)]
+        X.scatter_(1, rows[:, len(single) :].long(), 1.0)
+        return X[self.allows(X)]

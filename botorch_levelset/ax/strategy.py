@@ -1,0 +1,146 @@
+"""The generation strategy: Sobol trials, and then chosen ones."""
+
+import inspect
+import json
+import secrets
+from collections.abc import Mapping
+from dataclasses import asdict
+from typing import Any
+
+from ax.adapter.registry import Generators
+from ax.core.experiment import Experiment
+from ax.exceptions.core import UserInputError
+from ax.generation_strategy.generation_strategy import GenerationNode, GenerationStrategy
+from ax.generation_strategy.generator_spec import GeneratorSpec
+from ax.generation_strategy.transition_criterion import TransitionCriterion
+from ax.storage.json_store.encoders import transition_criterion_to_dict
+from ax.storage.json_store.registry import CORE_DECODER_REGISTRY, CORE_ENCODER_REGISTRY
+
+from botorch_levelset._checks import as_count, as_number, check_flag
+from botorch_levelset.acquisition.base import Criterion
+from botorch_levelset.ax.adapter import LevelSetGenerators
+from botorch_levelset.ax.modular import REGISTERED
+from botorch_levelset.ax.options import Options
+from botorch_levelset.ax.space import ChoiceSpace
+from botorch_levelset.models.base import SiteGP
+from botorch_levelset.study.planner import Planner
+
+
+def generation_strategy(
+    threshold: float | None = None,
+    *,
+    above: bool = True,
+    metric: str | None = None,
+    model: str | type = "auto",
+    criterion: str | type = "auto",
+    model_options: Mapping[str, Any] | None = None,
+    criterion_options: Mapping[str, Any] | None = None,
+    initial_trials: int | None = None,
+    seed: int | None = None,
+) -> GenerationStrategy:
+    """Return a strategy for ``client.set_generation_strategy`` that chooses as a `Study` does.
+
+    Args:
+        threshold: The level to find, in the metric's own units, whether Ax minimises or maximises.
+            For a metric of zeros and ones it is a success probability. Without it, the trials
+            learn the whole surface.
+        above: Whether the set is ``metric >= threshold`` or ``metric <= threshold``.
+        metric: The metric to study, if there is not just one objective. It may be a tracking one.
+        model: ``"auto"``, or a model's name or class.
+        criterion: ``"auto"``, or a criterion's name or class.
+        model_options: Arguments of the model that JSON can hold. ``directions`` are by name.
+        criterion_options: Likewise for the criterion.
+        initial_trials: How many results Sobol trials must give first; ten per input by default.
+        seed: The same seed and the same results give the same trials.
+    """
+    check_flag("above", above)
+    if metric is not None and not isinstance(metric, str):
+        raise TypeError(f"metric must be the name of one metric, but is {metric!r}.")
+    options = Options(
+        threshold=None if threshold is None else as_number("threshold", threshold),
+        above=bool(above),
+        metric=metric,
+        model=_name("model", model, SiteGP, model_options),
+        criterion=_name("criterion", criterion, Criterion, criterion_options),
+        model_options=dict(model_options or {}),
+        criterion_options=dict(criterion_options or {}),
+        initial_trials=None
+        if initial_trials is None
+        else as_count("initial_trials", initial_trials),
+        seed=secrets.randbits(31) if seed is None else as_count("seed", seed, 0),
+    )
+    if options.model == "StochasticKrigingGP":
+        raise UserInputError(
+            "StochasticKrigingGP needs replicates, which Ax does not plan. Report each trial's "
+            'standard error instead, or use model="HeteroskedasticGP".'
+        )
+    start = GenerationNode(
+        "Sobol",
+        [GeneratorSpec(Generators.SOBOL, {"seed": options.seed, "deduplicate": False})],
+        transition_criteria=[LevelSetStartDone("LevelSet", asdict(options))],
+    )
+    return GenerationStrategy(
+        name="Sobol+LevelSet", nodes=[start, GenerationNode("LevelSet", [spec_of(options)])]
+    )
+
+
+def spec_of(options: Options) -> GeneratorSpec:
+    arguments = {"options": asdict(options), "fit_tracking_metrics": options.metric is not None}
+    return GeneratorSpec(LevelSetGenerators.LEVEL_SET, arguments)
+
+
+def _name(what: str, choice: str | type, base: type, options: Mapping[str, Any] | None) -> str:
+    """Check a model or a criterion with its options, and return the name that it is saved under."""
+    if choice == "auto":
+        if options:
+            raise UserInputError(f'{what}_options need a named {what}, not "auto".')
+        return "auto"
+    known = {name: kind for name, kind in REGISTERED.items() if issubclass(kind, base)}
+    name = next((name for name, kind in known.items() if choice in (name, kind)), None)
+    if name is None:
+        raise UserInputError(
+            f'{what} must be "auto" or one of {", ".join(known)}, but is {choice!r}. Pass options '
+            f"as {what}_options, and a class of your own to botorch_levelset.ax.register first."
+        )
+    try:
+        inspect.signature(known[name]).bind_partial(**options or {})
+        json.dumps(dict(options or {}))
+    except TypeError as error:
+        raise UserInputError(
+            f"{what}_options must be arguments of {name} that JSON can hold: {error}."
+        ) from None
+    if "threshold" in (options or {}):
+        raise UserInputError(
+            f"Pass threshold to generation_strategy itself, not in {what}_options."
+        )
+    return name
+
+
+def finite_results(experiment: Experiment, metric: str) -> int:
+    """Count the finite results of a metric in trials that have ended well."""
+    rows = experiment.lookup_data().df
+    rows = rows[(rows["metric_name"] == metric) & (rows["mean"].abs() < float("inf"))]
+    statuses = [experiment.trials[index].status for index in rows["trial_index"]]
+    return sum(status.is_completed or status.is_early_stopped for status in statuses)
+
+
+class LevelSetStartDone(TransitionCriterion):
+    """Ends the Sobol trials. Only here is the experiment known, so it also checks the options."""
+
+    def __init__(self, transition_to: str, options: dict[str, Any]) -> None:
+        super().__init__(transition_to=transition_to)
+        self.options = options
+        self._needed: dict[str, int] = {}  # by search space. Ax asks several times for each trial.
+
+    def is_met(self, experiment: Experiment, curr_node: GenerationNode) -> bool:
+        options = Options(**self.options)
+        metric, key = options.metric_of(experiment), repr(experiment.search_space)
+        if key not in self._needed:
+            planner = Planner(options.settings(ChoiceSpace.of_ax(experiment.search_space)))
+            planner.rehearse()
+            self._needed[key] = planner.settings.initial_runs
+        return finite_results(experiment, metric) >= self._needed[key]
+
+
+CORE_ENCODER_REGISTRY[LevelSetStartDone] = transition_criterion_to_dict
+CORE_DECODER_REGISTRY["LevelSetStartDone"] = LevelSetStartDone

@@ -1,0 +1,46 @@
+"""Predictions of each input's runs from all the other runs."""
+
+import torch
+from botorch.exceptions import UnsupportedError
+from botorch.models.model import Model
+from torch import Tensor
+
+from botorch_levelset.belief import belief_of
+from botorch_levelset.belief.leave_one_out import LeaveOneOut
+from botorch_levelset.models.base import SiteGP
+from botorch_levelset.models.data import Data
+from botorch_levelset.models.fitting import SampledModel
+from botorch_levelset.models.outputs import output_moments
+
+
+@torch.no_grad()
+def leave_one_out(model: Model) -> LeaveOneOut:
+    """Predict each distinct input from the others, with the hyperparameters held fixed.
+
+    With Gaussian noise that has a closed form. Other models repeat their inference for each input.
+    A classifier predicts the share of successes.
+    """
+    belief = belief_of(model)
+    try:
+        return LeaveOneOut.of(belief)
+    except UnsupportedError:
+        is_ours = isinstance(model, SiteGP) and not isinstance(model, SampledModel)
+        if not is_ours or model.data.grad is not None:
+            raise
+    data, groups = model.data, model.data.replicates
+    if len(groups) < 2:
+        raise ValueError("Leave-one-out needs two distinct inputs, but there is one. Add runs.")
+    predictions = [_held_out(model, groups.site != site) for site in range(len(groups))]
+    mean, variance, noise = torch.cat(predictions, dim=-1)
+    observed = groups.sum(data.Y[:, 0].double()) / groups.counts
+    return LeaveOneOut(data.sites, observed, mean, variance, noise / groups.counts)
+
+
+def _held_out(model: SiteGP, kept: Tensor) -> Tensor:
+    """Return the mean, its variance and the noise of one run, at the input that is not kept."""
+    data, x = model.data, model.data.X[~kept][:1]
+    rest = Data.of(data.X[kept], data.Y[kept], None if data.Yvar is None else data.Yvar[kept])
+    moments = output_moments(model._with_data(rest), x)
+    if data.Yvar is not None:
+        moments[2] = data.Yvar[~kept].mean()
+    return moments

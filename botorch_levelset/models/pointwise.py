@@ -1,0 +1,91 @@
+"""A GP for any likelihood that can be written down for one run."""
+
+from abc import abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Self
+
+import torch
+from botorch.models.transforms.input import InputTransform
+from botorch.utils.types import DEFAULT
+from gpytorch.kernels import Kernel
+from gpytorch.means import ConstantMean
+from torch import Tensor
+
+from botorch_levelset._tensors import frozen_copy
+from botorch_levelset.belief.sites import Prior
+from botorch_levelset.inference.replicates import Replicates
+from botorch_levelset.models.data import Data
+from botorch_levelset.models.laplace import LaplaceGP
+from botorch_levelset.models.noise_process import VaryingNoise
+
+
+@dataclass(frozen=True)
+class _Rows:
+    """A site likelihood whose derivatives come from autograd."""
+
+    y: Tensor
+    replicates: Replicates
+    log_prob: Callable[[Tensor, Tensor], Tensor]
+    information: Callable[[Tensor], Tensor]
+
+    def log_density(self, f: Tensor) -> Tensor:
+        return self.log_prob(self.y, self.replicates.spread(f)).sum(-1)
+
+    def derivatives(self, f: Tensor) -> tuple[Tensor, Tensor]:
+        slope = torch.func.grad(lambda f: self.log_density(f).sum())
+        # Each site's slope depends on its own value alone, so their sum has the diagonal.
+        return slope(f), -torch.func.grad(lambda f: slope(f).sum())(f)
+
+    def safe_precision(self, f: Tensor) -> Tensor:
+        # A step of more than one in f could overflow a likelihood such as exp(f).
+        fisher = self.replicates.counts * self.information(f)
+        return fisher.maximum(self.derivatives(f)[0].abs()).clamp_min(1e-12)
+
+    def relaxations(self) -> list[Self]:
+        return []
+
+
+class PointwiseGP(LaplaceGP):
+    """A subclass gives the log density of one output at a latent value, and its information.
+
+    Args:
+        train_X: ``batch x n x d`` inputs.
+        train_Y: ``batch x n x 1`` outputs. They are not transformed.
+        covar_module: The kernel of the latent function. The default is Matérn-5/2.
+        input_transform: The default maps the range of ``train_X`` to the unit cube.
+    """
+
+    def __init__(
+        self,
+        train_X: Tensor,
+        train_Y: Tensor,
+        covar_module: Kernel | None = None,
+        input_transform: InputTransform | None = DEFAULT,
+    ) -> None:
+        super().__init__(Data.of(train_X, train_Y), covar_module, input_transform, None)
+        self.mean_module = ConstantMean(batch_shape=self.batch_shape).to(train_X)
+        self.likelihood = VaryingNoise().to(train_X).requires_grad_(False)  # BoTorch needs one.
+
+    @abstractmethod
+    def log_prob(self, y: Tensor, f: Tensor) -> Tensor:
+        """Return ``log p(y | f)``, entry by entry."""
+
+    @abstractmethod
+    def information(self, f: Tensor) -> Tensor:
+        """Return the expected ``-d^2 log p / df^2``: the precision that one more run is worth."""
+
+    def latent_level(self, threshold: float) -> float:
+        """Return the ``f`` at which the mean output is the threshold. It must rise with that."""
+        return threshold
+
+    def _site_likelihood(self, prior: Prior) -> _Rows:
+        y = self.data.Y[..., 0].double()
+        return _Rows(y, self.data.replicates, self.log_prob, self.information)
+
+    def _belief_options(self, prior: Prior) -> dict[str, Any]:
+        frozen = frozen_copy(self)
+        return {
+            "noise": lambda points: 1 / frozen.information(points.mean).clamp_min(1e-100),
+            "to_level": frozen.latent_level,
+        }

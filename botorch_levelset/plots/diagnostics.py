@@ -1,0 +1,80 @@
+"""Whether the answer has settled, and whether the model can be trusted."""
+
+import warnings
+
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+
+from botorch_levelset._checks import as_count
+from botorch_levelset.level_set import UnresolvedWarning
+from botorch_levelset.models import held_out
+from botorch_levelset.plots import drawing
+from botorch_levelset.plots.scene import Scene, Source
+from botorch_levelset.study import Study, goals
+from botorch_levelset.study.surrogate import Surrogate
+
+
+def progress(study: Study, *, steps: int = 8, ax: Axes | None = None) -> Axes:
+    """Draw the set's volume with its 95% interval against the number of successful runs.
+
+    For a whole surface, draw the root of the average posterior variance. The model is fitted again
+    at each of ``steps`` sizes, from the end of the study's start to now.
+    """
+    if not isinstance(study, Study):
+        raise TypeError(f"study must be a Study, but is a {type(study).__name__}.")
+    steps, settings, results = as_count("steps", steps, 2), study._settings, study._ledger.results
+    surrogate, last = Surrogate(settings), len(results)
+    first = min(settings.initial_runs * settings.first_replicates, last)
+    sizes = sorted({round(first + (last - first) * i / (steps - 1)) for i in range(steps)} - {last})
+    models = [*(surrogate.refit(results[:size]).model for size in sizes), study.model]
+    sizes.append(last)
+    ax = drawing.axes_or_new(ax)
+    if settings.threshold is None:
+        errors = [goals.average_variance(settings, model) ** 0.5 for model in models]
+        ax.plot(sizes, errors, "o-", color=drawing.DARK)
+        ax.set(ylabel="expected root mean squared error", ylim=(0, None))
+    else:
+        with warnings.catch_warnings(action="ignore", category=UnresolvedWarning):
+            answers = [goals.level_set(settings, model, num_points=8192) for model in models]
+            volumes = [answer.volume() for answer in answers]
+        lower, upper = [each.lower for each in volumes], [each.upper for each in volumes]
+        ax.fill_between(sizes, lower, upper, color=drawing.LIGHT, label="95% interval")
+        ax.plot(sizes, [each.estimate for each in volumes], "o-", c=drawing.DARK, label="estimate")
+        is_share = settings.distribution is None
+        ax.set_ylabel("share of the space in the set" if is_share else "probability of the set")
+        drawing.legend(ax)
+    ax.set_xlabel("runs")
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    return ax
+
+
+def leave_one_out(source: Source, *, ax: Axes | None = None) -> Axes:
+    """Draw each input's average output against its prediction from the other runs.
+
+    The bars are 1.96 standard deviations, noise included, so about 95% should cross the diagonal.
+    """
+    scene = Scene.of(source, None)
+    left_out, ax = held_out.leave_one_out(scene.model), drawing.axes_or_new(ax)
+    reach = 1.96 * (left_out.variance + left_out.noise).sqrt()
+    covered = left_out.residual.abs() <= 1.96
+    styles = {"within": (covered, "o", drawing.DARK), "outside": (~covered, "s", drawing.ACCENT)}
+    for word, (rows, marker, colour) in styles.items():
+        if rows.any():
+            ax.errorbar(
+                left_out.mean[rows].tolist(),
+                left_out.observed[rows].tolist(),
+                reach[rows].tolist(),
+                fmt=marker,
+                color=colour,
+                markersize=4 if word == "within" else 6,
+                ecolor="0.7",
+                elinewidth=0.8,
+                label=f"{int(rows.sum())} {word} their 95% interval",
+            )
+    middle = float(left_out.mean.mean())
+    ax.axline((middle, middle), slope=1, color="black", linestyle="--", linewidth=1)
+    observed = "share of successes" if scene.is_binary else scene.output
+    ax.set_xlabel(drawing.plain(f"{scene.quantity}, predicted from the other runs"))
+    ax.set_ylabel(drawing.plain(f"observed {observed}"))
+    drawing.legend(ax)
+    return ax

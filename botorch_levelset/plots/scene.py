@@ -1,0 +1,167 @@
+"""What there is to draw: a model with its space and its runs, and a line or a plane through it."""
+
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Self, TypeAlias
+
+import torch
+from botorch.exceptions import UnsupportedError
+from botorch.models.model import Model
+from torch import Tensor
+
+from botorch_levelset._checks import as_number
+from botorch_levelset.belief import belief_of
+from botorch_levelset.belief.leave_one_out import LeaveOneOut
+from botorch_levelset.level_set import LevelSet
+from botorch_levelset.models import ProbitGP
+from botorch_levelset.models.base import SiteGP
+from botorch_levelset.study import Study
+from botorch_levelset.study.answer import NamedLevelSet
+from botorch_levelset.study.space import Bounds, Space
+
+Source: TypeAlias = Study | LevelSet | Model
+Inputs = str | int | Sequence[str | int] | None
+
+
+@dataclass(frozen=True)
+class Scene:
+    model: Model
+    space: Space
+    X: Tensor  # n x d
+    Y: Tensor | None  # n, unless the model hides them
+    failed: Tensor
+    answer: LevelSet | None
+    output: str
+
+    @classmethod
+    def of(cls, source: Source, bounds: Bounds | None) -> Self:
+        answer, space = None, None
+        if isinstance(source, Study):
+            answer = None if source.threshold is None else source.level_set()
+            model, space = source.model, source._space
+        elif isinstance(source, LevelSet):
+            answer, model = source, source._model
+            if isinstance(source, NamedLevelSet):
+                space = source._space
+            elif source._bounds is not None:
+                space = Space.of(source._bounds)
+        elif isinstance(source, Model):
+            model = source
+        else:
+            raise TypeError(
+                "A picture needs a Study, a LevelSet or a model, but got a "
+                f"{type(source).__name__}. For an Ax client, pass its ax.level_set(client)."
+            )
+        X, Y = _runs(model)
+        if bounds is not None:
+            space = Space.of(bounds)
+        elif space is None:
+            if X is None or (X.amin(0) == X.amax(0)).any():
+                raise ValueError("The model's inputs do not span a box to draw. Pass bounds.")
+            space = Space.of(torch.stack([X.amin(0), X.amax(0)]))
+        X = space.bounds[:0] if X is None else X
+        if X.shape[-1] != space.dim:
+            raise ValueError(f"bounds must have {X.shape[-1]} inputs, but has {space.dim}.")
+        failed = source.failed if isinstance(source, Study) else X[:0]
+        output = getattr(source, "metric", "output")
+        return cls(model, space, X, Y, failed, answer, output)
+
+    @property
+    def is_binary(self) -> bool:
+        return isinstance(self.model, ProbitGP)
+
+    @property
+    def quantity(self) -> str:
+        return "success probability" if self.is_binary else f"mean {self.output}"
+
+
+def _runs(model: Model) -> tuple[Tensor | None, Tensor | None]:
+    belief = belief_of(model)
+    if isinstance(model, SiteGP):
+        return model.data.X, model.data.Y[:, 0]
+    with suppress(UnsupportedError):
+        return belief.train_X, LeaveOneOut.of(belief).observed
+    return belief.train_X, None
+
+
+@dataclass(frozen=True)
+class Cut:
+    """One or two inputs vary over their ranges, and the others are held at ``centre``."""
+
+    space: Space
+    columns: tuple[int, ...]
+    centre: Tensor  # d
+    size: int  # points along each input
+
+    @classmethod
+    def of(cls, space: Space, inputs: Inputs, at: Mapping[str, Any] | None, size: int) -> Self:
+        categories = [column for group in getattr(space, "groups", ()) for column in group]
+        free = [column for column in range(space.dim) if column not in categories]
+        centre = space.rounded(space.from_unit(torch.full_like(space.bounds[0], 0.5)))
+        for name, value in (at or {}).items():
+            if f"{name}={value}" in space.names:
+                centre[space.names.index(f"{name}={value}")] = 2
+                centre[categories] = space.rounded(centre)[categories]
+            else:
+                centre[column := column_of(space, name)] = as_number(f"at[{name!r}]", value)
+                free = [each for each in free if each != column]
+        names = [inputs] if isinstance(inputs, str | int) else inputs
+        columns = tuple(free[:2] if names is None else (column_of(space, name) for name in names))
+        if len(columns) not in (1, 2) or len(set(columns) & set(free)) < len(columns):
+            raise ValueError(
+                "A picture needs one or two different inputs that are not held by at, and are not "
+                f"categories. Those left are {[space.names[column] for column in free]}."
+            )
+        return cls(space, columns, centre, size if len(columns) == 2 else 400)
+
+    @property
+    def is_line(self) -> bool:
+        return len(self.columns) == 1
+
+    @cached_property
+    def ticks(self) -> Tensor:
+        """The values of each varying input, as rows."""
+        steps = torch.linspace(0, 1, self.size, dtype=torch.float64, device=self.centre.device)
+        return self.space.from_unit(steps[:, None].expand(-1, self.space.dim)).T[list(self.columns)]
+
+    @cached_property
+    def points(self) -> Tensor:
+        """The ``N x d`` grid, with the first input running fastest."""
+        grid = torch.cartesian_prod(*self.ticks.flip(0)).view(-1, len(self.columns)).flip(-1)
+        X = self.centre.double().repeat(len(grid), 1)
+        X[:, list(self.columns)] = grid
+        return X
+
+    def image(self, values: Tensor) -> list[Any]:
+        """Arrange values at the `points` for matplotlib, with gaps where a constraint is broken."""
+        values = values.double().where(self.space.allows(self.points), torch.nan)
+        return values.view(*[self.size] * len(self.columns)).tolist()
+
+    def nearness(self, X: Tensor) -> Tensor:
+        """Return 1 for points on the cut, falling to 0 for those far from it."""
+        gaps = self.space.to_unit(X.double()) - self.space.to_unit(self.centre.double())
+        gaps[:, list(self.columns)] = 0
+        return (
+            -8 * gaps.square().sum(-1) / max(self.space.dim - len(self.columns), 1) ** 0.5
+        ).exp()
+
+    @property
+    def caption(self) -> str:
+        """Say where the other inputs are held."""
+        categories = {column for group in getattr(self.space, "groups", ()) for column in group}
+        held = enumerate(zip(self.space.names, self.centre.tolist(), strict=True))
+        return ", ".join(
+            name.replace("=", " = ", 1) if column in categories else f"{name} = {value:.3g}"
+            for column, (name, value) in held
+            if column not in self.columns and (value or column not in categories)
+        )
+
+
+def column_of(space: Space, name: str | int) -> int:
+    if name in space.names:
+        return space.names.index(name)
+    if isinstance(name, int) and 0 <= name < space.dim:
+        return name
+    raise ValueError(f"There is no input {name!r}. The inputs are {list(space.names)}.")

@@ -1,0 +1,128 @@
+"""The estimated set, with the band in which its edge may lie."""
+
+import math
+from collections.abc import Mapping, Sequence
+from statistics import NormalDist
+from typing import Any
+
+import matplotlib.pyplot as plt
+import torch
+from matplotlib.axes import Axes
+from matplotlib.patches import Patch
+
+from botorch_levelset._checks import as_probability
+from botorch_levelset.level_set import LevelSet
+from botorch_levelset.plots import drawing
+from botorch_levelset.plots.scene import Cut, Inputs, Scene, column_of
+from botorch_levelset.study import Study
+from botorch_levelset.study.space import Bounds
+
+HATCH: dict[str, Any] = {"hatch": "////", "facecolor": "none", "edgecolor": "0.45", "linewidth": 0}
+
+
+def level_set(
+    source: Study | LevelSet,
+    *,
+    bounds: Bounds | None = None,
+    inputs: Inputs = None,
+    at: Mapping[str, Any] | None = None,
+    confidence: float = 0.95,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw the estimated set, its credible band and the runs.
+
+    Args:
+        source: A study with a threshold, or a level set.
+        bounds: What to show, as `Study` takes it. A dict gives a model's inputs their names.
+        inputs: The one or two inputs that vary, by name or index; the first two by default.
+        at: Values of the other inputs, by name. The rest are held at their centres.
+        confidence: That of the band.
+        ax: Where to draw. The default is a new figure.
+    """
+    scene = _scene(source, bounds)
+    cut = Cut.of(scene.space, inputs, at, size=160)
+    confidence, ax = as_probability("confidence", confidence), drawing.axes_or_new(ax)
+    drawing.legend(ax, _draw(ax, scene, cut, confidence))
+    return ax
+
+
+def slices(
+    source: Study | LevelSet,
+    along: Any,
+    values: Sequence[Any] | None = None,
+    *,
+    bounds: Bounds | None = None,
+    inputs: Inputs = None,
+    at: Mapping[str, Any] | None = None,
+    confidence: float = 0.95,
+    axes: Sequence[Axes] | None = None,
+) -> list[Axes]:
+    """Draw `level_set` side by side, at some ``values`` of the input ``along``."""
+    scene, confidence = _scene(source, bounds), as_probability("confidence", confidence)
+    space, prefix = scene.space, f"{along}="
+    if values is None:
+        values = [name.removeprefix(prefix) for name in space.names if str(name).startswith(prefix)]
+    if not len(values):
+        count = 3 if axes is None else len(axes)
+        U = (torch.arange(count, device=space.bounds.device).double() + 0.5) / count
+        values = space.placed(U[:, None].expand(-1, space.dim))[:, column_of(space, along)].tolist()
+    cuts = [Cut.of(space, inputs, {**(at or {}), along: value}, size=120) for value in values]
+    if axes is None:
+        figure = plt.figure(figsize=(0.6 + 3.4 * len(cuts), 4.2), layout="constrained")
+        axes = list(figure.subplots(1, len(cuts), sharey=True, squeeze=False)[0])
+    if len(axes) != len(cuts):
+        raise ValueError(
+            f"axes must hold one Axes for each of {len(cuts)} values, not {len(axes)}."
+        )
+    for ax, cut in zip(axes, cuts, strict=True):
+        keys = _draw(drawing.axes_or_new(ax), scene, cut, confidence)
+        ax.label_outer()
+    drawing.legend(axes[len(axes) // 2], keys)
+    return list(axes)
+
+
+def _scene(source: Study | LevelSet, bounds: Bounds | None) -> Scene:
+    scene = Scene.of(source, bounds)
+    if scene.answer is None:
+        raise ValueError(
+            "A level set needs a threshold. Pass LevelSet(model, threshold, bounds), or draw the "
+            "mean with plots.surface."
+        )
+    return scene
+
+
+def _draw(ax: Axes, scene: Scene, cut: Cut, confidence: float) -> tuple[Patch, Patch]:
+    """Draw on one pair of axes, and return the keys of the set and the band."""
+    answer = scene.answer
+    assert answer is not None
+    edge = math.log((1 + confidence) / (1 - confidence))
+    log_odds = answer._set.log_odds(cut.points)
+    # Log odds grow like the square of the distance, and contours interpolate linearly.
+    height, edge = log_odds.sign() * (log_odds.abs().log1p()), math.log1p(edge)
+    level = NormalDist().cdf(answer._set.level) if scene.is_binary else answer.threshold
+    ticks = cut.ticks.tolist()
+    if cut.is_line:
+        allowed, full = cut.space.allows(cut.points), ax.get_xaxis_transform()
+        inside, unsure = ((mask & allowed).tolist() for mask in (height >= 0, height.abs() <= edge))
+        ax.fill_between(ticks[0], 0, 1, inside, color=drawing.LIGHT, linewidth=0, transform=full)
+        ax.fill_between(ticks[0], 0, 1, unsure, **HATCH, transform=full)
+        ax.axhline(level, color="black", linestyle="--", linewidth=1, label="threshold")
+        drawing.mean_curve(ax, scene, cut, confidence)
+    else:
+        image = cut.image(height)
+        ax.contourf(*ticks, image, [0, math.inf], colors=[drawing.LIGHT])
+        band = ax.contourf(*ticks, image, [-edge, edge], colors="none", hatches=[HATCH["hatch"]])
+        band.set(edgecolor=HATCH["edgecolor"], linewidth=0)
+        for value, style, width in ((-edge, "--", 0.8), (0, "-", 1.8), (edge, "--", 0.8)):
+            if height.min() < value < height.max():
+                ax.contour(
+                    *ticks, image, [value], colors=drawing.DARK, linestyles=style, linewidths=width
+                )
+        drawing.infeasible(ax, cut)
+    drawing.runs(ax, scene, cut)
+    drawing.frame(ax, cut, scene.quantity if scene.is_binary else scene.output)
+    name = drawing.plain(f"{scene.quantity} {'≥' if answer.above else '≤'} {level:g}")
+    return (
+        Patch(facecolor=drawing.LIGHT, edgecolor=drawing.DARK, label=name),
+        Patch(**HATCH, label=f"{100 * confidence:g}% credible band"),
+    )

@@ -1,0 +1,34 @@
+"""A level set that knows its inputs by name."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+from botorch.models.model import Model
+from torch import Tensor
+
+from botorch_levelset.level_set import LevelSet
+from botorch_levelset.study.settings import Settings
+
+
+class NamedLevelSet(LevelSet):
+    """A `LevelSet` that also takes points as dicts, lists of dicts and data frames.
+
+    Attributes:
+        names: The columns of points that are given as a tensor.
+        metric: The name of the output.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        settings: Settings,
+        read: Callable[[Any], Tensor],
+        metric: str,
+        **options: Any,
+    ) -> None:
+        assert settings.threshold is not None
+        options.update(distribution=settings.measure, above=settings.above)
+        super().__init__(model, settings.threshold, settings.space.bounds, **options)
+        self._set = replace(self._set, read=read)
+        self._space, self.names, self.metric = settings.space, settings.space.names, metric

@@ -1,0 +1,187 @@
+import subprocess
+import sys
+
+import matplotlib
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+import torch
+from botorch.acquisition import UpperConfidenceBound
+from botorch.models import SingleTaskGP
+from matplotlib.collections import PathCollection, QuadMesh
+from matplotlib.contour import ContourSet
+
+from botorch_levelset import LevelSet, Range, Study, fit_model, leave_one_out, plots
+from botorch_levelset.acquisition import tMSE
+from botorch_levelset.models import FullyBayesianGP, KrigingGP, ProbitGP, StudentTProcess
+from tests.helpers import box, close, data, line, moments, rand, tensor
+
+matplotlib.use("Agg")
+
+
+@pytest.fixture(autouse=True)
+def _figures():
+    yield
+    for number in plt.get_fignums():
+        plt.figure(number).canvas.draw()  # Bad labels and scales only fail here.
+    plt.close("all")
+
+
+def told(bounds, function, threshold, count=30, **options):
+    study = Study(bounds, threshold, model="KrigingGP", initial_runs=count, seed=0, **options)
+    X = study.ask(count)
+    study.tell(X, function(*X.T))
+    return study
+
+
+def of_kind(ax, kind):
+    return [each for each in ax.collections if isinstance(each, kind)]
+
+
+def labelled(ax, label):
+    return next(each for each in [*ax.lines, *ax.collections] if each.get_label() == label)
+
+
+def edge_of(ax):
+    (solid,) = [c for c in of_kind(ax, ContourSet) if not c.filled and c.levels[0] == 0]
+    return tensor(solid.get_paths()[0].vertices)
+
+
+@pytest.mark.parametrize("above", [True, False])
+def test_the_set_lies_where_it_should_under_the_users_names(above):
+    bounds = {"cost in $ or $": (0, 4), "rate": Range(0.1, 100, log=True)}
+    study = told(bounds, lambda a, b: a + b.log10(), 2.0, above=above)
+    study.fail([4, 100])
+    mine = plt.subplots()[1]
+    assert plots.level_set(study, ax=mine) is mine
+    assert (mine.get_xlabel(), mine.get_ylabel()) == (r"cost in \$ or \$", "rate")
+    assert (mine.get_xscale(), mine.get_yscale()) == ("linear", "log")
+    a, b = edge_of(mine).T
+    close(a + b.log10(), torch.full_like(a, 2), 0.02)
+    shaded = of_kind(mine, ContourSet)[0].get_paths()[0]
+    assert shaded.contains_point((3.5, 50)) == above != shaded.contains_point((0.5, 0.2))
+    counts = [len(each.get_offsets()) for each in of_kind(mine, PathCollection)]
+    assert counts == [(study.Y >= 2).sum(), (study.Y < 2).sum(), 1]
+
+
+def test_slices_hold_the_other_inputs():
+    bounds = dict.fromkeys("abcd", (0, 1))
+    study = told(bounds, lambda a, b, c, d: a + 2 * c - b + d, 1.0, 40)
+    axes = plots.slices(study, "b", [0.0, 0.8], inputs=("c", "a"), at={"d": 0.25})
+    for ax, b in zip(axes, (0.0, 0.8), strict=True):
+        assert ax.get_title() == f"b = {b:g}, d = 0.25"
+        c, a = edge_of(ax).T
+        close(a + 2 * c - b + 0.25, torch.ones_like(a), 0.03)
+    assert len(plots.slices(study, "d")) == 3
+
+
+def test_infeasible_parts_are_not_drawn():
+    limit = [({"a": 1, "b": 1}, "<=", 1)]
+    study = told({"a": (0, 1), "b": (0, 1)}, lambda a, b: a - b, 0.0, constraints=limit)
+    assert 0.95 < edge_of(plots.level_set(study)).sum(-1).max() <= 1 + 1e-9
+    assert labelled(plots.criterion(study), "best").get_xydata().sum() <= 1 + 1e-9
+
+
+@pytest.mark.parametrize(
+    "kind", [KrigingGP, StudentTProcess, SingleTaskGP, ProbitGP, FullyBayesianGP]
+)
+def test_the_interval_along_a_line_holds_the_stated_share_of_draws(kind):
+    X, Y = data(8, d=1)
+    options = {"num_particles": 16, "noise": "constant"} if kind is FullyBayesianGP else {}
+    model = fit_model(kind(X, Y > 1 if kind is ProbitGP else Y, **options))
+    ax = plots.level_set(LevelSet(model, 0.7, box(1)), confidence=0.8)
+    outline = labelled(ax, "80% interval").get_paths()[0].vertices
+    ends = outline[outline[:, 0] == 1, 1]
+    draws = model.posterior(tensor([[1.0]])).rsample(torch.Size([20_000])).flatten()
+    draws = torch.special.ndtr(draws) if kind is ProbitGP else draws
+    shares = [(draws < end).double().mean().item() for end in (ends.min(), ends.max())]
+    assert shares == pytest.approx([0.1, 0.9], abs=0.01)
+    assert labelled(ax, "threshold").get_ydata()[0] == pytest.approx(0.7)
+    assert labelled(ax, "posterior mean").get_ydata()[-1] == pytest.approx(
+        draws.mean().item(), abs=0.03 * draws.std().item()
+    )
+
+
+def test_maps_show_the_models_numbers():
+    X, Y = data()
+    model = KrigingGP(X, Y, (0.05 + 0.3 * X[:, :1]) ** 2)
+    corners = tensor([[0, 0], [1, 0], [0, 1], [1, 1]])
+    mean, variance = moments(model, corners)
+    noise = (moments(model, corners, observation_noise=True)[1] - variance).sqrt()
+    ours, stock = tMSE(model, 0.8), UpperConfidenceBound(model, 4.0)
+    for ax, expected in [
+        (plots.surface(model, bounds=box()), mean),
+        (plots.noise(model, bounds=box()), noise),
+        (plots.criterion(ours, bounds=box()), ours.value(corners[:, None])),
+        (plots.criterion(stock, bounds=box()), mean + 2 * variance.sqrt()),
+    ]:
+        image = np.asarray(of_kind(ax, QuadMesh)[0].get_array())
+        close(image[[0, 0, -1, -1], [0, -1, 0, -1]], expected)
+    curve = plots.noise(model, bounds=box(), inputs=0, at={1: 0}).lines[0].get_ydata()
+    close([curve[0], curve[-1]], noise[:2])
+
+
+@pytest.mark.parametrize("threshold", [0.3, None])
+def test_progress_ends_at_the_answer_and_leaves_the_study_alone(threshold):
+    studies = [told({"x": (0, 1)}, lambda x: (5 * x).sin(), threshold, 5) for _ in range(2)]
+    for study in studies:
+        study.tell(line(6), (5 * line(6)).sin())
+    runs, values = plots.progress(studies[0], steps=3).lines[0].get_data()
+    assert list(runs) == [5, 8, 11]
+    final = study.imse() ** 0.5 if threshold is None else study.level_set().volume().estimate
+    assert values[-1] == pytest.approx(final, rel=0.01)
+    assert torch.equal(studies[0].ask(), studies[1].ask())
+
+
+def test_leave_one_out_marks_the_outlier():
+    X, Y = data(30)
+    model = fit_model(KrigingGP(X, Y))
+    model = model.condition_on_observations(rand(1, 2, seed=5), tensor([[2.9]]))
+    ax, left_out = plots.leave_one_out(model), leave_one_out(model)
+    outside = ax.containers[1].lines[0].get_xydata()
+    assert len(outside) == (left_out.residual.abs() > 1.96).sum()
+    close(outside[-1], [left_out.mean[-1].item(), 2.9])
+
+
+def test_bad_input_is_refused_before_a_figure_is_made():
+    study = told({"a": (0, 1), "b": (0, 1)}, torch.add, None, 6)
+    for call, message in [
+        (lambda: plots.level_set(study), "needs a threshold"),
+        (lambda: plots.surface(study, inputs="c"), "no input 'c'"),
+        (lambda: plots.surface(study, inputs=("a", "a")), "different inputs"),
+        (lambda: plots.surface(study, inputs="a", at={"a": 1}), "not held"),
+        (lambda: plots.surface(study, bounds=box(3)), "2 inputs"),
+        (lambda: plots.surface(study, ax=[1]), "one matplotlib Axes"),
+        (lambda: plots.surface(study.X), "needs a Study"),
+        (lambda: plots.criterion(study.model), "or a criterion"),
+        (lambda: plots.progress(study.model), "must be a Study"),
+        (lambda: plots.progress(Study(box())), "no results"),
+    ]:
+        with pytest.raises((ValueError, TypeError, RuntimeError), match=message):
+            call()
+    assert not plt.get_fignums()
+
+
+def test_extras_are_loaded_only_on_demand_and_named_when_missing():
+    script = """
+import importlib, sys, torch
+sys.modules["pyro"] = None  # GPyTorch imports it wherever it can.
+import botorch_levelset
+print([name for name in ("ax", "matplotlib") if name in sys.modules])
+sys.modules.update(ax=None, matplotlib=None)
+X = torch.rand(3, 1)
+for use in (
+    lambda: importlib.import_module("botorch_levelset.ax"),
+    lambda: importlib.import_module("botorch_levelset.plots"),
+    lambda: botorch_levelset.models.FullyBayesianGP(X, X, sampler="nuts"),
+):
+    try:
+        use()
+    except ImportError as error:
+        print(error)
+"""
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    loaded, *messages = done.stdout.splitlines()
+    assert loaded == "[]"
+    for extra, message in zip(("ax", "plot", "nuts"), messages, strict=True):
+        assert f"botorch-levelset[{extra}]" in message

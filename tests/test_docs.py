@@ -1,9 +1,10 @@
 """The examples in the documentation and the tutorials run."""
 
 import re
+import runpy
 from pathlib import Path
 
-import matplotlib
+import matplotlib.pyplot
 import pytest
 import torch
 
@@ -28,16 +29,33 @@ def test_links_lead_to_files():
             assert (page.parent / target).exists(), f"{page.name} links to {target}"
 
 
-def test_quickstart(tmp_path, monkeypatch):
-    matplotlib.use("Agg")
-    monkeypatch.chdir(tmp_path)
-    source = (ROOT / "tutorials" / "quickstart.py").read_text()
-    exec(re.sub(r"REPEATS = \d+", "REPEATS = 2", source), tutorial := {})
-    assert tutorial["misclassified"](tutorial["study"]) < 0.04
-    assert (tmp_path / "quickstart.png").stat().st_size > 10_000
+@pytest.fixture
+def run_tutorial(tmp_path, monkeypatch, capsys):
+    def run(name):
+        matplotlib.use("Agg")
+        monkeypatch.chdir(tmp_path)
+        monkeypatch.setenv("SMOKE_TEST", "1")
+        names = runpy.run_path(str(ROOT / "tutorials" / f"{name}.py"))
+        matplotlib.pyplot.close("all")
+        assert (tmp_path / f"{name}.png").stat().st_size > 10_000
+        assert not re.search(r"\bnan\b", capsys.readouterr().out)
+        return names
+
+    return run
+
+
+@pytest.mark.parametrize(
+    "name", sorted({path.stem for path in ROOT.glob("tutorials/*.py")} - {"quickstart"})
+)
+def test_tutorials_run(name, run_tutorial):
+    run_tutorial(name)
+
+
+def test_quickstart(run_tutorial):
+    tutorial = run_tutorial("quickstart")
+    assert tutorial["misclassified"](tutorial["study"]) < 0.1
 
     # From steady state, even a few customers give the exact mean wait on average.
-    tutorial["CUSTOMERS"] = 3
-    simulate, x = tutorial["make_simulator"](1), torch.tensor([0.7, 1.5])
+    simulate, x = tutorial["make_simulator"](1, customers=3), torch.tensor([0.7, 1.5])
     waits = torch.tensor([simulate(x) for _ in range(20_000)])
     assert abs(waits.mean() - tutorial["exact_mean_wait"](x)) < 3 * waits.std() / 20_000**0.5

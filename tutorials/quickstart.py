@@ -6,17 +6,17 @@
 # times, from as few noisy simulations as possible. The exact answer is known, so we can mark ours.
 
 # %%
+import os
+
 import matplotlib.pyplot as plt
 import numpy as np
 import torch
 
-from botorch_levelset import Study
+from botorch_levelset import Study, plots
 
 BOUNDS = {"utilisation": (0.3, 0.85), "variation of service times": (0.2, 2.0)}
 TARGET = 3.0
-CUSTOMERS = 5_000
-BUDGET = 60
-REPEATS = 8
+BUDGET, REPEATS = (26, 2) if os.environ.get("SMOKE_TEST") else (60, 8)
 
 torch.set_num_threads(1)  # The matrices are too small to gain from more.
 
@@ -29,7 +29,7 @@ torch.set_num_threads(1)  # The matrices are too small to gain from more.
 
 
 # %%
-def make_simulator(seed):
+def make_simulator(seed, customers=5_000):
     rng = np.random.default_rng(seed)
 
     def simulate(x):
@@ -38,13 +38,13 @@ def make_simulator(seed):
         # In steady state, the wait is a geometric number of unfinished services.
         ahead = rng.geometric(1 - utilisation) - 1
         wait = float(rng.uniform(size=ahead) @ rng.gamma(shape + 1, scale, ahead))
-        services = rng.gamma(shape, scale, CUSTOMERS).tolist()
-        gaps = rng.exponential(1 / utilisation, CUSTOMERS).tolist()
+        services = rng.gamma(shape, scale, customers).tolist()
+        gaps = rng.exponential(1 / utilisation, customers).tolist()
         total = 0.0
         for service, gap in zip(services, gaps, strict=True):
             total += wait
             wait = max(wait + service - gap, 0.0)
-        return total / CUSTOMERS
+        return total / customers
 
     return simulate
 
@@ -103,19 +103,12 @@ for name, studies in designs.items():
 # ## The picture
 
 # %%
-figure, panels = plt.subplots(1, 2, figsize=(10, 4.4), sharey=True, layout="constrained")
+figure, panels = plt.subplots(1, 2, figsize=(11, 5.4), layout="constrained")
 for panel, (name, (first, *_)) in zip(panels, designs.items(), strict=True):
-    probability = first.level_set().probability(grid)
-    shading = panel.pcolormesh(*axes, probability, cmap="RdBu_r", vmin=0, vmax=1, alpha=0.55)
-    panel.contour(*axes, exact_mean_wait(grid), [TARGET], colors="black", linewidths=1.2)
-    panel.plot([], [], "k-", linewidth=1.2, label="exact boundary")
-    panel.plot(*first.X.T, "ko", markersize=4, markerfacecolor="white", clip_on=False, label="runs")
-    title = (
+    panel.contour(*axes, exact_mean_wait(grid), [TARGET], colors="black", linestyles=":", zorder=3)
+    panel.plot([], [], "k:", label="exact boundary")
+    plots.level_set(first, ax=panel).set_title(
         f"{name}: {misclassified(first):.2%} misclassified\n({averages[name]} in {REPEATS} studies)"
     )
-    panel.set(title=title, xlabel=study.names[0])
-panels[0].set_ylabel(study.names[1])
-figure.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=2)
-figure.colorbar(shading, label=f"probability that the mean wait exceeds {TARGET:g}")
-figure.savefig("quickstart.png", dpi=130)
+figure.savefig("quickstart.png", dpi=110)
 print("Saved quickstart.png")

@@ -57,7 +57,7 @@ def trial(d, seed):
 
 def rows():
     for d in CASES:
-        trials = [harness.stored(trial, d, seed) for seed in range(DRAWS)]
+        trials = harness.over(range(DRAWS), trial, d)
         for name in ("known", "fitted"):
             interval, safe = ([100 * t[name][i] for t in trials] for i in range(2))
             yield {

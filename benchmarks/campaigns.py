@@ -112,9 +112,7 @@ def auto_rows():
     rivals, ratios = {"Noise-free": ["Exact"], "Binary": ["Probit"]}, []
     for noise in SIMULATORS:
         models = ["auto", "Gaussian", *rivals.get(noise, ["Student-t", "Heteroskedastic"])]
-        errors = {
-            m: [harness.stored(error_rate, noise, m, s) for s in range(100, 110)] for m in models
-        }
+        errors = {m: harness.over(range(100, 110), error_rate, noise, m) for m in models}
         means = [statistics.fmean(each) for each in errors.values()]
         ratios.append(means[0] / min(means[1:]))
         cells = {

@@ -66,7 +66,7 @@ def summary(errors):
 
 def mohammadi_row(name):
     cells = {
-        label: summary([harness.stored(mohammadi_run, name, *design, seed) for seed in SEEDS])
+        label: summary(harness.over(SEEDS, mohammadi_run, name, *design))
         for label, design in DESIGNS.items()
     }
     return {"Function": name, **cells}
@@ -108,7 +108,7 @@ def zhu_li_row(name):
     seeds = SEEDS[: 3 if name.startswith("f1") else 1]
     row = {"Problem": name, "Runs": f"{start} to {budget}", "Seeds": len(seeds)}
     for label, criterion in (("Latin hypercube", None), ("`HSGPIMSE`", "HSGPIMSE")):
-        errors = [harness.stored(zhu_li_run, name, criterion, seed) for seed in seeds]
+        errors = harness.over(seeds, zhu_li_run, name, criterion)
         row[label] = harness.mean_and_error(errors, ".2g") if len(seeds) > 1 else f"{errors[0]:.2g}"
     return row
 

@@ -103,7 +103,7 @@ def design_rows(name):
     for design in ("LA-SIS", "hetGPy", "LA-Homo", "LA-EB"):
         run = (hetgpy_run, name) if design == "hetGPy" else (our_run, name, design)
         with contextlib.redirect_stdout(io.StringIO()):
-            runs = [harness.stored(*run, seed) for seed in range(100, 100 + count)]
+            runs = harness.over(range(100, 100 + count), *run)
         columns = zip(steps, zip(*runs, strict=True), strict=True)
         yield {"Design": design, **{f"Step {n}": harness.mean_and_error(e) for n, e in columns}}
 

@@ -10,6 +10,8 @@ import math  # noqa: E402
 import statistics  # noqa: E402
 import sys  # noqa: E402
 import time  # noqa: E402
+from concurrent.futures import ProcessPoolExecutor  # noqa: E402
+from functools import cache, partial  # noqa: E402
 from pathlib import Path  # noqa: E402
 
 RESULTS = Path(__file__).parent / "results"
@@ -47,6 +49,17 @@ def stored(function, *arguments):
         partial.write_text(json.dumps(function(*arguments)))
         partial.replace(path)
     return json.loads(path.read_text())
+
+
+@cache
+def executor():
+    """One process for each core, or ``WORKERS`` of them. Return a cluster's here to use that."""
+    return ProcessPoolExecutor(int(os.environ.get("WORKERS", os.cpu_count())))
+
+
+def over(seeds, function, *arguments):
+    """Return ``function(*arguments, seed)`` for each seed. Missing results go to the executor."""
+    return list(executor().map(partial(stored, function, *arguments), seeds))
 
 
 def mean_and_error(values, form=".2f"):

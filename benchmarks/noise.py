@@ -103,9 +103,7 @@ def scores(problem, model, seed):
 def synthetic_rows():
     for problem in PROBLEMS:
         for model in MODELS:
-            losses, errors = zip(
-                *(harness.stored(scores, problem, model, seed) for seed in SEEDS), strict=True
-            )
+            losses, errors = zip(*harness.over(SEEDS, scores, problem, model), strict=True)
             yield {
                 "Problem": problem,
                 "Model": model,

@@ -61,7 +61,7 @@ def run(name, seed):
 
 def row(name):
     truth = harness.stored(reference, name)
-    runs = [harness.stored(run, name, seed) for seed in SEEDS]
+    runs = harness.over(SEEDS, run, name)
     errors = [100 * abs(r["estimate"] / truth - 1) for r in runs]
     found = [r["all branches"] for r in runs if "all branches" in r]
     return {

@@ -53,7 +53,7 @@ def queue_run(method, seed):
 
 
 def queue_row(method, wang):
-    runs = [harness.stored(queue_run, method, seed) for seed in range(100, 120)]
+    runs = harness.over(range(100, 120), queue_run, method)
     errors, counts = zip(*runs, strict=True)
     return {
         "Design": method,
@@ -70,7 +70,7 @@ def stop_run(name, target, seed):
 
 
 def stop_row(name, target):
-    runs = [harness.stored(stop_run, name, target, seed) for seed in range(100, 110)]
+    runs = harness.over(range(100, 110), stop_run, name, target)
     errors, counts = zip(*runs, strict=True)
     return {
         "Problem": name,
@@ -98,7 +98,7 @@ def gradients_run(name, gradients, seed):
 def gradients_row(name):
     row = {"Function": name}
     for gradients, label in ((False, "without gradients"), (True, "with")):
-        runs = [harness.stored(gradients_run, name, gradients, seed) for seed in range(100, 110)]
+        runs = harness.over(range(100, 110), gradients_run, name, gradients)
         points, counts = zip(*runs, strict=True)
         row[f"Points {label}"] = harness.mean_and_error(points, ".1f")
         row[f"Runs {label}"] = harness.mean_and_error(counts, ".0f")

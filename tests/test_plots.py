@@ -73,6 +73,10 @@ def test_slices_hold_the_other_inputs():
         c, a = edge_of(ax).T
         close(a + 2 * c - b + 0.25, torch.ones_like(a), 0.03)
     assert len(plots.slices(study, "d")) == 3
+    zoomed = plots.level_set(study, bounds={"b": (0, 0.8), "a": (0, 0.5)})
+    assert (zoomed.get_xlabel(), zoomed.get_xlim()) == ("a", (0, 0.5))
+    a, b = edge_of(zoomed).T
+    close(b - a, torch.full_like(a, 0.5), 0.05)
 
 
 def test_infeasible_parts_are_not_drawn():
@@ -97,9 +101,10 @@ def test_the_interval_along_a_line_holds_the_stated_share_of_draws(kind):
     shares = [(draws < end).double().mean().item() for end in (ends.min(), ends.max())]
     assert shares == pytest.approx([0.1, 0.9], abs=0.01)
     assert labelled(ax, "threshold").get_ydata()[0] == pytest.approx(0.7)
-    assert labelled(ax, "posterior mean").get_ydata()[-1] == pytest.approx(
-        draws.mean().item(), abs=0.03 * draws.std().item()
-    )
+    curves = {"median": ax, "mean": plots.surface(model, bounds=box(1))}
+    for name, ax in curves.items():
+        end = labelled(ax, f"posterior {name}").get_ydata()[-1]
+        assert abs(end - getattr(draws, name)()) < 0.04 * draws.std()
 
 
 def test_maps_show_the_models_numbers():

@@ -18,11 +18,13 @@ from ax.adapter.transforms.one_hot import OneHot
 from ax.adapter.transforms.remove_fixed import RemoveFixed
 from ax.core.observation import ObservationFeatures
 from ax.core.search_space import SearchSpace
+from ax.exceptions.core import UserInputError
 from ax.storage.json_store.registry import CORE_DECODER_REGISTRY
 from torch import Tensor
 
 from botorch_levelset.ax.generator import LevelSetGenerator
 from botorch_levelset.ax.space import ChoiceSpace
+from botorch_levelset.ax.trials import Trials
 
 
 class LevelSetAdapter(TorchAdapter):
@@ -30,11 +32,30 @@ class LevelSetAdapter(TorchAdapter):
 
     generator: LevelSetGenerator
 
+    def _set_and_filter_training_data(
+        self, experiment_data: ExperimentData, search_space: SearchSpace
+    ) -> ExperimentData:
+        """Keep only the finite results of completed trials."""
+        done = [i for i, trial in self._experiment.trials.items() if trial.status.is_completed]
+        results = experiment_data.observation_data.replace([math.inf, -math.inf], math.nan)
+        results = results[results.index.isin(done, "trial_index")].dropna(how="all")
+        arms = experiment_data.arm_data
+        arms = arms[arms.index.isin(results.index.unique("trial_index"), "trial_index")]
+        return super()._set_and_filter_training_data(ExperimentData(arms, results), search_space)
+
     def _fit(self, search_space: SearchSpace, experiment_data: ExperimentData) -> None:
+        metric = self.generator.options.metric_of(self._experiment)
+        if metric != getattr(self.generator, "metric", metric):
+            raise UserInputError(
+                f"The strategy was studying {self.generator.metric!r}, but the objective is now "
+                f"{metric!r}. Set a new generation_strategy, with a threshold for that."
+            )
         # The space that is passed in has been stretched over any arms outside the bounds.
         space = ChoiceSpace.of_ax(self._search_space)
-        metric = self.generator.options.metric_of(self._experiment)
         super()._fit(_unscaled(search_space), experiment_data, space=space, metric=metric)
+
+    def _cross_validate(self, search_space: SearchSpace, *rest: Any, **options: Any) -> Any:
+        return super()._cross_validate(_unscaled(search_space), *rest, **options)
 
     def encode(self, arms: Sequence[Mapping[str, Any]]) -> Tensor:
         """Return the model's ``n x d`` inputs for parameters by name."""
@@ -51,33 +72,23 @@ class LevelSetAdapter(TorchAdapter):
         model_gen_options: Any = None,
         optimization_config: Any = None,
     ) -> GenResults:
-        pending = [
-            [each.parameters[name] for name in self.parameters]
-            for each in pending_observations.get(self.generator.metric, [])
-        ]
+        space, metric = ChoiceSpace.of_ax(self._search_space), self.generator.metric
+        for name, value in ({} if fixed_features is None else fixed_features.parameters).items():
+            if name in search_space.parameters and not search_space[name].validate(value):
+                raise UserInputError(f"{name!r} is fixed at {value!r}, outside its range.")
+        trials = Trials.of(self._experiment, metric)
+        # The earlier arms of this very batch are not trials yet.
+        batch = [each for each in pending_observations.get(metric, []) if each.trial_index is None]
+        rows = [[each.parameters[name] for name in self.parameters] for each in batch]
+        running = self.encode(trials.unfinished)
         given = {
-            "space": (space := ChoiceSpace.of_ax(self._search_space)),
-            "pending": torch.tensor(pending, dtype=torch.float64, device="cpu").view(-1, space.dim),
-            "failed": self.encode(self._failed_arms()),
+            "space": space,
+            "pending": torch.cat([running, running.new_tensor(rows).view(-1, space.dim)]),
+            "failed": self.encode(trials.failed),
         }
         return super()._gen(
             n, _unscaled(search_space), {}, fixed_features, given, optimization_config
         )
-
-    def _failed_arms(self) -> list[dict[str, Any]]:
-        """Return the arms of failed trials, and of those whose result is NaN or infinite."""
-        experiment = self._experiment
-        rows = experiment.lookup_data().df
-        rows = rows[rows["metric_name"] == self.generator.metric]
-        table = zip(rows["trial_index"], rows["arm_name"], rows["mean"], strict=True)
-        void = {(index, name) for index, name, mean in table if not math.isfinite(mean)}
-        return [
-            arm.parameters
-            for index, trial in experiment.trials.items()
-            for arm in trial.arms
-            if (trial.status.is_failed or (index, arm.name) in void)
-            and experiment.search_space.check_membership(arm.parameters)
-        ]
 
 
 def _unscaled(search_space: SearchSpace) -> SearchSpace:

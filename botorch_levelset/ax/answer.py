@@ -6,13 +6,14 @@ from functools import partial
 from typing import Any
 
 from ax.api.client import Client
-from ax.core.parameter import ChoiceParameter
+from ax.core.parameter import ChoiceParameter, ParameterType
 from ax.exceptions.core import DataRequiredError, UserInputError
 from torch import Tensor
 
 from botorch_levelset.ax.adapter import LevelSetAdapter, LevelSetGenerators
 from botorch_levelset.ax.options import Options
-from botorch_levelset.ax.strategy import finite_results, spec_of
+from botorch_levelset.ax.strategy import spec_of
+from botorch_levelset.ax.trials import Trials
 from botorch_levelset.level_set import LevelSet
 from botorch_levelset.study.answer import NamedLevelSet
 
@@ -49,7 +50,7 @@ def level_set(
         raise UserInputError(
             f"No threshold is known for {metric!r}. Call level_set(client, threshold=...)."
         )
-    if (count := finite_results(experiment, metric)) < 2:
+    if (count := len(Trials.of(experiment, metric).finished)) < 2:
         raise DataRequiredError(
             f"A level set needs results, but {metric!r} has {count}. Call get_next_trials and "
             "complete_trial first."
@@ -89,4 +90,8 @@ def _read(adapter: LevelSetAdapter, points: Any) -> Tensor:
                 raise UserInputError(
                     f"{name!r} must be one of {parameter.values}, but is {arm[name]!r}."
                 )
+            if parameter.log_scale and arm[name] <= 0:
+                raise UserInputError(f"{name!r} has a log scale, but is {arm[name]!r}.")
+            if parameter.parameter_type is ParameterType.INT and arm[name] % 1:
+                raise UserInputError(f"{name!r} must be a whole number, but is {arm[name]!r}.")
     return adapter.encode([{name: arm[name] for name in parameters} for arm in arms])

@@ -5,7 +5,7 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import torch
 from ax.core.parameter import ChoiceParameter, ParameterType
@@ -26,18 +26,21 @@ class ChoiceSpace(Space):
 
     levels: Mapping[int, Tensor] = field(default_factory=dict)  # the ordered choices, by column
     groups: Sequence[list[int]] = ()
+    labels: Mapping[int, list[Any]] = field(default_factory=dict)  # of levels that are not numbers
     pinned: Mapping[int, float] = field(default_factory=dict)  # These bind runs, not the measure.
 
     @classmethod
     def of_ax(cls, search_space: SearchSpace) -> Self:
         """Lay the columns out as the transforms of `LevelSetAdapter` do."""
         ranges: dict[str, Range] = {}
-        levels, groups = {}, []
+        levels, groups, labels = {}, [], {}
         for name, p in search_space.tunable_parameters.items():
             if not isinstance(p, ChoiceParameter):
                 integer = p.parameter_type is ParameterType.INT
                 ranges[name] = Range(p.lower, p.upper, log=p.log_scale, integer=integer)
             elif p.is_ordered:
+                if not p.is_numeric:
+                    labels[len(ranges)] = p.values
                 values = levels[len(ranges)] = sorted(
                     p.values if p.is_numeric else range(len(p.values))
                 )
@@ -53,7 +56,7 @@ class ChoiceSpace(Space):
             )
         space = cls.of(ranges, [(each.constraint_dict, "<=", each.bound) for each in constraints])
         columns = {column: space.bounds.new_tensor(values) for column, values in levels.items()}
-        return replace(space, levels=columns, groups=groups)
+        return replace(space, levels=columns, groups=groups, labels=labels)
 
     @cached_property
     def _whole(self) -> Tensor:

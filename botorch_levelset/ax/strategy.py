@@ -22,6 +22,7 @@ from botorch_levelset.ax.adapter import LevelSetGenerators
 from botorch_levelset.ax.modular import REGISTERED
 from botorch_levelset.ax.options import Options
 from botorch_levelset.ax.space import ChoiceSpace
+from botorch_levelset.ax.trials import Trials
 from botorch_levelset.models.base import SiteGP
 from botorch_levelset.study.planner import Planner
 
@@ -116,14 +117,6 @@ def _name(what: str, choice: str | type, base: type, options: Mapping[str, Any] 
     return name
 
 
-def finite_results(experiment: Experiment, metric: str) -> int:
-    """Count the finite results of a metric in trials that have ended well."""
-    rows = experiment.lookup_data().df
-    rows = rows[(rows["metric_name"] == metric) & (rows["mean"].abs() < float("inf"))]
-    statuses = [experiment.trials[index].status for index in rows["trial_index"]]
-    return sum(status.is_completed or status.is_early_stopped for status in statuses)
-
-
 class LevelSetStartDone(TransitionCriterion):
     """Ends the Sobol trials. Only here is the experiment known, so it also checks the options."""
 
@@ -139,7 +132,7 @@ class LevelSetStartDone(TransitionCriterion):
             planner = Planner(options.settings(ChoiceSpace.of_ax(experiment.search_space)))
             planner.rehearse()
             self._needed[key] = planner.settings.initial_runs
-        return finite_results(experiment, metric) >= self._needed[key]
+        return len(Trials.of(experiment, metric).finished) >= self._needed[key]
 
 
 CORE_ENCODER_REGISTRY[LevelSetStartDone] = transition_criterion_to_dict

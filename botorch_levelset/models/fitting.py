@@ -3,6 +3,7 @@
 import math
 import warnings
 from abc import abstractmethod
+from dataclasses import dataclass
 from operator import itemgetter
 from typing import Any, TypeVar
 
@@ -28,6 +29,14 @@ ModelT = TypeVar("ModelT", bound=Model)
 
 FEW_SITES = 100
 """Up to here the evidence often has several peaks, and a climb from every start is cheap."""
+
+
+@dataclass(frozen=True)
+class Effort:
+    """How hard a fit tries."""
+
+    tolerance: float = 1e-4  # A climb ends once a step gains fewer nats.
+    restarts: bool = True  # whether a warm start has to compete with cold ones
 
 
 class LogEvidence(MarginalLogLikelihood):
@@ -66,6 +75,10 @@ def fit_model(model: ModelT, *, warm_start: Model | None = None) -> ModelT:
         model: A model of this package, a BoTorch exact or variational GP, or a list of such.
         warm_start: An earlier model of the same kind, whose hyperparameters the search starts from.
     """
+    return fit_with(Effort(), model, warm_start)
+
+
+def fit_with(effort: Effort, model: ModelT, warm_start: Model | None) -> ModelT:
     if warm_start is not None and type(warm_start) is not type(model):
         raise TypeError(
             f"warm_start must be a {type(model).__name__} like the model, but is a "
@@ -79,7 +92,10 @@ def fit_model(model: ModelT, *, warm_start: Model | None = None) -> ModelT:
         model.sample_posterior(warm_start)
         return model.eval()
     with warnings.catch_warnings():  # BoTorch's optimiser leaves a filter of its own behind.
-        (_fit_sites if isinstance(model, SiteGP) else _fit_stock)(model, warm_start)
+        if isinstance(model, SiteGP):
+            _fit_sites(model, warm_start, effort)
+        else:
+            _fit_stock(model, warm_start)
     return model.eval()
 
 
@@ -110,13 +126,13 @@ def _with_short_lengthscales(model: SiteGP) -> dict[str, Tensor]:
     return values
 
 
-def _fit_sites(model: SiteGP, warm_start: Model | None) -> None:
+def _fit_sites(model: SiteGP, warm_start: Model | None, effort: Effort) -> None:
     if not _free_parameters(model):
         return
     given, dtype = _values(model), model.data.X.dtype
     every_start = [given, _with_short_lengthscales(model)]
     if warm_start is not None:
-        every_start.insert(0, _values(warm_start))
+        every_start = [_values(warm_start), *(every_start if effort.restarts else [])]
     # Line searches stall on parameters that are rounded to float32.
     model.train().double()
     _load(model, every_start[0])
@@ -128,7 +144,7 @@ def _fit_sites(model: SiteGP, warm_start: Model | None) -> None:
             starts = every_start if afresh else [_values(model)]
             if len(starts) > 1 and len(model.data.replicates) > FEW_SITES:
                 starts = [max(starts, key=lambda start: _height(model, start))]
-            peaks = [_climb(model, start) for start in starts]
+            peaks = [_climb(model, start, effort.tolerance) for start in starts]
             if len(peaks) > 1:  # A climb can follow a mode that a prediction would not find.
                 peaks = [(_height(model, peak), peak) for _, peak in peaks]
             height, best = max(peaks, key=itemgetter(0))
@@ -160,7 +176,9 @@ def _height(model: SiteGP, start: dict[str, Tensor]) -> float:
     return -math.inf if value is None else float(value)
 
 
-def _climb(model: SiteGP, start: dict[str, Tensor]) -> tuple[float, dict[str, Tensor]]:
+def _climb(
+    model: SiteGP, start: dict[str, Tensor], tolerance: float
+) -> tuple[float, dict[str, Tensor]]:
     """Run L-BFGS-B from ``start``, and return the best objective met with its parameters."""
     _load(model, start)
     model._memo.pop("start", None)
@@ -185,7 +203,12 @@ def _climb(model: SiteGP, start: dict[str, Tensor]) -> tuple[float, dict[str, Te
 
     count = len(model.data.replicates)
     _, bounds = get_parameters_and_bounds(model)
-    options = {"maxiter": 200, "maxls": 10, "ftol": 1e-4 / count, "gtol": 1e-2 / count}
+    options = {
+        "maxiter": 200,
+        "maxls": 10,
+        "ftol": tolerance / count,
+        "gtol": tolerance**0.5 / count,
+    }
     scipy_minimize(closure, parameters, bounds=bounds, options=options)
     return best
 

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from botorch_levelset.belief import Points
 from botorch_levelset.belief.sites import Prior, SiteBelief
 from botorch_levelset.inference import laplace
 from botorch_levelset.models.base import SiteGP
@@ -41,3 +42,15 @@ class LaplaceGP(SiteGP):
         # From a cold start, so that equal data and hyperparameters give equal predictions.
         solution = laplace.solve(*self._system(prior))
         return SiteBelief.of(prior, self.data.sites, solution, **self._belief_options(prior))
+
+
+class LinkedGP(LaplaceGP):
+    """A model whose mean output is not the latent ``f``, but a rising function of it."""
+
+    @abstractmethod
+    def mean_output(self, f: Tensor) -> Tensor:
+        """Return the mean output at a latent value."""
+
+    @abstractmethod
+    def _output_moments(self, points: Points) -> tuple[Tensor, Tensor, Tensor]:
+        """Return the posterior mean and variance of that, and one run's variance about it."""

@@ -10,13 +10,16 @@ from botorch.models.transforms.input import InputTransform
 from botorch.utils.types import DEFAULT
 from gpytorch.kernels import Kernel
 from gpytorch.means import ConstantMean
+from scipy.optimize import bisect
+from scipy.special import roots_hermitenorm
 from torch import Tensor
 
 from botorch_levelset._tensors import frozen_copy
+from botorch_levelset.belief import Points
 from botorch_levelset.belief.sites import Prior
 from botorch_levelset.inference.replicates import Replicates
 from botorch_levelset.models.data import Data
-from botorch_levelset.models.laplace import LaplaceGP
+from botorch_levelset.models.laplace import LinkedGP
 from botorch_levelset.models.noise_process import VaryingNoise
 
 
@@ -46,8 +49,8 @@ class _Rows:
         return []
 
 
-class PointwiseGP(LaplaceGP):
-    """A subclass gives the log density of one output at a latent value, and its information.
+class PointwiseGP(LinkedGP):
+    """A subclass describes one output at a latent value: its density, information and moments.
 
     Args:
         train_X: ``batch x n x d`` inputs.
@@ -75,9 +78,26 @@ class PointwiseGP(LaplaceGP):
     def information(self, f: Tensor) -> Tensor:
         """Return the expected ``-d^2 log p / df^2``: the precision that one more run is worth."""
 
-    def latent_level(self, threshold: float) -> float:
-        """Return the ``f`` at which the mean output is the threshold. It must rise with that."""
-        return threshold
+    @abstractmethod
+    def output_variance(self, f: Tensor) -> Tensor:
+        """Return the variance of one output about `mean_output`."""
+
+    def _output_moments(self, points: Points) -> tuple[Tensor, Tensor, Tensor]:
+        nodes, weights = (points.mean.new_tensor(each) for each in roots_hermitenorm(32))
+        f = points.mean.unsqueeze(-1) + points.variance.sqrt().unsqueeze(-1) * nodes
+        means, weights = self.mean_output(f), weights / weights.sum()
+        mean = means @ weights
+        variance = (means - mean.unsqueeze(-1)).square() @ weights
+        return mean, variance, self.output_variance(f) @ weights
+
+    def _level(self, threshold: float) -> float:
+        def excess(f: float) -> float:
+            return float(self.mean_output(self.data.Y.new_tensor(f).double())) - threshold
+
+        reach = next((r for r in (30.0, 1e4, 1e12) if excess(-r) < 0 < excess(r)), None)
+        if reach is None:
+            raise ValueError(f"The model's mean output never rises through {threshold:g}.")
+        return bisect(excess, -reach, reach, maxiter=200)
 
     def _site_likelihood(self, prior: Prior) -> _Rows:
         y = self.data.Y[..., 0].double()
@@ -87,5 +107,5 @@ class PointwiseGP(LaplaceGP):
         frozen = frozen_copy(self)
         return {
             "noise": lambda points: 1 / frozen.information(points.mean).clamp_min(1e-100),
-            "to_level": frozen.latent_level,
+            "to_level": frozen._level,
         }

@@ -24,7 +24,7 @@ from botorch_levelset.inference import ep, exact
 from botorch_levelset.inference.probit import SignCounts, both_signs, log_cdf_derivatives
 from botorch_levelset.models import defaults
 from botorch_levelset.models.data import Data
-from botorch_levelset.models.laplace import LaplaceGP
+from botorch_levelset.models.laplace import LinkedGP
 
 
 def are_labels(Y: Tensor) -> bool:
@@ -93,7 +93,7 @@ class _Levels:
         return NormalDist().inv_cdf(threshold)
 
 
-class ProbitGP(LaplaceGP):
+class ProbitGP(LinkedGP):
     """A GP classifier: a run at ``x`` succeeds with probability ``Phi(f(x))``.
 
     It is the model of Lyu, Binois and Ludkovski, section 2.3, and the look-ahead is their (4.11).
@@ -149,18 +149,19 @@ class ProbitGP(LaplaceGP):
         points = self.belief().at(X)
         return Normal().cdf(success_score(points)).to(X.dtype)
 
-    def _label_moments(self, X: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the posterior mean ``p`` and the variance of ``Phi(f)``, each ``... x n``.
+    def mean_output(self, f: Tensor) -> Tensor:
+        return Normal().cdf(f)
 
-        ``E Phi(f)^2`` is the chance that two labels are both 1. So by Plackett's formula, with
+    def _output_moments(self, points: Points) -> tuple[Tensor, Tensor, Tensor]:
+        """``E Phi(f)^2`` is the chance that two labels are both 1. So by Plackett's formula, with
         ``z = m / sqrt(1 + s^2)``, the variance is the integral of
         ``exp(-z^2 / (1 + sin t)) / 2 pi`` from 0 to ``asin(s^2 / (1 + s^2))``.
         """
-        points = self.belief().at(X)
         z, end = success_score(points), (points.variance / (1 + points.variance)).asin()
         t = end.unsqueeze(-1) * (torch.arange(64, device=z.device) + 0.5) / 64
         heights = (-z.square().unsqueeze(-1) / (1 + t.sin())).exp()
-        return Normal().cdf(z), end * heights.mean(-1) / math.tau
+        p, variance = Normal().cdf(z), end * heights.mean(-1) / math.tau
+        return p, variance, p * (1 - p) - variance
 
     def condition_on_observations(self, X: Tensor, Y: Tensor, noise: Tensor | None = None) -> Self:
         return super().condition_on_observations(X, _successes("Y", Y, self.threshold, X), noise)

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, Self
 
 import torch
@@ -11,8 +12,10 @@ from botorch.utils.types import DEFAULT
 from gpytorch.kernels import Kernel
 from gpytorch.likelihoods import StudentTLikelihood
 from gpytorch.means import ConstantMean, Mean
+from gpytorch.priors import NormalPrior
 from torch import Tensor
 
+from botorch_levelset._checks import check_choice
 from botorch_levelset.belief import Belief, Points
 from botorch_levelset.belief.noise import ConstantNoise
 from botorch_levelset.belief.sites import Prior
@@ -20,6 +23,9 @@ from botorch_levelset.inference.replicates import Replicates
 from botorch_levelset.models import defaults
 from botorch_levelset.models.data import Data
 from botorch_levelset.models.laplace import LaplaceGP
+
+SLOPE_SPREAD = 1.5
+"""The prior's standard deviation for the change of the log of ``tau^2`` along one input."""
 
 
 @dataclass(frozen=True)
@@ -31,7 +37,7 @@ class _StudentTRows:
     y: Tensor
     replicates: Replicates
     df: Tensor  # nu, batch x 1
-    spread: Tensor  # nu tau^2, batch x 1
+    spread: Tensor  # nu tau^2, batch x 1 or for each row
 
     def _residuals(self, f: Tensor) -> tuple[Tensor, Tensor]:
         """Return ``r`` and the rows' weights ``(nu + 1) / (nu tau^2 + r^2)``."""
@@ -66,6 +72,23 @@ def _noise(likelihood: StudentTLikelihood) -> Tensor:
 
 def _df(likelihood: StudentTLikelihood) -> Tensor:
     return likelihood.deg_free
+
+
+def _slopes(model: "StudentTGP") -> Tensor:
+    return model.noise_slopes
+
+
+def _set_slopes(model: "StudentTGP", slopes: Tensor) -> None:
+    model.initialize(noise_slopes=slopes)
+
+
+def _tilt(slopes: Tensor, u: Tensor) -> Tensor:
+    """Return ``exp(w . (u - 1/2))``. It is held outside the unit cube, where it would run away."""
+    return (slopes.double() * (u.clamp(0, 1) - 0.5)).sum(-1).exp()
+
+
+def _tilted(noise: Tensor, slopes: Tensor, points: Points) -> Tensor:
+    return noise * _tilt(slopes, points.cache.u)
 
 
 def _default_likelihood(X: Tensor) -> StudentTLikelihood:
@@ -104,6 +127,8 @@ class StudentTGP(LaplaceGP):
         mean_module: The prior mean. The default is a learned constant.
         input_transform: The default maps the range of ``train_X`` to the unit cube.
         outcome_transform: The default standardises, by constants that outliers do not sway.
+        scale: With ``"log-linear"``, the noise has ``tau^2 exp(w . (u - 1/2))`` at the transformed
+            input ``u``, and the slopes ``w`` are learned too.
     """
 
     def __init__(
@@ -115,7 +140,10 @@ class StudentTGP(LaplaceGP):
         mean_module: Mean | None = None,
         input_transform: InputTransform | None = DEFAULT,
         outcome_transform: OutcomeTransform | None = DEFAULT,
+        *,
+        scale: str = "constant",
     ) -> None:
+        check_choice("scale", scale, ("constant", "log-linear"))
         data = Data.of(train_X, train_Y)
         if likelihood is None:
             likelihood = _default_likelihood(train_X)
@@ -129,6 +157,12 @@ class StudentTGP(LaplaceGP):
         if mean_module is None:
             mean_module = ConstantMean(batch_shape=data.batch_shape)
         self.mean_module = mean_module.to(train_X)
+        self.register_parameter("noise_slopes", None)
+        if scale == "log-linear":
+            slopes = train_X.new_zeros(*data.batch_shape, 1, train_X.shape[-1])
+            self.noise_slopes = torch.nn.Parameter(slopes)
+            prior = NormalPrior(slopes.new_tensor(0.0), slopes.new_tensor(SLOPE_SPREAD))
+            self.register_prior("noise_slopes_prior", prior, _slopes, _set_slopes)
 
     def _typical_outcomes(self) -> Tensor:
         # One wild output would set the scale, and shrink all the others below what the priors
@@ -142,12 +176,17 @@ class StudentTGP(LaplaceGP):
     def _site_likelihood(self, prior: Prior) -> _StudentTRows:
         df = self.likelihood.deg_free.double()
         y = prior.outcomes(self.data.Y[..., 0])
-        return _StudentTRows(y, self.data.replicates, df, df * self.likelihood.noise.double())
+        spread = df * self.likelihood.noise.double()
+        if self.noise_slopes is not None:
+            spread = spread * _tilt(self.noise_slopes, prior.inputs(self.data.X.double()))
+        return _StudentTRows(y, self.data.replicates, df, spread)
 
     def _belief_options(self, prior: Prior) -> dict[str, Any]:
         df, squared_scale = self.likelihood.deg_free.double(), self.likelihood.noise.double()
         noise = prior.outcomes.scale.square() * squared_scale * (df + 1) / (df - 1)
-        return {"noise": ConstantNoise(noise.detach())}
+        if self.noise_slopes is None:
+            return {"noise": ConstantNoise(noise.detach())}
+        return {"noise": partial(_tilted, noise.detach(), self.noise_slopes.detach().clone())}
 
     def _observation_noise(self, belief: Belief, points: Points) -> Tensor:
         # The variance tau^2 nu / (nu - 2), from the look-ahead's tau^2 (nu + 1) / (nu - 1).

@@ -73,6 +73,8 @@ def leave_one_out(source: Source, *, ax: Axes | None = None) -> Axes:
             )
     middle = float(left_out.mean.mean())
     ax.axline((middle, middle), slope=1, color="black", linestyle="--", linewidth=1)
+    if scene.is_binary:
+        ax.set_ylim(-0.05, 1.05)
     observed = "share of successes" if scene.is_binary else scene.output
     ax.set_xlabel(drawing.plain(f"{scene.quantity}, predicted from the other runs"))
     ax.set_ylabel(drawing.plain(f"observed {observed}"))

@@ -12,9 +12,8 @@ from matplotlib.transforms import ScaledTranslation
 from torch import Tensor
 
 from botorch_levelset.belief import belief_of
-from botorch_levelset.belief.law import Normal
 from botorch_levelset.models.outputs import output_moments
-from botorch_levelset.plots.scene import Cut, Scene
+from botorch_levelset.plots.scene import Cut, Scene, labels_of
 
 # After Okabe and Ito's palette, whose hues stay apart under the common kinds of colour blindness.
 DARK, LIGHT, ACCENT = "#005a8f", "#b5dcf5", "#d55e00"
@@ -44,8 +43,10 @@ def frame(ax: Axes, cut: Cut, vertical: str) -> None:
                 f"{letter}label": plain(cut.space.names[column]),
             }
         )
-        if cut.space.ranges[column].log and 5 < ticks[-1] / ticks[0] < 1e3:
-            axis = getattr(ax, f"{letter}axis")
+        axis = getattr(ax, f"{letter}axis")
+        if labels := labels_of(cut.space, column):
+            axis.set_ticks(range(len(labels)), map(plain, labels))
+        elif cut.space.ranges[column].log and 5 < ticks[-1] / ticks[0] < 1e3:
             axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
             axis.set(major_formatter="{x:g}", minor_formatter="")
     if cut.is_line:
@@ -96,45 +97,59 @@ def runs(ax: Axes, scene: Scene, cut: Cut, *, outputs: bool = True) -> None:
         marks = ax.scatter(
             points[:, cut.columns[0]].tolist(),
             [0.0] * len(points) if on_floor else heights.tolist(),
-            s=24 if len(X) < 300 else 10,
+            s=(24 if len(X) < 300 else 10) * (1.5 if colour == "black" else 1),
             marker=marker,
             facecolors=colour,
-            edgecolors="black",
+            edgecolors="white" if colour == "black" else "black",
             linewidths=0.7,
             transform=ax.get_xaxis_transform() if on_floor else ax.transData,
             clip_on=False,
             zorder=4,
         )
-        marks.set_alpha(cut.nearness(points).clamp_min(0.08).tolist())
+        marks.set_alpha(cut.nearness(points).clamp_min(0.2).tolist())
         key = Line2D([], [], color="black", marker=marker, mfc=colour, mew=0.7, ls="", label=label)
         ax.add_line(key)
 
 
-def mean_curve(ax: Axes, scene: Scene, cut: Cut, confidence: float) -> None:
-    """Draw the posterior mean along a line, with its pointwise credible interval."""
-    x, mean = cut.ticks[0].tolist(), output_moments(scene.model, cut.points)[0]
-    lower, upper = (_quantile(scene, cut.points, (1 + s * confidence) / 2) for s in (-1, 1))
+def curve(ax: Axes, scene: Scene, cut: Cut, confidence: float, *, median: bool = False) -> None:
+    """Draw the posterior along a line, with its pointwise credible interval.
+
+    The median is what crosses a threshold where the estimated set ends.
+    """
+    x, tail = cut.ticks[0].tolist(), (1 - confidence) / 2
+    lower, middle, upper = (_quantile(scene, cut.points, p) for p in (tail, 0.5, 1 - tail))
     label = f"{100 * confidence:g}% interval"
-    ax.fill_between(x, cut.image(lower), cut.image(upper), color=DARK, alpha=0.3, lw=0, label=label)
-    ax.plot(x, cut.image(mean), color=DARK, linewidth=2, label="posterior mean")
+    style: dict[str, Any] = {"facecolor": (DARK, 0.3), "edgecolor": DARK, "linewidth": 0.6}
+    ax.fill_between(x, cut.image(lower), cut.image(upper), label=label, **style)
+    if not median:
+        middle = output_moments(scene.model, cut.points)[0]
+    label = "posterior median" if median else "posterior mean"
+    ax.plot(x, cut.image(middle), color=DARK, linewidth=2, label=label)
 
 
 def _quantile(scene: Scene, X: Tensor, level: float) -> Tensor:
     """Bisect, as the posterior may be a Student-t or a mixture."""
-    belief = belief_of(scene.model)
+    belief = belief_of(scene.model) if scene.answer is None else scene.answer._set.belief
     mean, std = belief.marginals(X)
     lower, upper = (mean - 100 * std).amin(-1), (mean + 100 * std).amax(-1)
     for _ in range(30):
         middle = (lower + upper) / 2
         is_low = belief.law.log_cdf((middle[:, None] - mean) / std).exp() @ belief.weights < level
         lower, upper = torch.where(is_low, middle, lower), torch.where(is_low, upper, middle)
-    return Normal().cdf(middle) if scene.is_binary else middle
+    return scene.mean_output(middle)
 
 
 def infeasible(ax: Axes, cut: Cut) -> None:
-    """Grey out the part of a plane that breaks a constraint."""
+    """Cross out the part of a plane that breaks a constraint."""
     if (polytope := cut.space.polytope) is None or cut.space.allows(cut.points).all():
         return
     excess = (cut.points @ polytope.A.T - polytope.b).amax(-1).view(cut.size, cut.size)
-    ax.contourf(*cut.ticks.tolist(), excess.tolist(), [0, float("inf")], colors=["0.6"], zorder=2)
-    ax.fill([], [], color="0.6", label="infeasible")
+    ax.contourf(
+        *cut.ticks.tolist(),
+        excess.tolist(),
+        [0, float("inf")],
+        colors=["0.85"],
+        hatches=["xx"],
+        zorder=2,
+    )
+    ax.fill([], [], facecolor="0.85", hatch="xx", label="infeasible")

@@ -34,7 +34,7 @@ def surface(
     cut = Cut.of(scene.space, inputs, at, size=80)
     ax = drawing.axes_or_new(ax)
     if cut.is_line:
-        drawing.mean_curve(ax, scene, cut, confidence)
+        drawing.curve(ax, scene, cut, confidence)
     else:
         _field(ax, cut, output_moments(scene.model, cut.points)[0], scene.quantity)
     drawing.runs(ax, scene, cut)

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self, TypeAlias
 
@@ -17,11 +17,13 @@ from botorch_levelset.belief.leave_one_out import LeaveOneOut
 from botorch_levelset.level_set import LevelSet
 from botorch_levelset.models import ProbitGP
 from botorch_levelset.models.base import SiteGP
+from botorch_levelset.models.laplace import LinkedGP
 from botorch_levelset.study import Study
 from botorch_levelset.study.answer import NamedLevelSet
-from botorch_levelset.study.space import Bounds, Space
+from botorch_levelset.study.space import Bounds, Range, Space
 
 Source: TypeAlias = Study | LevelSet | Model
+Named = Study | NamedLevelSet
 Inputs = str | int | Sequence[str | int] | None
 
 
@@ -56,7 +58,8 @@ class Scene:
             )
         X, Y = _runs(model)
         if bounds is not None:
-            space = Space.of(bounds)
+            shown = Space.of(bounds)
+            space = _zoomed(space, shown) if space and isinstance(source, Named) else shown
         elif space is None:
             if X is None or (X.amin(0) == X.amax(0)).any():
                 raise ValueError("The model's inputs do not span a box to draw. Pass bounds.")
@@ -72,9 +75,24 @@ class Scene:
     def is_binary(self) -> bool:
         return isinstance(self.model, ProbitGP)
 
+    def mean_output(self, f: Tensor) -> Tensor:
+        return self.model.mean_output(f) if isinstance(self.model, LinkedGP) else f
+
     @property
     def quantity(self) -> str:
         return "success probability" if self.is_binary else f"mean {self.output}"
+
+
+def _zoomed(space: Space, shown: Space) -> Space:
+    """Change the limits of some inputs, and keep their order, scales and constraints."""
+    if not shown.is_named and shown.dim != space.dim:
+        raise ValueError(f"bounds must have {space.dim} inputs, but has {shown.dim}.")
+    ranges = dict(zip(space.names, space.ranges, strict=True))
+    for name, new in zip(shown.names if shown.is_named else space.names, shown.ranges, strict=True):
+        old = space.ranges[column_of(space, name)]
+        ranges[name] = Range(new.lower, new.upper, log=old.log or new.log, integer=old.integer)
+    box = Space.of(ranges)
+    return replace(space, ranges=box.ranges, bounds=box.bounds.to(space.bounds))
 
 
 def _runs(model: Model) -> tuple[Tensor | None, Tensor | None]:
@@ -105,7 +123,15 @@ class Cut:
                 centre[space.names.index(f"{name}={value}")] = 2
                 centre[categories] = space.rounded(centre)[categories]
             else:
-                centre[column := column_of(space, name)] = as_number(f"at[{name!r}]", value)
+                column = column_of(space, name)
+                labels, limits = labels_of(space, column), space.ranges[column]
+                value = labels.index(value) if value in labels else value
+                centre[column] = value = as_number(f"at[{name!r}]", value)
+                if not limits.lower <= value <= limits.upper:
+                    raise ValueError(
+                        f"at[{name!r}] must be from {limits.lower:g} to {limits.upper:g}, but is "
+                        f"{value:g}. To look outside, widen bounds."
+                    )
                 free = [each for each in free if each != column]
         names = [inputs] if isinstance(inputs, str | int) else inputs
         columns = tuple(free[:2] if names is None else (column_of(space, name) for name in names))
@@ -153,10 +179,21 @@ class Cut:
         categories = {column for group in getattr(self.space, "groups", ()) for column in group}
         held = enumerate(zip(self.space.names, self.centre.tolist(), strict=True))
         return ", ".join(
-            name.replace("=", " = ", 1) if column in categories else f"{name} = {value:.3g}"
+            name.replace("=", " = ", 1)
+            if column in categories
+            else f"{name} = {self._shown(column, value)}"
             for column, (name, value) in held
             if column not in self.columns and (value or column not in categories)
         )
+
+    def _shown(self, column: int, value: float) -> str:
+        labels = labels_of(self.space, column)
+        return str(labels[round(value)]) if labels else f"{value:.3g}"
+
+
+def labels_of(space: Space, column: int) -> list[Any]:
+    """Return the values that an ordered choice's 0, 1, ... stand for, if they are not numbers."""
+    return getattr(space, "labels", {}).get(column, [])
 
 
 def column_of(space: Space, name: str | int) -> int:
@@ -164,4 +201,6 @@ def column_of(space: Space, name: str | int) -> int:
         return space.names.index(name)
     if isinstance(name, int) and 0 <= name < space.dim:
         return name
+    if any(str(each).startswith(f"{name}=") for each in space.names):
+        raise ValueError(f"{name!r} is unordered, so hold it at one of its values, or use slices.")
     raise ValueError(f"There is no input {name!r}. The inputs are {list(space.names)}.")

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from statistics import NormalDist
 from typing import Any
 
 import matplotlib.pyplot as plt
@@ -99,7 +98,7 @@ def _draw(ax: Axes, scene: Scene, cut: Cut, confidence: float) -> tuple[Patch, P
     log_odds = answer._set.log_odds(cut.points)
     # Log odds grow like the square of the distance, and contours interpolate linearly.
     height, edge = log_odds.sign() * (log_odds.abs().log1p()), math.log1p(edge)
-    level = NormalDist().cdf(answer._set.level) if scene.is_binary else answer.threshold
+    level = float(scene.mean_output(log_odds.new_tensor(answer._set.level)))
     ticks = cut.ticks.tolist()
     if cut.is_line:
         allowed, full = cut.space.allows(cut.points), ax.get_xaxis_transform()
@@ -107,7 +106,7 @@ def _draw(ax: Axes, scene: Scene, cut: Cut, confidence: float) -> tuple[Patch, P
         ax.fill_between(ticks[0], 0, 1, inside, color=drawing.LIGHT, linewidth=0, transform=full)
         ax.fill_between(ticks[0], 0, 1, unsure, **HATCH, transform=full)
         ax.axhline(level, color="black", linestyle="--", linewidth=1, label="threshold")
-        drawing.mean_curve(ax, scene, cut, confidence)
+        drawing.curve(ax, scene, cut, confidence, median=True)
     else:
         image = cut.image(height)
         ax.contourf(*ticks, image, [0, math.inf], colors=[drawing.LIGHT])

@@ -65,7 +65,7 @@ class Campaign:
         if self._lacking:
             raise RuntimeError(
                 f"The study has your own {' and '.join(self._lacking)}, which a file cannot hold. "
-                f"Pass it again: Study.load(path, {self._lacking[0]}=...)."
+                f"Pass it again: Study.load(path, {'=..., '.join(self._lacking)}=...)."
             )
         return Planner(self.settings)
 

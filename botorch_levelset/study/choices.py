@@ -97,8 +97,8 @@ def criterion_factory(
     wanted = inspect.signature(factory).parameters.get("threshold")
     if threshold is None and wanted is not None and wanted.default is wanted.empty:
         raise ValueError(
-            f"The criterion {name_of(factory)} looks for a level set, but the "
-            'study has no threshold. Give it one, or use criterion="IMSE".'
+            f"The criterion {name_of(factory)} looks for a level set, but there is "
+            'no threshold. Give one, or use criterion="IMSE".'
         )
     return factory
 

@@ -108,7 +108,7 @@ class Planner:
             X = search.gaps(q, pending)
         else:
             X = pending[:0]
-            if self._sees_no_contour(model, results.X):
+            if self._sees_no_contour(model, results):
                 turn = (len(results) // settings.first_replicates + len(pending)) % 2
                 X = search.gaps((q + turn) // 2, pending)  # every other point
             replicates = rule if isinstance(rule, int) else rule.rule_for(belief_of(model))
@@ -146,15 +146,17 @@ class Planner:
             return criterion
         return GammaStabilized(criterion, self.space.bounds, settings.gamma)
 
-    def _sees_no_contour(self, model: Model, X: Tensor) -> bool:
+    def _sees_no_contour(self, model: Model, results: Results) -> bool:
         """Whether the model is sure that the whole box is on one side of the threshold.
 
         Left alone, a criterion then runs a few corners again and again, and never finds the set.
         """
         if self.settings.threshold is None:
             return False
+        if results.Y.min() == results.Y.max():  # A classifier is never that sure, but as lost.
+            return True
         belief, cube = belief_of(model), Box(self.space.to_unit(self.space.bounds))
-        points = torch.cat([X[-256:], self.space.relaxed(cube.to_the_faces(256, seed=0))])
+        points = torch.cat([results.X[-256:], self.space.relaxed(cube.to_the_faces(256, seed=0))])
         sides = belief.log_sides(points, belief.level(self.settings.threshold))
         return any(side.max() < math.log(1e-4) for side in sides)
 

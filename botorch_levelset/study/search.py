@@ -1,5 +1,6 @@
 """The search for a criterion's best points, among those that a study may run."""
 
+import math
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -17,10 +18,12 @@ from botorch_levelset.acquisition.integrated import IntegratedCriterion
 from botorch_levelset.study.candidates import unused
 from botorch_levelset.study.space import Space
 
-RAW_SAMPLES = 256
+RAW_SAMPLES = 128
+KEPT = 48
+"""A batch's later points start from this many of the best starts before, and as many new ones."""
 RESTARTS = 8
-CLIMB = {"maxiter": 50, "maxls": 6, "factr": 1e11}
-"""L-BFGS-B stops once a step gains under 2e-5 in the log, and soon gives up at a jump or a kink."""
+CLIMB = {"maxiter": 50, "maxls": 4, "factr": 1e13}
+"""L-BFGS-B stops once a step gains under 0.2%, and soon gives up at a jump or a kink."""
 
 NEIGHBOURS = 32
 AS_GOOD = 0.02
@@ -67,12 +70,14 @@ class Search:
             heights = criterion(X.unsqueeze(-2).to(dtype))
             return heights if self.penalty is None else heights + self.penalty(X)
 
+        starts = None
         for step in range(q):
             if len(pending):
                 criterion.set_X_pending(pending)
             taken, pool = torch.cat([self.sites, pending]), self.candidates
             if pool is None:
-                pool = self._peaks(score, criterion, self.seed + 99 + step)
+                seed = self.seed + 99 + step
+                pool, starts = self._peaks(score, self._starts(criterion, starts, seed), seed)
             if not self.repeats and (self.candidates is not None or self.space.integer.all()):
                 pool = unused(self.space, pool, taken)
             if not len(pool):
@@ -93,21 +98,35 @@ class Search:
             return X[self.space.may_run(X)]
         return X[(X.unsqueeze(1) == self.candidates).all(-1).any(-1)]
 
-    def _peaks(self, score: Score, criterion: AcquisitionFunction, seed: int) -> Tensor:
-        """Climb from the best of many starts, in the unit cube so that the units play no part."""
-        space = self.space
-        starts = sobol(RAW_SAMPLES, space.bounds, seed)
+    def _starts(self, criterion: AcquisitionFunction, kept: Tensor | None, seed: int) -> Tensor:
+        """Return points of the unit cube to climb from."""
+        space, count = self.space, RAW_SAMPLES if kept is None else KEPT // 2
+        targets = (
+            criterion.integration_points if isinstance(criterion, IntegratedCriterion) else None
+        )
+        spread = count if targets is not None else 2 * RAW_SAMPLES
+        starts = sobol(spread, space.bounds, seed)
         if space.polytope is not None:
-            starts = torch.cat([starts[::4], space.to_unit(space.points(RAW_SAMPLES, seed))])
-        if isinstance(criterion, IntegratedCriterion) and criterion.integration_points is not None:
+            starts = torch.cat([starts[::4], space.to_unit(space.points(spread, seed))])
+        if targets is not None:
             # They crowd around the contour, which Sobol points miss once it is well known.
-            targets = criterion.integration_points
-            targets = targets[:: 1 + 2 * len(targets) // RAW_SAMPLES]
-            starts = torch.cat([starts, space.to_unit(targets).clamp(0, 1)])
+            stride = math.ceil(len(targets) / count)
+            starts = torch.cat(
+                [starts, space.to_unit(targets[seed % stride :: stride]).clamp(0, 1)]
+            )
         if isinstance(criterion, GammaStabilized):
             starts = torch.cat([starts, space.to_unit(criterion.largest_gap).clamp(0, 1)])
+        return starts if kept is None else torch.cat([starts, kept])
+
+    def _peaks(self, score: Score, starts: Tensor, seed: int) -> tuple[Tensor, Tensor]:
+        """Climb from the best starts, and return the ends with the starts that are worth keeping.
+
+        The climb is in the unit cube, so that the units play no part.
+        """
+        space = self.space
         with torch.no_grad():
-            heights, best = score(space.relaxed(starts)).topk(RESTARTS)
+            heights, order = score(space.relaxed(starts)).topk(KEPT)
+        best, kept = order[:RESTARTS], starts[order]
 
         def gain(U: Tensor) -> Tensor:
             # From the best start: the stopping rule is relative, and units shift a log criterion.
@@ -122,11 +141,11 @@ class Search:
                 warnings.warn(warning.message, stacklevel=2)
         X = space.relaxed(peaks[:, 0].detach())
         if not space.integer.any() and space.polytope is None:
-            return X.to(space.bounds)
+            return X.to(space.bounds), kept
         # Rounding can spoil a peak, or break a constraint. So try its neighbours, and other points.
         nudges = (sobol(8, X, seed) - 0.5).unsqueeze(1) * space.integer
         X = space.rounded(torch.cat([X, (X + nudges).flatten(end_dim=1)])).clamp(*space.bounds)
-        return torch.cat([X[space.allows(X)], space.spread(64, seed)])
+        return torch.cat([X[space.allows(X)], space.spread(64, seed)]), kept
 
 
 @torch.no_grad()

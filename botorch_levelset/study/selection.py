@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from botorch_levelset.belief.sites import SiteBelief
+from botorch_levelset.inference.replicates import Replicates
 from botorch_levelset.models import HeteroskedasticGP, KrigingGP, ProbitGP, StudentTGP
 from botorch_levelset.models.base import SiteGP
 from botorch_levelset.models.probit import are_labels
@@ -26,21 +27,25 @@ KINDS: dict[str, Factory] = {
     "constant noise": KrigingGP,
     "input-dependent noise": HeteroskedasticGP,
     "heavy-tailed noise": StudentTGP,
+    "heavy-tailed, input-dependent noise": partial(StudentTGP, scale="log-linear"),
     "binary outputs": ProbitGP,
     "known noise": KrigingGP,
 }
-EXACT, CONSTANT, VARYING, HEAVY, BINARY, KNOWN = KINDS
+EXACT, CONSTANT, VARYING, HEAVY, HEAVY_VARYING, BINARY, KNOWN = KINDS
 
 FEW_RUNS = 20
 """Fewer runs than this cannot tell kinds of noise apart."""
 FAINT = 2e-5
 """Noise above this share of the variance is kept: to take it for detail costs far more."""
 REVISIT = 1.5
-"""The costlier models are tried again once the runs have grown by this factor."""
+"""The costlier models are tried again once the runs have grown by this factor, and by its square
+from `MANY_RUNS` on."""
+MANY_RUNS = 250
 MARGIN = 2.0
 """How far their log evidence must exceed that of constant noise, to pay for more parameters."""
-SKEW = 1.5
-"""Outliers count as one-sided from this z-score. It is low, as the wrong model moves the answer."""
+SKEW = 1.7, 2.0
+"""The z-scores of the outliers' count and of their weight from which they are one-sided. They turn
+down about 7% of samples of t3 noise, and nearly all of 60 log-normal or exponential ones."""
 
 
 @dataclass(frozen=True)
@@ -56,23 +61,28 @@ class Choice:
 
 
 def is_binary(Y: Tensor, threshold: float | None) -> bool:
-    """Whether there are two labels, and the threshold can be a probability or their sign."""
-    if not are_labels(Y) or Y.min() == Y.max():
+    """Whether the outputs are labels, and the threshold can be a probability or their sign."""
+    if not are_labels(Y):
         return False
-    return not threshold or bool(Y.min() == 0 and 0 < threshold < 1)
+    if threshold:  # Rare successes start as all zeros.
+        return bool(Y.min() >= 0 and 0 < threshold < 1)
+    return bool(Y.min() < Y.max())
 
 
 def choose(
-    results: Results, threshold: float | None, last: Choice | None, fit: Callable[[str], Any]
+    results: Results, threshold: float | None, last: Choice | None, fit: Callable[..., Any]
 ) -> tuple[Choice, SiteGP]:
-    """Return the kind that suits the runs, with its model. ``fit`` fits one kind to them."""
+    """Return the kind that suits the runs, with its model.
+
+    ``fit(kind)`` fits one kind to them, and ``fit(kind, model)`` does so from a like model.
+    """
     if is_binary(results.Y, threshold):
         return Choice(BINARY, "every output is one of two labels."), fit(BINARY)
     if results.Yvar is not None:
         return Choice(KNOWN, "every run comes with its standard error."), fit(KNOWN)
     runs = len(results)
-    is_due = last is None or runs >= REVISIT * last.runs
-    if last is not None and last.kind in (VARYING, HEAVY) and not is_due:
+    is_due = last is None or runs >= REVISIT ** (1 + (last.runs >= MANY_RUNS)) * last.runs
+    if last is not None and last.kind in (VARYING, HEAVY, HEAVY_VARYING) and not is_due:
         return last, fit(last.kind)
 
     plain = fit(CONSTANT)
@@ -87,21 +97,32 @@ def choose(
     if last is not None and last.kind == CONSTANT and not is_due:
         return last, plain
 
-    heavy, varying = fit(HEAVY), fit(VARYING)
-    gains = {HEAVY: _log_evidence(heavy) - base, VARYING: _log_evidence(varying) - base}
-    best = max(gains, key=gains.__getitem__)
-    choice = partial(Choice, runs=runs)
+    return _compare(results, plain, fit)
+
+
+def _compare(results: Results, plain: SiteGP, fit: Callable[..., Any]) -> tuple[Choice, SiteGP]:
+    models = {HEAVY: fit(HEAVY), VARYING: fit(VARYING)}
+    models[HEAVY_VARYING] = fit(HEAVY_VARYING, models[HEAVY])
+    base, choice = _log_evidence(plain), partial(Choice, runs=len(results))
+    gains = {kind: _log_evidence(model) - base for kind, model in models.items()}
+    # Its slopes are fitted, not integrated out, so each is charged a nat (Akaike).
+    scale_varies = gains[HEAVY_VARYING] - results.X.shape[-1] > gains[HEAVY] + MARGIN
+    heavy = HEAVY_VARYING if scale_varies else HEAVY
+    best = heavy if gains[heavy] > gains[VARYING] else VARYING
     if gains[best] <= MARGIN:
         return choice(CONSTANT, "neither heavy tails nor varying noise fit clearly better."), plain
     evidence = f"its log evidence is {gains[best]:.1f} above that of constant noise"
     if best == VARYING:
-        return choice(VARYING, f"{evidence}."), varying
-    if not (side := _skew(heavy, results)):
-        return choice(HEAVY, f"{evidence}, and the outliers fall on both sides."), heavy
+        return choice(VARYING, f"{evidence}."), models[VARYING]
+    if not (side := _skew(models[best], results)):
+        return choice(best, f"{evidence}, and the outliers fall on both sides."), models[best]
     reason = (
         f"heavy tails fit better, but the outliers are mostly {side}, "
         "and a model that discounts them would miss the mean."
     )
+    # A Gaussian model of varying noise can discount outliers too, so it needs the other's word.
+    if scale_varies and gains[VARYING] > MARGIN:
+        return choice(VARYING, reason), models[VARYING]
     return choice(CONSTANT, reason), plain
 
 
@@ -118,13 +139,16 @@ def _log_evidence(model: SiteGP) -> float:
 
 def _skew(model: SiteGP, results: Results) -> str | None:
     """Return the side that the outliers are mostly on, unless they are balanced."""
-    residuals = results.Y[:, 0] - model.belief().marginals(results.X)[0][:, 0]
+    belief = model.belief()
+    points = belief.at(results.sites)
+    rows = Replicates.find(results.X)
+    residuals = results.Y[:, 0] - rows.spread(points.mean)
+    residuals = residuals / rows.spread(belief.noise(points)).sqrt()
     scaled = residuals / residuals.abs().median().clamp_min(1e-300)
-    excess = scaled - scaled.clamp(-2, 2)
-    # Under symmetry both are about standard normal. One counts outliers, the other weighs them.
-    scores = [each.sum() / each.norm().clamp_min(1e-300) for each in (excess.clamp(-3, 3), excess)]
-    lean = max(scores, key=abs)
-    # A score cannot exceed the root of their number, so very few need a test of their own.
-    if abs(lean) < SKEW and scaled.min() < -4 and scaled.max() > 4:
-        return None
-    return "high" if lean > 0 else "low"
+    # Under symmetry both are about standard normal. The second is against the variance of t3
+    # noise, 5.1 squared medians, and not the sample's own: a few huge outliers would hide in that.
+    votes = (scaled - scaled.clamp(-2, 2)).clamp(-3, 3)
+    count = votes.sum() / votes.norm().clamp_min(1e-300)
+    weight = scaled.sum() / math.sqrt(5.1 * len(scaled))
+    lean = max(count / SKEW[0], weight / SKEW[1], key=abs)
+    return None if abs(lean) < 1 else "high" if lean > 0 else "low"

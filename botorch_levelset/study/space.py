@@ -169,7 +169,7 @@ class Space:
         X = self.placed(sobol(math.ceil(count / self.share), self.bounds, seed))
         X = X[self.allows(X)]
         if not len(X):
-            raise ValueError("No point with whole numbers keeps the constraints. Loosen them.")
+            raise ValueError("No point that may be run keeps the constraints. Loosen them.")
         return X
 
     def lattice(self, most: int) -> Tensor | None:

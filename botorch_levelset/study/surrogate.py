@@ -1,5 +1,6 @@
 """A study's model, refitted on a schedule that thins out as the data grow."""
 
+import math
 import warnings
 from collections.abc import Mapping
 from contextlib import suppress
@@ -9,12 +10,12 @@ from functools import partial
 from typing import Any
 
 import torch
-from botorch.exceptions import InputDataWarning
+from botorch.exceptions import InputDataWarning, ModelFittingError
 from botorch.models.model import Model
 from torch import Tensor
 
 from botorch_levelset.models.base import SiteGP
-from botorch_levelset.models.fitting import SampledModel, fit_model
+from botorch_levelset.models.fitting import Effort, SampledModel, fit_with
 from botorch_levelset.models.probit import ProbitGP, are_labels
 from botorch_levelset.study.choices import (
     MODELS,
@@ -30,6 +31,10 @@ from botorch_levelset.study.settings import Settings
 
 GROWTH = 1.1
 """Hyperparameters are fitted again once the runs, or the distinct inputs, grow by this factor."""
+RESTART = 1.5
+"""A fit only goes on from the last one, unless the runs have passed a power of this."""
+TOLERANCE = 3e-3
+"""In nats. The next runs will move the peak of the evidence by far more."""
 
 
 @dataclass(frozen=True)
@@ -157,7 +162,7 @@ class Surrogate:
         choice, model = choose(results, self._settings.threshold, last, fit)
         return Fit(model, len(results), choice)
 
-    def _fitted(self, results: Results, kind: str) -> Model:
+    def _fitted(self, results: Results, kind: str, start: Model | None = None) -> Model:
         model, Y, anchor = (
             self._build(self.factory or KINDS[kind], results),
             results.Y,
@@ -172,6 +177,11 @@ class Surrogate:
                 InputDataWarning,
                 stacklevel=2,
             )
-        if anchor is None or type(anchor.model) is not type(model):
-            return fit_model(model)
-        return fit_model(model, warm_start=anchor.model)
+        restarts = False
+        if start is None and anchor is not None and type(anchor.model) is type(model):
+            before, now = (int(math.log(size, RESTART)) for size in (anchor.size, len(results)))
+            start, restarts = anchor.model, before != now or kind != anchor.choice.kind
+        try:
+            return fit_with(Effort(TOLERANCE, restarts), model, start)
+        except ModelFittingError:  # The new runs rule the old hyperparameters out.
+            return fit_with(Effort(TOLERANCE), model, None)

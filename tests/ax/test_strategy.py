@@ -3,6 +3,7 @@ import math
 import subprocess
 import sys
 
+import matplotlib.pyplot as plt
 import pandas as pd
 import pytest
 from ax.adapter.cross_validation import cross_validate
@@ -15,9 +16,11 @@ from ax.exceptions.core import (
 )
 from botorch.exceptions import InputDataWarning
 
+from botorch_levelset import plots
 from botorch_levelset.ax import generation_strategy, level_set
 from botorch_levelset.models import ProbitGP, StudentTGP
 from botorch_levelset.study.choices import CRITERIA, MODELS
+from botorch_levelset.study.planner import Planner
 from tests.ax.clients import PLANE, attach, check_folds, client_for, noisy, run, scattered, stress
 from tests.helpers import close
 
@@ -124,6 +127,7 @@ def test_log_integer_and_choice_parameters_under_a_constraint():
     for arm in arms:
         assert client._experiment.search_space.check_membership(arm, raise_error=True)
     assert sorted(abs(mixed(arm) - 105) for arm in arms)[2] < 0.5
+    assert len(cross_validate(adapter_of(client), folds=2)) == 24
     pinned = {"metal": "lead", "bolts": 2}
     assert pinned.items() < client.get_next_trials(1, pinned).popitem()[1].items()
 
@@ -144,8 +148,22 @@ def test_log_integer_and_choice_parameters_under_a_constraint():
     assert (answer.contains(grid).cpu().numpy() == truth).mean() > 0.95
     with pytest.raises(UserInputError, match="one of"):
         answer.probability({**grid[0], "metal": "gold"})
+    with pytest.raises(UserInputError, match="whole"):
+        answer.probability({**grid[0], "bolts": 1.9})
     with pytest.raises(UserInputError, match="Each point needs"):
         answer.probability({"rate": 1})
+
+
+def test_pictures_show_choices_by_their_values():
+    size = ChoiceParameterConfig("size", ["S", "M", "L"], "str", is_ordered=True)
+    client = client_for(strategy(initial_trials=99), [MIXED[0], MIXED[1], size])
+    run(client, lambda arm: mixed({"bolts": 0, "gauge": 0, **arm}), 10)
+    answer = level_set(client)
+    axes = plots.slices(answer, "metal", at={"size": "L"})
+    assert [ax.get_title() for ax in axes] == [f"metal = {m}, size = L" for m in MIXED[1].values]
+    ticks = plots.level_set(answer).get_yticklabels()
+    assert [each.get_text() for each in ticks] == size.values
+    plt.close("all")
 
 
 def test_noisy_arms_are_repeated_and_exact_ones_run_out():
@@ -171,11 +189,27 @@ def test_standard_errors_that_cannot_be_used_are_reported(model):
         client.get_next_trials(1)
 
 
-@pytest.mark.parametrize("failure", [None, math.nan])
+@pytest.mark.parametrize("failure", [None, math.inf])
 def test_it_steers_away_from_failures(failure):
     client = client_for(strategy(model="KrigingGP", initial_trials=10))
     arms = run(client, lambda arm: failure if arm["speed"] > 1.5 else stress(arm), 20, 1, 1, 1, 1)
     assert sum(arm["speed"] > 1.5 for arm in arms[20:]) <= 1
+
+
+def test_only_finite_results_of_completed_trials_are_fitted(monkeypatch):
+    client, seen = client_for(strategy(model="KrigingGP")), []
+    attach(client, scattered(8), stress)
+    attach(client, scattered(1), lambda _: math.nan)
+    for arm in scattered(2):
+        client.attach_data(last := client.attach_trial(arm), {"y": 1e3}, progression=1)
+    client.mark_trial_early_stopped(last)
+    propose = Planner.propose_by
+    monkeypatch.setattr(Planner, "propose_by", lambda *a: seen.append(a[3:]) or propose(*a))
+    client.get_next_trials(2)
+    assert [[len(rows) for rows in call] for call in seen] == [[8, 2, 1], [8, 3, 1]]
+    client.configure_optimization("z")
+    with pytest.raises(UserInputError, match="Set a new"):
+        client.get_next_trials(1)
 
 
 def test_a_binary_metric_gets_a_classifier_and_probabilities():

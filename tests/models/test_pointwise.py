@@ -2,6 +2,7 @@ import torch
 
 from botorch_levelset import LevelSet, fit_model
 from botorch_levelset.models import ProbitGP
+from botorch_levelset.models.outputs import output_moments
 from botorch_levelset.models.pointwise import PointwiseGP
 from tests.helpers import box, check_gradient, close, data, line, moments, rand
 
@@ -13,6 +14,12 @@ class Labels(PointwiseGP):
     def information(self, f):
         return (-(f**2)).exp() / (2 * torch.pi * torch.special.ndtr(f) * torch.special.ndtr(-f))
 
+    def mean_output(self, f):
+        return torch.special.ndtr(f)
+
+    def output_variance(self, f):
+        return torch.special.ndtr(f) * torch.special.ndtr(-f)
+
 
 class Counts(PointwiseGP):
     def log_prob(self, y, f):
@@ -21,8 +28,7 @@ class Counts(PointwiseGP):
     def information(self, f):
         return f.exp()
 
-    def latent_level(self, threshold):
-        return torch.tensor(threshold).log().item()
+    mean_output = output_variance = information
 
 
 def test_a_stated_density_gives_the_handwritten_model():
@@ -32,6 +38,7 @@ def test_a_stated_density_gives_the_handwritten_model():
     stated = Labels(X, labels, known.covar_module)
     close(torch.stack(moments(stated, rand(9, 2))), torch.stack(moments(known, rand(9, 2))))
     close(stated.log_evidence(), known.log_evidence())
+    close(output_moments(stated, X), output_moments(known, X), 1e-3)
     check_gradient(stated.log_evidence, stated)
 
 

@@ -47,9 +47,9 @@ def test_chosen_runs_beat_a_latin_hypercube():
     def error(initial_runs):
         studies = [
             Study(box(), LEVEL, model="KrigingGP", initial_runs=initial_runs, seed=s)
-            for s in range(3)
+            for s in range(8)
         ]
-        return sum(misclassified(s.run(noisy(s.seed), 50, 3, **QUIET)) for s in studies)
+        return sum(misclassified(s.run(noisy(s.seed), 50, 5, **QUIET)) for s in studies)
 
     assert error(20) < 0.8 * error(50)
 
@@ -160,13 +160,13 @@ def test_units_do_not_change_the_design():
 
 
 def test_refits_thin_out(monkeypatch):
-    sizes, fit = [], surrogate.fit_model
+    sizes, fit = [], surrogate.fit_with
 
-    def counted(model, **options):
+    def counted(effort, model, start):
         sizes.append(len(model.train_targets))
-        return fit(model, **options)
+        return fit(effort, model, start)
 
-    monkeypatch.setattr(surrogate, "fit_model", counted)
+    monkeypatch.setattr(surrogate, "fit_with", counted)
     Study(box(), LEVEL, model="KrigingGP", criterion="tMSE", initial_runs=41, seed=0).run(
         noisy(), 60, **QUIET
     )

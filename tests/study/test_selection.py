@@ -20,6 +20,13 @@ MEAN = torch.sin(5 * X)
             "heavy-tailed noise",
             "both",
         ),
+        (
+            MEAN + 0.02 * (3 * X).exp() * Z / randn(120, 2, seed=1).square().mean(-1, True).sqrt(),
+            "heavy-tailed, input-dependent noise",
+            "both",
+        ),
+        (MEAN + 0.01 * (4 * X).exp() * Z.exp(), "input-dependent noise", "mostly high"),
+        (X < 0, "binary outputs", "two labels"),
         (MEAN + 0.2 * Z.exp(), "constant noise", "mostly high"),
         (
             MEAN + 0.05 * Z + 3 * (X[[30, 70], 0] == X).sum(-1, True),

@@ -1,0 +1,236 @@
+"""The default study against Table 3 of Lyu, Binois and Ludkovski, and on other problems.
+
+python benchmarks/level_sets.py [table3] [honesty] [others] [published]
+"""
+
+import contextlib
+import io
+import math
+import statistics
+import warnings
+from functools import partial
+
+import harness
+
+import hetgpy
+import numpy as np
+import torch
+from botorch.models import SingleTaskGP
+from gpytorch.constraints import Interval
+from gpytorch.kernels import RBFKernel, ScaleKernel
+from hetgpy.contour import crit_cSUR
+
+from botorch_levelset import Study, fit_model
+from botorch_levelset.integration import Box
+from botorch_levelset.models import KrigingGP, ProbitGP, StudentTGP, StudentTProcess
+from botorch_levelset.study.designs import latin_hypercube
+from botorch_levelset.test_functions import BraninHoo, Friedman, Hartman6, Piston, Quadratic
+
+NOISES = ("t/small", "t/large", "gsn/mix", "t/hetero")
+TABLE_3 = {  # the problem, its budget, batch size and seeds, and the paper's best errors in percent
+    1: (Quadratic, 100, 1, 30, (0.73, 3.15, 3.28, 8.83)),
+    2: (BraninHoo, 150, 1, 30, (1.27, 3.95, 4.10, 9.00)),
+    6: (Hartman6, 1000, 10, 5, (1.25, 3.98, 4.86, 8.25)),
+}
+
+
+def seeds(count):
+    """The defaults were tuned on seeds below 100."""
+    return range(100, 100 + count)
+
+
+def percent_wrong(contains, is_inside, d):
+    Z = Box(cube(d)).points(2**16, seed=0)
+    return 100 * (contains(Z) != is_inside(Z)).double().mean().item()
+
+
+def cube(d):
+    return torch.tensor([[0.0] * d, [1.0] * d], dtype=torch.float64)
+
+
+def default_run(d, noise, seed):
+    kind, budget, batch_size, *_ = TABLE_3[d]
+    problem = kind(noise, seed)
+    study = Study(problem.bounds, threshold=0, seed=seed)
+    answer = study.run(problem, budget, batch_size, progress=False).level_set()
+    return {
+        "error": percent_wrong(answer.contains, lambda Z: problem.evaluate_true(Z) >= 0, d),
+        "expected": 100 * answer.empirical_error(),
+        "kind": study.model_choice.kind,
+    }
+
+
+def cells(d):
+    return [harness.over(seeds(TABLE_3[d][3]), default_run, d, noise) for noise in NOISES]
+
+
+def table3_rows():
+    logs, variances = [], []
+    for d, (*_, best) in TABLE_3.items():
+        row = {"Inputs": d}
+        for noise, runs, paper in zip(NOISES, cells(d), best, strict=True):
+            errors = [run["error"] for run in runs]
+            mean = statistics.fmean(errors)
+            row[noise] = f"{harness.mean_and_error(errors)} ({paper:.2f})"
+            logs.append(math.log(mean / paper))
+            variances.append(statistics.variance(errors) / len(errors) / mean**2)
+        yield row | {"Ratio": geometric_mean(logs[-4:], variances[-4:])}
+    yield {"Inputs": "All", **dict.fromkeys(NOISES, ""), "Ratio": geometric_mean(logs, variances)}
+
+
+def geometric_mean(logs, variances):
+    ratio = math.exp(statistics.fmean(logs))
+    return f"{ratio:.2f} ± {ratio * math.sqrt(sum(variances)) / len(logs):.2f}"
+
+
+def honesty_rows():
+    for d in TABLE_3:
+        ratios = [[run["expected"] / max(run["error"], 1e-9) for run in runs] for runs in cells(d)]
+        medians = [f"{statistics.median(each):.2f}" for each in ratios]
+        yield {"Inputs": d, **dict(zip(NOISES, medians, strict=True))}
+
+
+# Problems that played no part in choosing the defaults. Each is on the unit cube, with level zero.
+
+
+def wiggly(X):
+    x, y = X.unbind(-1)
+    return y - 0.5 - 0.15 * (15 * x).sin() - 0.05 * (31 * x).cos()
+
+
+def islands(X):
+    centres = X.new_tensor([[0.2, 0.25], [0.75, 0.2], [0.3, 0.8], [0.8, 0.7]])
+    radii = X.new_tensor([0.15, 0.1, 0.12, 0.18])
+    return (-(X.unsqueeze(-2) - centres).square().sum(-1) / radii**2).exp().sum(-1) - 0.4
+
+
+def inert(X):
+    return Friedman().evaluate_true(X[..., ::2]) - 15
+
+
+def piston(X):
+    problem = Piston()
+    return problem.evaluate_true(torch.lerp(*problem.bounds, X).clamp(*problem.bounds)) - 0.5
+
+
+OTHERS = {  # the mean, the inputs, the standard deviation of the noise at a mean, and the budget
+    "Wiggly contour": (wiggly, 2, lambda f: 0.05, 80),
+    "Four islands": (islands, 2, lambda f: 0.1, 80),
+    "Friedman, 5 of 10 inputs inert": (inert, 10, lambda f: 1.0, 160),
+    "Piston": (piston, 7, lambda f: 0.05 * (f + 0.5), 130),
+}
+
+
+def by_default(simulate, d, budget, seed):
+    study = Study(cube(d), threshold=0, seed=seed)
+    return study.run(simulate, budget, progress=False).level_set().contains
+
+
+def by_sobol(simulate, d, budget, seed):
+    X = Box(cube(d)).points(budget, seed)
+    model = fit_model(SingleTaskGP(X, simulate(X).unsqueeze(-1)))
+    return lambda Z: torch.cat([model.posterior(z).mean[:, 0] for z in Z.split(256)]) >= 0
+
+
+def by_hetgpy(simulate, d, budget, seed):
+    """From our start. The model is updated at each step, and fitted afresh every twentieth."""
+    X, chance = latin_hypercube(cube(d), 10 * d, seed).numpy(), np.random.default_rng(seed)
+    Y = simulate(torch.tensor(X)).numpy()
+
+    def best_of(points):
+        scores = []
+        for chunk in np.array_split(points, len(points) // 100):
+            each = model.predict(chunk)  # With no covariances, it scores each point alone.
+            scores.append(crit_cSUR(chunk, model, preds=each | {"cov": np.diag(each["sd2"])}))
+        return points[np.nanargmax(np.concatenate(scores))]
+
+    while True:
+        if (budget - len(X)) % 20 == 0:
+            model = hetgpy.hetGP()
+            model.mle(X, Y, covtype="Matern5_2")
+        else:
+            model.update(X[-1:], Y[-1:], maxit=0)
+        if len(X) == budget:
+            break
+        x = best_of(chance.random((1000, d)))
+        x = best_of(np.vstack([x, (x + 0.05 * chance.normal(size=(199, d))).clip(0, 1)]))
+        X, Y = np.vstack([X, x]), np.append(Y, simulate(torch.tensor(x)))
+    return lambda Z: (
+        torch.cat([torch.tensor(model.predict(z.numpy())["mean"]) for z in Z.split(512)]) >= 0
+    )
+
+
+METHODS = {
+    "Default study": by_default,
+    "Sobol, `SingleTaskGP`": by_sobol,
+    "hetGPy, cSUR": by_hetgpy,
+}
+
+
+def other_run(name, method, seed):
+    mean, d, noise, budget = OTHERS[name]
+    torch.manual_seed(seed)
+
+    def simulate(X):
+        f = mean(X)
+        return f + noise(f) * torch.randn_like(f)
+
+    with contextlib.redirect_stdout(io.StringIO()):
+        return percent_wrong(METHODS[method](simulate, d, budget, seed), lambda Z: mean(Z) >= 0, d)
+
+
+def other_rows():
+    for name, (*_, budget) in OTHERS.items():
+        errors = {method: harness.over(seeds(10), other_run, name, method) for method in METHODS}
+        figures = {method: harness.mean_and_error(each) for method, each in errors.items()}
+        yield {"Problem": name, "Runs": budget, **figures}
+
+
+PUBLISHED = {  # each noise's criterion, with the paper's mean and standard deviation of 100 runs
+    "GP": (
+        partial(KrigingGP, trend="zero", outcome_transform=None),
+        [("MCU", 1.78, 0.57), ("cSUR", 4.75, 1.95), ("ICU", 4.92, 1.86), ("MCU", 10.36, 3.94)],
+    ),
+    "t-GP": (
+        partial(StudentTGP, outcome_transform=None),
+        [("MCU", 1.70, 0.29), ("tMSE", 3.95, 1.47), ("ICU", 4.10, 2.07), ("tMSE", 9.00, 8.66)],
+    ),
+    "TP": (
+        partial(
+            StudentTProcess, df=3.0, trend="zero", look_ahead="printed", outcome_transform=None
+        ),
+        [("tMSE", 1.27, 0.41), ("MCU", 4.79, 1.84), ("ICU", 5.19, 1.68), ("MCU", 12.75, 9.02)],
+    ),
+    "Cl-GP": (
+        partial(ProbitGP, inference="laplace"),
+        [("MCU", 1.56, 0.51), ("MCU", 4.27, 1.59), ("MCU", 5.71, 1.85), ("tMSE", 13.23, 7.74)],
+    ),
+}
+
+
+def published_run(name, noise, criterion, seed):
+    """A squared exponential kernel with lengthscales from 0.3 to 2, by maximum likelihood."""
+    shape = RBFKernel(ard_num_dims=2, lengthscale_constraint=Interval(0.3, 2.0, initial_value=0.6))
+    kernel = ScaleKernel(shape, outputscale_constraint=Interval(1e-3, 1e3, initial_value=2.0))
+    model, problem = partial(PUBLISHED[name][0], covar_module=kernel), BraninHoo(noise, seed)
+    study = Study(problem.bounds, threshold=0, model=model, criterion=criterion, seed=seed)
+    answer = study.run(problem, 150, progress=False).level_set()
+    return percent_wrong(answer.contains, lambda Z: problem.evaluate_true(Z) >= 0, 2)
+
+
+def published_rows():
+    for name, (_, entries) in PUBLISHED.items():
+        row = {"Model": name}
+        for noise, (criterion, paper, spread) in zip(NOISES, entries, strict=True):
+            errors = harness.over(seeds(10), published_run, name, noise, criterion)
+            error = math.sqrt(statistics.variance(errors) / len(errors) + spread**2 / 100)
+            mark = " (worse)" if statistics.fmean(errors) > paper + 3 * error else ""
+            row[noise] = f"`{criterion}` {harness.mean_and_error(errors)} ({paper:.2f}){mark}"
+        yield row
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    harness.main(
+        table3=table3_rows, honesty=honesty_rows, others=other_rows, published=published_rows
+    )

@@ -87,6 +87,11 @@ def sobol(count: int, like: Tensor, seed: int, dim: int | None = None) -> Tensor
     return engine.draw(count, dtype=torch.float64).to(like.device).clamp(2**-31, 1 - 2**-31)
 
 
+def sobol_to_the_faces(count: int, like: Tensor, seed: int) -> Tensor:
+    """Spread points over the unit cube for a search, with some on its faces and in its corners."""
+    return (1.2 * sobol(count, like, seed) - 0.1).clamp(0, 1)
+
+
 @contextmanager
 def seeded(seed: int, device: torch.device) -> Iterator[None]:
     """Seed the global generators for code that accepts no other, and restore them afterwards."""

@@ -1,5 +1,7 @@
 """The integrated variance of a mixture of particles (Huang and Wong)."""
 
+from typing import Any
+
 from botorch.models.model import Model
 from torch import Tensor
 
@@ -52,13 +54,16 @@ class EEIMSPE(IMSE):
             integration_points=integration_points,
             weights=weights,
             num_points=512 if num_points is None and threshold is not None else num_points,
+            X_pending=X_pending,
             replicates=replicates,
             seed=seed,
         )
-        if self.level is not None and self.integration_points is not None:
-            log_doubt = self.belief.log_doubt(self.integration_points, self.level)
+
+    def _integrate_over(self, *region: Any, **options: Any) -> None:
+        super()._integrate_over(*region, **options)
+        if self.level is not None:
+            log_doubt = self.belief.log_doubt(self._present.X, self.level)
             self.weights = (self.weights.log() + log_doubt).softmax(0)
-        self.set_X_pending(X_pending)
 
     def _draw(self, measure: Measure, count: int, seed: int) -> Sample:
         if self.level is None:

@@ -8,11 +8,8 @@ from botorch.exceptions import UnsupportedError
 from botorch.models.model import Model
 from torch import Tensor
 
-from botorch_levelset._checks import (
-    as_count,
-    as_probability,
-    check_bounds,
-)
+from botorch_levelset._checks import as_count, as_probability, check_bounds, check_choice
+from botorch_levelset._tensors import sobol_to_the_faces
 from botorch_levelset.acquisition.base import LogCriterion
 from botorch_levelset.acquisition.closed_form import average_fall
 from botorch_levelset.acquisition.expansion import Expansion
@@ -62,8 +59,7 @@ class HSGPIMSE(LogCriterion):
                 f"{type(model).__name__}, use IMSE."
             )
         density_of(expansion.belief.prior.covariance, expansion.box[0])  # Refuses if there is none.
-        if rule not in ("tolerance", "paper"):
-            raise ValueError(f'rule must be "tolerance" or "paper", but is {rule!r}.')
+        check_choice("rule", rule, ("tolerance", "paper"))
         if (m is None) != (L is None) or (m is not None and rule == "paper"):
             raise ValueError('Pass both m and L, or rule="paper", or neither.')
         self._expansion, self._box = expansion, Box(bounds.detach().clone())
@@ -103,7 +99,7 @@ class HSGPIMSE(LogCriterion):
             self._gram = SineGram.of(expansion, *self._size)
             return
         # Points where the variance is high, on the faces too, and a few ordinary ones.
-        X = self._box.to_the_faces(256, seed=0)
+        X = self._box.from_unit(sobol_to_the_faces(256, self._box.bounds, seed=0))
         highest = self._ahead.marginals(X)[1][:, 0].topk(12).indices
         probes = Runs.at(
             self._ahead, torch.cat([X[highest], X[:12]]).unsqueeze(-2), self.replicates

@@ -7,7 +7,7 @@ from botorch.acquisition import AcquisitionFunction
 from torch import Tensor
 
 from botorch_levelset._checks import as_probability, check_bounds, check_finite, check_points
-from botorch_levelset._tensors import exact_distances, in_chunks, joined, sobol
+from botorch_levelset._tensors import exact_distances, in_chunks, joined, sobol, sobol_to_the_faces
 from botorch_levelset.acquisition.base import Criterion
 from botorch_levelset.integration import Box
 
@@ -18,9 +18,7 @@ def _largest_gap(U: Tensor) -> tuple[Tensor, Tensor]:
     def room(points: Tensor) -> Tensor:
         return in_chunks(lambda chunk: torch.cdist(chunk, U).amin(-1), points, len(U))
 
-    d = U.shape[-1]
-    cube = Box(torch.stack([U.new_zeros(d), U.new_ones(d)]))
-    points = cube.to_the_faces(max(2048, 8 * len(U)), seed=0)
+    points = sobol_to_the_faces(max(2048, 8 * len(U)), U, seed=0)
     distance, best = room(points).topk(32)
     points, steps = points[best], 2 * sobol(32, U, seed=0) - 1
     steps[0] = 0

@@ -66,7 +66,7 @@ class Belief(ABC):
 
     def output_noise(self, points: Points, replicates: Tensor | int) -> Tensor:
         """Return the covariance of the noise on the `outputs`, averaged over replicates."""
-        return (self.noise(points) / replicates).diag_embed()
+        raise NotImplementedError("Only a belief with outputs of its own is asked.")
 
     def level(self, threshold: float) -> float:
         """Return the value of the latent function that the user's threshold stands for."""

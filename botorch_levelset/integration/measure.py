@@ -89,10 +89,6 @@ class Box:
     def points(self, count: int, seed: int) -> Tensor:
         return self.from_unit(sobol(count, self.bounds, seed))
 
-    def to_the_faces(self, count: int, seed: int) -> Tensor:
-        """Spread points over the box for a search, with some on its faces and in its corners."""
-        return self.from_unit((1.2 * sobol(count, self.bounds, seed) - 0.1).clamp(0, 1))
-
     def draw(self, count: int, seed: int) -> Sample:
         X = self.points(count, seed)
         return Sample(X, X.new_full((count,), 1 / count))

@@ -79,6 +79,7 @@ def fit_model(model: ModelT, *, warm_start: Model | None = None) -> ModelT:
 
 
 def fit_with(effort: Effort, model: ModelT, warm_start: Model | None) -> ModelT:
+    """`fit_model`, with that effort for this package's climbs."""
     if warm_start is not None and type(warm_start) is not type(model):
         raise TypeError(
             f"warm_start must be a {type(model).__name__} like the model, but is a "

@@ -16,7 +16,13 @@ from gpytorch.means import ConstantMean
 from gpytorch.priors import NormalPrior
 from torch import Tensor
 
-from botorch_levelset._checks import as_number, check_finite, check_points, check_tensor
+from botorch_levelset._checks import (
+    as_number,
+    check_choice,
+    check_finite,
+    check_points,
+    check_tensor,
+)
 from botorch_levelset.belief import Belief, Points
 from botorch_levelset.belief.law import Normal
 from botorch_levelset.belief.sites import Prior, SiteBelief
@@ -125,8 +131,7 @@ class ProbitGP(LinkedGP):
         *,
         inference: str = "laplace",
     ) -> None:
-        if inference not in ("laplace", "ep"):
-            raise ValueError(f'inference must be "laplace" or "ep", but is {inference!r}.')
+        check_choice("inference", inference, ("laplace", "ep"))
         if outcome_transform not in (None, DEFAULT):
             raise UnsupportedError(
                 f"Labels cannot be transformed, but got {type(outcome_transform).__name__}. "

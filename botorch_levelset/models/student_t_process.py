@@ -13,11 +13,12 @@ from gpytorch.kernels import Kernel
 from gpytorch.likelihoods import GaussianLikelihood
 from torch import Tensor
 
-from botorch_levelset._checks import as_number
+from botorch_levelset._checks import as_number, check_choice
 from botorch_levelset.belief.law import StudentT
 from botorch_levelset.belief.noise import ScaledNoise
 from botorch_levelset.belief.sites import Prior, SiteBelief
 from botorch_levelset.inference import exact
+from botorch_levelset.inference.linalg import times
 from botorch_levelset.models import defaults
 from botorch_levelset.models.kriging import KrigingGP
 from botorch_levelset.models.posteriors import StudentTPosterior
@@ -58,8 +59,7 @@ class StudentTProcess(KrigingGP):
         start = 5.0 if df is None else as_number("df", df)
         if start <= 2:
             raise ValueError(f"df must be above 2, for the variance to exist, but is {start:g}.")
-        if look_ahead not in ("exact", "printed"):
-            raise ValueError(f'look_ahead must be "exact" or "printed", but is {look_ahead!r}.')
+        check_choice("look_ahead", look_ahead, ("exact", "printed"))
         super().__init__(
             train_X,
             train_Y,
@@ -85,19 +85,21 @@ class StudentTProcess(KrigingGP):
 
     df = property(_get_df, _set_df, doc="The degrees of freedom ``nu``.")
 
-    def _terms(self, prior: Prior) -> tuple[Tensor, Tensor, Tensor]:
-        """Return ``beta``, the log determinant and ``n``, over all rows."""
-        K, noise, y, basis = self._system(prior)
-        misfit, log_det = exact.evidence_terms(K, noise, y, basis)
-        averages, noise = self._averages(), self._noise()[..., 0]
-        return (
-            misfit + averages.scatter / noise,
-            log_det + averages.freedom * noise.log() + averages.log_volume,
-            averages.freedom + y.shape[-1] - (0 if basis is None else basis.shape[-1]),
-        )
+    def _over_all_rows(self, misfit: Tensor, basis: Tensor | None) -> tuple[Tensor, Tensor]:
+        """Return ``beta`` and ``n``, given the part of ``beta`` that the sites' averages have."""
+        averages, trend_size = self._averages(), 0 if basis is None else basis.shape[-1]
+        n = averages.freedom + averages.mean.shape[-1] - trend_size
+        return misfit + averages.scatter / self._noise()[..., 0], n
 
     def log_evidence(self) -> Tensor:
-        (beta, log_det, n), nu = self._terms(self._prior(frozen=False)), self.df.double()
+        K, noise, y, basis = self._system(self._prior(frozen=False))
+        misfit, log_det = exact.evidence_terms(K, noise, y, basis)
+        (beta, n), nu, averages = (
+            self._over_all_rows(misfit, basis),
+            self.df.double(),
+            self._averages(),
+        )
+        log_det = log_det + averages.freedom * self._noise()[..., 0].log() + averages.log_volume
         return (
             ((nu + n) / 2).lgamma()
             - (nu / 2).lgamma()
@@ -106,7 +108,12 @@ class StudentTProcess(KrigingGP):
 
     def _infer(self, prior: Prior) -> SiteBelief:
         belief = super()._infer(prior)
-        (beta, _, n), nu = self._terms(prior), self.df.detach().double()
+        solution, residual = belief.solution, self._averages().mean
+        basis = None if prior.basis is None else prior.basis(self.data.sites)
+        if basis is not None and solution.trend is not None:
+            residual = residual - times(basis, solution.trend)
+        beta, n = self._over_all_rows((solution.weights * residual).sum(-1), basis)
+        nu = self.df.detach().double()
         factor = (nu + beta - 2) / (nu + n - 2)
         self._memo["df"] = nu + n
         belief = replace(

@@ -14,7 +14,7 @@ import torch
 from botorch.models.transforms import Normalize
 from torch import Tensor
 
-from botorch_levelset._tensors import joined, sobol
+from botorch_levelset._tensors import joined, sobol_to_the_faces
 from botorch_levelset.belief.sites import Prior, SiteBelief
 from botorch_levelset.inference import ep, exact
 from botorch_levelset.inference.factor import Solution
@@ -106,7 +106,7 @@ class MonotoneSiteGP(SiteGP):
         if isinstance(getattr(self, "input_transform", None), Normalize):
             lower, upper = lower.clamp_max(0), upper.clamp_min(1)
         # Slopes are least known on the faces, so some of the points are pushed onto them.
-        unit = (1.2 * sobol(CANDIDATES, sites, seed=0) - 0.1).clamp(0, 1)
+        unit = sobol_to_the_faces(CANDIDATES, sites, seed=0)
         unit[0] = 0.5
         axes = torch.tensor(list(self.directions), device=sites.device)
         points = torch.lerp(lower, upper, unit).repeat_interleave(len(axes), dim=0)

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from botorch_levelset.study import codec
 from botorch_levelset.study.results import Results
-from botorch_levelset.study.runs import CANCELLED, FINISHED, PENDING, STATUSES, Run
+from botorch_levelset.study.runs import FINISHED, OPEN, STATUSES, Run
 from botorch_levelset.study.storage import StorageError, Store, Transaction
 
 
@@ -98,7 +98,7 @@ class Ledger:
         def decide() -> list[Run]:
             assert run.id is not None
             known = self.runs[run.id]
-            if known.status in (PENDING, CANCELLED):
+            if known.status in OPEN:
                 return [run]
             return [] if known == run else [replace(run, id=None)]
 
@@ -109,7 +109,7 @@ class Ledger:
         if self.store is not None:
             with self.store.transaction(write=True) as transaction:
                 self._check(transaction)
-                if transaction.status_of(run.id) in (PENDING, CANCELLED):
+                if transaction.status_of(run.id) in OPEN:
                     transaction.write([run])
 
     def _check(self, transaction: Transaction) -> None:
@@ -128,9 +128,8 @@ class Ledger:
             self._revision = revision
         if (latest := transaction.plans_after(self.plans)) is not None:
             self.plans, self.state = latest[0], {}
-            with suppress(
-                KeyError, TypeError, ValueError
-            ):  # The runs matter, and it can be redone.
+            # The runs are what matters. A state that cannot be read is made again.
+            with suppress(KeyError, TypeError, ValueError):
                 self.state = codec.loads(latest[1], self._none.device)
 
     def _apply(self, runs: Iterable[Run]) -> None:

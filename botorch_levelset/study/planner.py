@@ -11,11 +11,11 @@ from botorch.exceptions import UnsupportedError
 from botorch.models.model import Model
 from torch import Tensor
 
+from botorch_levelset._tensors import sobol_to_the_faces
 from botorch_levelset.acquisition import ESLOO, HSGPIMSE, GammaStabilized
 from botorch_levelset.acquisition.look_ahead import Replication
 from botorch_levelset.belief import belief_of
 from botorch_levelset.inference.replicates import Replicates
-from botorch_levelset.integration import Box
 from botorch_levelset.models import ProbitGP
 from botorch_levelset.study.candidates import CandidatesExhaustedError, nearest, unused
 from botorch_levelset.study.choices import build, criterion_factory, repeatably, takes
@@ -155,8 +155,8 @@ class Planner:
             return False
         if results.Y.min() == results.Y.max():  # A classifier is never that sure, but as lost.
             return True
-        belief, cube = belief_of(model), Box(self.space.to_unit(self.space.bounds))
-        points = torch.cat([results.X[-256:], self.space.relaxed(cube.to_the_faces(256, seed=0))])
+        belief, spread = belief_of(model), sobol_to_the_faces(256, results.X, seed=0)
+        points = torch.cat([results.X[-256:], self.space.relaxed(spread)])
         sides = belief.log_sides(points, belief.level(self.settings.threshold))
         return any(side.max() < math.log(1e-4) for side in sides)
 

@@ -5,7 +5,7 @@ from dataclasses import KW_ONLY, dataclass
 from botorch.exceptions import UnsupportedError
 from torch import Tensor
 
-from botorch_levelset._checks import as_count, as_number
+from botorch_levelset._checks import as_count, as_number, check_choice
 from botorch_levelset.belief import Belief
 from botorch_levelset.belief.sites import SiteBelief
 
@@ -38,8 +38,7 @@ class ASK:
         object.__setattr__(self, "target", as_number("target", self.target))
         if self.target <= 0:
             raise ValueError(f"target is a variance and must be positive, but is {self.target}.")
-        if self.rule not in ("guaranteed", "printed"):
-            raise ValueError(f'rule must be "guaranteed" or "printed", but is {self.rule!r}.')
+        check_choice("rule", self.rule, ("guaranteed", "printed"))
         as_count("initial_replicates", self.initial_replicates, 2)
         least = as_count("min_replicates", self.min_replicates)
         as_count("max_replicates", self.max_replicates, least)

@@ -34,15 +34,15 @@ class Results:
         return type(self)(*both)
 
     @cached_property
-    def _groups(self) -> Replicates:
+    def groups(self) -> Replicates:
         return Replicates.find(self.X)
 
     @property
     def replicates_differ(self) -> bool:
         """Whether two runs of one input have different outputs, which proves noise."""
-        return bool((self.Y[self._groups.first_row][self._groups.site] != self.Y).any())
+        return bool((self.Y[self.groups.first_row][self.groups.site] != self.Y).any())
 
     @cached_property
     def sites(self) -> Tensor:
         """The distinct inputs, in order of first appearance."""
-        return self.X[self._groups.first_row] if len(self) else self.X
+        return self.X[self.groups.first_row] if len(self) else self.X

@@ -12,6 +12,8 @@ QUEUED, PENDING, FINISHED, FAILED, CANCELLED = STATUSES = (
     "failed",
     "cancelled",
 )
+OPEN = PENDING, CANCELLED
+"""A result may still come in for these."""
 
 
 @dataclass(frozen=True)

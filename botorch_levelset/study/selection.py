@@ -10,7 +10,6 @@ import torch
 from torch import Tensor
 
 from botorch_levelset.belief.sites import SiteBelief
-from botorch_levelset.inference.replicates import Replicates
 from botorch_levelset.models import HeteroskedasticGP, KrigingGP, ProbitGP, StudentTGP
 from botorch_levelset.models.base import SiteGP
 from botorch_levelset.models.probit import are_labels
@@ -141,7 +140,7 @@ def _skew(model: SiteGP, results: Results) -> str | None:
     """Return the side that the outliers are mostly on, unless they are balanced."""
     belief = model.belief()
     points = belief.at(results.sites)
-    rows = Replicates.find(results.X)
+    rows = results.groups
     residuals = results.Y[:, 0] - rows.spread(points.mean)
     residuals = residuals / rows.spread(belief.noise(points)).sqrt()
     scaled = residuals / residuals.abs().median().clamp_min(1e-300)

@@ -169,7 +169,9 @@ class Space:
         X = self.placed(sobol(math.ceil(count / self.share), self.bounds, seed))
         X = X[self.allows(X)]
         if not len(X):
-            raise ValueError("No point that may be run keeps the constraints. Loosen them.")
+            raise ValueError(
+                "No point keeps the constraints, once it is whole or fixed where it must be."
+            )
         return X
 
     def lattice(self, most: int) -> Tensor | None:

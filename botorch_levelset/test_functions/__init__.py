@@ -1,5 +1,6 @@
-"""The papers' problems, as BoTorch test problems. Each can be a study's simulator."""
+"""The papers' problems, as simulators. All but the options are BoTorch test problems."""
 
+from botorch_levelset.test_functions.bermudan import BasketPut, MaxCall
 from botorch_levelset.test_functions.level_sets import BraninHoo, FourBranch, Hartman6, Quadratic
 from botorch_levelset.test_functions.stochastic import (
     Camel,
@@ -24,6 +25,7 @@ from botorch_levelset.test_functions.surfaces import (
 )
 
 __all__ = [
+    "BasketPut",
     "BraninHoo",
     "Camel",
     "Chirp",
@@ -37,6 +39,7 @@ __all__ = [
     "Hartman6",
     "Hartmann3",
     "MM1Queue",
+    "MaxCall",
     "NoisyCamel",
     "NoisyWave",
     "OTLCircuit",

@@ -5,7 +5,18 @@ from torch.distributions import StudentT
 from botorch_levelset import belief_of, fit_model
 from botorch_levelset.acquisition import IMSE
 from botorch_levelset.models import KrigingGP, StudentTGP
-from tests.helpers import check_gradient, close, data, line, moments, rand, randn, tensor
+from tests.helpers import (
+    check_gradient,
+    close,
+    data,
+    line,
+    moments,
+    noise_at,
+    rand,
+    randn,
+    surface,
+    tensor,
+)
 
 RAW = {"input_transform": None, "outcome_transform": None}
 
@@ -93,3 +104,18 @@ def test_predictions_use_a_good_mode_when_there_are_many(seed, repeats):
     error = moments(fit_model(StudentTGP(X, Y)), X[3:])[0] - torch.sin(6 * X[3:, 0])
     assert error.abs().median() < 0.03
     assert error.square().mean().sqrt() < 0.1
+
+
+def test_a_log_linear_scale_is_learned_and_gives_the_stated_density():
+    X = rand(150, 2)
+    noise = randn(150, 1) / randn(150, 3, seed=1).square().mean(-1, True).sqrt()
+    Y = surface(X) + 0.05 * (2 * X[:, :1]).exp() * noise
+    model = StudentTGP(X, Y, input_transform=None, outcome_transform=None, scale="log-linear")
+    close(fit_model(model).noise_slopes.detach(), [[4, 0]], 0.3)
+    f, likelihood = surface(X)[:, 0], model.likelihood
+    scale = (likelihood.noise * ((X - 0.5) @ model.noise_slopes[0]).exp()).sqrt()
+    stated = torch.distributions.StudentT(likelihood.deg_free, f, scale)
+    rows = model._site_likelihood(model._prior(frozen=True))
+    close(rows.log_density(f), stated.log_prob(Y[:, 0]).sum())
+    close(noise_at(model, X), stated.variance)
+    check_gradient(model.log_posterior, model, 1e-3)

@@ -112,11 +112,15 @@ def auto_rows():
     rivals, ratios = {"Noise-free": ["Exact"], "Binary": ["Probit"]}, []
     for noise in SIMULATORS:
         models = ["auto", "Gaussian", *rivals.get(noise, ["Student-t", "Heteroskedastic"])]
-        errors = {m: harness.over(range(100, 110), error_rate, noise, m) for m in models}
+        seeds = range(100, 130 if noise == "Skewed" else 110)  # Its errors vary the most.
+        errors = {m: harness.over(seeds, error_rate, noise, m) for m in models}
         means = [statistics.fmean(each) for each in errors.values()]
         ratios.append(means[0] / min(means[1:]))
         cells = {
-            m: harness.mean_and_error(errors[m]) if m in errors else "" for m in ("auto", *FIXED)
+            m: harness.mean_and_error(errors[m], ".4f" if means[0] < 0.1 else ".2f")
+            if m in errors
+            else ""
+            for m in ("auto", *FIXED)
         }
         yield {"Noise": noise, **cells, "auto / best": f"{ratios[-1]:.2f}"}
     blank = dict.fromkeys(("auto", *FIXED), "")

@@ -142,7 +142,8 @@ def by_hetgpy(simulate, d, budget, seed):
         for chunk in np.array_split(points, len(points) // 100):
             each = model.predict(chunk)  # With no covariances, it scores each point alone.
             scores.append(crit_cSUR(chunk, model, preds=each | {"cov": np.diag(each["sd2"])}))
-        return points[np.nanargmax(np.concatenate(scores))]
+        # Where its model has collapsed, every score is NaN, and the point is a random one.
+        return points[np.nan_to_num(np.concatenate(scores), nan=-1).argmax()]
 
     while True:
         if (budget - len(X)) % 20 == 0:

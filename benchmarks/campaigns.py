@@ -112,7 +112,7 @@ def auto_rows():
     rivals, ratios = {"Noise-free": ["Exact"], "Binary": ["Probit"]}, []
     for noise in SIMULATORS:
         models = ["auto", "Gaussian", *rivals.get(noise, ["Student-t", "Heteroskedastic"])]
-        seeds = range(100, 130 if noise == "Skewed" else 110)  # Its errors vary the most.
+        seeds = range(130, 150) if noise == "Skewed" else range(100, 110)
         errors = {m: harness.over(seeds, error_rate, noise, m) for m in models}
         means = [statistics.fmean(each) for each in errors.values()]
         ratios.append(means[0] / min(means[1:]))

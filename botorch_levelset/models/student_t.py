@@ -129,6 +129,7 @@ class StudentTGP(LaplaceGP):
         outcome_transform: The default standardises, by constants that outliers do not sway.
         scale: With ``"log-linear"``, the noise has ``tau^2 exp(w . (u - 1/2))`` at the transformed
             input ``u``, and the slopes ``w`` are learned too.
+            The transform must lead to the unit cube, as the default does.
     """
 
     def __init__(

@@ -94,11 +94,8 @@ class StudentTProcess(KrigingGP):
     def log_evidence(self) -> Tensor:
         K, noise, y, basis = self._system(self._prior(frozen=False))
         misfit, log_det = exact.evidence_terms(K, noise, y, basis)
-        (beta, n), nu, averages = (
-            self._over_all_rows(misfit, basis),
-            self.df.double(),
-            self._averages(),
-        )
+        beta, n = self._over_all_rows(misfit, basis)
+        nu, averages = self.df.double(), self._averages()
         log_det = log_det + averages.freedom * self._noise()[..., 0].log() + averages.log_volume
         return (
             ((nu + n) / 2).lgamma()

@@ -24,7 +24,7 @@ class Results:
     def _columns(self) -> tuple[Any, ...]:
         return self.X, self.Y, self.grad, self.Yvar
 
-    def __getitem__(self, rows: slice | Tensor) -> Self:
+    def __getitem__(self, rows: slice) -> Self:
         kept: list[Any] = [None if column is None else column[rows] for column in self._columns]
         return type(self)(*kept)
 

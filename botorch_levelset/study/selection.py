@@ -45,6 +45,8 @@ MARGIN = 2.0
 SKEW = 1.7, 2.0
 """The z-scores of the outliers' count and of their weight from which they are one-sided. They turn
 down about 7% of samples of t3 noise, and nearly all of 60 log-normal or exponential ones."""
+SKEW_SHOWS = 60
+"""With fewer runs those scores often miss skew, so each side must also have had an outlier."""
 
 
 @dataclass(frozen=True)
@@ -82,7 +84,10 @@ def choose(
     runs = len(results)
     is_due = last is None or runs >= REVISIT ** (1 + (last.runs >= MANY_RUNS)) * last.runs
     if last is not None and last.kind in (VARYING, HEAVY, HEAVY_VARYING) and not is_due:
-        return last, fit(last.kind)
+        model = fit(last.kind)
+        # Skew shows late, and moves the answer for as long as it is missed. So look at every fit.
+        if last.kind == VARYING or not _skew(model, results):
+            return last, model
 
     plain = fit(CONSTANT)
     noise, base = float(plain.likelihood.noise.detach()), _log_evidence(plain)
@@ -150,4 +155,7 @@ def _skew(model: SiteGP, results: Results) -> str | None:
     count = votes.sum() / votes.norm().clamp_min(1e-300)
     weight = scaled.sum() / math.sqrt(5.1 * len(scaled))
     lean = max(count / SKEW[0], weight / SKEW[1], key=abs)
-    return None if abs(lean) < 1 else "high" if lean > 0 else "low"
+    on_both_sides = scaled.min() < -4 and scaled.max() > 4
+    if abs(lean) < 1 and (on_both_sides or len(scaled) >= SKEW_SHOWS):
+        return None
+    return "high" if lean > 0 else "low"

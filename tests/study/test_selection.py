@@ -52,3 +52,12 @@ def test_the_choice_is_revisited_when_a_repeat_differs():
     study.ask()
     assert "Model at 41 runs" in str(study)
     assert "no noise" not in str(study)
+
+
+def test_heavy_tails_are_dropped_as_soon_as_the_outliers_lean():
+    study = Study(box(1), 0.5, criterion="tMSE", seed=0)
+    study.tell(X, MEAN + 0.1 * Z / randn(120, 2, seed=1).square().mean(-1, True).sqrt())
+    study.ask()
+    assert "heavy-tailed" in str(study)
+    study.tell(X[::8], MEAN[::8] + 2)
+    assert "mostly high" in str(study.model_choice)

@@ -13,7 +13,8 @@ from torch import Tensor
 
 from botorch_levelset.belief import belief_of
 from botorch_levelset.models.outputs import output_moments
-from botorch_levelset.plots.scene import Cut, Scene, labels_of
+from botorch_levelset.plots.cut import Cut, labels_of
+from botorch_levelset.plots.scene import Scene
 
 # After Okabe and Ito's palette, whose hues stay apart under the common kinds of colour blindness.
 DARK, LIGHT, ACCENT = "#005a8f", "#b5dcf5", "#d55e00"

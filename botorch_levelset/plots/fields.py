@@ -12,7 +12,8 @@ from botorch_levelset._checks import as_probability
 from botorch_levelset.belief import belief_of
 from botorch_levelset.models.outputs import output_moments
 from botorch_levelset.plots import drawing
-from botorch_levelset.plots.scene import Cut, Inputs, Scene, Source
+from botorch_levelset.plots.cut import Cut, Inputs
+from botorch_levelset.plots.scene import Scene, Source
 from botorch_levelset.study import Study
 from botorch_levelset.study.space import Bounds
 

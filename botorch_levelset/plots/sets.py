@@ -12,7 +12,8 @@ from matplotlib.patches import Patch
 from botorch_levelset._checks import as_probability
 from botorch_levelset.level_set import LevelSet
 from botorch_levelset.plots import drawing
-from botorch_levelset.plots.scene import Cut, Inputs, Scene, column_of
+from botorch_levelset.plots.cut import Cut, Inputs, column_of
+from botorch_levelset.plots.scene import Scene
 from botorch_levelset.study import Study
 from botorch_levelset.study.space import Bounds
 

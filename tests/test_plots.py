@@ -62,6 +62,9 @@ def test_the_set_lies_where_it_should_under_the_users_names(above):
     assert shaded.contains_point((3.5, 50)) == above != shaded.contains_point((0.5, 0.2))
     counts = [len(each.get_offsets()) for each in of_kind(mine, PathCollection)]
     assert counts == [(study.Y >= 2).sum(), (study.Y < 2).sum(), 1]
+    study.tell(study.X[study.Y.argmax()], 1.9)  # That input's average stays above.
+    marks = of_kind(plots.level_set(study), PathCollection)
+    assert [len(each.get_offsets()) for each in marks] == counts
 
 
 def test_slices_hold_the_other_inputs():

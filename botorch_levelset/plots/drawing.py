@@ -12,6 +12,7 @@ from matplotlib.transforms import ScaledTranslation
 from torch import Tensor
 
 from botorch_levelset.belief import belief_of
+from botorch_levelset.inference.replicates import Replicates
 from botorch_levelset.models.outputs import output_moments
 from botorch_levelset.plots.cut import Cut, labels_of
 from botorch_levelset.plots.scene import Scene
@@ -80,6 +81,8 @@ def runs(ax: Axes, scene: Scene, cut: Cut, *, outputs: bool = True) -> None:
     X, Y, answer = scene.X, scene.Y, scene.answer
     groups = {"runs": (X, Y, "o", "white"), "failed runs": (scene.failed, None, "X", ACCENT)}
     if not cut.is_line and Y is not None and answer is not None:
+        rows = Replicates.find(X)  # Replicates would hide one another, so they share their average.
+        X, Y = X[rows.first_row], rows.sum(Y.double()) / rows.counts
         high = (0.5 if scene.is_binary else answer.threshold) <= Y
         names = ("successes", "failures") if scene.is_binary else ("runs above", "runs below")
         groups = {

@@ -117,7 +117,11 @@ def test_a_pending_point_repels(kind, model):
 def test_linear_constraints(kind, model):
     below_diagonal = [(tensor([0, 1]).long(), tensor([-1.0, -1.0]), -0.7)]
     acqf = criterion(kind, model)
-    X, height = optimize_acqf(acqf, box(), q=2, inequality_constraints=below_diagonal, **SEARCH)
+    # BoTorch draws constrained starts by a slow random walk, which need not be long here.
+    options = {"n_burnin": 100, "thinning": 2}
+    X, height = optimize_acqf(
+        acqf, box(), q=2, inequality_constraints=below_diagonal, options=options, **SEARCH
+    )
     assert X.sum(-1).max() < 0.7 + 1e-6
     assert height > acqf(0.35 * rand(50, 2, 2)).max()
 

@@ -19,9 +19,10 @@ from torch import Tensor
 
 from botorch_levelset.acquisition.base import Criterion
 from botorch_levelset.ax.predictions import predict
-from botorch_levelset.models import KrigingGP, LogEvidence, ProbitGP
+from botorch_levelset.models import KrigingGP, LogEvidence
 from botorch_levelset.models.base import SiteGP
 from botorch_levelset.models.fitting import fit_model
+from botorch_levelset.models.laplace import LinkedGP
 from botorch_levelset.study.choices import CRITERIA, MODELS, Factory, name_of, takes
 
 REGISTERED: dict[str, type] = {}
@@ -77,7 +78,7 @@ def _model_inputs(
     # Ax switches standardisation off, as it normally does that itself. The priors need it.
     if inputs.get("outcome_transform") is None:
         inputs.pop("outcome_transform", None)
-    if issubclass(kind, ProbitGP):  # Ax would compare the latent function with the labels.
+    if issubclass(kind, LinkedGP):  # Ax would compare the latent function with the outputs.
         surrogate.predict = partial(predict, surrogate)
     options = dict(model_config.model_options)
     if "directions" in options:  # JSON makes strings of the keys.

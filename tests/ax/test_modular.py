@@ -11,6 +11,7 @@ from botorch_levelset.ax import register
 from botorch_levelset.models import KrigingGP, MonotoneGP
 from botorch_levelset.study.choices import CRITERIA, MODELS, takes
 from tests.ax.clients import attach, check_folds, client_for, noisy, scattered, stress
+from tests.models.test_pointwise import Counts
 
 SEARCH = {"optimizer_kwargs": {"num_restarts": 2, "raw_samples": 64, "options": {"maxiter": 10}}}
 
@@ -59,6 +60,13 @@ def test_every_model_can_be_composed_and_cross_validates(name):
     assert len(client.get_next_trials(1)) == 1
     if name != "FullyBayesianGP":  # Its folds are those of the strategy's test.
         check_folds(client._generation_strategy.adapter)
+
+
+def test_a_likelihood_of_ones_own_is_cross_validated_in_the_outputs_units():
+    register(Counts)
+    attach(client := client_for(composed(Counts)), scattered(9), lambda arm: round(stress(arm)))
+    client.get_next_trials(1)
+    check_folds(client._generation_strategy.adapter)
 
 
 def test_misuse_is_caught():

@@ -121,13 +121,14 @@ def curve(ax: Axes, scene: Scene, cut: Cut, confidence: float, *, median: bool =
     The median is what crosses a threshold where the estimated set ends.
     """
     x, tail = cut.ticks[0].tolist(), (1 - confidence) / 2
-    lower, middle, upper = (_quantile(scene, cut.points, p) for p in (tail, 0.5, 1 - tail))
+    lower, upper = (_quantile(scene, cut.points, p) for p in (tail, 1 - tail))
     label = f"{100 * confidence:g}% interval"
     style: dict[str, Any] = {"facecolor": (DARK, 0.3), "edgecolor": DARK, "linewidth": 0.6}
     ax.fill_between(x, cut.image(lower), cut.image(upper), label=label, **style)
-    if not median:
-        middle = output_moments(scene.model, cut.points)[0]
-    label = "posterior median" if median else "posterior mean"
+    if median:
+        middle, label = _quantile(scene, cut.points, 0.5), "posterior median"
+    else:
+        middle, label = output_moments(scene.model, cut.points)[0], "posterior mean"
     ax.plot(x, cut.image(middle), color=DARK, linewidth=2, label=label)
 
 

@@ -184,4 +184,6 @@ class Surrogate:
         try:
             return fit_with(Effort(TOLERANCE, restarts), model, start)
         except ModelFittingError:  # The new runs rule the old hyperparameters out.
+            if start is None:
+                raise
             return fit_with(Effort(TOLERANCE), model, None)

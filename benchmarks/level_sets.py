@@ -34,9 +34,9 @@ TABLE_3 = {  # the problem, its budget, batch size and seeds, and the paper's be
 }
 
 
-def seeds(count):
-    """The defaults were tuned on seeds below 100."""
-    return range(100, 100 + count)
+def seeds(count, first=200):
+    """No default was tuned on seeds from 200 on."""
+    return range(first, first + count)
 
 
 def percent_wrong(contains, is_inside, d):
@@ -223,7 +223,7 @@ def published_rows():
     for name, (_, entries) in PUBLISHED.items():
         row = {"Model": name}
         for noise, (criterion, paper, spread) in zip(NOISES, entries, strict=True):
-            errors = harness.over(seeds(10), published_run, name, noise, criterion)
+            errors = harness.over(seeds(10, 100), published_run, name, noise, criterion)
             error = math.sqrt(statistics.variance(errors) / len(errors) + spread**2 / 100)
             mark = " (worse)" if statistics.fmean(errors) > paper + 3 * error else ""
             row[noise] = f"`{criterion}` {harness.mean_and_error(errors)} ({paper:.2f}){mark}"

@@ -27,9 +27,6 @@ from botorch_levelset.models.base import SiteGP
 
 ModelT = TypeVar("ModelT", bound=Model)
 
-FEW_SITES = 100
-"""Up to here the evidence often has several peaks, and a climb from every start is cheap."""
-
 
 @dataclass(frozen=True)
 class Effort:
@@ -37,6 +34,7 @@ class Effort:
 
     tolerance: float = 1e-4  # A climb ends once a step gains fewer nats.
     restarts: bool = True  # whether a warm start has to compete with cold ones
+    few_sites: int = 100  # Up to here peaks are many and climbs cheap, so each start gets one.
 
 
 class LogEvidence(MarginalLogLikelihood):
@@ -75,16 +73,16 @@ def fit_model(model: ModelT, *, warm_start: Model | None = None) -> ModelT:
         model: A model of this package, a BoTorch exact or variational GP, or a list of such.
         warm_start: An earlier model of the same kind, whose hyperparameters the search starts from.
     """
-    return fit_with(Effort(), model, warm_start)
-
-
-def fit_with(effort: Effort, model: ModelT, warm_start: Model | None) -> ModelT:
-    """`fit_model`, with that effort for this package's climbs."""
     if warm_start is not None and type(warm_start) is not type(model):
         raise TypeError(
             f"warm_start must be a {type(model).__name__} like the model, but is a "
             f"{type(warm_start).__name__}. Leave it out to fit from scratch."
         )
+    return fit_with(Effort(), model, warm_start)
+
+
+def fit_with(effort: Effort, model: ModelT, warm_start: Model | None) -> ModelT:
+    """`fit_model` with that effort. A start of another kind lends the parameters it shares."""
     if isinstance(model, ModelList):
         for i, member in enumerate(model.models):
             fit_model(member, warm_start=None if warm_start is None else warm_start.models[i])
@@ -133,7 +131,7 @@ def _fit_sites(model: SiteGP, warm_start: Model | None, effort: Effort) -> None:
     given, dtype = _values(model), model.data.X.dtype
     every_start = [given, _with_short_lengthscales(model)]
     if warm_start is not None:
-        every_start = [_values(warm_start), *(every_start if effort.restarts else [])]
+        every_start = [given | _values(warm_start), *(every_start if effort.restarts else [])]
     # Line searches stall on parameters that are rounded to float32.
     model.train().double()
     _load(model, every_start[0])
@@ -143,7 +141,7 @@ def _fit_sites(model: SiteGP, warm_start: Model | None, effort: Effort) -> None:
             if not _free_parameters(model):
                 continue
             starts = every_start if afresh else [_values(model)]
-            if len(starts) > 1 and len(model.data.replicates) > FEW_SITES:
+            if len(starts) > 1 and len(model.data.replicates) > effort.few_sites:
                 starts = [max(starts, key=lambda start: _height(model, start))]
             peaks = [_climb(model, start, effort.tolerance) for start in starts]
             if len(peaks) > 1:  # A climb can follow a mode that a prediction would not find.

@@ -129,6 +129,7 @@ class Planner:
         table = settings.candidates if settings.distribution is None else None
         # A local criterion would multiply by the density of a log scale, and favour its low end.
         is_integrated = takes(self.criterion, "integration_points")
+        is_default_sur = settings.criterion == "auto" and settings.threshold is not None
         criterion = build(
             self.criterion,
             model,
@@ -138,6 +139,8 @@ class Planner:
             if table is not None and len(table) <= MANY_CANDIDATES
             else None,
             distribution=settings.measure if is_integrated else settings.distribution,
+            # A contour has more to it in more dimensions, and a search exploits too few points.
+            num_points=min(128 * max(self.space.dim, 2), 1024) if is_default_sur else None,
             initial_runs=settings.initial_runs,
             replicates=None if replicates == 1 else replicates,
             seed=seed,

@@ -19,11 +19,12 @@ from botorch_levelset.study.candidates import unused
 from botorch_levelset.study.space import Space
 
 RAW_SAMPLES = 128
+"""For a costly criterion, at most this many starts are spread out, and as many near its targets."""
 KEPT = 48
-"""A batch's later points start from this many of the best starts before, and as many new ones."""
+"""A batch's later points start from this many of the peaks and best starts before, and new ones."""
 RESTARTS = 8
-CLIMB = {"maxiter": 50, "maxls": 4, "factr": 1e13}
-"""L-BFGS-B stops once a step gains under 0.2%, and soon gives up at a jump or a kink."""
+CLIMB = {"maxiter": 50, "maxls": 4, "factr": 5e13}
+"""L-BFGS-B stops once a step gains under 1%, and soon gives up at a jump or a kink."""
 
 NEIGHBOURS = 32
 AS_GOOD = 0.02
@@ -100,7 +101,8 @@ class Search:
 
     def _starts(self, criterion: AcquisitionFunction, kept: Tensor | None, seed: int) -> Tensor:
         """Return points of the unit cube to climb from."""
-        space, count = self.space, RAW_SAMPLES if kept is None else KEPT // 2
+        space = self.space
+        count = min(max(32 * space.dim, KEPT), RAW_SAMPLES) if kept is None else KEPT // 2
         targets = (
             criterion.integration_points if isinstance(criterion, IntegratedCriterion) else None
         )
@@ -139,7 +141,8 @@ class Search:
         for warning in caught:
             if warning.category is not OptimizationWarning:
                 warnings.warn(warning.message, stacklevel=2)
-        X = space.relaxed(peaks[:, 0].detach())
+        ends = peaks[:, 0].detach()
+        X, kept = space.relaxed(ends), torch.cat([ends, kept[RESTARTS:]])
         if not space.integer.any() and space.polytope is None:
             return X.to(space.bounds), kept
         # Rounding can spoil a peak, or break a constraint. So try its neighbours, and other points.

@@ -7,10 +7,11 @@ from functools import partial
 from typing import Any
 
 import torch
+from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from botorch_levelset.belief.sites import SiteBelief
-from botorch_levelset.models import HeteroskedasticGP, KrigingGP, ProbitGP, StudentTGP
+from botorch_levelset.models import HeteroskedasticGP, KrigingGP, ProbitGP, StudentTGP, defaults
 from botorch_levelset.models.base import SiteGP
 from botorch_levelset.models.probit import are_labels
 from botorch_levelset.study.choices import Factory
@@ -46,7 +47,10 @@ SKEW = 1.7, 2.0
 """The z-scores of the outliers' count and of their weight from which they are one-sided. They turn
 down about 7% of samples of t3 noise, and nearly all of 60 log-normal or exponential ones."""
 SKEW_SHOWS = 60
-"""With fewer runs those scores often miss skew, so each side must also have had an outlier."""
+"""With fewer runs those scores often miss skew, so each side must also have had an outlier. With
+more, the bar rises like the fourth root of the runs: true skew outgrows it, and chance does not."""
+OUTLIER = 3.0
+"""In standard deviations. A new residual beyond this, and the largest yet, reopens the choice."""
 
 
 @dataclass(frozen=True)
@@ -59,6 +63,17 @@ class Choice:
 
     def __str__(self) -> str:
         return f"{self.kind}: {self.reason}"
+
+
+def kernel_for(kind: str, X: Tensor, threshold: float | None) -> Kernel | None:
+    """Return the kernel for that kind of model, or None for the model's own.
+
+    A level set's runs crowd around the contour, so their variance understates the function's. In
+    strong noise a fit would shrink it further, to a flat surface that never meets the threshold.
+    """
+    if threshold is None or kind in (EXACT, BINARY):
+        return None
+    return defaults.kernel(X, variance=3.0, variance_spread=1.0)
 
 
 def is_binary(Y: Tensor, threshold: float | None) -> bool:
@@ -75,7 +90,7 @@ def choose(
 ) -> tuple[Choice, SiteGP]:
     """Return the kind that suits the runs, with its model.
 
-    ``fit(kind)`` fits one kind to them, and ``fit(kind, model)`` does so from a like model.
+    ``fit(kind)`` fits one kind to them, and ``fit(kind, model)`` starts from what that one found.
     """
     if is_binary(results.Y, threshold):
         return Choice(BINARY, "every output is one of two labels."), fit(BINARY)
@@ -99,13 +114,14 @@ def choose(
     if runs < FEW_RUNS:
         return Choice(CONSTANT, f"{runs} runs are too few to show more."), plain
     if last is not None and last.kind == CONSTANT and not is_due:
-        return last, plain
-
+        size, row = _residuals(plain, results).abs().max(0)
+        if row < last.runs or size < OUTLIER:
+            return last, plain
     return _compare(results, plain, fit)
 
 
 def _compare(results: Results, plain: SiteGP, fit: Callable[..., Any]) -> tuple[Choice, SiteGP]:
-    models = {HEAVY: fit(HEAVY), VARYING: fit(VARYING)}
+    models = {HEAVY: fit(HEAVY, plain), VARYING: fit(VARYING, plain)}
     models[HEAVY_VARYING] = fit(HEAVY_VARYING, models[HEAVY])
     base, choice = _log_evidence(plain), partial(Choice, runs=len(results))
     gains = {kind: _log_evidence(model) - base for kind, model in models.items()}
@@ -141,13 +157,16 @@ def _log_evidence(model: SiteGP) -> float:
     return float(evidence)
 
 
+def _residuals(model: SiteGP, results: Results) -> Tensor:
+    """Return each run's distance from the mean, in standard deviations of the noise."""
+    belief, rows = model.belief(), results.groups
+    points = belief.at(results.sites)
+    return (results.Y[:, 0] - rows.spread(points.mean)) / rows.spread(belief.noise(points)).sqrt()
+
+
 def _skew(model: SiteGP, results: Results) -> str | None:
     """Return the side that the outliers are mostly on, unless they are balanced."""
-    belief = model.belief()
-    points = belief.at(results.sites)
-    rows = results.groups
-    residuals = results.Y[:, 0] - rows.spread(points.mean)
-    residuals = residuals / rows.spread(belief.noise(points)).sqrt()
+    residuals = _residuals(model, results)
     scaled = residuals / residuals.abs().median().clamp_min(1e-300)
     # Under symmetry both are about standard normal. The second is against the variance of t3
     # noise, 5.1 squared medians, and not the sample's own: a few huge outliers would hide in that.
@@ -155,7 +174,7 @@ def _skew(model: SiteGP, results: Results) -> str | None:
     count = votes.sum() / votes.norm().clamp_min(1e-300)
     weight = scaled.sum() / math.sqrt(5.1 * len(scaled))
     lean = max(count / SKEW[0], weight / SKEW[1], key=abs)
-    on_both_sides = scaled.min() < -4 and scaled.max() > 4
-    if abs(lean) < 1 and (on_both_sides or len(scaled) >= SKEW_SHOWS):
+    on_both_sides, plenty = scaled.min() < -4 and scaled.max() > 4, len(scaled) / SKEW_SHOWS
+    if abs(lean) < max(1, plenty**0.25) and (on_both_sides or plenty >= 1):
         return None
     return "high" if lean > 0 else "low"

@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Mapping
 from contextlib import suppress
 from copy import deepcopy
-from dataclasses import asdict, dataclass, fields
+from dataclasses import asdict, dataclass, fields, replace
 from functools import partial
 from typing import Any
 
@@ -26,7 +26,7 @@ from botorch_levelset.study.choices import (
     repeatably,
 )
 from botorch_levelset.study.results import Results
-from botorch_levelset.study.selection import EXACT, KINDS, Choice, choose, is_binary
+from botorch_levelset.study.selection import EXACT, KINDS, Choice, choose, is_binary, kernel_for
 from botorch_levelset.study.settings import Settings
 
 GROWTH = 1.1
@@ -35,6 +35,8 @@ RESTART = 1.5
 """A fit only goes on from the last one, unless the runs have passed a power of this."""
 TOLERANCE = 3e-3
 """In nats. The next runs will move the peak of the evidence by far more."""
+RIVAL = Effort(tolerance=0.02, few_sites=0)
+"""For a model that starts from another: one rough climb, from the best of its starts."""
 
 
 @dataclass(frozen=True)
@@ -115,13 +117,13 @@ class Surrogate:
         # If the model's definition has changed since, the runs suffice to fit it afresh.
         with suppress(AttributeError, KeyError, RuntimeError, TypeError):
             size, choice = snapshot["size"], Choice(*(snapshot[key.name] for key in fields(Choice)))
-            model = self._build(self.factory or KINDS[choice.kind], results[:size])
+            model = self._unfitted(choice.kind, results[:size])
             model.load_state_dict(snapshot["values"])
             self._anchor = self._latest = Fit(model.eval(), size, choice)
 
     def rebuilt(self, fit: Fit, results: Results) -> Model:
         """Return a model of these runs with the hyperparameters and transforms of that fit."""
-        model = self._build(self.factory or KINDS[fit.choice.kind], results)
+        model = self._unfitted(fit.choice.kind, results)
         model.load_state_dict(fit.model.state_dict())
         return model.eval()
 
@@ -139,8 +141,14 @@ class Surrogate:
         grad = 0 * X if self._settings.gradients else None
         return self._build(factory, Results(X, torch.ones_like(X[:, :1]), grad))
 
-    def _build(self, factory: Factory, results: Results) -> Model:
-        offers = {
+    def _unfitted(self, kind: str, results: Results) -> Model:
+        if self.factory is not None:
+            return self._build(self.factory, results)
+        kernel = kernel_for(kind, results.X, self._settings.threshold)
+        return self._build(KINDS[kind], results, covar_module=kernel)
+
+    def _build(self, factory: Factory, results: Results, **offers: Any) -> Model:
+        offers |= {
             "input_transform": self._settings.space.input_transform(),
             "seed": self._settings.seed,
             "train_grad": results.grad,
@@ -163,11 +171,7 @@ class Surrogate:
         return Fit(model, len(results), choice)
 
     def _fitted(self, results: Results, kind: str, start: Model | None = None) -> Model:
-        model, Y, anchor = (
-            self._build(self.factory or KINDS[kind], results),
-            results.Y,
-            self._anchor,
-        )
+        model, Y, anchor = self._unfitted(kind, results), results.Y, self._anchor
         is_cut = isinstance(model, ProbitGP) and model.threshold
         if is_cut and len(Y.unique()) <= min(3, len(Y) / 3):
             warnings.warn(
@@ -177,12 +181,15 @@ class Surrogate:
                 InputDataWarning,
                 stacklevel=2,
             )
-        restarts = False
-        if start is None and anchor is not None and type(anchor.model) is type(model):
+        effort = Effort(TOLERANCE) if start is None else RIVAL
+        if anchor is not None and (
+            kind == anchor.choice.kind or (start is None and type(anchor.model) is type(model))
+        ):
             before, now = (int(math.log(size, RESTART)) for size in (anchor.size, len(results)))
-            start, restarts = anchor.model, before != now or kind != anchor.choice.kind
+            restarts = start is not None or before != now or kind != anchor.choice.kind
+            start, effort = anchor.model, replace(effort, restarts=restarts)
         try:
-            return fit_with(Effort(TOLERANCE, restarts), model, start)
+            return fit_with(effort, model, start)
         except ModelFittingError:  # The new runs rule the old hyperparameters out.
             if start is None:
                 raise

@@ -61,3 +61,22 @@ def test_heavy_tails_are_dropped_as_soon_as_the_outliers_lean():
     assert "heavy-tailed" in str(study)
     study.tell(X[::8], MEAN[::8] + 2)
     assert "mostly high" in str(study.model_choice)
+
+
+def test_a_new_outlier_reopens_the_choice_before_it_is_due():
+    study = Study(box(1), 0.5, criterion="tMSE", seed=0)
+    study.tell(X, MEAN + 0.2 * Z)
+    study.ask()
+    study.tell(X[:2], MEAN[:2] + 0.1)
+    assert (study.model_choice.kind, study.model_choice.runs) == ("constant noise", 120)
+    study.tell(X[[30, 70]], MEAN[[30, 70]] + torch.tensor([[3], [-3]]))
+    assert study.model_choice.kind == "heavy-tailed noise"
+
+
+def test_a_level_set_in_strong_noise_does_not_take_the_surface_for_flat():
+    doubt = {}
+    for threshold in (0.0, None):
+        study = Study(box(1), threshold, seed=0)
+        study.tell(X, 0.5 * (X - 0.5) + Z)
+        doubt[threshold] = study.model.posterior(X[[0, -1]]).variance.min()
+    assert doubt[0.0] > 1.2 * doubt[None]

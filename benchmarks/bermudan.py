@@ -6,6 +6,7 @@ python benchmarks/bermudan.py
 import math
 import warnings
 from functools import cache, partial
+from itertools import product
 
 import harness
 
@@ -13,17 +14,24 @@ import torch
 
 from botorch_levelset import Study
 from botorch_levelset.acquisition import SUR
+from botorch_levelset.models import KrigingGP
 from botorch_levelset.test_functions import BasketPut, MaxCall
 
-CASES = {  # the option, replicates, points, of them in the start, batch size, and the paper's best
-    "2-D put": (BasketPut, 15, 80, 10, 5, 1.454),
-    "3-D max-call": (MaxCall, 20, 200, 30, 10, 11.178),
+CASES = {  # the option, replicates, points, of them in the start, and the paper's best
+    "2-D put": (BasketPut, 15, 80, 10, 1.454),
+    "3-D max-call": (MaxCall, 20, 200, 30, 11.178),
 }
+BATCH = 10
 
 
-def learned_policy(name, seed):
-    kind, replicates, points, start, batch_size, _ = CASES[name]
+def payoff_basis(option, X):
+    return torch.stack([torch.ones_like(X[..., 0]), option.intrinsic(X) / option.start], -1)
+
+
+def learned_policy(name, trend, seed):
+    kind, replicates, points, start, _ = CASES[name]
     option, policy = kind(seed), {}
+    basis = partial(payoff_basis, option) if trend == "payoff" else trend
     for date in reversed(range(1, option.dates)):
         likely = option.in_the_money(date, 512)
         if kind is BasketPut:
@@ -34,14 +42,15 @@ def learned_policy(name, seed):
             option.bounds,
             threshold=0,
             above=False,
+            model=partial(KrigingGP, trend=basis),
             criterion=partial(SUR, integration_points=likely),
             replicates=replicates,
             initial_runs=start,
             seed=seed + date,
             **domain,
         )
-        for _ in range(points // batch_size):
-            X = study.ask_points(batch_size)
+        for _ in range(points // BATCH):
+            X = study.ask_points(BATCH)
             study.tell(X, option.timing_value(date, X, policy))
         policy[date] = study.level_set().contains
     return policy
@@ -74,19 +83,21 @@ def grid_policy(kind):
     return policy, holding[(size // 2,) * option.dim].item()
 
 
-def prices(name, seed):
+def prices(name, trend, seed):
     """Of the learned policy and of the best one, on the same fresh paths."""
     kind = CASES[name][0]
-    policies = learned_policy(name, seed), grid_policy(kind)[0]
+    policies = learned_policy(name, trend, seed), grid_policy(kind)[0]
     return [kind(seed + 1000).payoffs(policy).mean().item() for policy in policies]
 
 
 def rows():
-    for name, (kind, replicates, points, *_, paper) in CASES.items():
-        runs = harness.over(range(100, 105), prices, name)
+    for name, trend in product(CASES, ("payoff", "constant")):
+        kind, replicates, points, _, paper = CASES[name]
+        runs = harness.over(range(200, 205), prices, name, trend)
         yield {
             "Option": name,
             "Replicates, points": f"{replicates}, {points}",
+            "Trend": trend,
             "Price": harness.mean_and_error([ours for ours, _ in runs], ".3f"),
             "Paper's best": paper,
             "Exact": f"{grid_policy(kind)[1]:.3f}",

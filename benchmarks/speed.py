@@ -1,6 +1,6 @@
 """Proposal time, fitting time and memory, beside BoTorch's own classes and hetGPy.
 
-    python benchmarks/speed.py [proposals] [contours] [fits] [replicates] [memory]
+    python benchmarks/speed.py [proposals] [contours] [fits] [replicates] [memory] [studies]
 
 qNegIntegratedPosteriorVariance, in the first table, needs some minutes and 15 GB.
 """
@@ -14,6 +14,7 @@ from functools import partial
 import harness
 
 import hetgpy
+import level_sets
 import numpy as np
 import torch
 from botorch.acquisition import qNegIntegratedPosteriorVariance
@@ -143,6 +144,18 @@ def replicates_row(kind):
     }
 
 
+def study_row(name):
+    """A whole study in the problem's budget, one run at a time."""
+    runs = {m: partial(level_sets.other_run, name, m) for m in ("Default study", "hetGPy, cSUR")}
+    ours, theirs = harness.race(runs, 3)[0].values()
+    return {
+        "Problem": name,
+        "Runs": level_sets.OTHERS[name][-1],
+        "Default study": f"{ours:.1f} s",
+        "Faster than hetGPy": f"{theirs / ours:.1f} x",
+    }
+
+
 def added_megabytes(kind):
     """The rise of the process's peak memory, the criterion's construction included."""
     model, box = fit_model(KrigingGP(*data(2, 500))), unit_box(2)
@@ -166,5 +179,6 @@ if __name__ == "__main__":
         contours=lambda: (contour_row(*size) for size in SIZES),
         fits=lambda: (fit_row(*size) for size in SIZES),
         replicates=lambda: map(replicates_row, (KrigingGP, StudentTGP)),
+        studies=lambda: map(study_row, ("Wiggly contour", "Piston")),
         proposals=lambda: (row for size in SIZES for row in proposal_rows(*size)),
     )

@@ -100,3 +100,14 @@ def seeded(seed: int, device: torch.device) -> Iterator[None]:
         if device.type == "cuda":
             torch.cuda.default_generators[device.index].manual_seed(seed)
         yield
+
+
+def bisected(
+    rising: Callable[[Tensor], Tensor], level: Tensor | float, low: Tensor, high: Tensor
+) -> Tensor:
+    """Return where each entry of a rising function meets the level, between those ends."""
+    for _ in range(50):
+        middle = (low + high) / 2
+        is_below = rising(middle) < level
+        low, high = middle.where(is_below, low), high.where(is_below, middle)
+    return low

@@ -10,9 +10,11 @@ import os
 from functools import partial
 
 import matplotlib.pyplot as plt
+import torch
 
 from botorch_levelset import Study, plots
 from botorch_levelset.acquisition import SUR
+from botorch_levelset.models import KrigingGP
 from botorch_levelset.test_functions import BasketPut
 
 option, batches, paths = BasketPut(seed=0), 8, 160_000
@@ -24,9 +26,14 @@ if os.environ.get("SMOKE_TEST"):
 #
 # The gain from holding on depends on what we do later, so start at the end. Each date has a study,
 # which runs only where exercising pays, repeats each point 15 times, and weighs its doubt by where
-# the log-normal prices are likely to be.
+# the log-normal prices are likely to be. The gain falls as the payoff rises, so that is the trend.
+
 
 # %%
+def basis(X):
+    return torch.stack([torch.ones_like(X[..., 0]), option.intrinsic(X)], -1)
+
+
 policy, studies = {}, {}
 for date in reversed(range(1, option.dates)):
     studies[date] = study = Study(
@@ -34,6 +41,7 @@ for date in reversed(range(1, option.dates)):
         threshold=0,
         above=False,
         constraints=[({"first asset": 1, "second asset": 1}, "<=", 80)],
+        model=partial(KrigingGP, trend=basis),
         criterion=partial(SUR, integration_points=option.in_the_money(date, 512)),
         replicates=15,
         initial_runs=10,
@@ -56,5 +64,5 @@ print(f"{payoffs.mean():.3f} ± {payoffs.std() / paths**0.5:.3f}; the exact pric
 date = option.dates * 3 // 5
 figure, (left, right) = plt.subplots(1, 2, figsize=(11, 5), layout="constrained")
 plots.level_set(studies[date], ax=left).set_title(f"Where to exercise on date {date}")
-plots.noise(studies[date], ax=right)
+plots.surface(studies[date], ax=right)
 figure.savefig("bermudan.png", dpi=110)

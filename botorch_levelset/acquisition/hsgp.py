@@ -14,7 +14,8 @@ from botorch_levelset.acquisition.base import LogCriterion
 from botorch_levelset.acquisition.closed_form import average_fall
 from botorch_levelset.acquisition.expansion import Expansion
 from botorch_levelset.acquisition.look_ahead import Replication, Runs
-from botorch_levelset.acquisition.sine_gram import Resolution, SineGram
+from botorch_levelset.acquisition.resolution import Resolution
+from botorch_levelset.acquisition.sine_gram import SineGram
 from botorch_levelset.integration import Box
 from botorch_levelset.kernels.spectral import density_of
 

@@ -23,7 +23,7 @@ from botorch_levelset.models import KrigingGP, LogEvidence
 from botorch_levelset.models.base import SiteGP
 from botorch_levelset.models.fitting import fit_model
 from botorch_levelset.models.laplace import LinkedGP
-from botorch_levelset.study.choices import CRITERIA, MODELS, Factory, name_of, takes
+from botorch_levelset.study.choices import CRITERIA, MODELS, Factory, name_of, needs, takes
 
 REGISTERED: dict[str, type] = {}
 
@@ -112,8 +112,7 @@ def _criterion_inputs(
             "botorch_levelset.ax.generation_strategy(metric=...)."
         )
     inputs = {key: value for key, value in options.items() if key not in _FOR_OPTIMISATION}
-    threshold = inspect.signature(kind).parameters.get("threshold")
-    if threshold is not None and threshold.default is threshold.empty and "threshold" not in inputs:
+    if needs(kind, "threshold") and "threshold" not in inputs:
         raise UserInputError(f'{name} needs botorch_acqf_options={{"threshold": ...}}.')
     datasets = list(training_data.values()) if isinstance(training_data, dict) else [training_data]
     if inputs.get("threshold") is not None and all(map(_is_standardised, datasets)):

@@ -13,7 +13,6 @@ from ax.core.search_space import SearchSpace
 from ax.exceptions.core import UnsupportedError
 from torch import Tensor
 
-from botorch_levelset._tensors import sobol
 from botorch_levelset.study.space import Range, Space
 
 
@@ -59,14 +58,16 @@ class ChoiceSpace(Space):
         return replace(space, levels=columns, groups=groups, labels=labels)
 
     @cached_property
-    def _whole(self) -> Tensor:
-        return self.bounds.new_tensor([each.integer for each in self.ranges]).bool()
-
-    @cached_property
     def integer(self) -> Tensor:
-        """The columns that a search relaxes, and rounds afterwards."""
         ordered = self.bounds.new_tensor([column in self.levels for column in range(self.dim)])
-        return self._whole | ordered.bool()
+        return self.whole | ordered.bool()
+
+    @property
+    def categories(self) -> list[int]:
+        return [column for group in self.groups for column in group]
+
+    def labels_of(self, column: int) -> list[Any]:
+        return self.labels.get(column, [])
 
     @property
     def is_discrete(self) -> bool:
@@ -94,27 +95,24 @@ class ChoiceSpace(Space):
         return self._held(self._one_hot(super().relaxed(U)))
 
     def rounded(self, X: Tensor) -> Tensor:
-        X = self._one_hot(X.where(~self._whole, X.round())).to(self.bounds)
+        X = super().rounded(self._one_hot(X))
         for column, values in self.levels.items():
             X[..., column] = values[(X[..., column, None] - values).abs().argmin(-1)]
         return self._held(X)
 
     def placed(self, U: Tensor) -> Tensor:
-        X = self.from_unit(U, self._whole / 2)
+        X = self.from_unit(U, self.whole / 2)
         for column, values in self.levels.items():
             X[..., column] = values[
                 (len(values) * U[..., column]).long().clamp_max(len(values) - 1)
             ]
         return self.rounded(X)
 
-    def points(self, count: int, seed: int) -> Tensor:
-        U = sobol(min(math.ceil(count / self.share), 2**21), self.bounds, seed)
-        X = replace(self, pinned={}).placed(U)
-        return X[self.allows(X)]
+    def _drawn(self, U: Tensor) -> Tensor:
+        return replace(self, pinned={}).placed(U)
 
     def lattice(self, most: int) -> Tensor | None:
-        grouped = [column for group in self.groups for column in group]
-        single = [column for column in range(self.dim) if column not in grouped]
+        single = [column for column in range(self.dim) if column not in self.categories]
         if self.pinned or not self.integer[single].all():
             return None
         values = [

@@ -8,6 +8,7 @@ from scipy.special import stdtrit
 from torch import Tensor
 from torch.distributions import Normal
 
+from botorch_levelset._tensors import bisected
 from botorch_levelset.belief.law import student_t_stretch
 from botorch_levelset.inference.linalg import noisy_cholesky
 
@@ -109,9 +110,8 @@ class MixturePosterior(_OneMoreDraw):
         if value.numel() > 1:
             return torch.stack([self.quantile(each) for each in value])
         components = self._components()
-        low, high = components.icdf(value).aminmax(dim=-2)
-        for _ in range(50):
-            middle = (low + high) / 2
-            below = self.weights @ components.cdf(middle.unsqueeze(-2)) < value
-            low, high = middle.where(below, low), high.where(below, middle)
-        return low.unsqueeze(-1)
+
+        def cdf(f: Tensor) -> Tensor:
+            return self.weights @ components.cdf(f.unsqueeze(-2))
+
+        return bisected(cdf, value, *components.icdf(value).aminmax(dim=-2)).unsqueeze(-1)

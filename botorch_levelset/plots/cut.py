@@ -25,7 +25,7 @@ class Cut:
 
     @classmethod
     def of(cls, space: Space, inputs: Inputs, at: Mapping[str, Any] | None, size: int) -> Self:
-        categories = [column for group in getattr(space, "groups", ()) for column in group]
+        categories = space.categories
         free = [column for column in range(space.dim) if column not in categories]
         centre = space.rounded(space.from_unit(torch.full_like(space.bounds[0], 0.5)))
         for name, value in (at or {}).items():
@@ -34,7 +34,7 @@ class Cut:
                 centre[categories] = space.rounded(centre)[categories]
             else:
                 column = column_of(space, name)
-                labels, limits = labels_of(space, column), space.ranges[column]
+                labels, limits = space.labels_of(column), space.ranges[column]
                 value = labels.index(value) if value in labels else value
                 centre[column] = value = as_number(f"at[{name!r}]", value)
                 if not limits.lower <= value <= limits.upper:
@@ -85,7 +85,7 @@ class Cut:
     @property
     def caption(self) -> str:
         """Say where the other inputs are held."""
-        categories = {column for group in getattr(self.space, "groups", ()) for column in group}
+        categories = self.space.categories
         held = enumerate(zip(self.space.names, self.centre.tolist(), strict=True))
         return ", ".join(
             name.replace("=", " = ", 1)
@@ -96,13 +96,8 @@ class Cut:
         )
 
     def _shown(self, column: int, value: float) -> str:
-        labels = labels_of(self.space, column)
+        labels = self.space.labels_of(column)
         return str(labels[round(value)]) if labels else f"{value:.3g}"
-
-
-def labels_of(space: Space, column: int) -> list[Any]:
-    """Return the values that an ordered choice's 0, 1, ... stand for, if they are not numbers."""
-    return getattr(space, "labels", {}).get(column, [])
 
 
 def column_of(space: Space, name: str | int) -> int:

@@ -4,17 +4,17 @@ import textwrap
 from typing import Any
 
 import matplotlib.pyplot as plt
-import torch
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.ticker import LogLocator
 from matplotlib.transforms import ScaledTranslation
 from torch import Tensor
 
+from botorch_levelset._tensors import bisected
 from botorch_levelset.belief import belief_of
 from botorch_levelset.inference.replicates import Replicates
 from botorch_levelset.models.outputs import output_moments
-from botorch_levelset.plots.cut import Cut, labels_of
+from botorch_levelset.plots.cut import Cut
 from botorch_levelset.plots.scene import Scene
 
 # After Okabe and Ito's palette, whose hues stay apart under the common kinds of colour blindness.
@@ -46,7 +46,7 @@ def frame(ax: Axes, cut: Cut, vertical: str) -> None:
             }
         )
         axis = getattr(ax, f"{letter}axis")
-        if labels := labels_of(cut.space, column):
+        if labels := cut.space.labels_of(column):
             axis.set_ticks(range(len(labels)), map(plain, labels))
         elif cut.space.ranges[column].log and 5 < ticks[-1] / ticks[0] < 1e3:
             axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
@@ -78,41 +78,51 @@ def runs(ax: Axes, scene: Scene, cut: Cut, *, outputs: bool = True) -> None:
 
     On a line they stand at their outputs, or along the bottom if the axis shows something else.
     """
-    X, Y, answer = scene.X, scene.Y, scene.answer
-    groups = {"runs": (X, Y, "o", "white"), "failed runs": (scene.failed, None, "X", ACCENT)}
-    if not cut.is_line and Y is not None and answer is not None:
-        rows = Replicates.find(X)  # Replicates would hide one another, so they share their average.
-        X, Y = X[rows.first_row], rows.sum(Y.double()) / rows.counts
-        high = (0.5 if scene.is_binary else answer.threshold) <= Y
+    size = 24 if len(scene.X.unique(dim=0)) < 300 else 10
+    if cut.is_line and outputs and scene.Y is not None:
+        _mark(ax, cut, scene.X, "runs", ("o", "white", size), heights=scene.Y)
+    elif cut.is_line or scene.Y is None or scene.answer is None:
+        _mark(ax, cut, scene.X, "runs", ("d" if cut.is_line else "o", "white", size))
+    else:
+        rows = Replicates.find(scene.X)  # They would hide one another, so they share their average.
+        X, Y = scene.X[rows.first_row], rows.sum(scene.Y.double()) / rows.counts
+        high = (0.5 if scene.is_binary else scene.answer.threshold) <= Y
         names = ("successes", "failures") if scene.is_binary else ("runs above", "runs below")
-        groups = {
-            names[0]: (X[high], None, "^", "black"),
-            names[1]: (X[~high], None, "v", "white"),
-            "failed runs": groups["failed runs"],
-        }
-    for label, (points, values, marker, colour) in groups.items():
-        inside = (cut.space.to_unit(points.double()) - 0.5).abs()[:, list(cut.columns)].le(0.501)
-        if not (shown := inside.all(-1)).any():
-            continue
-        points, on_floor = points[shown], cut.is_line and (values is None or not outputs)
-        heights = points[:, cut.columns[-1]] if values is None or not cut.is_line else values[shown]
-        if on_floor and marker == "o":
-            marker = "d"
-        marks = ax.scatter(
-            points[:, cut.columns[0]].tolist(),
-            [0.0] * len(points) if on_floor else heights.tolist(),
-            s=(24 if len(X) < 300 else 10) * (1.5 if colour == "black" else 1),
-            marker=marker,
-            facecolors=colour,
-            edgecolors="white" if colour == "black" else "black",
-            linewidths=0.7,
-            transform=ax.get_xaxis_transform() if on_floor else ax.transData,
-            clip_on=False,
-            zorder=4,
-        )
-        marks.set_alpha(cut.nearness(points).clamp_min(0.2).tolist())
-        key = Line2D([], [], color="black", marker=marker, mfc=colour, mew=0.7, ls="", label=label)
-        ax.add_line(key)
+        _mark(ax, cut, X[high], names[0], ("^", "black", 1.5 * size))
+        _mark(ax, cut, X[~high], names[1], ("v", "white", size))
+    _mark(ax, cut, scene.failed, "failed runs", ("X", ACCENT, size))
+
+
+def _mark(
+    ax: Axes,
+    cut: Cut,
+    X: Tensor,
+    label: str,
+    style: tuple[str, str, float],
+    heights: Tensor | None = None,
+) -> None:
+    """Draw those points that are in view. On a line, they stand on the floor if not at heights."""
+    offsets = (cut.space.to_unit(X.double()) - 0.5).abs()[:, list(cut.columns)]
+    if not (shown := offsets.le(0.501).all(-1)).any():
+        return
+    (marker, colour, size), on_floor = style, cut.is_line and heights is None
+    if heights is None:
+        heights = X[:, cut.columns[-1]] * (not on_floor)
+    marks = ax.scatter(
+        X[shown, cut.columns[0]].tolist(),
+        heights[shown].tolist(),
+        s=size,
+        marker=marker,
+        facecolors=colour,
+        edgecolors="white" if colour == "black" else "black",
+        linewidths=0.7,
+        transform=ax.get_xaxis_transform() if on_floor else ax.transData,
+        clip_on=False,
+        zorder=4,
+    )
+    marks.set_alpha(cut.nearness(X[shown]).clamp_min(0.2).tolist())
+    key = Line2D([], [], color="black", marker=marker, mfc=colour, mew=0.7, ls="", label=label)
+    ax.add_line(key)
 
 
 def curve(ax: Axes, scene: Scene, cut: Cut, confidence: float, *, median: bool = False) -> None:
@@ -136,12 +146,12 @@ def _quantile(scene: Scene, X: Tensor, level: float) -> Tensor:
     """Bisect, as the posterior may be a Student-t or a mixture."""
     belief = belief_of(scene.model) if scene.answer is None else scene.answer._set.belief
     mean, std = belief.marginals(X)
+
+    def cdf(f: Tensor) -> Tensor:
+        return belief.law.cdf((f[:, None] - mean) / std) @ belief.weights
+
     lower, upper = (mean - 100 * std).amin(-1), (mean + 100 * std).amax(-1)
-    for _ in range(30):
-        middle = (lower + upper) / 2
-        is_low = belief.law.log_cdf((middle[:, None] - mean) / std).exp() @ belief.weights < level
-        lower, upper = torch.where(is_low, middle, lower), torch.where(is_low, upper, middle)
-    return scene.mean_output(middle)
+    return scene.mean_output(bisected(cdf, level, lower, upper))
 
 
 def infeasible(ax: Axes, cut: Cut) -> None:

@@ -9,7 +9,6 @@ from matplotlib.axes import Axes
 from torch import Tensor
 
 from botorch_levelset._checks import as_probability
-from botorch_levelset.belief import belief_of
 from botorch_levelset.models.outputs import output_moments
 from botorch_levelset.plots import drawing
 from botorch_levelset.plots.cut import Cut, Inputs
@@ -77,9 +76,7 @@ def criterion(
     """
     if isinstance(source, Study):
         scene, planner = Scene.of(source, bounds), source._campaign.planner()
-        rule = planner.settings.replicates
-        replicates = rule if isinstance(rule, int) else rule.rule_for(belief_of(scene.model))
-        acqf = planner.criterion_for(scene.model, replicates, seed=0)
+        acqf = planner.criterion_for(scene.model, seed=0)
         if len(pending := planner.points_of(source.pending)):
             acqf.set_X_pending(pending)
     elif isinstance(source, AcquisitionFunction):

@@ -1,5 +1,6 @@
 """A finite table of the points that may be run."""
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -15,6 +16,9 @@ SAME = 1e-6
 
 LATTICE = 4096
 """A space of integers with at most this many points is searched as a table."""
+
+Score = Callable[[Tensor], Tensor]
+"""Maps ``n x d`` points to ``n`` values."""
 
 
 class CandidatesExhaustedError(RuntimeError):
@@ -46,12 +50,44 @@ def checked_candidates(space: Space, table: Any) -> Tensor | None:
     return X[Replicates.find(X).first_row]
 
 
-def unused(space: Space, X: Tensor, taken: Tensor) -> Tensor:
-    """Return the rows of ``X`` that are not among those ``taken``."""
+class Table:
+    """Points among which the best is sought, perhaps several times.
+
+    If the score only ``shrinks`` between searches, a point's last one is a ceiling. Then only those
+    with a ceiling above the best so far need scoring again (Minoux's lazy greedy rule).
+    """
+
+    def __init__(self, X: Tensor, shrinks: bool = False) -> None:
+        self.X, self._shrinks = X, shrinks
+        self._ceilings = torch.full_like(X[:, 0], torch.inf, dtype=torch.float64)
+
+    def keep(self, rows: Tensor) -> None:
+        self.X, self._ceilings = self.X[rows], self._ceilings[rows]
+
+    @torch.no_grad()
+    def highest(self, score: Score) -> tuple[Tensor, Tensor]:
+        """Return the best point, as a row, and its score."""
+        heights = torch.full_like(self._ceilings, -torch.inf)
+        order = self._ceilings.argsort(descending=True, stable=True)
+        for rows in order.split(64 if self._shrinks else 512):
+            if self._ceilings[rows[0]] < heights.max():
+                break
+            heights[rows] = score(self.X[rows]).double()
+            if self._shrinks:
+                self._ceilings[rows] = heights[rows]
+        height, row = heights.max(0)
+        return self.X[row, None], height
+
+
+def is_unused(space: Space, X: Tensor, taken: Tensor) -> Tensor:
+    """Return whether each row of ``X`` is not among those ``taken``."""
     if not len(taken) or not len(X):
-        return X
-    room = in_chunks(lambda rows: space.distances(rows, taken).amin(-1), X, len(taken))
-    return X[room > SAME]
+        return torch.ones_like(X[:, 0], dtype=torch.bool)
+    return in_chunks(lambda rows: space.distances(rows, taken).amin(-1), X, len(taken)) > SAME
+
+
+def unused(space: Space, X: Tensor, taken: Tensor) -> Tensor:
+    return X[is_unused(space, X, taken)]
 
 
 def nearest(space: Space, X: Tensor, wanted: Tensor) -> Tensor:

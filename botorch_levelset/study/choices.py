@@ -42,8 +42,13 @@ def _factory(kind: str, choice: str | Factory, known: Mapping[str, Factory]) -> 
     return choice
 
 
+def bare(factory: Any) -> Any:
+    """Return the class or function, without any options that are bound to it."""
+    return getattr(factory, "func", factory)
+
+
 def name_of(factory: Factory) -> str:
-    factory = getattr(factory, "func", factory)
+    factory = bare(factory)
     return getattr(factory, "__name__", type(factory).__name__)
 
 
@@ -52,12 +57,17 @@ def repeatably(factory: Factory, seed: int, device: torch.device) -> AbstractCon
 
     This package's does not need that, and a simulator in another thread would feel it.
     """
-    module = getattr(getattr(factory, "func", factory), "__module__", "")
+    module = getattr(bare(factory), "__module__", "")
     return nullcontext() if module.startswith("botorch_levelset.") else seeded(seed, device)
 
 
 def takes(factory: Factory, name: str) -> bool:
     return name in inspect.signature(factory).parameters
+
+
+def needs(factory: Factory, name: str) -> bool:
+    wanted = inspect.signature(factory).parameters.get(name)
+    return wanted is not None and wanted.default is wanted.empty
 
 
 def model_factory(choice: str | Factory, replicates: int | ASK, gradients: bool) -> Factory | None:
@@ -72,7 +82,7 @@ def model_factory(choice: str | Factory, replicates: int | ASK, gradients: bool)
             "With gradients=True the model must take train_grad, which "
             f'{name_of(factory)} does not. Use model="StochasticKrigingGP".'
         )
-    if replicates == 1 and getattr(factory, "func", factory) is models.StochasticKrigingGP:
+    if replicates == 1 and bare(factory) is models.StochasticKrigingGP:
         raise ValueError(
             "Stochastic kriging, with or without gradients, measures the noise from replicates. "
             'Pass replicates=2 or more. Without gradients, model="HeteroskedasticGP" needs none.'
@@ -91,11 +101,10 @@ def criterion_factory(
     choice: str | Factory, threshold: float | None, model: Factory | None
 ) -> Factory:
     if choice == "auto":
-        has_particles = getattr(model, "func", model) is models.FullyBayesianGP
+        has_particles = bare(model) is models.FullyBayesianGP
         choice = "SUR" if threshold is not None else "EEIMSPE" if has_particles else "IMSE"
     factory = _factory("criterion", choice, CRITERIA)
-    wanted = inspect.signature(factory).parameters.get("threshold")
-    if threshold is None and wanted is not None and wanted.default is wanted.empty:
+    if threshold is None and needs(factory, "threshold"):
         raise ValueError(
             f"The criterion {name_of(factory)} looks for a level set, but there is "
             'no threshold. Give one, or use criterion="IMSE".'

@@ -13,14 +13,14 @@ from torch import Tensor
 
 from botorch_levelset._tensors import sobol_to_the_faces
 from botorch_levelset.acquisition import ESLOO, HSGPIMSE, GammaStabilized
-from botorch_levelset.acquisition.look_ahead import Replication
 from botorch_levelset.belief import belief_of
 from botorch_levelset.inference.replicates import Replicates
 from botorch_levelset.models import ProbitGP
 from botorch_levelset.study.candidates import CandidatesExhaustedError, nearest, unused
-from botorch_levelset.study.choices import build, criterion_factory, repeatably, takes
+from botorch_levelset.study.choices import bare, build, criterion_factory, repeatably, takes
 from botorch_levelset.study.designs import latin_hypercube, maximin_latin_hypercube
 from botorch_levelset.study.failures import failure_penalty
+from botorch_levelset.study.replication import Rule
 from botorch_levelset.study.results import Results
 from botorch_levelset.study.search import Search
 from botorch_levelset.study.settings import Settings
@@ -49,14 +49,14 @@ class Planner:
         X = self.start.repeat(min(self.settings.first_replicates, 4), 1)
         with warnings.catch_warnings(action="ignore"):
             model = self.surrogate.rehearse(X)
-        kind = getattr(self.criterion, "func", self.criterion)
+        kind = bare(self.criterion)
         if kind not in (HSGPIMSE, ESLOO):  # The others work with every model and distribution.
             return
         if self.settings.distribution is not None:
             message = f"{kind.__name__} ignores the distribution. IMSE would heed it."
             warnings.warn(message, stacklevel=3)
         if model is not None and len(self.start) > 1:
-            self.criterion_for(model, 1, seed=0)
+            self.criterion_for(model, seed=0)
 
     @cached_property
     def start(self) -> Tensor:
@@ -91,7 +91,7 @@ class Planner:
         self, model: Model | None, q: int, results: Results, pending: Tensor, failed: Tensor
     ) -> Tensor:
         """Do that with this model of the results. Without one, fill the gaps in the design."""
-        settings, rule = self.settings, self.settings.replicates
+        settings = self.settings
         seed = self._seed_for(len(results) + len(pending) + len(failed))
         # A failed point will teach nothing either, so it counts as pending for good.
         pending = torch.cat([failed.unique(dim=0), self.points_of(pending)])
@@ -111,21 +111,23 @@ class Planner:
             if self._sees_no_contour(model, results):
                 turn = (len(results) // settings.first_replicates + len(pending)) % 2
                 X = search.gaps((q + turn) // 2, pending)  # every other point
-            replicates = rule if isinstance(rule, int) else rule.rule_for(belief_of(model))
             with repeatably(self.criterion, seed, X.device):
-                criterion = self.criterion_for(model, replicates, seed)
+                criterion = self.criterion_for(model, seed)
                 X = torch.cat([X, search.best(criterion, q - len(X), torch.cat([pending, X]))])
+            replicates = self._replicates_for(model)
             if not isinstance(replicates, int) and len(X):
                 counts = replicates.counts(belief_of(model), X)
         if not len(X):
             raise CandidatesExhaustedError
         return X.repeat_interleave(counts, 0)
 
-    def criterion_for(
-        self, model: Model, replicates: Replication, seed: int
-    ) -> AcquisitionFunction:
+    def _replicates_for(self, model: Model) -> int | Rule:
+        rule = self.settings.replicates
+        return rule if isinstance(rule, int) else rule.rule_for(belief_of(model))
+
+    def criterion_for(self, model: Model, seed: int) -> AcquisitionFunction:
         """Build the study's criterion."""
-        settings = self.settings
+        settings, replicates = self.settings, self._replicates_for(model)
         table = settings.candidates if settings.distribution is None else None
         # A local criterion would multiply by the density of a log scale, and favour its low end.
         is_integrated = takes(self.criterion, "integration_points")

@@ -2,7 +2,6 @@
 
 import math
 import warnings
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
@@ -15,7 +14,7 @@ from botorch_levelset._tensors import sobol
 from botorch_levelset.acquisition import GammaStabilized
 from botorch_levelset.acquisition.base import Criterion
 from botorch_levelset.acquisition.integrated import IntegratedCriterion
-from botorch_levelset.study.candidates import unused
+from botorch_levelset.study.candidates import Score, Table, is_unused, unused
 from botorch_levelset.study.space import Space
 
 RAW_SAMPLES = 128
@@ -29,9 +28,6 @@ CLIMB = {"maxiter": 50, "maxls": 4, "factr": 5e13}
 NEIGHBOURS = 32
 AS_GOOD = 0.02
 """A repeat is preferred if it is worth this share less than the best new point, or better."""
-
-Score = Callable[[Tensor], Tensor]
-"""Maps ``n x d`` points to ``n`` values."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -71,24 +67,27 @@ class Search:
             heights = criterion(X.unsqueeze(-2).to(dtype))
             return heights if self.penalty is None else heights + self.penalty(X)
 
+        # What a run teaches about other points shrinks as more are pending, with rare exceptions.
+        shrinks = isinstance(criterion, IntegratedCriterion)
+        table = None if self.candidates is None else Table(self.candidates, shrinks)
         starts = None
         for step in range(q):
             if len(pending):
                 criterion.set_X_pending(pending)
-            taken, pool = torch.cat([self.sites, pending]), self.candidates
-            if pool is None:
+            if table is None:
                 seed = self.seed + 99 + step
-                pool, starts = self._peaks(score, self._starts(criterion, starts, seed), seed)
-            if not self.repeats and (self.candidates is not None or self.space.integer.all()):
-                pool = unused(self.space, pool, taken)
-            if not len(pool):
+                peaks, starts = self._peaks(score, self._starts(criterion, starts, seed), seed)
+            pool = table or Table(peaks)
+            if not self.repeats and (table is not None or self.space.integer.all()):
+                pool.keep(is_unused(self.space, pool.X, torch.cat([self.sites, pending])))
+            if not len(pool.X):
                 break
-            point, height = _highest(score, pool)
+            point, height = pool.highest(score)
             # Nothing is known of the scale of other criteria, and the gamma rule keeps runs apart.
             if self.repeats and isinstance(criterion, Criterion):
                 near = self.space.distances(point, self.sites)[0].argsort(stable=True)[:NEIGHBOURS]
                 if len(again := torch.cat([self._runnable(self.sites[near]), pending[count:]])):
-                    repeat, worth = _highest(score, again)
+                    repeat, worth = Table(again).highest(score)
                     point = repeat if worth >= height - AS_GOOD else point
             pending = torch.cat([pending, point])
         return pending[count:]
@@ -149,9 +148,3 @@ class Search:
         nudges = (sobol(8, X, seed) - 0.5).unsqueeze(1) * space.integer
         X = space.rounded(torch.cat([X, (X + nudges).flatten(end_dim=1)])).clamp(*space.bounds)
         return torch.cat([X[space.allows(X)], space.spread(64, seed)]), kept
-
-
-@torch.no_grad()
-def _highest(score: Score, X: Tensor) -> tuple[Tensor, Tensor]:
-    height, index = torch.cat([score(chunk) for chunk in X.split(512)]).max(0)
-    return X[index, None], height

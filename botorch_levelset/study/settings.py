@@ -112,7 +112,7 @@ _short.maxother = _short.maxdict = 200
 
 
 def stored_arguments(store: Store, device: torch.device | str) -> dict[str, Any]:
-    text = store.settings()
+    text = store.settings
     try:
         return dict(codec.loads(text, device))
     except (json.JSONDecodeError, KeyError, TypeError, ValueError) as error:

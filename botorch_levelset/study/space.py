@@ -102,8 +102,22 @@ class Space:
         return self.bounds.new_tensor([each.log for each in self.ranges]).bool()
 
     @cached_property
-    def integer(self) -> Tensor:
+    def whole(self) -> Tensor:
         return self.bounds.new_tensor([each.integer for each in self.ranges]).bool()
+
+    @cached_property
+    def integer(self) -> Tensor:
+        """The columns that a search relaxes, and rounds afterwards."""
+        return self.whole
+
+    @property
+    def categories(self) -> list[int]:
+        """The columns that encode unordered choices."""
+        return []
+
+    def labels_of(self, column: int) -> list[Any]:
+        """Return what an ordered choice's 0, 1, ... stand for, if its values are not numbers."""
+        return []
 
     @property
     def is_box(self) -> bool:
@@ -158,7 +172,7 @@ class Space:
         return X if self.polytope is None else self.polytope.drawn_in(X)
 
     def rounded(self, X: Tensor) -> Tensor:
-        return X.where(~self.integer, X.round()).to(self.bounds)
+        return X.where(~self.whole, X.round()).to(self.bounds)
 
     def placed(self, U: Tensor) -> Tensor:
         """Map a design in the unit cube to points, giving an integer's end values their share."""
@@ -192,8 +206,12 @@ class Space:
             return 1.0
         return float(self.allows(self.from_unit(sobol(2**17, self.bounds, 0))).double().mean())
 
+    def _drawn(self, U: Tensor) -> Tensor:
+        """Map uniform draws in the unit cube to draws of the measure, before the constraints."""
+        return self.from_unit(U)
+
     def points(self, count: int, seed: int) -> Tensor:
-        X = self.from_unit(sobol(min(math.ceil(count / self.share), 2**21), self.bounds, seed))
+        X = self._drawn(sobol(min(math.ceil(count / self.share), 2**21), self.bounds, seed))
         return X[self.allows(X)]
 
     def draw(self, count: int, seed: int) -> Sample:

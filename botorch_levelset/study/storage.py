@@ -8,6 +8,7 @@ import uuid
 from collections.abc import Iterable, Iterator
 from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass
+from functools import cached_property
 from importlib import metadata
 from pathlib import Path
 from typing import Self
@@ -163,8 +164,9 @@ class Store:
                 row = uuid.uuid4().hex, _package_version(), settings
                 link.execute("INSERT INTO study (id, made_by, settings) VALUES (?, ?, ?)", row)
 
+    @cached_property
     def settings(self) -> str:
-        """Check the whole file, and return its settings."""
+        """The file's settings, which never change. Reading them checks the whole file."""
         name = repr(str(self.path))
         if not self.path.exists():
             raise FileNotFoundError(f"There is no study at {name}. Study(..., path=) makes one.")

@@ -20,6 +20,7 @@ from botorch_levelset.models.probit import ProbitGP, are_labels
 from botorch_levelset.study.choices import (
     MODELS,
     Factory,
+    bare,
     build,
     model_factory,
     name_of,
@@ -136,7 +137,7 @@ class Surrogate:
     def rehearse(self, X: Tensor) -> Model | None:
         """Build one of this package's models on made-up labels, to refuse bad options early."""
         factory = self.factory or MODELS["KrigingGP"]
-        if getattr(factory, "func", factory) not in MODELS.values():
+        if bare(factory) not in MODELS.values():
             return None
         grad = 0 * X if self._settings.gradients else None
         return self._build(factory, Results(X, torch.ones_like(X[:, :1]), grad))

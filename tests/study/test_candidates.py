@@ -5,6 +5,7 @@ import torch
 
 from botorch_levelset import Study
 from botorch_levelset.models import FullyBayesianGP
+from botorch_levelset.study.candidates import Table
 from botorch_levelset.test_functions import NoisyWave
 from tests.helpers import LEVEL, box, line, moments, rand, surface
 
@@ -65,3 +66,19 @@ def test_bad_tables_are_refused():
     for table, message in [(rand(5, 3), "candidates must have shape"), (rand(5, 2) + 1, "outside")]:
         with pytest.raises(ValueError, match=message):
             Study(box(), candidates=table)
+
+
+def test_a_table_skips_points_that_cannot_be_best():
+    X, scored = line(640), []
+    worth = torch.sin(40 * X[:, 0]) + 2 + X[:, 0]
+    table = Table(X, shrinks=True)
+
+    def score(points):
+        scored.append(len(points))
+        return worth[(639 * points[:, 0]).round().long()]
+
+    for _ in range(10):
+        point, height = table.highest(score)
+        assert (point, height) == (X[worth.argmax()], worth.max())
+        worth = worth * (1 - 0.9 * (-(((X - point)[:, 0] / 0.03) ** 2)).exp())
+    assert sum(scored) < 10 * 640 / 3

@@ -67,14 +67,16 @@ def cells(d):
 def table3_rows():
     logs, variances = [], []
     for d, (*_, best) in TABLE_3.items():
-        row = {"Inputs": d}
-        for noise, runs, paper in zip(NOISES, cells(d), best, strict=True):
-            errors = [run["error"] for run in runs]
-            mean = statistics.fmean(errors)
-            row[noise] = f"{harness.mean_and_error(errors)} ({paper:.2f})"
-            logs.append(math.log(mean / paper))
-            variances.append(statistics.variance(errors) / len(errors) / mean**2)
-        yield row | {"Ratio": geometric_mean(logs[-4:], variances[-4:])}
+        errors = np.array([[run["error"] for run in runs] for runs in cells(d)])
+        means = errors.mean(1)
+        logs.append(np.log(means / best).mean())
+        # The noises of one seed share their start and their draws, so the seed is the unit.
+        variances.append((errors / means[:, None]).mean(0).var(ddof=1) / errors.shape[1])
+        figures = {
+            noise: f"{harness.mean_and_error(each.tolist())} ({paper:.2f})"
+            for noise, each, paper in zip(NOISES, errors, best, strict=True)
+        }
+        yield {"Inputs": d, **figures, "Ratio": geometric_mean(logs[-1:], variances[-1:])}
     yield {"Inputs": "All", **dict.fromkeys(NOISES, ""), "Ratio": geometric_mean(logs, variances)}
 
 
@@ -187,7 +189,7 @@ def other_rows():
         yield {"Problem": name, "Runs": budget, **figures}
 
 
-PUBLISHED = {  # each noise's criterion, with the paper's mean and standard deviation of 100 runs
+PUBLISHED = {  # each noise's criterion, with the paper's mean and standard deviation
     "GP": (
         partial(KrigingGP, trend="zero", outcome_transform=None),
         [("MCU", 1.78, 0.57), ("cSUR", 4.75, 1.95), ("ICU", 4.92, 1.86), ("MCU", 10.36, 3.94)],
@@ -221,10 +223,10 @@ def published_run(name, noise, criterion, seed):
 
 def published_rows():
     for name, (_, entries) in PUBLISHED.items():
-        row = {"Model": name}
+        row, repeats = {"Model": name}, 20 if name == "TP" else 100
         for noise, (criterion, paper, spread) in zip(NOISES, entries, strict=True):
             errors = harness.over(seeds(10, 100), published_run, name, noise, criterion)
-            error = math.sqrt(statistics.variance(errors) / len(errors) + spread**2 / 100)
+            error = math.sqrt(statistics.variance(errors) / len(errors) + spread**2 / repeats)
             mark = " (worse)" if statistics.fmean(errors) > paper + 3 * error else ""
             row[noise] = f"`{criterion}` {harness.mean_and_error(errors)} ({paper:.2f}){mark}"
         yield row

@@ -1,9 +1,10 @@
 # %% [markdown]
 # # When to exercise a Bermudan option
 #
-# A put on the average of two assets may be exercised on 25 dates. On each, the holder should stop
-# where the mean gain from holding on is negative. That is a level set, of a simulator whose noise
-# is skewed and varies with the prices. This follows section 6 of Lyu, Binois and Ludkovski.
+# A put on the average of two assets, with strike 40, may be exercised on 25 dates. On each, the
+# holder should stop where the mean gain from holding on is negative. That is a level set, of a
+# simulator whose noise is skewed and varies with the prices. This follows section 6 of Lyu, Binois
+# and Ludkovski. `docs/studies.md` has the option's methods, and how to state your own.
 
 # %%
 import os
@@ -40,7 +41,7 @@ for date in reversed(range(1, option.dates)):
         {"first asset": (25, 55), "second asset": (25, 55)},
         threshold=0,
         above=False,
-        constraints=[({"first asset": 1, "second asset": 1}, "<=", 80)],
+        constraints=[({"first asset": 1, "second asset": 1}, "<=", 2 * 40)],
         model=partial(KrigingGP, trend=basis),
         criterion=partial(SUR, integration_points=option.in_the_money(date, 512)),
         replicates=15,
@@ -55,11 +56,12 @@ for date in reversed(range(1, option.dates)):
 # %% [markdown]
 # ## The price
 #
-# Follow the policy on fresh paths. No policy beats the best one, so this is a lower bound.
+# Follow the policy on fresh paths. No policy beats the best one, so this is a lower bound on
+# the exact price, 1.466.
 
 # %%
 payoffs = option.payoffs(policy, paths)
-print(f"{payoffs.mean():.3f} ± {payoffs.std() / paths**0.5:.3f}; the exact price is 1.466")
+print(f"With {option.dates} dates: {payoffs.mean():.3f} ± {payoffs.std() / paths**0.5:.3f}")
 
 date = option.dates * 3 // 5
 figure, (left, right) = plt.subplots(1, 2, figsize=(11, 5), layout="constrained")

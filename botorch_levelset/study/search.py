@@ -67,8 +67,9 @@ class Search:
             heights = criterion(X.unsqueeze(-2).to(dtype))
             return heights if self.penalty is None else heights + self.penalty(X)
 
-        # What a run teaches about other points shrinks as more are pending, with rare exceptions.
-        shrinks = isinstance(criterion, IntegratedCriterion)
+        # What a noisy run teaches about other points shrinks as more are pending, or all but. Exact
+        # runs can make one another worth far more.
+        shrinks = self.repeats and isinstance(criterion, IntegratedCriterion)
         table = None if self.candidates is None else Table(self.candidates, shrinks)
         starts = None
         for step in range(q):

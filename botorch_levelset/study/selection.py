@@ -49,6 +49,9 @@ down about 7% of samples of t3 noise, and nearly all of 60 log-normal or exponen
 SKEW_SHOWS = 60
 """With fewer runs those scores often miss skew, so each side must also have had an outlier. With
 more, the bar rises like the fourth root of the runs: true skew outgrows it, and chance does not."""
+GROSS = 25.0
+"""A mean square of the residuals, in squared medians, that would swamp a Gaussian model. That is
+worse than a bias, so two or three one-sided outliers are then taken for chance."""
 OUTLIER = 3.0
 """In standard deviations. A new residual beyond this, and the largest yet, reopens the choice."""
 
@@ -86,13 +89,17 @@ def is_binary(Y: Tensor, threshold: float | None) -> bool:
 
 
 def choose(
-    results: Results, threshold: float | None, last: Choice | None, fit: Callable[..., Any]
+    results: Results,
+    threshold: float | None,
+    last: Choice | None,
+    fit: Callable[..., Any],
+    gaussian_only: bool,
 ) -> tuple[Choice, SiteGP]:
     """Return the kind that suits the runs, with its model.
 
     ``fit(kind)`` fits one kind to them, and ``fit(kind, model)`` starts from what that one found.
     """
-    if is_binary(results.Y, threshold):
+    if is_binary(results.Y, threshold) and not gaussian_only:
         return Choice(BINARY, "every output is one of two labels."), fit(BINARY)
     if results.Yvar is not None:
         return Choice(KNOWN, "every run comes with its standard error."), fit(KNOWN)
@@ -117,7 +124,18 @@ def choose(
         size, row = _residuals(plain, results).abs().max(0)
         if row < last.runs or size < OUTLIER:
             return last, plain
-    return _compare(results, plain, fit)
+    return (_compare_gaussian if gaussian_only else _compare)(results, plain, fit)
+
+
+def _compare_gaussian(
+    results: Results, plain: SiteGP, fit: Callable[..., Any]
+) -> tuple[Choice, SiteGP]:
+    varying = fit(VARYING, plain)
+    varies = _log_evidence(varying) > _log_evidence(plain) + MARGIN
+    reason = "it fits best of the Gaussian models, which the criterion needs."
+    return Choice(
+        VARYING if varies else CONSTANT, reason, len(results)
+    ), varying if varies else plain
 
 
 def _compare(results: Results, plain: SiteGP, fit: Callable[..., Any]) -> tuple[Choice, SiteGP]:
@@ -135,10 +153,11 @@ def _compare(results: Results, plain: SiteGP, fit: Callable[..., Any]) -> tuple[
     if best == VARYING:
         return choice(VARYING, f"{evidence}."), models[VARYING]
     if not (side := _skew(models[best], results)):
-        return choice(best, f"{evidence}, and the outliers fall on both sides."), models[best]
+        return choice(best, f"{evidence}, and no skew shows in the outliers."), models[best]
     reason = (
         f"heavy tails fit better, but the outliers are mostly {side}, "
-        "and a model that discounts them would miss the mean."
+        "and a model that discounts them would miss the mean. "
+        'If they are glitches, pass model="StudentTGP".'
     )
     # A Gaussian model of varying noise can discount outliers too, so it needs the other's word.
     if scale_varies and gains[VARYING] > MARGIN:
@@ -168,13 +187,17 @@ def _skew(model: SiteGP, results: Results) -> str | None:
     """Return the side that the outliers are mostly on, unless they are balanced."""
     residuals = _residuals(model, results)
     scaled = residuals / residuals.abs().median().clamp_min(1e-300)
-    # Under symmetry both are about standard normal. The second is against the variance of t3
-    # noise, 5.1 squared medians, and not the sample's own: a few huge outliers would hide in that.
-    votes = (scaled - scaled.clamp(-2, 2)).clamp(-3, 3)
-    count = votes.sum() / votes.norm().clamp_min(1e-300)
-    weight = scaled.sum() / math.sqrt(5.1 * len(scaled))
-    lean = max(count / SKEW[0], weight / SKEW[1], key=abs)
-    on_both_sides, plenty = scaled.min() < -4 and scaled.max() > 4, len(scaled) / SKEW_SHOWS
-    if abs(lean) < max(1, plenty**0.25) and (on_both_sides or plenty >= 1):
+    plenty = len(scaled) / SKEW_SHOWS
+    # Under symmetry each score is about standard normal.
+    if scaled.square().mean() > GROSS:
+        lean, is_telling = scaled.sum() / scaled.norm() / SKEW[1], True
+    else:
+        votes = (scaled - scaled.clamp(-2, 2)).clamp(-3, 3)
+        count = votes.sum() / votes.norm().clamp_min(1e-300)
+        # Against t3 noise's variance, 5.1 squared medians: outliers would hide in the sample's own.
+        weight = scaled.sum() / math.sqrt(5.1 * len(scaled))
+        lean = max(count / SKEW[0], weight / SKEW[1], key=abs)
+        is_telling = plenty >= 1 or bool(scaled.min() < -4 and scaled.max() > 4)
+    if is_telling and abs(lean) < max(1, plenty**0.25):
         return None
     return "high" if lean > 0 else "low"

@@ -14,6 +14,7 @@ from botorch.exceptions import InputDataWarning, ModelFittingError
 from botorch.models.model import Model
 from torch import Tensor
 
+from botorch_levelset.acquisition import ESLOO
 from botorch_levelset.models.base import SiteGP
 from botorch_levelset.models.fitting import Effort, SampledModel, fit_with
 from botorch_levelset.models.probit import ProbitGP, are_labels
@@ -168,7 +169,8 @@ class Surrogate:
             return Fit(self._fitted(results, choice.kind), len(results), choice)
         last = None if self._anchor is None else self._anchor.choice
         fit = partial(self._fitted, results)
-        choice, model = choose(results, self._settings.threshold, last, fit)
+        gaussian_only = bare(self._settings.criterion) in ("ESLOO", ESLOO)
+        choice, model = choose(results, self._settings.threshold, last, fit, gaussian_only)
         return Fit(model, len(results), choice)
 
     def _fitted(self, results: Results, kind: str, start: Model | None = None) -> Model:

@@ -18,21 +18,18 @@ MEAN = torch.sin(5 * X)
         (
             MEAN + 0.1 * Z / randn(120, 2, seed=1).square().mean(-1, True).sqrt(),
             "heavy-tailed noise",
-            "both",
+            "no skew",
         ),
         (
             MEAN + 0.02 * (3 * X).exp() * Z / randn(120, 2, seed=1).square().mean(-1, True).sqrt(),
             "heavy-tailed, input-dependent noise",
-            "both",
+            "no skew",
         ),
         (MEAN + 0.01 * (4 * X).exp() * Z.exp(), "input-dependent noise", "mostly high"),
         (X < 0, "binary outputs", "two labels"),
         (MEAN + 0.2 * Z.exp(), "constant noise", "mostly high"),
-        (
-            MEAN + 0.05 * Z + 3 * (X[[30, 70], 0] == X).sum(-1, True),
-            "constant noise",
-            "mostly high",
-        ),
+        (MEAN + 0.05 * Z + 3 * (X[30::50, 0] == X).sum(-1, True), "heavy-tailed noise", "no skew"),
+        (MEAN + 0.05 * Z + 3 * (X[5::12, 0] == X).sum(-1, True), "constant noise", "mostly high"),
         (MEAN + 0.3 * Z > 0, "binary outputs", "two labels"),
     ],
 )
@@ -80,3 +77,11 @@ def test_a_level_set_in_strong_noise_does_not_take_the_surface_for_flat():
         study.tell(X, 0.5 * (X - 0.5) + Z)
         doubt[threshold] = study.model.posterior(X[[0, -1]]).variance.min()
     assert doubt[0.0] > 1.2 * doubt[None]
+
+
+@pytest.mark.parametrize("Y", [MEAN + 0.05 * Z + 3 * Z.sign() * (Z.abs() > 2), 1.0 * (MEAN > 0)])
+def test_it_keeps_to_models_that_the_criterion_can_use(Y):
+    study = Study(box(1), criterion="ESLOO", seed=0)
+    study.tell(X[::3], Y[::3])
+    assert len(study.ask()) == 1
+    assert "Gaussian" in study.model_choice.reason

@@ -1,6 +1,6 @@
 """The default study against Table 3 of Lyu, Binois and Ludkovski, and on other problems.
 
-python benchmarks/level_sets.py [table3] [honesty] [others] [published]
+python benchmarks/level_sets.py [table3] [honesty] [oracle] [others] [published]
 """
 
 import contextlib
@@ -90,6 +90,28 @@ def honesty_rows():
         ratios = [[run["expected"] / max(run["error"], 1e-9) for run in runs] for runs in cells(d)]
         medians = [f"{statistics.median(each):.2f}" for each in ratios]
         yield {"Inputs": d, **dict(zip(NOISES, medians, strict=True))}
+
+
+def oracle_run(noise, seed):
+    """Knows the noise's law and the function but for a shift, and makes every run at the root."""
+    problem, roots = Quadratic(noise, seed), torch.linspace(0, 1, 1001, dtype=torch.float64)
+    Y = torch.stack([problem(roots.new_tensor([0.75])) for _ in range(100)]).view(-1, 1)
+    errors = Y - (0.75**2 - roots**2)
+    if noise == "gsn/mix":
+        log_density = torch.logaddexp(-(errors**2) / 2, math.log(2) - 2 * errors**2)
+    else:
+        scale = {"t/small": 0.1, "t/large": 0.5, "t/hetero": 1.6}[noise]
+        log_density = -2 * ((errors / scale) ** 2 / 3).log1p()
+    median = roots[(log_density.sum(0).softmax(0).cumsum(0) < 0.5).sum()]
+    return 100 * abs(median.item() - 0.75)
+
+
+def oracle_rows():
+    for count in (30, 300):
+        errors = [harness.over(seeds(count), oracle_run, noise) for noise in NOISES]
+        ratios = np.mean(errors, axis=1) / TABLE_3[1][-1]
+        figures = dict(zip(NOISES, map(harness.mean_and_error, errors), strict=True))
+        yield {"Seeds": count, **figures, "Ratio": f"{statistics.geometric_mean(ratios):.2f}"}
 
 
 # Problems that played no part in choosing the defaults. Each is on the unit cube, with level zero.
@@ -235,5 +257,9 @@ def published_rows():
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     harness.main(
-        table3=table3_rows, honesty=honesty_rows, others=other_rows, published=published_rows
+        table3=table3_rows,
+        honesty=honesty_rows,
+        oracle=oracle_rows,
+        others=other_rows,
+        published=published_rows,
     )

@@ -15,6 +15,7 @@ from botorch_levelset.models import HeteroskedasticGP, KrigingGP, ProbitGP, Stud
 from botorch_levelset.models.base import SiteGP
 from botorch_levelset.models.probit import are_labels
 from botorch_levelset.study.choices import Factory
+from botorch_levelset.study.outliers import residuals_of, skew_of
 from botorch_levelset.study.results import Results
 
 
@@ -43,15 +44,6 @@ from `MANY_RUNS` on."""
 MANY_RUNS = 250
 MARGIN = 2.0
 """How far their log evidence must exceed that of constant noise, to pay for more parameters."""
-SKEW = 1.7, 2.0
-"""The z-scores of the outliers' count and of their weight from which they are one-sided. They turn
-down about 7% of samples of t3 noise, and nearly all of 60 log-normal or exponential ones."""
-SKEW_SHOWS = 60
-"""With fewer runs those scores often miss skew, so each side must also have had an outlier. With
-more, the bar rises like the fourth root of the runs: true skew outgrows it, and chance does not."""
-GROSS = 25.0
-"""A mean square of the residuals, in squared medians, that would swamp a Gaussian model. That is
-worse than a bias, so two or three one-sided outliers are then taken for chance."""
 OUTLIER = 3.0
 """In standard deviations. A new residual beyond this, and the largest yet, reopens the choice."""
 
@@ -108,7 +100,7 @@ def choose(
     if last is not None and last.kind in (VARYING, HEAVY, HEAVY_VARYING) and not is_due:
         model = fit(last.kind)
         # Skew shows late, and moves the answer for as long as it is missed. So look at every fit.
-        if last.kind == VARYING or not _skew(model, results):
+        if last.kind == VARYING or not skew_of(model, results):
             return last, model
 
     plain = fit(CONSTANT)
@@ -121,7 +113,7 @@ def choose(
     if runs < FEW_RUNS:
         return Choice(CONSTANT, f"{runs} runs are too few to show more."), plain
     if last is not None and last.kind == CONSTANT and not is_due:
-        size, row = _residuals(plain, results).abs().max(0)
+        size, row = residuals_of(plain, results).abs().max(0)
         if row < last.runs or size < OUTLIER:
             return last, plain
     return (_compare_gaussian if gaussian_only else _compare)(results, plain, fit)
@@ -131,11 +123,10 @@ def _compare_gaussian(
     results: Results, plain: SiteGP, fit: Callable[..., Any]
 ) -> tuple[Choice, SiteGP]:
     varying = fit(VARYING, plain)
-    varies = _log_evidence(varying) > _log_evidence(plain) + MARGIN
     reason = "it fits best of the Gaussian models, which the criterion needs."
-    return Choice(
-        VARYING if varies else CONSTANT, reason, len(results)
-    ), varying if varies else plain
+    if _log_evidence(varying) > _log_evidence(plain) + MARGIN:
+        return Choice(VARYING, reason, len(results)), varying
+    return Choice(CONSTANT, reason, len(results)), plain
 
 
 def _compare(results: Results, plain: SiteGP, fit: Callable[..., Any]) -> tuple[Choice, SiteGP]:
@@ -152,7 +143,7 @@ def _compare(results: Results, plain: SiteGP, fit: Callable[..., Any]) -> tuple[
     evidence = f"its log evidence is {gains[best]:.1f} above that of constant noise"
     if best == VARYING:
         return choice(VARYING, f"{evidence}."), models[VARYING]
-    if not (side := _skew(models[best], results)):
+    if not (side := skew_of(models[best], results)):
         return choice(best, f"{evidence}, and no skew shows in the outliers."), models[best]
     reason = (
         f"heavy tails fit better, but the outliers are mostly {side}, "
@@ -174,30 +165,3 @@ def _log_evidence(model: SiteGP) -> float:
     if (root := belief.solution.trend_root) is not None:  # It was integrated out: undo that.
         evidence = evidence - root.abs().log().sum() - math.log(math.tau) / 2
     return float(evidence)
-
-
-def _residuals(model: SiteGP, results: Results) -> Tensor:
-    """Return each run's distance from the mean, in standard deviations of the noise."""
-    belief, rows = model.belief(), results.groups
-    points = belief.at(results.sites)
-    return (results.Y[:, 0] - rows.spread(points.mean)) / rows.spread(belief.noise(points)).sqrt()
-
-
-def _skew(model: SiteGP, results: Results) -> str | None:
-    """Return the side that the outliers are mostly on, unless they are balanced."""
-    residuals = _residuals(model, results)
-    scaled = residuals / residuals.abs().median().clamp_min(1e-300)
-    plenty = len(scaled) / SKEW_SHOWS
-    # Under symmetry each score is about standard normal.
-    if scaled.square().mean() > GROSS:
-        lean, is_telling = scaled.sum() / scaled.norm() / SKEW[1], True
-    else:
-        votes = (scaled - scaled.clamp(-2, 2)).clamp(-3, 3)
-        count = votes.sum() / votes.norm().clamp_min(1e-300)
-        # Against t3 noise's variance, 5.1 squared medians: outliers would hide in the sample's own.
-        weight = scaled.sum() / math.sqrt(5.1 * len(scaled))
-        lean = max(count / SKEW[0], weight / SKEW[1], key=abs)
-        is_telling = plenty >= 1 or bool(scaled.min() < -4 and scaled.max() > 4)
-    if is_telling and abs(lean) < max(1, plenty**0.25):
-        return None
-    return "high" if lean > 0 else "low"

@@ -6,7 +6,6 @@ python benchmarks/bermudan.py
 import math
 import warnings
 from functools import cache, partial
-from itertools import product
 
 import harness
 
@@ -91,7 +90,7 @@ def prices(name, trend, seed):
 
 
 def rows():
-    for name, trend in product(CASES, ("payoff", "constant")):
+    for name, trend in [*((name, "payoff") for name in CASES), ("3-D max-call", "constant")]:
         kind, replicates, points, _, paper = CASES[name]
         runs = harness.over(range(200, 205), prices, name, trend)
         yield {

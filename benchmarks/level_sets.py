@@ -60,24 +60,35 @@ def default_run(d, noise, seed):
     }
 
 
-def cells(d):
-    return [harness.over(seeds(TABLE_3[d][3]), default_run, d, noise) for noise in NOISES]
+def cells(d, count=None):
+    return [harness.over(seeds(count or TABLE_3[d][3]), default_run, d, noise) for noise in NOISES]
+
+
+def table3_row(d, count=None):
+    """Return the row, the log of its ratio to the paper's best, and the variance of that."""
+    errors = np.array([[run["error"] for run in runs] for runs in cells(d, count)])
+    means, best, count = errors.mean(1), TABLE_3[d][-1], errors.shape[1]
+    log = np.log(means / best).mean()
+    # The noises of one seed share their start and their draws, so the seed is the unit.
+    variance = (errors / means[:, None]).mean(0).var(ddof=1) / count
+    figures = {
+        noise: f"{harness.mean_and_error(each.tolist())} ({paper:.2f})"
+        for noise, each, paper in zip(NOISES, errors, best, strict=True)
+    }
+    row = {"Inputs": d, "Seeds": count, **figures, "Ratio": geometric_mean([log], [variance])}
+    return row, log, variance
 
 
 def table3_rows():
-    logs, variances = [], []
-    for d, (*_, best) in TABLE_3.items():
-        errors = np.array([[run["error"] for run in runs] for runs in cells(d)])
-        means = errors.mean(1)
-        logs.append(np.log(means / best).mean())
-        # The noises of one seed share their start and their draws, so the seed is the unit.
-        variances.append((errors / means[:, None]).mean(0).var(ddof=1) / errors.shape[1])
-        figures = {
-            noise: f"{harness.mean_and_error(each.tolist())} ({paper:.2f})"
-            for noise, each, paper in zip(NOISES, errors, best, strict=True)
-        }
-        yield {"Inputs": d, **figures, "Ratio": geometric_mean(logs[-1:], variances[-1:])}
-    yield {"Inputs": "All", **dict.fromkeys(NOISES, ""), "Ratio": geometric_mean(logs, variances)}
+    rows, logs, variances = zip(*map(table3_row, TABLE_3), strict=True)
+    blank = dict.fromkeys(rows[0], "") | {"Inputs": "All"}
+    yield from [*rows, blank | {"Ratio": geometric_mean(logs, variances)}]
+    # One input is by far the noisiest row, so it is also given with as many seeds as the paper's.
+    row, log, variance = table3_row(1, 100)
+    yield from [
+        row,
+        blank | {"Ratio": geometric_mean([log, *logs[1:]], [variance, *variances[1:]])},
+    ]
 
 
 def geometric_mean(logs, variances):
@@ -107,7 +118,7 @@ def oracle_run(noise, seed):
 
 
 def oracle_rows():
-    for count in (30, 300):
+    for count in (30, 100):
         errors = [harness.over(seeds(count), oracle_run, noise) for noise in NOISES]
         ratios = np.mean(errors, axis=1) / TABLE_3[1][-1]
         figures = dict(zip(NOISES, map(harness.mean_and_error, errors), strict=True))

@@ -61,9 +61,6 @@ class Table:
         self.X, self._shrinks = X, shrinks
         self._ceilings = torch.full_like(X[:, 0], torch.inf, dtype=torch.float64)
 
-    def keep(self, rows: Tensor) -> None:
-        self.X, self._ceilings = self.X[rows], self._ceilings[rows]
-
     @torch.no_grad()
     def highest(self, score: Score) -> tuple[Tensor, Tensor]:
         """Return the best point, as a row, and its score."""
@@ -79,15 +76,12 @@ class Table:
         return self.X[row, None], height
 
 
-def is_unused(space: Space, X: Tensor, taken: Tensor) -> Tensor:
-    """Return whether each row of ``X`` is not among those ``taken``."""
-    if not len(taken) or not len(X):
-        return torch.ones_like(X[:, 0], dtype=torch.bool)
-    return in_chunks(lambda rows: space.distances(rows, taken).amin(-1), X, len(taken)) > SAME
-
-
 def unused(space: Space, X: Tensor, taken: Tensor) -> Tensor:
-    return X[is_unused(space, X, taken)]
+    """Return the rows of ``X`` that are not among those ``taken``."""
+    if not len(taken) or not len(X):
+        return X
+    room = in_chunks(lambda rows: space.distances(rows, taken).amin(-1), X, len(taken))
+    return X[room > SAME]
 
 
 def nearest(space: Space, X: Tensor, wanted: Tensor) -> Tensor:

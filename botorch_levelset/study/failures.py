@@ -7,7 +7,7 @@ from torch import Tensor
 
 from botorch_levelset.belief import Belief
 from botorch_levelset.models import ProbitGP
-from botorch_levelset.models.fitting import Effort, fit_with
+from botorch_levelset.models.fitting import ROUGH, fit_with
 from botorch_levelset.models.probit import success_score
 from botorch_levelset.study.candidates import Score
 from botorch_levelset.study.space import Space
@@ -25,7 +25,7 @@ def failure_penalty(space: Space, finished: Tensor, failed: Tensor) -> Score | N
     X = torch.cat([finished, failed.unique(dim=0)])
     succeeded = torch.arange(len(X), device=X.device) < len(finished)
     model = ProbitGP(X, succeeded[:, None], input_transform=space.input_transform(), inference="ep")
-    return partial(_penalty, fit_with(Effort(tolerance=0.02, few_sites=0), model, None).belief())
+    return partial(_penalty, fit_with(ROUGH, model, None).belief())
 
 
 def _penalty(belief: Belief, X: Tensor) -> Tensor:

@@ -14,7 +14,7 @@ from botorch_levelset._tensors import sobol
 from botorch_levelset.acquisition import GammaStabilized
 from botorch_levelset.acquisition.base import Criterion
 from botorch_levelset.acquisition.integrated import IntegratedCriterion
-from botorch_levelset.study.candidates import Score, Table, is_unused, unused
+from botorch_levelset.study.candidates import Score, Table, unused
 from botorch_levelset.study.space import Space
 
 RAW_SAMPLES = 128
@@ -70,20 +70,19 @@ class Search:
         # What a noisy run teaches about other points shrinks as more are pending, or all but. Exact
         # runs can make one another worth far more.
         shrinks = self.repeats and isinstance(criterion, IntegratedCriterion)
-        table = None if self.candidates is None else Table(self.candidates, shrinks)
+        lazy = Table(self.candidates, shrinks) if shrinks and self.candidates is not None else None
         starts = None
         for step in range(q):
             if len(pending):
                 criterion.set_X_pending(pending)
-            if table is None:
+            if (pool := self.candidates) is None:
                 seed = self.seed + 99 + step
-                peaks, starts = self._peaks(score, self._starts(criterion, starts, seed), seed)
-            pool = table or Table(peaks)
-            if not self.repeats and (table is not None or self.space.integer.all()):
-                pool.keep(is_unused(self.space, pool.X, torch.cat([self.sites, pending])))
-            if not len(pool.X):
+                pool, starts = self._peaks(score, self._starts(criterion, starts, seed), seed)
+            if not self.repeats and (self.candidates is not None or self.space.integer.all()):
+                pool = unused(self.space, pool, torch.cat([self.sites, pending]))
+            if not len(pool):
                 break
-            point, height = pool.highest(score)
+            point, height = (lazy or Table(pool)).highest(score)
             # Nothing is known of the scale of other criteria, and the gamma rule keeps runs apart.
             if self.repeats and isinstance(criterion, Criterion):
                 near = self.space.distances(point, self.sites)[0].argsort(stable=True)[:NEIGHBOURS]

@@ -104,11 +104,11 @@ def choose(
             return last, model
 
     plain = fit(CONSTANT)
-    noise, base = float(plain.likelihood.noise.detach()), _log_evidence(plain)
+    noise = float(plain.likelihood.noise.detach())
     ties = len(results.sites) < runs
     if noise < (1e-3 if ties else FAINT) and not results.replicates_differ:
         exact = fit(EXACT)
-        if ties or _log_evidence(exact) > base:
+        if ties or _log_evidence(exact) > _log_evidence(plain):
             return Choice(EXACT, "the outputs are explained as well without any."), exact
     if runs < FEW_RUNS:
         return Choice(CONSTANT, f"{runs} runs are too few to show more."), plain

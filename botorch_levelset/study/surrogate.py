@@ -16,7 +16,7 @@ from torch import Tensor
 
 from botorch_levelset.acquisition import ESLOO
 from botorch_levelset.models.base import SiteGP
-from botorch_levelset.models.fitting import Effort, SampledModel, fit_with
+from botorch_levelset.models.fitting import ROUGH, Effort, SampledModel, fit_with
 from botorch_levelset.models.probit import ProbitGP, are_labels
 from botorch_levelset.study.choices import (
     MODELS,
@@ -37,8 +37,6 @@ RESTART = 1.5
 """A fit only goes on from the last one, unless the runs have passed a power of this."""
 TOLERANCE = 3e-3
 """In nats. The next runs will move the peak of the evidence by far more."""
-RIVAL = Effort(tolerance=0.02, few_sites=0)
-"""For a model that starts from another: one rough climb, from the best of its starts."""
 
 
 @dataclass(frozen=True)
@@ -184,7 +182,7 @@ class Surrogate:
                 InputDataWarning,
                 stacklevel=2,
             )
-        effort = Effort(TOLERANCE) if start is None else RIVAL
+        effort = Effort(TOLERANCE) if start is None else ROUGH
         if anchor is not None and (
             kind == anchor.choice.kind or (start is None and type(anchor.model) is type(model))
         ):

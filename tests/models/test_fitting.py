@@ -8,7 +8,7 @@ from tests.helpers import MODELS, close, data, line, moments, rand, randn, surfa
 
 
 @pytest.mark.parametrize("kind", MODELS)
-@pytest.mark.parametrize("d", [1, 5])
+@pytest.mark.parametrize("d", [1, 2, 5])
 def test_ten_points_per_input_are_enough(kind, d):
     Z = rand(200, d, seed=99)
 

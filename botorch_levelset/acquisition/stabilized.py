@@ -11,6 +11,10 @@ from botorch_levelset._tensors import exact_distances, in_chunks, joined, sobol,
 from botorch_levelset.acquisition.base import Criterion
 from botorch_levelset.integration import Box
 
+MARGIN = 1e-6
+"""The rule is kept with this share to spare. An optimiser ends right on its edge, and distances
+that are computed by another route, or on another processor, differ in their last digits."""
+
 
 def _largest_gap(U: Tensor) -> tuple[Tensor, Tensor]:
     """Return the point of the unit cube that is farthest from ``U``, and its distance."""
@@ -96,7 +100,6 @@ class GammaStabilized(AcquisitionFunction):
         heights, U = self.criterion(X), self._box.to_unit(X)
         distances = exact_distances(U, joined([self._taken, U], dim=-2))
         later = torch.ones_like(distances, dtype=torch.bool).triu(len(self._taken))
-        intrusion = (
-            (1 - distances / self.radius).clamp_min(0).masked_fill(later, 0).amax(-1).sum(-1)
-        )
+        shortfall = 1 + MARGIN - distances / self.radius
+        intrusion = shortfall.clamp_min(0).masked_fill(later, 0).amax(-1).sum(-1)
         return torch.where(intrusion > 0, (self._floor - intrusion).to(heights), heights)

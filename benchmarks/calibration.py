@@ -1,6 +1,6 @@
 """How often the volume's interval and the conservative set hold, on functions from the prior.
 
-python benchmarks/calibration.py
+python benchmarks/calibration.py [default] [kriging]
 """
 
 import math
@@ -13,9 +13,9 @@ from gpytorch.kernels import MaternKernel
 from gpytorch.likelihoods import GaussianLikelihood
 
 from botorch_levelset import LevelSet, UnresolvedWarning, fit_model
-from botorch_levelset.models import KrigingGP
+from botorch_levelset.models import AutoGP, KrigingGP
 
-DRAWS, THRESHOLD, NOISE = 200, 0.3, 0.1
+SEEDS, THRESHOLD, NOISE = range(200), 0.3, 0.1
 CASES = {2: (0.3, 40), 4: (0.8, 80)}  # inputs: lengthscale, runs
 
 
@@ -32,7 +32,7 @@ def prior_function(d, lengthscale, features=1024):
     return function
 
 
-def trial(d, seed):
+def trial(d, name, seed):
     torch.manual_seed(seed)
     lengthscale, runs = CASES[d]
     function, X = prior_function(d, lengthscale), torch.rand(runs, d, dtype=torch.float64)
@@ -41,33 +41,41 @@ def trial(d, seed):
     kernel.lengthscale, likelihood.noise = lengthscale, NOISE**2
     raw = {"input_transform": None, "outcome_transform": None}
     models = {
-        "known": KrigingGP(X, Y, None, likelihood, kernel, "zero", **raw),
-        "fitted": fit_model(KrigingGP(X, Y)),
+        "`KrigingGP`, known": lambda: KrigingGP(X, Y, None, likelihood, kernel, "zero", **raw),
+        "`KrigingGP`, fitted": lambda: fit_model(KrigingGP(X, Y)),
+        "`AutoGP`": lambda: fit_model(AutoGP(X, Y, threshold=THRESHOLD)),
     }
     grid = torch.quasirandom.SobolEngine(d, True, seed + 1).draw(2**15, dtype=torch.float64)
     inside, bounds = function(grid) >= THRESHOLD, torch.tensor([[0.0] * d, [1.0] * d])
-    result = {}
-    for name, model in models.items():
-        answer = LevelSet(model, THRESHOLD, bounds)
-        volume, safe = answer.volume(), answer.conservative_set().contains(grid)
-        holds = volume.lower <= inside.double().mean() <= volume.upper
-        result[name] = [float(holds), float(inside[safe].all())]
-    return result
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        answer = LevelSet(models[name](), THRESHOLD, bounds, num_points=4096)
+    volume, safe = answer.volume(), answer.conservative_set()
+    holds = volume.lower <= inside.double().mean() <= volume.upper
+    is_spoilt = safe.contains(grid[~inside]).any()
+    return [float(holds), float(not is_spoilt), float(bool(caught)), safe.volume]
 
 
-def rows():
+def rows(*names):
     for d in CASES:
-        trials = harness.over(range(DRAWS), trial, d)
-        for name in ("known", "fitted"):
-            interval, safe = ([100 * t[name][i] for t in trials] for i in range(2))
+        for name in names:
+            interval, safe, warned, size = zip(*harness.over(SEEDS, trial, d, name), strict=True)
             yield {
                 "Inputs": d,
-                "Hyperparameters": name,
-                "Volume interval holds, %": harness.mean_and_error(interval, ".1f"),
-                "Conservative set holds, %": harness.mean_and_error(safe, ".1f"),
+                "Model": name,
+                "Volume interval holds, %": percent(interval),
+                "Conservative set holds, %": percent(safe),
+                "Its volume, %": percent(size),
+                "Warned, %": percent(warned),
             }
+
+
+def percent(shares):
+    return harness.mean_and_error([100 * share for share in shares], ".1f")
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", UnresolvedWarning)
-    harness.main(coverage=rows)
+    harness.main(
+        default=lambda: rows("`AutoGP`"),
+        kriging=lambda: rows("`KrigingGP`, known", "`KrigingGP`, fitted"),
+    )

@@ -1,6 +1,6 @@
 """Designs for the whole surface, on the problems of Mohammadi et al. and of Zhu and Li.
 
-python benchmarks/emulation.py [mohammadi] [zhu_li]
+python benchmarks/emulation.py [default] [mohammadi] [zhu_li]
 """
 
 import statistics
@@ -9,10 +9,14 @@ from functools import partial
 
 import harness
 
+import numpy as np
 import torch
+from botorch.models import SingleTaskGP
+from botorch.models.transforms import Normalize
 from gpytorch.kernels import MaternKernel, RBFKernel, ScaleKernel
+from simulators import HELD_OUT
 
-from botorch_levelset import Study, test_functions
+from botorch_levelset import Study, fit_model, maximin_latin_hypercube, test_functions
 from botorch_levelset.kernels import GeneralMaternKernel, ProductMaternKernel, WendlandKernel
 from botorch_levelset.models import KrigingGP
 
@@ -28,11 +32,11 @@ DESIGNS = {
 }
 
 
-def rmse(study, problem):
+def rmse(model, problem):
     generator = torch.Generator().manual_seed(0)
     unit = torch.rand(3000, problem.dim, generator=generator, dtype=torch.float64)
     X = torch.lerp(*problem.bounds, unit)
-    mean = study.model.posterior(X.unsqueeze(1)).mean.flatten()
+    mean = model.posterior(X.unsqueeze(1)).mean.flatten()
     return (mean - problem.evaluate_true(X)).square().mean().sqrt().item()
 
 
@@ -53,7 +57,7 @@ def mohammadi_run(name, criterion, q, seed):
         initial_runs=start,
         seed=seed,
     )
-    return rmse(study.run(problem, budget, q, progress=False), problem)
+    return rmse(study.run(problem, budget, q, progress=False).model, problem)
 
 
 def summary(errors):
@@ -70,6 +74,40 @@ def mohammadi_row(name):
         for label, design in DESIGNS.items()
     }
     return {"Function": name, **cells}
+
+
+class Decades:
+    """An awkward simulator without noise, as a test problem."""
+
+    def __init__(self, name):
+        self.mean, self.dim = HELD_OUT[name].mean, HELD_OUT[name].dim
+        self.bounds = torch.tensor([[0.0] * self.dim, [1.0] * self.dim], dtype=torch.float64)
+
+    def evaluate_true(self, X):
+        return torch.tensor(self.mean(*np.array(X.tolist()).T))
+
+
+def default_run(name, method, seed):
+    """The default study in batches of 4, or a Latin hypercube, with 20 runs for each input."""
+    problem = getattr(test_functions, name)() if name in FUNCTIONS else Decades(name)
+    budget = 20 * problem.dim
+    if method == "default":
+        study = Study(problem.bounds, seed=seed)
+        return rmse(study.run(problem.evaluate_true, budget, 4, progress=False).model, problem)
+    X = maximin_latin_hypercube(problem.bounds, budget, seed)
+    unit = Normalize(problem.dim, bounds=problem.bounds)
+    model = SingleTaskGP(X, problem.evaluate_true(X).unsqueeze(-1), input_transform=unit)
+    return rmse(fit_model(model), problem)
+
+
+def default_row(name):
+    ours, theirs = (harness.over(SEEDS[:5], default_run, name, way) for way in ("default", "peer"))
+    return {
+        "Function": name,
+        "Default study": harness.mean_and_error(ours, ".2g"),
+        "Latin hypercube, `SingleTaskGP`": harness.mean_and_error(theirs, ".2g"),
+        "Ratio": f"{statistics.fmean(ours) / statistics.fmean(theirs):.2f}",
+    }
 
 
 EXPERIMENTS = {  # the problem, the kernel, and the runs at the start and at the end
@@ -100,7 +138,7 @@ def zhu_li_run(name, criterion, seed):
         gamma=0.25,
         seed=seed,
     )
-    return rmse(study.run(problem, budget, 10, progress=False), problem)
+    return rmse(study.run(problem, budget, 10, progress=False).model, problem)
 
 
 def zhu_li_row(name):
@@ -116,5 +154,7 @@ def zhu_li_row(name):
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     harness.main(
-        mohammadi=lambda: map(mohammadi_row, FUNCTIONS), zhu_li=lambda: map(zhu_li_row, EXPERIMENTS)
+        default=lambda: map(default_row, (*FUNCTIONS, "Runaway", "Fatigue life", "Reaction rate")),
+        mohammadi=lambda: map(mohammadi_row, FUNCTIONS),
+        zhu_li=lambda: map(zhu_li_row, EXPERIMENTS),
     )

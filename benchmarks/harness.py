@@ -5,16 +5,27 @@ import os
 for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
     os.environ[variable] = "1"
 
+import ast  # noqa: E402
+import hashlib  # noqa: E402
+import importlib.util  # noqa: E402
+import io  # noqa: E402
 import json  # noqa: E402
 import math  # noqa: E402
+import multiprocessing  # noqa: E402
 import statistics  # noqa: E402
+import subprocess  # noqa: E402
 import sys  # noqa: E402
+import tarfile  # noqa: E402
 import time  # noqa: E402
 from concurrent.futures import ProcessPoolExecutor  # noqa: E402
 from functools import cache, partial  # noqa: E402
 from pathlib import Path  # noqa: E402
 
 RESULTS = Path(__file__).parent / "results"
+WORKERS = int(os.environ.get("WORKERS", os.cpu_count()))
+
+if "PACKAGE_FROM" in os.environ:  # This is a worker of `at_commit`.
+    sys.path.insert(0, os.environ["PACKAGE_FROM"])
 
 
 def timed(function, repeats):
@@ -39,10 +50,26 @@ def race(functions, repeats):
     return seconds, {name: [each[name][1][0] for each in rounds] for name in functions}
 
 
-def stored(function, *arguments):
-    """Return ``function(*arguments)``, from disk if an earlier run got that far."""
+@cache
+def source_hash():
+    """A hash of the package's code, without its comments and docstrings."""
+    digest, package = hashlib.sha256(), importlib.util.find_spec("botorch_levelset")
+    for path in sorted(Path(package.origin).parent.rglob("*.py")):
+        tree = ast.parse(path.read_text())
+        for node in ast.walk(tree):
+            if isinstance(node, ast.Expr) and isinstance(node.value, ast.Constant):
+                node.value.value = None
+        digest.update(ast.unparse(tree).encode())
+    return digest.hexdigest()[:10]
+
+
+def stored(function, *arguments, key=None):
+    """Return ``function(*arguments)``, from disk if an earlier run of this code got that far.
+
+    A result that the package has no part in, such as a peer's, is kept under a ``key`` of its own.
+    """
     name = "-".join(map(str, (function.__name__, *arguments))).replace("/", "_")
-    path = RESULTS / Path(sys.argv[0]).stem / f"{name}.json"
+    path = RESULTS / (key or source_hash()) / Path(sys.argv[0]).stem / f"{name}.json"
     if not path.exists():
         path.parent.mkdir(parents=True, exist_ok=True)
         partial = path.with_suffix(f".{os.getpid()}")
@@ -54,18 +81,42 @@ def stored(function, *arguments):
 @cache
 def executor():
     """One process for each core, or ``WORKERS`` of them. Return a cluster's here to use that."""
-    return ProcessPoolExecutor(int(os.environ.get("WORKERS", os.cpu_count())))
+    source_hash()  # Now, while the files are still the code that was imported.
+    return ProcessPoolExecutor(WORKERS)
 
 
-def over(seeds, function, *arguments):
+@cache
+def at_commit(commit):
+    """Processes that import the package as it was at a commit of this repository."""
+    folder = RESULTS / "commits" / commit
+    if not folder.exists():
+        command = ["git", "archive", commit, "botorch_levelset"]
+        archive = subprocess.check_output(command, cwd=RESULTS.parent.parent)
+        with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+            files.extractall(folder, filter="data")
+    pool = ProcessPoolExecutor(WORKERS, multiprocessing.get_context("spawn"))
+    os.environ["PACKAGE_FROM"] = str(folder)
+    list(pool.map(time.sleep, [0.1] * WORKERS))  # Starts them all, with that environment.
+    del os.environ["PACKAGE_FROM"]
+    return pool
+
+
+def over(seeds, function, *arguments, commit=None, key=None):
     """Return ``function(*arguments, seed)`` for each seed. Missing results go to the executor."""
-    return list(executor().map(partial(stored, function, *arguments), seeds))
+    pool = executor() if commit is None else at_commit(commit)
+    return list(pool.map(partial(stored, function, *arguments, key=key), seeds))
 
 
 def mean_and_error(values, form=".2f"):
     """Format the mean with its standard error."""
     error = statistics.stdev(values) / math.sqrt(len(values))
     return f"{statistics.fmean(values):{form}} ± {error:{form}}"
+
+
+def geometric_mean(logs, variances):
+    """Format the geometric mean of some ratios, from their logs and the variances of those."""
+    ratio = math.exp(statistics.fmean(logs))
+    return f"{ratio:.2f} ± {ratio * math.sqrt(sum(variances)) / len(logs):.2f}"
 
 
 def print_table(rows):
@@ -81,5 +132,6 @@ def main(**tables):
     unknown = set(sys.argv[1:]) - set(tables)
     if unknown:
         sys.exit(f"Unknown table {unknown.pop()!r}. Choose from: {', '.join(tables)}.")
+    print(f"The package's source has the hash {source_hash()}.")
     for name in sys.argv[1:] or tables:
         print_table(tables[name]())

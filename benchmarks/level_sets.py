@@ -1,6 +1,6 @@
 """The default study against Table 3 of Lyu, Binois and Ludkovski, and on other problems.
 
-python benchmarks/level_sets.py [table3] [honesty] [oracle] [others] [published]
+python benchmarks/level_sets.py [table3] [honesty] [oracle] [others] [valleys] [published]
 """
 
 import contextlib
@@ -40,7 +40,7 @@ def seeds(count, first=200):
 
 
 def percent_wrong(contains, is_inside, d):
-    Z = Box(cube(d)).points(2**16, seed=0)
+    Z = Box(cube(d)).points(2**14, seed=0)
     return 100 * (contains(Z) != is_inside(Z)).double().mean().item()
 
 
@@ -52,11 +52,12 @@ def default_run(d, noise, seed):
     kind, budget, batch_size, *_ = TABLE_3[d]
     problem = kind(noise, seed)
     study = Study(problem.bounds, threshold=0, seed=seed)
-    answer = study.run(problem, budget, batch_size, progress=False).level_set()
+    answer = study.run(problem, budget, batch_size, progress=False).level_set(num_points=4096)
     return {
         "error": percent_wrong(answer.contains, lambda Z: problem.evaluate_true(Z) >= 0, d),
         "expected": 100 * answer.empirical_error(),
         "kind": study.model_choice.kind,
+        "warned": not study.check().passed,
     }
 
 
@@ -75,25 +76,25 @@ def table3_row(d, count=None):
         noise: f"{harness.mean_and_error(each.tolist())} ({paper:.2f})"
         for noise, each, paper in zip(NOISES, errors, best, strict=True)
     }
-    row = {"Inputs": d, "Seeds": count, **figures, "Ratio": geometric_mean([log], [variance])}
+    row = {
+        "Inputs": d,
+        "Seeds": count,
+        **figures,
+        "Ratio": harness.geometric_mean([log], [variance]),
+    }
     return row, log, variance
 
 
 def table3_rows():
     rows, logs, variances = zip(*map(table3_row, TABLE_3), strict=True)
     blank = dict.fromkeys(rows[0], "") | {"Inputs": "All"}
-    yield from [*rows, blank | {"Ratio": geometric_mean(logs, variances)}]
+    yield from [*rows, blank | {"Ratio": harness.geometric_mean(logs, variances)}]
     # One input is by far the noisiest row, so it is also given with as many seeds as the paper's.
     row, log, variance = table3_row(1, 100)
     yield from [
         row,
-        blank | {"Ratio": geometric_mean([log, *logs[1:]], [variance, *variances[1:]])},
+        blank | {"Ratio": harness.geometric_mean([log, *logs[1:]], [variance, *variances[1:]])},
     ]
-
-
-def geometric_mean(logs, variances):
-    ratio = math.exp(statistics.fmean(logs))
-    return f"{ratio:.2f} ± {ratio * math.sqrt(sum(variances)) / len(logs):.2f}"
 
 
 def honesty_rows():
@@ -156,9 +157,24 @@ OTHERS = {  # the mean, the inputs, the standard deviation of the noise at a mea
 }
 
 
+def ripples(X):
+    x, y = X.unbind(-1)
+    return (9 * x + 2 * y).sin() + (8 * y - 3 * x).cos() * (1 + x) / 2 - 0.3
+
+
+def egg_box(X):
+    return (7 * X + X.roll(1, -1)).cos().sum(-1) - 1
+
+
+VALLEYS = {  # The noise is Student-t, with 3 degrees of freedom and this scale.
+    "Ripples": (ripples, 2, lambda f: 0.15, 150),
+    "Egg box": (egg_box, 3, lambda f: 0.15, 250),
+}
+
+
 def by_default(simulate, d, budget, seed):
     study = Study(cube(d), threshold=0, seed=seed)
-    return study.run(simulate, budget, progress=False).level_set().contains
+    return study.run(simulate, budget, 1 + budget // 200, progress=False).level_set().contains
 
 
 def by_sobol(simulate, d, budget, seed):
@@ -204,20 +220,40 @@ METHODS = {
 
 
 def other_run(name, method, seed):
-    mean, d, noise, budget = OTHERS[name]
+    mean, d, noise, budget = (OTHERS | VALLEYS)[name]
     torch.manual_seed(seed)
 
     def simulate(X):
         f = mean(X)
+        if name in VALLEYS:
+            return f + noise(f) * torch.distributions.StudentT(3.0).sample(f.shape)
         return f + noise(f) * torch.randn_like(f)
 
     with contextlib.redirect_stdout(io.StringIO()):
         return percent_wrong(METHODS[method](simulate, d, budget, seed), lambda Z: mean(Z) >= 0, d)
 
 
+def errors_of(name, method):
+    key = None if method == "Default study" else "peers"
+    return harness.over(seeds(10), other_run, name, method, key=key)
+
+
+def valley_rows():
+    for name, (_, d, _, budget) in VALLEYS.items():
+        errors = {method: errors_of(name, method) for method in [*METHODS][:2]}
+        ours, theirs = map(statistics.fmean, errors.values())
+        figures = {method: harness.mean_and_error(each) for method, each in errors.items()}
+        yield {
+            "Problem": name,
+            "Inputs, runs": f"{d}, {budget}",
+            **figures,
+            "Ratio": f"{ours / theirs:.2f}",
+        }
+
+
 def other_rows():
     for name, (*_, budget) in OTHERS.items():
-        errors = {method: harness.over(seeds(10), other_run, name, method) for method in METHODS}
+        errors = {method: errors_of(name, method) for method in METHODS}
         figures = {method: harness.mean_and_error(each) for method, each in errors.items()}
         yield {"Problem": name, "Runs": budget, **figures}
 
@@ -272,5 +308,6 @@ if __name__ == "__main__":
         honesty=honesty_rows,
         oracle=oracle_rows,
         others=other_rows,
+        valleys=valley_rows,
         published=published_rows,
     )

@@ -2,7 +2,7 @@
 
 from botorch_levelset.belief import Belief, belief_of
 from botorch_levelset.belief.leave_one_out import LeaveOneOut
-from botorch_levelset.level_set import LevelSet, Region, UnresolvedWarning, Volume
+from botorch_levelset.level_set import LevelSet, MisfitWarning, Region, UnresolvedWarning, Volume
 from botorch_levelset.models.fitting import fit_model
 from botorch_levelset.models.held_out import leave_one_out
 from botorch_levelset.study import ASK, Range, StorageError, Study, maximin_latin_hypercube
@@ -12,6 +12,7 @@ __all__ = [
     "Belief",
     "LeaveOneOut",
     "LevelSet",
+    "MisfitWarning",
     "Range",
     "Region",
     "StorageError",

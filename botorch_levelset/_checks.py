@@ -54,6 +54,16 @@ def check_finite(name: str, tensor: Tensor) -> None:
         )
 
 
+def check_each(name: str, Y: Tensor, is_allowed: Tensor, rule: str, advice: str) -> None:
+    """Refuse the first entry of a ``... x n x 1`` column that breaks the rule."""
+    if not is_allowed.all():
+        first = tuple((~is_allowed).nonzero()[0].tolist())
+        raise ValueError(
+            f"{name} must hold {rule}, but row {first[max(len(first) - 2, 0)]} is "
+            f"{Y[first].item():g}. {advice}"
+        )
+
+
 def check_nonnegative(name: str, tensor: Tensor) -> None:
     check_finite(name, tensor)
     if (tensor < 0).any():

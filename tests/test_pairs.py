@@ -34,7 +34,10 @@ def test_each_pair_works_or_is_refused_when_built(row):
     X, Y = data(12)
     X, Y = X.repeat(2, 1), torch.cat([Y, Y + 0.1 * randn(12, 1, seed=3)])
     grad = randn(24, 2) if "gradients" in label else None
-    model = build(BUILDERS[name], X, Y, threshold=LEVEL, directions={1: 1}, train_grad=grad)
+    if name in ("PoissonGP", "GammaGP", "BinomialGP"):
+        Y = Y.abs().ceil()
+    offers = {"threshold": LEVEL, "directions": {1: 1}, "train_grad": grad, "trials": 9}
+    model = build(BUILDERS[name], X, Y, **offers)
     for criterion, kind in CRITERIA.items():
         make = partial(build, kind, model, threshold=LEVEL, bounds=box(), num_points=32)
         if {"HSGPIMSE": hsgp, "ESLOO": es_loo}.get(criterion, others) == "no":

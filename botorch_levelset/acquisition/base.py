@@ -12,6 +12,7 @@ from botorch_levelset._checks import as_count, check_finite, check_points, shape
 from botorch_levelset._tensors import TINY, in_chunks
 from botorch_levelset.acquisition.look_ahead import PendingBelief, Replication, Runs
 from botorch_levelset.belief import belief_of
+from botorch_levelset.models import AutoGP
 
 UNDERFLOW = -700.0
 """The log of about the least positive float64."""
@@ -119,6 +120,11 @@ class LogCriterion(Criterion):
             if callable(self.replicates)
             else self.belief.inflation ** (points * self.replicates)
         )
+
+
+def single_gp(model: Model) -> Model:
+    """Return the model, or in place of the default mixture a plain GP of its runs."""
+    return model.kriging() if isinstance(model, AutoGP) else model
 
 
 def signed_log(gain: Tensor, log_unit: Tensor | float) -> Tensor:

@@ -12,14 +12,14 @@ from torch import Tensor
 from botorch_levelset.acquisition import errors
 from botorch_levelset.acquisition.integrated import IntegratedCriterion
 from botorch_levelset.acquisition.look_ahead import Replication, present
-from botorch_levelset.belief import Belief, Points
+from botorch_levelset.belief import Belief, Level, Points
 from botorch_levelset.integration import Distributions, Measure, Sample, focused, thinned
 
 POOL = 4
 """The integration points are the pick of a sample this many times as large."""
 
 
-def near_contour(belief: Belief, level: float, measure: Measure, count: int, seed: int) -> Sample:
+def near_contour(belief: Belief, level: Level, measure: Measure, count: int, seed: int) -> Sample:
     """Draw points where the side of the level is in doubt, with weights that undo that."""
     log_doubt = partial(belief.log_doubt, level=level)
     pool = focused(measure, log_doubt, POOL * count, seed)

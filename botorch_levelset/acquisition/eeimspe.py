@@ -10,6 +10,7 @@ from botorch_levelset.acquisition.contour_integrated import near_contour
 from botorch_levelset.acquisition.imse import IMSE
 from botorch_levelset.acquisition.look_ahead import PendingBelief, Replication, Runs, present
 from botorch_levelset.belief import Points, belief_of
+from botorch_levelset.belief.mixture import MixtureBelief
 from botorch_levelset.inference.linalg import dot, whiten
 from botorch_levelset.integration import Distributions, Measure, Sample
 
@@ -24,7 +25,7 @@ class EEIMSPE(IMSE):
         sum_i w_i fall_i(z) + Var_w(m_i(z)) - Var_w(moved m_i(z))
 
     The noise at ``z`` is the same before and after, so it cancels.
-    With one particle this is `IMSE`.
+    With one particle, or with `AutoGP`, this is `IMSE`.
 
     Args:
         threshold: Weigh each ``z`` also by the probability that its side of this level is mistaken.
@@ -70,6 +71,11 @@ class EEIMSPE(IMSE):
             return super()._draw(measure, count, seed)
         return near_contour(self.belief, self.level, measure, count, seed)
 
+    @property
+    def _compares_means(self) -> bool:
+        """Whether there are several particles, and their latent functions have the same units."""
+        return len(self.belief.weights) > 1 and not isinstance(self.belief, MixtureBelief)
+
     def _deviation(self, points: Points) -> Tensor:
         """Return each particle's mean, once the pending runs are in, less today's average."""
         mean = present(points).mean
@@ -85,13 +91,13 @@ class EEIMSPE(IMSE):
 
     def _prepare(self) -> None:
         super()._prepare()
-        if len(self.belief.weights) > 1:
+        if self._compares_means:
             deviation = self._deviation(self._targets)
             self._spread = deviation - self.belief.weights @ deviation
 
     def _log_value(self, runs: Runs) -> Tensor:
         w = self.belief.weights
-        if len(w) == 1:
+        if not self._compares_means:
             return super()._log_value(runs)
         explained = runs.explained(self._targets)  # b x P x q x M
         shift = (self._surprise(runs).unsqueeze(-1) * explained).sum(-2)

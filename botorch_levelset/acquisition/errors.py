@@ -7,7 +7,7 @@ import torch
 from scipy.special import roots_sh_legendre
 from torch import Tensor
 
-from botorch_levelset.belief import Points
+from botorch_levelset.belief import Level, Points
 from botorch_levelset.belief.law import Law
 from botorch_levelset.inference.linalg import with_gradients
 
@@ -18,7 +18,7 @@ LEAST_LEFT = 1e-14
 """The least share of a variance that runs can leave. At zero, gradients are infinite."""
 
 
-def distance_to(level: float, points: Points) -> Tensor:
+def distance_to(level: Level, points: Points) -> Tensor:
     return (points.mean - level).abs() * points.variance.rsqrt()
 
 

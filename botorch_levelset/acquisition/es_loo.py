@@ -10,7 +10,7 @@ from torch import Tensor
 
 from botorch_levelset._checks import as_count, check_bounds
 from botorch_levelset._tensors import joined, sobol
-from botorch_levelset.acquisition.base import LogCriterion, squashed
+from botorch_levelset.acquisition.base import LogCriterion, single_gp, squashed
 from botorch_levelset.acquisition.look_ahead import Runs
 from botorch_levelset.belief.leave_one_out import LeaveOneOut
 from botorch_levelset.integration import Box
@@ -55,7 +55,7 @@ class ESLOO(LogCriterion):
         X_pending: Tensor | None = None,
         seed: int = 0,
     ) -> None:
-        super().__init__(model, replicates=1)
+        super().__init__(single_gp(model), replicates=1)
         left_out = LeaveOneOut.of(self.belief)
         if bounds is None:
             bounds = torch.stack(left_out.X.aminmax(dim=0))

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from botorch_levelset._checks import as_count, as_probability, check_bounds, check_choice
 from botorch_levelset._tensors import sobol_to_the_faces
-from botorch_levelset.acquisition.base import LogCriterion
+from botorch_levelset.acquisition.base import LogCriterion, single_gp
 from botorch_levelset.acquisition.closed_form import average_fall
 from botorch_levelset.acquisition.expansion import Expansion
 from botorch_levelset.acquisition.look_ahead import Replication, Runs
@@ -50,7 +50,7 @@ class HSGPIMSE(LogCriterion):
         X_pending: Tensor | None = None,
         replicates: Replication = 1,
     ) -> None:
-        super().__init__(model, replicates)
+        super().__init__(single_gp(model), replicates)
         check_bounds(bounds, self.belief.train_X)
         expansion = Expansion.of(self.belief, bounds)
         if expansion is None:

@@ -89,7 +89,7 @@ class IMSE(IntegratedCriterion):
         return self._log(average_fall(self._gram, runs)[:, 0])
 
     def _log_loss(self, targets: Points) -> Tensor:
-        return targets.variance.log()
+        return targets.variance.log() + 2 * self.belief.log_slope(targets)
 
     def _share(self, targets: Points, fall: Tensor, inflation: float) -> Tensor:
         return fall * (inflation / targets.variance) + (1 - inflation)

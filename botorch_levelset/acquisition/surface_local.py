@@ -26,7 +26,7 @@ class MSE(LocalCriterion):
         self.set_X_pending(X_pending)
 
     def _scores(self, runs: Runs, variance: Tensor) -> tuple[Tensor, Tensor | float]:
-        return variance.log(), 1.0
+        return variance.log() + 2 * self.belief.log_slope(runs.points), 1.0
 
 
 class EIGF(MSE):
@@ -54,4 +54,4 @@ class EIGF(MSE):
         later = torch.ones_like(distance, dtype=torch.bool).triu(len(self._known))
         nearest = distance.masked_fill(later, torch.inf).argmin(-1).expand_as(mean)
         means = torch.cat([self._known_mean.expand(len(mean), -1, -1), mean], dim=-1)
-        return ((mean - means.gather(-1, nearest)).square() + variance).log(), 1.0
+        return super()._scores(runs, (mean - means.gather(-1, nearest)).square() + variance)

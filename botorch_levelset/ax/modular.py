@@ -46,13 +46,13 @@ def register(*classes: type) -> None:
         REGISTERED[kind.__name__] = kind
 
 
-def known_noise(dataset: SupervisedDataset, model: Factory | None) -> Tensor | None:
+def known_noise(dataset: SupervisedDataset, model: Factory) -> Tensor | None:
     """Return the squared standard errors, if all trials have one and the model can use them."""
     if dataset.Yvar is None:
         return None
     if dataset.Yvar.isnan().any():
         reason = "Only some trials have one"
-    elif model is not None and not takes(model, "train_Yvar"):
+    elif not takes(model, "train_Yvar"):
         reason = f"{name_of(model)} has a model of the noise of its own"
     else:
         return dataset.Yvar

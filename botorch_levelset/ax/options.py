@@ -27,6 +27,7 @@ class Options:
     criterion_options: dict[str, Any] = field(default_factory=dict)
     initial_trials: int | None = None
     seed: int = 0
+    deterministic: bool | None = None
 
     def metric_of(self, experiment: Experiment) -> str:
         """Return the name of the metric to study, and refuse an experiment that cannot work."""
@@ -69,6 +70,7 @@ class Options:
             initial_runs=self.initial_trials,
             gamma=None,
             seed=self.seed,
+            deterministic=self.deterministic,
         )
 
 

@@ -36,6 +36,7 @@ def generation_strategy(
     criterion: str | type = "auto",
     model_options: Mapping[str, Any] | None = None,
     criterion_options: Mapping[str, Any] | None = None,
+    deterministic: bool | None = None,
     initial_trials: int | None = None,
     seed: int | None = None,
 ) -> GenerationStrategy:
@@ -51,16 +52,20 @@ def generation_strategy(
         criterion: ``"auto"``, or a criterion's name or class.
         model_options: Arguments of the model that JSON can hold. ``directions`` are by name.
         criterion_options: Likewise for the criterion.
+        deterministic: Whether an arm always gives the same result. By default one is tried twice.
         initial_trials: How many results Sobol trials must give first; ten per input by default.
         seed: The same seed and the same results give the same trials.
     """
     check_flag("above", above)
+    if deterministic is not None:
+        check_flag("deterministic", deterministic)
     if metric is not None and not isinstance(metric, str):
         raise TypeError(f"metric must be the name of one metric, but is {metric!r}.")
     options = Options(
         threshold=None if threshold is None else as_number("threshold", threshold),
         above=bool(above),
         metric=metric,
+        deterministic=None if deterministic is None else bool(deterministic),
         model=_name("model", model, SiteGP, model_options),
         criterion=_name("criterion", criterion, Criterion, criterion_options),
         model_options=dict(model_options or {}),

@@ -13,6 +13,9 @@ from botorch_levelset._checks import as_number
 from botorch_levelset._tensors import in_chunks
 from botorch_levelset.belief.law import Law, Normal
 
+Level = float | Tensor
+"""A threshold in latent units: ``P x 1`` if each particle has a link of its own."""
+
 
 @dataclass(frozen=True)
 class Points:
@@ -68,9 +71,16 @@ class Belief(ABC):
         """Return the covariance of the noise on the `outputs`, averaged over replicates."""
         raise NotImplementedError("Only a belief with outputs of its own is asked.")
 
-    def level(self, threshold: float) -> float:
-        """Return the value of the latent function that the user's threshold stands for."""
+    def level(self, threshold: float, above: bool | None = None) -> Level:
+        """Return the value of the latent function that the user's threshold stands for.
+
+        ``above`` is the side of the set, to which outputs that equal the threshold belong.
+        """
         return self.to_level(as_number("threshold", threshold))
+
+    def log_slope(self, points: Points) -> Tensor | float:
+        """Return the log of the factor that takes the particles' errors to common units."""
+        return 0.0
 
     @property
     def pending(self) -> int:
@@ -97,15 +107,15 @@ class Belief(ABC):
         mean, std = in_chunks(evaluate, X, self.width).unbind(-1)
         return mean, std
 
-    def log_sides(self, X: Tensor, level: float) -> tuple[Tensor, Tensor]:
+    def log_sides(self, X: Tensor, level: Level) -> tuple[Tensor, Tensor]:
         """Return ``log P(f(x) >= level)`` and ``log P(f(x) <= level)`` at ``N x d`` inputs."""
         mean, std = self.marginals(X)
-        z, log_weights = (mean - level) / std, self.weights.log()
+        z, log_weights = (mean.mT - level).mT / std, self.weights.log()
         return (
             (self.law.log_cdf(z) + log_weights).logsumexp(-1),
             (self.law.log_cdf(-z) + log_weights).logsumexp(-1),
         )
 
-    def log_doubt(self, X: Tensor, level: float) -> Tensor:
+    def log_doubt(self, X: Tensor, level: Level) -> Tensor:
         """Return the log probability that the likelier side of the level is the wrong one."""
         return torch.minimum(*self.log_sides(X, level))

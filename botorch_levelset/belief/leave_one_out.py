@@ -36,7 +36,11 @@ class LeaveOneOut:
     @classmethod
     def of(cls, belief: Belief) -> Self:
         """``observed - mean = (R y)_i / R_ii`` and ``variance + noise = 1 / R_ii``."""
-        if not isinstance(belief, SiteBelief) or belief.solution.noise is None:
+        if (
+            not isinstance(belief, SiteBelief)
+            or belief.solution.noise is None
+            or belief.solution.weights.dim() > 1
+        ):
             raise UnsupportedError(
                 "Leave-one-out in closed form needs an exact GP with Gaussian noise and no "
                 "gradients, such as KrigingGP or SingleTaskGP. For a design criterion with other "

@@ -50,12 +50,29 @@ def _log_partition(precision: Tensor, shift: Tensor) -> Tensor:
     return 0.5 * (shift.square() / precision + (math.tau / precision).log())
 
 
+def matching_factors(
+    cavity: Tensor, slack: Tensor, strongest: Tensor, edge: Tensor | float = 0.0
+) -> tuple[Tensor, Tensor]:
+    """Return the factors that give cavity times factor the moments of cavity times likelihood.
+
+    Both are precisions and shifts, ``2 x batch x 2 x n``, for positive and for negative signs of
+    ``f - edge``. The second result is the normal score of each sign under its cavity.
+    """
+    sign = cavity.new_tensor([[1.0], [-1.0]])
+    variance, centre = 1 / cavity[0], cavity[1] / cavity[0]
+    spread = (variance + slack).sqrt()
+    z = sign * (centre - edge) / spread
+    slope, curvature = log_cdf_derivatives(z)
+    precision = curvature / (slack + variance * (1 - curvature).clamp_min(1e-12))
+    precision, moved = precision.minimum(strongest), sign * slope / spread
+    return torch.stack([precision, moved + precision * (centre + variance * moved)]), z
+
+
 @torch.no_grad()
 def fit_sites(
     K: Tensor, mean: Tensor, counts: Tensor, slack: Tensor, start: Tensor | None = None
 ) -> Sites:
     """Approximate ``batch x 2 x n`` counts of positive and negative signs of ``f ~ N(mean, K)``."""
-    sign = K.new_tensor([[1.0], [-1.0]])
     prior_precision = 1 / K.diagonal(dim1=-2, dim2=-1)
     shape = torch.broadcast_shapes(counts.shape, mean.unsqueeze(-2).shape, K[..., :1, :].shape)
     factors = K.new_zeros(2, *shape) if start is None else start
@@ -73,17 +90,8 @@ def fit_sites(
         rest_mean = y - factor.solve(y - mean) / R
         posterior = torch.stack([rest + precision, rest * rest_mean + shift]).unsqueeze(-2)
         cavity = posterior - factors
-        variance, centre = 1 / cavity[0], cavity[1] / cavity[0]
-
-        # The factor that gives cavity times factor the moments of cavity times likelihood.
-        spread = (variance + slack).sqrt()
-        z = sign * centre / spread
-        slope, curvature = log_cdf_derivatives(z)
-        wanted = curvature / (slack + variance * (1 - curvature).clamp_min(1e-12))
-        wanted = wanted.minimum(STRONGEST * prior_precision.unsqueeze(-2))
-        moved = sign * slope / spread
-        step = torch.stack([wanted, moved + wanted * (centre + variance * moved)]) - factors
-        step = step * (counts > 0)
+        wanted, z = matching_factors(cavity, slack, STRONGEST * prior_precision.unsqueeze(-2))
+        step = (wanted - factors) * (counts > 0)
 
         precision_step, shift_step = counts * step
         drift = (shift_step - precision_step * posterior[1] / posterior[0]) * posterior[0].rsqrt()

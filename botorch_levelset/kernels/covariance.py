@@ -42,6 +42,14 @@ class Covariance(Protocol):
         """Map ``... x m x d`` to variances that broadcast to ``... x m``."""
 
 
+def squared_distances(A: Tensor, B: Tensor, norms: Tensor, profile: Profile) -> Tensor:
+    """Return ``|a - b|^2`` as exactly as the profile needs, given the ``1 x n`` of ``|b|^2``."""
+    if profile in (rbf, matern32, matern52):
+        return (norms + (A * A).sum(-1, keepdim=True)).sub_(A @ B.mT, alpha=2).clamp_min_(0)
+    # A rounding error of 1e-16 in r^2 is one of 1e-8 in r, which a kink passes on.
+    return exact_distances(A, B).square_()
+
+
 class _RadialMatrix(torch.autograd.Function):
     """``variance * g(|a - b|)`` for all pairs of rows, given the ``1 x n`` values of ``|b|^2``."""
 
@@ -49,11 +57,7 @@ class _RadialMatrix(torch.autograd.Function):
     def forward(
         ctx: Any, A: Tensor, B: Tensor, variance: Tensor, norms: Tensor, profile: Profile
     ) -> Tensor:
-        if profile in (rbf, matern32, matern52):
-            squared = (norms + (A * A).sum(-1, keepdim=True)).sub_(A @ B.mT, alpha=2)
-        else:  # A rounding error of 1e-16 in r^2 is one of 1e-8 in r, which a kink passes on.
-            squared = exact_distances(A, B).square_()
-        correlation, slope = profile(squared.clamp_min_(0))
+        correlation, slope = profile(squared_distances(A, B, norms, profile))
         ctx.save_for_backward(A, B, variance, correlation, slope)
         return variance * correlation
 

@@ -13,6 +13,7 @@ from botorch_levelset._checks import as_count, as_probability, check_finite, che
 from botorch_levelset.belief import belief_of
 from botorch_levelset.integration import Distributions, Measure, Sample, focused, measure_of
 from botorch_levelset.level_set.excursion import Excursion
+from botorch_levelset.level_set.misfit import Check
 from botorch_levelset.level_set.regions import Region, conservative_log_odds, vorobev_log_odds
 from botorch_levelset.level_set.volume import (
     ExpectedVolume,
@@ -26,7 +27,7 @@ class LevelSet:
     """The set ``f >= threshold``, or ``f <= threshold`` with ``above=False``.
 
     It is a snapshot of the model: later fits do not change it. Below, ``p(x)`` is the posterior
-    probability that ``x`` is in the set.
+    probability that ``x`` is in the set. A `MisfitWarning` says if the runs contradict the model.
 
     Args:
         model: A single-output model.
@@ -52,12 +53,16 @@ class LevelSet:
     ) -> None:
         belief = belief_of(model)
         check_flag("above", above)
-        self._set = Excursion(belief, belief.level(threshold), above)
+        self._set = Excursion(belief, belief.level(threshold, above), above)
         self._region = measure_of(bounds, distribution, belief.train_X)
         self._count = as_count("num_points", num_points, 512)
         self._seed = as_count("seed", seed, 0)
         self.threshold, self.above = threshold, above
         self._model, self._bounds = model, bounds  # for pictures
+        self._check().warn_unless_passed()
+
+    def _check(self) -> Check:
+        return Check.of(self._model, float(self.threshold))
 
     def probability(self, X: Tensor) -> Tensor:
         """Return ``p`` at ``... x n x d`` points."""

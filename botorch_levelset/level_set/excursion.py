@@ -8,14 +8,18 @@ import torch
 from torch import Tensor
 
 from botorch_levelset._checks import check_finite, check_points
-from botorch_levelset.belief import Belief
-from botorch_levelset.inference.linalg import noisy_cholesky
+from botorch_levelset.belief import Belief, Level
+from botorch_levelset.inference.linalg import noisy_cholesky, whiten
+
+ANCHORS = 320
+"""A mixture's draws are joint at this many of the points, and independent elsewhere given those.
+A factorisation of all the points for each particle would take ten times as long."""
 
 
 @dataclass(frozen=True)
 class Excursion:
     belief: Belief
-    level: float
+    level: Level
     above: bool
     read: Callable[[Any], Tensor] | None = None  # makes inputs of a table with named columns
 
@@ -36,16 +40,28 @@ class Excursion:
     def draw(self, X: Tensor, count: int, seed: int) -> Tensor:
         """Return which of ``M x d`` points are inside, in each of ``count`` joint draws."""
         belief, generator = self.belief, torch.Generator(X.device).manual_seed(seed)
-        points = belief.at(X.unsqueeze(0))
-        covariance = belief.covariance(points, points)
-        covariance = covariance.diagonal_scatter(points.variance, dim1=-2, dim2=-1)
-        roots = noisy_cholesky(covariance, belief.resolution.expand_as(points.variance))
-        # Single precision is four times as fast to draw, and as good.
-        normal = torch.randn(count, len(X) + 1, generator=generator, device=X.device).double()
-        normal = normal[:, 1:] * belief.law.stretch(normal[:, :1])
-        shares = normal.tensor_split(
-            (count * belief.weights.cumsum(0)[:-1]).round().long().tolist()
-        )
-        particles = zip(points.mean, roots, shares, strict=True)
-        f = torch.cat([torch.addmm(mean, share, root.mT) for mean, root, share in particles])
-        return f >= self.level if self.above else f <= self.level
+        points = anchors = belief.at(X.unsqueeze(0))
+        if len(belief.weights) > 1 and len(X) > ANCHORS:
+            anchors = belief.at(
+                X[torch.linspace(0, len(X) - 1, ANCHORS, device=X.device).long()][None]
+            )
+        covariance = belief.covariance(anchors, anchors)
+        covariance = covariance.diagonal_scatter(anchors.variance, dim1=-2, dim2=-1)
+        roots = noisy_cholesky(covariance, belief.resolution.expand_as(anchors.variance))
+
+        def normal(columns: int) -> Tensor:
+            # Single precision is four times as fast to draw, and as good.
+            return torch.randn(count, columns, generator=generator, device=X.device).double()
+
+        draws = normal(roots.shape[-1] + 1)
+        edges = (count * belief.weights.cumsum(0)[:-1]).round().long().tolist()
+        stretches, shares = belief.law.stretch(draws[:, :1]), draws[:, 1:].tensor_split(edges)
+        if anchors is not points:
+            roots = whiten(roots, belief.covariance(points, anchors))
+        errors = torch.cat([share @ root.mT for share, root in zip(shares, roots, strict=True)])
+        particle = torch.cat([X.new_full((len(s),), i).long() for i, s in enumerate(shares)])
+        if anchors is not points:
+            rest = (points.variance - roots.square().sum(-1)).clamp_min(0).sqrt()
+            errors = errors.addcmul_(rest[particle], normal(len(X)))
+        f = errors.mul_(stretches).add_((points.mean - self.level)[particle])
+        return f >= 0 if self.above else f <= 0

@@ -1,5 +1,7 @@
 """BoTorch models: data, a prior and an inference method make a belief."""
 
+from botorch_levelset.models.auto import AutoGP
+from botorch_levelset.models.counts import BinomialGP, GammaGP, PoissonGP
 from botorch_levelset.models.fitting import LogEvidence
 from botorch_levelset.models.fully_bayesian import FullyBayesianGP
 from botorch_levelset.models.heteroskedastic import HeteroskedasticGP
@@ -11,12 +13,16 @@ from botorch_levelset.models.student_t import StudentTGP
 from botorch_levelset.models.student_t_process import StudentTProcess
 
 __all__ = [
+    "AutoGP",
+    "BinomialGP",
     "FullyBayesianGP",
+    "GammaGP",
     "HeteroskedasticGP",
     "KrigingGP",
     "LogEvidence",
     "MonotoneGP",
     "MonotoneProbitGP",
+    "PoissonGP",
     "ProbitGP",
     "StochasticKrigingGP",
     "StudentTGP",

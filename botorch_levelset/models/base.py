@@ -58,15 +58,6 @@ class SiteGP(GPyTorchModel, GP, FantasizeMixin):
         self.data = data
         # Whatever is derived from the data. It is dropped on any change and never stored.
         self._memo: dict[str, Any] = {}
-        if covar_module is None:
-            covar_module = defaults.kernel(data.X)
-        if not isinstance(covar_module, Kernel):
-            raise TypeError(
-                f"covar_module must be a GPyTorch kernel, but is a {type(covar_module).__name__}. "
-                "Known noise variances go to KrigingGP, as train_Yvar."
-            )
-        self.covar_module = covar_module.to(data.X)
-
         if input_transform is DEFAULT:
             input_transform = defaults.normalize(data.X)
         inputs = data.X
@@ -75,8 +66,7 @@ class SiteGP(GPyTorchModel, GP, FantasizeMixin):
             self.input_transform = input_transform.to(data.X)
             inputs = input_transform(data.X)
             input_transform.eval()
-        with torch.no_grad():
-            self.covar_module(inputs[..., :1, :], diag=True)  # GPyTorch checks the dimension.
+        self._set_kernel(covar_module, inputs)
 
         if outcome_transform is DEFAULT:
             outcome_transform = defaults.standardize(data.Y)
@@ -85,6 +75,18 @@ class SiteGP(GPyTorchModel, GP, FantasizeMixin):
             self.outcome_transform = outcome_transform.to(data.Y)
             outcome_transform(self._typical_outcomes())
             outcome_transform.eval()
+
+    def _set_kernel(self, covar_module: Kernel | None, inputs: Tensor) -> None:
+        if covar_module is None:
+            covar_module = defaults.kernel(self.data.X)
+        if not isinstance(covar_module, Kernel):
+            raise TypeError(
+                f"covar_module must be a GPyTorch kernel, but is a {type(covar_module).__name__}. "
+                "Known noise variances go to KrigingGP, as train_Yvar."
+            )
+        self.covar_module = covar_module.to(self.data.X)
+        with torch.no_grad():
+            self.covar_module(inputs[..., :1, :], diag=True)  # GPyTorch checks the dimension.
 
     @abstractmethod
     def log_evidence(self) -> Tensor:

@@ -30,8 +30,16 @@ def above(floor: float) -> GreaterThan:
 
 
 def normalize(X: Tensor) -> Normalize:
-    # BoTorch's own min_range would leave inputs in nanometres unscaled.
-    return Normalize(X.shape[-1], batch_shape=X.shape[:-2], min_range=1e-30)
+    """Map the range of the inputs to the unit cube.
+
+    A column that is constant but for rounding is scaled by its size. Scaled by its range, the same
+    value in another precision would be far from every run.
+    """
+    lower, upper = X.aminmax(dim=-2, keepdim=True)
+    size = torch.maximum(lower.abs(), upper.abs())
+    is_constant = upper - lower <= torch.finfo(X.dtype).eps ** 0.85 * size
+    upper = (lower + size.where(size > 0, 1)).where(is_constant, upper)
+    return Normalize(X.shape[-1], bounds=torch.cat([lower, upper], -2), batch_shape=X.shape[:-2])
 
 
 def standardize(Y: Tensor) -> Standardize:

@@ -3,6 +3,7 @@
 import math
 import warnings
 from abc import abstractmethod
+from contextlib import suppress
 from dataclasses import dataclass
 from operator import itemgetter
 from typing import Any, TypeVar
@@ -24,6 +25,7 @@ from torch import Tensor
 
 from botorch_levelset._tensors import seeded
 from botorch_levelset.models.base import SiteGP
+from botorch_levelset.models.newton_fit import NewtonFit
 
 ModelT = TypeVar("ModelT", bound=Model)
 
@@ -60,12 +62,23 @@ class FitsInStages:
         return mll.eval()
 
 
-class SampledModel(FitsInStages, SiteGP):
+class FitsItself(FitsInStages, SiteGP):
+    """A model with a way of its own to be fitted."""
+
+    @abstractmethod
+    def _fit(self, warm_start: Any) -> None:
+        """Fit the model to its data."""
+
+
+class SampledModel(FitsItself):
     """A model that is fitted by sampling its posterior, not by a climb."""
 
     @abstractmethod
     def sample_posterior(self, warm_start: Any = None) -> None:
         """Bring the sample up to date with the data."""
+
+    def _fit(self, warm_start: Any) -> None:
+        self.sample_posterior(warm_start)
 
 
 def fit_model(model: ModelT, *, warm_start: Model | None = None) -> ModelT:
@@ -91,8 +104,8 @@ def fit_with(effort: Effort, model: ModelT, warm_start: Model | None) -> ModelT:
         for i, member in enumerate(model.models):
             fit_model(member, warm_start=None if warm_start is None else warm_start.models[i])
         return model.eval()
-    if isinstance(model, SampledModel):
-        model.sample_posterior(warm_start)
+    if isinstance(model, FitsItself):
+        model._fit(warm_start)
         return model.eval()
     with warnings.catch_warnings():  # BoTorch's optimiser leaves a filter of its own behind.
         if isinstance(model, SiteGP):
@@ -147,9 +160,7 @@ def _fit_sites(model: SiteGP, warm_start: Model | None, effort: Effort) -> None:
             starts = every_start if afresh else [_values(model)]
             if len(starts) > 1 and len(model.data.replicates) > effort.few_sites:
                 starts = [max(starts, key=lambda start: _height(model, start))]
-            peaks = [_climb(model, start, effort.tolerance) for start in starts]
-            if len(peaks) > 1:  # A climb can follow a mode that a prediction would not find.
-                peaks = [(_height(model, peak), peak) for _, peak in peaks]
+            peaks = _peaks(model, starts, effort.tolerance)
             height, best = max(peaks, key=itemgetter(0))
             _load(model, best if math.isfinite(height) else given)
     finally:
@@ -159,6 +170,23 @@ def _fit_sites(model: SiteGP, warm_start: Model | None, effort: Effort) -> None:
             "The evidence is not finite at any starting point. Check the kernel, and that the "
             "priors allow the hyperparameters that the model was given."
         )
+
+
+def _peaks(
+    model: SiteGP, starts: list[dict[str, Tensor]], tolerance: float
+) -> list[tuple[float, dict[str, Tensor]]]:
+    """Climb by Newton's method where that is possible and converges, and otherwise by autograd."""
+    found = []
+    if (fit := NewtonFit.of(model)) is not None:
+        with suppress(NotPSDError):
+            found = fit.peaks(starts, tolerance)
+    if len(found) < len(starts):
+        climbs = [_climb(model, start, tolerance) for start in starts]
+        if len(climbs) == 1:
+            return climbs
+        found += [peak for _, peak in climbs]
+    # A climb can follow a mode that a prediction would not find.
+    return [(_height(model, peak), peak) for peak in found]
 
 
 def _log_posterior(model: SiteGP) -> Tensor | None:

@@ -7,18 +7,19 @@ from torch import Tensor
 
 from botorch_levelset.belief import belief_of
 from botorch_levelset.belief.leave_one_out import LeaveOneOut
+from botorch_levelset.belief.mixture import MixtureBelief
 from botorch_levelset.models.base import SiteGP
 from botorch_levelset.models.data import Data
 from botorch_levelset.models.fitting import SampledModel
-from botorch_levelset.models.outputs import output_moments
+from botorch_levelset.models.outputs import moments_at, output_moments
 
 
 @torch.no_grad()
 def leave_one_out(model: Model) -> LeaveOneOut:
     """Predict each distinct input from the others, with the hyperparameters held fixed.
 
-    With Gaussian noise that has a closed form. Other models repeat their inference for each input.
-    A classifier predicts the share of successes.
+    With Gaussian noise that has a closed form, which `AutoGP` uses too. Other models repeat their
+    inference for each input. A classifier predicts the share of successes.
     """
     belief = belief_of(model)
     try:
@@ -30,8 +31,11 @@ def leave_one_out(model: Model) -> LeaveOneOut:
     data, groups = model.data, model.data.replicates
     if len(groups) < 2:
         raise ValueError("Leave-one-out needs two distinct inputs, but there is one. Add runs.")
-    predictions = [_held_out(model, groups.site != site) for site in range(len(groups))]
-    mean, variance, noise = torch.cat(predictions, dim=-1)
+    if isinstance(belief, MixtureBelief):
+        mean, variance, noise = moments_at(model, belief, belief.left_out())
+    else:
+        predictions = [_held_out(model, groups.site != site) for site in range(len(groups))]
+        mean, variance, noise = torch.cat(predictions, dim=-1)
     observed = groups.sum(data.Y[:, 0].double()) / groups.counts
     return LeaveOneOut(data.sites, observed, mean, variance, noise / groups.counts)
 

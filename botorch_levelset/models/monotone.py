@@ -135,6 +135,8 @@ class MonotoneProbitGP(MonotoneSiteGP, ProbitGP):
         covar_module: Kernel | None = None,
         input_transform: InputTransform | None = DEFAULT,
         outcome_transform: OutcomeTransform | None = None,
+        *,
+        above: bool = True,
     ) -> None:
         super().__init__(
             train_X,
@@ -144,6 +146,7 @@ class MonotoneProbitGP(MonotoneSiteGP, ProbitGP):
             input_transform,
             outcome_transform,
             inference="ep",
+            above=above,
         )
         self._constrain(directions)
 

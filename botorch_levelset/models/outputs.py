@@ -5,7 +5,8 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from botorch_levelset._tensors import in_chunks
-from botorch_levelset.belief import belief_of
+from botorch_levelset.belief import Belief, Points, belief_of
+from botorch_levelset.belief.mixture import MixtureBelief
 from botorch_levelset.models.base import SiteGP
 from botorch_levelset.models.laplace import LinkedGP
 
@@ -16,14 +17,21 @@ def output_moments(model: Model, X: Tensor) -> Tensor:
     belief = belief_of(model)
 
     def evaluate(chunk: Tensor) -> Tensor:
-        points = belief.at(chunk.unsqueeze(0))
-        if isinstance(model, LinkedGP):
-            means, variances, noise = model._output_moments(points)
-        else:
-            means, variances, is_ours = points.mean, points.variance, isinstance(model, SiteGP)
-            noise = model._observation_noise(belief, points) if is_ours else belief.noise(points)
-        mean = belief.weights @ means
-        variance = belief.weights @ (variances + (means - mean).square())
-        return torch.stack([mean, variance, belief.weights @ noise], dim=-1)
+        return moments_at(model, belief, belief.at(chunk.unsqueeze(0))).T
 
     return in_chunks(evaluate, X, belief.width).T
+
+
+def moments_at(model: Model, belief: Belief, points: Points) -> Tensor:
+    """Return those moments for ``P x N`` points of the model's belief."""
+    if isinstance(belief, MixtureBelief):
+        means, variances, _ = belief.output_moments(points)
+        noise = belief.output_variance(points)
+    elif isinstance(model, LinkedGP):
+        means, variances, noise = model._output_moments(points)
+    else:
+        means, variances, is_ours = points.mean, points.variance, isinstance(model, SiteGP)
+        noise = model._observation_noise(belief, points) if is_ours else belief.noise(points)
+    mean = belief.weights @ means
+    variance = belief.weights @ (variances + (means - mean).clamp(-1e150, 1e150).square())
+    return torch.stack([mean, variance, belief.weights @ noise])

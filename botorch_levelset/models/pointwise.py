@@ -14,6 +14,7 @@ from scipy.optimize import bisect
 from scipy.special import roots_hermitenorm
 from torch import Tensor
 
+from botorch_levelset._checks import check_tensor
 from botorch_levelset._tensors import frozen_copy
 from botorch_levelset.belief import Points
 from botorch_levelset.belief.sites import Prior
@@ -67,8 +68,21 @@ class PointwiseGP(LinkedGP):
         input_transform: InputTransform | None = DEFAULT,
     ) -> None:
         super().__init__(Data.of(train_X, train_Y), covar_module, input_transform, None)
+        self._check_rows("train_Y", train_Y)
         self.mean_module = ConstantMean(batch_shape=self.batch_shape).to(train_X)
         self.likelihood = VaryingNoise().to(train_X).requires_grad_(False)  # BoTorch needs one.
+
+    @classmethod
+    def check_outputs(cls, name: str, Y: Tensor) -> None:
+        """Refuse outputs that the likelihood rules out. By default it takes any."""
+
+    def _check_rows(self, name: str, Y: Tensor) -> None:
+        self.check_outputs(name, Y)
+
+    def _with_rows(self, X: Tensor, Y: Tensor, noise: Tensor | None, grad: Tensor | None) -> Self:
+        check_tensor("Y", Y)
+        self._check_rows("Y", Y)
+        return super()._with_rows(X, Y, noise, grad)
 
     @abstractmethod
     def log_prob(self, y: Tensor, f: Tensor) -> Tensor:

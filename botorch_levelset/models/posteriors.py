@@ -78,23 +78,26 @@ class MixturePosterior(_OneMoreDraw):
     def __init__(self, means: Tensor, covariances: Tensor, weights: Tensor) -> None:
         """Take ``batch x P x q`` means, ``batch x P x q x q`` covariances and ``P`` weights."""
         self.means, self.covariances, self.weights = means, covariances, weights
-        mean = weights @ means
-        spread = means - mean.unsqueeze(-2)
+        mean, largest = weights @ means, torch.finfo(means.dtype).max ** 0.5 / 2
+        spread = (means - mean.unsqueeze(-2)).clamp(-largest, largest)
         covariance = torch.einsum("p,...pij->...ij", weights, covariances)
         covariance = covariance + (weights * spread.mT) @ spread
         super().__init__(UnflooredNormal(mean, to_linear_operator(covariance)))
 
     def rsample_from_base_samples(self, sample_shape: torch.Size, base_samples: Tensor) -> Tensor:
         base = base_samples.expand(sample_shape + self.base_sample_shape)
-        mark = torch.special.ndtr(base[..., -1]).contiguous()
-        particle = torch.searchsorted(self.weights.cumsum(0)[:-1], mark, right=True)
+        particle = self._particles_for(base[..., -1])
         batch, q = self.means.shape[:-2], self.means.shape[-1]
-        picks = particle + len(self.weights) * torch.arange(batch.numel(), device=mark.device).view(
+        picks = particle + len(self.weights) * torch.arange(batch.numel(), device=base.device).view(
             batch
         )
         roots = noisy_cholesky(self.covariances.double(), torch.zeros_like(self.means)).to(base)
         noise = roots.reshape(-1, q, q)[picks] @ base[..., :-1, None]
         return self.means.reshape(-1, q, 1)[picks] + noise
+
+    def _particles_for(self, normal: Tensor) -> Tensor:
+        marks = torch.special.ndtr(normal).contiguous()
+        return torch.searchsorted(self.weights.cumsum(0)[:-1], marks, right=True)
 
     def _components(self) -> Normal:
         std = self.covariances.diagonal(dim1=-2, dim2=-1).sqrt()

@@ -20,6 +20,7 @@ from botorch_levelset._checks import (
     as_number,
     check_choice,
     check_finite,
+    check_flag,
     check_points,
     check_tensor,
 )
@@ -38,13 +39,13 @@ def are_labels(Y: Tensor) -> bool:
     return bool(((Y == 1) | (Y == 0)).all() | ((Y == 1) | (Y == -1)).all())
 
 
-def _successes(name: str, Y: Tensor, cut: float | None, X: Tensor) -> Tensor:
+def _successes(name: str, Y: Tensor, cut: float | None, above: bool, X: Tensor) -> Tensor:
     """Return 1 for each success and 0 for each failure."""
     check_points("train_X", X, None)
     check_tensor(name, Y)
     check_finite(name, Y)
     if cut is not None:
-        return (cut <= Y).to(X.dtype)
+        return (cut <= Y if above else cut < Y).to(X.dtype)
     if not are_labels(Y):
         found = ", ".join(f"{value:g}" for value in Y.unique()[:5].tolist())
         raise ValueError(
@@ -66,7 +67,7 @@ def _laplace_noise(points: Points) -> Tensor:
     return 1 / (chances * curvatures).sum(-2).clamp_min(1e-100)
 
 
-def _matched_noise(points: Points) -> Tensor:
+def matched_noise(points: Points) -> Tensor:
     """The noise at which a Gaussian run lowers the variance as a label does on average.
 
     Unlike (4.11), it knows that a label teaches something where the mean is large but unsure.
@@ -118,6 +119,7 @@ class ProbitGP(LinkedGP):
         inference: ``"laplace"``, as published, or ``"ep"``. Expectation propagation takes longer,
             but stays accurate when the labels are nearly separable, where Laplace is far too wide.
             Its look-ahead is the expected fall of its own variance.
+        above: False for the set ``y <= threshold``: outputs that equal it are then not successes.
     """
 
     def __init__(
@@ -130,7 +132,9 @@ class ProbitGP(LinkedGP):
         outcome_transform: OutcomeTransform | None = None,
         *,
         inference: str = "laplace",
+        above: bool = True,
     ) -> None:
+        check_flag("above", above)
         check_choice("inference", inference, ("laplace", "ep"))
         if outcome_transform not in (None, DEFAULT):
             raise UnsupportedError(
@@ -138,11 +142,11 @@ class ProbitGP(LinkedGP):
                 "Leave outcome_transform out."
             )
         cut = None if threshold is None else as_number("threshold", threshold)
-        data = Data.of(train_X, _successes("train_Y", train_Y, cut, train_X))
+        data = Data.of(train_X, _successes("train_Y", train_Y, cut, above, train_X))
         if covar_module is None:
             covar_module = defaults.kernel(train_X, variance=4.0, variance_spread=1.5)
         super().__init__(data, covar_module, input_transform, None)
-        self.threshold, self.inference = cut, inference
+        self.threshold, self.above, self.inference = cut, above, inference
         self.likelihood = BernoulliLikelihood()
         # Without a prior, labels of one class would send the constant to infinity.
         prior = NormalPrior(train_X.new_tensor(0.0), train_X.new_tensor(2.0))
@@ -169,7 +173,16 @@ class ProbitGP(LinkedGP):
         return p, variance, p * (1 - p) - variance
 
     def condition_on_observations(self, X: Tensor, Y: Tensor, noise: Tensor | None = None) -> Self:
-        return super().condition_on_observations(X, _successes("Y", Y, self.threshold, X), noise)
+        labels = _successes("Y", Y, self.threshold, self.above, X)
+        return super().condition_on_observations(X, labels, noise)
+
+    def labels_of(self, Y: Tensor) -> Tensor:
+        """Return which outputs count as successes."""
+        return (
+            Y == 1
+            if self.threshold is None
+            else _successes("Y", Y, self.threshold, self.above, self.data.X) == 1
+        )
 
     def log_evidence(self) -> Tensor:
         if self.inference == "laplace":
@@ -199,7 +212,7 @@ class ProbitGP(LinkedGP):
         return SignCounts(self.data.replicates.sum(torch.stack([successes, 1 - successes], -2)))
 
     def _belief_options(self, prior: Prior) -> dict[str, Any]:
-        noise = _laplace_noise if self.inference == "laplace" else _matched_noise
+        noise = _laplace_noise if self.inference == "laplace" else matched_noise
         return {"noise": noise, "to_level": _Levels(self.threshold)}
 
     def _observation_noise(self, belief: Belief, points: Points) -> Tensor:

@@ -1,12 +1,9 @@
 """Whether the answer has settled, and whether the model can be trusted."""
 
-import warnings
-
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from botorch_levelset._checks import as_count
-from botorch_levelset.level_set import UnresolvedWarning
 from botorch_levelset.models import held_out
 from botorch_levelset.plots import drawing
 from botorch_levelset.plots.scene import Scene, Source
@@ -34,9 +31,7 @@ def progress(study: Study, *, steps: int = 8, ax: Axes | None = None) -> Axes:
         ax.plot(sizes, errors, "o-", color=drawing.DARK)
         ax.set(ylabel="expected root mean squared error", ylim=(0, None))
     else:
-        with warnings.catch_warnings(action="ignore", category=UnresolvedWarning):
-            answers = [goals.level_set(settings, model, num_points=8192) for model in models]
-            volumes = [answer.volume() for answer in answers]
+        volumes = [goals.interim_volume(settings, model, num_points=8192) for model in models]
         lower, upper = [each.lower for each in volumes], [each.upper for each in volumes]
         ax.fill_between(sizes, lower, upper, color=drawing.LIGHT, label="95% interval")
         ax.plot(sizes, [each.estimate for each in volumes], "o-", c=drawing.DARK, label="estimate")

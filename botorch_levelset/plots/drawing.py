@@ -13,6 +13,7 @@ from torch import Tensor
 from botorch_levelset._tensors import bisected
 from botorch_levelset.belief import belief_of
 from botorch_levelset.inference.replicates import Replicates
+from botorch_levelset.models import AutoGP
 from botorch_levelset.models.outputs import output_moments
 from botorch_levelset.plots.cut import Cut
 from botorch_levelset.plots.scene import Scene
@@ -144,6 +145,12 @@ def curve(ax: Axes, scene: Scene, cut: Cut, confidence: float, *, median: bool =
 
 def _quantile(scene: Scene, X: Tensor, level: float) -> Tensor:
     """Bisect, as the posterior may be a Student-t or a mixture."""
+    if isinstance(scene.model, AutoGP):
+        return (
+            scene.model.posterior(X.double()[:, None])
+            .quantile(X.double().new_tensor(level))
+            .flatten()
+        )
     belief = belief_of(scene.model) if scene.answer is None else scene.answer._set.belief
     mean, std = belief.marginals(X)
 

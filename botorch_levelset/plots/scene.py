@@ -12,7 +12,7 @@ from torch import Tensor
 from botorch_levelset.belief import belief_of
 from botorch_levelset.belief.leave_one_out import LeaveOneOut
 from botorch_levelset.level_set import LevelSet
-from botorch_levelset.models import ProbitGP
+from botorch_levelset.models import AutoGP, ProbitGP
 from botorch_levelset.models.base import SiteGP
 from botorch_levelset.models.laplace import LinkedGP
 from botorch_levelset.plots.cut import column_of
@@ -70,6 +70,8 @@ class Scene:
 
     @property
     def is_binary(self) -> bool:
+        if isinstance(self.model, AutoGP):
+            return self.model.noise_kind == "binary outputs" and bool(self.model.data.Y.min() >= 0)
         return isinstance(self.model, ProbitGP)
 
     def mean_output(self, f: Tensor) -> Tensor:

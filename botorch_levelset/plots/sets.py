@@ -11,6 +11,7 @@ from matplotlib.patches import Patch
 
 from botorch_levelset._checks import as_probability
 from botorch_levelset.level_set import LevelSet
+from botorch_levelset.models import ProbitGP
 from botorch_levelset.plots import drawing
 from botorch_levelset.plots.cut import Cut, Inputs, column_of
 from botorch_levelset.plots.scene import Scene
@@ -99,7 +100,12 @@ def _draw(ax: Axes, scene: Scene, cut: Cut, confidence: float) -> tuple[Patch, P
     log_odds = answer._set.log_odds(cut.points)
     # Log odds grow like the square of the distance, and contours interpolate linearly.
     height, edge = log_odds.sign() * (log_odds.abs().log1p()), math.log1p(edge)
-    level = float(scene.mean_output(log_odds.new_tensor(answer._set.level)))
+    level = float(answer.threshold)
+    if scene.is_binary:  # Other thresholds than a probability stand for even odds.
+        is_cut = getattr(scene.model, "threshold", None) is not None and isinstance(
+            scene.model, ProbitGP
+        )
+        level = 0.5 if is_cut or level == 0 else level
     ticks = cut.ticks.tolist()
     if cut.is_line:
         allowed, full = cut.space.allows(cut.points), ax.get_xaxis_transform()

@@ -8,6 +8,8 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from botorch_levelset.level_set import LevelSet
+from botorch_levelset.level_set.misfit import Check
+from botorch_levelset.models.surprise import Surprises
 from botorch_levelset.study.settings import Settings
 
 
@@ -25,10 +27,15 @@ class NamedLevelSet(LevelSet):
         settings: Settings,
         read: Callable[[Any], Tensor],
         metric: str,
+        forecasts: Surprises | None = None,
         **options: Any,
     ) -> None:
         assert settings.threshold is not None
         options.update(distribution=settings.measure, above=settings.above)
+        self._space, self.names, self.metric = settings.space, settings.space.names, metric
+        self._forecasts = forecasts
         super().__init__(model, settings.threshold, settings.space.bounds, **options)
         self._set = replace(self._set, read=read)
-        self._space, self.names, self.metric = settings.space, settings.space.names, metric
+
+    def _check(self) -> Check:
+        return Check.of(self._model, self.threshold, self._forecasts, self.names)

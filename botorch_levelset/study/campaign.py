@@ -10,6 +10,8 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
+from botorch_levelset.inference.replicates import Replicates
+from botorch_levelset.models.auto.outputs import first_conflict
 from botorch_levelset.study import codec, tables
 from botorch_levelset.study.ledger import Ledger
 from botorch_levelset.study.planner import Planner
@@ -44,7 +46,9 @@ class Campaign:
         """Start a campaign, or go on with a file's. That has the say in what was left open."""
         stored = {} if store is None or store.is_blank else stored_arguments(store, "cpu")
         left_open = {
-            name: stored.get(name) for name in ("seed", "initial_runs") if given[name] is None
+            name: stored.get(name)
+            for name in ("seed", "initial_runs", "deterministic")
+            if given[name] is None
         }
         if left_open.get("seed", 0) is None:
             left_open["seed"] = secrets.randbits(31)
@@ -133,6 +137,33 @@ class Campaign:
         self.ledger.refresh()
         pending = self.ledger.inputs(self.ledger.having(PENDING))
         return not (told.X.unsqueeze(1) == pending).all(-1).any(-1).all()
+
+    def check_outputs(self, Y: Tensor) -> None:
+        """Refuse outputs that the model rules out. A failure rules nothing out."""
+        if not self._lacking:
+            self._planner.surrogate.check_outputs(Y.nan_to_num(1, 1, 1))
+
+    def check(self, told: Results) -> None:
+        """Refuse results that the settings rule out."""
+        self.check_outputs(told.Y)
+        rows = told.Y[:, 0].isfinite().nonzero()[:, 0]
+        if not self.settings.deterministic or not len(rows):
+            return
+        self.ledger.refresh()
+        known = self.ledger.results
+        X, y = (
+            torch.cat([known.X, told.X[rows]]),
+            torch.cat([known.Y, told.Y[rows].to(known.Y)])[:, 0],
+        )
+        conflicts = first_conflict(y, Replicates.find(X))
+        if conflicts is not None and conflicts[1] >= len(known):
+            first, second = conflicts
+            raise ValueError(
+                "With deterministic=True an input has one output, but row "
+                f"{int(rows[second - len(known)])} of Y is {y[second].item()!r}, and an earlier run "
+                f"at {X[second].tolist()} gave {y[first].item()!r}. Correct it, or use a study "
+                "without deterministic=True if the simulator is noisy."
+            )
 
     def answer(self, X: Tensor, outcome: Callable[[int, Run], Run | None]) -> None:
         """Record ``outcome(i, run)`` for each row, where the run is a pending one or else new."""

@@ -70,12 +70,9 @@ def needs(factory: Factory, name: str) -> bool:
     return wanted is not None and wanted.default is wanted.empty
 
 
-def model_factory(choice: str | Factory, replicates: int | ASK, gradients: bool) -> Factory | None:
-    """Return None if the data are to choose."""
+def model_factory(choice: str | Factory, replicates: int | ASK, gradients: bool) -> Factory:
     if choice == "auto":
-        if not gradients and not isinstance(replicates, ASK):
-            return None
-        choice = "StochasticKrigingGP"
+        choice = "StochasticKrigingGP" if gradients or isinstance(replicates, ASK) else "AutoGP"
     factory = _factory("model", choice, MODELS)
     if gradients and not takes(factory, "train_grad"):
         raise ValueError(
@@ -97,9 +94,7 @@ def model_factory(choice: str | Factory, replicates: int | ASK, gradients: bool)
     return factory
 
 
-def criterion_factory(
-    choice: str | Factory, threshold: float | None, model: Factory | None
-) -> Factory:
+def criterion_factory(choice: str | Factory, threshold: float | None, model: Factory) -> Factory:
     if choice == "auto":
         has_particles = bare(model) is models.FullyBayesianGP
         choice = "SUR" if threshold is not None else "EEIMSPE" if has_particles else "IMSE"

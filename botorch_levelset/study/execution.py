@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Callable
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 from tqdm.auto import tqdm
@@ -67,7 +67,7 @@ class Execution:
             for future in flying:
                 if future.done() and not future.cancelled() and future.exception() is None:
                     try:
-                        self._ledger.end(future.result())
+                        self._ledger.end(self._vetted(future.result()))
                     except StorageError:
                         error.add_note(_unsaved(future.result()))
             raise
@@ -77,7 +77,7 @@ class Execution:
         """Write a result from the executor's thread, as the planner may be busy for a while."""
         if not future.cancelled() and future.exception() is None:
             with suppress(StorageError):  # The main thread tries again, and raises.
-                self._ledger.end_on_disk(future.result())
+                self._ledger.end_on_disk(self._vetted(future.result()))
 
     def _fetch(self, points: int, whole_points: bool) -> bool:
         """Get more runs to do, and say whether there are any."""
@@ -118,6 +118,7 @@ class Execution:
                 error.add_note(f"The run at {run.x} stays pending; cancel() gives it up.")
                 raise
             run = run.failed(f"KilledWorker: {error}")
+        run = self._vetted(run)
         try:
             self._ledger.end(run)
         except StorageError as error:
@@ -125,6 +126,16 @@ class Execution:
             raise
         self._show_progress()
         self._failures = [*self._failures, run] if run.status == FAILED else []
+
+    def _vetted(self, run: Run) -> Run:
+        """Turn an output that the settings rule out into a failure. It would stop every fit."""
+        if run.status == FINISHED:
+            X = self._ledger.inputs([run])
+            try:
+                self.campaign.check_outputs(X.double().new_tensor([[run.y]]))
+            except ValueError as error:
+                return replace(run, y=None, grad=None).failed(f"ValueError: {error}")
+        return run
 
     def _show_progress(self) -> None:
         self.bar.update(min(self._ended, self.budget) - self.bar.n)

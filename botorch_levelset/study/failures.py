@@ -24,7 +24,9 @@ def failure_penalty(space: Space, finished: Tensor, failed: Tensor) -> Score | N
     finished = finished.unique(dim=0)
     X = torch.cat([finished, failed.unique(dim=0)])
     succeeded = torch.arange(len(X), device=X.device) < len(finished)
-    model = ProbitGP(X, succeeded[:, None], input_transform=space.input_transform(), inference="ep")
+    model = ProbitGP(
+        X, succeeded[:, None], input_transform=space.input_transform(X), inference="ep"
+    )
     return partial(_penalty, fit_with(ROUGH, model, None).belief())
 
 

@@ -10,7 +10,9 @@ from botorch.models.model import Model
 from botorch_levelset._checks import as_probability
 from botorch_levelset.belief import belief_of
 from botorch_levelset.integration import measure_of
-from botorch_levelset.level_set import LevelSet, UnresolvedWarning
+from botorch_levelset.level_set import LevelSet, MisfitWarning, UnresolvedWarning, Volume
+from botorch_levelset.models import AutoGP
+from botorch_levelset.models.outputs import output_moments
 from botorch_levelset.study import tables
 from botorch_levelset.study.answer import NamedLevelSet
 from botorch_levelset.study.campaign import Campaign
@@ -22,13 +24,24 @@ def level_set(settings: Settings, model: Model, **options: Any) -> LevelSet:
     return NamedLevelSet(model, settings, read, "output", **options)
 
 
+def interim_volume(settings: Settings, model: Model, **options: Any) -> Volume:
+    """Return the volume without the warnings, which are for the answer that the user asks for."""
+    with warnings.catch_warnings():
+        for category in (UnresolvedWarning, MisfitWarning):
+            warnings.simplefilter("ignore", category)
+        return level_set(settings, model, **options).volume()
+
+
 def average_variance(settings: Settings, model: Model) -> float:
-    belief, bounds = belief_of(model), settings.space.bounds
+    bounds = settings.space.bounds
     measure = measure_of(bounds, settings.measure, bounds)
     assert measure is not None
-    sample, weights = measure.draw(2048, seed=0), belief.weights
-    mean, std = belief.marginals(sample.X)
-    variance = (std.square() + (mean - (mean @ weights).unsqueeze(-1)).square()) @ weights
+    sample, belief = measure.draw(2048, seed=0), belief_of(model)
+    if isinstance(model, AutoGP):
+        variance = output_moments(model, sample.X)[1]
+    else:
+        (mean, std), weights = belief.marginals(sample.X), belief.weights
+        variance = (std.square() + (mean - (mean @ weights).unsqueeze(-1)).square()) @ weights
     return float(variance @ sample.weights / sample.weights.sum())
 
 
@@ -71,7 +84,11 @@ class Goal:
             return len(campaign.on_target) > 2
         if self.tolerance is None or runs < 1.5 * start:
             return False
-        with warnings.catch_warnings(action="ignore", category=UnresolvedWarning):
-            volume = level_set(settings, surrogate.fit_to(results).model).volume()
-        smaller = min(volume.estimate, 1 - volume.estimate)
-        return volume.resolved and (volume.upper - volume.lower) / 2 <= self.tolerance * smaller
+        model = surrogate.fit_to(results).model
+        # Fewer particles have less doubt, and most of the time they already have too much.
+        for each in (model.thinned(), model) if isinstance(model, AutoGP) else (model,):
+            volume = interim_volume(settings, each)
+            smaller = min(volume.estimate, 1 - volume.estimate)
+            if not volume.resolved or volume.upper - volume.lower > 2 * self.tolerance * smaller:
+                return False
+        return True

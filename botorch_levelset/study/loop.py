@@ -16,6 +16,8 @@ from tqdm.auto import tqdm
 from botorch_levelset._checks import as_count
 from botorch_levelset.integration import Distributions
 from botorch_levelset.level_set import LevelSet
+from botorch_levelset.level_set.misfit import Check
+from botorch_levelset.models.surprise import Surprises
 from botorch_levelset.study import goals, report, tables
 from botorch_levelset.study.attempts import Simulator
 from botorch_levelset.study.campaign import Campaign
@@ -23,9 +25,9 @@ from botorch_levelset.study.choices import Factory
 from botorch_levelset.study.constraints import Constraint
 from botorch_levelset.study.execution import Execution
 from botorch_levelset.study.ledger import Ledger
+from botorch_levelset.study.model_choice import Choice
 from botorch_levelset.study.replication import ASK
 from botorch_levelset.study.runs import CANCELLED, FAILED, PENDING, QUEUED, Run
-from botorch_levelset.study.selection import Choice
 from botorch_levelset.study.settings import stored_arguments
 from botorch_levelset.study.space import Bounds, Space
 from botorch_levelset.study.storage import Store
@@ -50,6 +52,8 @@ class Study:
         candidates: An ``N x d`` table of the only points that may be run.
         replicates: How many times each point is run: a number, or `ASK`.
         gradients: Whether each run returns its gradient too. That needs replicates.
+        deterministic: Whether an input always gives the same output. By default the study finds
+            out, by running one point twice.
         initial_runs: The size of the Latin hypercube that comes first; ten per input by default.
         gamma: Keeps each chosen run at least this many fill distances from the others.
         path: A file that keeps the study. If it has one with these settings, that goes on.
@@ -69,6 +73,7 @@ class Study:
         candidates: Any = None,
         replicates: int | ASK = 1,
         gradients: bool = False,
+        deterministic: bool | None = None,
         initial_runs: int | None = None,
         gamma: float | None = None,
         path: str | os.PathLike[str] | None = None,
@@ -84,6 +89,7 @@ class Study:
             "candidates": candidates,
             "replicates": replicates,
             "gradients": gradients,
+            "deterministic": deterministic,
             "initial_runs": initial_runs,
             "gamma": gamma,
             "seed": seed,
@@ -155,12 +161,27 @@ class Study:
         return self._campaign.planner().surrogate.fit_to(self._campaign.ledger.results).choice
 
     def level_set(self, **options: Any) -> LevelSet:
-        """Return the answer so far. ``num_points`` and ``seed`` go to `LevelSet`."""
+        """Return the answer so far. ``num_points`` and ``seed`` go to `LevelSet`.
+
+        If `check` fails, it comes with a `MisfitWarning`.
+        """
         if self.threshold is None:
             raise RuntimeError(
                 "The study has no threshold. Use LevelSet(study.model, threshold, study.bounds)."
             )
-        return goals.level_set(self._settings, self.model, **options)
+        return goals.level_set(self._settings, self.model, forecasts=self._forecasts, **options)
+
+    def check(self) -> Check:
+        """Return whether the runs contradict the model. Print the result for a few sentences.
+
+        Each run is scored by a prediction from all the others, and each of the latest by the
+        prediction that was made before it was seen.
+        """
+        return Check.of(self.model, self.threshold, self._forecasts, self.names)
+
+    @property
+    def _forecasts(self) -> Surprises | None:
+        return self._campaign.planner().surrogate.forecasts(self._campaign.ledger.results)
 
     def imse(self) -> float:
         """Return the model's posterior variance, averaged over the space or the distribution."""
@@ -209,6 +230,7 @@ class Study:
             )
             warnings.warn(message, stacklevel=2)
             return
+        self._campaign.check(told)
         outputs = told.Y[:, 0].tolist()
         slopes = [None] * len(told) if told.grad is None else told.grad.tolist()
         self._campaign.answer(told.X, lambda i, run: run.ended(outputs[i], slopes[i]))

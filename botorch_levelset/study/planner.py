@@ -15,11 +15,13 @@ from botorch_levelset._tensors import sobol_to_the_faces
 from botorch_levelset.acquisition import ESLOO, HSGPIMSE, GammaStabilized
 from botorch_levelset.belief import belief_of
 from botorch_levelset.inference.replicates import Replicates
-from botorch_levelset.models import ProbitGP
+from botorch_levelset.models import AutoGP, ProbitGP
+from botorch_levelset.models.auto.outputs import is_binary
 from botorch_levelset.study.candidates import CandidatesExhaustedError, nearest, unused
 from botorch_levelset.study.choices import bare, build, criterion_factory, repeatably, takes
 from botorch_levelset.study.designs import latin_hypercube, maximin_latin_hypercube
 from botorch_levelset.study.failures import failure_penalty
+from botorch_levelset.study.repeat import telling_repeat
 from botorch_levelset.study.replication import Rule
 from botorch_levelset.study.results import Results
 from botorch_levelset.study.search import Search
@@ -108,9 +110,15 @@ class Planner:
             X = search.gaps(q, pending)
         else:
             X = pending[:0]
-            if self._sees_no_contour(model, results):
+            if isinstance(model, AutoGP) and settings.replicates == 1:
+                X = telling_repeat(settings, results, search, pending)
+            if results.Y.min() == results.Y.max():  # No model can tell where to look.
+                X = search.gaps(q, pending)
+            elif self._sees_no_contour(model, results):
                 turn = (len(results) // settings.first_replicates + len(pending)) % 2
-                X = search.gaps((q + turn) // 2, pending)  # every other point
+                X = torch.cat(
+                    [X, search.gaps((q - len(X) + turn) // 2, pending)]
+                )  # every other one
             with repeatably(self.criterion, seed, X.device):
                 criterion = self.criterion_for(model, seed)
                 X = torch.cat([X, search.best(criterion, q - len(X), torch.cat([pending, X]))])
@@ -158,8 +166,6 @@ class Planner:
         """
         if self.settings.threshold is None:
             return False
-        if results.Y.min() == results.Y.max():  # A classifier is never that sure, but as lost.
-            return True
         belief, spread = belief_of(model), sobol_to_the_faces(256, results.X, seed=0)
         points = torch.cat([results.X[-256:], self.space.relaxed(spread)])
         sides = belief.log_sides(points, belief.level(self.settings.threshold))
@@ -168,10 +174,18 @@ class Planner:
     def _repeats_pay(self, model: Model, results: Results) -> bool:
         """Whether the runs are noisy. If not, a repeat teaches nothing, whatever a model says."""
         sites, table = results.sites, self.settings.candidates
+        if self.settings.deterministic is not None:
+            return not self.settings.deterministic
         if results.replicates_differ or (results.Yvar is not None and results.Yvar.any()):
             return True
-        if isinstance(model, ProbitGP):  # It takes labels as noisy even when they are not.
+        is_auto = isinstance(model, AutoGP)
+        # A classifier takes labels as noisy even when they are not.
+        if isinstance(model, ProbitGP) or (
+            is_auto and is_binary(results.Y, self.settings.threshold)
+        ):
             return len(sites) >= MANY_LABELS
+        if is_auto:  # It asks the simulator.
+            return False
         few = FEW_SITES if table is None else min(FEW_SITES, len(table))
         if len(sites) < few or len(results) >= len(sites) + 3:  # Three repeats were all alike.
             return False

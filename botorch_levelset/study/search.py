@@ -22,7 +22,8 @@ RAW_SAMPLES = 128
 KEPT = 48
 """A batch's later points start from this many of the peaks and best starts before, and new ones."""
 RESTARTS = 8
-CLIMB = {"maxiter": 50, "maxls": 4, "factr": 5e13}
+STEPS = 50
+CLIMB = {"maxls": 4, "factr": 5e13}
 """L-BFGS-B stops once a step gains under 1%, and soon gives up at a jump or a kink."""
 
 NEIGHBOURS = 32
@@ -52,8 +53,13 @@ class Search:
         if len(taken):
             room = space.distances(pool, taken).amin(-1)
         chance = 1 if self.penalty is None else self.penalty(pool).exp()
+        # A point on a face is far from the others, but half of what it would see is outside.
+        U = space.to_unit(pool)
+        to_face = torch.minimum(U, 1 - U).masked_fill(space.integer, 1).amin(-1)
+        reach = 2 * math.sqrt(2 * space.dim) * to_face  # Shang and Apley's factor
         for _ in range(min(q, len(pool))):
-            chosen = torch.cat([chosen, pool[(room * chance).argmax(0, keepdim=True)]])
+            worth = reach.clamp(room / 2, room) * chance
+            chosen = torch.cat([chosen, pool[worth.argmax(0, keepdim=True)]])
             room = room.minimum(space.distances(pool, chosen[-1:])[:, 0])
         return chosen
 
@@ -77,7 +83,8 @@ class Search:
                 criterion.set_X_pending(pending)
             if (pool := self.candidates) is None:
                 seed = self.seed + 99 + step
-                pool, starts = self._peaks(score, self._starts(criterion, starts, seed), seed)
+                starts = self._starts(criterion, starts, seed)
+                pool, starts = self._peaks(score, starts, seed, self._steps(criterion))
             if not self.repeats and (self.candidates is not None or self.space.integer.all()):
                 pool = unused(self.space, pool, torch.cat([self.sites, pending]))
             if not len(pool):
@@ -85,18 +92,19 @@ class Search:
             point, height = (lazy or Table(pool)).highest(score)
             # Nothing is known of the scale of other criteria, and the gamma rule keeps runs apart.
             if self.repeats and isinstance(criterion, Criterion):
-                near = self.space.distances(point, self.sites)[0].argsort(stable=True)[:NEIGHBOURS]
-                if len(again := torch.cat([self._runnable(self.sites[near]), pending[count:]])):
+                order = self.space.distances(point, self.sites)[0].argsort(stable=True)
+                near = self.sites[order[:NEIGHBOURS]]
+                if len(again := torch.cat([near[self.is_runnable(near)], pending[count:]])):
                     repeat, worth = Table(again).highest(score)
                     point = repeat if worth >= height - AS_GOOD else point
             pending = torch.cat([pending, point])
         return pending[count:]
 
-    def _runnable(self, X: Tensor) -> Tensor:
-        """Drop earlier data that the study itself may not run."""
+    def is_runnable(self, X: Tensor) -> Tensor:
+        """Tell earlier data that the study itself may run from those that it may not."""
         if self.candidates is None:
-            return X[self.space.may_run(X)]
-        return X[(X.unsqueeze(1) == self.candidates).all(-1).any(-1)]
+            return self.space.may_run(X)
+        return (X.unsqueeze(1) == self.candidates).all(-1).any(-1)
 
     def _starts(self, criterion: AcquisitionFunction, kept: Tensor | None, seed: int) -> Tensor:
         """Return points of the unit cube to climb from."""
@@ -119,7 +127,16 @@ class Search:
             starts = torch.cat([starts, space.to_unit(criterion.largest_gap).clamp(0, 1)])
         return starts if kept is None else torch.cat([starts, kept])
 
-    def _peaks(self, score: Score, starts: Tensor, seed: int) -> tuple[Tensor, Tensor]:
+    def _steps(self, criterion: AcquisitionFunction) -> int:
+        """Return how long a climb may be. An integrated criterion has broad peaks, which the starts
+        come near to in few inputs. Under noise they are so broad that a start will do."""
+        if not isinstance(criterion, IntegratedCriterion):
+            return STEPS
+        if not self.repeats or criterion.integration_points is None:
+            return self.space.dim + 2
+        return 0 if self.space.dim <= 3 else 2
+
+    def _peaks(self, score: Score, starts: Tensor, seed: int, steps: int) -> tuple[Tensor, Tensor]:
         """Climb from the best starts, and return the ends with the starts that are worth keeping.
 
         The climb is in the unit cube, so that the units play no part.
@@ -127,24 +144,30 @@ class Search:
         space = self.space
         with torch.no_grad():
             heights, order = score(space.relaxed(starts)).topk(KEPT)
-        best, kept = order[:RESTARTS], starts[order]
+        kept = starts[order]
 
         def gain(U: Tensor) -> Tensor:
             # From the best start: the stopping rule is relative, and units shift a log criterion.
             return score(space.relaxed(U[:, 0])) - heights[0]
 
-        # A line search that ends on a kink has still found a good point. BoTorch resets the filters
-        # before it says otherwise, so its warnings are recorded and only the others are passed on.
-        with warnings.catch_warnings(record=True) as caught, torch.enable_grad():
-            peaks, _ = gen_candidates_scipy(starts[best, None], gain, 0.0, 1.0, options=CLIMB)
-        for warning in caught:
-            if warning.category is not OptimizationWarning:
-                warnings.warn(warning.message, stacklevel=2)
-        ends = peaks[:, 0].detach()
-        X, kept = space.relaxed(ends), torch.cat([ends, kept[RESTARTS:]])
+        ends = kept[: RESTARTS if steps == STEPS else min(2 * space.dim, RESTARTS)]
+        ends = _climbed(gain, ends, steps) if steps else ends
+        X, kept = space.relaxed(ends), torch.cat([ends, kept[len(ends) :]])
         if not space.integer.any() and space.polytope is None:
             return X.to(space.bounds), kept
         # Rounding can spoil a peak, or break a constraint. So try its neighbours, and other points.
         nudges = (sobol(8, X, seed) - 0.5).unsqueeze(1) * space.integer
         X = space.rounded(torch.cat([X, (X + nudges).flatten(end_dim=1)])).clamp(*space.bounds)
         return torch.cat([X[space.allows(X)], space.spread(64, seed)]), kept
+
+
+def _climbed(gain: Score, starts: Tensor, steps: int) -> Tensor:
+    # A line search that ends on a kink has still found a good point. BoTorch resets the filters
+    # before it says otherwise, so its warnings are recorded and only the others are passed on.
+    options = {**CLIMB, "maxiter": steps}
+    with warnings.catch_warnings(record=True) as caught, torch.enable_grad():
+        peaks, _ = gen_candidates_scipy(starts[:, None], gain, 0.0, 1.0, options=options)
+    for warning in caught:
+        if warning.category is not OptimizationWarning:
+            warnings.warn(warning.message, stacklevel=2)
+    return peaks[:, 0].detach()

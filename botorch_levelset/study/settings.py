@@ -17,6 +17,9 @@ from botorch_levelset.study.replication import ASK
 from botorch_levelset.study.space import Space
 from botorch_levelset.study.storage import StorageError, Store
 
+OPTIONAL = ("deterministic",)
+"""Settings that a file leaves out while they are None, so that any reader of its format opens it."""
+
 
 @dataclass(frozen=True, kw_only=True)
 class Settings:
@@ -34,12 +37,21 @@ class Settings:
     initial_runs: int
     gamma: float | None
     seed: int
+    deterministic: bool | None = None
 
     @classmethod
     def checked(cls, space: Space, **given: Any) -> Self:
         for name in ("above", "gradients"):
             check_flag(name, given[name])
             given[name] = bool(given[name])
+        if given.get("deterministic") is not None:
+            check_flag("deterministic", given["deterministic"])
+            given["deterministic"] = bool(given["deterministic"])
+            if given["deterministic"] and given["replicates"] != 1:
+                raise ValueError(
+                    "With deterministic=True a repeat teaches nothing, but replicates is "
+                    f"{given['replicates']!r}. Leave one of them out."
+                )
         for name, check in (("threshold", as_number), ("gamma", as_probability)):
             given[name] = None if given[name] is None else check(name, given[name])
         if given["distribution"] is not None and not codec.foreign_parts(given["distribution"]):
@@ -95,11 +107,16 @@ class Settings:
 
     def keep_in(self, store: Store) -> None:
         """Start a file with these settings, or check that it has them."""
-        text = codec.dumps(self.arguments())
+        arguments, device = self.arguments(), self.space.bounds.device
         if store.is_blank:
-            store.create(text)
-        stored = stored_arguments(store, self.space.bounds.device)
-        for name, value in codec.loads(text, self.space.bounds.device).items():
+            kept = {
+                name: each
+                for name, each in arguments.items()
+                if name not in OPTIONAL or each is not None
+            }
+            store.create(codec.dumps(kept))
+        stored = dict.fromkeys(OPTIONAL) | stored_arguments(store, device)
+        for name, value in codec.loads(codec.dumps(arguments), device).items():
             if codec.dumps(value) != codec.dumps(stored[name]):
                 raise ValueError(
                     f"The study in {str(store.path)!r} has {name} = {_short.repr(stored[name])}, "

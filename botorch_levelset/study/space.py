@@ -144,13 +144,19 @@ class Space:
         """Return the distances between points, in the unit cube."""
         return exact_distances(self.to_unit(A), self.to_unit(B))
 
-    def input_transform(self) -> InputTransform:
-        """Return `to_unit` for a model."""
+    def input_transform(self, sites: Tensor) -> InputTransform:
+        """Return `to_unit` for a model, widened over the bulk of any runs outside the bounds.
+
+        Priors refer to the unit cube, and would put such runs too far away to matter.
+        """
+        ranked, stray = sites.sort(0).values, len(sites) // 10
+        ends = torch.cat([self.bounds, ranked[[stray, -1 - stray]].to(self.bounds)])
+        box = torch.stack(ends.aminmax(dim=0))
         if not self.log.any():
-            return Normalize(self.dim, bounds=self.bounds)
+            return Normalize(self.dim, bounds=box)
         return ChainedInputTransform(
             log=Log10(self.log.nonzero()[:, 0].tolist()),
-            unit=Normalize(self.dim, bounds=self.bounds.where(~self.log, self.bounds.log10())),
+            unit=Normalize(self.dim, bounds=box.where(~self.log, box.log10())),
         )
 
     # Points that may be run.

@@ -5,8 +5,7 @@ import warnings
 from collections.abc import Mapping
 from contextlib import suppress
 from copy import deepcopy
-from dataclasses import asdict, dataclass, fields, replace
-from functools import partial
+from dataclasses import asdict, dataclass, fields
 from typing import Any
 
 import torch
@@ -14,21 +13,21 @@ from botorch.exceptions import InputDataWarning, ModelFittingError
 from botorch.models.model import Model
 from torch import Tensor
 
-from botorch_levelset.acquisition import ESLOO
+from botorch_levelset.models import AutoGP
 from botorch_levelset.models.base import SiteGP
-from botorch_levelset.models.fitting import ROUGH, Effort, SampledModel, fit_with
+from botorch_levelset.models.fitting import Effort, SampledModel, fit_with
 from botorch_levelset.models.probit import ProbitGP, are_labels
+from botorch_levelset.models.surprise import Surprises, of_new_runs
 from botorch_levelset.study.choices import (
     MODELS,
-    Factory,
     bare,
     build,
     model_factory,
     name_of,
     repeatably,
 )
+from botorch_levelset.study.model_choice import Choice
 from botorch_levelset.study.results import Results
-from botorch_levelset.study.selection import EXACT, KINDS, Choice, choose, is_binary, kernel_for
 from botorch_levelset.study.settings import Settings
 
 GROWTH = 1.1
@@ -37,6 +36,8 @@ RESTART = 1.5
 """A fit only goes on from the last one, unless the runs have passed a power of this."""
 TOLERANCE = 3e-3
 """In nats. The next runs will move the peak of the evidence by far more."""
+LATEST = 0.2
+"""The share of the runs whose forecasts are kept. The model has long since learned from the rest."""
 
 
 @dataclass(frozen=True)
@@ -57,6 +58,8 @@ class Surrogate:
         self._anchor: Fit | None = None  # the last scheduled fit
         self._latest: Fit | None = None  # the last fit, scheduled or not
         self._shown: tuple[Fit, Model] | None = None
+        self._planning: Model | None = None  # the last plan's model, of the first _seen results
+        self._seen, self._scored = 0, list[list[float]]()
 
     def fit_to(self, results: Results) -> Fit:
         """Return a fit to all the runs. The schedule does not notice."""
@@ -82,16 +85,43 @@ class Surrogate:
 
     def updated(self, results: Results) -> Model:
         """Return a model of all the runs, whose hyperparameters may come from fewer of them."""
+        self._scored, self._seen = self._scored_up_to(results), len(results)
         if self._anchor is None or self._is_due(self._anchor, results):
             self._anchor = self.fit_to(results)
-        model, new = self._anchor.model, results[self._anchor.size :]
+        self._planning = self._extended(self._anchor, results)
+        return self._planning
+
+    def _extended(self, fit: Fit, results: Results) -> Model:
+        model, new = fit.model, results[fit.size :]
+        if isinstance(model, AutoGP):
+            model = model.thinned()
         if not len(new):
             return model
         gradients = {} if new.grad is None else {"grad": new.grad}
         return model.condition_on_observations(new.X, new.Y, **gradients)
 
+    def _scored_up_to(self, results: Results) -> list[list[float]]:
+        """Add the runs that have come in since the last plan, as that plan's model saw them."""
+        new = results[self._seen :]
+        if self._anchor is None or not self._seen or not len(new):
+            return self._scored
+        model = self._planning or self._extended(self._anchor, results[: self._seen])
+        runs = of_new_runs(model, new.X, new.Y[:, 0], self._settings.threshold)
+        if runs is None:
+            return []
+        scored = self._scored + torch.stack([runs.score, runs.side], dim=-1).tolist()
+        return scored[-math.ceil(min(LATEST * len(results), 100)) :]
+
+    def forecasts(self, results: Results) -> Surprises | None:
+        """Return the latest runs, each scored by the last model that had not seen it."""
+        if not (scored := self._scored_up_to(results)):
+            return None
+        latest = results[-len(scored) :]
+        X, y = latest.X.double(), latest.Y[:, 0].double()
+        return Surprises(X, y, *y.new_tensor(scored).T)
+
     def _is_due(self, anchor: Fit, now: Results) -> bool:
-        old, model, threshold = now[: anchor.size], anchor.model, self._settings.threshold
+        old, model = now[: anchor.size], anchor.model
         # Particles are carried from step to step, which is all that fitting them takes. Other
         # libraries' models condition each in its own way, if at all: a warm fit suits them all.
         if isinstance(model, SampledModel) or not isinstance(model, SiteGP):
@@ -100,30 +130,37 @@ class Surrogate:
             len(now) >= GROWTH * len(old)
             or len(now.sites) >= GROWTH * len(old.sites)
             or self._cut(now.Y) != self._cut(old.Y)
-            or (self.factory is None and is_binary(now.Y, threshold) != is_binary(old.Y, threshold))
-            or (anchor.choice.kind == EXACT and now.replicates_differ)
+            or (isinstance(model, AutoGP) and model.is_outgrown_by(now.X, now.Y, now.Yvar))
         )
 
     def snapshot(self) -> dict[str, Any] | None:
         """Return all that the schedule remembers, so that another process can go on alike."""
         if (fit := self._anchor) is None:
             return None
-        return {"size": fit.size, **asdict(fit.choice), "values": fit.model.state_dict()}
+        forecasts = {"seen": self._seen, "scored": self._scored}
+        return {
+            "size": fit.size,
+            **asdict(fit.choice),
+            "values": fit.model.state_dict(),
+            **forecasts,
+        }
 
     def restore(self, snapshot: Mapping[str, Any] | None, results: Results) -> None:
-        self._anchor = self._latest = None
+        self._anchor = self._latest = self._planning = None
+        self._seen, self._scored = 0, []
         if snapshot is None:
             return
         # If the model's definition has changed since, the runs suffice to fit it afresh.
         with suppress(AttributeError, KeyError, RuntimeError, TypeError):
             size, choice = snapshot["size"], Choice(*(snapshot[key.name] for key in fields(Choice)))
-            model = self._unfitted(choice.kind, results[:size])
+            model = self._unfitted(results[:size])
             model.load_state_dict(snapshot["values"])
             self._anchor = self._latest = Fit(model.eval(), size, choice)
+            self._seen, self._scored = snapshot["seen"], snapshot["scored"]
 
     def rebuilt(self, fit: Fit, results: Results) -> Model:
         """Return a model of these runs with the hyperparameters and transforms of that fit."""
-        model = self._unfitted(fit.choice.kind, results)
+        model = self._unfitted(results)
         model.load_state_dict(fit.model.state_dict())
         return model.eval()
 
@@ -133,46 +170,43 @@ class Surrogate:
         labels = threshold is not None and 0 <= threshold < 1 and are_labels(Y)
         return None if labels else threshold
 
+    def check_outputs(self, Y: Tensor) -> None:
+        """Refuse outputs that the model's likelihood rules out, before they are recorded."""
+        if (check := getattr(bare(self.factory), "check_outputs", None)) is not None:
+            build(check, "Y", Y, **getattr(self.factory, "keywords", {}))
+
     def rehearse(self, X: Tensor) -> Model | None:
         """Build one of this package's models on made-up labels, to refuse bad options early."""
-        factory = self.factory or MODELS["KrigingGP"]
-        if bare(factory) not in MODELS.values():
+        if bare(self.factory) not in MODELS.values():
             return None
         grad = 0 * X if self._settings.gradients else None
-        return self._build(factory, Results(X, torch.ones_like(X[:, :1]), grad))
+        return self._unfitted(Results(X, torch.ones_like(X[:, :1]), grad))
 
-    def _unfitted(self, kind: str, results: Results) -> Model:
-        if self.factory is not None:
-            return self._build(self.factory, results)
-        kernel = kernel_for(kind, results.X, self._settings.threshold)
-        return self._build(KINDS[kind], results, covar_module=kernel)
-
-    def _build(self, factory: Factory, results: Results, **offers: Any) -> Model:
-        offers |= {
-            "input_transform": self._settings.space.input_transform(),
-            "seed": self._settings.seed,
+    def _unfitted(self, results: Results) -> Model:
+        settings, factory = self._settings, self.factory
+        offers: dict[str, Any] = {
+            "input_transform": settings.space.input_transform(results.sites),
+            "seed": settings.seed,
             "train_grad": results.grad,
-            "train_Yvar": results.Yvar,
+            "train_Yvar": 0 * results.Y if settings.deterministic else results.Yvar,
             "threshold": self._cut(results.Y),
             # Chosen runs make labels nearly separable, and Laplace's width would then draw the
             # design to places where the answer is long known.
             "inference": "ep",
         }
+        if bare(factory) in MODELS.values():
+            offers["above"] = settings.above
+        if bare(factory) is AutoGP:
+            offers |= {
+                "threshold": settings.threshold,
+                "deterministic": settings.deterministic,
+                "discrete": settings.space.integer.nonzero()[:, 0].tolist(),
+            }
         with repeatably(factory, 0, results.X.device):
             return build(factory, results.X, results.Y, **offers)
 
     def _fit(self, results: Results) -> Fit:
-        if self.factory is not None:
-            choice = Choice(name_of(self.factory), "the study's settings call for it.")
-            return Fit(self._fitted(results, choice.kind), len(results), choice)
-        last = None if self._anchor is None else self._anchor.choice
-        fit = partial(self._fitted, results)
-        gaussian_only = bare(self._settings.criterion) in ("ESLOO", ESLOO)
-        choice, model = choose(results, self._settings.threshold, last, fit, gaussian_only)
-        return Fit(model, len(results), choice)
-
-    def _fitted(self, results: Results, kind: str, start: Model | None = None) -> Model:
-        model, Y, anchor = self._unfitted(kind, results), results.Y, self._anchor
+        model, Y, anchor = self._unfitted(results), results.Y, self._anchor
         is_cut = isinstance(model, ProbitGP) and model.threshold
         if is_cut and len(Y.unique()) <= min(3, len(Y) / 3):
             warnings.warn(
@@ -182,16 +216,11 @@ class Surrogate:
                 InputDataWarning,
                 stacklevel=2,
             )
-        effort = Effort(TOLERANCE) if start is None else ROUGH
-        if anchor is not None and (
-            kind == anchor.choice.kind or (start is None and type(anchor.model) is type(model))
-        ):
+        if anchor is not None:
             before, now = (int(math.log(size, RESTART)) for size in (anchor.size, len(results)))
-            restarts = start is not None or before != now or kind != anchor.choice.kind
-            start, effort = anchor.model, replace(effort, restarts=restarts)
-        try:
-            return fit_with(effort, model, start)
-        except ModelFittingError:  # The new runs rule the old hyperparameters out.
-            if start is None:
-                raise
-            return fit_with(Effort(TOLERANCE), model, None)
+            # The new runs may rule the old hyperparameters out.
+            with suppress(ModelFittingError):
+                fit_with(Effort(TOLERANCE, restarts=before != now), model, anchor.model)
+                return Fit(model, len(results), Choice.of(model, name_of(self.factory)))
+        fit_with(Effort(TOLERANCE), model, None)
+        return Fit(model, len(results), Choice.of(model, name_of(self.factory)))

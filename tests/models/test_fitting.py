@@ -1,9 +1,13 @@
 import pytest
 import torch
 from botorch.models import ModelListGP, SingleTaskGP
+from gpytorch.constraints import Interval
+from gpytorch.kernels import RBFKernel, ScaleKernel
 
 from botorch_levelset import fit_model
-from botorch_levelset.models import KrigingGP, StudentTGP
+from botorch_levelset.inference.newton import Regressions
+from botorch_levelset.kernels import ProductMaternKernel, WendlandKernel
+from botorch_levelset.models import KrigingGP, StudentTGP, fitting
 from tests.helpers import MODELS, close, data, line, moments, rand, randn, surface, tensor
 
 
@@ -53,13 +57,39 @@ def test_constant_outputs(kind, n):
 def test_warm_start_takes_fewer_evaluations(monkeypatch):
     X, Y = data(160)
     earlier, calls = fit_model(KrigingGP(X[:150], Y[:150])), []
-    evidence = KrigingGP.log_evidence
-    monkeypatch.setattr(KrigingGP, "log_evidence", lambda self: calls.append(1) or evidence(self))
+    slope = Regressions.slope
+    monkeypatch.setattr(Regressions, "slope", lambda *given: calls.append(1) or slope(*given))
     cold = fit_model(KrigingGP(X, Y))
     cold_calls = len(calls)
     warm = fit_model(KrigingGP(X, Y), warm_start=earlier)
     assert len(calls) - cold_calls < cold_calls
     assert warm.log_posterior().item() == pytest.approx(cold.log_posterior().item(), abs=0.02)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        lambda: {},
+        lambda: {"trend": "linear"},
+        lambda: {"trend": "zero", "train_Yvar": 0.01 + 0.1 * rand(50, 1)},
+        lambda: {"covar_module": ScaleKernel(ProductMaternKernel(1.5, ard_num_dims=2))},
+        lambda: {"covar_module": ScaleKernel(WendlandKernel(4, ard_num_dims=2))},
+        lambda: {
+            "covar_module": ScaleKernel(
+                RBFKernel(ard_num_dims=2, lengthscale_constraint=Interval(0.1, 0.5))
+            )
+        },
+    ],
+)
+def test_newtons_method_reaches_the_peak_that_autograd_does(options, monkeypatch):
+    X = data(40)[0].repeat(2, 1)[:50]
+    Y = surface(X) + 0.1 * randn(50, 1)
+    with monkeypatch.context() as patch:
+        patch.setattr(fitting, "_climb", None)
+        by_newton = fit_model(KrigingGP(X, Y, **options())).log_posterior().item()
+    monkeypatch.setattr(fitting.NewtonFit, "of", lambda model: None)
+    by_autograd = fit_model(KrigingGP(X, Y, **options())).log_posterior().item()
+    assert by_autograd - 0.002 < by_newton < by_autograd + 0.1
 
 
 def test_frozen_parameters_stay():

@@ -1,0 +1,145 @@
+"""The belief of a mixture of different models, each a GP behind a link of its own."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+from scipy.special import roots_hermitenorm
+from torch import Tensor
+
+from botorch_levelset._checks import as_number
+from botorch_levelset.belief.base import Points
+from botorch_levelset.belief.sites import SiteBelief
+from botorch_levelset.inference.linalg import dot
+from botorch_levelset.inference.links import FAR, LARGEST, Links
+from botorch_levelset.inference.newton import Solved
+from botorch_levelset.inference.quasi_likelihood import (
+    DF,
+    T_COST,
+    Noises,
+    input_features,
+    steepness,
+)
+
+NODES, NODE_WEIGHTS = (each.tolist() for each in roots_hermitenorm(15))
+
+
+@dataclass(frozen=True)
+class RunNoise:
+    """The scatter of one run about each particle's mean, in its latent units."""
+
+    links: Links
+    kinds: Noises
+    coefficients: Tensor  # P x k
+    known: Callable[[Points], Tensor] | None  # in the user's units
+    least: Tensor  # P x 1: the jitter of a site
+
+    def squared_scale(self, points: Points) -> Tensor:
+        """Return the variance, or for heavy tails the square of the Student-t scale."""
+        log_scale, by_slope, by_input = self._terms
+        if self.known is not None:
+            log_scale = self.known(points).log() - 2 * self.links.log_slope(points.mean)
+        if by_slope is not None:
+            log_scale = log_scale + by_slope * steepness(self.links, points.mean)
+        if by_input is not None:
+            log_scale = log_scale + dot(input_features(points.cache.u), by_input)
+        return (log_scale.clamp(-40, 40).exp() * ~self.kinds.is_exact).expand_as(points.mean)
+
+    @cached_property
+    def _terms(self) -> tuple[Tensor, Tensor | None, Tensor | None]:
+        """The coefficients by kind of feature. A search saves much by skipping those of zero."""
+        constant, by_slope, by_input = self.coefficients.tensor_split([1, 2], dim=-1)
+        return constant, by_slope if by_slope.any() else None, by_input if by_input.any() else None
+
+    def __call__(self, points: Points) -> Tensor:
+        """Return the variance of the Gaussian observation that a run is worth."""
+        variance = self.squared_scale(points)
+        return variance.where(~self.kinds.is_heavy, variance * T_COST) + self.least
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class MixtureBelief(SiteBelief):
+    """Means and variances are those of each particle's latent function, which has no units.
+
+    Attributes:
+        links: From those to the mean output.
+        run_noise: The scatter of one run.
+        outputs_seen: The first output at each site, which settle the side of a tie.
+        above: The side that ties with a threshold belong to, unless a level set says otherwise.
+    """
+
+    links: Links
+    run_noise: RunNoise
+    outputs_seen: Tensor
+    above: bool
+
+    def level(self, threshold: float, above: bool | None = None) -> Tensor:
+        """Return the ``P x 1`` latent levels. Without ``above``, a plateau's edge is the level."""
+        links, kinds = self.links, self.run_noise.kinds
+        h = self.weights.new_full((1, 1), as_number("threshold", threshold))
+        is_on_edge = kinds.saturates & ((h == links.floor) | (h == links.ceiling))
+        cut = self._tie_broken(h, self.above if above is None else above)
+        level = links.latent(h.where(is_on_edge, cut))
+        is_low, is_high = h < links.floor, h > links.ceiling
+        if above is not None:
+            is_low, is_high = (h <= links.floor, is_high) if above else (is_low, h >= links.ceiling)
+        level = level.masked_fill(is_low, -FAR).masked_fill(is_high, FAR)
+        return level.masked_fill(kinds.is_binary & (h == 0), 0)  # Zero stands for even odds.
+
+    def _tie_broken(self, h: Tensor, above: bool) -> Tensor:
+        """Move a threshold that outputs sit on towards the nearest output outside the set.
+
+        A smooth function through such runs would wobble about the threshold, and lose half of them.
+        Under noise that is larger than that gap a tie is chance, unless no output lies beyond it.
+        """
+        y, X = self.outputs_seen, self.train_X
+        is_tied, gaps = (y == h)[0], (h - y if above else y - h)[0]
+        if X is None or not is_tied.any():
+            return h
+        outside = gaps[gaps > 0] if (gaps > 0).any() else gaps[gaps < 0].abs()
+        gap = outside.min() if len(outside) else h.abs().where(h != 0, 1)
+        noise = self.output_variance(self.at(X[is_tied])).mean(-1, keepdim=True).sqrt()
+        is_real = (noise < gap / 2) | (h == y.min()) | (h == y.max())
+        share = 0.5 if is_tied.sum() > 1 or is_tied.all() else 1e-3  # One tie is no plateau.
+        return h + (-share if above else share) * gap * is_real
+
+    def left_out(self) -> Points:
+        """Return the sites, each as the others predict it with the hyperparameters held fixed."""
+        solution = self.solution
+        assert self.train_X is not None
+        assert solution.noise is not None
+        points, precision = self.at(self.train_X), solution.factor.dense().diagonal(0, -2, -1)
+        y = points.mean + solution.noise * solution.weights
+        mean, variance = Solved(y, solution.noise, solution.weights, precision).left_out
+        return replace(points, mean=mean, variance=variance)
+
+    def log_slope(self, points: Points) -> Tensor:
+        return self.links.log_slope(points.mean)
+
+    def output_moments(self, points: Points) -> tuple[Tensor, Tensor, Tensor]:
+        """Return each particle's mean and variance of the mean output, and its regression on ``f``.
+
+        The last is the change of the output for one standard deviation of ``f``.
+        """
+        nodes = points.mean.new_tensor(NODES).view(-1, *[1] * points.mean.dim())
+        weights = nodes.new_tensor(NODE_WEIGHTS).view_as(nodes) / math.sqrt(math.tau)
+        values = self.links.output(points.mean + points.variance.sqrt() * nodes)
+        centre = values[len(NODES) // 2]
+        mean = centre + (weights * (values - centre)).sum(0)
+        deviations = (values - mean).clamp(-1e150, 1e150)
+        variance = (weights * deviations.square()).sum(0).clamp_min(1e-300)
+        return mean, variance, (weights * nodes * deviations).sum(0)
+
+    def output_variance(self, points: Points) -> Tensor:
+        """Return the variance of one run about the mean output."""
+        kinds, links = self.run_noise.kinds, self.links
+        if self.run_noise.known is not None:
+            return self.run_noise.known(points).expand_as(points.mean)
+        latent = self.run_noise.squared_scale(points)
+        latent = latent.where(~kinds.is_heavy, latent * DF / (DF - 2))
+        variance = latent * (2 * self.log_slope(points)).clamp_max(600).exp()
+        if kinds.is_binary.any():
+            mean, doubt, _ = self.output_moments(points)
+            variance = (mean - links.floor) * (links.ceiling - mean) - doubt
+        return variance.clamp(0, LARGEST)

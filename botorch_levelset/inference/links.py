@@ -1,0 +1,129 @@
+"""Links between the mean output and a latent function that a stationary GP can follow."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
+
+import torch
+from torch import Tensor
+
+LARGEST = 1e305
+"""Outputs and slopes are cut off here, which leaves room to add a few."""
+FAR = 1e8
+"""Latent values have a size of about one, and are cut off here, so that they can be squared."""
+
+
+@dataclass(frozen=True)
+class Links:
+    """A batch of rising maps from outputs ``y`` to latent values ``f``. Each field is ``P x 1``.
+
+    With ``x = (y - centre) / width``, ``offset + scale f`` is ``sinh(power asinh(x)) / power``
+    (Jones and Pewsey). A power of 1 is the identity. Far from the centre, 1/2 is a square root, and
+    a tiny power a logarithm. Two powers stand for other maps: zero for ``Phi^-1(x)``, which has two
+    asymptotes, and -1 for ``asinh(asinh(x))``, which tames even a value of 1e300.
+
+    The mean output stops at ``floor`` and ``ceiling``, though the latent function goes on.
+    """
+
+    centre: Tensor
+    width: Tensor
+    power: Tensor
+    offset: Tensor
+    scale: Tensor
+    floor: Tensor
+    ceiling: Tensor
+
+    @classmethod
+    def of(cls, table: Tensor) -> Self:
+        """Read a ``P x 7`` table of the fields."""
+        return cls(*table.double().split(1, dim=-1))
+
+    @property
+    def table(self) -> Tensor:
+        fields = self.centre, self.width, self.power, self.offset, self.scale
+        return torch.cat([*fields, self.floor, self.ceiling], dim=-1)
+
+    def __getitem__(self, members: Tensor | list[int]) -> Self:
+        return self.of(self.table[members])
+
+    @cached_property
+    def _bounded(self) -> Tensor | None:
+        return bounded if (bounded := self.power == 0).any() else None
+
+    @cached_property
+    def _double(self) -> Tensor | None:
+        return double if (double := self.power < 0).any() else None
+
+    @cached_property
+    def _power(self) -> Tensor:
+        return self.power.clamp_min(1e-9)
+
+    def latent(self, y: Tensor) -> Tensor:
+        gap = y - self.centre
+        x = gap / self.width
+        # The ratio overflows for outputs that span more than 308 decades.
+        far = gap.sign() * (math.log(2) + gap.abs().clamp_min(1e-307).log() - self.width.log())
+        raw = (self._power * x.asinh().where(x.abs() < 1e100, far)).clamp(-700, 700).sinh()
+        raw = raw / self._power
+        if self._double is not None:
+            raw = raw.asinh().where(self._double, raw)
+        if self._bounded is not None:
+            raw = torch.special.ndtri(x.clamp(1e-15, 1 - 1e-15)).where(self._bounded, raw)
+        return ((raw - self.offset) / self.scale).clamp(-FAR, FAR)
+
+    def off_the_ends(self, y: Tensor) -> Tensor:
+        """Move outputs that are on the floor or the ceiling half of the way to the next ones."""
+        least = y.where(y > self.floor, self.ceiling).amin(-1, keepdim=True)
+        most = y.where(y < self.ceiling, self.floor).amax(-1, keepdim=True)
+        raised = y.where(y > self.floor, (self.floor + least) / 2)
+        return raised.where(y < self.ceiling, (self.ceiling + most) / 2)
+
+    def _unscaled(self, f: Tensor) -> tuple[Tensor, Tensor]:
+        """Return ``offset + scale f``, and ``asinh(x)``."""
+        raw = torch.addcmul(self.offset, self.scale, f)
+        angle = (self._power * raw).asinh() / self._power
+        if self._double is not None:
+            angle = raw.clamp(-8, 8).sinh().where(self._double, angle)
+        return raw, angle
+
+    def inverse(self, f: Tensor) -> Tensor:
+        """Undo `latent`, with no floor or ceiling."""
+        raw, angle = self._unscaled(f)
+        near = self.width * angle.clamp(-20, 20).sinh()
+        log_far = (angle.abs() + self.width.log()).clamp_max(math.log(LARGEST))
+        gap = near.where(angle.abs() < 20, angle.sign() * log_far.exp() / 2)
+        if self._bounded is not None:
+            gap = (self.width / 2 * (raw * -(0.5**0.5)).erfc()).where(self._bounded, gap)
+        return self.centre + gap
+
+    def output(self, f: Tensor) -> Tensor:
+        """Return the mean output."""
+        return self.inverse(f).clamp(self.floor, self.ceiling)
+
+    def log_slope(self, f: Tensor) -> Tensor:
+        """Return the log of the derivative of `inverse`."""
+        raw, angle = self._unscaled(f)
+        log_slope = _log_cosh(angle) - _log_cosh(self._power * angle)
+        if self._double is not None:
+            log_slope = log_slope + _log_cosh(raw) * self._double
+        if self._bounded is not None:
+            density = -(raw.square().clamp_max(60) + math.log(math.tau)) / 2
+            log_slope = density.where(self._bounded, log_slope)
+        return log_slope + self._log_unit
+
+    @cached_property
+    def _log_unit(self) -> Tensor:
+        return self.width.log() + self.scale.log()
+
+    @cached_property
+    def middle_log_slope(self) -> Tensor:
+        return self.log_slope(torch.zeros_like(self.scale))
+
+    def residual(self, y: Tensor, f: Tensor) -> Tensor:
+        """Return ``y`` less the mean at ``f``, in latent units: divided by the slope there."""
+        return ((y - self.inverse(f)) * (-self.log_slope(f)).clamp_max(709).exp()).clamp(-FAR, FAR)
+
+
+def _log_cosh(x: Tensor) -> Tensor:
+    return torch.logaddexp(x, -x) - math.log(2)

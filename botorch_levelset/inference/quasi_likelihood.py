@@ -1,0 +1,164 @@
+"""Any link with any noise, as a Gaussian regression that is solved a few times over.
+
+About the present fit ``f``, a run ``y`` is worth the observation ``f + (y - mean) / slope``. At the
+fixed point the residuals of the outputs themselves balance, so the fit is of their mean, whatever
+the link (Wedderburn; Breslow and Clayton). Student-t noise adds a weight for each run. A label, or
+an output on a plateau, tells only a side, and is matched by expectation propagation.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from botorch_levelset.inference.ep import matching_factors
+from botorch_levelset.inference.links import Links
+from botorch_levelset.inference.newton import Observations, Solved
+from botorch_levelset.inference.replicates import Replicates
+
+DF = 3.5
+"""The degrees of freedom of heavy-tailed noise. The fit depends little on them."""
+T_COST = (DF + 3) / (DF + 1)
+"""One over the Fisher information of such noise, in squared scales."""
+DAMPING = 0.7
+"""The share of a move that is taken. All sites move at once, so whole moves can swing."""
+
+
+@dataclass(frozen=True)
+class Noises:
+    """What each of ``P`` members takes the noise to be. Each field is ``P x 1``, of bools."""
+
+    is_exact: Tensor  # The link is then simply applied to the outputs.
+    is_smooth: Tensor  # exact, with no roughness either
+    is_heavy: Tensor
+    saturates: Tensor  # An output on the link's floor or ceiling says only that f is beyond it.
+    is_binary: Tensor
+
+
+def noise_features(links: Links, U: Tensor, f: Tensor) -> Tensor:
+    """Return what the log of the noise, in latent units, is linear in: ``... x P x n x (2 + 2 d)``.
+
+    They are one, the log of the link's slope, and each input with its square. A coefficient of -2
+    for the second is noise of one size in the outputs. With a log link, -1 is the noise of counts
+    and 0 is proportional noise.
+    """
+    slope = steepness(links, f).unsqueeze(-1)
+    return torch.cat([torch.ones_like(slope), slope, input_features(U).expand(*f.shape, -1)], -1)
+
+
+def steepness(links: Links, f: Tensor) -> Tensor:
+    return (links.log_slope(f) - links.middle_log_slope).clamp(-12, 12)
+
+
+def input_features(U: Tensor) -> Tensor:
+    centred = U.clamp(0, 1) - 0.5
+    return torch.cat([centred, 4 * centred.square() - 1 / 3], dim=-1)
+
+
+@dataclass(frozen=True)
+class Runs:
+    """The rows of data, as ``P`` members see them."""
+
+    U: Tensor  # n x d
+    y: Tensor  # N
+    variance: Tensor | None  # N, where it is known
+    groups: Replicates
+    links: Links
+    noises: Noises
+
+    @cached_property
+    def average(self) -> Tensor:
+        return self.groups.sum(self.y / self.groups.spread(self.groups.counts))
+
+    @cached_property
+    def latent(self) -> Tensor:
+        return self.links.latent(self.y)
+
+    @cached_property
+    def sides(self) -> Tensor | None:
+        """How many runs say that ``f`` is above an edge, and below one: ``P x 2 x n``."""
+        noises, links, groups = self.noises, self.links, self.groups
+        if not (noises.saturates | noises.is_binary).any():
+            return None
+        rows = torch.stack([self.y >= links.ceiling, self.y <= links.floor], dim=1)
+        counts = groups.sum(rows.double())
+        on_plateau = (counts == groups.counts) & noises.saturates.unsqueeze(-1)
+        return counts.where(noises.is_binary.unsqueeze(-1), on_plateau)
+
+    @cached_property
+    def edges(self) -> Tensor:
+        ends = self.links.latent(torch.cat([self.links.ceiling, self.links.floor], dim=-1))
+        return ends.where(self.noises.saturates, 0).unsqueeze(-1)
+
+    def start(self) -> "Linearisation":
+        """Linearise about the outputs, moved off any end at which a link is flat."""
+        f = self.links.latent(self.links.off_the_ends(self.average))
+        factors = None
+        if self.sides is not None:
+            centre = self.edges + f.new_tensor([[0.5], [-0.5]])
+            factors = torch.stack([torch.ones_like(centre), centre]).expand(-1, -1, -1, f.shape[-1])
+        return Linearisation(self, f, torch.ones_like(self.latent), factors)
+
+
+@dataclass(frozen=True)
+class Linearisation:
+    runs: Runs
+    f: Tensor  # P x n
+    weights: Tensor  # P x N: one, but for heavy tails
+    factors: Tensor | None  # 2 x P x 2 x n: the precision and shift of one run that tells a side
+
+    @cached_property
+    def residuals(self) -> Tensor:
+        """``P x N``, in latent units."""
+        runs, f = self.runs, self.runs.groups.spread(self.f)
+        return (runs.latent - f).where(runs.noises.is_exact, runs.links.residual(runs.y, f))
+
+    @cached_property
+    def observations(self) -> Observations:
+        runs, groups, noises = self.runs, self.runs.groups, self.runs.noises
+        weights = self.weights
+        if runs.variance is not None:
+            log_ratio = 2 * groups.spread(runs.links.log_slope(self.f)) - runs.variance.log()
+            weights = log_ratio.clamp(-40, 40).exp()
+        total = groups.sum(weights)
+        step = groups.sum(weights * self.residuals) / total
+        scatter = groups.sum(weights * (self.residuals - groups.spread(step)).square())
+
+        # Where a link bends, its tangent can overshoot by decades. A shorter step with more weight
+        # has the same fixed point.
+        reach = 2 * (groups.sum(weights * runs.latent) / total - self.f).abs() + 1e-3
+        excess = (step.abs() / reach).clamp_min(1)
+        y, noise = self.f + step / excess, 1 / (total * excess)
+        noise = noise.where(~noises.is_exact, (~noises.is_smooth).double())
+        is_scattered = ~(noises.is_exact | noises.is_binary) & (runs.variance is None)
+        features = noise_features(runs.links, runs.U, self.f)
+        if self.factors is not None and runs.sides is not None:
+            told = runs.sides.sum(1) > 0
+            precision, shift = (runs.sides * self.factors).sum(-2)
+            precision, shift = precision + 1e-8, shift + 1e-8 * self.f
+            y, noise = (shift / precision).where(told, y), (1 / precision).where(told, noise)
+            features, is_scattered = features * ~told.unsqueeze(-1), is_scattered & ~told
+        freedom = (groups.counts - 1) * is_scattered
+        return Observations(y, noise, features, scatter * is_scattered, freedom)
+
+    def refined(self, solved: Solved, coefficients: Tensor) -> Self:
+        """Linearise again, about the solution for these observations."""
+        runs, (mean, variance) = self.runs, solved.posterior
+        is_straight = runs.noises.is_exact | (runs.links.power == 1)
+        moved = replace(self, f=mean.where(is_straight, self.f.lerp(mean, DAMPING)))
+        if runs.noises.is_heavy.any():
+            scale = runs.groups.spread(self.observations.factor(coefficients))
+            squares = (moved.residuals.square() + runs.groups.spread(variance)) / scale
+            moved = replace(
+                moved, weights=((DF + 1) / (DF + squares)).where(runs.noises.is_heavy, 1)
+            )
+        if self.factors is not None and runs.sides is not None:
+            centre, doubt = solved.left_out
+            rest = torch.stack([1 / doubt, centre / doubt]) + (runs.sides * self.factors).sum(-2)
+            cavity = rest.unsqueeze(-2) - self.factors * (runs.sides > 0)
+            slack = runs.noises.is_binary.unsqueeze(-1).double()
+            wanted, _ = matching_factors(cavity, slack, 1e3 * cavity[0], runs.edges)
+            moved = replace(moved, factors=self.factors.lerp(wanted.nan_to_num(0, 0, 0), DAMPING))
+        return moved

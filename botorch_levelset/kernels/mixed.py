@@ -1,0 +1,120 @@
+"""A batch of kernels of different shapes, each on its own bent and scaled inputs."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property, partial
+from itertools import groupby
+
+import torch
+from torch import Tensor
+
+from botorch_levelset._tensors import exact_distances
+from botorch_levelset.kernels.covariance import (
+    Covariance,
+    ProductCovariance,
+    RadialCovariance,
+    squared_distances,
+)
+from botorch_levelset.kernels.profiles import Profile, product_and_rates
+
+
+@dataclass(frozen=True)
+class Shape:
+    """A correlation ``g`` of the distance, or the product of one for each input."""
+
+    profile: Profile
+    is_product: bool = False
+
+    def covariance(self, lengthscale: Tensor, variance: Tensor) -> Covariance:
+        kind = ProductCovariance if self.is_product else RadialCovariance
+        return kind(self.profile, lengthscale, variance)
+
+    def correlation(self, V: Tensor) -> tuple[Tensor, Callable[[], Tensor]]:
+        """Return the correlations ``C`` of ``P x n x d`` scaled inputs, and a way to ``S``.
+
+        ``dC_ik / dV_ij = -S_jik (V_ij - V_kj)``. ``S`` is ``P x 1 x n x n`` unless it depends on
+        the input ``j``.
+        """
+        if not self.is_product:
+            norms = V.square().sum(-1).unsqueeze(-2)
+            correlation, slope = self.profile(squared_distances(V, V, norms, self.profile))
+            return correlation, lambda: slope.unsqueeze(1)
+        columns = V.mT.contiguous()
+        product, rates = product_and_rates(self.profile, columns[..., None] - columns[..., None, :])
+        return product, lambda: rates().mul_(product.unsqueeze(1))
+
+
+def by_shape(shapes: Sequence[Shape]) -> Iterator[tuple[Shape, slice]]:
+    """Split a batch into stretches of one shape."""
+    start = 0
+    for shape, members in groupby(shapes):
+        yield shape, slice(start, start := start + len(list(members)))
+
+
+def bent(U: Tensor, bend: Tensor) -> Tensor:
+    """Return ``(exp(bend c) - 1) / bend``, with ``c = U - 1/2``, and go on straight outside [0, 1].
+
+    A bend of -3 spreads the low end of an input about as a log scale from 1 to 20 does.
+    """
+    inside, bend = U.clamp(0, 1), _off_zero(bend)
+    return (bend * (inside - 0.5)).expm1() / bend + (U - inside)
+
+
+def bend_slope(U: Tensor, bend: Tensor) -> Tensor:
+    """Return the derivative of `bent` in the bend."""
+    centred, bend = U.clamp(0, 1) - 0.5, _off_zero(bend)
+    return (centred * (bend * centred).exp() - (bend * centred).expm1() / bend) / bend
+
+
+def _off_zero(bend: Tensor) -> Tensor:
+    return bend.where(bend.abs() > 1e-7, 1e-7)
+
+
+@dataclass(frozen=True)
+class MixedCovariance:
+    """``variance (g(bent u, bent u') + 1) + roughness [u = u'] + h(u) . h(u')`` for each member.
+
+    The one in the bracket stands for an unknown constant mean.
+    """
+
+    shapes: Sequence[Shape]
+    lengthscale: Tensor  # P x 1 x d
+    variance: Tensor  # P x 1 x 1
+    bend: Tensor | None  # P x 1 x d
+    roughness: Tensor | None  # P x 1 x 1
+    features: Callable[[Tensor], Tensor] | None  # h: ... x 1 x m x d to ... x P x m x k
+    batch_dims: int = 1
+
+    def __call__(self, A: Tensor, B: Tensor) -> Tensor:
+        return self.towards(B)(A)
+
+    def _parts(self, U: Tensor) -> list[Tensor]:
+        if self.bend is None:
+            return [U] * len(self._stretches)
+        return list(bent(U, self.bend).split(self._stretches, dim=-3))
+
+    @cached_property
+    def _stretches(self) -> list[int]:
+        return [rows.stop - rows.start for _, rows in by_shape(self.shapes)]
+
+    def towards(self, B: Tensor) -> Callable[[Tensor], Tensor]:
+        columns = [
+            shape.covariance(self.lengthscale[rows], self.variance[rows]).towards(part)
+            for (shape, rows), part in zip(by_shape(self.shapes), self._parts(B), strict=True)
+        ]
+        return partial(self._between, columns, B)
+
+    def _between(self, columns: list[Callable[[Tensor], Tensor]], B: Tensor, A: Tensor) -> Tensor:
+        blocks = [towards(part) for towards, part in zip(columns, self._parts(A), strict=True)]
+        matrix = (blocks[0] if len(blocks) == 1 else torch.cat(blocks, dim=-3)).add_(self.variance)
+        if self.roughness is not None:
+            matrix = matrix + self.roughness * (exact_distances(A.detach(), B.detach()) == 0)
+        if self.features is not None:
+            matrix = matrix + self.features(A) @ self.features(B).mT
+        return matrix
+
+    def diagonal(self, A: Tensor) -> Tensor:
+        variance = 2 * self.variance[..., 0]
+        if self.roughness is not None:
+            variance = variance + self.roughness[..., 0]
+        return variance if self.features is None else variance + self.features(A).square().sum(-1)

@@ -1,0 +1,135 @@
+"""Whether a model's own runs contradict it, in plain words."""
+
+import math
+import sys
+import warnings
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import torch
+from botorch.models.model import Model
+from torch import Tensor
+
+from botorch_levelset._tensors import in_chunks
+from botorch_levelset.inference.replicates import Replicates
+from botorch_levelset.models import AutoGP
+from botorch_levelset.models.surprise import Surprises, left_out
+
+ODDS = 200.0
+"""A test fails once the runs favour its alternative by these odds. Under a model that is right,
+that has a chance of at most one in as many (Markov's inequality)."""
+
+
+class MisfitWarning(UserWarning):
+    """The runs contradict the model, so its answer may be wrong by more than it claims."""
+
+
+@dataclass(frozen=True)
+class Check:
+    """The evidence for or against a model. Print it for a few sentences.
+
+    Attributes:
+        findings: A sentence for each way in which the runs contradict the model.
+        left_out: Each run, scored by a prediction from the other inputs' runs. It is None for a
+            model that has no quick way to that.
+        forecasts: A study's latest runs, each scored by the prediction made before it was seen.
+    """
+
+    findings: tuple[str, ...]
+    left_out: Surprises | None
+    forecasts: Surprises | None
+    _advice: str
+
+    @property
+    def passed(self) -> bool:
+        return not self.findings
+
+    @classmethod
+    def of(
+        cls,
+        model: Model,
+        threshold: float | None,
+        forecasts: Surprises | None = None,
+        names: Sequence[str] | None = None,
+    ) -> Self:
+        held_out, findings = left_out(model, threshold), list[str]()
+        for runs, when in ((held_out, "from the other runs"), (forecasts, "before they were run")):
+            if runs is not None and len(runs):
+                findings += [
+                    f"Predicted {when}, {each}." for each in _failures(runs, threshold, names)
+                ]
+        if held_out is not None and _log_odds_of_a_pattern(held_out) > math.log(ODDS):
+            findings.append("Neighbouring runs err alike, so what passes for noise has a pattern.")
+        advice = "Check those results, and add runs: a jump, a kink or a narrow peak takes many."
+        if not isinstance(model, AutoGP):
+            advice += ' Or try model="auto" (AutoGP), which allows for more shapes and noises.'
+        return cls(tuple(findings), held_out, forecasts, advice)
+
+    def __str__(self) -> str:
+        if self.passed:
+            count = max(len(runs or ()) for runs in (self.left_out, self.forecasts))
+            return f"{count} runs could be checked, and they do not contradict the model."
+        return (
+            "The runs contradict the model, so the answer may be wrong by more than it claims. "
+            f"{' '.join(self.findings)} {self._advice}"
+        )
+
+    def warn_unless_passed(self) -> None:
+        if self.passed:
+            return
+        frame, level = sys._getframe(), 1
+        while frame.f_back and frame.f_globals["__name__"].startswith("botorch_levelset."):
+            frame, level = frame.f_back, level + 1
+        warnings.warn(str(self), MisfitWarning, stacklevel=level)
+
+
+def _log_odds(ratios: Tensor) -> float:
+    """Return the log odds that some unknown share of the runs follows another law than the model's.
+
+    ``ratios`` holds each run's likelihood under that law over its likelihood under the model.
+    """
+    shares = ratios.new_tensor([[0.003], [0.01], [0.03], [0.1], [0.3]])
+    return float((1 - shares + shares * ratios).log().sum(-1).logsumexp(0) - math.log(len(shares)))
+
+
+def _failures(
+    runs: Surprises, threshold: float | None, names: Sequence[str] | None
+) -> Iterator[str]:
+    # Against a coin's toss for the side.
+    if _log_odds((0.5 / runs.side).where(runs.side < 1, 0.5)) > math.log(ODDS):
+        worst, count = runs[runs.side.argmin()], max(int((runs.side < 0.05).sum()), 1)
+        yield (
+            f"{count} of {len(runs)} runs fell on a side that the model all but ruled out; the worst, "
+            f"{_described(worst, names)}, had a chance of {float(worst.side):.1g}"
+        )
+        return
+    if threshold is not None:  # Errors far from the threshold do not move the answer.
+        distance = (runs.y - threshold).abs()
+        runs = runs[distance <= distance.median()]
+    # Against errors that are three times as large.
+    if _log_odds((runs.score.square() * 4 / 9).exp() / 3) > math.log(ODDS):
+        worst, count = runs[runs.score.abs().argmax()], max(int((runs.score.abs() > 2.5).sum()), 1)
+        yield (
+            f"{count} of {len(runs)} outputs{' near the threshold' * (threshold is not None)} lay far "
+            f"outside the model's range; the worst is {_described(worst, names)}"
+        )
+
+
+def _described(run: Surprises, names: Sequence[str] | None) -> str:
+    names = names or [f"x{axis}" for axis in range(len(run.X))]
+    place = ", ".join(f"{name}={x:.4g}" for name, x in zip(names, run.X.tolist(), strict=True))
+    return f"{float(run.y):.4g} at {place}"
+
+
+def _log_odds_of_a_pattern(runs: Surprises) -> float:
+    """Compare each score with that of the nearest other input. Under a model that is right, two
+    neighbours' left-out errors are if anything opposed."""
+    runs = runs[Replicates.find(runs.X).first_row]
+    U = runs.X / runs.X.std(0).clamp_min(1e-300)
+    nearest = in_chunks(lambda rows: torch.cdist(rows, U).topk(2, largest=False).indices, U, len(U))
+    scores = runs.score.clamp(-2, 2)
+    products = (scores - scores.mean()) * (scores - scores.mean())[nearest[:, 1]]
+    # Most pairs count twice. The constant keeps scores that are all tiny from showing anything.
+    z = products.sum().clamp_min(0) / (2 * products.square().sum() + 0.1 * len(U)).sqrt()
+    return float(z.square() / 2)

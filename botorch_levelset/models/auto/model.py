@@ -1,0 +1,281 @@
+"""The default model: many candidates, averaged by how well each answers the question."""
+
+from collections.abc import Sequence
+from copy import deepcopy
+from typing import Any, NoReturn, Self
+
+import torch
+from botorch.exceptions import UnsupportedError
+from botorch.models.model import Model
+from botorch.models.transforms.input import InputTransform
+from botorch.utils.types import DEFAULT
+from gpytorch.kernels import Kernel
+from torch import Tensor
+
+from botorch_levelset._checks import as_count, as_number, check_flag, check_points, shape_of
+from botorch_levelset.belief.mixture import MixtureBelief
+from botorch_levelset.belief.noise import GivenNoise
+from botorch_levelset.belief.transforms import input_map
+from botorch_levelset.inference.links import Links
+from botorch_levelset.inference.replicates import Replicates
+from botorch_levelset.models.auto.fantasy import Fantasy
+from botorch_levelset.models.auto.outputs import (
+    Outputs,
+    check_repeatable,
+    first_conflict,
+    shows_determinism,
+)
+from botorch_levelset.models.auto.particles import mixture_belief
+from botorch_levelset.models.auto.posterior import output_posterior
+from botorch_levelset.models.auto.search import ALIVE, Fits, search
+from botorch_levelset.models.auto.table import NOISES, Candidate, links_of, pairs_for
+from botorch_levelset.models.data import Data, check_rows
+from botorch_levelset.models.fitting import FitsItself, fit_model
+from botorch_levelset.models.kriging import KrigingGP
+from botorch_levelset.models.noise_process import VaryingNoise
+from botorch_levelset.models.posteriors import MixturePosterior
+
+RESCREEN = 1.25
+"""A warm fit lets the whole table compete again once the runs have grown by this factor."""
+
+
+class AutoGP(FitsItself):
+    """A weighted mixture of GPs with different kernels, links, input scales and noises.
+
+    Each candidate is weighed by how well it predicts every run from the others. `posterior` is
+    that of the mean output, in the user's units, whatever the links. A model that has not been
+    fitted, or that new runs have outgrown, fits itself when it is first used.
+
+    Args:
+        train_X: ``n x d`` inputs.
+        train_Y: ``n x 1`` outputs: real numbers, counts or labels.
+        train_Yvar: The noise variance of each row, if it is known.
+        threshold: The level of interest. Candidates are then judged near it, and by the side of it
+            that they put each run on. Without it, they are judged on the whole surface.
+        above: Which side outputs that equal the threshold belong to.
+        deterministic: Whether an input always gives the same output. By default repeated inputs
+            settle that, and without any, candidates of both kinds compete.
+        input_transform: The default maps the range of ``train_X`` to the unit cube.
+        discrete: The columns that have no values between those that were run, such as a switch.
+        num_particles: How many GPs stand for the mixture and the doubt about its hyperparameters.
+            The default is 12, and fewer from 200 distinct inputs on.
+
+    Example:
+        >>> X = torch.rand(40, 2, dtype=torch.float64)
+        >>> model = fit_model(AutoGP(X, (9 * X.sum(-1, True)).exp(), threshold=1e4))
+        >>> model.candidates["link"][0]
+        'log'
+    """
+
+    _supports_cache_root = False  # BoTorch's cached sampling would drop the mixture.
+    parts: Tensor
+    theta: Tensor
+    score: Tensor
+    link_table: Tensor
+    screened_at: Tensor
+
+    def __init__(
+        self,
+        train_X: Tensor,
+        train_Y: Tensor,
+        train_Yvar: Tensor | None = None,
+        *,
+        threshold: float | None = None,
+        above: bool = True,
+        deterministic: bool | None = None,
+        input_transform: InputTransform | None = DEFAULT,
+        discrete: Sequence[int] = (),
+        num_particles: int | None = None,
+    ) -> None:
+        data, d = Data.of(train_X, train_Y, train_Yvar), train_X.shape[-1]
+        if data.batch_shape:
+            raise UnsupportedError(
+                f"AutoGP takes one set of data, but train_Y has shape {shape_of(train_Y)}. "
+                "Build one model for each."
+            )
+        check_flag("above", above)
+        if deterministic is not None:
+            check_flag("deterministic", deterministic)
+        if deterministic and train_Yvar is not None and train_Yvar.any():
+            raise ValueError("deterministic=True means no noise, but train_Yvar is not all zero.")
+        if not set(discrete) <= set(range(d)):
+            raise ValueError(f"discrete must hold columns from 0 to {d - 1}, but is {discrete!r}.")
+        super().__init__(data, None, input_transform, None)
+        self.threshold = None if threshold is None else as_number("threshold", threshold)
+        self.above, self.deterministic, self.discrete = bool(above), deterministic, tuple(discrete)
+        self.num_particles = (
+            None if num_particles is None else as_count("num_particles", num_particles)
+        )
+        self.likelihood = VaryingNoise().to(train_X).requires_grad_(False)  # BoTorch needs one.
+        # The fit, in a fixed number of slots, so that a state dict suits any number of runs.
+        blank = train_X.new_zeros(ALIVE, 1, dtype=torch.float64)
+        self.register_buffer("parts", blank.long().repeat(1, 4) - 1)
+        self.register_buffer("theta", blank.repeat(1, 4 * d + 3))
+        self.register_buffer("score", blank[:, 0].clone())
+        self.register_buffer("link_table", blank.repeat(1, 7))
+        self.register_buffer("screened_at", blank.long()[0, 0].clone())
+        self._data_changed()
+
+    def _set_kernel(self, covar_module: Kernel | None, inputs: Tensor) -> None:
+        """The kernels are the candidates' own."""
+
+    # The fit.
+
+    @property
+    def _outputs(self) -> Outputs:
+        if "outputs" not in self._memo:
+            self._memo["outputs"] = self._read(self.data)
+        return self._memo["outputs"]
+
+    def _read(self, data: Data) -> Outputs:
+        y, groups, is_exact = data.Y[:, 0], data.replicates, self.deterministic
+        variance = None if data.Yvar is None else data.Yvar[:, 0].double()
+        if variance is not None and not variance.any():
+            variance, is_exact = None, first_conflict(y, groups) is None
+        if is_exact is None:
+            is_exact = shows_determinism(y, groups)
+        return Outputs(y.double(), variance, groups, self.threshold, self.above, is_exact)
+
+    def _alive(self) -> Fits | None:
+        candidates = [Candidate.numbered(row) for row in self.parts.tolist() if row[0] >= 0]
+        count = len(candidates)
+        return (
+            Fits(candidates, self.theta[:count].double(), self.score[:count].double())
+            if count
+            else None
+        )
+
+    def _holds(self, y: Outputs) -> bool:
+        """Whether there is a fit, and its candidates can hold these outputs."""
+        if (alive := self._alive()) is None:
+            return False
+        links = Links.of(self.link_table[: len(alive.candidates)])
+        is_inside = (links.floor <= y.least).all() and (links.ceiling >= y.most).all()
+        was_flat = int(self.screened_at) == 0
+        suits = {each[2:] for each in alive.candidates} <= set(pairs_for(y))
+        return bool(is_inside) and suits and was_flat == y.is_flat
+
+    def is_outgrown_by(self, X: Tensor, Y: Tensor, Yvar: Tensor | None) -> bool:
+        """Whether these runs, the model's own among them, rule any of its candidates out."""
+        return not self._holds(self._read(Data(X, Y, Yvar, Replicates.find(X))))
+
+    @torch.no_grad()
+    @torch.inference_mode(False)
+    def _fit(self, warm_start: Model | None) -> None:
+        y, earlier = self._outputs, self if warm_start is None else warm_start
+        alive = earlier._alive() if earlier.theta.shape == self.theta.shape else None
+        screened_at = int(earlier.screened_at)
+        is_due = not screened_at <= len(y.y) < RESCREEN * screened_at
+        screen = (
+            is_due
+            or warm_start is None
+            or not set(pairs_for(y)) <= set(pairs_for(earlier._outputs))
+        )
+        fits = search(self._inputs(self.data.sites), y, alive, screen)
+        count = len(fits.candidates)
+        self.parts.fill_(-1)[:count] = self.parts.new_tensor([c.numbers for c in fits.candidates])
+        self.theta[:count], self.score[:count] = fits.theta, fits.score - fits.score.max()
+        self.link_table[:count] = links_of(fits.candidates, y).table
+        self.screened_at.fill_(0 if y.is_flat else len(y.y) if screen else screened_at)
+        self._memo = {"outputs": y}
+
+    @property
+    def _inputs(self) -> Any:
+        return input_map(getattr(self, "input_transform", None), self.data.X, frozen=True)
+
+    def _fits(self) -> Fits:
+        if not self._holds(self._outputs):
+            self._fit(None)
+        alive = self._alive()
+        assert alive is not None
+        return alive
+
+    @property
+    def candidates(self) -> dict[str, list[Any]]:
+        """Columns for a data frame: each candidate's parts and its weight, the heaviest first."""
+        fits = self._fits()
+        columns = zip(Candidate._fields, zip(*fits.candidates, strict=True), strict=True)
+        table = {name: list(column) for name, column in columns}
+        return {**table, "weight": fits.score.softmax(0).tolist()}
+
+    @property
+    def noise_kind(self) -> str:
+        """The best candidate's noise, in the words of `Study.model_choice`."""
+        return NOISES[self._fits().candidates[0].noise].kind
+
+    # Predictions.
+
+    def belief(self) -> MixtureBelief:
+        """Return the particles' posteriors, in their latent units, as a frozen object."""
+        if "belief" not in self._memo:
+            with torch.inference_mode(False), torch.no_grad():
+                belief = self._mixture()
+            self._memo["belief"] = belief
+        return self._memo["belief"]
+
+    def _mixture(self) -> MixtureBelief:
+        fits, y, X = self._fits(), self._outputs, self.data.sites
+        links, known = Links.of(self.link_table[: len(fits.candidates)].clone()), None
+        if y.variance is not None:
+            known = GivenNoise(X, y.groups.sum(y.variance) / y.groups.counts)
+        may_curve = X.new_tensor([j not in self.discrete for j in range(X.shape[-1])]).bool()
+        return mixture_belief(
+            fits, links, X, self._inputs, y, self._particle_count, known, may_curve
+        )
+
+    @property
+    def _particle_count(self) -> int:
+        return self.num_particles or max(min(12, 2400 // len(self.data.replicates)), 1)
+
+    def thinned(self) -> Self:
+        """Return a copy with a quarter of the particles, which is enough to choose runs by."""
+        model = deepcopy(self, {id(self.data): self.data})
+        model.num_particles = max(self._particle_count // 4, 1)
+        return model
+
+    def kriging(self) -> KrigingGP:
+        """Return a plain GP of the same runs, for a criterion that needs a single one."""
+        if "kriging" not in self._memo:
+            data, transform = self.data, deepcopy(getattr(self, "input_transform", None))
+            noise = 0 * data.Y if self._outputs.deterministic else data.Yvar
+            self._memo["kriging"] = fit_model(
+                KrigingGP(data.X, data.Y, noise, input_transform=transform)
+            )
+        return self._memo["kriging"]
+
+    def _posterior_at(self, X: Tensor, observation_noise: bool | Tensor) -> MixturePosterior:
+        belief = self.belief()
+        points = belief.at(X.unsqueeze(-3))
+        covariance = belief.covariance(points, points)
+        return output_posterior(belief, points, covariance, observation_noise, X)
+
+    def success_probability(self, X: Tensor) -> Tensor:
+        """Return the chance that a run succeeds, as ``... x n``, if the outputs are labels."""
+        if not self._outputs.is_binary:
+            raise ValueError("The outputs are not labels. Use posterior(X).mean for their mean.")
+        failure = min(self._outputs.least, 0)
+        return (self.posterior(X.unsqueeze(-2)).mean[..., 0, 0] - failure) / (1 - failure)
+
+    def condition_on_observations(self, X: Tensor, Y: Tensor, noise: Tensor | None = None) -> Any:
+        """Return a copy with more runs and the same fit, or a `Fantasy` for a batch of them."""
+        if X.dim() == Y.dim() == 2 and not (X.requires_grad or Y.requires_grad):
+            if self.data.Yvar is not None and noise is None:
+                noise = self.belief().weights @ self.belief().output_variance(self.belief().at(X))
+                noise = noise.unsqueeze(-1).to(Y)
+            return super().condition_on_observations(X, Y, noise)
+        check_points("X", X, self.data.X)
+        check_rows(X, Y, noise, ("X", "Y", "noise"))
+        return Fantasy(self.belief(), X, Y, noise)
+
+    def _refuse(self, *_: Any, **__: Any) -> NoReturn:
+        raise UnsupportedError(
+            "AutoGP is a mixture, with no single prior or evidence. Fit it with fit_model, and use "
+            "its posterior."
+        )
+
+    forward = log_evidence = _infer = _refuse
+
+    def _data_changed(self) -> None:
+        super()._data_changed()
+        if self.deterministic:
+            check_repeatable("train_Y", self.data.Y[:, 0], self.data.replicates)

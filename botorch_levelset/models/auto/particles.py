@@ -1,0 +1,184 @@
+"""From fitted candidates to particles, which also carry the doubt about each fit."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from botorch_levelset._tensors import sobol
+from botorch_levelset.belief import Points
+from botorch_levelset.belief.mixture import MixtureBelief, RunNoise
+from botorch_levelset.belief.sites import Prior
+from botorch_levelset.belief.transforms import Affine
+from botorch_levelset.inference import exact
+from botorch_levelset.inference.linalg import JITTER, times
+from botorch_levelset.inference.links import Links
+from botorch_levelset.inference.newton import Hyperparameters
+from botorch_levelset.inference.quasi_likelihood import T_COST, Linearisation
+from botorch_levelset.kernels.mixed import MixedCovariance
+from botorch_levelset.models.auto.outputs import Outputs
+from botorch_levelset.models.auto.search import Batch, Fits
+from botorch_levelset.models.auto.table import KERNELS, noises_of
+from botorch_levelset.models.probit import matched_noise
+
+SCEPTIC = 1.0
+"""One particle has lengthscales shorter than the best candidate's by this, in logs. It stands for
+detail that no run has met yet, and has the weight of one run in all."""
+WIDE = 3.0
+"""No candidate is exactly right, which shows most in the far tails. So every third particle of a
+full mixture has this many times its own posterior variance."""
+LEAN = 0.1
+"""The prior chance that heavy-tailed noise is skewed."""
+
+
+@dataclass(frozen=True)
+class _UnseenCurvature:
+    """For each input that was run at two values only, a parabola that is zero at both."""
+
+    low: Tensor  # d
+    high: Tensor
+    size: Tensor  # P x 1 x d
+
+    def __call__(self, U: Tensor) -> Tensor:
+        x = (U - self.low) / (self.high - self.low).clamp_min(1e-12)
+        return self.size * (4 * x * (1 - x)).clamp_min(-1)
+
+
+def _shares(weights: Sequence[float], count: int) -> list[int]:
+    """Deal out particles in turn to whichever candidate has most weight for each (Sainte-Laguë)."""
+    shares = [0] * len(weights)
+    for _ in range(count):
+        # The square root gives a candidate of little weight its first particle early.
+        shares[max(range(len(weights)), key=lambda i: weights[i] ** 0.5 / (shares[i] + 0.5))] += 1
+    return shares
+
+
+def _offsets(shares: Sequence[int], dim: int, like: Tensor) -> Tensor:
+    """Return standard normal draws in opposite pairs. An odd one out stays at the peak."""
+    draws = torch.special.ndtri(sobol(max(sum(shares), 2), like, seed=0, dim=dim))
+    rows, used = [], 0
+    for share in shares:
+        half, used = draws[used : used + share // 2], used + share // 2
+        rows += [0 * draws[: share % 2], half, -half]
+    return torch.cat(rows)
+
+
+def _lean(state: Linearisation, scale: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Return the chance that the noise is skewed, its mean if so, and that mean's standard error.
+
+    A Student-t fit follows the bulk of the noise, which is its mean only if the outliers balance.
+    The Bayes factor compares even odds for an outlier's side with odds that are unknown.
+    """
+    residuals = state.residuals / state.runs.groups.spread(scale)
+    votes = (residuals - residuals.clamp(-1.5, 1.5)).clamp(-2, 2) / 2
+    high, low = votes.clamp_min(0).sum(-1), (-votes).clamp_min(0).sum(-1)
+    log_factor = (high + 1).lgamma() + (low + 1).lgamma() - (high + low + 2).lgamma()
+    log_factor = log_factor + (high + low) * 0.6931471805599453
+    chance = (log_factor + votes.new_tensor(LEAN).logit()).sigmoid()
+    error = residuals.std(-1, correction=0) / residuals.shape[-1] ** 0.5
+    return chance * state.runs.noises.is_heavy[:, 0], residuals.mean(-1), error
+
+
+def mixture_belief(
+    fits: Fits,
+    links: Links,
+    X: Tensor,
+    inputs: Callable[[Tensor], Tensor],
+    y: Outputs,
+    count: int,
+    known_noise: Callable[[Points], Tensor] | None,
+    may_curve: Tensor,
+) -> MixtureBelief:
+    """Condition about ``count`` particles on the sites at ``X``.
+
+    A candidate's particles are drawn from the normal approximation to the posterior of its
+    hyperparameters. They share its linearisation.
+    """
+    U, d = inputs(X), X.shape[-1]
+    shares = _shares(fits.score.softmax(0).tolist(), max(count - 1, 1))
+    members = sorted(
+        (i for i, share in enumerate(shares) if share), key=fits.candidates.__getitem__
+    )
+    fits, links, shares = fits[members], links[members], [shares[i] for i in members]
+    batch = Batch.of(fits.candidates, U, y, links)
+    state = batch.settled(fits.theta, steps=20)
+    data, priors = state.observations, batch.priors
+
+    leader = int(fits.score.argmax())
+    parent = [i for i, share in enumerate(shares) for _ in range(share)]
+    offsets = _offsets(shares, fits.theta.shape[-1] + 1, U)
+    weights = (fits.score.softmax(0) / U.new_tensor(shares))[parent]
+    theta = fits.theta[parent]
+    if max(shares) > 1:
+        information = priors.precision.diag_embed()
+        if not y.is_flat:
+            information = information + batch.regressions.slope(fits.theta, data).information
+        root = torch.linalg.cholesky_ex(information).L[parent]
+        steps = torch.linalg.solve_triangular(root.mT, offsets[:, 1:, None], upper=True)[..., 0]
+        theta = (theta + steps.nan_to_num(0)).clamp(priors.lower[parent], priors.upper[parent])
+    if count > 1:
+        at, doubt = parent.index(leader), 1 / (len(y.y) + 2)
+        sceptic = fits.theta[leader].clone()
+        sceptic[:d] -= SCEPTIC
+        parent.insert(at, leader)
+        theta = torch.cat([theta[:at], sceptic[None], theta[at:]])
+        offsets = torch.cat([offsets[:at], 0 * offsets[:1], offsets[at:]])
+        weights = torch.cat([weights[:at], U.new_tensor([doubt / (1 - doubt)]), weights[at:]])
+
+    candidates, links = [fits.candidates[i] for i in parent], links[parent]
+    kinds, parts = noises_of(candidates, U), Hyperparameters.of(theta, d)
+    factor = times(data.features[parent], parts.noise).clamp(-40, 40).exp()
+    values, noise = data.y[parent], data.noise[parent] * factor
+    if kinds.is_heavy.any():
+        # The weights that find the fit overstate what the runs tell, by this ratio on average.
+        ratio, f = torch.where(kinds.is_heavy, T_COST, 1.0), state.f[parent]
+        values, noise = f + ratio * (values - f), ratio * noise
+        chance, lean, error = _lean(state, data.factor(batch.noise_part(fits.theta)).sqrt())
+        is_leaning = torch.special.ndtr(offsets[:, 0]) < chance[parent]
+        lean = lean[parent] + error[parent] * offsets[:, 1]
+        values = values + lean.where(is_leaning, 0).unsqueeze(-1) * factor.sqrt()
+    is_rough = kinds.is_exact & ~kinds.is_smooth
+    variance = parts.log_variance.exp()
+    covariance = MixedCovariance(
+        shapes=[KERNELS[each.kernel] for each in candidates],
+        lengthscale=parts.log_lengthscale.exp().unsqueeze(1),
+        variance=variance.unsqueeze(-1),
+        bend=parts.bend.unsqueeze(1) if batch.regressions.bends else None,
+        roughness=(parts.noise[:, :1].exp() * is_rough).unsqueeze(-1) if is_rough.any() else None,
+        features=_unseen_curvature(U, links, y, may_curve),
+    )
+    prior = Prior(inputs, Affine(U.new_zeros(1), U.new_ones(1)), covariance)
+    solution = exact.solve(prior.between(U, U), noise * ~is_rough, values)
+    run_noise = RunNoise(links, kinds, parts.noise, known_noise, 2 * JITTER * variance)
+    belief = MixtureBelief.of(
+        prior,
+        X,
+        solution,
+        matched_noise if y.is_binary else run_noise,
+        weights=weights / weights.sum(),
+        links=links,
+        run_noise=run_noise,
+        outputs_seen=y.y[y.groups.first_row],
+        above=y.above,
+    )
+    is_wide = torch.arange(len(weights), device=U.device).unsqueeze(-1) % 3 == 1
+    return replace(belief, variance_scale=1 + (WIDE - 1) * U.new_tensor(count > 3) * is_wide)
+
+
+def _unseen_curvature(
+    U: Tensor, links: Links, y: Outputs, may_curve: Tensor
+) -> _UnseenCurvature | None:
+    """The corners of a box fit any curvature, which the evidence would take for none.
+
+    Nothing in the data gives its size, so it is the runs' distance from the threshold.
+    """
+    low, high = U.aminmax(dim=0)
+    is_two_level = ((low == U) | (high == U)).all(0) & (low < high) & may_curve
+    if not is_two_level.any():
+        return None
+    size = (links.latent(y.y) - links.latent(y.y.new_tensor(y.centre))).abs().median(-1).values
+    size = size.clamp_min(1) if not y.is_binary else torch.ones_like(size)
+    return _UnseenCurvature(
+        low, high, size[:, None, None] * is_two_level / is_two_level.sum() ** 0.5
+    )

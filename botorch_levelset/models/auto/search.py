@@ -1,0 +1,186 @@
+"""Fitting the candidates, a batch at a time, and keeping those that predict best."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from botorch_levelset.inference import newton
+from botorch_levelset.inference.linalg import dot
+from botorch_levelset.inference.links import Links
+from botorch_levelset.inference.newton import Hyperparameters, Regressions
+from botorch_levelset.inference.quasi_likelihood import Linearisation, Runs, noise_features
+from botorch_levelset.inference.replicates import Replicates
+from botorch_levelset.models.auto import scores
+from botorch_levelset.models.auto.outputs import Outputs
+from botorch_levelset.models.auto.table import (
+    INPUT_SCALES,
+    KERNELS,
+    Candidate,
+    links_of,
+    noises_of,
+    pairs_for,
+    priors_of,
+)
+
+ALIVE = 6
+"""The most candidates that a mixture keeps."""
+SCREENING_SITES = 200
+"""The whole table is tried on at most this many distinct inputs, and its best on all."""
+MATRIX_ENTRIES = 4e6
+"""Fewer candidates stay alive once their covariance matrices would have more entries in all."""
+CHARGE = 0.6
+"""In nats, for each hyperparameter that the data set. It has seen the run that is left out."""
+LINK_CHARGE = 2.0
+"""In nats, for any link but the identity. There are many, and one of them wins by luck."""
+NEGLIGIBLE = 8.0
+"""A candidate this many nats behind the best is dropped."""
+
+
+@dataclass(frozen=True)
+class Fits:
+    """Candidates with their hyperparameters and their scores."""
+
+    candidates: Sequence[Candidate]
+    theta: Tensor  # P x m
+    score: Tensor  # P
+
+    def __getitem__(self, members: list[int]) -> Self:
+        chosen = [self.candidates[i] for i in members]
+        return type(self)(chosen, self.theta[members], self.score[members])
+
+    def __add__(self, more: Self) -> Self:
+        theta, score = torch.cat([self.theta, more.theta]), torch.cat([self.score, more.score])
+        return type(self)([*self.candidates, *more.candidates], theta, score)
+
+    def by_kernel(self) -> Self:
+        return self[sorted(range(len(self.candidates)), key=self.candidates.__getitem__)]
+
+    def best(self, count: int, by: slice = slice(None)) -> Self:
+        """Keep the best fit of each of the best candidates, or of those parts of them."""
+        leaders: dict[tuple[str, ...], int] = {}
+        for i in self.score.argsort(descending=True, stable=True).tolist():
+            leaders.setdefault(self.candidates[i][by], i)
+        return self[[*leaders.values()][:count]]
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Some candidates, in the order of their kernels, set up on the data."""
+
+    regressions: Regressions
+    runs: Runs
+    priors: newton.Priors
+
+    @classmethod
+    def of(cls, candidates: Sequence[Candidate], U: Tensor, y: Outputs, links: Links) -> Self:
+        bends = any(INPUT_SCALES[each.input_scale] for each in candidates)
+        return cls(
+            Regressions([KERNELS[each.kernel] for each in candidates], U, bends, constant=1.0),
+            Runs(U, y.y, y.variance, y.groups, links, noises_of(candidates, U)),
+            priors_of(candidates, y, U.shape[-1]),
+        )
+
+    def noise_part(self, theta: Tensor) -> Tensor:
+        return Hyperparameters.of(theta, self.runs.U.shape[-1]).noise
+
+    def settled(self, theta: Tensor, steps: int) -> Linearisation:
+        """Linearise and solve in turn, at fixed hyperparameters, until the fit stands still."""
+        state, runs, noise = self.runs.start(), self.runs, self.noise_part(theta)
+        is_linear = runs.noises.is_exact | ((runs.links.power == 1) & ~runs.noises.is_heavy)
+        if is_linear.all() and runs.sides is None:
+            return state
+        K, before = self.regressions.covariance(theta)[0], state.f
+        for step in range(steps):
+            data = state.observations
+            solved = self.regressions.solve(K, data.y, data.noise * data.factor(noise))[0]
+            state, (mean, variance) = state.refined(solved, noise), solved.posterior
+            if step and ((mean - before).square() < 0.01 * variance + 1e-12).all():
+                break
+            before = mean
+        return state
+
+
+def fitted(start: Fits, U: Tensor, y: Outputs, steps: int, settling: int) -> Fits:
+    """Climb from these hyperparameters, and score where that ends."""
+    start = start.by_kernel()
+    batch = Batch.of(start.candidates, U, y, links_of(start.candidates, y))
+    state = batch.settled(start.theta, settling)
+
+    def slope_at(theta: Tensor) -> newton.Slope:
+        nonlocal state
+        slope = batch.regressions.slope(theta, state.observations)
+        state = state.refined(slope.solved, batch.noise_part(theta))
+        return slope
+
+    peak = newton.climb(slope_at, start.theta, batch.priors, steps, tolerance=0.02)
+    runs, (mean, variance) = batch.runs, peak.slope.solved.left_out
+    log_noise = dot(noise_features(runs.links, U, mean), batch.noise_part(peak.theta))
+    noise = log_noise.clamp(-40, 40).exp() * ~runs.noises.is_smooth
+    variance, noise = variance + noise * runs.noises.is_exact, noise * ~runs.noises.is_exact
+    mean, variance, noise = map(y.groups.spread, (mean, variance, noise))
+    if y.variance is not None:
+        noise = (y.variance.log() - 2 * runs.links.log_slope(mean)).clamp(-40, 40).exp()
+    score = scores.score(y, mean, variance, noise, runs.links, runs.noises)
+    spread = torch.linalg.inv_ex(peak.curvature).inverse.diagonal(dim1=-2, dim2=-1)
+    count = (1 - batch.priors.precision * spread).clamp(0, 1).sum(-1)
+    charge = CHARGE * count + LINK_CHARGE * (runs.links.power[:, 0] != 1)
+    return Fits(start.candidates, peak.theta, (score - charge).nan_to_num(-1e300))
+
+
+def _fresh(candidates: Sequence[Candidate], y: Outputs, d: int, shrink: float) -> Fits:
+    """Start from the priors, with lengthscales that many times shorter."""
+    theta = priors_of(candidates, y, d).centre.clone()
+    theta[:, :d] -= math.log(shrink)
+    return Fits(candidates, theta, torch.zeros_like(theta[:, 0]))
+
+
+def _screened(U: Tensor, y: Outputs, alive: Fits | None, kernels: list[str]) -> Fits:
+    """Try every link and noise with one kernel, and then the best of them with every kernel."""
+    d, plain = U.shape[-1], (next(iter(KERNELS)), next(iter(INPUT_SCALES)))
+    start = _fresh([Candidate(*plain, *pair) for pair in pairs_for(y)], y, d, shrink=2)
+    first = fitted(start, U, y, steps=7, settling=0)
+    leaders = (first if alive is None else first + alive).best(3, by=slice(2, None))
+    shapes = [(kernel, scale) for kernel in kernels for scale in INPUT_SCALES]
+    variants = Fits(
+        [Candidate(*shape, *each[2:]) for each in leaders.candidates for shape in shapes],
+        leaders.theta.repeat_interleave(len(shapes), 0),
+        leaders.score.repeat_interleave(len(shapes)),
+    )
+    # A wiggly function has a peak of its own, which a climb from long lengthscales takes for noise.
+    wiggly = _fresh([Candidate(*plain, *leaders.candidates[0][2:])], y, d, shrink=8)
+    return first + fitted(variants + wiggly, U, y, steps=6, settling=2)
+
+
+def _subsample(U: Tensor, y: Outputs) -> tuple[Tensor, Outputs]:
+    kept = torch.linspace(0, len(U) - 1, SCREENING_SITES, device=U.device).long()
+    rows = torch.isin(y.groups.site, kept)
+    groups = Replicates.find(y.groups.site[rows, None].double())
+    variance = None if y.variance is None else y.variance[rows]
+    part = replace(y, y=y.y[rows], variance=variance, groups=groups)
+    return (U[kept], part) if set(pairs_for(y)) <= set(pairs_for(part)) else (U, y)
+
+
+def search(U: Tensor, y: Outputs, alive: Fits | None, screen: bool) -> Fits:
+    """Return the candidates that deserve a weight. Without ``screen``, only those alive compete."""
+    (n, d), pairs = U.shape, pairs_for(y)
+    if y.is_flat:
+        # The evidence would call the function constant. Assume detail as fine as the runs' spacing.
+        only = Candidate(next(iter(KERNELS)), next(iter(INPUT_SCALES)), *pairs[0])
+        return _fresh([only], y, d, shrink=n ** (1 / d))
+    if alive is not None:
+        kept = [i for i, each in enumerate(alive.candidates) if each[2:] in pairs]
+        alive = alive[kept] if kept else None
+    count = max(min(ALIVE, int(MATRIX_ENTRIES / n**2)), 1)
+    if screen or alive is None:
+        few = (U, y) if n <= SCREENING_SITES else _subsample(U, y)
+        # A product kernel holds a matrix for each input.
+        kernels = [name for name, k in KERNELS.items() if not k.is_product or d * n**2 < 1e8]
+        rivals = _screened(*few, None if alive is None else fitted(alive, *few, 2, 3), kernels)
+        rivals = rivals.best(max(count - 2, 1) if alive else count)
+        alive = rivals if alive is None else alive.best(max(count // 2, 1)) + rivals
+    fits = fitted(alive.best(count + 1), U, y, steps=8, settling=3).best(count)
+    return fits[(fits.score > fits.score[0] - NEGLIGIBLE).nonzero()[:, 0].tolist()]

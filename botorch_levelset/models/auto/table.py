@@ -1,0 +1,232 @@
+"""The candidates: every kernel, link, input scale and noise that a mixture may hold."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from botorch_levelset.inference.links import LARGEST, Links
+from botorch_levelset.inference.newton import Priors
+from botorch_levelset.inference.quasi_likelihood import Noises
+from botorch_levelset.kernels.mixed import Shape
+from botorch_levelset.kernels.profiles import matern32, matern52, rbf
+from botorch_levelset.models.auto.outputs import Outputs
+
+KERNELS = {
+    "Matérn 5/2": Shape(matern52),
+    "squared exponential": Shape(rbf),
+    "Matérn 3/2": Shape(matern32),
+    "product Matérn 3/2": Shape(matern32, is_product=True),
+}
+
+INPUT_SCALES = {"as given": 0.0, "bent": 1.5}
+"""The prior's standard deviation for each input's bend."""
+
+
+class Link(NamedTuple):
+    """See `Links`."""
+
+    centre: float
+    width: float
+    power: float
+    floor: float = -math.inf
+    ceiling: float = math.inf
+
+
+LOG = 1e-9
+"""The power that makes a link an asinh, and far from its centre a logarithm."""
+
+
+def _asinh(share: float, factor: float = 1.0) -> Callable[[Outputs], Link]:
+    return lambda y: Link(y.centre, factor * y.distance(y.centre, share), LOG)
+
+
+def _of_positive(power: float) -> Callable[[Outputs], Link | None]:
+    def link(y: Outputs) -> Link | None:
+        if y.least < 0 or y.centre < 0 or y.threshold == 0:
+            return None
+        # An exact zero has no logarithm, so the link straightens below the least other output.
+        straightens = y.least == 0 and y.deterministic is not False and power == LOG
+        return Link(0.0, y.distance(0.0, 0.0) * (1 if straightens else 1e-3), power, floor=0.0)
+
+    return link
+
+
+def _probit(y: Outputs) -> Link | None:
+    if y.is_binary or (y.deterministic is not True and y.least >= 0 and y.most <= 1):
+        low = -1.0 if y.least < 0 else 0.0
+        return Link(low, 1 - low, 0.0, low, 1.0) if y.is_binary or 0 < y.centre < 1 else None
+    if y.deterministic is False or not y.least < y.centre < y.most:
+        return None
+    margin = 1e-3 * min(y.centre - y.least, y.most - y.centre)
+    return Link(y.least - margin, y.most - y.least + 2 * margin, 0.0)
+
+
+LINKS: dict[str, Callable[[Outputs], Link | None]] = {
+    "identity": lambda y: Link(y.centre, y.distance(y.centre, 0.5), 1.0),
+    "wide asinh": _asinh(0.5),
+    "asinh": _asinh(0.1),
+    "narrow asinh": _asinh(0.1, 1 / 8),
+    "double asinh": lambda y: Link(y.centre, y.distance(y.centre, 0.25), -1.0),
+    "log": _of_positive(LOG),
+    "square root": _of_positive(0.5),
+    "log from the least": lambda y: Link(y.least, y.distance(y.least, 0.1), LOG),
+    "log from the greatest": lambda y: Link(y.most, y.distance(y.most, 0.1), LOG),
+    "probit": _probit,
+}
+"""Each gives its constants for the outputs, or None if it cannot hold them."""
+
+
+@dataclass(frozen=True)
+class Noise:
+    """A kind of noise. The numbers are the priors of the coefficients of `noise_features`."""
+
+    kind: str
+    links: Sequence[str]
+    is_exact: bool = False
+    is_smooth: bool = False
+    is_heavy: bool = False
+    saturates: bool = False
+    is_binary: bool = False
+    is_known: bool = False
+    size: tuple[float, float] = (math.log(0.05), 3.0)
+    steepness: tuple[float, float] = (-2.0, 0.0)
+    tilt: float = 0.0
+    bowl: float = 0.0
+
+    def suits(self, y: Outputs) -> bool:
+        if y.is_binary or self.is_binary:
+            return y.is_binary and self.is_binary
+        if y.variance is not None or self.is_known:
+            return y.variance is not None and self.is_known
+        if self.saturates and not any(map(math.isfinite, y.plateaus)):
+            return False
+        if self.saturates and not self.is_exact:  # It finds the plateau's edge, but not the mean.
+            return y.threshold in y.plateaus and y.deterministic is not True
+        if self.is_exact and not self.is_smooth:  # Only a repeat tells roughness from noise.
+            return y.deterministic is True
+        return y.deterministic in (None, self.is_exact)
+
+
+_FIXED = (0.0, 0.0)
+_EXACT = Noise("no noise", [*LINKS], is_exact=True, is_smooth=True, size=_FIXED, steepness=_FIXED)
+_CURVED = ("wide asinh", "log", "square root", "log from the least", "log from the greatest")
+_VARYING = Noise("input-dependent noise", ["identity"], tilt=1.5, bowl=0.7)
+NOISES = {
+    "none": _EXACT,
+    "none, saturating": replace(
+        _EXACT, saturates=True, links=["identity", "wide asinh", "asinh", "square root", "probit"]
+    ),
+    "none, rough": replace(
+        _EXACT, is_smooth=False, size=(math.log(1e-2), 3.0), links=["identity", "wide asinh", "log"]
+    ),
+    "constant": Noise("constant noise", ["identity", "wide asinh", "asinh", "log from the least"]),
+    "a power of the slope": Noise(
+        "noise that varies with the mean", [*_CURVED, "asinh", "probit"], steepness=(-0.5, 0.7)
+    ),
+    "input-dependent": _VARYING,
+    "Student-t": Noise("heavy-tailed noise", ["identity"], is_heavy=True),
+    "Student-t, input-dependent": replace(
+        _VARYING, kind="heavy-tailed, input-dependent noise", is_heavy=True, bowl=0.0
+    ),
+    "constant, saturating": Noise("constant noise", ["identity"], saturates=True),
+    "known": Noise(
+        "known noise", ["identity", *_CURVED], is_known=True, size=_FIXED, steepness=_FIXED
+    ),
+    "binary": Noise("binary outputs", ["probit"], is_binary=True, size=_FIXED, steepness=_FIXED),
+}
+
+
+class Candidate(NamedTuple):
+    """The names of a model's parts. Sorting puts equal kernels together."""
+
+    kernel: str
+    input_scale: str
+    link: str
+    noise: str
+
+    @property
+    def numbers(self) -> list[int]:
+        return [[*table].index(name) for table, name in zip(_TABLES, self, strict=True)]
+
+    @classmethod
+    def numbered(cls, numbers: Sequence[int]) -> "Candidate":
+        return cls(*([*table][int(i)] for table, i in zip(_TABLES, numbers, strict=True)))
+
+
+_TABLES = KERNELS, INPUT_SCALES, LINKS, NOISES
+
+
+def pairs_for(y: Outputs) -> list[tuple[str, str]]:
+    """Return the links and noises that can hold these outputs."""
+    if y.is_flat:
+        return [("identity", "none" if y.variance is None else "known")]
+    return [
+        (link, name)
+        for name, noise in NOISES.items()
+        if noise.suits(y)
+        for link in noise.links
+        if LINKS[link](y) is not None
+    ]
+
+
+def noises_of(candidates: Sequence[Candidate], like: Tensor) -> Noises:
+    names = "is_exact", "is_smooth", "is_heavy", "saturates", "is_binary"
+    flags = [[getattr(NOISES[each.noise], name) for name in names] for each in candidates]
+    return Noises(*like.new_tensor(flags).bool().split(1, dim=-1))
+
+
+def links_of(candidates: Sequence[Candidate], y: Outputs) -> Links:
+    """Make the candidates' links, scaled so that the latent values have a size of about one."""
+    rows = []
+    for candidate in candidates:
+        link = LINKS[candidate.link](y)
+        assert link is not None
+        if NOISES[candidate.noise].saturates:
+            floor, ceiling = y.plateaus
+            link = link._replace(floor=max(link.floor, floor), ceiling=min(link.ceiling, ceiling))
+        elif link.power not in (0, 1):  # Doubt about a logarithm must not explode the mean.
+            reach = min(30 * max(y.most - link.centre, link.centre - y.least), LARGEST)
+            reach = max(reach, 2 * abs(y.centre - link.centre))
+            link = link._replace(
+                floor=max(link.floor, link.centre - reach), ceiling=link.centre + reach
+            )
+        rows.append([*link[:3], 0.0, 1.0, *link[3:]])
+    links = Links.of(y.y.new_tensor(rows))
+    if y.is_binary or y.is_flat:
+        return replace(links, offset=links.latent(y.y[:1]) * y.is_flat)
+    # The cut-off of latent values is for standardised ones, so scale by the largest first.
+    rough = replace(links, scale=torch.full_like(links.scale, 1e150))
+    raw = 1e150 * rough.latent(links.off_the_ends(y.y))
+    low, high = raw.quantile(raw.new_tensor([0.1, 0.9]), dim=-1, keepdim=True)
+    margin = (3 * (high - low)).where(high > low, torch.inf)
+    raw = raw.clamp(low - margin, high + margin).where(noises_of(candidates, raw).is_heavy, raw)
+    size = raw.abs().amax(-1, keepdim=True)
+    scale = size * (raw / size).std(-1, correction=0, keepdim=True)
+    return replace(links, offset=raw.mean(-1, keepdim=True), scale=scale.clamp_min(1e-14 * size))
+
+
+def priors_of(candidates: Sequence[Candidate], y: Outputs, d: int) -> Priors:
+    """Return the priors of the hyperparameters, for inputs in the unit cube."""
+    rows = []
+    for candidate in candidates:
+        noise, is_straight = NOISES[candidate.noise], candidate.link == "identity"
+        variance = (0.0, 2.0)
+        if noise.is_binary:
+            variance = (math.log(4), 1.5)
+        elif y.threshold is not None and not noise.is_exact:
+            # Runs crowd around the contour, and understate the function's variance. In strong noise
+            # a fit would shrink it further, to a flat surface that never meets the threshold.
+            variance = (math.log(2), 1.0)
+        rows.append(
+            [(math.log(0.5 * math.sqrt(d)), 1.0)] * d
+            + [(0.0, INPUT_SCALES[candidate.input_scale])] * d
+            + [variance, noise.size, _FIXED if is_straight else noise.steepness]
+            + [(0.0, noise.tilt)] * d
+            + [(0.0, noise.bowl)] * d
+        )
+    centre, spread = y.y.new_tensor(rows).unbind(-1)
+    return Priors(centre, spread.clamp_min(1e-6) ** -2, centre - 6 * spread, centre + 6 * spread)

@@ -1,0 +1,258 @@
+"""A study with nothing chosen, on simulators that jump, saturate, explode, or show nothing."""
+
+import random
+import warnings
+
+import pytest
+import torch
+from botorch.exceptions import InputDataWarning
+
+from botorch_levelset import LevelSet, MisfitWarning, Study, fit_model
+from botorch_levelset.models import AutoGP, KrigingGP, ProbitGP
+from tests.helpers import LEVEL, box, close, data, line, moments, rand, randn, surface, tensor
+
+QUIET = {"progress": False}
+MAY_WARN = pytest.mark.filterwarnings("ignore::botorch_levelset.MisfitWarning")
+
+
+def told(X, Y, threshold, bounds=None, **options):
+    study = Study(box(X.shape[-1]) if bounds is None else bounds, threshold, seed=0, **options)
+    study.tell(X, Y)
+    return study
+
+
+def volume(study):
+    return study.level_set(num_points=2048).volume()
+
+
+def error_and_claim(study, mean):
+    Z = rand(4000, len(study.names), seed=7)
+    p = study.level_set().probability(Z)
+    wrong = (p >= 0.5) != (mean(*Z.T) >= study.threshold)
+    return wrong.double().mean(), torch.minimum(p, 1 - p).mean()
+
+
+def goldstein_price(a, b):
+    x, y = 4 * a - 2, 4 * b - 2
+    first = 19 - 14 * x + 3 * x**2 - 14 * y + 6 * x * y + 3 * y**2
+    second = 18 - 32 * x + 12 * x**2 + 48 * y - 36 * x * y + 27 * y**2
+    return (1 + (x + y + 1) ** 2 * first) * (30 + (2 * x - 3 * y) ** 2 * second)
+
+
+EXACT = {  # the mean, the threshold, the runs, and the greatest error of chosen and of told runs
+    "goldstein-price": (goldstein_price, 1000, 60, 0.03, 0.09),
+    "wave with a jump": (
+        lambda a, b: (3 * a).sin() + b + 6 * (a + 0.3 * b**2 > 0.75),
+        *(1.2, 50, 0.02, 0.05),
+    ),
+    "plane with a jump": (lambda a, b: b + 5 * (a + 0.3 * b > 0.7), 0.5, 60, 0.02, 0.05),
+    "step": (lambda a, b: b + 5 * (a > 0.7), 0.5, 40, 0.02, 0.05),
+    "bump": (
+        lambda a, b: (30 * (0.09 - (a - 0.6) ** 2 - 2 * (b - 0.4) ** 2)).clamp_min(0) ** 2,
+        *(0.2, 50, 0.01, 0.03),
+    ),
+    "decades": (lambda a, b: 10 ** (5 * (a**2 + b)), 1000, 32, 0.001, 0.001),
+    "plateaus": (lambda a, b: (8 - 12 * a - 12 * b).erf(), 0, 40, 0.004, 0.03),
+    "tie": (lambda a, b: (a + b).clamp_max(1), 1, 28, 0.003, 0.003),
+    "smooth": (lambda a, b: (5 * a).sin() * (4 * b).cos() + a, 0.5, 40, 0.001, 0.01),
+}
+
+
+@MAY_WARN
+@pytest.mark.parametrize("name", EXACT)
+def test_awkward_simulators_get_the_right_answer(name):
+    mean, threshold, runs, *limits = EXACT[name]
+    chosen = Study(box(), threshold, seed=3).run(lambda x: mean(*x), runs, 4, **QUIET)
+    X = Study(box(), threshold, initial_runs=runs, seed=3).ask(runs)
+    assert chosen.model_choice.kind == "no noise"
+    for study, limit in zip((chosen, told(X, mean(*X.T), threshold)), limits, strict=True):
+        error, claim = error_and_claim(study, mean)
+        assert error <= limit
+        assert error <= 3 * claim + 0.001
+
+
+@MAY_WARN
+@pytest.mark.parametrize("kind", ["queue", "counts"])
+def test_noise_that_grows_with_the_mean(kind):
+    def mean(a, b):
+        if kind == "counts":
+            return (-2 + 6 * a**2 + 2 * (3 * b).sin()).exp()
+        return (0.3 + 0.69 * a) * (1 + (0.2 + 1.8 * b) ** 2) / (2 * (0.7 - 0.69 * a))
+
+    def simulate(x):
+        if kind == "counts":
+            return torch.poisson(mean(*x))
+        return mean(*x) * torch.distributions.Gamma(4.0, 4.0).sample()
+
+    study = Study(box(), 5 if kind == "counts" else 3, seed=0).run(simulate, 100, 8, **QUIET)
+    assert error_and_claim(study, mean)[0] < 0.03
+
+
+@pytest.mark.parametrize("above", [True, False])
+def test_outputs_on_the_threshold_belong_to_the_set(above):
+    X, sign = line(11), -1 if above else 1
+    Y = sign * (X - 0.75).clamp_min(0)
+    for model in ("auto", "ProbitGP"):
+        with warnings.catch_warnings(action="ignore"):
+            found = volume(told(X, Y, 0, above=above, model=model))
+        assert found.estimate == pytest.approx(0.75, abs=0.02 if model == "auto" else 0.06)
+    assert LevelSet(AutoGP(X, Y), 0, above=above).contains(line(70, 0, 0.7)).all()
+    assert LevelSet(ProbitGP(X, Y, 0, above=above), 0, above=above).contains(X[:6]).all()
+    assert told(X, Y, 0, above=not above).level_set().contains(line(50)).all()
+    stairs = told(line(41), (4 * line(41)).floor(), 2, above=above)
+    with warnings.catch_warnings(action="ignore", category=MisfitWarning):
+        assert volume(stairs).estimate == pytest.approx(0.5 if above else 0.75, abs=0.03)
+
+
+@MAY_WARN
+def test_no_damage_is_found_under_noise():
+    X = line(30).repeat(2, 1)
+    Y = (X - 0.6).clamp_min(0) * (0.3 * randn(60, 1)).exp()
+    assert volume(told(X, Y, 0, above=False)).estimate == pytest.approx(0.6, abs=0.03)
+
+
+def test_corners_cannot_show_curvature():
+    X = torch.cartesian_prod(*[tensor([-1, 1])] * 6)
+    study = told(X, X[:, 0] + X.square().sum(-1), 2, 2 * box(6) - 1)
+    assert volume(study).lower < 0.463
+    mean, variance = moments(study.model, 0 * X[:1])
+    assert mean < 2.5 * variance.sqrt()
+
+
+@pytest.mark.parametrize("X", [[0.05], [0.01 * i for i in range(10)]])
+def test_equal_outputs_leave_the_same_doubt_in_any_units(X):
+    X = tensor(X)[:, None]
+    chances = [told(X, s + 0 * X, 1.5 * s).level_set().probability(X**0)[0] for s in (1e-6, 1, 1e6)]
+    close(chances, [chances[0]] * 3, 1e-6)
+    assert 0.1 < chances[0] < 0.5
+
+
+def test_while_all_outputs_are_equal_the_runs_fill_the_square():
+    X = Study(box(), 2.0, seed=0).run(lambda x: 0.0, 48, 4, **QUIET).X
+    assert (torch.minimum(X, 1 - X).amin(-1) < 0.02).sum() <= 8
+    assert (
+        torch.cdist(line(2, 0.1, 0.9).T.lerp(1 - line(2, 0.1, 0.9).T, rand(999, 2)), X)
+        .amin(-1)
+        .max()
+        < 0.13
+    )
+    assert (X - tensor([0.83, 0.21])).norm(dim=-1).min() < 0.1
+
+
+@pytest.mark.parametrize("model", ["auto", "KrigingGP"])
+def test_earlier_runs_outside_the_bounds_inform_the_fit(model):
+    (X, Y), narrow = data(40, noise=0), tensor([[0.5, 0], [0.501, 1]])
+    with pytest.warns(InputDataWarning, match="outside the bounds"):
+        study = told(X, Y, LEVEL, narrow, model=model)
+    Z = narrow[0].lerp(narrow[1], rand(20, 2, seed=1))
+    close(moments(study.model, Z)[0], surface(Z)[:, 0], 0.01)
+
+
+@pytest.mark.parametrize("kind", [AutoGP, KrigingGP])
+def test_a_column_that_is_constant_but_for_rounding(kind):
+    (X, Y), Z = data(30, 1, noise=0.02), rand(9, 1, seed=1)
+    model = fit_model(kind(torch.cat([X, (0.1 + X) - X], -1), Y))
+    close(moments(model, torch.cat([Z, 0.1 + 0 * Z], -1).float())[0], surface(Z)[:, 0], 0.03)
+
+
+@pytest.mark.filterwarnings("ignore::botorch_levelset.UnresolvedWarning")
+@MAY_WARN
+@pytest.mark.parametrize(
+    ("outputs", "threshold", "share"),
+    [
+        (lambda x: 1e-300 * (x + 1), 1.3e-300, 0.7),
+        (lambda x: 1e300 * (x - 0.5), -2e299, 0.7),
+        (lambda x: 10 ** (600 * (x - 0.5)), 1e-120, 0.7),
+        (lambda x: x.where((x - 0.8).abs() > 0.02, 1e300), 0.3, 0.7),
+        (lambda x: (x + 0.01 * (1e5 * x).sin()).where((x - 0.8).abs() > 0.02, 1e30), 0.3, 0.7),
+        (lambda x: x + 1e9, 0, 1),
+        (lambda x: x, 1e300, 0),
+        (lambda x: 0 * x + 3, 3, 1),
+    ],
+)
+def test_extreme_outputs_get_a_finite_and_sensible_answer(outputs, threshold, share):
+    study = told(line(21), outputs(line(21)), threshold).run(outputs, 25, 2, **QUIET)
+    inside, found = study.level_set().contains(line(200)), volume(study)
+    assert inside.double().mean() == pytest.approx(share, abs=0.04)
+    assert found.lower - 0.01 <= share <= found.upper + 0.01
+    assert all(each.isfinite().all() for each in moments(study.model, line(7)))
+    assert told(study.X, study.Y, None).ask(2).isfinite().all()
+
+
+# Finding out whether there is noise.
+
+
+@pytest.mark.parametrize(
+    ("noise", "deterministic", "repeats", "kind"),
+    [
+        (lambda chance: 0, None, 1, "no noise"),
+        (lambda chance: 0, True, 0, "no noise"),
+        (lambda chance: chance.gauss(0, 0.2), None, None, "constant noise"),
+    ],
+)
+def test_one_point_is_run_twice(noise, deterministic, repeats, kind):
+    chance, study = random.Random(0), Study(box(), LEVEL, deterministic=deterministic, seed=0)
+    study.run(lambda x: surface(x) + noise(chance), 28, 4, **QUIET)
+    again = len(study.X) - len(study.X.unique(dim=0))
+    assert again == repeats if repeats is not None else again >= 1
+    assert (study.model_choice.kind == "no noise") == (kind == "no noise")
+
+
+def test_counts_must_agree_three_times_and_a_plateau_proves_nothing():
+    study = Study(box(1), 30.5, seed=0).run(
+        lambda x: (200 * x - 100).round().clamp_min(0), 16, **QUIET
+    )
+    sites, counts = study.X.unique(return_counts=True)
+    assert counts.max() == 4
+    assert sites[counts.argmax()] > 0.5
+
+
+def test_a_repeat_that_differs_ends_the_exact_model():
+    study = told(line(40), (5 * line(40)).sin(), 0.5, criterion="tMSE")
+    again = study.ask()
+    assert "no noise" in str(study)
+    assert again not in study.ask(2)  # It is on its way.
+    study.tell(again, (5 * again).sin() + 0.1)
+    study.ask()
+    assert "Model at 41 runs" in str(study)
+    assert "no noise" not in str(study)
+
+
+def test_two_results_at_one_input_are_refused_if_it_is_deterministic(tmp_path):
+    study = Study({"a": (0, 1)}, deterministic=True, path=tmp_path / "a.db")
+    study.tell([0.1, 0.1], [1, 1])
+    with pytest.raises(
+        ValueError, match=r"row 2 of Y is 2.0, and an earlier run at \[0.1\] gave 1"
+    ):
+        Study.load(tmp_path / "a.db").tell([0.5, 0.1, 0.1], [3, float("nan"), 2])
+    assert len(study.X) == 2
+    with pytest.raises(ValueError, match="has deterministic = True"):
+        Study({"a": (0, 1)}, deterministic=False, path=tmp_path / "a.db")
+    with pytest.raises(ValueError, match="repeat teaches nothing"):
+        Study(box(), deterministic=True, replicates=2)
+
+
+@pytest.mark.parametrize(
+    ("noise", "kind"),
+    [
+        (lambda x, z, t: 0 * x, "no noise"),
+        (lambda x, z, t: 0.2 * z, "constant noise"),
+        (lambda x, z, t: (0.02 + 0.6 * x**2) * z, "input-dependent noise"),
+        (lambda x, z, t: 0.1 * t, "heavy-tailed noise"),
+        (lambda x, z, t: 0.02 * (3 * x).exp() * t, "heavy-tailed, input-dependent noise"),
+        (None, "binary outputs"),
+    ],
+)
+def test_it_says_what_it_found(noise, kind):
+    X, z = line(120), randn(120, 1)
+    t = z / randn(120, 2, seed=1).square().mean(-1, True).sqrt()
+    Y = (5 * X).sin() + 0.3 * z > 0 if noise is None else (5 * X).sin() + noise(X, z, t)
+    choice = told(X, Y.double(), None).model_choice
+    assert (choice.kind, choice.runs) == (kind, 120)
+    assert str(choice).startswith(f"{kind}: that predicts each run best")
+
+
+@pytest.mark.parametrize("criterion", ["ESLOO", "HSGPIMSE"])
+def test_criteria_that_need_one_gp_get_one(criterion):
+    X = line(40)
+    assert len(told(X, (9 * X).exp(), None, criterion=criterion, deterministic=True).ask(2)) == 2

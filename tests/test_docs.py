@@ -5,8 +5,8 @@ import runpy
 from pathlib import Path
 
 import matplotlib.pyplot
+import numpy as np
 import pytest
-import torch
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -55,7 +55,7 @@ def test_quickstart(run_tutorial):
     tutorial = run_tutorial("quickstart")
     assert tutorial["misclassified"](tutorial["study"]) < 0.1
 
-    # From steady state, even a few customers give the exact mean wait on average.
-    simulate, x = tutorial["make_simulator"](1, customers=3), torch.tensor([0.7, 1.5])
-    waits = torch.tensor([simulate(x) for _ in range(20_000)])
-    assert abs(waits.mean() - tutorial["exact_mean_wait"](x)) < 3 * waits.std() / 20_000**0.5
+    # A long day has the mean wait of Erlang's formula: 4 doctors, each busy half of the time.
+    rng, days = np.random.default_rng(0), np.ones(200)
+    waits = tutorial["mean_wait"](4 * days, 30 * days, rng, patients=3000)
+    assert abs(waits.mean() - 4 / 23 * 30 / 2) < 3 * waits.std() / 200**0.5

@@ -1,9 +1,9 @@
 # %% [markdown]
-# # Where does a queue get too slow?
+# # When does a clinic get too slow?
 #
-# Customers arrive at random at a single server. The mean wait depends on how busy the server is
-# and on how much the service times vary. We want the settings at which it exceeds three service
-# times, from as few noisy simulations as possible. The exact answer is known, so we can mark ours.
+# Patients arrive at random and wait for one of four doctors. We want the settings at which the mean
+# wait is at most half an hour, from as few simulated days as possible. It is an awkward simulator:
+# a quiet clinic has waits of seconds, an overloaded one of many hours, and one day is very noisy.
 
 # %%
 import os
@@ -14,9 +14,9 @@ import torch
 
 from botorch_levelset import Study, plots
 
-BOUNDS = {"utilisation": (0.3, 0.85), "variation of service times": (0.2, 2.0)}
-TARGET = 3.0
-BUDGET, REPEATS = (26, 2) if os.environ.get("SMOKE_TEST") else (60, 8)
+BOUNDS = {"arrivals an hour": (2, 14), "minutes of treatment": (10, 60)}
+LIMIT = 30  # minutes
+BUDGET, REPEATS, DAYS = (28, 1, 20) if os.environ.get("SMOKE_TEST") else (60, 7, 600)
 
 torch.set_num_threads(1)  # The matrices are too small to gain from more.
 
@@ -24,91 +24,83 @@ torch.set_num_threads(1)  # The matrices are too small to gain from more.
 # %% [markdown]
 # ## The simulator
 #
-# Service times are gamma distributed with mean one. Each customer waits for the work that the one
-# before left behind. The first finds the queue in its steady state, so the average has no bias.
+# It follows each patient. Given arrays of settings, it simulates one day for each.
 
 
 # %%
-def make_simulator(seed, customers=5_000):
-    rng = np.random.default_rng(seed)
-
-    def simulate(x):
-        utilisation, variation = x.tolist()
-        shape, scale = 1 / variation**2, variation**2
-        # In steady state, the wait is a geometric number of unfinished services.
-        ahead = rng.geometric(1 - utilisation) - 1
-        wait = float(rng.uniform(size=ahead) @ rng.gamma(shape + 1, scale, ahead))
-        services = rng.gamma(shape, scale, customers).tolist()
-        gaps = rng.exponential(1 / utilisation, customers).tolist()
-        total = 0.0
-        for service, gap in zip(services, gaps, strict=True):
-            total += wait
-            wait = max(wait + service - gap, 0.0)
-        return total / customers
-
-    return simulate
-
-
-def exact_mean_wait(X):
-    """The Pollaczek-Khinchine formula."""
-    utilisation, variation = X.unbind(-1)
-    return utilisation * (1 + variation**2) / (2 * (1 - utilisation))
+def mean_wait(arrivals, treatment, rng, patients=300):
+    days = np.arange(len(arrivals))
+    free_at, now, waited = np.zeros((len(days), 4)), 0.0, 0.0
+    for _ in range(patients):
+        now = now + rng.exponential(60 / arrivals)
+        doctor = free_at.argmin(-1)
+        start = np.maximum(now, free_at[days, doctor])
+        free_at[days, doctor] = start + rng.exponential(treatment)
+        waited = waited + start - now
+    return waited / patients
 
 
 # %% [markdown]
 # ## The study
 #
-# It starts with 20 space-filling runs, and chooses the other 40 itself.
+# Nothing is chosen but the question. It starts with 20 space-filling runs, and picks the other 40.
+
 
 # %%
-study = Study(BOUNDS, threshold=TARGET, seed=0)
-study.run(make_simulator(0), budget=BUDGET, batch_size=2)
-answer = study.level_set()
+def run_study(seed, **options):
+    rng = np.random.default_rng(seed)
+    study = Study(BOUNDS, threshold=LIMIT, above=False, seed=seed, **options)
+    return study.run(lambda x: mean_wait(*x.numpy()[:, None], rng), BUDGET, 4, progress=False)
+
+
+study = run_study(seed=0)
+volume = study.level_set().volume()
+print(f"The wait is short enough on {volume.estimate:.1%} of the settings", end=" ")
+print(f"(95% interval: {volume.lower:.1%} to {volume.upper:.1%}).")
+print(f"The model: {study.model_choice}\nThe check: {study.check()}")
 
 # %% [markdown]
 # ## How good is the answer?
 #
-# For comparison, spend the whole budget on a space-filling design. One pair of studies can be
-# lucky, so repeat both.
+# This simulator is cheap, so brute force can mark our work: for each treatment time, bisect for the
+# arrivals at which the wait, averaged over many days, meets the limit.
 
 # %%
-axes = [torch.linspace(*limits, 200, dtype=torch.float64) for limits in BOUNDS.values()]
-grid = torch.stack(torch.meshgrid(*axes, indexing="xy"), dim=-1)
+arrivals, treatments = (np.linspace(*limits, 60) for limits in BOUNDS.values())
+low, high = np.full((2, len(treatments)), [[1.0], [30.0]])
+for _ in range(10):
+    capacity = (low + high) / 2
+    waits = mean_wait(capacity.repeat(DAYS), treatments.repeat(DAYS), np.random.default_rng(0))
+    is_slow = waits.reshape(-1, DAYS).mean(-1) > LIMIT
+    low, high = np.where(is_slow, low, capacity), np.where(is_slow, capacity, high)
+grid = np.stack(np.meshgrid(arrivals, treatments), axis=-1)
+truth = grid[..., 0] <= capacity[:, None]
 
 
 def misclassified(study):
-    wrong = study.level_set().contains(grid) != (exact_mean_wait(grid) >= TARGET)
-    return wrong.double().mean().item()
+    return (study.level_set().contains(torch.tensor(grid)).numpy() != truth).mean()
 
 
-def repeat(seed, **options):
-    study = Study(BOUNDS, threshold=TARGET, seed=seed, **options)
-    return study.run(make_simulator(seed), budget=BUDGET, batch_size=2, progress=False)
-
-
-print(f"The study expects to misclassify {answer.empirical_error():.2%} of the settings.")
-print(f"It misclassifies {misclassified(study):.2%}. Repeating it to compare designs...")
+print(f"Brute force says {truth.mean():.1%}. Repeating the study, as one can be lucky...")
 designs = {
-    "Chosen runs": [study, *(repeat(seed) for seed in range(1, REPEATS))],
-    "Space-filling runs": [repeat(seed, initial_runs=BUDGET) for seed in range(REPEATS)],
+    "Chosen runs": [study, *(run_study(seed) for seed in range(1, REPEATS))],
+    "Space-filling runs": [run_study(seed, initial_runs=BUDGET) for seed in range(REPEATS)],
 }
-print(f"Misclassified after {BUDGET} runs (mean and standard error of {REPEATS} studies):")
-averages = {}
-for name, studies in designs.items():
-    errors = np.array([misclassified(each) for each in studies])
-    averages[name] = f"{errors.mean():.2%} ± {errors.std(ddof=1) / REPEATS**0.5:.2%}"
-    print(f"  {name:<20}{averages[name]}")
 
 # %% [markdown]
 # ## The picture
+#
+# Each panel shows the typical study: the one with the median error.
 
 # %%
 figure, panels = plt.subplots(1, 2, figsize=(11, 5.4), layout="constrained")
-for panel, (name, (first, *_)) in zip(panels, designs.items(), strict=True):
-    panel.contour(*axes, exact_mean_wait(grid), [TARGET], colors="black", linestyles=":", zorder=3)
-    panel.plot([], [], "k:", label="exact boundary")
-    plots.level_set(first, ax=panel).set_title(
-        f"{name}: {misclassified(first):.2%} misclassified\n({averages[name]} in {REPEATS} studies)"
-    )
+for panel, (name, studies) in zip(panels, designs.items(), strict=True):
+    errors = np.array([misclassified(each) for each in studies])
+    typical = errors.argsort()[REPEATS // 2]
+    spread = f"{errors.min():.1%} to {errors.max():.1%} in {REPEATS} studies"
+    print(f"{name}: {errors[typical]:.1%} misclassified ({spread})")
+    panel.plot(capacity, treatments, "k:", zorder=3, label="true boundary")
+    plots.level_set(studies[typical], ax=panel)
+    panel.set_title(f"{name}: {errors[typical]:.1%} misclassified\n({spread})")
 figure.savefig("quickstart.png", dpi=110)
 print("Saved quickstart.png")

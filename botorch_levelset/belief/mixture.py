@@ -65,44 +65,25 @@ class MixtureBelief(SiteBelief):
     Attributes:
         links: From those to the mean output.
         run_noise: The scatter of one run.
-        outputs_seen: The first output at each site, which settle the side of a tie.
-        above: The side that ties with a threshold belong to, unless a level set says otherwise.
+        cut: Maps a threshold and a side to the threshold as the outputs have it, and to the value
+            that puts outputs which equal it on that side.
     """
 
     links: Links
     run_noise: RunNoise
-    outputs_seen: Tensor
-    above: bool
+    cut: Callable[[float, bool | None], tuple[float, float]]
 
     def level(self, threshold: float, above: bool | None = None) -> Tensor:
         """Return the ``P x 1`` latent levels. Without ``above``, a plateau's edge is the level."""
         links, kinds = self.links, self.run_noise.kinds
-        h = self.weights.new_full((1, 1), as_number("threshold", threshold))
+        h, cut = self.weights.new_tensor(self.cut(as_number("threshold", threshold), above))
         is_on_edge = kinds.saturates & ((h == links.floor) | (h == links.ceiling))
-        cut = self._tie_broken(h, self.above if above is None else above)
         level = links.latent(h.where(is_on_edge, cut))
         is_low, is_high = h < links.floor, h > links.ceiling
         if above is not None:
             is_low, is_high = (h <= links.floor, is_high) if above else (is_low, h >= links.ceiling)
         level = level.masked_fill(is_low, -FAR).masked_fill(is_high, FAR)
         return level.masked_fill(kinds.is_binary & (h == 0), 0)  # Zero stands for even odds.
-
-    def _tie_broken(self, h: Tensor, above: bool) -> Tensor:
-        """Move a threshold that outputs sit on towards the nearest output outside the set.
-
-        A smooth function through such runs would wobble about the threshold, and lose half of them.
-        Under noise that is larger than that gap a tie is chance, unless no output lies beyond it.
-        """
-        y, X = self.outputs_seen, self.train_X
-        is_tied, gaps = (y == h)[0], (h - y if above else y - h)[0]
-        if X is None or not is_tied.any():
-            return h
-        outside = gaps[gaps > 0] if (gaps > 0).any() else gaps[gaps < 0].abs()
-        gap = outside.min() if len(outside) else h.abs().where(h != 0, 1)
-        noise = self.output_variance(self.at(X[is_tied])).mean(-1, keepdim=True).sqrt()
-        is_real = (noise < gap / 2) | (h == y.min()) | (h == y.max())
-        share = 0.5 if is_tied.sum() > 1 or is_tied.all() else 1e-3  # One tie is no plateau.
-        return h + (-share if above else share) * gap * is_real
 
     def left_out(self) -> Points:
         """Return the sites, each as the others predict it with the hyperparameters held fixed."""

@@ -72,6 +72,11 @@ class Links:
             raw = torch.special.ndtri(x.clamp(1e-15, 1 - 1e-15)).where(self._bounded, raw)
         return ((raw - self.offset) / self.scale).clamp(-FAR, FAR)
 
+    def reach(self, y: float) -> Tensor:
+        """Return whether each link has this output."""
+        is_between = (self.power != 0) | ((self.centre <= y) & (self.centre + self.width >= y))
+        return is_between & (self.floor <= y) & (self.ceiling >= y)
+
     def off_the_ends(self, y: Tensor) -> Tensor:
         """Move outputs that are on the floor or the ceiling half of the way to the next ones."""
         least = y.where(y > self.floor, self.ceiling).amin(-1, keepdim=True)

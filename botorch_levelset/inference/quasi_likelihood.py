@@ -22,6 +22,8 @@ DF = 3.5
 """The degrees of freedom of heavy-tailed noise. The fit depends little on them."""
 T_COST = (DF + 3) / (DF + 1)
 """One over the Fisher information of such noise, in squared scales."""
+FIRM = 4.0
+"""A run on a plateau ends at least this many standard deviations beyond its edge."""
 DAMPING = 0.7
 """The share of a move that is taken. All sites move at once, so whole moves can swing."""
 
@@ -128,7 +130,8 @@ class Linearisation:
 
         # Where a link bends, its tangent can overshoot by decades. A shorter step with more weight
         # has the same fixed point.
-        reach = 2 * (groups.sum(weights * runs.latent) / total - self.f).abs() + 1e-3
+        average = groups.sum(weights / groups.spread(total) * runs.y)
+        reach = 2 * (runs.links.latent(average) - self.f).abs() + 1e-3
         excess = (step.abs() / reach).clamp_min(1)
         y, noise = self.f + step / excess, 1 / (total * excess)
         noise = noise.where(~noises.is_exact, (~noises.is_smooth).double())
@@ -162,3 +165,18 @@ class Linearisation:
             wanted, _ = matching_factors(cavity, slack, 1e3 * cavity[0], runs.edges)
             moved = replace(moved, factors=self.factors.lerp(wanted.nan_to_num(0, 0, 0), DAMPING))
         return moved
+
+    def firmed(self, solved: Solved) -> Observations:
+        """Return the observations, with each site on a plateau put well beyond its edge.
+
+        The normal that stands for a truncated one still has a tenth of its mass on the wrong side,
+        which would leave doubt at runs that were made. Observing the mean removes it, and moves
+        nothing.
+        """
+        runs, data, (mean, variance) = self.runs, self.observations, solved.posterior
+        assert runs.sides is not None
+        depth = ((mean.unsqueeze(1) - runs.edges).abs() * runs.sides).sum(1)
+        wanted = (FIRM / depth.clamp_min(1e-6)).square() - 1 / variance
+        extra = wanted.clamp_min(0) * ((runs.sides.sum(1) > 0) & runs.noises.saturates)
+        share = extra * data.noise / (1 + extra * data.noise)
+        return replace(data, y=data.y.lerp(mean, share), noise=data.noise * (1 - share))

@@ -126,7 +126,7 @@ def _log_odds_of_a_pattern(runs: Surprises) -> float:
     """Compare each score with that of the nearest other input. Under a model that is right, two
     neighbours' left-out errors are if anything opposed."""
     runs = runs[Replicates.find(runs.X).first_row]
-    U = runs.X / runs.X.std(0).clamp_min(1e-300)
+    U = ((runs.X - runs.X[0]) / runs.X.std(0)).nan_to_num(0, 0, 0)
     nearest = in_chunks(lambda rows: torch.cdist(rows, U).topk(2, largest=False).indices, U, len(U))
     scores = runs.score.clamp(-2, 2)
     products = (scores - scores.mean()) * (scores - scores.mean())[nearest[:, 1]]

@@ -124,7 +124,15 @@ def _by_mixture(model: AutoGP, points: Points, y: Tensor, threshold: float | Non
     noise, kinds = belief.run_noise.squared_scale(points), belief.run_noise.kinds
 
     def below(t: Tensor) -> Tensor:
-        z = normal_score(t, points.mean, points.variance, noise, belief.links, kinds)
+        z = normal_score(
+            t,
+            points.mean,
+            points.variance,
+            noise,
+            belief.links,
+            kinds,
+            belief.run_noise.coefficients,
+        )
         return belief.weights @ ndtr(z)
 
     return Surprises.of(points.X, y, below, threshold, outputs.resolution)

@@ -37,7 +37,7 @@ def test_the_likelihood_is_scipys(name):
         close(model.output_variance(f), peer.var())
         slope = (model.mean_output(f + 1e-6) - model.mean_output(f - 1e-6)) / 2e-6
         close(model.information(f), slope**2 / tensor(peer.var()), 1e-6)
-    check_gradient(model.log_posterior, model, 1e-4)
+    check_gradient(model.log_posterior, model, 1e-4, step=1e-3)
 
 
 @pytest.mark.parametrize("name", CASES)

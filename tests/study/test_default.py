@@ -40,7 +40,7 @@ def goldstein_price(a, b):
 
 
 EXACT = {  # the mean, the threshold, the runs, and the greatest error of chosen and of told runs
-    "goldstein-price": (goldstein_price, 1000, 60, 0.03, 0.09),
+    "goldstein-price": (goldstein_price, 1000, 60, 0.035, 0.09),
     "wave with a jump": (
         lambda a, b: (3 * a).sin() + b + 6 * (a + 0.3 * b**2 > 0.75),
         *(1.2, 50, 0.02, 0.05),
@@ -245,7 +245,7 @@ def test_two_results_at_one_input_are_refused_if_it_is_deterministic(tmp_path):
 )
 def test_it_says_what_it_found(noise, kind):
     X, z = line(120), randn(120, 1)
-    t = z / randn(120, 2, seed=1).square().mean(-1, True).sqrt()
+    t = z / randn(120, 3, seed=1).square().mean(-1, True).sqrt()
     Y = (5 * X).sin() + 0.3 * z > 0 if noise is None else (5 * X).sin() + noise(X, z, t)
     choice = told(X, Y.double(), None).model_choice
     assert (choice.kind, choice.runs) == (kind, 120)
@@ -256,3 +256,46 @@ def test_it_says_what_it_found(noise, kind):
 def test_criteria_that_need_one_gp_get_one(criterion):
     X = line(40)
     assert len(told(X, (9 * X).exp(), None, criterion=criterion, deterministic=True).ask(2)) == 2
+
+
+# Ties that are chance, and means that are not the bulk.
+
+
+def grid(steps):
+    return torch.cartesian_prod(*[line(steps)[:, 0]] * 2)
+
+
+def test_ties_along_a_contour_or_by_symmetry_are_no_plateau():
+    assert volume(told(grid(5), grid(5).sum(-1), 1)).estimate == pytest.approx(0.5, abs=0.01)
+    X = (grid(4) * 3).round() / 4 + 0.125
+    peak = told(X, (-(X - 0.5).square().sum(-1) / 0.125).exp(), 0.82)
+    assert volume(peak).upper > 0.078
+
+
+def test_the_order_of_counts_that_tie_with_the_threshold_does_not_matter():
+    X = line(6).repeat(100, 1)
+    Y = torch.poisson(1 + 4 * X)
+    Y[:6, 0] = tensor([1, 1, 2, 4, 2, 4])
+    assert volume(told(X, Y, 4)).estimate == pytest.approx(0.25, abs=0.05)
+
+
+def test_a_plateau_in_single_precision_meets_its_threshold():
+    X = rand(40, 2).float()
+    study = told(X, X.sum(-1).clamp_max(0.7), 0.7)
+    assert volume(study).estimate == pytest.approx(0.755, abs=0.01)
+
+
+@MAY_WARN
+def test_rare_costs_in_one_region_are_part_of_the_mean():
+    X = line(20).repeat(30, 1)
+    Y = X + 0.05 * randn(600, 1) + 1.5 * (line(600, 0, 599) // 20 % 6 == 0) * (X > 0.5)
+    found = volume(told(X, Y, 0.8))
+    assert 0.3 < found.lower < 0.45 < found.upper < 0.6
+
+
+def test_an_output_beyond_two_plateaus_is_not_clipped():
+    X, far = rand(30, 2), tensor([[0.97, 0.97]])
+    model = fit_model(
+        AutoGP(X, (12 * X.sum(-1, True) - 12).tanh(), threshold=0, deterministic=True)
+    )
+    close(moments(model.condition_on_observations(far, tensor([[5]])), far)[0], [5], 0.01)

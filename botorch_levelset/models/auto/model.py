@@ -21,6 +21,7 @@ from botorch_levelset.inference.replicates import Replicates
 from botorch_levelset.models.auto.fantasy import Fantasy
 from botorch_levelset.models.auto.outputs import (
     Outputs,
+    as_written,
     check_repeatable,
     first_conflict,
     shows_determinism,
@@ -134,23 +135,23 @@ class AutoGP(FitsItself):
             variance, is_exact = None, first_conflict(y, groups) is None
         if is_exact is None:
             is_exact = shows_determinism(y, groups)
-        return Outputs(y.double(), variance, groups, self.threshold, self.above, is_exact)
+        y, U = y.double(), self._inputs(data.sites)
+        threshold = None if self.threshold is None else as_written(self.threshold, y)
+        return Outputs(U, y, variance, groups, threshold, self.above, is_exact)
 
     def _alive(self) -> Fits | None:
         candidates = [Candidate.numbered(row) for row in self.parts.tolist() if row[0] >= 0]
-        count = len(candidates)
-        return (
-            Fits(candidates, self.theta[:count].double(), self.score[:count].double())
-            if count
-            else None
-        )
+        if not candidates:
+            return None
+        theta, score = (each[: len(candidates)].double() for each in (self.theta, self.score))
+        return Fits(candidates, theta, score, torch.zeros_like(score))
 
     def _holds(self, y: Outputs) -> bool:
         """Whether there is a fit, and its candidates can hold these outputs."""
         if (alive := self._alive()) is None:
             return False
         links = Links.of(self.link_table[: len(alive.candidates)])
-        is_inside = (links.floor <= y.least).all() and (links.ceiling >= y.most).all()
+        is_inside = links.reach(y.least).all() and links.reach(y.most).all()
         was_flat = int(self.screened_at) == 0
         suits = {each[2:] for each in alive.candidates} <= set(pairs_for(y))
         return bool(is_inside) and suits and was_flat == y.is_flat
@@ -171,7 +172,7 @@ class AutoGP(FitsItself):
             or warm_start is None
             or not set(pairs_for(y)) <= set(pairs_for(earlier._outputs))
         )
-        fits = search(self._inputs(self.data.sites), y, alive, screen)
+        fits = search(y, alive, screen)
         count = len(fits.candidates)
         self.parts.fill_(-1)[:count] = self.parts.new_tensor([c.numbers for c in fits.candidates])
         self.theta[:count], self.score[:count] = fits.theta, fits.score - fits.score.max()
@@ -228,9 +229,12 @@ class AutoGP(FitsItself):
         return self.num_particles or max(min(12, 2400 // len(self.data.replicates)), 1)
 
     def thinned(self) -> Self:
-        """Return a copy with a quarter of the particles, which is enough to choose runs by."""
+        """Return a copy with a few of the particles, which are enough to choose runs by."""
         model = deepcopy(self, {id(self.data): self.data})
-        model.num_particles = max(self._particle_count // 4, 1)
+        # In more inputs a criterion has more integration points to spend its time on.
+        model.num_particles = max(
+            self._particle_count // (4 if self.data.X.shape[-1] <= 3 else 6), 1
+        )
         return model
 
     def kriging(self) -> KrigingGP:

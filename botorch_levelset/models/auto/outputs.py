@@ -6,6 +6,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from botorch_levelset._tensors import in_chunks
 from botorch_levelset.inference.replicates import Replicates
 from botorch_levelset.models.probit import are_labels
 
@@ -50,6 +51,12 @@ def shows_determinism(y: Tensor, groups: Replicates) -> bool | None:
     return True if (chance_of_a_tie(y, groups) ** (groups.counts - 1)).prod() < CHANCE else None
 
 
+def as_written(threshold: float, y: Tensor) -> float:
+    """Return the threshold as outputs that sit on it have it, which may be in single precision."""
+    single = y.new_tensor(threshold, dtype=torch.float32).item()
+    return single if (y == single).any() and not (y == threshold).any() else threshold
+
+
 def is_binary(y: Tensor, threshold: float | None) -> bool:
     """Whether the outputs are labels, and the threshold can be a probability or their sign."""
     if not are_labels(y):
@@ -63,6 +70,7 @@ def is_binary(y: Tensor, threshold: float | None) -> bool:
 class Outputs:
     """The outputs with the question that is asked of them."""
 
+    U: Tensor  # n x d: the distinct inputs, in the unit cube
     y: Tensor  # N, in float64
     variance: Tensor | None  # N, where it is known and not all zero
     groups: Replicates
@@ -90,7 +98,15 @@ class Outputs:
     @cached_property
     def centre(self) -> float:
         """Where a link resolves the outputs best."""
-        return float(self.y.median()) if self.threshold is None else self.threshold
+        if self.threshold is None:
+            return self.median
+        # About a threshold that is very far away, the outputs would lose their digits.
+        reach = torch.inf if self.is_flat else 1e3 * (self.most - self.least)
+        return min(max(self.threshold, self.least - reach), self.most + reach)
+
+    @cached_property
+    def median(self) -> float:
+        return float(self.y.median())
 
     def distance(self, origin: float, share: float) -> float:
         """Return that quantile of the outputs' distances from an origin, without the zeros."""
@@ -104,13 +120,55 @@ class Outputs:
     def _distances(self) -> dict[float, list[float]]:
         return {}
 
+    def is_plateau(self, value: float) -> bool:
+        """Whether a whole region has this output.
+
+        On a grid, runs tie without that: along a straight contour, or by symmetry. So the tied runs
+        must not lie in a plane, and some must have only tied ones as their nearest neighbours.
+        """
+        is_tied = self.groups.sum((self.y != value).double()) == 0
+        tied, is_inner = self.U[is_tied], self.least < value < self.most
+        if len(tied) < 3 or is_tied.all() or (is_inner and self.deterministic is False):
+            return bool(is_tied.all())
+        ranks = [torch.linalg.matrix_rank(X - X[0], rtol=1e-9) for X in (tied, self.U)]
+
+        def is_surrounded(rows: Tensor) -> Tensor:
+            distances = torch.cdist(rows, self.U)
+            nearest = distances[:, is_tied].topk(2, largest=False).values[:, 1]
+            return nearest < (1 - 1e-6) * distances[:, ~is_tied].amin(-1)
+
+        # Counts tie by chance, here and there.
+        needed = max(3, len(tied) / 2) if is_inner and not self.deterministic else 3
+        spans = ranks[0] >= ranks[1].clamp_max(len(tied) - 1)
+        return bool(spans and in_chunks(is_surrounded, tied, len(self.U)).sum() >= needed)
+
     @cached_property
     def plateaus(self) -> tuple[float, float]:
-        """The least and the greatest output, where several inputs have it; otherwise infinite."""
-        sites, ends = self.y[self.groups.first_row], []
-        for end, beyond in ((self.least, -torch.inf), (self.most, torch.inf)):
-            ends.append(end if (sites == end).sum() > 1 and not self.is_flat else beyond)
-        return ends[0], ends[1]
+        """The least and the greatest output, where they are plateaus; otherwise infinite.
+
+        No run can show that the outputs never pass one, so it must not hide the threshold.
+        """
+        has_floor = not self.is_flat and self.least <= self.centre and self.is_plateau(self.least)
+        has_ceiling = not self.is_flat and self.most >= self.centre and self.is_plateau(self.most)
+        return self.least if has_floor else -torch.inf, self.most if has_ceiling else torch.inf
+
+    def cut(self, threshold: float, above: bool | None) -> tuple[float, float]:
+        """Return the threshold, and it moved so that the outputs that sit on it are in the set.
+
+        A smooth function through a plateau would wobble about it, and lose half. So the cut goes
+        half of the way to the nearest output outside. Under noise, other ties are chance.
+        """
+        h, side = (
+            as_written(threshold, self.y),
+            1 if (self.above if above is None else above) else -1,
+        )
+        if not (self.y == h).any():
+            return h, h
+        gaps = side * (h - self.y)
+        outside = gaps[gaps > 0] if (gaps > 0).any() else gaps[gaps < 0].abs()
+        gap = float(outside.min()) if len(outside) else abs(h) or 1.0
+        share = 0.5 if self.is_plateau(h) else 1e-3 * (self.deterministic is not False)
+        return h, h - side * share * gap
 
     @cached_property
     def resolution(self) -> float:

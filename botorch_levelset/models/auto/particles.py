@@ -15,7 +15,7 @@ from botorch_levelset.inference import exact
 from botorch_levelset.inference.linalg import JITTER, times
 from botorch_levelset.inference.links import Links
 from botorch_levelset.inference.newton import Hyperparameters
-from botorch_levelset.inference.quasi_likelihood import T_COST, Linearisation
+from botorch_levelset.inference.quasi_likelihood import T_COST
 from botorch_levelset.kernels.mixed import MixedCovariance
 from botorch_levelset.models.auto.outputs import Outputs
 from botorch_levelset.models.auto.search import Batch, Fits
@@ -28,8 +28,6 @@ detail that no run has met yet, and has the weight of one run in all."""
 WIDE = 3.0
 """No candidate is exactly right, which shows most in the far tails. So every third particle of a
 full mixture has this many times its own posterior variance."""
-LEAN = 0.1
-"""The prior chance that heavy-tailed noise is skewed."""
 
 
 @dataclass(frozen=True)
@@ -64,22 +62,6 @@ def _offsets(shares: Sequence[int], dim: int, like: Tensor) -> Tensor:
     return torch.cat(rows)
 
 
-def _lean(state: Linearisation, scale: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Return the chance that the noise is skewed, its mean if so, and that mean's standard error.
-
-    A Student-t fit follows the bulk of the noise, which is its mean only if the outliers balance.
-    The Bayes factor compares even odds for an outlier's side with odds that are unknown.
-    """
-    residuals = state.residuals / state.runs.groups.spread(scale)
-    votes = (residuals - residuals.clamp(-1.5, 1.5)).clamp(-2, 2) / 2
-    high, low = votes.clamp_min(0).sum(-1), (-votes).clamp_min(0).sum(-1)
-    log_factor = (high + 1).lgamma() + (low + 1).lgamma() - (high + low + 2).lgamma()
-    log_factor = log_factor + (high + low) * 0.6931471805599453
-    chance = (log_factor + votes.new_tensor(LEAN).logit()).sigmoid()
-    error = residuals.std(-1, correction=0) / residuals.shape[-1] ** 0.5
-    return chance * state.runs.noises.is_heavy[:, 0], residuals.mean(-1), error
-
-
 def mixture_belief(
     fits: Fits,
     links: Links,
@@ -95,27 +77,27 @@ def mixture_belief(
     A candidate's particles are drawn from the normal approximation to the posterior of its
     hyperparameters. They share its linearisation.
     """
-    U, d = inputs(X), X.shape[-1]
+    U, d = y.U, X.shape[-1]
     shares = _shares(fits.score.softmax(0).tolist(), max(count - 1, 1))
     members = sorted(
         (i for i, share in enumerate(shares) if share), key=fits.candidates.__getitem__
     )
     fits, links, shares = fits[members], links[members], [shares[i] for i in members]
-    batch = Batch.of(fits.candidates, U, y, links)
+    batch = Batch.of(fits.candidates, y, links)
     state = batch.settled(fits.theta, steps=20)
     data, priors = state.observations, batch.priors
 
     leader = int(fits.score.argmax())
     parent = [i for i, share in enumerate(shares) for _ in range(share)]
-    offsets = _offsets(shares, fits.theta.shape[-1] + 1, U)
     weights = (fits.score.softmax(0) / U.new_tensor(shares))[parent]
     theta = fits.theta[parent]
     if max(shares) > 1:
         information = priors.precision.diag_embed()
         if not y.is_flat:
             information = information + batch.regressions.slope(fits.theta, data).information
+        offsets = _offsets(shares, fits.theta.shape[-1], U)
         root = torch.linalg.cholesky_ex(information).L[parent]
-        steps = torch.linalg.solve_triangular(root.mT, offsets[:, 1:, None], upper=True)[..., 0]
+        steps = torch.linalg.solve_triangular(root.mT, offsets.unsqueeze(-1), upper=True)[..., 0]
         theta = (theta + steps.nan_to_num(0)).clamp(priors.lower[parent], priors.upper[parent])
     if count > 1:
         at, doubt = parent.index(leader), 1 / (len(y.y) + 2)
@@ -123,21 +105,22 @@ def mixture_belief(
         sceptic[:d] -= SCEPTIC
         parent.insert(at, leader)
         theta = torch.cat([theta[:at], sceptic[None], theta[at:]])
-        offsets = torch.cat([offsets[:at], 0 * offsets[:1], offsets[at:]])
         weights = torch.cat([weights[:at], U.new_tensor([doubt / (1 - doubt)]), weights[at:]])
 
     candidates, links = [fits.candidates[i] for i in parent], links[parent]
     kinds, parts = noises_of(candidates, U), Hyperparameters.of(theta, d)
+    if kinds.saturates.any():
+        K, noise = (
+            batch.regressions.covariance(fits.theta)[0],
+            data.factor(batch.noise_part(fits.theta)),
+        )
+        data = state.firmed(batch.regressions.solve(K, data.y, data.noise * noise)[0])
     factor = times(data.features[parent], parts.noise).clamp(-40, 40).exp()
     values, noise = data.y[parent], data.noise[parent] * factor
     if kinds.is_heavy.any():
         # The weights that find the fit overstate what the runs tell, by this ratio on average.
         ratio, f = torch.where(kinds.is_heavy, T_COST, 1.0), state.f[parent]
         values, noise = f + ratio * (values - f), ratio * noise
-        chance, lean, error = _lean(state, data.factor(batch.noise_part(fits.theta)).sqrt())
-        is_leaning = torch.special.ndtr(offsets[:, 0]) < chance[parent]
-        lean = lean[parent] + error[parent] * offsets[:, 1]
-        values = values + lean.where(is_leaning, 0).unsqueeze(-1) * factor.sqrt()
     is_rough = kinds.is_exact & ~kinds.is_smooth
     variance = parts.log_variance.exp()
     covariance = MixedCovariance(
@@ -159,8 +142,7 @@ def mixture_belief(
         weights=weights / weights.sum(),
         links=links,
         run_noise=run_noise,
-        outputs_seen=y.y[y.groups.first_row],
-        above=y.above,
+        cut=y.cut,
     )
     is_wide = torch.arange(len(weights), device=U.device).unsqueeze(-1) % 3 == 1
     return replace(belief, variance_scale=1 + (WIDE - 1) * U.new_tensor(count > 3) * is_wide)

@@ -20,16 +20,29 @@ NEAR = 0.25
 
 
 def normal_score(
-    t: Tensor, mean: Tensor, variance: Tensor, noise: Tensor, links: Links, kinds: Noises
+    t: Tensor,
+    mean: Tensor,
+    variance: Tensor,
+    noise: Tensor,
+    links: Links,
+    kinds: Noises,
+    coefficients: Tensor,
 ) -> Tensor:
     """Return the ``z`` for which a run is below the output ``t`` with probability ``Phi(z)``.
 
     The doubt about the latent function alone gives one score, and the noise alone another. They
     combine as ``z^-2 = z_1^-2 + z_2^-2``, which is exact for a straight link and rises with ``t``
-    for any.
+    for any. Noise that grows with the mean is skewed as in an exponential family, like counts and
+    gamma variables, and Wilson and Hilferty's cube root makes it nearly normal.
     """
-    bounded = t.clamp(-1e306, 1e306)
-    gap, residual = links.latent(bounded) - mean, links.residual(bounded, mean)
+    curvature = (links.log_slope(mean + 1e-3) - links.log_slope(mean - 1e-3)) / 2e-3
+    limit = noise.clamp_min(1e-12).rsqrt()
+    growth = (curvature * (1 + coefficients[:, 1:2] / 2).clamp(0, 1)).clamp(-limit, limit)
+    median, bounded = mean - growth * noise / 3, t.clamp(-1e306, 1e306)
+    gap, residual = links.latent(bounded) - median, links.residual(bounded, median)
+    ratio = 1 + growth * residual
+    root = ratio.sign() * ratio.abs() ** (1 / 3)
+    residual = 3 * residual / (root.square() + root + 1)  # 3 (root - 1) / growth, with its digits
     squared = 1 / (variance / (gap.square() + 1e-100) + noise / (residual.square() + 1e-100))
     z = gap.sign() * with_t_tails(squared, torch.where(kinds.is_heavy, DF, LIGHT_DF).double())
     return z.masked_fill(t <= links.floor, -30).masked_fill(t >= links.ceiling, 30)
@@ -58,8 +71,8 @@ def intervals(y: Outputs) -> Tensor:
     low = (values - half).masked_fill(values == floor, -torch.inf)
     high = (values + half).masked_fill(values == ceiling, torch.inf)
     if y.threshold is not None:
-        reach = y.distance(y.threshold, NEAR) + y.resolution
-        lower, upper = y.threshold - reach, y.threshold + reach
+        reach = y.distance(y.centre, NEAR) + y.resolution
+        lower, upper = y.centre - reach, y.centre + reach
         is_low, is_high = values < lower, values > upper
         low = low.masked_fill(is_low, -torch.inf).masked_fill(is_high, upper)
         high = high.masked_fill(is_low, lower).masked_fill(is_high, torch.inf)
@@ -67,10 +80,18 @@ def intervals(y: Outputs) -> Tensor:
 
 
 def score(
-    y: Outputs, mean: Tensor, variance: Tensor, noise: Tensor, links: Links, kinds: Noises
+    y: Outputs,
+    mean: Tensor,
+    variance: Tensor,
+    noise: Tensor,
+    links: Links,
+    kinds: Noises,
+    coefficients: Tensor,
 ) -> Tensor:
     """Map ``P x N`` latent predictions of the runs to ``P`` scores."""
     if y.is_binary:
         return log_ndtr(mean.where(y.y == 1, -mean) * (1 + variance).rsqrt()).sum(-1)
-    low, high = normal_score(intervals(y).unsqueeze(1), mean, variance, noise, links, kinds)
+    low, high = normal_score(
+        intervals(y).unsqueeze(1), mean, variance, noise, links, kinds, coefficients
+    )
     return log_between(low, high).sum(-1)

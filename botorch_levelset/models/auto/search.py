@@ -16,6 +16,7 @@ from botorch_levelset.inference.quasi_likelihood import Linearisation, Runs, noi
 from botorch_levelset.inference.replicates import Replicates
 from botorch_levelset.models.auto import scores
 from botorch_levelset.models.auto.outputs import Outputs
+from botorch_levelset.models.auto.skew import chance_of_skew
 from botorch_levelset.models.auto.table import (
     INPUT_SCALES,
     KERNELS,
@@ -26,14 +27,15 @@ from botorch_levelset.models.auto.table import (
     priors_of,
 )
 
+PLAIN = "Matérn 5/2", "as given"
 ALIVE = 6
 """The most candidates that a mixture keeps."""
 SCREENING_SITES = 200
 """The whole table is tried on at most this many distinct inputs, and its best on all."""
 MATRIX_ENTRIES = 4e6
 """Fewer candidates stay alive once their covariance matrices would have more entries in all."""
-CHARGE = 0.6
-"""In nats, for each hyperparameter that the data set. It has seen the run that is left out."""
+CHARGE = 1.0
+"""In nats, for each hyperparameter that the data set, as it has seen the run that is left out."""
 LINK_CHARGE = 2.0
 """In nats, for any link but the identity. There are many, and one of them wins by luck."""
 NEGLIGIBLE = 8.0
@@ -47,14 +49,28 @@ class Fits:
     candidates: Sequence[Candidate]
     theta: Tensor  # P x m
     score: Tensor  # P
+    skew: Tensor  # P: for a Student-t candidate the chance that the noise is skewed, else zero
 
     def __getitem__(self, members: list[int]) -> Self:
         chosen = [self.candidates[i] for i in members]
-        return type(self)(chosen, self.theta[members], self.score[members])
+        return type(self)(chosen, self.theta[members], self.score[members], self.skew[members])
 
     def __add__(self, more: Self) -> Self:
-        theta, score = torch.cat([self.theta, more.theta]), torch.cat([self.score, more.score])
-        return type(self)([*self.candidates, *more.candidates], theta, score)
+        pairs = (self.theta, more.theta), (self.score, more.score), (self.skew, more.skew)
+        return type(self)([*self.candidates, *more.candidates], *map(torch.cat, pairs))
+
+    @property
+    def log_weights(self) -> Tensor:
+        """If the noise is skewed, only the candidates that follow its mean count, however well the
+        others predict single runs."""
+        is_robust, log_weights = self.skew > 0, self.score.log_softmax(0)
+        if is_robust.all() or not is_robust.any():
+            return log_weights
+        skew = self.score.masked_fill(~is_robust, -torch.inf).softmax(0) @ self.skew
+        of_the_mean = self.score.masked_fill(is_robust, -torch.inf).log_softmax(0)
+        return torch.logaddexp(
+            (1 - skew).clamp_min(1e-9).log() + log_weights, skew.log() + of_the_mean
+        )
 
     def by_kernel(self) -> Self:
         return self[sorted(range(len(self.candidates)), key=self.candidates.__getitem__)]
@@ -62,7 +78,7 @@ class Fits:
     def best(self, count: int, by: slice = slice(None)) -> Self:
         """Keep the best fit of each of the best candidates, or of those parts of them."""
         leaders: dict[tuple[str, ...], int] = {}
-        for i in self.score.argsort(descending=True, stable=True).tolist():
+        for i in self.log_weights.argsort(descending=True, stable=True).tolist():
             leaders.setdefault(self.candidates[i][by], i)
         return self[[*leaders.values()][:count]]
 
@@ -76,12 +92,13 @@ class Batch:
     priors: newton.Priors
 
     @classmethod
-    def of(cls, candidates: Sequence[Candidate], U: Tensor, y: Outputs, links: Links) -> Self:
+    def of(cls, candidates: Sequence[Candidate], y: Outputs, links: Links) -> Self:
+        U = y.U
         bends = any(INPUT_SCALES[each.input_scale] for each in candidates)
         return cls(
             Regressions([KERNELS[each.kernel] for each in candidates], U, bends, constant=1.0),
             Runs(U, y.y, y.variance, y.groups, links, noises_of(candidates, U)),
-            priors_of(candidates, y, U.shape[-1]),
+            priors_of(candidates, y),
         )
 
     def noise_part(self, theta: Tensor) -> Tensor:
@@ -104,10 +121,10 @@ class Batch:
         return state
 
 
-def fitted(start: Fits, U: Tensor, y: Outputs, steps: int, settling: int) -> Fits:
+def fitted(start: Fits, y: Outputs, steps: int, settling: int) -> Fits:
     """Climb from these hyperparameters, and score where that ends."""
     start = start.by_kernel()
-    batch = Batch.of(start.candidates, U, y, links_of(start.candidates, y))
+    batch = Batch.of(start.candidates, y, links_of(start.candidates, y))
     state = batch.settled(start.theta, settling)
 
     def slope_at(theta: Tensor) -> newton.Slope:
@@ -118,69 +135,75 @@ def fitted(start: Fits, U: Tensor, y: Outputs, steps: int, settling: int) -> Fit
 
     peak = newton.climb(slope_at, start.theta, batch.priors, steps, tolerance=0.02)
     runs, (mean, variance) = batch.runs, peak.slope.solved.left_out
-    log_noise = dot(noise_features(runs.links, U, mean), batch.noise_part(peak.theta))
+    coefficients = batch.noise_part(peak.theta)
+    log_noise = dot(noise_features(runs.links, y.U, mean), coefficients)
     noise = log_noise.clamp(-40, 40).exp() * ~runs.noises.is_smooth
     variance, noise = variance + noise * runs.noises.is_exact, noise * ~runs.noises.is_exact
     mean, variance, noise = map(y.groups.spread, (mean, variance, noise))
     if y.variance is not None:
         noise = (y.variance.log() - 2 * runs.links.log_slope(mean)).clamp(-40, 40).exp()
-    score = scores.score(y, mean, variance, noise, runs.links, runs.noises)
+    score = scores.score(y, mean, variance, noise, runs.links, runs.noises, coefficients)
     spread = torch.linalg.inv_ex(peak.curvature).inverse.diagonal(dim1=-2, dim2=-1)
-    count = (1 - batch.priors.precision * spread).clamp(0, 1).sum(-1)
-    charge = CHARGE * count + LINK_CHARGE * (runs.links.power[:, 0] != 1)
-    return Fits(start.candidates, peak.theta, (score - charge).nan_to_num(-1e300))
+    counts = (1 - batch.priors.precision * spread).clamp(0, 1)
+    batch.noise_part(counts)[:, :1] = ~runs.noises.is_smooth  # even where it has fallen to nothing
+    skew = chance_of_skew(state, state.observations.factor(coefficients))
+    charge = CHARGE * counts.sum(-1) + LINK_CHARGE * (runs.links.power[:, 0] != 1)
+    return Fits(start.candidates, peak.theta, (score - charge).nan_to_num(-1e300), skew)
 
 
-def _fresh(candidates: Sequence[Candidate], y: Outputs, d: int, shrink: float) -> Fits:
+def _fresh(candidates: Sequence[Candidate], y: Outputs, shrink: float) -> Fits:
     """Start from the priors, with lengthscales that many times shorter."""
-    theta = priors_of(candidates, y, d).centre.clone()
-    theta[:, :d] -= math.log(shrink)
-    return Fits(candidates, theta, torch.zeros_like(theta[:, 0]))
+    theta = priors_of(candidates, y).centre.clone()
+    theta[:, : y.U.shape[-1]] -= math.log(shrink)
+    return Fits(candidates, theta, *theta.new_zeros(2, len(theta)))
 
 
-def _screened(U: Tensor, y: Outputs, alive: Fits | None, kernels: list[str]) -> Fits:
+def _screened(y: Outputs, alive: Fits | None, kernels: list[str]) -> Fits:
     """Try every link and noise with one kernel, and then the best of them with every kernel."""
-    d, plain = U.shape[-1], (next(iter(KERNELS)), next(iter(INPUT_SCALES)))
-    start = _fresh([Candidate(*plain, *pair) for pair in pairs_for(y)], y, d, shrink=2)
-    first = fitted(start, U, y, steps=7, settling=0)
+    start = _fresh([Candidate(*PLAIN, *pair) for pair in pairs_for(y)], y, shrink=2)
+    first = fitted(start, y, steps=7, settling=0)
     leaders = (first if alive is None else first + alive).best(3, by=slice(2, None))
     shapes = [(kernel, scale) for kernel in kernels for scale in INPUT_SCALES]
-    variants = Fits(
-        [Candidate(*shape, *each[2:]) for each in leaders.candidates for shape in shapes],
-        leaders.theta.repeat_interleave(len(shapes), 0),
-        leaders.score.repeat_interleave(len(shapes)),
+    variants = replace(
+        leaders[[i for i in range(len(leaders.candidates)) for _ in shapes]],
+        candidates=[
+            Candidate(*shape, *each[2:]) for each in leaders.candidates for shape in shapes
+        ],
     )
     # A wiggly function has a peak of its own, which a climb from long lengthscales takes for noise.
-    wiggly = _fresh([Candidate(*plain, *leaders.candidates[0][2:])], y, d, shrink=8)
-    return first + fitted(variants + wiggly, U, y, steps=6, settling=2)
+    wiggly = _fresh([Candidate(*PLAIN, *leaders.candidates[0][2:])], y, shrink=8)
+    return first + fitted(variants + wiggly, y, steps=6, settling=2)
 
 
-def _subsample(U: Tensor, y: Outputs) -> tuple[Tensor, Outputs]:
-    kept = torch.linspace(0, len(U) - 1, SCREENING_SITES, device=U.device).long()
+def _subsample(y: Outputs) -> Outputs:
+    kept = torch.linspace(0, len(y.U) - 1, SCREENING_SITES, device=y.U.device).long()
     rows = torch.isin(y.groups.site, kept)
     groups = Replicates.find(y.groups.site[rows, None].double())
     variance = None if y.variance is None else y.variance[rows]
-    part = replace(y, y=y.y[rows], variance=variance, groups=groups)
-    return (U[kept], part) if set(pairs_for(y)) <= set(pairs_for(part)) else (U, y)
+    part = replace(y, U=y.U[kept], y=y.y[rows], variance=variance, groups=groups)
+    return part if set(pairs_for(y)) <= set(pairs_for(part)) else y
 
 
-def search(U: Tensor, y: Outputs, alive: Fits | None, screen: bool) -> Fits:
+def search(y: Outputs, alive: Fits | None, screen: bool) -> Fits:
     """Return the candidates that deserve a weight. Without ``screen``, only those alive compete."""
-    (n, d), pairs = U.shape, pairs_for(y)
+    (n, d), pairs = y.U.shape, pairs_for(y)
     if y.is_flat:
         # The evidence would call the function constant. Assume detail as fine as the runs' spacing.
-        only = Candidate(next(iter(KERNELS)), next(iter(INPUT_SCALES)), *pairs[0])
-        return _fresh([only], y, d, shrink=n ** (1 / d))
+        only = Candidate(*PLAIN, *pairs[0])
+        return _fresh([only], y, shrink=n ** (1 / d))
     if alive is not None:
         kept = [i for i, each in enumerate(alive.candidates) if each[2:] in pairs]
         alive = alive[kept] if kept else None
     count = max(min(ALIVE, int(MATRIX_ENTRIES / n**2)), 1)
     if screen or alive is None:
-        few = (U, y) if n <= SCREENING_SITES else _subsample(U, y)
+        few = y if n <= SCREENING_SITES else _subsample(y)
         # A product kernel holds a matrix for each input.
         kernels = [name for name, k in KERNELS.items() if not k.is_product or d * n**2 < 1e8]
-        rivals = _screened(*few, None if alive is None else fitted(alive, *few, 2, 3), kernels)
+        rivals = _screened(few, None if alive is None else fitted(alive, few, 2, 3), kernels)
         rivals = rivals.best(max(count - 2, 1) if alive else count)
         alive = rivals if alive is None else alive.best(max(count // 2, 1)) + rivals
-    fits = fitted(alive.best(count + 1), U, y, steps=8, settling=3).best(count)
-    return fits[(fits.score > fits.score[0] - NEGLIGIBLE).nonzero()[:, 0].tolist()]
+        alive = alive[[*{each: i for i, each in enumerate(alive.candidates)}.values()]]
+    fits = fitted(alive, y, steps=8, settling=3).best(count)
+    log_weights = fits.log_weights
+    kept = (log_weights > log_weights.max() - NEGLIGIBLE).nonzero()[:, 0].tolist()
+    return replace(fits, score=log_weights, skew=0 * fits.skew)[kept].best(count)

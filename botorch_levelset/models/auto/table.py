@@ -66,7 +66,7 @@ def _probit(y: Outputs) -> Link | None:
 
 
 LINKS: dict[str, Callable[[Outputs], Link | None]] = {
-    "identity": lambda y: Link(y.centre, y.distance(y.centre, 0.5), 1.0),
+    "identity": lambda y: Link(y.median, y.distance(y.centre, 0.5), 1.0),
     "wide asinh": _asinh(0.5),
     "asinh": _asinh(0.1),
     "narrow asinh": _asinh(0.1, 1 / 8),
@@ -102,6 +102,8 @@ class Noise:
             return y.is_binary and self.is_binary
         if y.variance is not None or self.is_known:
             return y.variance is not None and self.is_known
+        if y.threshold in y.plateaus and not self.saturates:
+            return False
         if self.saturates and not any(map(math.isfinite, y.plateaus)):
             return False
         if self.saturates and not self.is_exact:  # It finds the plateau's edge, but not the mean.
@@ -189,7 +191,8 @@ def links_of(candidates: Sequence[Candidate], y: Outputs) -> Links:
             floor, ceiling = y.plateaus
             link = link._replace(floor=max(link.floor, floor), ceiling=min(link.ceiling, ceiling))
         elif link.power not in (0, 1):  # Doubt about a logarithm must not explode the mean.
-            reach = min(30 * max(y.most - link.centre, link.centre - y.least), LARGEST)
+            factor = 3 if link.centre == y.centre else 30
+            reach = min(factor * max(y.most - link.centre, link.centre - y.least), LARGEST)
             reach = max(reach, 2 * abs(y.centre - link.centre))
             link = link._replace(
                 floor=max(link.floor, link.centre - reach), ceiling=link.centre + reach
@@ -209,9 +212,9 @@ def links_of(candidates: Sequence[Candidate], y: Outputs) -> Links:
     return replace(links, offset=raw.mean(-1, keepdim=True), scale=scale.clamp_min(1e-14 * size))
 
 
-def priors_of(candidates: Sequence[Candidate], y: Outputs, d: int) -> Priors:
+def priors_of(candidates: Sequence[Candidate], y: Outputs) -> Priors:
     """Return the priors of the hyperparameters, for inputs in the unit cube."""
-    rows = []
+    rows, d = [], y.U.shape[-1]
     for candidate in candidates:
         noise, is_straight = NOISES[candidate.noise], candidate.link == "identity"
         variance = (0.0, 2.0)

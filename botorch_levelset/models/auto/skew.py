@@ -1,0 +1,38 @@
+"""A Student-t fit follows the bulk of the noise, which is its mean only if the outliers balance."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from botorch_levelset.inference.quasi_likelihood import Linearisation
+
+EVERYWHERE, NEARBY = 0.1, 0.03
+"""The prior chances that heavy-tailed noise is skewed: in all the space, or about one site."""
+DOUBT = 0.2
+"""A chance below this is the prior's alone, and counts as none. One glitch would otherwise leave a
+tenth of the weight with candidates that it has wrecked."""
+REACH = 0.2
+"""The width of a neighbourhood, as a share of the unit cube's diagonal."""
+
+
+def chance_of_skew(state: Linearisation, squared_scale: Tensor) -> Tensor:
+    """Return, for each Student-t member, the chance that its outliers lean to one side somewhere."""
+    runs, groups = state.runs, state.runs.groups
+    if not runs.noises.is_heavy.any():
+        return torch.zeros_like(state.f[:, 0])
+    scaled = state.residuals * groups.spread(squared_scale).rsqrt()
+    votes = (scaled - scaled.clamp(-1.5, 1.5)).clamp(
+        -2, 2
+    ) / 2  # A run becomes an outlier gradually.
+    sides = groups.sum(torch.stack([votes.clamp_min(0), (-votes).clamp_min(0)]))
+    near = torch.cdist(runs.U, runs.U).square_().div_(-2 * REACH**2 * runs.U.shape[-1]).exp_()
+    chance = _chance(sides.sum(-1), EVERYWHERE).maximum(_chance(sides @ near, NEARBY).amax(-1))
+    return ((chance - DOUBT) / (1 - DOUBT)).clamp_min(1e-9) * runs.noises.is_heavy[:, 0]
+
+
+def _chance(sides: Tensor, prior: float) -> Tensor:
+    """Compare even odds for an outlier's side with unknown ones, given the counts on each side."""
+    total = sides.sum(0)
+    log_factor = (sides + 1).lgamma().sum(0) - (total + 2).lgamma() + total * math.log(2)
+    return (log_factor + math.log(prior / (1 - prior))).sigmoid()

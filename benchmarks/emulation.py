@@ -88,9 +88,9 @@ class Decades:
 
 
 def default_run(name, method, seed):
-    """The default study in batches of 4, or a Latin hypercube, with 20 runs for each input."""
+    """The default study in batches of 4, or a Latin hypercube, with 30 runs for each input."""
     problem = getattr(test_functions, name)() if name in FUNCTIONS else Decades(name)
-    budget = 20 * problem.dim
+    budget = 30 * problem.dim
     if method == "default":
         study = Study(problem.bounds, seed=seed)
         return rmse(study.run(problem.evaluate_true, budget, 4, progress=False).model, problem)

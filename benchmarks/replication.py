@@ -14,6 +14,8 @@ from scipy.spatial import Delaunay
 from botorch_levelset import ASK, Study, belief_of, test_functions
 from botorch_levelset.integration import Box
 
+WANGS = "StochasticKrigingGP"
+
 
 def aise(study, problem):
     """The true squared error, averaged over the box."""
@@ -41,7 +43,9 @@ def queue_run(method, seed):
     problem = test_functions.MM1Queue(seed=seed)
     rule = ASK(0.1, initial_replicates=30)
     criterion = "MSE" if method == "SMSE" else "IMSE"
-    study = Study(problem.bounds, criterion=criterion, replicates=rule, initial_runs=5, seed=seed)
+    study = Study(
+        problem.bounds, model=WANGS, criterion=criterion, replicates=rule, initial_runs=5, seed=seed
+    )
     for step in range(13):
         if method == "AEES" and step >= 5:
             x, belief = aees_point(study), belief_of(study.model)
@@ -63,18 +67,19 @@ def queue_row(method, wang):
     }
 
 
-def stop_run(name, target, seed):
+def stop_run(name, target, model, seed):
     problem = getattr(test_functions, name)(seed=seed)
-    study = Study(problem.bounds, replicates=ASK(target), seed=seed)
+    study = Study(problem.bounds, model=model, replicates=ASK(target), seed=seed)
     return aise(study.run(problem, 20_000, progress=False), problem), len(study.X)
 
 
-def stop_row(name, target):
-    runs = harness.over(range(100, 110), stop_run, name, target)
+def stop_row(name, target, model):
+    runs = harness.over(range(100, 110), stop_run, name, target, model)
     errors, counts = zip(*runs, strict=True)
     return {
         "Problem": name,
         "Target": target,
+        "Model": f"`{model}`",
         "AISE at the stop": harness.mean_and_error(errors, ".3f"),
         "Runs": harness.mean_and_error(counts, ".0f"),
     }
@@ -85,7 +90,12 @@ def gradients_run(name, gradients, seed):
     problem, points = getattr(test_functions, name)(seed=seed), 5 if gradients else 10
     rule = ASK(0.01, initial_replicates=30)
     study = Study(
-        problem.bounds, replicates=rule, gradients=gradients, initial_runs=points, seed=seed
+        problem.bounds,
+        model=WANGS,
+        replicates=rule,
+        gradients=gradients,
+        initial_runs=points,
+        seed=seed,
     )
     X = study.ask_points(points)
     while True:
@@ -110,6 +120,10 @@ if __name__ == "__main__":
     WANG = {"ASK": "0.12, 894", "SMSE": "0.19, 1,011", "AEES": "1.27, 1,193"}
     harness.main(
         queue=lambda: (queue_row(*pair) for pair in WANG.items()),
-        stop=lambda: (stop_row(*pair) for pair in (("MM1Queue", 0.1), ("CrossedSines", 0.01))),
+        stop=lambda: (
+            stop_row(*pair, model)
+            for pair in (("MM1Queue", 0.1), ("CrossedSines", 0.01))
+            for model in ("auto", WANGS)
+        ),
         gradients=lambda: map(gradients_row, ("Camel", "CrossedSines", "Peaks", "Griewank")),
     )

@@ -34,7 +34,7 @@ class Runs:
     def at(cls, belief: Belief, X: Tensor, replicates: Replication) -> Self:
         points = belief.at(X)
         outputs, noise = belief.outputs(points), belief.noise(points)
-        count = replicates(noise) if callable(replicates) else replicates
+        count = replicates(belief.user_noise(points)) if callable(replicates) else replicates
         # Without the floor, a repeat of an exact run would divide rounding error by itself.
         noise = (noise / count).clamp_min(belief.resolution)
         if outputs.mean.shape[-1] == 1:
@@ -125,6 +125,9 @@ class PendingBelief(Belief):
 
     def noise(self, points: Points) -> Tensor:
         return self.runs.belief.noise(points.cache.points)
+
+    def user_noise(self, points: Points) -> Tensor:
+        return self.runs.belief.user_noise(points.cache.points)
 
 
 def present(points: Points) -> Points:

@@ -59,7 +59,7 @@ def level_set(
     adapter = spec.fitted_adapter
     generator = adapter.generator
     read = partial(_read, adapter)
-    return NamedLevelSet(generator.model, generator.settings, read, metric, **sampling)
+    return NamedLevelSet(generator.model, generator.settings, read, metric, None, **sampling)
 
 
 def _options_of(client: Client) -> Options:

@@ -63,6 +63,10 @@ class Belief(ABC):
     def noise(self, points: Points) -> Tensor:
         """Return the variance of the Gaussian observation that one more run is worth there."""
 
+    def user_noise(self, points: Points) -> Tensor:
+        """Return that variance in the user's units, where the latent function has others."""
+        return self.noise(points)
+
     def outputs(self, points: Points) -> Points:
         """Return all that runs at the points measure, run by run, if it is more than the value."""
         return points

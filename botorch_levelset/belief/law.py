@@ -97,11 +97,18 @@ class StudentT:
 @torch.no_grad()
 def student_t_stretch(df: Tensor, normal: Tensor) -> Tensor:
     """Return ``sqrt((df - 2) / x)``, where ``x`` is the chi-square quantile at ``Phi(normal)``."""
-    k, z = df.double() / 2, normal.double().clamp(-6, 6)
+    k = df.double() / 2
+    return ((k - 1) / gamma_quantile(k, normal)).sqrt().to(normal.dtype)
+
+
+@torch.no_grad()
+def gamma_quantile(k: Tensor, normal: Tensor) -> Tensor:
+    """Return the quantile at ``Phi(normal)`` of the gamma law with shape ``k``, in float64."""
+    z = normal.double().clamp(-6, 6)
     log_x = k.log() + 3 * (1 - 1 / (9 * k) + z / (3 * k.sqrt())).clamp_min(0.05).log()
     # From Wilson and Hilferty's guess, Newton's method on the normal score, which is near linear.
     for _ in range(6):
         score = torch.special.ndtri(torch.special.gammainc(k, log_x.exp()).clamp(1e-300, 1 - 1e-16))
         log_slope = k * log_x - log_x.exp() - k.lgamma() + (score**2 + math.log(math.tau)) / 2
         log_x = log_x - (score - z) * (-log_slope).exp()
-    return ((k - 1) * (-log_x).exp()).sqrt().to(normal.dtype)
+    return log_x.exp()

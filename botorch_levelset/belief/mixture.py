@@ -98,6 +98,9 @@ class MixtureBelief(SiteBelief):
     def log_slope(self, points: Points) -> Tensor:
         return self.links.log_slope(points.mean)
 
+    def user_noise(self, points: Points) -> Tensor:
+        return (self.noise(points).log() + 2 * self.log_slope(points)).clamp_max(600).exp()
+
     def output_moments(self, points: Points) -> tuple[Tensor, Tensor, Tensor]:
         """Return each particle's mean and variance of the mean output, and its regression on ``f``.
 

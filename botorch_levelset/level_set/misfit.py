@@ -100,8 +100,8 @@ def _failures(
     if _log_odds((0.5 / runs.side).where(runs.side < 1, 0.5)) > math.log(ODDS):
         worst, count = runs[runs.side.argmin()], max(int((runs.side < 0.05).sum()), 1)
         yield (
-            f"{count} of {len(runs)} runs fell on a side that the model all but ruled out; the worst, "
-            f"{_described(worst, names)}, had a chance of {float(worst.side):.1g}"
+            f"{count} of {len(runs)} runs fell on a side that the model all but ruled out; "
+            f"the worst, {_described(worst, names)}, had a chance of {float(worst.side):.1g}"
         )
         return
     if threshold is not None:  # Errors far from the threshold do not move the answer.
@@ -111,8 +111,8 @@ def _failures(
     if _log_odds((runs.score.square() * 4 / 9).exp() / 3) > math.log(ODDS):
         worst, count = runs[runs.score.abs().argmax()], max(int((runs.score.abs() > 2.5).sum()), 1)
         yield (
-            f"{count} of {len(runs)} outputs{' near the threshold' * (threshold is not None)} lay far "
-            f"outside the model's range; the worst is {_described(worst, names)}"
+            f"{count} of {len(runs)} outputs{' near the threshold' * (threshold is not None)} "
+            f"lay far outside the model's range; the worst is {_described(worst, names)}"
         )
 
 

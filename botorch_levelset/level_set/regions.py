@@ -56,7 +56,7 @@ def conservative_log_odds(
     In each joint draw, note the largest log odds of a point that falls outside the set; ``t`` is a
     quantile of those. It is decided by points on the region's own edge, so a first pass over a wide
     range of odds finds that edge, and a second adds points along it. A draw can also
-    fail between the points, so they are allowed only half of the risk.
+    fail between the points, so they get half of the risk in two inputs, and a third in more.
     """
     least = math.log(confidence / (1 - confidence))
     X, t = [], least + 3
@@ -71,7 +71,8 @@ def conservative_log_odds(
         points = torch.cat(X)
         outside = ~excursion.draw(points, DRAWS, seed)
         worst = torch.where(outside, excursion.log_odds(points), least).amax(-1)
-        t = max(float(worst.quantile((1 + confidence) / 2, interpolation="higher")), least)
+        risk = (1 - confidence) / min(points.shape[-1], 3)
+        t = max(float(worst.quantile(1 - risk, interpolation="higher")), least)
     return t
 
 

@@ -21,8 +21,8 @@ class UnflooredNormal(MultivariateNormal):
         return self.lazy_covariance_matrix.diagonal().expand_as(self.mean)
 
 
-class _OneMoreDraw(GPyTorchPosterior):
-    """A posterior that is normal given one more base sample."""
+class MoreDraws(GPyTorchPosterior):
+    """A posterior that is normal given more base samples: one, unless a subclass says more."""
 
     @property
     def base_sample_shape(self) -> torch.Size:
@@ -35,7 +35,7 @@ class _OneMoreDraw(GPyTorchPosterior):
         return self.rsample_from_base_samples(shape, base)
 
 
-class StudentTPosterior(_OneMoreDraw):
+class StudentTPosterior(MoreDraws):
     """A multivariate Student-t. ``distribution`` is the normal with the same two moments.
 
     One more base sample sets the scale that all points share, so BoTorch's samplers work unchanged.
@@ -69,7 +69,7 @@ class StudentTPosterior(_OneMoreDraw):
         return marginal.log_prob(value).exp()
 
 
-class MixturePosterior(_OneMoreDraw):
+class MixturePosterior(MoreDraws):
     """A weighted mixture of normals. ``distribution`` is the normal with the same two moments.
 
     One more base sample picks the particle, so BoTorch's samplers honour the weights unchanged.

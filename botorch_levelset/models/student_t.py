@@ -8,6 +8,7 @@ from typing import Any, Self
 import torch
 from botorch.models.transforms.input import InputTransform
 from botorch.models.transforms.outcome import OutcomeTransform
+from botorch.posteriors import GPyTorchPosterior
 from botorch.utils.types import DEFAULT
 from gpytorch.kernels import Kernel
 from gpytorch.likelihoods import StudentTLikelihood
@@ -22,6 +23,7 @@ from botorch_levelset.belief.sites import Prior
 from botorch_levelset.inference.replicates import Replicates
 from botorch_levelset.models import defaults
 from botorch_levelset.models.data import Data
+from botorch_levelset.models.heavy_noise import HeavyNoisePosterior, HeavyRuns
 from botorch_levelset.models.laplace import LaplaceGP
 
 SLOPE_SPREAD = 1.5
@@ -189,7 +191,24 @@ class StudentTGP(LaplaceGP):
             return {"noise": ConstantNoise(noise.detach())}
         return {"noise": partial(_tilted, noise.detach(), self.noise_slopes.detach().clone())}
 
+    @property
+    def _df(self) -> Tensor:
+        """The noise's degrees of freedom, as ``batch x 1``."""
+        return self.likelihood.deg_free.detach().double()
+
+    def _squared_scale(self, belief: Belief, points: Points) -> Tensor:
+        """Return ``tau^2``, from the look-ahead's ``tau^2 (nu + 1) / (nu - 1)``."""
+        return belief.noise(points) * (self._df - 1) / (self._df + 1)
+
     def _observation_noise(self, belief: Belief, points: Points) -> Tensor:
-        # The variance tau^2 nu / (nu - 2), from the look-ahead's tau^2 (nu + 1) / (nu - 1).
-        df = self.likelihood.deg_free.detach().double()
-        return belief.noise(points) * (df - 1) / (df + 1) * df / (df - 2).clamp_min(0)
+        return self._squared_scale(belief, points) * self._df / (self._df - 2).clamp_min(0)
+
+    def _posterior_at(self, X: Tensor, observation_noise: bool | Tensor) -> GPyTorchPosterior:
+        posterior = super()._posterior_at(X, observation_noise)
+        if observation_noise is not True:
+            return posterior
+        belief = self.belief()
+        points = belief.at(X)
+        squared_scale = self._squared_scale(belief, points)
+        runs = HeavyRuns(points.mean, points.variance, squared_scale, self._df)
+        return HeavyNoisePosterior(posterior.distribution, super()._posterior_at(X, False), runs)

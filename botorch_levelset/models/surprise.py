@@ -13,9 +13,9 @@ from torch.special import ndtr, ndtri
 from botorch_levelset.belief import Points, belief_of
 from botorch_levelset.belief.leave_one_out import LeaveOneOut
 from botorch_levelset.belief.mixture import MixtureBelief
-from botorch_levelset.inference.quasi_likelihood import DF
 from botorch_levelset.models.auto import AutoGP
 from botorch_levelset.models.auto.scores import LIGHT_DF, normal_score, with_t_tails
+from botorch_levelset.models.heavy_noise import HeavyRuns
 from botorch_levelset.models.outputs import output_moments
 from botorch_levelset.models.probit import ProbitGP, success_score
 from botorch_levelset.models.student_t import StudentTGP
@@ -80,8 +80,10 @@ def of_new_runs(model: Model, X: Tensor, y: Tensor, threshold: float | None) -> 
         mean, variance, noise = output_moments(model, X)
     except UnsupportedError:
         return None
-    df = DF if isinstance(model, StudentTGP) else LIGHT_DF
-    return _by_moments(X, y, mean, variance + noise, df, threshold)
+    if isinstance(model, StudentTGP):
+        below = HeavyRuns.of_noise(mean, variance, noise, model._df).cdf
+        return Surprises.of(X, y, below, threshold, step=0.0)
+    return _by_moments(X, y, mean, variance + noise, threshold)
 
 
 @torch.no_grad()
@@ -102,14 +104,14 @@ def left_out(model: Model, threshold: float | None) -> Surprises | None:
     except (UnsupportedError, ValueError):
         return None
     variance = each.variance + each.noise
-    return _by_moments(each.X, each.observed, each.mean, variance, LIGHT_DF, threshold)
+    return _by_moments(each.X, each.observed, each.mean, variance, threshold)
 
 
 def _by_moments(
-    X: Tensor, y: Tensor, mean: Tensor, variance: Tensor, df: float, threshold: float | None
+    X: Tensor, y: Tensor, mean: Tensor, variance: Tensor, threshold: float | None
 ) -> Surprises:
     def below(t: Tensor) -> Tensor:
-        return ndtr((t - mean).sign() * with_t_tails((t - mean).square() / variance, df))
+        return ndtr((t - mean).sign() * with_t_tails((t - mean).square() / variance, LIGHT_DF))
 
     # An exact GP's jitter moves its fit by about this much.
     return Surprises.of(X, y, below, threshold, step=1e-4 * float(y.std(correction=0)))

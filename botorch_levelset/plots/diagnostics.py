@@ -4,7 +4,8 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from botorch_levelset._checks import as_count
-from botorch_levelset.models import held_out
+from botorch_levelset.models import StudentTGP, held_out
+from botorch_levelset.models.heavy_noise import HeavyRuns
 from botorch_levelset.plots import drawing
 from botorch_levelset.plots.scene import Scene, Source
 from botorch_levelset.study import Study, goals
@@ -46,12 +47,15 @@ def progress(study: Study, *, steps: int = 8, ax: Axes | None = None) -> Axes:
 def leave_one_out(source: Source, *, ax: Axes | None = None) -> Axes:
     """Draw each input's average output against its prediction from the other runs.
 
-    The bars are 1.96 standard deviations, noise included, so about 95% should cross the diagonal.
+    The bars are 95% intervals, noise included, so about that share should cross the diagonal.
     """
     scene = Scene.of(source, None)
     left_out, ax = held_out.leave_one_out(scene.model), drawing.axes_or_new(ax)
     reach = 1.96 * (left_out.variance + left_out.noise).sqrt()
-    covered = left_out.residual.abs() <= 1.96
+    if isinstance(scene.model, StudentTGP):
+        runs = HeavyRuns.of_noise(0 * reach, left_out.variance, left_out.noise, scene.model._df)
+        reach = runs.quantile(reach.new_tensor(0.975))
+    covered = (left_out.observed - left_out.mean).abs() <= reach
     styles = {"within": (covered, "o", drawing.DARK), "outside": (~covered, "s", drawing.ACCENT)}
     for word, (rows, marker, colour) in styles.items():
         if rows.any():

@@ -160,8 +160,8 @@ class Campaign:
             first, second = conflicts
             raise ValueError(
                 "With deterministic=True an input has one output, but row "
-                f"{int(rows[second - len(known)])} of Y is {y[second].item()!r}, and an earlier run "
-                f"at {X[second].tolist()} gave {y[first].item()!r}. Correct it, or use a study "
+                f"{int(rows[second - len(known)])} of Y is {y[second].item()!r}, and an earlier "
+                f"run at {X[second].tolist()} gave {y[first].item()!r}. Correct it, or use a study "
                 "without deterministic=True if the simulator is noisy."
             )
 

@@ -72,7 +72,8 @@ def needs(factory: Factory, name: str) -> bool:
 
 def model_factory(choice: str | Factory, replicates: int | ASK, gradients: bool) -> Factory:
     if choice == "auto":
-        choice = "StochasticKrigingGP" if gradients or isinstance(replicates, ASK) else "AutoGP"
+        is_printed = isinstance(replicates, ASK) and replicates.rule == "printed"
+        choice = "StochasticKrigingGP" if gradients or is_printed else "AutoGP"
     factory = _factory("model", choice, MODELS)
     if gradients and not takes(factory, "train_grad"):
         raise ValueError(

@@ -85,10 +85,14 @@ class Goal:
         if self.tolerance is None or runs < 1.5 * start:
             return False
         model = surrogate.fit_to(results).model
-        # Fewer particles have less doubt, and most of the time they already have too much.
-        for each in (model.thinned(), model) if isinstance(model, AutoGP) else (model,):
-            volume = interim_volume(settings, each)
-            smaller = min(volume.estimate, 1 - volume.estimate)
-            if not volume.resolved or volume.upper - volume.lower > 2 * self.tolerance * smaller:
-                return False
-        return True
+        # A small sample is far quicker, and mostly shows already that the interval is too wide.
+        rough = interim_volume(settings, model, num_points=2048)
+        if rough.resolved and _spread(rough, 5 * rough.sampling_error) > self.tolerance:
+            return False
+        volume = interim_volume(settings, model)
+        return volume.resolved and _spread(volume) <= self.tolerance
+
+
+def _spread(volume: Volume, less: float = 0.0) -> float:
+    """Return half of the interval's width over the volume, or over a smaller complement."""
+    return (volume.upper - volume.lower - less) / 2 / min(volume.estimate, 1 - volume.estimate)

@@ -16,7 +16,7 @@ from botorch_levelset.acquisition import ESLOO, HSGPIMSE, GammaStabilized
 from botorch_levelset.belief import belief_of
 from botorch_levelset.inference.replicates import Replicates
 from botorch_levelset.models import AutoGP, ProbitGP
-from botorch_levelset.models.auto.outputs import is_binary
+from botorch_levelset.models.auto.outputs import is_binary, shows_determinism
 from botorch_levelset.study.candidates import CandidatesExhaustedError, nearest, unused
 from botorch_levelset.study.choices import bare, build, criterion_factory, repeatably, takes
 from botorch_levelset.study.designs import latin_hypercube, maximin_latin_hypercube
@@ -110,15 +110,14 @@ class Planner:
             X = search.gaps(q, pending)
         else:
             X = pending[:0]
-            if isinstance(model, AutoGP) and settings.replicates == 1:
-                X = telling_repeat(settings, results, search, pending)
+            if isinstance(model, AutoGP):
+                X = telling_repeat(settings, model, results, search, pending)
             if results.Y.min() == results.Y.max():  # No model can tell where to look.
                 X = search.gaps(q, pending)
             elif self._sees_no_contour(model, results):
                 turn = (len(results) // settings.first_replicates + len(pending)) % 2
-                X = torch.cat(
-                    [X, search.gaps((q - len(X) + turn) // 2, pending)]
-                )  # every other one
+                every_other = (q - len(X) + turn) // 2
+                X = torch.cat([X, search.gaps(every_other, pending)])
             with repeatably(self.criterion, seed, X.device):
                 criterion = self.criterion_for(model, seed)
                 X = torch.cat([X, search.best(criterion, q - len(X), torch.cat([pending, X]))])
@@ -176,9 +175,10 @@ class Planner:
         sites, table = results.sites, self.settings.candidates
         if self.settings.deterministic is not None:
             return not self.settings.deterministic
-        if results.replicates_differ or (results.Yvar is not None and results.Yvar.any()):
-            return True
         is_auto = isinstance(model, AutoGP)
+        is_noisy = shows_determinism(results.Y[:, 0], results.groups) is False
+        if is_noisy or (results.Yvar is not None and results.Yvar.any()):
+            return True
         # A classifier takes labels as noisy even when they are not.
         if isinstance(model, ProbitGP) or (
             is_auto and is_binary(results.Y, self.settings.threshold)

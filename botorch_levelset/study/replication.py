@@ -7,6 +7,7 @@ from torch import Tensor
 
 from botorch_levelset._checks import as_count, as_number, check_choice
 from botorch_levelset.belief import Belief
+from botorch_levelset.belief.mixture import MixtureBelief
 from botorch_levelset.belief.sites import SiteBelief
 
 
@@ -46,9 +47,9 @@ class ASK:
     def rule_for(self, belief: Belief) -> "Rule":
         precision = 1 / float(self.target)
         if self.rule == "printed":
-            if not isinstance(belief, SiteBelief):
+            if not isinstance(belief, SiteBelief) or isinstance(belief, MixtureBelief):
                 raise UnsupportedError(
-                    'rule="printed" needs the prior variance, which the model hides. Leave it out.'
+                    'rule="printed" needs one prior variance, which the model lacks. Leave it out.'
                 )
             variance = belief.variance_scale * belief.prior.covariance.diagonal(belief.sites)
             precision -= 1 / float(variance.mean())
@@ -69,5 +70,5 @@ class Rule:
 
     def counts(self, belief: Belief, X: Tensor) -> Tensor:
         """Return the whole number of runs for each of the ``q x d`` points."""
-        noise = belief.weights @ belief.noise(belief.at(X.unsqueeze(0)))
+        noise = belief.weights @ belief.user_noise(belief.at(X.unsqueeze(0)))
         return ((self.precision * noise).floor() + 1).clamp(self.least, self.most).long()

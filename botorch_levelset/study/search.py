@@ -14,6 +14,7 @@ from botorch_levelset._tensors import sobol
 from botorch_levelset.acquisition import GammaStabilized
 from botorch_levelset.acquisition.base import Criterion
 from botorch_levelset.acquisition.integrated import IntegratedCriterion
+from botorch_levelset.belief.mixture import MixtureBelief
 from botorch_levelset.study.candidates import Score, Table, unused
 from botorch_levelset.study.space import Space
 
@@ -128,11 +129,14 @@ class Search:
         return starts if kept is None else torch.cat([starts, kept])
 
     def _steps(self, criterion: AcquisitionFunction) -> int:
-        """Return how long a climb may be. An integrated criterion has broad peaks, which the starts
-        come near to in few inputs. Under noise they are so broad that a start will do."""
-        if not isinstance(criterion, IntegratedCriterion):
+        """Return how long a climb may be. A mixture costs more to score, and averages the peaks of
+        an integrated criterion into broad ones. Under noise they are so broad that a start will do.
+        """
+        if not isinstance(criterion, IntegratedCriterion) or not isinstance(
+            criterion.belief, MixtureBelief
+        ):
             return STEPS
-        if not self.repeats or criterion.integration_points is None:
+        if not self.repeats:
             return self.space.dim + 2
         return 0 if self.space.dim <= 3 else 2
 

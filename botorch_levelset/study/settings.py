@@ -18,7 +18,7 @@ from botorch_levelset.study.space import Space
 from botorch_levelset.study.storage import StorageError, Store
 
 OPTIONAL = ("deterministic",)
-"""Settings that a file leaves out while they are None, so that any reader of its format opens it."""
+"""A file leaves these settings out while they are None, so any reader of its format opens it."""
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -37,7 +37,7 @@ RESTART = 1.5
 TOLERANCE = 3e-3
 """In nats. The next runs will move the peak of the evidence by far more."""
 LATEST = 0.2
-"""The share of the runs whose forecasts are kept. The model has long since learned from the rest."""
+"""The share of the runs whose forecasts are kept. The model has since learned from the rest."""
 
 
 @dataclass(frozen=True)
@@ -105,6 +105,8 @@ class Surrogate:
         new = results[self._seen :]
         if self._anchor is None or not self._seen or not len(new):
             return self._scored
+        if results.replicates_differ and not results[: self._seen].replicates_differ:
+            return []  # The earlier models could not know of the noise.
         model = self._planning or self._extended(self._anchor, results[: self._seen])
         runs = of_new_runs(model, new.X, new.Y[:, 0], self._settings.threshold)
         if runs is None:

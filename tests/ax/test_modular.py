@@ -53,7 +53,11 @@ def test_every_model_can_be_composed_and_cross_validates(name):
     options = {"directions": {0: 1}} if "Monotone" in name else {}
     if name == "FullyBayesianGP":
         options = {"num_particles": 12, "noise": "constant"}
+    if name == "BinomialGP":
+        options = {"trials": 200}
     is_binary, simulate = "Probit" in name, noisy(stress, 0.5)
+    if name in ("PoissonGP", "BinomialGP"):
+        simulate = lambda arm: round(stress(arm))  # noqa: E731
     client = client_for(composed(MODELS[name], tMSE, 0.5 if is_binary else 105, options))
     arms = scattered(6) * 2 if name == "StochasticKrigingGP" else scattered(9)
     attach(client, arms, lambda arm: float(simulate(arm) > 105) if is_binary else simulate(arm))

@@ -18,7 +18,7 @@ from botorch.exceptions import InputDataWarning
 
 from botorch_levelset import plots
 from botorch_levelset.ax import generation_strategy, level_set
-from botorch_levelset.models import ProbitGP, StudentTGP
+from botorch_levelset.models import StudentTGP
 from botorch_levelset.study.choices import CRITERIA, MODELS
 from botorch_levelset.study.planner import Planner
 from tests.ax.clients import PLANE, attach, check_folds, client_for, noisy, run, scattered, stress
@@ -75,7 +75,11 @@ def test_every_model_generates_and_cross_validates(name):
     options = {"directions": {"load": 1}} if "Monotone" in name else {}
     if name == "FullyBayesianGP":
         options = {"num_particles": 12, "noise": "constant"}
+    if name == "BinomialGP":
+        options = {"trials": 200}
     is_binary, simulate = "Probit" in name, noisy(stress, 0.5)
+    if name in ("PoissonGP", "BinomialGP"):
+        simulate = lambda arm: round(stress(arm))  # noqa: E731
     client = client_for(strategy(0.5 if is_binary else 105, model=name, model_options=options))
     attach(
         client, scattered(9), lambda arm: float(simulate(arm) > 105) if is_binary else simulate(arm)
@@ -215,7 +219,7 @@ def test_only_finite_results_of_completed_trials_are_fitted(monkeypatch):
 def test_a_binary_metric_gets_a_classifier_and_probabilities():
     client = client_for(strategy(0.5, initial_trials=20))
     run(client, lambda arm: stress(arm) > 105, 20, 4)
-    assert type(adapter_of(client).generator.model) is ProbitGP
+    assert adapter_of(client).generator.model.noise_kind == "binary outputs"
     corners = [{"load": 10.0, "speed": 0.0}, {"load": 20.0, "speed": 3.0}]
     low, high = (each["y"][0] for each in client.predict(corners))
     assert 0 < low < 0.2 < 0.8 < high < 1

@@ -66,6 +66,7 @@ def on_grid(kind=KrigingGP):
 
 @pytest.mark.filterwarnings("ignore:A not p.d.")
 @pytest.mark.parametrize("kind", [KrigingGP, StudentTProcess])
+@pytest.mark.filterwarnings("ignore::botorch_levelset.MisfitWarning")  # It is not fitted.
 def test_volume_and_regions_match_draws_on_a_fine_grid(kind):
     answer, model, grid, inside = on_grid(kind)
     volumes, volume = inside.double().mean(-1), answer.volume(0.9)

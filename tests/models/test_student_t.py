@@ -1,5 +1,6 @@
 import pytest
 import torch
+from botorch.sampling import SobolQMCNormalSampler
 from torch.distributions import StudentT
 
 from botorch_levelset import belief_of, fit_model
@@ -119,3 +120,21 @@ def test_a_log_linear_scale_is_learned_and_gives_the_stated_density():
     close(rows.log_density(f), stated.log_prob(Y[:, 0]).sum())
     close(noise_at(model, X), stated.variance)
     check_gradient(model.log_posterior, model, 1e-3)
+
+
+@pytest.mark.parametrize("df", [2.11, 6.0])
+def test_a_run_has_the_quantiles_of_student_t_noise_however_large_its_variance(df):
+    X, Z = line(40), line(3, 0.2, 1.5)
+    model = StudentTGP(X, X + 0.1 * randn(40, 1), outcome_transform=None)
+    model.likelihood.deg_free, model.likelihood.noise = tensor(df), tensor(0.01)
+    posterior, levels = model.posterior(Z, observation_noise=True), tensor([0.025, 0.7, 0.975])
+    mean, variance = moments(model, Z)
+    noise = 0.1 * torch.distributions.StudentT(tensor(df)).sample((200_000, 3))
+    runs = mean + variance.sqrt() * randn(200_000, 3) + noise
+    quantiles = posterior.quantile(levels)[..., 0]
+    draws = SobolQMCNormalSampler(torch.Size([8192]), seed=0)(posterior)[..., 0]
+    for sample, tolerance in ((runs, 0.003), (draws, 0.01)):
+        shares = (sample[:, None] <= quantiles).double().mean(0)
+        close(shares, levels[:, None].expand(3, 3), tolerance)
+    near = ((runs - 0.3).abs() < 0.01).double().mean(0) / 0.02
+    close(posterior.density(tensor(0.3))[:, 0], near, 0.06)

@@ -37,7 +37,7 @@ def test_noisy_runs_repeat_candidates():
 
 def test_a_large_table_with_earlier_runs():
     table = rand(4000, 10)
-    study = Study(box(10), LEVEL, candidates=table, criterion="tMSE", seed=0)
+    study = Study(box(10), LEVEL, candidates=table, criterion="tMSE", deterministic=True, seed=0)
     study.tell(table[:200], surface(table[:200]))
     X = study.ask(3)
     assert min(rows := rows_of(X, table)) >= 200

@@ -84,8 +84,9 @@ def test_noise_that_grows_with_the_mean(kind):
             return torch.poisson(mean(*x))
         return mean(*x) * torch.distributions.Gamma(4.0, 4.0).sample()
 
-    study = Study(box(), 5 if kind == "counts" else 3, seed=0).run(simulate, 100, 8, **QUIET)
-    assert error_and_claim(study, mean)[0] < 0.03
+    studies = [Study(box(), 5 if kind == "counts" else 3, seed=seed) for seed in range(2)]
+    errors = [error_and_claim(each.run(simulate, 100, 20, **QUIET), mean)[0] for each in studies]
+    assert sum(errors) / 2 < 0.03
 
 
 @pytest.mark.parametrize("above", [True, False])

@@ -117,7 +117,7 @@ def test_the_start_is_a_latin_hypercube_in_named_ranges():
 
 
 def test_asking_without_telling_never_repeats():
-    study = Study(box(), LEVEL, seed=0)
+    study = Study(box(), LEVEL, deterministic=True, seed=0)
     X = torch.cat([study.ask(15), study.ask(15)])
     study.tell(X[:25].float(), surface(X[:25]))  # Rounded inputs still answer their points.
     assert torch.equal(study.pending, X[25:])

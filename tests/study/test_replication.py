@@ -1,11 +1,12 @@
 import pytest
 import torch
+from botorch.exceptions import UnsupportedError
 from gpytorch.kernels import RBFKernel
 
 from botorch_levelset import ASK, Study, belief_of
-from botorch_levelset.models import KrigingGP, StochasticKrigingGP
-from botorch_levelset.test_functions import CrossedSines
-from tests.helpers import LEVEL, box, close, line, moments, rand, surface, tensor
+from botorch_levelset.models import AutoGP, KrigingGP, StochasticKrigingGP
+from botorch_levelset.test_functions import CrossedSines, MM1Queue
+from tests.helpers import LEVEL, box, close, line, moments, rand, randn, surface, tensor
 
 QUIET = {"progress": False}
 
@@ -29,18 +30,39 @@ def test_each_point_is_run_a_fixed_number_of_times():
     assert len(Study(box(), replicates=2, initial_runs=3).ask_points(5)) == 10
 
 
-def test_ask_spends_runs_where_the_noise_is_and_stops_at_its_target():
-    study = Study(box(1), replicates=ASK(0.001), initial_runs=5, seed=0)
+@pytest.mark.parametrize("model", ["auto", StochasticKrigingGP])
+def test_ask_spends_runs_where_the_noise_is_and_stops_at_its_target(model):
+    study = Study(box(1), model=model, replicates=ASK(0.001), initial_runs=5, seed=0)
     study.run(spreading, 5000, **QUIET)
     Z, chosen = line(200), study.X[50:]
     mean, variance = moments(study.model, Z)
-    assert isinstance(study.model, StochasticKrigingGP)
     assert 50 < len(study.X) < 2000
     assert study.imse() == pytest.approx(variance.mean().item(), rel=0.05)
     assert study.imse() <= 0.001
     assert (mean - torch.sin(5 * Z[:, 0])).square().mean() < 0.003
     assert (chosen > 0.5).sum() > 3 * (chosen < 0.5).sum()
     assert len(study.run(spreading, 5000, **QUIET).X) == len(chosen) + 50
+
+
+@pytest.mark.parametrize("seed", [2, 7])
+def test_ask_meets_its_target_on_a_queue_that_nearly_overloads(seed):
+    problem, Z = MM1Queue(seed=seed).to(box()), line(200, 0.05, 0.95)
+    study = Study(problem.bounds, replicates=ASK(0.1), seed=seed).run(problem, 9000, **QUIET)
+    assert (moments(study.model, Z)[0] - problem.evaluate_true(Z)).square().mean() <= 0.1
+
+
+def test_ask_counts_in_the_users_units_under_any_link():
+    X = line(10).repeat(60, 1)
+    model = AutoGP(X, 100 * (4 * X).exp() * (1 + 0.1 * randn(600, 1)))
+    belief, Z = belief_of(model), line(3)
+    assert model.candidates["link"][0] != "identity"
+    wanted = ASK(10, max_replicates=10**6).rule_for(belief).counts(belief, Z)
+    close(wanted / (10 * (8 * Z[:, 0]).exp()), [1, 1, 1], 0.25)
+    with pytest.raises(UnsupportedError, match="one prior variance"):
+        ASK(10, rule="printed").rule_for(belief)
+    printed = Study(box(1), replicates=ASK(10, rule="printed"))
+    printed.tell(X, model.data.Y)
+    assert isinstance(printed.model, StochasticKrigingGP)
 
 
 def test_ask_keeps_its_cap_and_warns_if_the_budget_ends_first():
@@ -76,11 +98,11 @@ def test_a_simulator_with_gradients():
     assert plain.grad is None
 
 
-def test_a_long_noisy_study_repeats_its_sites_and_an_exact_one_never_does():
+def test_a_long_noisy_study_repeats_its_sites_and_an_exact_one_only_once():
     noisy = Study(box(1), 0.3, seed=0)
     assert len(noisy.run(spreading, 70, 20, **QUIET).X.unique()) < 40
     exact = Study(box(1), 0.3, criterion="MEE", seed=0).run(lambda x: x**2, 16, **QUIET)
-    assert len(exact.X.unique()) == 16
+    assert len(exact.X.unique()) == 15
 
 
 def test_bad_settings_and_gradients_are_refused():

@@ -148,7 +148,7 @@ def test_no_told_result_is_lost_to_a_kill(path):
 
 
 def ask_and_tell(path, worker):
-    study = Study(LINE, 0.3, criterion="tMSE", initial_runs=6, path=path)
+    study = Study(LINE, 0.3, criterion="tMSE", deterministic=True, initial_runs=6, path=path)
     for _ in range(4):
         x = study.ask()
         study.tell(x, wavy(x[0]) + 1e-9 * worker)
@@ -156,7 +156,7 @@ def ask_and_tell(path, worker):
 
 @on_the_cpu
 def test_several_processes_share_a_file(path):
-    watcher = Study(LINE, 0.3, criterion="tMSE", initial_runs=6, path=path)
+    watcher = Study(LINE, 0.3, criterion="tMSE", deterministic=True, initial_runs=6, path=path)
     children = [FORK.Process(target=ask_and_tell, args=(path, i)) for i in range(3)]
     [child.start() for child in children], [child.join() for child in children]
     assert [child.exitcode for child in children] == [0] * 3

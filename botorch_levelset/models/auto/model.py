@@ -51,12 +51,12 @@ class AutoGP(FitsItself):
         train_X: ``n x d`` inputs.
         train_Y: ``n x 1`` outputs: real numbers, counts or labels.
         train_Yvar: The noise variance of each row, if it is known.
+        input_transform: The default maps the range of ``train_X`` to the unit cube.
         threshold: The level of interest. Candidates are then judged near it, and by the side of it
             that they put each run on. Without it, they are judged on the whole surface.
         above: Which side outputs that equal the threshold belong to.
         deterministic: Whether an input always gives the same output. By default repeated inputs
             settle that, and without any, candidates of both kinds compete.
-        input_transform: The default maps the range of ``train_X`` to the unit cube.
         discrete: The columns that have no values between those that were run, such as a switch.
         num_particles: How many GPs stand for the mixture and the doubt about its hyperparameters.
             The default is 12, and fewer from 200 distinct inputs on.
@@ -80,11 +80,11 @@ class AutoGP(FitsItself):
         train_X: Tensor,
         train_Y: Tensor,
         train_Yvar: Tensor | None = None,
+        input_transform: InputTransform | None = DEFAULT,
         *,
         threshold: float | None = None,
         above: bool = True,
         deterministic: bool | None = None,
-        input_transform: InputTransform | None = DEFAULT,
         discrete: Sequence[int] = (),
         num_particles: int | None = None,
     ) -> None:

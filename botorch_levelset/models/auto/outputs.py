@@ -14,11 +14,13 @@ CHANCE = 0.02
 """Repeats that agree prove a simulator exact once noise would give that with less than this."""
 
 
-def first_conflict(y: Tensor, groups: Replicates) -> tuple[int, int] | None:
-    """Return the first two rows that share an input but differ by more than rounding."""
+def first_conflict(
+    y: Tensor, groups: Replicates, slack: Tensor | float = 0.0
+) -> tuple[int, int] | None:
+    """Return the first two rows that share an input but differ by more than rounding and slack."""
     earlier = groups.first_row[groups.site]
     rounding = torch.finfo(y.dtype).eps ** 0.75 * y.abs()
-    differs = ((y - y[earlier]).abs() > rounding).nonzero()
+    differs = ((y - y[earlier]).abs() > rounding + slack).nonzero()
     return (int(earlier[differs[0, 0]]), int(differs[0, 0])) if len(differs) else None
 
 
@@ -46,7 +48,9 @@ def chance_of_a_tie(y: Tensor, groups: Replicates) -> Tensor:
 
 def shows_determinism(y: Tensor, groups: Replicates) -> bool | None:
     """Return whether repeats prove the outputs exact or noisy, or None if they do neither."""
-    if first_conflict(y, groups) is not None:
+    # A solver's tolerance, or a sum in another order, is no noise to speak of.
+    slack = 1e-6 * y.abs().clamp_max((y - y.median()).abs().median())
+    if first_conflict(y, groups, slack) is not None:
         return False
     return True if (chance_of_a_tie(y, groups) ** (groups.counts - 1)).prod() < CHANCE else None
 

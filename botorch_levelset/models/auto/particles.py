@@ -144,8 +144,12 @@ def mixture_belief(
         run_noise=run_noise,
         cut=y.cut,
     )
-    is_wide = torch.arange(len(weights), device=U.device).unsqueeze(-1) % 3 == 1
-    return replace(belief, variance_scale=1 + (WIDE - 1) * U.new_tensor(count > 3) * is_wide)
+    scale = torch.ones_like(variance)
+    scale[1::3] = WIDE if count > 3 else 1
+    if count > 1 and kinds.is_exact[at] and not y.is_flat:
+        # A smooth fit pairs long lengthscales with a vast variance. The sceptic needs its own.
+        scale[at] = (solution.weights[at] * values[at]).mean().clamp(1e-6, 1)
+    return replace(belief, variance_scale=scale)
 
 
 def _unseen_curvature(

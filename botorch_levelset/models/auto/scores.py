@@ -64,7 +64,7 @@ def intervals(y: Outputs) -> Tensor:
     """Return the ``2 x N`` ends of what each run is asked to predict.
 
     That is its value, as finely as the outputs go. For a run on a plateau, or far from the
-    threshold, it is only that it lies out there: the censored score of Diks, Panchenko and van Dijk.
+    threshold, it is only that it lies out there: Diks, Panchenko and van Dijk's censored score.
     """
     values, (floor, ceiling) = y.y, y.plateaus
     half = (1e-6 * (values - y.centre).abs()).clamp_min(y.resolution)

@@ -17,14 +17,13 @@ REACH = 0.2
 
 
 def chance_of_skew(state: Linearisation, squared_scale: Tensor) -> Tensor:
-    """Return, for each Student-t member, the chance that its outliers lean to one side somewhere."""
+    """Return the chance that each Student-t member's outliers lean to one side somewhere."""
     runs, groups = state.runs, state.runs.groups
     if not runs.noises.is_heavy.any():
         return torch.zeros_like(state.f[:, 0])
     scaled = state.residuals * groups.spread(squared_scale).rsqrt()
-    votes = (scaled - scaled.clamp(-1.5, 1.5)).clamp(
-        -2, 2
-    ) / 2  # A run becomes an outlier gradually.
+    # A run becomes an outlier gradually.
+    votes = (scaled - scaled.clamp(-1.5, 1.5)).clamp(-2, 2) / 2
     sides = groups.sum(torch.stack([votes.clamp_min(0), (-votes).clamp_min(0)]))
     near = torch.cdist(runs.U, runs.U).square_().div_(-2 * REACH**2 * runs.U.shape[-1]).exp_()
     chance = _chance(sides.sum(-1), EVERYWHERE).maximum(_chance(sides @ near, NEARBY).amax(-1))

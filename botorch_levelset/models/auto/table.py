@@ -1,7 +1,7 @@
 """The candidates: every kernel, link, input scale and noise that a mixture may hold."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -159,7 +159,7 @@ class Candidate(NamedTuple):
         return cls(*([*table][int(i)] for table, i in zip(_TABLES, numbers, strict=True)))
 
 
-_TABLES = KERNELS, INPUT_SCALES, LINKS, NOISES
+_TABLES: tuple[Mapping[str, object], ...] = KERNELS, INPUT_SCALES, LINKS, NOISES
 
 
 def pairs_for(y: Outputs) -> list[tuple[str, str]]:

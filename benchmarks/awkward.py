@@ -1,6 +1,6 @@
 """The default study on simulators that jump, saturate, explode or overload.
 
-python benchmarks/awkward.py [held_out] [told] [tuning]
+python benchmarks/awkward.py [held_out] [told] [tuning] [times]
 """
 
 import math
@@ -35,20 +35,26 @@ def filling_runs(problem, seed):
     return X, np.array([problem.run(x, rng) for x in X])
 
 
+def study_of(problem, seed):
+    inputs = {f"x{i}": Range(*r[:2], integer=r[2]) for i, r in enumerate(problem.ranges)}
+    return Study(inputs, problem.threshold, above=problem.above, seed=seed)
+
+
+def run_in_fours(study, problem):
+    rng = np.random.default_rng(study.seed)
+    return study.run(lambda x: problem.run(x.tolist(), rng), problem.budget, 4, progress=False)
+
+
 def study_run(name, design, seed):
     """Judge a default study that chooses its runs in fours, or is told space-filling ones."""
-    problem, rng = PROBLEMS[name], np.random.default_rng(seed)
-    inputs = {f"x{i}": Range(*r[:2], integer=r[2]) for i, r in enumerate(problem.ranges)}
+    problem = PROBLEMS[name]
     with warnings.catch_warnings(record=True, action="always") as caught:
-        Z, runs = spread(problem, POINTS, 0), filling_runs(problem, seed)
-        start = time.perf_counter()
-        study = Study(inputs, problem.threshold, above=problem.above, seed=seed)
+        study, Z = study_of(problem, seed), spread(problem, POINTS, 0)
         if design == "told":
-            study.tell(*runs)
+            study.tell(*filling_runs(problem, seed))
         else:
-            study.run(lambda x: problem.run(x.tolist(), rng), problem.budget, 4, progress=False)
-        answer = study.level_set()
-        estimate, seconds = answer.contains(torch.tensor(Z)).numpy(), time.perf_counter() - start
+            run_in_fours(study, problem)
+        estimate = study.level_set().contains(torch.tensor(Z)).numpy()
         answer, truth = study.level_set(num_points=8192), problem.contains(Z)
         volume = answer.volume()
     slack = 4 / POINTS  # The true volume is itself a count of points.
@@ -57,7 +63,6 @@ def study_run(name, design, seed):
         "claim": 100 * answer.empirical_error(),
         "holds": bool(volume.lower - slack <= truth.mean() <= volume.upper + slack),
         "warned": any(each.category.__name__ == "MisfitWarning" for each in caught),
-        "seconds": seconds,
     }
 
 
@@ -116,10 +121,33 @@ def tallies(runs):
     }
 
 
+def seconds(name, seed):
+    """Time a study with its last fit, and then the volume with its interval."""
+    with warnings.catch_warnings(action="ignore"):
+        start, problem = time.perf_counter(), PROBLEMS[name]
+        answer = run_in_fours(study_of(problem, seed), problem).level_set()
+        middle = time.perf_counter()
+        answer.volume()
+    return middle - start, time.perf_counter() - middle
+
+
+def time_rows():
+    """The two releases take turns, so only one core is busy."""
+    pools = harness.executor(), harness.at_commit(EARLIER)
+    for name in ("Smooth wave", "Resonance", "Epidemic", "Fatigue life", "Outbreaks", "Defects"):
+        times = [
+            [pool.submit(seconds, name, seed).result() for pool in pools] for seed in SEEDS[:3]
+        ]
+        ours, theirs = np.median(times, axis=0)
+        study, volume = (f"{a:.1f} s ({a / b:.2f})" for a, b in zip(ours, theirs, strict=True))
+        yield {"Problem": name, "Study": study, "`volume()`": volume}
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     harness.main(
         held_out=lambda: rows(HELD_OUT, "chosen"),
         told=lambda: rows(HELD_OUT, "told"),
         tuning=lambda: rows(TUNING, "chosen", range(3)),
+        times=time_rows,
     )

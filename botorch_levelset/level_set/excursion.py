@@ -61,7 +61,7 @@ class Excursion:
         errors = torch.cat([share @ root.mT for share, root in zip(shares, roots, strict=True)])
         particle = torch.cat([X.new_full((len(s),), i).long() for i, s in enumerate(shares)])
         if anchors is not points:
-            rest = (points.variance - roots.square().sum(-1)).clamp_min(0).sqrt()
+            rest = (points.variance - torch.linalg.vecdot(roots, roots)).clamp_min(0).sqrt()
             errors = errors.addcmul_(rest[particle], normal(len(X)))
         f = errors.mul_(stretches).add_((points.mean - self.level)[particle])
         return f >= 0 if self.above else f <= 0

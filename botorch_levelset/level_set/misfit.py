@@ -62,6 +62,8 @@ class Check:
         if held_out is not None and _log_odds_of_a_pattern(held_out) > math.log(ODDS):
             findings.append("Neighbouring runs err alike, so what passes for noise has a pattern.")
         advice = "Check those results, and add runs: a jump, a kink or a narrow peak takes many."
+        if isinstance(model, AutoGP) and held_out is not None and threshold == model.threshold:
+            findings += _set_aside(held_out, model._outputs.lone_extremes, names)
         if not isinstance(model, AutoGP):
             advice += ' Or try model="auto" (AutoGP), which allows for more shapes and noises.'
         return cls(tuple(findings), held_out, forecasts, advice)
@@ -113,6 +115,19 @@ def _failures(
         yield (
             f"{count} of {len(runs)} outputs{' near the threshold' * (threshold is not None)} "
             f"lay far outside the model's range; the worst is {_described(worst, names)}"
+        )
+
+
+def _set_aside(runs: Surprises, sizes: Tensor, names: Sequence[str] | None) -> Iterator[str]:
+    """Lone extremes matter once their sum outweighs the scatter of all the other runs' sum."""
+    sizes = sizes * (runs.side < 0.5)
+    if sizes.sum().abs() > 2.5 * math.sqrt(len(runs)):
+        worst = runs[sizes.abs().argmax()]
+        yield (
+            f"{int(sizes.count_nonzero())} of {len(runs)} outputs lay far beyond the threshold, "
+            f"alone among their neighbours; the worst is {_described(worst, names)}. If these are "
+            "rare events, and not glitches or narrow peaks, they move the mean all around them: "
+            "run those inputs again to find out."
         )
 
 

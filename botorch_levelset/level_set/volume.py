@@ -57,9 +57,9 @@ class ExpectedVolume:
             return logsigmoid(sign * excursion.log_odds(X))
 
         proposal = Proposal.search(measure, log_probability, count // 8, seed)
-        # A point costs as much for each particle, so a mixture tries fewer first.
-        first = [count // 4] if len(excursion.belief.weights) > 1 and count >= 8192 else []
-        for size in (*first, count, 8 * count):  # A rare set needs the largest sample.
+        if len(excursion.belief.weights) > 1:  # A point costs as much again for each particle.
+            count = max(count // 4, min(count, 2048))
+        for size in (count, 8 * count):  # A rare set needs the larger sample.
             parts = [proposal.draw(size // REPEATS, seed + 100 + i) for i in range(REPEATS)]
             log_terms = [part.weights.log() + log_probability(part.X) for part in parts]
             sums = torch.stack([terms.exp().sum() for terms in log_terms])

@@ -22,8 +22,8 @@ class Choice:
             return cls(name, "the study's settings call for it.")
         best = {name: column[0] for name, column in model.candidates.items()}
         reason = (
-            f"that predicts each run best from the others, with the {best['link']} link and a "
-            f"{best['kernel']} kernel ({best['weight']:.0%} of the weight)."
+            f"the best at predicting runs that it has not seen, with the {best['link']!r} link "
+            f"and a {best['kernel']} kernel ({best['weight']:.0%} of the weight)."
         )
         return cls(model.noise_kind, reason, int(model.screened_at))
 

@@ -217,8 +217,8 @@ def test_only_finite_results_of_completed_trials_are_fitted(monkeypatch):
 
 
 def test_a_binary_metric_gets_a_classifier_and_probabilities():
-    client = client_for(strategy(0.5, initial_trials=20))
-    run(client, lambda arm: stress(arm) > 105, 20, 4)
+    client = client_for(strategy(0.5, initial_trials=28))
+    run(client, lambda arm: stress(arm) > 105, 28, 4)
     assert adapter_of(client).generator.model.noise_kind == "binary outputs"
     corners = [{"load": 10.0, "speed": 0.0}, {"load": 20.0, "speed": 3.0}]
     low, high = (each["y"][0] for each in client.predict(corners))

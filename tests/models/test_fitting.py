@@ -11,9 +11,8 @@ from botorch_levelset.models import KrigingGP, StudentTGP, fitting
 from tests.helpers import MODELS, close, data, line, moments, rand, randn, surface, tensor
 
 
-@pytest.mark.parametrize("kind", MODELS)
 @pytest.mark.parametrize("d", [1, 2, 5])
-def test_ten_points_per_input_are_enough(kind, d):
+def test_ten_points_per_input_are_enough(d):
     Z = rand(200, d, seed=99)
 
     def error_and_coverage(kind):
@@ -22,9 +21,11 @@ def test_ten_points_per_input_are_enough(kind, d):
         squared_error = (mean - surface(Z)[:, 0]).square()
         return squared_error.mean().sqrt(), (squared_error < 4 * variance).double().mean()
 
-    (error, coverage), (peer_error, peer_coverage) = map(error_and_coverage, (kind, SingleTaskGP))
-    assert error < 1.2 * peer_error
-    assert coverage > peer_coverage
+    peer_error, peer_coverage = error_and_coverage(SingleTaskGP)
+    for kind in MODELS:
+        error, coverage = error_and_coverage(kind)
+        assert error < 1.2 * peer_error, kind
+        assert coverage > peer_coverage, kind
 
 
 @pytest.mark.parametrize("kind", MODELS)

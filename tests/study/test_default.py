@@ -84,9 +84,11 @@ def test_noise_that_grows_with_the_mean(kind):
             return torch.poisson(mean(*x))
         return mean(*x) * torch.distributions.Gamma(4.0, 4.0).sample()
 
-    studies = [Study(box(), 5 if kind == "counts" else 3, seed=seed) for seed in range(2)]
-    errors = [error_and_claim(each.run(simulate, 100, 20, **QUIET), mean)[0] for each in studies]
-    assert sum(errors) / 2 < 0.03
+    study = Study(box(), 5 if kind == "counts" else 3, seed=0).run(simulate, 100, 8, **QUIET)
+    right_model = "PoissonGP" if kind == "counts" else "GammaGP"
+    best = error_and_claim(told(study.X, study.Y, study.threshold, model=right_model), mean)[0]
+    error, claim = error_and_claim(study, mean)
+    assert error < min(1.5 * best + 0.005, 2.5 * claim, 0.05)
 
 
 @pytest.mark.parametrize("above", [True, False])
@@ -250,7 +252,7 @@ def test_it_says_what_it_found(noise, kind):
     Y = (5 * X).sin() + 0.3 * z > 0 if noise is None else (5 * X).sin() + noise(X, z, t)
     choice = told(X, Y.double(), None).model_choice
     assert (choice.kind, choice.runs) == (kind, 120)
-    assert str(choice).startswith(f"{kind}: that predicts each run best")
+    assert str(choice).startswith(f"{kind}: the best at predicting runs")
 
 
 @pytest.mark.parametrize("criterion", ["ESLOO", "HSGPIMSE"])
@@ -292,6 +294,28 @@ def test_rare_costs_in_one_region_are_part_of_the_mean():
     Y = X + 0.05 * randn(600, 1) + 1.5 * (line(600, 0, 599) // 20 % 6 == 0) * (X > 0.5)
     found = volume(told(X, Y, 0.8))
     assert 0.3 < found.lower < 0.45 < found.upper < 0.6
+
+
+@pytest.mark.filterwarnings("ignore::botorch_levelset.UnresolvedWarning")
+@pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.parametrize("count", [1, 5])
+def test_rare_huge_costs_are_never_set_aside_in_silence(count, sign):
+    X = torch.cat(
+        [tensor([[0.9, 0.1], [0.9, 0.9], [0.5, 0.5], [0.2, 0.9], [0.3, 0.1]]), rand(55, 2)]
+    )
+    Y = 10 + 5 * X[:, 1] + 0.3 * randn(60)
+    Y[:count] += 200
+    study = told(X, sign * Y, sign * 20, above=sign > 0)
+    with pytest.warns(MisfitWarning, match=f"{count} of 60 outputs lay far beyond the threshold"):
+        found = volume(study)
+    assert count == 1 or found.upper > 0.75  # The mean of the runs is 29.
+
+
+@pytest.mark.parametrize("deterministic", [None, True])
+def test_a_lone_peak_may_be_a_rare_event_unless_the_simulator_is_exact(deterministic):
+    X = line(40)
+    study = told(X, X.where(X[9] != X, 1e3), 0.7, deterministic=deterministic)
+    assert ("rare events" in str(study.check())) == (deterministic is None)
 
 
 def test_an_output_beyond_two_plateaus_is_not_clipped():

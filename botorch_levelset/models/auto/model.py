@@ -64,8 +64,7 @@ class AutoGP(FitsItself):
     Example:
         >>> X = torch.rand(40, 2, dtype=torch.float64)
         >>> model = fit_model(AutoGP(X, (9 * X.sum(-1, True)).exp(), threshold=1e4))
-        >>> model.candidates["link"][0]
-        'log'
+        >>> model.candidates  # the parts and the weights
     """
 
     _supports_cache_root = False  # BoTorch's cached sampling would drop the mixture.

@@ -1,7 +1,7 @@
 """What the outputs show before any fit: labels, plateaus, and whether there is noise."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor
@@ -12,6 +12,9 @@ from botorch_levelset.models.probit import are_labels
 
 CHANCE = 0.02
 """Repeats that agree prove a simulator exact once noise would give that with less than this."""
+EXTREME, NEIGHBOURS = 10.0, 10
+"""A lone extreme is that many times as far from the threshold as is usual on the other side, and
+at most one of that many nearest runs is on its own."""
 
 
 def first_conflict(
@@ -68,6 +71,10 @@ def is_binary(y: Tensor, threshold: float | None) -> bool:
     if threshold:  # Rare successes start as all zeros.
         return bool(y.min() >= 0 and 0 < threshold < 1)
     return bool(y.min() < y.max())
+
+
+def _nearest(U: Tensor, rows: Tensor) -> Tensor:
+    return torch.cdist(rows, U).topk(NEIGHBOURS + 1, largest=False).indices
 
 
 @dataclass(frozen=True)
@@ -155,6 +162,28 @@ class Outputs:
         has_floor = not self.is_flat and self.least <= self.centre and self.is_plateau(self.least)
         has_ceiling = not self.is_flat and self.most >= self.centre and self.is_plateau(self.most)
         return self.least if has_floor else -torch.inf, self.most if has_ceiling else torch.inf
+
+    @cached_property
+    def lone_extremes(self) -> Tensor:
+        """For each run, its signed distance from the threshold if it is a lone extreme, else zero.
+
+        It may be a glitch, a narrow peak, or a rare event that moves the mean all around it.
+        The unit is the upper quartile of the distances on the other side.
+        """
+        sizes = torch.zeros_like(self.y)
+        if self.threshold is None or self.deterministic or len(self.y) <= NEIGHBOURS:
+            return sizes
+        U = self.U[self.groups.site]
+        for sign in (1, -1):
+            beyond = sign * (self.y - self.threshold)
+            if not (beyond < 0).any():
+                continue
+            size = beyond / (-beyond[beyond < 0]).quantile(0.75)
+            if len(rows := (size > EXTREME).nonzero()[:, 0]):
+                nearest = in_chunks(partial(_nearest, U), U[rows], len(U))
+                is_lone = (beyond[nearest] > 0).sum(-1) <= 2  # itself, and one more
+                sizes[rows] = sign * size[rows].clamp_max(1e100) * is_lone
+        return sizes
 
     def cut(self, threshold: float, above: bool | None) -> tuple[float, float]:
         """Return the threshold, and it moved so that the outputs that sit on it are in the set.

@@ -16,7 +16,7 @@ from botorch_levelset.inference.quasi_likelihood import Linearisation, Runs, noi
 from botorch_levelset.inference.replicates import Replicates
 from botorch_levelset.models.auto import scores
 from botorch_levelset.models.auto.outputs import Outputs
-from botorch_levelset.models.auto.skew import chance_of_skew
+from botorch_levelset.models.auto.skew import chance_of_rare_events, chance_of_skew
 from botorch_levelset.models.auto.table import (
     INPUT_SCALES,
     KERNELS,
@@ -49,7 +49,7 @@ class Fits:
     candidates: Sequence[Candidate]
     theta: Tensor  # P x m
     score: Tensor  # P
-    skew: Tensor  # P: for a Student-t candidate the chance that the noise is skewed, else zero
+    skew: Tensor  # P: the chance of skewed noise, if a candidate would not follow it, else zero
 
     def __getitem__(self, members: list[int]) -> Self:
         chosen = [self.candidates[i] for i in members]
@@ -78,7 +78,12 @@ class Fits:
     def best(self, count: int, by: slice = slice(None)) -> Self:
         """Keep the best fit of each of the best candidates, or of those parts of them."""
         leaders: dict[tuple[str, ...], int] = {}
-        for i in self.log_weights.argsort(descending=True, stable=True).tolist():
+        # The best of those that follow the mean stands for them all, lest they split their weight.
+        merit, follows = self.log_weights, self.skew == 0
+        shares = merit.masked_fill(~follows, -torch.inf)
+        if follows.any():
+            merit[shares.argmax()] = shares.logsumexp(0)
+        for i in merit.argsort(descending=True, stable=True).tolist():
             leaders.setdefault(self.candidates[i][by], i)
         return self[[*leaders.values()][:count]]
 
@@ -147,6 +152,7 @@ def fitted(start: Fits, y: Outputs, steps: int, settling: int) -> Fits:
     counts = (1 - batch.priors.precision * spread).clamp(0, 1)
     batch.noise_part(counts)[:, :1] = ~runs.noises.is_smooth  # even where it has fallen to nothing
     skew = chance_of_skew(state, state.observations.factor(coefficients))
+    skew = skew.maximum(chance_of_rare_events(state, y, mean))
     charge = CHARGE * counts.sum(-1) + LINK_CHARGE * (runs.links.power[:, 0] != 1)
     return Fits(start.candidates, peak.theta, (score - charge).nan_to_num(-1e300), skew)
 

@@ -1,4 +1,8 @@
-"""A Student-t fit follows the bulk of the noise, which is its mean only if the outliers balance."""
+"""Whether a candidate has lost the mean by explaining outliers away.
+
+A Student-t fit follows the bulk of the noise, which is its mean only if the outliers balance. A fit
+behind a link can take each outlier for a narrow peak.
+"""
 
 import math
 
@@ -6,6 +10,7 @@ import torch
 from torch import Tensor
 
 from botorch_levelset.inference.quasi_likelihood import Linearisation
+from botorch_levelset.models.auto.outputs import Outputs
 
 EVERYWHERE, NEARBY = 0.1, 0.03
 """The prior chances that heavy-tailed noise is skewed: in all the space, or about one site."""
@@ -27,7 +32,24 @@ def chance_of_skew(state: Linearisation, squared_scale: Tensor) -> Tensor:
     sides = groups.sum(torch.stack([votes.clamp_min(0), (-votes).clamp_min(0)]))
     near = torch.cdist(runs.U, runs.U).square_().div_(-2 * REACH**2 * runs.U.shape[-1]).exp_()
     chance = _chance(sides.sum(-1), EVERYWHERE).maximum(_chance(sides @ near, NEARBY).amax(-1))
-    return ((chance - DOUBT) / (1 - DOUBT)).clamp_min(1e-9) * runs.noises.is_heavy[:, 0]
+    return _beyond_doubt(chance) * runs.noises.is_heavy[:, 0]
+
+
+def chance_of_rare_events(state: Linearisation, y: Outputs, left_out: Tensor) -> Tensor:
+    """Return the chance that lone extremes which a member did not foresee are part of the mean.
+
+    ``left_out`` is its ``P x N`` latent prediction of each run from the others. A straight link
+    with light-tailed noise averages over them, and so has none to answer for.
+    """
+    links, kinds, signs = state.runs.links, state.runs.noises, y.lone_extremes.sign()
+    is_missed = signs * (links.output(left_out) - y.centre) < 0
+    is_missed &= (links.power != 1) | kinds.is_heavy | kinds.is_exact
+    sides = torch.stack([is_missed & (signs > 0), is_missed & (signs < 0)]).sum(-1).double()
+    return _beyond_doubt(_chance(sides, DOUBT)) * is_missed.any(-1)
+
+
+def _beyond_doubt(chance: Tensor) -> Tensor:
+    return ((chance - DOUBT) / (1 - DOUBT)).clamp_min(1e-9)
 
 
 def _chance(sides: Tensor, prior: float) -> Tensor:

@@ -23,6 +23,7 @@ from pathlib import Path  # noqa: E402
 
 RESULTS = Path(__file__).parent / "results"
 WORKERS = int(os.environ.get("WORKERS", os.cpu_count()))
+MOST_SEEDS = int(os.environ.get("SEEDS", sys.maxsize))
 
 if "PACKAGE_FROM" in os.environ:  # This is a worker of `at_commit`.
     sys.path.insert(0, os.environ["PACKAGE_FROM"])
@@ -104,7 +105,7 @@ def at_commit(commit):
 def over(seeds, function, *arguments, commit=None, key=None):
     """Return ``function(*arguments, seed)`` for each seed. Missing results go to the executor."""
     pool = executor() if commit is None else at_commit(commit)
-    return list(pool.map(partial(stored, function, *arguments, key=key), seeds))
+    return list(pool.map(partial(stored, function, *arguments, key=key), seeds[:MOST_SEEDS]))
 
 
 def mean_and_error(values, form=".2f"):

@@ -6,6 +6,7 @@ from functools import wraps
 from unittest.mock import patch
 
 import torch
+import torch._decomp.decompositions_for_jvp  # Compiled on first use, which wrappers would upset.
 from torch.utils._device import _device_constructors
 
 FACTORIES = [each.__name__ for each in _device_constructors() if hasattr(torch, each.__name__)]

@@ -13,7 +13,7 @@ import matplotlib.pyplot as plt
 from botorch_levelset import Study, plots
 from botorch_levelset.test_functions import FourBranch
 
-TOLERANCE, STEPS = (0.9, 2) if os.environ.get("SMOKE_TEST") else (0.03, 8)
+TOLERANCE, BATCH, STEPS = (0.9, 20, 2) if os.environ.get("SMOKE_TEST") else (0.03, 4, 8)
 margin = FourBranch()  # The structure fails where this is at most zero.
 
 # %% [markdown]
@@ -28,7 +28,7 @@ study = Study(
     distribution=margin.distribution,
     seed=0,
 )
-study.run(margin, budget=120, batch_size=2, tolerance=TOLERANCE)
+study.run(margin, budget=120, batch_size=BATCH, tolerance=TOLERANCE)
 
 failure = study.level_set().volume()
 print(f"After {len(study.X)} runs: {failure.estimate:.2e}", end=" ")

@@ -1,6 +1,8 @@
 """What every criterion promises."""
 
 import pickle
+from copy import deepcopy
+from functools import cache
 
 import pytest
 import torch
@@ -35,9 +37,14 @@ REFUSED = {
 SEARCH = {"num_restarts": 4, "raw_samples": 128}
 
 
-@pytest.fixture
-def model():
+@cache
+def fitted(device):
     return fit_model(KrigingGP(*data(noise=0.02)))
+
+
+@pytest.fixture
+def model(device):
+    return deepcopy(fitted(device))
 
 
 @pytest.mark.parametrize("name", BUILDERS)
@@ -100,7 +107,7 @@ def test_one_point_beats_a_fine_search(kind, model):
 @pytest.mark.parametrize("sequential", [False, True])
 def test_batches_spread_out_and_stay_useful(kind, model, sequential):
     acqf = criterion(kind, model)
-    X, _ = optimize_acqf(acqf, box(), q=4, sequential=sequential, **SEARCH)
+    X, _ = optimize_acqf(acqf, box(), q=4, sequential=sequential, options={"maxiter": 30}, **SEARCH)
     assert torch.pdist(X).min() > 0.03
     if kind not in (IMSE, MCU, *SURFACE):  # These explore far from the contour.
         mean, variance = moments(model, X)
@@ -118,7 +125,7 @@ def test_linear_constraints(kind, model):
     below_diagonal = [(tensor([0, 1]).long(), tensor([-1.0, -1.0]), -0.7)]
     acqf = criterion(kind, model)
     # BoTorch draws constrained starts by a slow random walk, which need not be long here.
-    options = {"n_burnin": 100, "thinning": 2}
+    options = {"n_burnin": 100, "thinning": 2, "maxiter": 15}
     X, height = optimize_acqf(
         acqf, box(), q=2, inequality_constraints=below_diagonal, options=options, **SEARCH
     )

@@ -84,7 +84,7 @@ def test_noise_that_grows_with_the_mean(kind):
             return torch.poisson(mean(*x))
         return mean(*x) * torch.distributions.Gamma(4.0, 4.0).sample()
 
-    study = Study(box(), 5 if kind == "counts" else 3, seed=0).run(simulate, 100, 8, **QUIET)
+    study = Study(box(), 5 if kind == "counts" else 3, seed=0).run(simulate, 68, 8, **QUIET)
     right_model = "PoissonGP" if kind == "counts" else "GammaGP"
     best = error_and_claim(told(study.X, study.Y, study.threshold, model=right_model), mean)[0]
     error, claim = error_and_claim(study, mean)

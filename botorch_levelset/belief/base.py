@@ -86,6 +86,10 @@ class Belief(ABC):
         """Return the log of the factor that takes the particles' errors to common units."""
         return 0.0
 
+    def shared_error(self, level: Level) -> float:
+        """Return the share of the variance that may be one error, common to the whole contour."""
+        return 0.0
+
     @property
     def pending(self) -> int:
         """How many runs it counts on that have not returned."""

@@ -9,7 +9,7 @@ from scipy.special import roots_hermitenorm
 from torch import Tensor
 
 from botorch_levelset._checks import as_number
-from botorch_levelset.belief.base import Points
+from botorch_levelset.belief.base import Level, Points
 from botorch_levelset.belief.sites import SiteBelief
 from botorch_levelset.inference.linalg import dot
 from botorch_levelset.inference.links import FAR, LARGEST, Links
@@ -94,6 +94,16 @@ class MixtureBelief(SiteBelief):
         y = points.mean + solution.noise * solution.weights
         mean, variance = Solved(y, solution.noise, solution.weights, precision).left_out
         return replace(points, mean=mean, variance=variance)
+
+    def shared_error(self, level: Level) -> float:
+        """Return ``1 / (1 + k)``, where ``k`` counts the runs that tested the contour.
+
+        A GP expects its errors along a contour to cancel, but beside a kink or a pole they all have
+        one sign. Only runs whose side was in doubt can show that: one at even odds counts as one.
+        """
+        sites = self.left_out()
+        doubt = self.law.cdf(-(sites.mean - level).abs() * sites.variance.rsqrt())
+        return 1 / (1 + 2 * float(self.weights @ doubt.sum(-1)))
 
     def log_slope(self, points: Points) -> Tensor:
         return self.links.log_slope(points.mean)

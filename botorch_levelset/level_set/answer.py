@@ -19,6 +19,7 @@ from botorch_levelset.level_set.volume import (
     ExpectedVolume,
     UnresolvedWarning,
     Volume,
+    affordable,
     credible_volume,
 )
 
@@ -145,7 +146,8 @@ class LevelSet:
     @cached_property
     def _in_doubt(self) -> tuple[Sample, Tensor]:
         """A sample that is dense near the boundary, with its log odds."""
-        sample = focused(self._measure, self._set.log_doubt, self._count, self._seed)
+        count = affordable(self._count, self._set)
+        sample = focused(self._measure, self._set.log_doubt, count, self._seed)
         return sample, self._set.log_odds(sample.X)
 
     @cached_property

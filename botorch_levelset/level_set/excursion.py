@@ -37,8 +37,11 @@ class Excursion:
     def log_doubt(self, X: Tensor) -> Tensor:
         return self.belief.log_doubt(X, self.level)
 
-    def draw(self, X: Tensor, count: int, seed: int) -> Tensor:
-        """Return which of ``M x d`` points are inside, in each of ``count`` joint draws."""
+    def draw(self, X: Tensor, count: int, seed: int, shared: float = 0.0) -> Tensor:
+        """Return which of ``M x d`` points are inside, in each of ``count`` joint draws.
+
+        A ``shared`` part of each variance is drawn once for all the points.
+        """
         belief, generator = self.belief, torch.Generator(X.device).manual_seed(seed)
         points = anchors = belief.at(X.unsqueeze(0))
         if len(belief.weights) > 1 and len(X) > ANCHORS:
@@ -63,5 +66,8 @@ class Excursion:
         if anchors is not points:
             rest = (points.variance - torch.linalg.vecdot(roots, roots)).clamp_min(0).sqrt()
             errors = errors.addcmul_(rest[particle], normal(len(X)))
+        if shared:
+            common = (shared * points.variance).sqrt()[particle]
+            errors = errors.mul_((1 - shared) ** 0.5).addcmul_(common, normal(1))
         f = errors.mul_(stretches).add_((points.mean - self.level)[particle])
         return f >= 0 if self.above else f <= 0

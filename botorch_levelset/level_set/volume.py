@@ -41,6 +41,11 @@ class Volume:
     resolved: bool
 
 
+def affordable(count: int, excursion: Excursion) -> int:
+    """Return fewer points for a mixture, where each costs as much again for every particle."""
+    return count if len(excursion.belief.weights) == 1 else max(count // 4, min(count, 2048))
+
+
 @dataclass(frozen=True)
 class ExpectedVolume:
     mean: float
@@ -57,8 +62,7 @@ class ExpectedVolume:
             return logsigmoid(sign * excursion.log_odds(X))
 
         proposal = Proposal.search(measure, log_probability, count // 8, seed)
-        if len(excursion.belief.weights) > 1:  # A point costs as much again for each particle.
-            count = max(count // 4, min(count, 2048))
+        count = affordable(count, excursion)
         for size in (count, 8 * count):  # A rare set needs the larger sample.
             parts = [proposal.draw(size // REPEATS, seed + 100 + i) for i in range(REPEATS)]
             log_terms = [part.weights.log() + log_probability(part.X) for part in parts]
@@ -85,7 +89,8 @@ def credible_volume(
     Their finite number adds a little spread, which errs on the wide side.
     """
     kept, weights = thinned(sample, logsigmoid(-log_odds.abs()), JOINT_POINTS, seed)
-    inside = excursion.draw(sample.X[kept], DRAWS, seed)
+    shared = excursion.belief.shared_error(excursion.level)
+    inside = excursion.draw(sample.X[kept], DRAWS, seed, shared)
     deviations = (inside.double() - log_odds[kept].sigmoid()) @ weights
     slip = expected.error * torch.special.ndtri(sobol(DRAWS, weights, seed, dim=1)[:, 0])
     tails = weights.new_tensor([1 - confidence, 1 + confidence]) / 2

@@ -8,6 +8,8 @@ import torch
 from botorch.exceptions import InputDataWarning
 
 from botorch_levelset import LevelSet, MisfitWarning, Study, fit_model
+from botorch_levelset.belief.mixture import MixtureBelief
+from botorch_levelset.integration import Box
 from botorch_levelset.models import AutoGP, KrigingGP, ProbitGP
 from tests.helpers import LEVEL, box, close, data, line, moments, rand, randn, surface, tensor
 
@@ -69,6 +71,21 @@ def test_awkward_simulators_get_the_right_answer(name):
         error, claim = error_and_claim(study, mean)
         assert error <= limit
         assert error <= 3 * claim + 0.001
+
+
+def test_errors_of_one_sign_beside_a_pole_are_in_the_interval(monkeypatch):
+    def sway(a, b, c, d):
+        load = (0.2 + a) * (0.7 + 0.6 * b) ** 2 / (0.6 + c)
+        return ((0.5 + d) / (1 - load).clamp_min(1e-9)).clamp_max(1e3)
+
+    X, truth = (
+        Box(box(4)).points(100, 1),
+        (sway(*Box(box(4)).points(2**14, 0).T) >= 4).sum() / 2**14,
+    )
+    answer = told(X, sway(*X.T), 4).level_set(num_points=2048)
+    assert answer.volume().lower < truth < answer.volume().upper
+    monkeypatch.setattr(MixtureBelief, "shared_error", lambda *_: 0.0)
+    assert truth < answer.volume().lower
 
 
 @MAY_WARN

@@ -1,6 +1,6 @@
 """A study under real conditions: kills, many workers, unknown noise and many runs.
 
-python benchmarks/campaigns.py [kills] [workers] [auto] [growth]
+python benchmarks/campaigns.py [kills] [workers] [auto] [batches] [growth]
 """
 
 import multiprocessing
@@ -16,8 +16,11 @@ from pathlib import Path
 
 import harness
 
+import awkward
+import numpy as np
 import torch
 from emulation import exact_kriging
+from simulators import PROBLEMS
 
 from botorch_levelset import Study
 from botorch_levelset.integration import Box
@@ -131,6 +134,25 @@ def auto_rows():
     }
 
 
+def batch_error(name, batch_size, seed):
+    problem, rng = PROBLEMS[name], np.random.default_rng(seed)
+    study = awkward.study_of(problem, seed)
+    study.run(lambda x: problem.run(x.tolist(), rng), 512, batch_size, progress=False)
+    Z = awkward.spread(problem, 2**15, 0)
+    return 100 * (study.level_set().contains(torch.tensor(Z)).numpy() != problem.contains(Z)).mean()
+
+
+def batch_row(name):
+    small, large = (harness.over(range(200, 208), batch_error, name, size) for size in (4, 64))
+    variance = sum(np.var(each / np.mean(each), ddof=1) / len(each) for each in (small, large))
+    return {
+        "Problem": name,
+        "Batches of 4": harness.mean_and_error(small),
+        "Batches of 64": harness.mean_and_error(large),
+        "Ratio": harness.geometric_mean([np.log(np.mean(large) / np.mean(small))], [variance]),
+    }
+
+
 def step_cost(sites, runs):
     """The seconds of a step with a fit and of one without, and the rise in peak memory."""
     problem = BraninHoo("gsn/mix", seed=0)
@@ -163,5 +185,6 @@ if __name__ == "__main__":
         kills=kill_rows,
         workers=worker_rows,
         auto=auto_rows,
+        batches=lambda: map(batch_row, ("Goldstein-Price, noisy", "Queues in a row", "Tariff")),
         growth=lambda: (growth_row(*size) for size in sizes),
     )

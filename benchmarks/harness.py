@@ -35,6 +35,8 @@ def timed(function, repeats):
     for seed in range(repeats):
         start = time.perf_counter()
         results.append(function(seed))
+        if (cuda := sys.modules.get("torch.cuda")) and cuda.is_initialized():
+            cuda.synchronize()
         seconds.append(time.perf_counter() - start)
     return statistics.median(seconds), results
 

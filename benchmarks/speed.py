@@ -1,13 +1,17 @@
 """Proposal time, fitting time and memory, beside BoTorch's own classes and hetGPy.
 
     python benchmarks/speed.py [proposals] [contours] [fits] [replicates] [memory] [studies]
+                               [batches] [pool] [--device cuda]
 
-qNegIntegratedPosteriorVariance, in the first table, needs some minutes and 15 GB.
+qNegIntegratedPosteriorVariance, in the first table, needs some minutes and 15 GB. hetGPy, and the
+whole studies, run on the CPU whatever the device.
 """
 
+import argparse
 import multiprocessing
 import resource
 import statistics
+import sys
 import warnings
 from functools import partial
 
@@ -24,17 +28,18 @@ from botorch.optim import optimize_acqf
 from gpytorch.mlls import ExactMarginalLogLikelihood
 from hetgpy.IMSE import IMSPE_optim
 
-from botorch_levelset import fit_model
+from botorch_levelset import fit_model, optimize_batch
 from botorch_levelset.acquisition import ICU, IMSE, SUR
 from botorch_levelset.models import KrigingGP, StudentTGP
 
 SIZES = [(2, 100), (2, 500), (6, 300)]
 POINTS, RESTARTS, RAW_SAMPLES = 512, 10, 256
 REPEATS = 9
+DEVICE = torch.device("cpu")
 
 
 def unit_box(d):
-    return torch.tensor([[0.0] * d, [1.0] * d], dtype=torch.float64)
+    return torch.tensor([[0.0] * d, [1.0] * d], dtype=torch.float64, device=DEVICE)
 
 
 def data(d, sites, rows=None, seed=0):
@@ -43,7 +48,8 @@ def data(d, sites, rows=None, seed=0):
     X = torch.rand(sites, d, generator=generator, dtype=torch.float64)
     X = X.repeat((rows or sites) // sites, 1)
     mean = (torch.sin(6 * X) * torch.cos(3 * X.roll(1, -1))).sum(-1, keepdim=True)
-    return X, mean + 0.1 * torch.randn(mean.shape, generator=generator, dtype=torch.float64)
+    noise = 0.1 * torch.randn(mean.shape, generator=generator, dtype=torch.float64)
+    return X.to(DEVICE), (mean + noise).to(DEVICE)
 
 
 def fit_single_task(X, Y):
@@ -54,13 +60,13 @@ def fit_single_task(X, Y):
 
 def fit_hetgpy(X, Y, covtype="Gaussian", **known):
     model = hetgpy.homGP()
-    model.mle(X.numpy(), Y[:, 0].numpy(), covtype=covtype, known=known)
+    model.mle(X.cpu().numpy(), Y[:, 0].cpu().numpy(), covtype=covtype, known=known)
     return model
 
 
 def hetgpy_twin(model, X, Y):
     """A hetGPy model with the hyperparameters of a fitted ``SingleTaskGP``."""
-    theta = 2 * model.covar_module.lengthscale.detach()[0].numpy() ** 2
+    theta = 2 * model.covar_module.lengthscale.detach()[0].cpu().numpy() ** 2
     return fit_hetgpy(X, Y, theta=theta, g=model.likelihood.noise.item(), beta0=Y.mean().item())
 
 
@@ -83,7 +89,7 @@ def proposal_rows(d, n):
 
     def peer(seed):
         point = IMSPE_optim(twin, h=0, seed=seed)["par"]
-        return torch.as_tensor(np.reshape(point, (1, d)))
+        return torch.as_tensor(np.reshape(point, (1, d)), device=DEVICE)
 
     def worth(points):
         return statistics.fmean(judge.value(point).item() for point in points)
@@ -156,26 +162,95 @@ def study_row(name):
     }
 
 
-def added_megabytes(kind):
-    """The rise of the process's peak memory, the criterion's construction included."""
-    model, box = fit_model(KrigingGP(*data(2, 500))), unit_box(2)
-    candidates = torch.rand(100_000, 1, 2, dtype=torch.float64)
-    before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    kind(model, *(() if kind is IMSE else (0.0,)), box, num_points=4096)(candidates)
-    return (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before) / 1024
+def batch_row(d, n, kind, q=256):
+    """Worth is by the closed form, or for `SUR` on 16 times as many other points."""
+    model, box = fit_single_task(*data(d, n)), unit_box(d)
+    make = partial(kind, model, *([] if kind is IMSE else [0.0]), box)
+    judge = make() if kind is IMSE else make(num_points=16 * POINTS, seed=1)
+
+    def one_by_one(seed):
+        torch.manual_seed(seed)
+        return optimize_acqf(make(), box, q, RESTARTS, RAW_SAMPLES, sequential=True)[0]
+
+    optimize_batch(make(), box, 16)
+    quick, batches = harness.timed(lambda seed: optimize_batch(make(), box, q, seed=seed)[0], 3)
+    slow, (theirs,) = harness.timed(one_by_one, 1)
+
+    def worth(criterion):
+        values = [(criterion.value(X) / criterion.value(theirs)).item() for X in batches]
+        return f"{statistics.fmean(values):.3f}"
+
+    return {
+        "d, n": f"{d}, {n}",
+        "Criterion": f"`{kind.__name__}`",
+        "`optimize_batch`": f"{quick:.2f} s",
+        "Faster": f"{slow / quick:.0f} x",
+        "Worth": worth(make()),
+        "Worth on other points": "" if kind is IMSE else worth(judge),
+    }
+
+
+def peak_megabytes():
+    if DEVICE.type == "cuda":
+        return torch.cuda.max_memory_allocated(DEVICE) / 2**20
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+
+
+def on_device(device, function, *arguments):
+    global DEVICE
+    DEVICE = device
+    return function(*arguments)
+
+
+def in_a_fresh_process(function, *arguments):
+    # Forked from a small server, because a child inherits the peak of the process that starts it.
+    with multiprocessing.get_context("forkserver").Pool(1) as pool:
+        return pool.apply(on_device, (DEVICE, function, *arguments))
+
+
+def pool_row(d, n, kind):
+    model, box = fit_single_task(*data(d, n)), unit_box(d)
+    candidates, before = data(d, 20_000, seed=1)[0], peak_megabytes()
+
+    def seconds(q):
+        criterion = kind(model, *([] if kind is IMSE else [0.0]), box)
+        return harness.timed(lambda _: optimize_batch(criterion, box, q, candidates=candidates), 1)[
+            0
+        ]
+
+    few, many = seconds(100), seconds(1000)
+    return {
+        "d, n": f"{d}, {n}",
+        "Criterion": f"`{kind.__name__}`",
+        "100 points": f"{few:.1f} s",
+        "1,000 points": f"{many:.1f} s",
+        "Ratio": f"{many / few:.1f}",
+        "Added memory": f"{peak_megabytes() - before:.0f} MB",
+    }
 
 
 def memory_row(kind):
-    # Forked from a small server, because a child inherits the peak of the process that starts it.
-    with multiprocessing.get_context("forkserver").Pool(1) as pool:
-        added = pool.apply(added_megabytes, (kind,))
-    return {"Criterion": f"`{kind.__name__}`", "Added memory": f"{added:.0f} MB"}
+    """The rise of the process's peak memory, the criterion's construction included."""
+    model, box = fit_model(KrigingGP(*data(2, 500))), unit_box(2)
+    candidates = torch.rand(100_000, 1, 2, dtype=torch.float64, device=DEVICE)
+    before = peak_megabytes()
+    kind(model, *(() if kind is IMSE else (0.0,)), box, num_points=4096)(candidates)
+    return {
+        "Criterion": f"`{kind.__name__}`",
+        "Added memory": f"{peak_megabytes() - before:.0f} MB",
+    }
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--device", type=torch.device, default=DEVICE)
+    options, sys.argv[1:] = parser.parse_known_args()
+    DEVICE, cases = options.device, [(*size, kind) for size in SIZES[::2] for kind in (IMSE, SUR)]
     harness.main(
-        memory=lambda: map(memory_row, (IMSE, ICU, SUR)),
+        memory=lambda: (in_a_fresh_process(memory_row, kind) for kind in (IMSE, ICU, SUR)),
+        pool=lambda: (in_a_fresh_process(pool_row, *case) for case in cases),
+        batches=lambda: (batch_row(*case) for case in cases),
         contours=lambda: (contour_row(*size) for size in SIZES),
         fits=lambda: (fit_row(*size) for size in SIZES),
         replicates=lambda: map(replicates_row, (KrigingGP, StudentTGP)),

@@ -1,5 +1,6 @@
 """Level-set estimation and emulation of noisy simulators, for BoTorch."""
 
+from botorch_levelset.acquisition.batch import optimize_batch
 from botorch_levelset.belief import Belief, belief_of
 from botorch_levelset.belief.leave_one_out import LeaveOneOut
 from botorch_levelset.level_set import LevelSet, MisfitWarning, Region, UnresolvedWarning, Volume
@@ -23,4 +24,5 @@ __all__ = [
     "fit_model",
     "leave_one_out",
     "maximin_latin_hypercube",
+    "optimize_batch",
 ]

@@ -154,3 +154,11 @@ def check_choice(name: str, value: object, choices: Iterable[str]) -> None:
         raise ValueError(
             f"{name} must be one of {', '.join(map(repr, choices))}, but is {value!r}."
         )
+
+
+def is_overridden(value: object, name: str, since: str) -> bool:
+    """Whether a subclass redefines one method, and inherits another that must agree with it."""
+    for kind in type(value).__mro__:
+        if since in vars(kind) or name in vars(kind):
+            return since not in vars(kind)
+    return False

@@ -21,7 +21,8 @@ class Spline:
 
     def __call__(self, x: Tensor) -> Tensor:
         if x.device not in self._on_device:
-            self._on_device[x.device] = torch.tensor(self._coefficients, device=x.device)
+            with torch.inference_mode(False):  # The table outlives this call.
+                self._on_device[x.device] = torch.tensor(self._coefficients, device=x.device)
         position = ((x - self._lower) * self._rate).clamp(0, self._pieces)
         piece = position.detach().long().clamp_(0, self._pieces - 1)
         step = position - piece

@@ -2,15 +2,11 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from copy import copy, deepcopy
-from typing import TypeVar
+from copy import copy
 
 import torch
 from torch import Tensor
 from torch.distributions import Distribution
-from torch.nn import Module
-
-ModuleT = TypeVar("ModuleT", bound=Module)
 
 CHUNK_ELEMENTS = 2**18
 """Size of a chunk's intermediates: 2 MB in float64, which stays in a CPU's cache."""
@@ -63,9 +59,9 @@ def exact_distances(A: Tensor, B: Tensor) -> Tensor:
     return torch.cdist(A, B, compute_mode="donot_use_mm_for_euclid_dist")
 
 
-def frozen_copy(module: ModuleT) -> ModuleT:
-    """Copy a module in float64, so that later changes to the original do not reach it."""
-    return deepcopy(module).double().eval().requires_grad_(False)
+def first_of_batch(X: Tensor) -> Tensor:
+    """Return the first matrix of a batch of them."""
+    return X.reshape(-1, *X.shape[-2:])[0]
 
 
 def unchecked(distribution: Distribution) -> Distribution:
@@ -76,7 +72,7 @@ def unchecked(distribution: Distribution) -> Distribution:
         if isinstance(value, Distribution):
             vars(distribution)[name] = unchecked(value)
         elif isinstance(value, Tensor) and value.is_floating_point():
-            vars(distribution)[name] = value.detach().double()
+            vars(distribution)[name] = value.detach().to(torch.float64, copy=True)
     return distribution
 
 

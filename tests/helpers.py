@@ -38,10 +38,12 @@ SURFACE = [MSE, EIGF, ESLOO, HSGPIMSE]
 LEVEL = 0.8
 
 
-def stochastic_kriging(X, Y):
+def stochastic_kriging(X, Y, **options):
     """Repeat the first rows, with other noise."""
     again = Y[..., :5, :] + 0.1 * randn(5, 1).to(Y)
-    return StochasticKrigingGP(torch.cat([X[..., :5, :], X], -2), torch.cat([again, Y], -2))
+    return StochasticKrigingGP(
+        torch.cat([X[..., :5, :], X], -2), torch.cat([again, Y], -2), **options
+    )
 
 
 # Every model, ready for real outputs of `surface`, which rises along its last input.

@@ -2,16 +2,21 @@
 
 from abc import abstractmethod
 from collections.abc import Callable
+from typing import Self
 
 import torch
 from botorch.acquisition import AcquisitionFunction
+from botorch.acquisition.objective import PosteriorTransform
 from botorch.models.model import Model
 from torch import Tensor
 
+from botorch_levelset._autograd import outside_inference_mode
 from botorch_levelset._checks import as_count, check_finite, check_points, shape_of
+from botorch_levelset._copies import follow
 from botorch_levelset._tensors import TINY, in_chunks
 from botorch_levelset.acquisition.look_ahead import PendingBelief, Replication, Runs
 from botorch_levelset.belief import belief_of
+from botorch_levelset.belief.outputs import single_output
 from botorch_levelset.models import AutoGP
 
 UNDERFLOW = -700.0
@@ -28,8 +33,13 @@ class Criterion(AcquisitionFunction):
     supplies the score, and calls `set_X_pending` once it is ready.
     """
 
-    def __init__(self, model: Model, replicates: Replication) -> None:
-        belief = belief_of(model)
+    def __init__(
+        self,
+        model: Model,
+        replicates: Replication,
+        posterior_transform: PosteriorTransform | None = None,
+    ) -> None:
+        belief = belief_of(model, posterior_transform)
         super().__init__(model)
         self.belief = belief
         if not callable(replicates) or belief.inflation != 1:
@@ -55,6 +65,16 @@ class Criterion(AcquisitionFunction):
         """Return what an optimiser should see: an increasing function of `value`."""
         return self._map(self._objective, X)
 
+    @property
+    def X_pending(self) -> Tensor | None:
+        """The pending runs. Assigning to it, as BoTorch's wrappers do, is `set_X_pending`."""
+        return self._X_pending
+
+    @X_pending.setter
+    def X_pending(self, X_pending: Tensor | None) -> None:
+        self.set_X_pending(X_pending)
+
+    @outside_inference_mode
     def set_X_pending(self, X_pending: Tensor | None = None) -> None:
         """Name the ``p x d`` runs that have been started but have not returned."""
         ahead = self.belief
@@ -63,11 +83,15 @@ class Criterion(AcquisitionFunction):
             X_pending = X_pending.detach().clone()
             if len(X_pending):
                 ahead = PendingBelief.of(self.belief, X_pending, self.replicates)
-        self.X_pending, self._ahead = X_pending, ahead
+        self._X_pending, self._ahead = X_pending, ahead
         self._prepare()
 
+    def _apply(self, function: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        follow(self, function, self.belief.weights)
+        return super()._apply(function, recurse)
+
     def _check_pending(self, X_pending: Tensor) -> None:
-        check_points("X_pending", X_pending, self.belief.train_X)
+        check_points("X_pending", X_pending, self.belief.like)
         if X_pending.dim() != 2:
             raise ValueError(f"X_pending must have shape p x d, but has {shape_of(X_pending)}.")
         check_finite("X_pending", X_pending)
@@ -81,7 +105,7 @@ class Criterion(AcquisitionFunction):
         return self.belief.width
 
     def _map(self, score: Callable[[Runs], Tensor], X: Tensor) -> Tensor:
-        check_points("X", X, self.belief.train_X)
+        check_points("X", X, self.belief.like)
         if not X.numel():
             raise ValueError(f"X must hold at least one point, but has shape {shape_of(X)}.")
         q, d = X.shape[-2:]
@@ -96,6 +120,8 @@ class Criterion(AcquisitionFunction):
 class LogCriterion(Criterion):
     """A positive criterion. The optimiser sees its log, as it stalls on values below 1e-5."""
 
+    _log = True  # BoTorch's mark of that.
+
     @abstractmethod
     def _log_value(self, runs: Runs) -> Tensor:
         """Map ``b x P x q`` runs to ``b`` finite logs."""
@@ -108,7 +134,7 @@ class LogCriterion(Criterion):
     def _objective(self, runs: Runs) -> Tensor:
         return self._log_value(runs)
 
-    def _log(self, gain: Tensor, log_unit: Tensor | float = 0.0) -> Tensor:
+    def _log_of(self, gain: Tensor, log_unit: Tensor | float = 0.0) -> Tensor:
         """Return the log of ``gain * exp(log_unit)``. Only inflation makes a gain negative."""
         if self.belief.inflation == 1:
             return log_unit + gain.clamp_min(TINY).log()
@@ -122,8 +148,9 @@ class LogCriterion(Criterion):
         )
 
 
-def single_gp(model: Model) -> Model:
-    """Return the model, or in place of the default mixture a plain GP of its runs."""
+def single_gp(model: Model, posterior_transform: PosteriorTransform | None) -> Model:
+    """Return the model of one output, or in place of the default mixture a plain GP of its runs."""
+    model = single_output(model, posterior_transform)
     return model.kriging() if isinstance(model, AutoGP) else model
 
 

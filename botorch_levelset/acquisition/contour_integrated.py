@@ -6,6 +6,7 @@ is the standard deviation after the runs, and ``h`` is the threshold.
 
 from functools import partial
 
+from botorch.acquisition.objective import PosteriorTransform
 from botorch.models.model import Model
 from torch import Tensor
 
@@ -13,13 +14,13 @@ from botorch_levelset.acquisition import errors
 from botorch_levelset.acquisition.integrated import IntegratedCriterion
 from botorch_levelset.acquisition.look_ahead import Replication, present
 from botorch_levelset.belief import Belief, Level, Points
-from botorch_levelset.integration import Distributions, Measure, Sample, focused, thinned
+from botorch_levelset.integration import Distributions, Domain, Sample, focused, thinned
 
 POOL = 4
 """The integration points are the pick of a sample this many times as large."""
 
 
-def near_contour(belief: Belief, level: Level, measure: Measure, count: int, seed: int) -> Sample:
+def near_contour(belief: Belief, level: Level, measure: Domain, count: int, seed: int) -> Sample:
     """Draw points where the side of the level is in doubt, with weights that undo that."""
     log_doubt = partial(belief.log_doubt, level=level)
     pool = focused(measure, log_doubt, POOL * count, seed)
@@ -41,6 +42,7 @@ class _ContourCriterion(IntegratedCriterion):
         X_pending: Tensor | None = None,
         replicates: Replication = 1,
         seed: int = 0,
+        posterior_transform: PosteriorTransform | None = None,
     ) -> None:
         """
         Args:
@@ -55,13 +57,14 @@ class _ContourCriterion(IntegratedCriterion):
             X_pending: ``p x d`` runs that have been started but have not returned.
             replicates: How many times each point will be run.
             seed: Scrambles the points.
+            posterior_transform: Picks or combines the outputs of a model that has several.
         """
-        super().__init__(model, replicates)
+        super().__init__(model, replicates, posterior_transform)
         self.level = self.belief.level(threshold)
         self._integrate_over(bounds, distribution, integration_points, weights, num_points, seed)
         self.set_X_pending(X_pending)
 
-    def _draw(self, measure: Measure, count: int, seed: int) -> Sample:
+    def _draw(self, measure: Domain, count: int, seed: int) -> Sample:
         return near_contour(self.belief, self.level, measure, count, seed)
 
 

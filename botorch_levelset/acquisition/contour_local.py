@@ -7,15 +7,16 @@ is the threshold, and ``Phi`` and ``phi`` are the standard normal cdf and densit
 import math
 
 import torch
+from botorch.acquisition.objective import PosteriorTransform
 from botorch.models.model import Model
 from torch import Tensor
 
 from botorch_levelset._checks import as_count, as_number, check_bounds
 from botorch_levelset.acquisition.base import Criterion, signed_log
 from botorch_levelset.acquisition.errors import distance_to, error_share
-from botorch_levelset.acquisition.local import LocalCriterion, log_density
+from botorch_levelset.acquisition.local import LocalCriterion, density_of, log_density
 from botorch_levelset.acquisition.look_ahead import Replication, Runs, present
-from botorch_levelset.integration import Box, Distributions, measure_of
+from botorch_levelset.integration import Box, Distributions
 
 
 class _LocalCriterion(LocalCriterion):
@@ -27,6 +28,7 @@ class _LocalCriterion(LocalCriterion):
         distribution: Distributions | None = None,
         X_pending: Tensor | None = None,
         replicates: Replication = 1,
+        posterior_transform: PosteriorTransform | None = None,
     ) -> None:
         """
         Args:
@@ -35,8 +37,9 @@ class _LocalCriterion(LocalCriterion):
             distribution: The inputs' distribution.
             X_pending: ``p x d`` runs that have been started but have not returned.
             replicates: How many times each point will be run.
+            posterior_transform: Picks or combines the outputs of a model that has several.
         """
-        super().__init__(model, distribution, replicates)
+        super().__init__(model, distribution, replicates, posterior_transform)
         self.level = self.belief.level(threshold)
         self.set_X_pending(X_pending)
 
@@ -93,6 +96,7 @@ class MCU(Criterion):
         X_pending: ``p x d`` runs that have been started but have not returned.
         replicates: How many times each point will be run.
         seed: Scrambles the Sobol points that stand for the box.
+        posterior_transform: Picks or combines the outputs of a model that has several.
     """
 
     def __init__(
@@ -106,20 +110,20 @@ class MCU(Criterion):
         X_pending: Tensor | None = None,
         replicates: Replication = 1,
         seed: int = 0,
+        posterior_transform: PosteriorTransform | None = None,
     ) -> None:
-        super().__init__(model, replicates)
+        super().__init__(model, replicates, posterior_transform)
         belief = self.belief
         self.level = belief.level(threshold)
-        self._measure = (
-            None if distribution is None else measure_of(bounds, distribution, belief.train_X)
-        )
+        self._measure = density_of(distribution, bounds, belief)
         if bounds is not None:
-            check_bounds(bounds, belief.train_X)
+            check_bounds(bounds, belief.like)
         elif belief.train_X is None:
             raise ValueError(f"{type(model).__name__} hides its training inputs, so pass bounds.")
         else:
             bounds = torch.stack(belief.train_X.aminmax(dim=0))
-        mean, std = belief.marginals(Box(bounds).draw(512, as_count("seed", seed, 0)).X)
+        U = Box.unit(bounds).points(512, as_count("seed", seed, 0))
+        mean, std = belief.marginals(belief.whole.placed(U, bounds))
         self._unit = (std @ belief.weights).mean()
         if gamma is None:
             mean = mean @ belief.weights
@@ -131,11 +135,18 @@ class MCU(Criterion):
             raise ValueError(f"gamma cannot be negative, but is {self.gamma:g}.")
         self.set_X_pending(X_pending)
 
+    def _values(self, runs: Runs, variance: Tensor) -> Tensor:
+        scores = self.gamma * variance.sqrt() - (runs.points.mean - self.level).abs()
+        return (self.belief.weights @ scores) * log_density(self._measure, runs).exp()
+
+    def _scaled(self, value: Tensor) -> Tensor:
+        return value / self._unit if self._measure is None else signed_log(value, 0.0)
+
+    def _each(self, runs: Runs, variance: Tensor) -> Tensor:
+        return self._scaled(self._values(runs, variance))
+
     def _value(self, runs: Runs) -> Tensor:
-        scores = self.gamma * runs.variance_in_turn().sqrt() - (runs.points.mean - self.level).abs()
-        scores = self.belief.weights @ scores
-        return (scores * log_density(self._measure, runs).exp()).mean(-1)
+        return self._values(runs, runs.variance_in_turn()).mean(-1)
 
     def _objective(self, runs: Runs) -> Tensor:
-        value = self._value(runs)
-        return value / self._unit if self._measure is None else signed_log(value, 0.0)
+        return self._scaled(self._value(runs))

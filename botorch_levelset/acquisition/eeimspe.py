@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from botorch.acquisition.objective import PosteriorTransform
 from botorch.models.model import Model
 from torch import Tensor
 
@@ -12,7 +13,7 @@ from botorch_levelset.acquisition.look_ahead import PendingBelief, Replication, 
 from botorch_levelset.belief import Points, belief_of
 from botorch_levelset.belief.mixture import MixtureBelief
 from botorch_levelset.inference.linalg import dot, whiten
-from botorch_levelset.integration import Distributions, Measure, Sample
+from botorch_levelset.integration import Distributions, Domain, Sample
 
 
 class EEIMSPE(IMSE):
@@ -46,8 +47,11 @@ class EEIMSPE(IMSE):
         X_pending: Tensor | None = None,
         replicates: Replication = 1,
         seed: int = 0,
+        posterior_transform: PosteriorTransform | None = None,
     ) -> None:
-        self.level = None if threshold is None else belief_of(model).level(threshold)
+        self.level = (
+            None if threshold is None else belief_of(model, posterior_transform).level(threshold)
+        )
         super().__init__(
             model,
             bounds,
@@ -58,6 +62,7 @@ class EEIMSPE(IMSE):
             X_pending=X_pending,
             replicates=replicates,
             seed=seed,
+            posterior_transform=posterior_transform,
         )
 
     def _integrate_over(self, *region: Any, **options: Any) -> None:
@@ -66,7 +71,7 @@ class EEIMSPE(IMSE):
             log_doubt = self.belief.log_doubt(self._present.X, self.level)
             self.weights = (self.weights.log() + log_doubt).softmax(0)
 
-    def _draw(self, measure: Measure, count: int, seed: int) -> Sample:
+    def _draw(self, measure: Domain, count: int, seed: int) -> Sample:
         if self.level is None:
             return super()._draw(measure, count, seed)
         return near_contour(self.belief, self.level, measure, count, seed)

@@ -7,9 +7,9 @@ import torch
 from scipy.special import roots_sh_legendre
 from torch import Tensor
 
+from botorch_levelset._autograd import with_gradients
 from botorch_levelset.belief import Level, Points
 from botorch_levelset.belief.law import Law
-from botorch_levelset.inference.linalg import with_gradients
 
 RULE = [(float(node), float(weight)) for node, weight in zip(*roots_sh_legendre(10), strict=True)]
 """Gauss-Legendre quadrature for Owen's T function: its error is below 1e-6 up to distance 6."""

@@ -4,6 +4,7 @@ import math
 
 import torch
 from botorch.acquisition.analytic import _log_ei_helper
+from botorch.acquisition.objective import PosteriorTransform
 from botorch.models.model import Model
 from gpytorch.kernels import ScaleKernel
 from torch import Tensor
@@ -40,6 +41,7 @@ class ESLOO(LogCriterion):
             the faces are pseudo points. The default is all of them.
         X_pending: ``p x d`` runs that have been started but have not returned.
         seed: Picks 256 corners as pseudo points, if there are more.
+        posterior_transform: Picks or combines the outputs of a model that has several.
 
     Attributes:
         error_model: The second GP, on the unit cube.
@@ -54,8 +56,9 @@ class ESLOO(LogCriterion):
         initial_runs: int | None = None,
         X_pending: Tensor | None = None,
         seed: int = 0,
+        posterior_transform: PosteriorTransform | None = None,
     ) -> None:
-        super().__init__(single_gp(model), replicates=1)
+        super().__init__(single_gp(model, posterior_transform), replicates=1)
         left_out = LeaveOneOut.of(self.belief)
         if bounds is None:
             bounds = torch.stack(left_out.X.aminmax(dim=0))

@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 
 import torch
+from botorch.acquisition.objective import PosteriorTransform
 from botorch.exceptions import UnsupportedError
 from botorch.models.model import Model
 from torch import Tensor
@@ -36,6 +37,7 @@ class HSGPIMSE(LogCriterion):
         L: Your own widths, above one. They should leave several lengthscales on each side.
         X_pending: ``p x d`` runs that have been started but have not returned.
         replicates: How many times each point will be run.
+        posterior_transform: Picks or combines the outputs of a model that has several.
     """
 
     def __init__(
@@ -49,8 +51,9 @@ class HSGPIMSE(LogCriterion):
         L: float | Sequence[float] | None = None,
         X_pending: Tensor | None = None,
         replicates: Replication = 1,
+        posterior_transform: PosteriorTransform | None = None,
     ) -> None:
-        super().__init__(single_gp(model), replicates)
+        super().__init__(single_gp(model, posterior_transform), replicates)
         check_bounds(bounds, self.belief.train_X)
         expansion = Expansion.of(self.belief, bounds)
         if expansion is None:
@@ -119,7 +122,7 @@ class HSGPIMSE(LogCriterion):
 
     def _log_value(self, runs: Runs) -> Tensor:
         self._check_inside("candidates", runs.points.X)
-        return self._log(average_fall(self._gram, runs)[:, 0])
+        return self._log_of(average_fall(self._gram, runs)[:, 0])
 
 
 def _paper_rule(expansion: Expansion) -> tuple[list[int], Tensor]:

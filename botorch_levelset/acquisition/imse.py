@@ -1,5 +1,6 @@
 """The integrated mean squared error, for learning the whole surface."""
 
+from botorch.acquisition.objective import PosteriorTransform
 from botorch.models.model import Model
 from torch import Tensor
 
@@ -28,6 +29,7 @@ class IMSE(IntegratedCriterion):
         X_pending: ``p x d`` runs that have been started but have not returned.
         replicates: How many times each point will be run.
         seed: Scrambles the points.
+        posterior_transform: Picks or combines the outputs of a model that has several.
     """
 
     def __init__(
@@ -42,13 +44,14 @@ class IMSE(IntegratedCriterion):
         X_pending: Tensor | None = None,
         replicates: Replication = 1,
         seed: int = 0,
+        posterior_transform: PosteriorTransform | None = None,
     ) -> None:
-        super().__init__(model, replicates)
+        super().__init__(model, replicates, posterior_transform)
         self._exact: ExactGram | None = None
         self._gram: ExactGram | None = None
         asks_for_points = (distribution, integration_points, weights, num_points)
         if bounds is not None and all(option is None for option in asks_for_points):
-            check_bounds(bounds, self.belief.train_X)
+            check_bounds(bounds, self.belief.like)
             self._exact = ExactGram.of(self.belief, bounds)
             self._box, self._seed = Box(bounds.detach().clone()), as_count("seed", seed, 0)
         if self._exact is None:
@@ -86,7 +89,7 @@ class IMSE(IntegratedCriterion):
     def _log_value(self, runs: Runs) -> Tensor:
         if self._gram is None:
             return super()._log_value(runs)
-        return self._log(average_fall(self._gram, runs)[:, 0])
+        return self._log_of(average_fall(self._gram, runs)[:, 0])
 
     def _log_loss(self, targets: Points) -> Tensor:
         return targets.variance.log() + 2 * self.belief.log_slope(targets)

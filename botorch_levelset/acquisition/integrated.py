@@ -8,7 +8,7 @@ from botorch_levelset._checks import as_count
 from botorch_levelset.acquisition.base import LogCriterion, squashed
 from botorch_levelset.acquisition.look_ahead import PendingBelief, Runs
 from botorch_levelset.belief import Points
-from botorch_levelset.integration import Distributions, Measure, Sample, measure_of
+from botorch_levelset.integration import Distributions, Domain, Sample, domain_of
 
 
 class IntegratedCriterion(LogCriterion):
@@ -34,14 +34,14 @@ class IntegratedCriterion(LogCriterion):
         seed: int,
     ) -> None:
         """Settle the integration points, and solve for them once."""
-        measure = measure_of(bounds, distribution, self.belief.train_X)
+        measure = domain_of(self.belief, bounds, distribution)
         if (measure is None) == (integration_points is None):
             raise ValueError(
                 f"{type(self).__name__} needs exactly one region to average over: pass either "
                 "integration_points, or bounds or a distribution."
             )
         if integration_points is not None:
-            sample = Sample.given(integration_points, weights, self.belief.train_X)
+            sample = Sample.given(integration_points, weights, self.belief.like)
         elif weights is not None:
             raise ValueError("weights belong to integration_points: pass both, or neither.")
         else:
@@ -51,7 +51,7 @@ class IntegratedCriterion(LogCriterion):
         self.integration_points, self.weights = sample.X, sample.weights
         self._present = self.belief.at(sample.X)
 
-    def _draw(self, measure: Measure, count: int, seed: int) -> Sample:
+    def _draw(self, measure: Domain, count: int, seed: int) -> Sample:
         return measure.draw(count, seed)
 
     @abstractmethod
@@ -76,4 +76,4 @@ class IntegratedCriterion(LogCriterion):
     def _log_value(self, runs: Runs) -> Tensor:
         fall = runs.variance_fall(self._targets)
         shares = self._share(self._targets, fall, self._inflation(runs.noise.shape[-1]))
-        return self._log(shares.flatten(1) @ self._stakes, self._log_total)
+        return self._log_of(shares.flatten(1) @ self._stakes, self._log_total)

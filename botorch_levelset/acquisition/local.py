@@ -10,33 +10,51 @@ Given the inputs' distribution, each score is multiplied by its density.
 from abc import abstractmethod
 
 import torch
+from botorch.acquisition.objective import PosteriorTransform
 from botorch.models.model import Model
 from torch import Tensor
 
 from botorch_levelset.acquisition.base import MIRROR, LogCriterion, squashed
 from botorch_levelset.acquisition.look_ahead import Replication, Runs
-from botorch_levelset.integration import Distributions, Measure, measure_of
+from botorch_levelset.belief import Belief
+from botorch_levelset.integration import Distributions, Mapped, Measure, measure_of
 
 
 class LocalCriterion(LogCriterion):
     def __init__(
-        self, model: Model, distribution: Distributions | None, replicates: Replication
+        self,
+        model: Model,
+        distribution: Distributions | None,
+        replicates: Replication,
+        posterior_transform: PosteriorTransform | None = None,
     ) -> None:
-        super().__init__(model, replicates)
-        self._measure = measure_of(None, distribution, self.belief.train_X)
+        super().__init__(model, replicates, posterior_transform)
+        self._measure = density_of(distribution, None, self.belief)
 
     @abstractmethod
     def _scores(self, runs: Runs, variance: Tensor) -> tuple[Tensor, Tensor | float]:
         """Score ``b x P x q`` points as ``exp(first) * second``, given their variances in turn."""
 
-    def _log_value(self, runs: Runs) -> Tensor:
-        log_sizes, shares = self._scores(runs, runs.variance_in_turn())
+    def _each(self, runs: Runs, variance: Tensor) -> Tensor:
+        """Return each point's log score, summed over the particles."""
+        log_sizes, shares = self._scores(runs, variance)
         log_sizes = log_sizes + self.belief.weights.log().unsqueeze(-1)
         log_size = log_sizes.logsumexp(-2) + log_density(self._measure, runs)
-        scores = self._log((log_sizes.softmax(-2) * shares).sum(-2), squashed(log_size))
+        return self._log_of((log_sizes.softmax(-2) * shares).sum(-2), squashed(log_size))
+
+    def _log_value(self, runs: Runs) -> Tensor:
+        scores = self._each(runs, runs.variance_in_turn())
         # A negative score has no geometric mean. Such a batch is as good as its worst point.
         worst = scores.amin(-1)
         return torch.where(worst < MIRROR / 2, worst, scores.mean(-1))
+
+
+def density_of(
+    distribution: Distributions | None, bounds: Tensor | None, belief: Belief
+) -> Measure | None:
+    """Return the measure whose density weighs the scores, if there is a distribution."""
+    measure = None if distribution is None else measure_of(bounds, distribution, belief.train_X)
+    return measure.base if isinstance(measure, Mapped) else measure
 
 
 def log_density(measure: Measure | None, runs: Runs) -> Tensor:

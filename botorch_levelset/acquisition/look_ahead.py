@@ -14,10 +14,20 @@ import torch
 from torch import Tensor
 
 from botorch_levelset.belief import Belief, Points
-from botorch_levelset.inference.linalg import inner, noisy_cholesky, whiten
+from botorch_levelset.inference.linalg import inner, noisy_cholesky, steady_cholesky, whiten
 
 Replication = int | Callable[[Tensor], Tensor]
 """How many times a point is run: a count, or a function of the noise variance there."""
+
+
+def _count(belief: Belief, points: Points, replicates: Replication) -> Tensor | int:
+    return replicates(belief.user_noise(points)) if callable(replicates) else replicates
+
+
+def planned_noise(belief: Belief, points: Points, replicates: Replication) -> Tensor:
+    """Return the variance of the average of each point's runs."""
+    # Without the floor, a repeat of an exact run would divide rounding error by itself.
+    return (belief.noise(points) / _count(belief, points, replicates)).clamp_min(belief.resolution)
 
 
 @dataclass(frozen=True)
@@ -31,22 +41,21 @@ class Runs:
     root: Tensor  # ... x q k x q k
 
     @classmethod
-    def at(cls, belief: Belief, X: Tensor, replicates: Replication) -> Self:
+    def at(cls, belief: Belief, X: Tensor, replicates: Replication, once: bool = False) -> Self:
+        """Runs that are planned only ``once`` are worth a check of their factor."""
         points = belief.at(X)
-        outputs, noise = belief.outputs(points), belief.noise(points)
-        count = replicates(belief.user_noise(points)) if callable(replicates) else replicates
-        # Without the floor, a repeat of an exact run would divide rounding error by itself.
-        noise = (noise / count).clamp_min(belief.resolution)
+        outputs, noise = belief.outputs(points), planned_noise(belief, points, replicates)
         if outputs.mean.shape[-1] == 1:
             return cls(
                 belief, points, points, noise, (points.variance + noise).sqrt().unsqueeze(-1)
             )
         A, diagonal = belief.covariance(outputs, outputs), noise
         if outputs is not points:
-            joint = belief.output_noise(points, count)
+            joint = belief.output_noise(points, _count(belief, points, replicates))
             A, diagonal = A + joint, joint.diagonal(dim1=-2, dim2=-1).clamp_min(belief.resolution)
         A = A.diagonal_scatter(outputs.variance + diagonal, dim1=-2, dim2=-1)
-        return cls(belief, points, outputs, noise, noisy_cholesky(A, torch.zeros_like(diagonal)))
+        root = noisy_cholesky(A, 0 * diagonal) if once else steady_cholesky(A, belief.resolution)
+        return cls(belief, points, outputs, noise, root)
 
     def explained(self, targets: Points) -> Tensor:
         """Return ``L^-1 c(X, z)`` for each of the ``M`` targets, as ``... x q k x M``."""
@@ -96,7 +105,7 @@ class PendingBelief(Belief):
             train_X=belief.train_X,
             resolution=belief.resolution,
             law=belief.law,
-            runs=Runs.at(belief, X, replicates),
+            runs=Runs.at(belief, X, replicates, once=True),
         )
 
     @property
@@ -133,3 +142,8 @@ class PendingBelief(Belief):
 def present(points: Points) -> Points:
     """Return the points as they are before any pending run."""
     return points.cache.points if isinstance(points.cache, _Before) else points
+
+
+def with_variance(points: Points, variance: Tensor) -> Points:
+    """Return the points as further pending runs leave them, for scores that need no covariance."""
+    return Points(points.X, points.mean, variance, _Before(present(points), variance[..., :0]))

@@ -1,12 +1,16 @@
 """Zhu and Li's gamma-stabilising rule: keep each new run away from the others."""
 
 import reprlib
+from collections.abc import Callable
+from typing import Self
 
 import torch
 from botorch.acquisition import AcquisitionFunction
 from torch import Tensor
 
+from botorch_levelset._autograd import outside_inference_mode
 from botorch_levelset._checks import as_probability, check_bounds, check_finite, check_points
+from botorch_levelset._copies import follow
 from botorch_levelset._tensors import exact_distances, in_chunks, joined, sobol, sobol_to_the_faces
 from botorch_levelset.acquisition.base import Criterion
 from botorch_levelset.integration import Box
@@ -77,13 +81,25 @@ class GammaStabilized(AcquisitionFunction):
         self._box, self._sites = Box(bounds.detach().double()), criterion.belief.train_X
         self._update()
 
+    @property
+    def X_pending(self) -> Tensor | None:
+        return self.criterion.X_pending
+
+    @X_pending.setter
+    def X_pending(self, X_pending: Tensor | None) -> None:
+        self.set_X_pending(X_pending)
+
+    def _apply(self, function: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        follow(self, function, self._sites)
+        return super()._apply(function, recurse)
+
     def set_X_pending(self, X_pending: Tensor | None = None) -> None:
         self.criterion.set_X_pending(X_pending)
         self._update()
 
+    @outside_inference_mode
     @torch.no_grad()
     def _update(self) -> None:
-        self.X_pending = self.criterion.X_pending
         pending = [] if self.X_pending is None else [self.X_pending]
         self._taken = self._box.to_unit(torch.cat([self._sites, *pending]))
         gap, distance = _largest_gap(self._taken)

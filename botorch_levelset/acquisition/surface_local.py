@@ -1,6 +1,7 @@
 """Criteria for the whole surface that look at the candidate alone."""
 
 import torch
+from botorch.acquisition.objective import PosteriorTransform
 from botorch.exceptions import UnsupportedError
 from botorch.models.model import Model
 from torch import Tensor
@@ -21,8 +22,9 @@ class MSE(LocalCriterion):
         distribution: Distributions | None = None,
         X_pending: Tensor | None = None,
         replicates: Replication = 1,
+        posterior_transform: PosteriorTransform | None = None,
     ) -> None:
-        super().__init__(model, distribution, replicates)
+        super().__init__(model, distribution, replicates, posterior_transform)
         self.set_X_pending(X_pending)
 
     def _scores(self, runs: Runs, variance: Tensor) -> tuple[Tensor, Tensor | float]:

@@ -31,6 +31,7 @@ class LevelSetAdapter(TorchAdapter):
     """Tells the generator what Ax's own adapter does not: scales, categories and failed trials."""
 
     generator: LevelSetGenerator
+    outcomes: list[str]
 
     def _set_and_filter_training_data(
         self, experiment_data: ExperimentData, search_space: SearchSpace
@@ -52,10 +53,17 @@ class LevelSetAdapter(TorchAdapter):
             )
         # The space that is passed in has been stretched over any arms outside the bounds.
         space = ChoiceSpace.of_ax(self._search_space)
-        super()._fit(_unscaled(search_space), experiment_data, space=space, metric=metric)
+        # Ax lists the objectives by name, but files their data under their signatures.
+        known = self._experiment.metrics
+        self.outcomes = [known[name].signature if name in known else name for name in self.outcomes]
+        names = {"metric": metric, "signature": self._experiment.get_metric(metric).signature}
+        super()._fit(_unscaled(search_space), experiment_data, space=space, **names)
 
     def _cross_validate(self, search_space: SearchSpace, *rest: Any, **options: Any) -> Any:
         return super()._cross_validate(_unscaled(search_space), *rest, **options)
+
+    def _get_transformed_model_gen_args(self, search_space: SearchSpace, **rest: Any) -> Any:
+        return super()._get_transformed_model_gen_args(_unscaled(search_space), **rest)
 
     def encode(self, arms: Sequence[Mapping[str, Any]]) -> Tensor:
         """Return the model's ``n x d`` inputs for parameters by name."""
@@ -76,9 +84,10 @@ class LevelSetAdapter(TorchAdapter):
         for name, value in ({} if fixed_features is None else fixed_features.parameters).items():
             if name in search_space.parameters and not search_space[name].validate(value):
                 raise UserInputError(f"{name!r} is fixed at {value!r}, outside its range.")
-        trials = Trials.of(self._experiment, metric)
+        trials, signature = Trials.of(self._experiment, metric), self.generator.signature
         # The earlier arms of this very batch are not trials yet.
-        batch = [each for each in pending_observations.get(metric, []) if each.trial_index is None]
+        named = pending_observations.get(metric) or pending_observations.get(signature, [])
+        batch = [each for each in named if each.trial_index is None]
         rows = [[each.parameters[name] for name in self.parameters] for each in batch]
         running = self.encode(trials.unfinished)
         given = {
@@ -86,9 +95,7 @@ class LevelSetAdapter(TorchAdapter):
             "pending": torch.cat([running, running.new_tensor(rows).view(-1, space.dim)]),
             "failed": self.encode(trials.failed),
         }
-        return super()._gen(
-            n, _unscaled(search_space), {}, fixed_features, given, optimization_config
-        )
+        return super()._gen(n, search_space, {}, fixed_features, given, optimization_config)
 
 
 def _unscaled(search_space: SearchSpace) -> SearchSpace:

@@ -92,6 +92,8 @@ def _read(adapter: LevelSetAdapter, points: Any) -> Tensor:
                 )
             if parameter.log_scale and arm[name] <= 0:
                 raise UserInputError(f"{name!r} has a log scale, but is {arm[name]!r}.")
+            if getattr(parameter, "logit_scale", False) and not 0 < arm[name] < 1:
+                raise UserInputError(f"{name!r} has a logit scale, but is {arm[name]!r}.")
             if parameter.parameter_type is ParameterType.INT and arm[name] % 1:
                 raise UserInputError(f"{name!r} must be a whole number, but is {arm[name]!r}.")
     return adapter.encode([{name: arm[name] for name in parameters} for arm in arms])

@@ -69,16 +69,19 @@ class LevelSetGenerator(BoTorchGenerator):
         *,
         space: ChoiceSpace,
         metric: str,
+        signature: str,  # Ax's name for the metric's data
     ) -> None:
-        self.metric, self.settings = metric, self.options.settings(space)
+        self.metric, self.signature, self.settings = metric, signature, self.options.settings(space)
         others = Options(model="KrigingGP").settings(space)
         for dataset in datasets:
             name = dataset.outcome_names[0]
-            fresh = Surrogate(self.settings if name == metric else others)
-            surrogate = self._surrogates.setdefault((name, repr(space.ranges)), fresh)
+            fresh = Surrogate(self.settings if name == signature else others)
+            surrogate = self._surrogates.setdefault(
+                (name, repr((space.ranges, space.logit))), fresh
+            )
             results = Results(dataset.X, dataset.Y, Yvar=known_noise(dataset, surrogate.factory))
             self._fits[name] = surrogate, results, surrogate.refit(results)
-            if name == metric and 0 < results.Y.max() - results.Y.min() < SMALL_SPREAD:
+            if name == signature and 0 < results.Y.max() - results.Y.min() < SMALL_SPREAD:
                 warnings.warn(
                     f"Ax saves only ten decimal places, and {name!r} varies by under "
                     f"{SMALL_SPREAD:g}. Report it in smaller units before you save the client.",
@@ -91,12 +94,12 @@ class LevelSetGenerator(BoTorchGenerator):
     @property
     def model(self) -> Model:
         """The model of the studied metric."""
-        return self._fits[self.metric][2].model
+        return self._fits[self.signature][2].model
 
     def gen(
         self, n: int, search_space_digest: SearchSpaceDigest, torch_opt_config: TorchOptConfig
     ) -> TorchGenResults:
-        given, results = torch_opt_config.model_gen_options, self._fits[self.metric][1]
+        given, results = torch_opt_config.model_gen_options, self._fits[self.signature][1]
         space = replace(given["space"], pinned=torch_opt_config.fixed_features or {})
         planner = Planner(self.options.settings(space))
         try:

@@ -5,15 +5,19 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 from ax.core.experiment import Experiment
+from ax.core.parameter import ChoiceParameter, DerivedParameter, RangeParameter
+from ax.core.search_space import SearchSpace
 
 Arms = list[dict[str, Any]]
 
 
 @dataclass(frozen=True)
 class Trials:
+    """A stale trial, or one completed without the metric, is none of these."""
+
     finished: Arms  # completed, with a finite result
     failed: Arms  # marked so, or completed with NaN or infinity
-    unfinished: Arms  # the rest: what a running or stopped trial has reported is not its result
+    unfinished: Arms  # running, due to run or given up: what they have reported is not a result
 
     @classmethod
     def of(cls, experiment: Experiment, metric: str) -> Self:
@@ -25,9 +29,29 @@ class Trials:
             for arm in trial.arms:
                 result = results.get((index, arm.name)) if trial.status.is_completed else None
                 if result is not None and math.isfinite(result):
-                    trials.finished.append(arm.parameters)
-                elif experiment.search_space.check_membership(arm.parameters):
-                    has_failed = trial.status.is_failed or result is not None
-                    kind = trials.failed if has_failed else trials.unfinished
-                    kind.append(arm.parameters)
+                    if _is_modelled(experiment.search_space, arm.parameters):
+                        trials.finished.append(arm.parameters)
+                elif not experiment.search_space.check_membership(arm.parameters):
+                    continue
+                elif trial.status.is_failed or result is not None:
+                    trials.failed.append(arm.parameters)
+                elif not (trial.status.is_completed or trial.status.is_stale):
+                    trials.unfinished.append(arm.parameters)
         return trials
+
+
+def _is_modelled(search_space: SearchSpace, arm: dict[str, Any]) -> bool:
+    """Ax stretches a model's numeric ranges over earlier arms, and drops any other stray arm."""
+    for name, parameter in search_space.parameters.items():
+        value = arm.get(name, parameter.backfill_value)
+        if isinstance(parameter, DerivedParameter):
+            continue
+        if value is None:
+            return False
+        is_ordered = isinstance(parameter, ChoiceParameter) and parameter.is_ordered
+        if isinstance(parameter, RangeParameter) or (is_ordered and parameter.is_numeric):
+            if parameter.log_scale and value <= 0:
+                return False
+        elif not parameter.validate(value):
+            return False
+    return True

@@ -3,15 +3,16 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from botorch_levelset._autograd import kept
 from botorch_levelset._checks import as_number
 from botorch_levelset._tensors import in_chunks
 from botorch_levelset.belief.law import Law, Normal
+from botorch_levelset.belief.whole import Whole
 
 Level = float | Tensor
 """A threshold in latent units: ``P x 1`` if each particle has a link of its own."""
@@ -42,6 +43,7 @@ class Belief(ABC):
         inflation: A further factor that each planned run puts on the variance. It is one, except
             under a published approximation.
         to_level: Maps the user's threshold to the latent value that it stands for.
+        whole: The inputs that are integers or categories.
     """
 
     weights: Tensor
@@ -50,6 +52,7 @@ class Belief(ABC):
     law: Law = field(default_factory=Normal)
     inflation: float = 1.0
     to_level: Callable[[float], float] = float
+    whole: Whole = field(default_factory=Whole)
 
     @abstractmethod
     def at(self, X: Tensor) -> Points:
@@ -66,6 +69,11 @@ class Belief(ABC):
     def user_noise(self, points: Points) -> Tensor:
         """Return that variance in the user's units, where the latent function has others."""
         return self.noise(points)
+
+    @property
+    def has_outputs(self) -> bool:
+        """Whether a run measures more than the value."""
+        return type(self).outputs is not Belief.outputs
 
     def outputs(self, points: Points) -> Points:
         """Return all that runs at the points measure, run by run, if it is more than the value."""
@@ -91,11 +99,16 @@ class Belief(ABC):
         return 0.0
 
     @property
+    def like(self) -> Tensor | None:
+        """Points with the columns and the device that all inputs must have, if that is known."""
+        return self.train_X
+
+    @property
     def pending(self) -> int:
         """How many runs it counts on that have not returned."""
         return 0
 
-    @cached_property
+    @kept
     def least_variance(self) -> Tensor:
         """The floor on variances, which keeps their logs and gradients finite."""
         return 1e-3 * self.resolution

@@ -6,11 +6,11 @@ Slopes are taken in the transformed inputs, so that all have about the size of t
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 
 import torch
 from torch import Tensor
 
+from botorch_levelset._autograd import kept
 from botorch_levelset.belief.base import Points
 from botorch_levelset.belief.sites import Features, Prior, SiteBelief
 from botorch_levelset.belief.transforms import Affine
@@ -46,7 +46,7 @@ class GradientBelief(SiteBelief):
 
     run_covariance: Callable[[Tensor], Tensor]  # ... x q x d inputs to ... x q x (1 + d) x (1 + d)
 
-    @cached_property
+    @kept
     def _slopes(self) -> SlopeCovariance:
         return SlopeCovariance.of(self.prior.covariance)
 

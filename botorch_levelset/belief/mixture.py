@@ -3,11 +3,11 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 from scipy.special import roots_hermitenorm
 from torch import Tensor
 
+from botorch_levelset._autograd import kept
 from botorch_levelset._checks import as_number
 from botorch_levelset.belief.base import Level, Points
 from botorch_levelset.belief.sites import SiteBelief
@@ -46,7 +46,7 @@ class RunNoise:
             log_scale = log_scale + dot(input_features(points.cache.u), by_input)
         return (log_scale.clamp(-40, 40).exp() * ~self.kinds.is_exact).expand_as(points.mean)
 
-    @cached_property
+    @kept
     def _terms(self) -> tuple[Tensor, Tensor | None, Tensor | None]:
         """The coefficients by kind of feature. A search saves much by skipping those of zero."""
         constant, by_slope, by_input = self.coefficients.tensor_split([1, 2], dim=-1)

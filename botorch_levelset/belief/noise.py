@@ -2,10 +2,10 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 
 from torch import Tensor
 
+from botorch_levelset._autograd import kept
 from botorch_levelset._tensors import in_chunks
 from botorch_levelset.belief.base import Points
 from botorch_levelset.inference.factor import Factor
@@ -37,7 +37,7 @@ class GivenNoise:
     X: Tensor  # batch x n x d
     variance: Tensor  # batch x n
 
-    @cached_property
+    @kept
     def _fit(self) -> tuple[Smoother, Tensor]:
         # Exact runs among noisy ones count as very precise, not as infinitely so.
         floor = 1e-4 * self.variance.where(self.variance > 0, 1e200).amin(-1, keepdim=True)

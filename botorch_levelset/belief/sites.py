@@ -2,16 +2,18 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import partial
 from typing import Any, Self
 
 import torch
 from gpytorch.means import ConstantMean, Mean
 from torch import Tensor
 
-from botorch_levelset._tensors import folded, frozen_copy
+from botorch_levelset._autograd import kept
+from botorch_levelset._copies import frozen_copy
+from botorch_levelset._tensors import folded
 from botorch_levelset.belief.base import Belief, Points
-from botorch_levelset.belief.transforms import Affine
+from botorch_levelset.belief.transforms import Affine, InputMap
 from botorch_levelset.inference.factor import Solution
 from botorch_levelset.inference.linalg import JITTER, dot, inner, whiten
 from botorch_levelset.kernels.covariance import Covariance
@@ -24,7 +26,7 @@ class Prior:
     ``g`` is a centred GP, ``beta`` has a flat prior, and ``outcomes`` holds the offset and scale.
     """
 
-    inputs: Callable[[Tensor], Tensor]
+    inputs: InputMap
     outcomes: Affine
     covariance: Covariance
     mean: Callable[[Tensor], Tensor] | None = None
@@ -64,7 +66,7 @@ class Features:
     removed: Tensor
     added: Tensor | None
 
-    @cached_property
+    @kept
     def prior_covariance(self) -> Callable[[Tensor], Tensor]:
         return self.prior.towards(self.u)
 
@@ -90,7 +92,7 @@ class SiteBelief(Belief):
         **fields: Any,
     ) -> Self:
         """Make the belief of a GP with sites at ``X``, or with ``weights`` of a batch of such."""
-        sites, variance_scale = prior.inputs(X), prior.outcomes.scale.square()
+        sites, variance_scale = prior.inputs.of_runs(X), prior.outcomes.scale.square()
         variance = prior.covariance.diagonal(sites).mean() * variance_scale.mean()
         return cls(
             train_X=X,

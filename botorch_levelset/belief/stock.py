@@ -1,133 +1,151 @@
-"""From any model to its belief."""
+"""From any model to its belief, which is whatever the model's own posterior says."""
 
-from copy import deepcopy
+from contextlib import suppress
+from dataclasses import replace
 
 import torch
+from botorch.acquisition.objective import PosteriorTransform
 from botorch.exceptions import UnsupportedError
-from botorch.models import ModelList, SingleTaskGP
+from botorch.models import SingleTaskGP
 from botorch.models.model import Model
-from botorch.models.transforms.input import ReversibleInputTransform
 from botorch.utils.transforms import is_ensemble
+from gpytorch.kernels import GridKernel
 from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, GaussianLikelihood
+from linear_operator.settings import max_cholesky_size
 from torch import Tensor
 
-from botorch_levelset._checks import check_site_count
+from botorch_levelset._autograd import outside_inference_mode
+from botorch_levelset._checks import check_site_count, is_overridden
+from botorch_levelset._copies import make_ordinary
 from botorch_levelset.belief.base import Belief
 from botorch_levelset.belief.noise import ConstantNoise
-from botorch_levelset.belief.posterior import PosteriorBelief
+from botorch_levelset.belief.outputs import Scalarised, members, single_output
+from botorch_levelset.belief.posterior import PosteriorBelief, batch_shape_of, clear_caches, moments
 from botorch_levelset.belief.sites import Prior, SiteBelief, frozen_mean
+from botorch_levelset.belief.training import training_inputs
 from botorch_levelset.belief.transforms import check_input_transform, input_map, outcome_map
+from botorch_levelset.belief.whole import Whole
 from botorch_levelset.inference import exact
 from botorch_levelset.inference.replicates import Averages, Replicates
 from botorch_levelset.kernels.covariance import covariance_of
 
+PROBES = 4
+"""The fast path is checked at this many runs, and at as many points between them."""
 
-def belief_of(model: Model) -> Belief:
-    """Return what a single-output model believes now. Later changes to it have no effect.
 
-    A model with a ``belief()`` method makes its own. A ``SingleTaskGP`` is factored once, and any
-    other model is read through its ``posterior``.
+@outside_inference_mode
+def belief_of(model: Model, posterior_transform: PosteriorTransform | None = None) -> Belief:
+    """Return what a model believes now about one output. Later changes to it have no effect.
+
+    A model with a ``belief()`` method makes its own. A ``SingleTaskGP`` is factored once, if that
+    agrees with its ``posterior`` at a few points. Any other model is read through ``posterior``.
+
+    Args:
+        model: An unbatched model with a Gaussian posterior, or an ensemble of such.
+        posterior_transform: Picks or combines the outputs of a model that has several.
     """
-    if not isinstance(model, Model):
-        raise TypeError(f"model must be a BoTorch model, but is a {type(model).__name__}.")
-    if model.num_outputs != 1:
+    model = single_output(model, posterior_transform)
+    if batch_shape_of(model) and not is_ensemble(model):
         raise UnsupportedError(
-            f"The model must have one output, but has {model.num_outputs}. Pick one with "
-            "model.subset_output([i]), or with model.models[i] from a list of models."
+            f"The model must not be batched, but this {type(model).__name__} has batch shape "
+            f"{tuple(model.batch_shape)}. Build one model for each set of data."
         )
-    if isinstance(model, ModelList):
-        return belief_of(model.models[0])
-    if _batch_shape(model) and not is_ensemble(model):
-        raise UnsupportedError(
-            f"The model must not be batched, but has batch shape {tuple(model.batch_shape)}. "
-            "Build one model for each set of data."
-        )
-    if hasattr(model, "belief"):
-        return model.belief()
-    model.eval()
-    return _exact_belief(model) if _is_plain_exact_gp(model) else _posterior_belief(model)
+    if (belief := _own_belief(model)) is not None:
+        return belief
+    for member in members(model):
+        check_input_transform(getattr(member, "input_transform", None))
+        make_ordinary(member)
+        member.eval()
+    return _checked_fast_path(model) or PosteriorBelief.of(model)
 
 
-def _batch_shape(model: Model) -> torch.Size:
-    try:
-        return model.batch_shape
-    except NotImplementedError:
-        return torch.Size()
+def _own_belief(model: Model) -> Belief | None:
+    """Return the model's own, unless a subclass has changed the posterior and not the belief."""
+    belief = model.belief() if hasattr(type(model), "belief") else None
+    if not isinstance(belief, Belief):
+        return None
+    if belief.train_X is None or not is_overridden(model, "posterior", since="belief"):
+        return belief
+    parent: type[Model] = next(kind for kind in type(model).__mro__ if "belief" in vars(kind))
+    X = _probes(belief)
+    changed, plain = model.posterior(X), parent.posterior(model, X)
+    is_same = changed.mean.equal(plain.mean) and changed.variance.equal(plain.variance)
+    return belief if is_same else None
+
+
+def _probes(belief: Belief) -> Tensor:
+    assert belief.train_X is not None
+    runs = belief.train_X[:: -(-len(belief.train_X) // PROBES)]
+    return belief.whole.rounded(torch.cat([runs, runs.lerp(runs.roll(1, 0), 0.3)]))
+
+
+@torch.no_grad()
+def _checked_fast_path(model: Model) -> SiteBelief | None:
+    plain = model.subset() if isinstance(model, Scalarised) else model
+    if plain is None or not _is_plain_exact_gp(plain):
+        return None
+    # With this many rows its own posterior is slow, and only approximate.
+    is_large = len(plain.train_targets) > max_cholesky_size.value()
+    for _ in range(2):
+        # What fails here fails again on the general path, which explains it.
+        with suppress(RuntimeError, IndexError):
+            belief = _exact_belief(plain)
+            if belief is None or is_large or _agrees(belief, model):
+                return belief
+        clear_caches(model)  # GPyTorch keeps them when a hyperparameter is set, and after ``to``.
+    return None
 
 
 def _is_plain_exact_gp(model: Model) -> bool:
     """Whether the mean, kernel and likelihood are all there is to the model's posterior."""
-    transform = getattr(model, "input_transform", None)
     return (
         isinstance(model, SingleTaskGP)
         and type(model).forward is SingleTaskGP.forward
         and type(model).posterior is SingleTaskGP.posterior
         and not is_ensemble(model)
         and type(model.likelihood) in (GaussianLikelihood, FixedNoiseGaussianLikelihood)
-        and (transform is None or transform.transform_on_train == transform.transform_on_eval)
+        and not any(isinstance(each, GridKernel) for each in model.modules())  # Its grid can move.
     )
 
 
-def _training_inputs(model: Model) -> Tensor | None:
-    """Return the training inputs in the user's units, if a model in eval mode reveals them."""
-    if model._original_train_inputs is not None:
-        return model._original_train_inputs
-    # A variational model keeps them, transformed, in the GPyTorch model that it wraps.
-    inputs = getattr(getattr(model, "model", model), "train_inputs", None)
-    transform = getattr(model, "input_transform", None)
-    if inputs is None or transform is None:
-        return None if inputs is None else inputs[0]
-    reversible = isinstance(transform, ReversibleInputTransform)
-    return transform.untransform(inputs[0]) if reversible else None
-
-
-@torch.no_grad()
-def _exact_belief(model: SingleTaskGP) -> SiteBelief:
-    X = _training_inputs(model)
-    assert X is not None
-    X, y = X.to(model.train_targets.device, torch.float64), model.train_targets.double()
+def _exact_belief(model: SingleTaskGP) -> SiteBelief | None:
+    X, y = training_inputs(model), model.train_targets.double()
+    if X is None or model.likelihood.noise.numel() not in (1, len(y)):
+        return None
+    try:
+        outcomes = outcome_map(getattr(model, "outcome_transform", None), X)
+    except UnsupportedError:
+        return None
     replicates = Replicates.find(X)
     check_site_count(len(replicates))
     mean = frozen_mean(model.mean_module)
     prior = Prior(
         inputs=input_map(getattr(model, "input_transform", None), X, frozen=True),
-        outcomes=outcome_map(getattr(model, "outcome_transform", None), X),
+        outcomes=outcomes,
         covariance=covariance_of(model.covar_module, frozen=True),
         mean=mean,
     )
-    noise = model.likelihood.noise.double().expand_as(y)
+    noise = model.likelihood.noise.double().flatten().expand_as(y)
     averages = Averages.of(replicates, y, noise)
     X = X[replicates.first_row]
-    sites = prior.inputs(X)
+    sites = prior.inputs.of_runs(X)
     solution = exact.solve(
         prior.between(sites, sites), averages.variance, averages.mean - mean(sites)
     )
-    next_noise = ConstantNoise(prior.outcomes.scale.square() * noise.mean())
-    return SiteBelief.of(prior, X, solution, next_noise)
+    belief = SiteBelief.of(prior, X, solution, ConstantNoise(outcomes.scale**2 * noise.mean()))
+    return replace(belief, whole=Whole.of([model], X.to(model.train_targets)))
 
 
-def _posterior_belief(model: Model) -> PosteriorBelief:
-    check_input_transform(getattr(model, "input_transform", None))
-    X = _training_inputs(model)
-    tensors = [t for t in (*model.parameters(), *model.buffers(), X) if t is not None]
-    like = next((t for t in tensors if t.is_floating_point()), None)
-    if like is None:
-        raise UnsupportedError(f"{type(model).__name__} holds no GP posterior. Use a GP model.")
-    scale = outcome_map(getattr(model, "outcome_transform", None), like).scale
-    count = _batch_shape(model).numel()
-    # GPyTorch's caches hold autograd graphs, which cannot be copied. Going through train mode would
-    # drop them too, but it makes a fully Bayesian model forget its fit.
-    for module in model.modules():
-        if hasattr(module, "_clear_cache"):
-            module._clear_cache()
-    copy = deepcopy(model).requires_grad_(False)
-    belief = PosteriorBelief(
-        weights=scale.new_full((count,), 1 / count),
-        train_X=None if X is None else X.detach().double().reshape(-1, *X.shape[-2:])[0],
-        resolution=torch.finfo(like.dtype).eps ** (2 / 3) * scale.square().mean(),
-        model=copy,
-        dtype=like.dtype,
-    )
-    if belief.train_X is not None:
-        belief.at(belief.train_X[:1])  # Refuses a posterior that is not Gaussian now, not later.
-    return belief
+def _agrees(belief: SiteBelief, model: Model) -> bool:
+    """Compare to half of the model's digits, in units of the prior standard deviation."""
+    like: Tensor = members(model)[0].train_targets
+    X = _probes(belief).to(like)
+    points, eps = belief.at(X), torch.finfo(like.dtype).eps
+    mean, variance = moments(model.posterior(X, observation_noise=True)).unbind(-1)
+    if mean.shape != points.mean.shape:
+        return False
+    size = belief.variance_scale * belief.prior.covariance.diagonal(points.cache.u)
+    noise, tolerance = belief.noise(points), 32 * eps**0.5
+    is_close = (mean - points.mean).abs() <= tolerance * size.sqrt() + 8 * eps * mean.abs()
+    is_close &= (variance - points.variance - noise).abs() <= tolerance * (size + noise)
+    return bool(is_close.all())

@@ -1,15 +1,20 @@
 """BoTorch's input and outcome transforms, reduced to what a belief needs of them."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
 from botorch.exceptions import UnsupportedError
-from botorch.models.transforms.input import InputStandardize, InputTransform, Normalize
+from botorch.models.transforms.input import (
+    ChainedInputTransform,
+    InputStandardize,
+    InputTransform,
+    InteractionFeatures,
+    Normalize,
+)
 from botorch.models.transforms.outcome import ChainedOutcomeTransform, OutcomeTransform, Standardize
 from torch import Tensor
 
-from botorch_levelset._tensors import frozen_copy
+from botorch_levelset._copies import frozen_copy
 
 
 @dataclass(frozen=True)
@@ -22,28 +27,58 @@ class Affine:
     def __call__(self, x: Tensor) -> Tensor:
         return (x - self.offset) / self.scale
 
+    of_runs = __call__
+
 
 @dataclass(frozen=True)
 class _Transformed:
     transform: InputTransform
 
     def __call__(self, X: Tensor) -> Tensor:
+        return self.transform(self._converted(X)).double()
+
+    def of_runs(self, X: Tensor) -> Tensor:
+        """Transform training inputs, for which a step such as rounding may be switched off."""
+        return self.transform.preprocess_transform(self._converted(X)).double()
+
+    def _converted(self, X: Tensor) -> Tensor:
         # Some transforms convert their own buffers to the dtype of whatever they are given.
-        dtype = next((p.dtype for p in self.transform.parameters()), X.dtype)
-        return self.transform(X.to(dtype)).double()
+        return X.to(next((p.dtype for p in self.transform.parameters()), X.dtype))
+
+
+InputMap = Affine | _Transformed
+
+
+def input_steps(transform: InputTransform | None) -> list[InputTransform]:
+    """Unchain an input transform."""
+    if isinstance(transform, ChainedInputTransform):
+        return [step for link in transform.values() for step in input_steps(link)]
+    return [] if transform is None else [transform]
+
+
+def as_training_inputs(transform: InputTransform | None, X: Tensor) -> Tensor:
+    """Return rows for the data that stand for runs at ``X``. BoTorch takes new runs as it takes
+    predictions: rounded, for one, where the training inputs are not."""
+    steps = input_steps(transform)
+    if transform is None or all(s.transform_on_train == s.transform_on_eval for s in steps):
+        return X
+    X = transform(X)
+    for step in reversed([step for step in steps if step.transform_on_train]):
+        X = step.untransform(X)
+    return X
 
 
 def check_input_transform(transform: InputTransform | None) -> None:
-    if transform is not None and transform.is_one_to_many:
-        raise UnsupportedError(
-            f"The input transform {type(transform).__name__} turns one input into several, so a "
-            "run has no single location. Use a one-to-one transform such as Normalize."
-        )
+    for step in input_steps(transform):
+        # InteractionFeatures inherits the mark, but only adds columns.
+        if step.is_one_to_many and not isinstance(step, InteractionFeatures):
+            raise UnsupportedError(
+                f"The input transform {type(step).__name__} turns one input into several, so a "
+                "run has no single location. Use a one-to-one transform such as Normalize."
+            )
 
 
-def input_map(
-    transform: InputTransform | None, like: Tensor, *, frozen: bool
-) -> Callable[[Tensor], Tensor]:
+def input_map(transform: InputTransform | None, like: Tensor, *, frozen: bool) -> InputMap:
     """Return the transform as a function of float64 inputs: an `Affine` wherever it is one."""
     check_input_transform(transform)
     if transform is None:
@@ -52,6 +87,7 @@ def input_map(
     if (
         type(transform) in (Normalize, InputStandardize)
         and transform.transform_on_eval
+        and transform.transform_on_train
         and not (transform.reverse or hasattr(transform, "indices"))
     ):
         return Affine(transform.offset.double().clone(), transform.coefficient.double().clone())

@@ -8,13 +8,14 @@ under the prior, and a new site adds one entry to it without moving the other si
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import partial
 
 import torch
 from torch import Tensor
 from torch.distributions import Distribution, ExpTransform, Transform, biject_to, constraints
 
-from botorch_levelset.inference.linalg import JITTER, log_diagonal, times, with_gradients
+from botorch_levelset._autograd import kept, with_gradients
+from botorch_levelset.inference.linalg import JITTER, log_diagonal, times
 from botorch_levelset.inference.replicates import Replicates
 from botorch_levelset.kernels.covariance import RadialCovariance
 from botorch_levelset.kernels.profiles import Profile
@@ -49,11 +50,11 @@ class DualGP:
     def latent(self) -> bool:
         return "noise_outputscale" in self.priors
 
-    @cached_property
+    @kept
     def _sizes(self) -> list[int]:
         return [prior.batch_shape[0] for prior in self.priors.values()]
 
-    @cached_property
+    @kept
     def _transforms(self) -> list[Transform]:
         # For the half line, biject_to composes the exponential with a slow identity.
         half_lines = constraints.positive, constraints.nonnegative
@@ -86,12 +87,12 @@ class DualGP:
         lengthscale, variance = theta[f"{prefix}lengthscale"], theta[f"{prefix}outputscale"]
         return RadialCovariance(self.profile, lengthscale.unsqueeze(-2), variance.unsqueeze(-1))
 
-    @cached_property
+    @kept
     def _gaps(self) -> Tensor:
         """The ``d x n^2`` squared differences between the sites."""
         return (self.inputs.T.unsqueeze(-1) - self.inputs.T.unsqueeze(-2)).square().flatten(1)
 
-    @cached_property
+    @kept
     def _identity(self) -> Tensor:
         return torch.eye(len(self.inputs), dtype=torch.float64, device=self.y.device)
 

@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from botorch_levelset._autograd import with_gradients
 from botorch_levelset.inference.factor import Factor, Solution
 from botorch_levelset.inference.linalg import (
     JITTER,
@@ -13,7 +14,6 @@ from botorch_levelset.inference.linalg import (
     times,
     unwhiten,
     whiten,
-    with_gradients,
 )
 
 

@@ -9,8 +9,9 @@ import torch
 from linear_operator.utils.warnings import NumericalWarning
 from torch import Tensor
 
+from botorch_levelset._autograd import with_gradients
 from botorch_levelset.inference.factor import Factor, Solution, factor_sites
-from botorch_levelset.inference.linalg import times, with_gradients
+from botorch_levelset.inference.linalg import times
 
 MAX_STEPS = 100
 TOLERANCE = 1e-13

@@ -1,11 +1,14 @@
 """Dense linear algebra shared by the inference methods."""
 
-from typing import Any
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
+from functools import wraps
+from typing import ParamSpec, TypeVar
 
 import torch
 from linear_operator.utils.errors import NotPSDError
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
 from botorch_levelset._tensors import folded
 
@@ -17,16 +20,66 @@ noise-free data stays a smooth function of the hyperparameters.
 """
 
 
+P = ParamSpec("P")
+T = TypeVar("T")
+_UNCHECKED: ContextVar[list[Tensor] | None] = ContextVar("unchecked", default=None)
+
+
+@contextmanager
+def unchecked_factors() -> Iterator[list[Tensor]]:
+    """Let `noisy_cholesky` go on after its first try, and list whether each worked.
+
+    A check stops a GPU, and hardly ever fails. The caller reads them all at once, and on a failure
+    starts again without this.
+    """
+    token = _UNCHECKED.set(worked := list[Tensor]())
+    try:
+        yield worked
+    finally:
+        _UNCHECKED.reset(token)
+
+
+def checked_once(function: Callable[P, T]) -> Callable[P, T]:
+    """Apply `unchecked_factors` to a function that has no side effects."""
+
+    @wraps(function)
+    def wrapped(*arguments: P.args, **options: P.kwargs) -> T:
+        with unchecked_factors() as worked, suppress(torch.linalg.LinAlgError):
+            result = function(*arguments, **options)
+            if not worked or torch.stack(worked).all():
+                return result
+        return function(*arguments, **options)
+
+    return wrapped
+
+
+def _cholesky(covariance: Tensor, noise: Tensor, jitter: float) -> tuple[Tensor, Tensor]:
+    """Return the factor, and for each member of a batch whether it is one."""
+    variance = covariance.diagonal(dim1=-2, dim2=-1)
+    diagonal = variance + torch.maximum(noise, jitter * variance)
+    matrix = covariance.expand(*diagonal.shape, -1).clone()
+    matrix.diagonal(dim1=-2, dim2=-1).copy_(diagonal)
+    # The matrix is symmetric, and its transpose is already in LAPACK's column order.
+    root, failed = torch.linalg.cholesky_ex(matrix.mT)
+    return root, (failed == 0) & root.diagonal(dim1=-2, dim2=-1).isfinite().all(-1)
+
+
+def steady_cholesky(covariance: Tensor, rounding: Tensor) -> Tensor:
+    """Factor small matrices with no check. Any that fail a trial get an ample jitter."""
+    variance = covariance.diagonal(dim1=-2, dim2=-1)
+    worked = _cholesky(covariance.detach(), torch.zeros_like(variance), JITTER)[1]
+    ample = 1e-3 * variance + 1e3 * rounding
+    return _cholesky(covariance, ample * ~worked.unsqueeze(-1), JITTER)[0]
+
+
 def noisy_cholesky(covariance: Tensor, noise: Tensor) -> Tensor:
     """Factor ``covariance + diag(noise)``, with the least floor on the noise that works."""
-    variance = covariance.diagonal(dim1=-2, dim2=-1)
     for power in range(8):
-        diagonal = variance + torch.maximum(noise, JITTER * 10**power * variance)
-        matrix = covariance.expand(*diagonal.shape, -1).clone()
-        matrix.diagonal(dim1=-2, dim2=-1).copy_(diagonal)
-        # The matrix is symmetric, and its transpose is already in LAPACK's column order.
-        root, failed = torch.linalg.cholesky_ex(matrix.mT)
-        if not failed.any() and root.diagonal(dim1=-2, dim2=-1).isfinite().all():
+        root, worked = _cholesky(covariance, noise, JITTER * 10**power)
+        if (unchecked := _UNCHECKED.get()) is not None:
+            unchecked.append(worked.all())
+            return root
+        if worked.all():
             return root
     raise NotPSDError(
         "The covariance matrix is not positive definite, even with a jitter of 0.1% of its "
@@ -71,26 +124,3 @@ def times(matrix: Tensor, vector: Tensor) -> Tensor:
 def log_diagonal(root: Tensor) -> Tensor:
     """Return the log determinant of a triangular matrix."""
     return root.diagonal(dim1=-2, dim2=-1).abs().log().sum(-1)
-
-
-class _KnownGradients(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, value: Tensor, gradients: tuple[Tensor, ...], *_: Tensor) -> Tensor:
-        ctx.gradients = gradients
-        return value.clone()
-
-    @staticmethod
-    @once_differentiable
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-        scaled = [g * grad.view(*grad.shape, *[1] * (g.dim() - grad.dim())) for g in ctx.gradients]
-        return None, None, *scaled
-
-
-def with_gradients(value: Tensor, *pairs: tuple[Tensor, Tensor]) -> Tensor:
-    """Attach closed-form derivatives to a value, as pairs ``(x, d value / d x)``.
-
-    The derivative of a log determinant is one inverse. Autograd through the Cholesky factor
-    reaches the same matrix with about five times the work.
-    """
-    wanted = [pair for pair in pairs if pair[0].requires_grad]
-    return _KnownGradients.apply(value, tuple(g for _, g in wanted), *(x for x, _ in wanted))

@@ -2,11 +2,12 @@
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Self
 
 import torch
 from torch import Tensor
+
+from botorch_levelset._autograd import kept
 
 LARGEST = 1e305
 """Outputs and slopes are cut off here, which leaves room to add a few."""
@@ -47,15 +48,15 @@ class Links:
     def __getitem__(self, members: Tensor | list[int]) -> Self:
         return self.of(self.table[members])
 
-    @cached_property
+    @kept
     def _bounded(self) -> Tensor | None:
         return bounded if (bounded := self.power == 0).any() else None
 
-    @cached_property
+    @kept
     def _double(self) -> Tensor | None:
         return double if (double := self.power < 0).any() else None
 
-    @cached_property
+    @kept
     def _power(self) -> Tensor:
         return self.power.clamp_min(1e-9)
 
@@ -117,11 +118,11 @@ class Links:
             log_slope = density.where(self._bounded, log_slope)
         return log_slope + self._log_unit
 
-    @cached_property
+    @kept
     def _log_unit(self) -> Tensor:
         return self.width.log() + self.scale.log()
 
-    @cached_property
+    @kept
     def middle_log_slope(self) -> Tensor:
         return self.log_slope(torch.zeros_like(self.scale))
 

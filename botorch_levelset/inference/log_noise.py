@@ -16,8 +16,9 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor
 
+from botorch_levelset._autograd import with_gradients
 from botorch_levelset.inference.factor import Factor
-from botorch_levelset.inference.linalg import log_diagonal, noisy_cholesky, times, with_gradients
+from botorch_levelset.inference.linalg import log_diagonal, noisy_cholesky, times
 
 LogLikelihood = Callable[[Tensor], Tensor]
 """Maps ``batch x n`` log noise variances to ``batch`` values."""

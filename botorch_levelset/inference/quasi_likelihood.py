@@ -7,12 +7,12 @@ an output on a plateau, tells only a side, and is matched by expectation propaga
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Self
 
 import torch
 from torch import Tensor
 
+from botorch_levelset._autograd import kept
 from botorch_levelset.inference.ep import matching_factors
 from botorch_levelset.inference.links import Links
 from botorch_levelset.inference.newton import Observations, Solved
@@ -37,6 +37,10 @@ class Noises:
     is_heavy: Tensor
     saturates: Tensor  # An output on the link's floor or ceiling says only that f is beyond it.
     is_binary: Tensor
+
+    @kept
+    def has_heavy(self) -> bool:
+        return bool(self.is_heavy.any())
 
 
 def noise_features(links: Links, U: Tensor, f: Tensor) -> Tensor:
@@ -70,15 +74,15 @@ class Runs:
     links: Links
     noises: Noises
 
-    @cached_property
+    @kept
     def average(self) -> Tensor:
         return self.groups.sum(self.y / self.groups.spread(self.groups.counts))
 
-    @cached_property
+    @kept
     def latent(self) -> Tensor:
         return self.links.latent(self.y)
 
-    @cached_property
+    @kept
     def sides(self) -> Tensor | None:
         """How many runs say that ``f`` is above an edge, and below one: ``P x 2 x n``."""
         noises, links, groups = self.noises, self.links, self.groups
@@ -89,7 +93,7 @@ class Runs:
         on_plateau = (counts == groups.counts) & noises.saturates.unsqueeze(-1)
         return counts.where(noises.is_binary.unsqueeze(-1), on_plateau)
 
-    @cached_property
+    @kept
     def edges(self) -> Tensor:
         ends = self.links.latent(torch.cat([self.links.ceiling, self.links.floor], dim=-1))
         return ends.where(self.noises.saturates, 0).unsqueeze(-1)
@@ -111,13 +115,13 @@ class Linearisation:
     weights: Tensor  # P x N: one, but for heavy tails
     factors: Tensor | None  # 2 x P x 2 x n: the precision and shift of one run that tells a side
 
-    @cached_property
+    @kept
     def residuals(self) -> Tensor:
         """``P x N``, in latent units."""
         runs, f = self.runs, self.runs.groups.spread(self.f)
         return (runs.latent - f).where(runs.noises.is_exact, runs.links.residual(runs.y, f))
 
-    @cached_property
+    @kept
     def observations(self) -> Observations:
         runs, groups, noises = self.runs, self.runs.groups, self.runs.noises
         weights = self.weights
@@ -151,7 +155,7 @@ class Linearisation:
         runs, (mean, variance) = self.runs, solved.posterior
         is_straight = runs.noises.is_exact | (runs.links.power == 1)
         moved = replace(self, f=mean.where(is_straight, self.f.lerp(mean, DAMPING)))
-        if runs.noises.is_heavy.any():
+        if runs.noises.has_heavy:
             scale = runs.groups.spread(self.observations.factor(coefficients))
             squares = (moved.residuals.square() + runs.groups.spread(variance)) / scale
             moved = replace(

@@ -2,11 +2,12 @@
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Self
 
 import torch
 from torch import Tensor
+
+from botorch_levelset._autograd import kept
 
 
 @dataclass(frozen=True)
@@ -39,7 +40,7 @@ class Replicates:
     def __len__(self) -> int:
         return len(self.first_row)
 
-    @cached_property
+    @kept
     def counts(self) -> Tensor:
         """The number of rows at each site, in float64."""
         return self.sum(torch.ones_like(self.site, dtype=torch.float64))
@@ -84,7 +85,7 @@ class Averages:
             log_volume=v.where(noisy_row, 1.0).log().sum(-1) + (noisy_site * total.log()).sum(-1),
         )
 
-    @cached_property
+    @kept
     def scatter(self) -> Tensor:
         return self.site_scatter.sum(-1)
 

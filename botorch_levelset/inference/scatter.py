@@ -1,12 +1,12 @@
 """What replicates of a run with several outputs say about their noise."""
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Self
 
 import torch
 from torch import Tensor
 
+from botorch_levelset._autograd import kept
 from botorch_levelset.inference.linalg import JITTER
 from botorch_levelset.inference.replicates import Replicates
 from botorch_levelset.inference.smoothing import Smoother
@@ -43,7 +43,7 @@ class Scatter:
         some = freedom > 0
         return cls(mean.mT, sites[..., some, :], freedom[some], products[..., some].movedim(-1, -3))
 
-    @cached_property
+    @kept
     def squares(self) -> Tensor:
         """The ``k x batch x r`` sums of squares, with a floor for identical replicates."""
         return untied(self.products.diagonal(dim1=-2, dim2=-1).movedim(-1, 0), self.freedom)

@@ -2,19 +2,35 @@
 
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Self
 
 import torch
+from botorch.utils.probability import TruncatedMultivariateNormal
 from torch import Tensor
 from torch.distributions import Distribution, Independent, MultivariateNormal
 
-from botorch_levelset._checks import check_bounds, check_device
+from botorch_levelset._checks import check_bounds, check_device, is_overridden
+from botorch_levelset._copies import copied
 from botorch_levelset._tensors import seeded, sobol, unchecked
-from botorch_levelset.integration.measure import Box, Measure, Sample
+from botorch_levelset.belief import Belief
+from botorch_levelset.integration.measure import Box, Domain, Mapped, Measure, Sample
 
-Distributions = Distribution | Sequence[Distribution] | Measure
+Distributions = Distribution | Sequence[Distribution] | Domain
 """One distribution of all the inputs, or independent ones that cover them in order."""
+
+LEAST_MASS = 0.01
+"""A truncated normal that keeps more of its parent is drawn by rejection. Its own sampler is a
+Markov chain, which is slow, and whose draws are not independent."""
+
+
+def _by_rejection(law: TruncatedMultivariateNormal, like: Tensor, seed: int) -> Tensor:
+    lower, upper = law.bounds.unbind(-1)
+    enough = math.ceil((2 * len(like) + 64) / law.log_partition.exp())
+    X = law.loc + torch.special.ndtri(sobol(enough, like, seed)) @ law.scale_tril.mT
+    return X[((lower < X) & (upper > X)).all(-1)][: len(like)]
 
 
 @dataclass(frozen=True)
@@ -49,14 +65,17 @@ class _Part:
 
     def transform(self, unit: Tensor, seed: int) -> Tensor:
         """Map Sobol points to draws. Without a quantile function, draw at random instead."""
-        law = self.distribution
-        if isinstance(law, MultivariateNormal):
+        law: Any = self.distribution
+        if type(law) is MultivariateNormal:
             return law.loc + torch.special.ndtri(unit) @ law.scale_tril.mT
-        try:
-            return law.icdf(unit).detach().double()
-        except NotImplementedError:
-            with seeded(seed, unit.device):
-                return law.sample(unit.shape[:1]).double().view_as(unit)
+        if type(law) is TruncatedMultivariateNormal and law.log_partition > math.log(LEAST_MASS):
+            return _by_rejection(law, unit, seed)
+        # A subclass with a density of its own would inherit the wrong quantiles.
+        if not is_overridden(law, "log_prob", since="icdf"):
+            with suppress(NotImplementedError):
+                return law.icdf(unit).detach().double()
+        with seeded(seed, unit.device):
+            return copied(law).sample(unit.shape[:1]).double().view_as(unit)
 
     def log_density(self, X: Tensor) -> Tensor:
         law, X = self.distribution, X.reshape(-1, *self.example.shape)
@@ -131,15 +150,27 @@ class InputDistribution:
 
 def measure_of(
     bounds: Tensor | None, distribution: Distributions | None, like: Tensor | None
-) -> Measure | None:
+) -> Domain | None:
     """Return the distribution if there is one, and otherwise the uniform measure on the box."""
     if bounds is not None:
         check_bounds(bounds, like)
     if distribution is None:
         return None if bounds is None else Box(bounds.detach().clone())
-    if isinstance(distribution, Measure):
+    if isinstance(distribution, Measure | Mapped):
         return distribution
     like = bounds if like is None else like
     if like is None:
         raise ValueError("The model hides its training inputs, so pass bounds too.")
     return InputDistribution.of(distribution, like.double())
+
+
+def domain_of(
+    belief: Belief, bounds: Tensor | None, distribution: Distributions | None
+) -> Domain | None:
+    """Return `measure_of` for a belief's inputs, with its integers and categories whole."""
+    measure = measure_of(bounds, distribution, belief.train_X if bounds is None else belief.like)
+    if measure is None or isinstance(measure, Mapped) or not belief.whole.columns:
+        return measure
+    if not isinstance(measure, Box):
+        return Mapped(measure, belief.whole.rounded)
+    return Mapped(Box.unit(measure.bounds), partial(belief.whole.placed, bounds=measure.bounds))

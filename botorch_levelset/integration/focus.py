@@ -6,14 +6,14 @@ and `thinned` keeps a few points of it. Both keep every integral unbiased.
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import torch
 from torch import Tensor
 
 from botorch_levelset._tensors import sobol
-from botorch_levelset.integration.measure import Measure, Sample
+from botorch_levelset.integration.measure import Domain, Mapped, Measure, Sample
 from botorch_levelset.integration.mixture import Mixture
 
 COMPONENTS = 128
@@ -33,15 +33,18 @@ class Proposal:
 
     measure: Measure
     mixture: Mixture | None = None
+    place: Callable[[Tensor], Tensor] | None = None  # that of a `Mapped` measure
 
     @classmethod
     def search(
-        cls, measure: Measure, log_integrand: Callable[[Tensor], Tensor], count: int, seed: int
+        cls, measure: Domain, log_integrand: Callable[[Tensor], Tensor], count: int, seed: int
     ) -> Self:
         """Fit the mixture, round by round, to the best points of pilot samples of that size."""
+        if isinstance(measure, Mapped):
+            place = measure.place
+            found = cls.search(measure.base, lambda U: log_integrand(place(U)), count, seed)
+            return replace(found, place=place)
         proposal, unit, count = cls(measure), None, max(count, 4 * COMPONENTS)
-        if getattr(measure, "is_discrete", False):  # No draw of a mixture would land on it.
-            return proposal
         for step in range(1, MAX_ROUNDS + 1):
             pilot = proposal.draw(count, seed + step)
             log_terms = pilot.weights.log() + log_integrand(pilot.X)
@@ -55,6 +58,10 @@ class Proposal:
         return proposal
 
     def draw(self, count: int, seed: int) -> Sample:
+        sample = self._draw(count, seed)
+        return sample if self.place is None else Sample(self.place(sample.X), sample.weights)
+
+    def _draw(self, count: int, seed: int) -> Sample:
         measure, mixture = self.measure, self.mixture
         if mixture is None:
             return measure.draw(count, seed)
@@ -68,7 +75,7 @@ class Proposal:
 
 
 def focused(
-    measure: Measure, log_integrand: Callable[[Tensor], Tensor], count: int, seed: int
+    measure: Domain, log_integrand: Callable[[Tensor], Tensor], count: int, seed: int
 ) -> Sample:
     """Return about ``count`` points, many of which lie where the integrand is large.
 

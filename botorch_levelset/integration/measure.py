@@ -1,5 +1,6 @@
 """Probability measures on the inputs, and weighted samples that stand for them."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol, Self, runtime_checkable
 
@@ -57,7 +58,7 @@ class Sample:
 
 @runtime_checkable
 class Measure(Protocol):
-    """A probability measure with a density, unless it has a true attribute ``is_discrete``."""
+    """A probability measure with a density."""
 
     def points(self, count: int, seed: int) -> Tensor:
         """Draw about ``count`` points that cover the whole measure."""
@@ -77,6 +78,11 @@ class Box:
     """The uniform measure on a box."""
 
     bounds: Tensor  # 2 x d
+
+    @classmethod
+    def unit(cls, like: Tensor) -> Self:
+        """Return the unit cube, with the inputs and the device of ``like``."""
+        return cls(like.new_tensor([[0], [1]], dtype=torch.float64).expand(2, like.shape[-1]))
 
     def to_unit(self, X: Tensor) -> Tensor:
         lower, upper = self.bounds.double()
@@ -100,3 +106,25 @@ class Box:
 
     def log_draw_density(self, X: Tensor) -> Tensor:
         return self.log_density(X)
+
+
+@dataclass(frozen=True)
+class Mapped:
+    """The measure of ``place(u)``, for ``u`` from another: inputs on a log scale, or whole ones.
+
+    Integers have no density, so importance sampling takes place among the ``u``.
+    """
+
+    base: Measure
+    place: Callable[[Tensor], Tensor]
+
+    def points(self, count: int, seed: int) -> Tensor:
+        return self.place(self.base.points(count, seed))
+
+    def draw(self, count: int, seed: int) -> Sample:
+        sample = self.base.draw(count, seed)
+        return Sample(self.place(sample.X), sample.weights)
+
+
+Domain = Measure | Mapped
+"""What an integral is taken over."""

@@ -12,11 +12,13 @@ from typing import Any, Protocol
 import torch
 from gpytorch.kernels import Kernel, MaternKernel, RBFKernel, ScaleKernel
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
-from botorch_levelset._tensors import exact_distances, frozen_copy
+from botorch_levelset._autograd import final
+from botorch_levelset._copies import frozen_copy
+from botorch_levelset._tensors import exact_distances
 from botorch_levelset.kernels.profiles import (
     MATERN,
+    RATES,
     Profile,
     matern32,
     matern52,
@@ -59,12 +61,19 @@ class _RadialMatrix(torch.autograd.Function):
     ) -> Tensor:
         correlation, slope = profile(squared_distances(A, B, norms, profile))
         ctx.save_for_backward(A, B, variance, correlation, slope)
+        ctx.norms, ctx.profile = norms, profile
         return variance * correlation
 
     @staticmethod
-    @once_differentiable
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
         A, B, variance, correlation, slope = ctx.saved_tensors
+        if torch.is_grad_enabled():  # A second derivative is wanted, so autograd must see these.
+            correlation = _RadialMatrix.apply(A, B, variance.new_ones(1, 1), ctx.norms, ctx.profile)
+            if ctx.profile in RATES:
+                squared = (A.unsqueeze(-2) - B.unsqueeze(-3)).square().sum(-1)
+                slope = correlation * RATES[ctx.profile](squared.clamp_min(1e-30).sqrt())
+            else:
+                slope = final(slope, A, B)
         pull = grad * slope
         needs_A, needs_B, needs_variance, *_ = ctx.needs_input_grad
         return (
@@ -136,13 +145,17 @@ class _ProductMatrix(torch.autograd.Function):
         difference = a - b
         product, rates = product_and_rates(profile, difference)
         if any(ctx.needs_input_grad):
-            ctx.save_for_backward(product, rates().mul_(difference))
+            ctx.save_for_backward(a, b, product, rates().mul_(difference))
+            ctx.profile = profile
         return product
 
     @staticmethod
-    @once_differentiable
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-        product, log_slopes = ctx.saved_tensors
+        a, b, product, log_slopes = ctx.saved_tensors
+        if torch.is_grad_enabled() and ctx.profile in RATES:  # `product` is already in the graph.
+            log_slopes = RATES[ctx.profile]((a - b).abs()) * (a - b)
+        else:
+            log_slopes = final(log_slopes, a, b)
         pull = (grad * product).unsqueeze(-3) * log_slopes
         in_b = pull.sum(-2, keepdim=True) if ctx.needs_input_grad[1] else None
         return -pull.sum(-1, keepdim=True), in_b, None

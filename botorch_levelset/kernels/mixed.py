@@ -2,12 +2,13 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import partial
 from itertools import groupby
 
 import torch
 from torch import Tensor
 
+from botorch_levelset._autograd import kept
 from botorch_levelset._tensors import exact_distances
 from botorch_levelset.kernels.covariance import (
     Covariance,
@@ -93,7 +94,7 @@ class MixedCovariance:
             return [U] * len(self._stretches)
         return list(bent(U, self.bend).split(self._stretches, dim=-3))
 
-    @cached_property
+    @kept
     def _stretches(self) -> list[int]:
         return [rows.stop - rows.start for _, rows in by_shape(self.shapes)]
 

@@ -41,6 +41,14 @@ def matern52(squared: Tensor) -> tuple[Tensor, Tensor]:
 
 MATERN: dict[float, Profile] = {0.5: matern12, 1.5: matern32, 2.5: matern52}
 
+RATES: dict[Profile, Callable[[Tensor], Tensor]] = {
+    rbf: torch.ones_like,
+    matern12: lambda r: (r > 1e-9) / r.clamp_min(1e-9),
+    matern32: lambda r: 3 / (1 + 3**0.5 * r),
+    matern52: lambda r: 5 / (3 + 5 * r.square() / (1 + 5**0.5 * r)),
+}
+"""``-g'(r) / (r g)``, in a form that autograd can follow to a second derivative."""
+
 
 def product_and_rates(profile: Profile, gaps: Tensor) -> tuple[Tensor, Callable[[], Tensor]]:
     """Return the product of ``g`` over ``... x d x m x n`` gaps, and a way to ``-g' / (r g)``."""

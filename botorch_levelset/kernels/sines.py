@@ -6,10 +6,12 @@ On a box of half-widths ``L``, ``k(x, z)`` is about ``sum_j S(omega_j) phi_j(x) 
 
 import math
 from dataclasses import dataclass
-from functools import cached_property, reduce
+from functools import reduce
 
 import torch
 from torch import Tensor
+
+from botorch_levelset._autograd import kept
 
 
 def outer(factors: list[Tensor]) -> Tensor:
@@ -26,7 +28,7 @@ class SineAxis:
     L: Tensor
     m: int
 
-    @cached_property
+    @kept
     def frequencies(self) -> Tensor:
         return torch.arange(1, self.m + 1, device=self.L.device) * (math.pi / (2 * self.L))
 
@@ -34,7 +36,7 @@ class SineAxis:
         """Map ``...`` values to ``... x m``."""
         return ((x + (self.L - self.centre)).unsqueeze(-1) * self.frequencies).sin() * self.L**-0.5
 
-    @cached_property
+    @kept
     def gram(self) -> Tensor:
         """The box's averages of ``phi_p phi_q``: Theorem 2's ``G_1``, over the box's width."""
         k = torch.arange(2 * self.m + 1, dtype=torch.float64, device=self.L.device)

@@ -6,12 +6,14 @@ from collections.abc import Callable
 from functools import cached_property
 
 import torch
+from botorch.acquisition.objective import PosteriorTransform
 from botorch.models.model import Model
 from torch import Tensor
 
 from botorch_levelset._checks import as_count, as_probability, check_finite, check_flag, shape_of
 from botorch_levelset.belief import belief_of
-from botorch_levelset.integration import Distributions, Measure, Sample, focused, measure_of
+from botorch_levelset.belief.outputs import single_output
+from botorch_levelset.integration import Distributions, Domain, Sample, domain_of, focused
 from botorch_levelset.level_set.excursion import Excursion
 from botorch_levelset.level_set.misfit import Check
 from botorch_levelset.level_set.regions import Region, conservative_log_odds, vorobev_log_odds
@@ -39,6 +41,7 @@ class LevelSet:
         num_points: How many points stand for the box or the distribution. The volume of a
             rare set takes eight times as many.
         seed: Scrambles the points and seeds the draws.
+        posterior_transform: Picks or combines the outputs of a model that has several.
     """
 
     def __init__(
@@ -51,11 +54,13 @@ class LevelSet:
         above: bool = True,
         num_points: int = 2**15,
         seed: int = 0,
+        posterior_transform: PosteriorTransform | None = None,
     ) -> None:
+        model = single_output(model, posterior_transform)
         belief = belief_of(model)
         check_flag("above", above)
         self._set = Excursion(belief, belief.level(threshold, above), above)
-        self._region = measure_of(bounds, distribution, belief.train_X)
+        self._region = domain_of(belief, bounds, distribution)
         self._count = as_count("num_points", num_points, 512)
         self._seed = as_count("seed", seed, 0)
         self.threshold, self.above = threshold, above
@@ -136,7 +141,7 @@ class LevelSet:
         return float(self._signed_errors(truth).sum())
 
     @property
-    def _measure(self) -> Measure:
+    def _measure(self) -> Domain:
         if self._region is None:
             raise ValueError(
                 "A volume needs a region: build the LevelSet with bounds or distribution."

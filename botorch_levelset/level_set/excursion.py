@@ -27,7 +27,7 @@ class Excursion:
         """Return ``log p / (1 - p)`` at ``... x n x d`` inputs. It keeps both tails' digits."""
         if self.read is not None and not isinstance(X, Tensor):
             X = self.read(X)
-        check_points("X", X, self.belief.train_X)
+        check_points("X", X, self.belief.like)
         check_finite("X", X)
         if not X.numel():
             return X.new_empty(X.shape[:-1], dtype=torch.float64)

@@ -7,7 +7,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from botorch_levelset.integration import Measure, Sample, focused, thinned
+from botorch_levelset.integration import Domain, Sample, focused, thinned
 from botorch_levelset.level_set.excursion import Excursion
 
 DRAWS = 2000
@@ -49,7 +49,7 @@ def vorobev_log_odds(weights: Tensor, log_odds: Tensor) -> float:
 
 
 def conservative_log_odds(
-    excursion: Excursion, measure: Measure, confidence: float, count: int, seed: int
+    excursion: Excursion, measure: Domain, confidence: float, count: int, seed: int
 ) -> float:
     """Return the least ``t`` for which ``{log odds > t}`` is inside the set with that confidence.
 

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn.functional import logsigmoid
 
 from botorch_levelset._tensors import sobol
-from botorch_levelset.integration import Measure, Proposal, Sample, thinned
+from botorch_levelset.integration import Domain, Proposal, Sample, thinned
 from botorch_levelset.integration.focus import effective_size
 from botorch_levelset.level_set.excursion import Excursion
 
@@ -53,7 +53,7 @@ class ExpectedVolume:
     unseen: float  # what could hide between the points if they do not resolve it, else zero
 
     @classmethod
-    def of(cls, excursion: Excursion, measure: Measure, count: int, seed: int) -> "ExpectedVolume":
+    def of(cls, excursion: Excursion, measure: Domain, count: int, seed: int) -> "ExpectedVolume":
         """Integrate the smaller of the set and its complement, so that either may be rare."""
         pilot = measure.draw(1024, seed)
         sign = -1 if pilot.weights @ excursion.log_odds(pilot.X).tanh() > 0 else 1

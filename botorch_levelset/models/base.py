@@ -3,37 +3,48 @@
 from abc import abstractmethod
 from collections.abc import Callable, Iterator, Mapping
 from copy import deepcopy
+from dataclasses import replace
+from functools import partial
 from typing import Any, Self
 
 import torch
 from botorch.acquisition.objective import PosteriorTransform
+from botorch.exceptions import UnsupportedError
 from botorch.models.gpytorch import GPyTorchModel
 from botorch.models.model import FantasizeMixin
 from botorch.models.transforms.input import InputTransform
 from botorch.models.transforms.outcome import OutcomeTransform
 from botorch.posteriors import GPyTorchPosterior, Posterior
 from botorch.sampling import MCSampler
+from botorch.sampling.pathwise.posterior_samplers import DrawMatheronPaths
 from botorch.utils.types import DEFAULT
 from gpytorch.distributions import MultivariateNormal
 from gpytorch.kernels import Kernel
 from gpytorch.mlls import MarginalLogLikelihood
 from gpytorch.models import GP
+from gpytorch.priors.utils import _load_transformed_to_base_dist
 from linear_operator import to_linear_operator
 from torch import Tensor
+from torch.distributions import TransformedDistribution
 
-from botorch_levelset._checks import check_points
-from botorch_levelset.belief import Belief, Points
-from botorch_levelset.belief.sites import Prior, frozen_mean
+from botorch_levelset._autograd import outside_inference_mode
+from botorch_levelset._checks import check_points, shape_of
+from botorch_levelset._copies import copied, make_ordinary
+from botorch_levelset.belief import Belief, Points, belief_of
+from botorch_levelset.belief.paths import Paths
+from botorch_levelset.belief.sites import Prior, SiteBelief, frozen_mean
 from botorch_levelset.belief.transforms import (
+    as_training_inputs,
     check_input_transform,
     input_map,
     outcome_map,
     outcome_steps,
 )
+from botorch_levelset.belief.whole import Whole
 from botorch_levelset.kernels.covariance import covariance_of
 from botorch_levelset.models import defaults
 from botorch_levelset.models.data import Data, check_rows
-from botorch_levelset.models.posteriors import UnflooredNormal
+from botorch_levelset.models.posteriors import Deferred, UnflooredNormal
 
 
 class SiteGP(GPyTorchModel, GP, FantasizeMixin):
@@ -46,6 +57,7 @@ class SiteGP(GPyTorchModel, GP, FantasizeMixin):
     """
 
     _num_outputs = 1
+    holds_transformed_inputs = False
 
     def __init__(
         self,
@@ -60,13 +72,12 @@ class SiteGP(GPyTorchModel, GP, FantasizeMixin):
         self._memo: dict[str, Any] = {}
         if input_transform is DEFAULT:
             input_transform = defaults.normalize(data.X)
-        inputs = data.X
         if input_transform is not None:
             check_input_transform(input_transform)
             self.input_transform = input_transform.to(data.X)
-            inputs = input_transform(data.X)
+            input_transform(data.X)
             input_transform.eval()
-        self._set_kernel(covar_module, inputs)
+        self._set_kernel(covar_module, self._kernel_inputs())
 
         if outcome_transform is DEFAULT:
             outcome_transform = defaults.standardize(data.Y)
@@ -76,9 +87,18 @@ class SiteGP(GPyTorchModel, GP, FantasizeMixin):
             outcome_transform(self._typical_outcomes())
             outcome_transform.eval()
 
+    @torch.no_grad()
+    def _kernel_inputs(self) -> Tensor:
+        """Return the transformed training inputs, which may have other columns than the user's."""
+        transform = getattr(self, "input_transform", None)
+        return self.data.X if transform is None else transform.preprocess_transform(self.data.X)
+
+    def _default_kernel(self, inputs: Tensor) -> Kernel:
+        return defaults.kernel(inputs)
+
     def _set_kernel(self, covar_module: Kernel | None, inputs: Tensor) -> None:
         if covar_module is None:
-            covar_module = defaults.kernel(self.data.X)
+            covar_module = self._default_kernel(inputs)
         if not isinstance(covar_module, Kernel):
             raise TypeError(
                 f"covar_module must be a GPyTorch kernel, but is a {type(covar_module).__name__}. "
@@ -130,6 +150,7 @@ class SiteGP(GPyTorchModel, GP, FantasizeMixin):
 
     def belief(self) -> Belief:
         """Return the posterior at the present hyperparameters, as a frozen object."""
+        make_ordinary(self, self.data.X)
         # GPyTorch's setters write through .data, so only the values can tell of a change.
         state = [parameter.detach().clone() for parameter in self.parameters()]
         if "belief" in self._memo and all(map(torch.equal, state, self._memo["state"])):
@@ -138,6 +159,8 @@ class SiteGP(GPyTorchModel, GP, FantasizeMixin):
         # Some inference takes gradients of its own, which inference mode would forbid.
         with torch.inference_mode(False), torch.set_grad_enabled(tracked):
             belief = self._infer(self._prior(frozen=True))
+            if not self.batch_shape:
+                belief = replace(belief, whole=Whole.of([self], self.data.X.detach()))
         if not self.data.requires_grad:
             self._memo.update(belief=belief, state=state)
         return belief
@@ -155,10 +178,14 @@ class SiteGP(GPyTorchModel, GP, FantasizeMixin):
             X: The inputs.
             output_indices: None or ``[0]``; there is one output.
             observation_noise: True adds the noise of one run. A ``batch x q x 1`` tensor adds
-                those variances, in the user's units.
+                those variances, in the user's units. With ``output_indices``, as a list of models
+                passes it, it is in BoTorch's: those after the outcome transform.
             posterior_transform: Applied to the result.
         """
-        if output_indices is not None and list(output_indices) != [0]:
+        if len(output_indices or ()) == 1 and isinstance(observation_noise, Tensor):
+            # The list passes this model's own place in it as the index.
+            observation_noise = self._in_user_units(observation_noise)
+        elif output_indices is not None and list(output_indices) != [0]:
             raise ValueError(f"The model has one output, but output_indices is {output_indices}.")
         check_points("X", X, self.data.X)
         if self.training:
@@ -166,12 +193,14 @@ class SiteGP(GPyTorchModel, GP, FantasizeMixin):
         posterior = self._posterior_at(X, observation_noise)
         return posterior if posterior_transform is None else posterior_transform(posterior, X=X)
 
-    def _posterior_at(self, X: Tensor, observation_noise: bool | Tensor) -> GPyTorchPosterior:
-        mean, covariance = self._moments(X, observation_noise)
-        # As an operator, a singular covariance is accepted until somebody samples from it.
-        return self._posterior_from(UnflooredNormal(mean, to_linear_operator(covariance)))
+    def _in_user_units(self, variance: Tensor) -> Tensor:
+        scale = outcome_map(getattr(self, "outcome_transform", None), variance).scale
+        return (scale.unsqueeze(-1).square() * variance).to(variance)
 
-    def _moments(self, X: Tensor, observation_noise: bool | Tensor) -> tuple[Tensor, Tensor]:
+    def _posterior_at(self, X: Tensor, observation_noise: bool | Tensor) -> GPyTorchPosterior:
+        return self._posterior_from(UnflooredNormal.of(*self._moments(X, observation_noise)))
+
+    def _moments(self, X: Tensor, observation_noise: bool | Tensor) -> tuple[Tensor, Deferred]:
         belief = self.belief()
         points = belief.at(X)
         variance = points.variance
@@ -179,9 +208,9 @@ class SiteGP(GPyTorchModel, GP, FantasizeMixin):
             variance = variance + observation_noise.squeeze(-1)
         elif observation_noise:
             variance = variance + self._observation_noise(belief, points)
-        covariance = belief.covariance(points, points).expand(*variance.shape, -1).clone()
-        covariance.diagonal(dim1=-2, dim2=-1).copy_(variance)
-        return points.mean.to(X), covariance.to(X)
+        return points.mean.to(X), Deferred(
+            partial(belief.covariance, points, points), variance.to(X)
+        )
 
     def forward(self, X: Tensor) -> MultivariateNormal:
         """Return the prior of the transformed outcome, at inputs in the user's units."""
@@ -198,6 +227,7 @@ class SiteGP(GPyTorchModel, GP, FantasizeMixin):
             covariance = covariance + (vague * basis) @ basis.mT
         return MultivariateNormal(mean.to(X), to_linear_operator(covariance.to(X)))
 
+    @outside_inference_mode
     def log_posterior(self) -> Tensor:
         """Return the log evidence plus the log priors, which is what fitting maximises."""
         total = self.log_evidence()
@@ -227,6 +257,7 @@ class SiteGP(GPyTorchModel, GP, FantasizeMixin):
     def _with_rows(self, X: Tensor, Y: Tensor, noise: Tensor | None, grad: Tensor | None) -> Self:
         check_points("X", X, self.data.X)
         check_rows(X, Y, noise, ("X", "Y", "noise"))
+        X = as_training_inputs(getattr(self, "input_transform", None), X)
         if self.data.Yvar is None and noise is not None:
             raise ValueError(
                 f"This {type(self).__name__} learns its noise, so it cannot be given the noise of "
@@ -247,20 +278,63 @@ class SiteGP(GPyTorchModel, GP, FantasizeMixin):
     def fantasize(
         self, X: Tensor, sampler: MCSampler, observation_noise: Tensor | None = None, **_: Any
     ) -> Self:
-        """Return a batch of models, each conditioned on one draw of the outputs at ``X``."""
-        noise = True if observation_noise is None else observation_noise
-        Y = self._outputs_for(sampler(self.posterior(X, observation_noise=noise)))
-        if observation_noise is not None:
-            observation_noise = observation_noise.expand(Y.shape[len(sampler.sample_shape) :])
-        return self.condition_on_observations(X, Y, observation_noise)
+        """Return a batch of models, each conditioned on one draw of the outputs at ``X``.
+
+        ``observation_noise`` has BoTorch's meaning: variances after the outcome transform.
+        """
+        noise = None if observation_noise is None else self._in_user_units(observation_noise)
+        if X.shape[-2]:
+            posterior = self.posterior(X, observation_noise=True if noise is None else noise)
+            Y = self._outputs_for(sampler(posterior))
+        else:  # A list of models asks so for an output that is not evaluated.
+            batch = torch.broadcast_shapes(X.shape[:-2], self.batch_shape)
+            Y, noise = X.new_empty(*sampler.sample_shape, *batch, 0, 1), None
+        if noise is not None:
+            noise = noise.expand(Y.shape[len(sampler.sample_shape) :])
+        return self.condition_on_observations(X, Y, noise)
 
     def get_fantasy_model(self, inputs: Tensor, targets: Tensor, noise: Any = None) -> Self:
         """`condition_on_observations` as ``ModelListGP`` calls it, with transformed outcomes."""
         outcomes = outcome_map(getattr(self, "outcome_transform", None), inputs)
         Y = (outcomes.offset + outcomes.scale * targets).unsqueeze(-1).to(inputs)
         if noise is not None:
-            noise = (outcomes.scale.square() * noise).unsqueeze(-1).to(inputs)
+            noise = self._in_user_units(noise.unsqueeze(-1))
         return self.condition_on_observations(inputs, Y, noise)
+
+    def set_train_data(
+        self, inputs: Any = None, targets: Tensor | None = None, strict: bool = True
+    ) -> None:
+        """Replace `train_inputs`, `train_targets` or both, and keep hyperparameters and transforms.
+
+        Args:
+            inputs: ``batch x n x d`` inputs, in the user's units in both train and eval mode.
+            targets: ``batch x n`` outputs, after the outcome transform.
+            strict: Whether to insist on the present shapes.
+        """
+        data = self.data
+        X, Y = inputs[0] if isinstance(inputs, tuple | list) else inputs, data.Y
+        X = data.X if X is None else X
+        check_points("inputs", X, data.X)
+        if targets is not None:
+            outcomes = outcome_map(getattr(self, "outcome_transform", None), Y)
+            Y = (outcomes.offset + outcomes.scale * targets).unsqueeze(-1).to(targets)
+        if (strict or data.Yvar is not None or data.grad is not None) and Y.shape != data.Y.shape:
+            raise ValueError(
+                f"The new data must have the shape of the old, {shape_of(data.Y)}, but have "
+                f"{shape_of(Y)}. Pass strict=False, or with known noise build a new model."
+            )
+        self._check_rows("targets", Y)
+        self.data = Data.of(X, Y, data.Yvar, data.grad)
+        self._data_changed()
+
+    def _check_rows(self, name: str, Y: Tensor) -> None:
+        """Refuse outputs that the likelihood rules out."""
+
+    def subset_output(self, idcs: list[int]) -> Self:
+        """Return a copy. There is one output, so ``idcs`` must be ``[0]``."""
+        if list(idcs) != [0]:
+            raise ValueError(f"The model has one output, but idcs is {idcs}.")
+        return copied(self)
 
     # The state of a GPyTorch model.
 
@@ -305,9 +379,22 @@ class SiteGP(GPyTorchModel, GP, FantasizeMixin):
 
     def _apply(self, function: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         super()._apply(function, recurse)
+        for _, _, prior, *_ in self.named_priors():
+            if isinstance(prior, TransformedDistribution):
+                _load_transformed_to_base_dist(prior)  # GPyTorch moves only its copy of them.
         self.data = self.data.map(function)
         self._data_changed()
         return self
 
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_memo": {}}
+
+
+@DrawMatheronPaths.register(SiteGP)
+def _draw_paths(model: SiteGP, sample_shape: torch.Size, **_: Any) -> Paths:
+    belief = belief_of(model)
+    if not isinstance(belief, SiteBelief):
+        raise UnsupportedError(
+            f"{type(model).__name__} has a posterior of its own, and so no paths. Sample that."
+        )
+    return Paths(belief, torch.Size(sample_shape))

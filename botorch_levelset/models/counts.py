@@ -27,7 +27,7 @@ class _AboutTheAverage(PointwiseGP):
 
     def _centre_on(self, latent: Tensor) -> None:
         self.mean_module.constant = centre = latent.mean((-2, -1))
-        prior = NormalPrior(centre.clone(), centre.new_tensor(3.0))
+        prior = NormalPrior(centre.clone(), centre.new_tensor(3.0), validate_args=False)
         self.mean_module.register_prior("mean_prior", prior, _constant, _set_constant)
 
 
@@ -87,7 +87,9 @@ class GammaGP(_AboutTheAverage):
         super().__init__(train_X, train_Y, covar_module, input_transform)
         self._centre_on(train_Y.log())
         self.log_shape = torch.nn.Parameter(train_Y.new_full((*self.batch_shape, 1), math.log(10)))
-        prior = NormalPrior(train_Y.new_tensor(math.log(10)), train_Y.new_tensor(2.0))
+        prior = NormalPrior(
+            train_Y.new_tensor(math.log(10)), train_Y.new_tensor(2.0), validate_args=False
+        )
         self.register_prior("shape_prior", prior, _log_shape, _set_log_shape)
 
     @property
@@ -136,10 +138,11 @@ class BinomialGP(_AboutTheAverage):
         input_transform: InputTransform | None = DEFAULT,
     ) -> None:
         self.trials = trials = as_count("trials", trials)
-        if covar_module is None and isinstance(train_X, Tensor) and train_X.dim() > 1:
-            covar_module = defaults.kernel(train_X, variance=4.0, variance_spread=1.5)
         super().__init__(train_X, train_Y, covar_module, input_transform)
         self._centre_on(((train_Y + 0.5) / (trials + 1)).logit())
+
+    def _default_kernel(self, inputs: Tensor) -> Kernel:
+        return defaults.kernel(inputs, variance=4.0, variance_spread=1.5)
 
     @classmethod
     def check_outputs(cls, name: str, Y: Tensor, trials: float = math.inf) -> None:

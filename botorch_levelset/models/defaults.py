@@ -21,7 +21,11 @@ NOISE = 0.05
 
 def log_normal(mode: float, spread: float, like: Tensor) -> LogNormalPrior:
     """A prior that peaks at ``mode`` and falls like a normal density of that sd in the log."""
-    return LogNormalPrior(like.new_tensor(math.log(mode) + spread**2), like.new_tensor(spread))
+    centre, scale = like.new_tensor([math.log(mode) + spread**2, spread])
+    # The constraints keep values in range, and PyTorch's check of that would stop a GPU.
+    prior = LogNormalPrior(centre.clone(), scale.clone(), validate_args=False)
+    prior._validate_args = prior.base_dist._validate_args = False
+    return prior
 
 
 def above(floor: float) -> GreaterThan:

@@ -3,27 +3,33 @@
 import math
 import warnings
 from abc import abstractmethod
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass
 from operator import itemgetter
 from typing import Any, TypeVar
 
+import numpy as np
 import torch
 from botorch.exceptions import ModelFittingError
 from botorch.fit import fit_gpytorch_mll
 from botorch.models import ModelList
 from botorch.models.approximate_gp import ApproximateGPyTorchModel
 from botorch.models.model import Model
-from botorch.optim.core import scipy_minimize
 from botorch.optim.utils import get_parameters_and_bounds
+from botorch.optim.utils.numpy_utils import get_bounds_as_ndarray
+from botorch.optim.utils.timeout import minimize_with_timeout
 from botorch.utils.transforms import is_ensemble
 from gpytorch.kernels import Kernel
 from gpytorch.mlls import ExactMarginalLogLikelihood, MarginalLogLikelihood, VariationalELBO
 from gpytorch.models import ExactGP
 from linear_operator.utils.errors import NotPSDError
 from torch import Tensor
+from torch.nn.utils import parameters_to_vector
 
+from botorch_levelset._autograd import outside_inference_mode
+from botorch_levelset._copies import make_ordinary
 from botorch_levelset._tensors import seeded
+from botorch_levelset.inference.linalg import unchecked_factors
 from botorch_levelset.models.base import SiteGP
 from botorch_levelset.models.newton_fit import NewtonFit
 
@@ -98,8 +104,11 @@ def fit_model(model: ModelT, *, warm_start: Model | None = None) -> ModelT:
     return fit_with(Effort(), model, warm_start)
 
 
+@outside_inference_mode
 def fit_with(effort: Effort, model: ModelT, warm_start: Model | None) -> ModelT:
     """`fit_model` with that effort. A start of another kind lends the parameters it shares."""
+    if isinstance(model, Model):
+        make_ordinary(model, *filter(torch.is_tensor, getattr(model, "train_inputs", None) or ()))
     if isinstance(model, ModelList):
         for i, member in enumerate(model.models):
             fit_model(member, warm_start=None if warm_start is None else warm_start.models[i])
@@ -189,13 +198,12 @@ def _peaks(
     return [(_height(model, peak), peak) for peak in found]
 
 
-def _log_posterior(model: SiteGP) -> Tensor | None:
-    """Return the objective, or None where it cannot be computed."""
+def _log_posterior(model: SiteGP) -> Tensor:
+    """Return the objective, or NaN where it cannot be computed."""
     try:
-        value = model.log_posterior().sum()
+        return model.log_posterior().sum()
     except (NotPSDError, torch.linalg.LinAlgError, ValueError):  # A prior's support, for the last.
-        return None
-    return value if value.isfinite() else None
+        return model.data.X.new_full((), torch.nan)
 
 
 @torch.no_grad()
@@ -203,8 +211,26 @@ def _height(model: SiteGP, start: dict[str, Tensor]) -> float:
     """Return the objective as a prediction would find it, with no help from earlier calls."""
     _load(model, start)
     model._memo.pop("start", None)
-    value = _log_posterior(model)
-    return -math.inf if value is None else float(value)
+    value = float(_log_posterior(model))
+    return value if math.isfinite(value) else -math.inf
+
+
+def _value_and_gradient(model: SiteGP, parameters: list[Tensor]) -> list[float] | None:
+    """Return both in one list, and so in one read from the device, unless they are not finite."""
+    start = model._memo.get("start")
+    for checks in (unchecked_factors(), nullcontext(list[Tensor]())):
+        with checks as worked, torch.enable_grad():
+            value = _log_posterior(model)
+            slopes: tuple[Tensor, ...] = ()
+            if value.requires_grad:
+                slopes = torch.autograd.grad(value, parameters, materialize_grads=True)
+        numbers = torch.cat(
+            [each.flatten().double() for each in (*worked, value, *slopes)]
+        ).tolist()
+        if all(numbers[: len(worked)]):
+            break
+        model._memo["start"] = start
+    return numbers[len(worked) :] if all(map(math.isfinite, numbers)) else None
 
 
 def _climb(
@@ -213,34 +239,38 @@ def _climb(
     """Run L-BFGS-B from ``start``, and return the best objective met with its parameters."""
     _load(model, start)
     model._memo.pop("start", None)
-    parameters = _free_parameters(model)
+    parameters, count = _free_parameters(model), len(model.data.replicates)
     tensors = list(parameters.values())
     best, origin = (-math.inf, start), None
 
-    def closure() -> tuple[Tensor, list[Tensor]]:
+    def loss(x: np.ndarray) -> tuple[float, np.ndarray]:
         nonlocal best, origin
-        with torch.enable_grad():
-            value = _log_posterior(model)
-            if value is not None:
-                gradients = torch.autograd.grad(value, tensors, materialize_grads=True)
-        if value is None or not all(g.isfinite().all() for g in gradients):
+        values = tensors[0].new_tensor(x).split([each.numel() for each in tensors])
+        _load(
+            model,
+            {name: v.view_as(parameters[name]) for name, v in zip(parameters, values, strict=True)},
+        )
+        if (found := _value_and_gradient(model, tensors)) is None:
             # A finite wall, from which the line search backs away. NaN would end the fit.
-            return tensors[0].new_tensor(1e3), [torch.zeros_like(t) for t in tensors]
-        if value.item() > best[0]:
-            best = value.item(), _values(model)
+            return 1e3, np.zeros_like(x)
+        value, *gradient = found
+        if value > best[0]:
+            best = value, _values(model)
         # Measured from the start, so that the relative tolerance ignores constant terms.
-        origin = value.item() if origin is None else origin
-        return (origin - value.detach()) / count, [-g / count for g in gradients]
+        origin = value if origin is None else origin
+        return (origin - value) / count, -np.array(gradient) / count
 
-    count = len(model.data.replicates)
-    _, bounds = get_parameters_and_bounds(model)
     options = {
         "maxiter": 200,
         "maxls": 10,
         "ftol": tolerance / count,
         "gtol": tolerance**0.5 / count,
     }
-    scipy_minimize(closure, parameters, bounds=bounds, options=options)
+    x = parameters_to_vector(tensors).tolist()
+    bounds = get_bounds_as_ndarray(parameters, get_parameters_and_bounds(model)[1])
+    minimize_with_timeout(
+        loss, np.array(x), jac=True, bounds=bounds, method="L-BFGS-B", options=options
+    )
     return best
 
 

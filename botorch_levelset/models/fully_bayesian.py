@@ -2,7 +2,7 @@
 
 import warnings
 import zlib
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any, NoReturn, Self
 
@@ -16,6 +16,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from botorch_levelset._checks import as_count, as_number, check_choice, shape_of
+from botorch_levelset._copies import copied, make_ordinary
 from botorch_levelset._tensors import seeded
 from botorch_levelset.belief import Belief, Points
 from botorch_levelset.belief.particles import ParticleNoise, particle_belief
@@ -106,7 +107,7 @@ class FullyBayesianGP(SampledModel):
                 f"Use kernel, which takes {', '.join(KERNELS)}."
             )
         self.likelihood = VaryingNoise().to(train_X)
-        self.priors = particle_priors(priors, train_X, latent=noise == "latent")
+        self.priors = particle_priors(priors, self._kernel_inputs(), latent=noise == "latent")
         self.sampler, self.chain, self.hyperparameters = sampler, chain, hyperparameters
         self.num_particles, self.ess_threshold = count, ess_threshold
         self.seed = as_count("seed", seed, 0)
@@ -117,12 +118,13 @@ class FullyBayesianGP(SampledModel):
     def _target(self) -> DualGP:
         prior, data = self._prior(frozen=True), self.data
         assert isinstance(prior.covariance, RadialCovariance)
-        inputs, y = prior.inputs(data.sites).detach(), prior.outcomes(data.Y[:, 0]).detach()
+        inputs, y = prior.inputs.of_runs(data.sites).detach(), prior.outcomes(data.Y[:, 0]).detach()
         return DualGP(prior.covariance.profile, self.priors, inputs, data.replicates, y)
 
     @torch.inference_mode(False)
     def sample_posterior(self, warm_start: Any = None) -> None:
         """Draw the particles, or update them. A warm start lends its particles and transforms."""
+        make_ordinary(self, self.data.X)
         if warm_start is not None and self._continues(warm_start):
             self.load_state_dict(warm_start.state_dict())
         target, particles = self._target(), self._particles
@@ -227,6 +229,14 @@ class FullyBayesianGP(SampledModel):
         _check_unbatched(self.data)
         if self._particles is not None:
             self._particles = self._particles.to(self.data.X.device)
+
+    def set_train_data(self, *data: Any, **options: Any) -> None:
+        super().set_train_data(*data, **options)
+        self._particles = None
+
+    def _apply(self, function: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        self.priors = copied(self.priors, function(self.data.X[:0]).device)
+        return super()._apply(function, recurse)
 
     def _save_to_state_dict(
         self, destination: dict[str, Any], prefix: str, keep_vars: bool

@@ -56,7 +56,7 @@ class HeteroskedasticGP(FitsInStages, KrigingGP):
             train_X, train_Y, None, None, covar_module, trend, input_transform, outcome_transform
         )
         # Noise often changes abruptly. A rough kernel follows that, and loses little elsewhere.
-        self.likelihood = NoiseProcess(train_X, nu=0.5)
+        self.likelihood = NoiseProcess(self._kernel_inputs(), nu=0.5)
         self.register_buffer("noise_varies", torch.tensor(True, device=train_X.device))
         self._held: tuple[Tensor, LatentNoise] | None = None
 
@@ -87,7 +87,9 @@ class HeteroskedasticGP(FitsInStages, KrigingGP):
             return super().log_evidence()
         prior = self._prior(frozen=False)
         K, _, _, basis = self._system(prior)
-        noise_prior: tuple[Tensor, Tensor] = self.likelihood.prior_at(prior.inputs(self.data.sites))
+        noise_prior: tuple[Tensor, Tensor] = self.likelihood.prior_at(
+            prior.inputs.of_runs(self.data.sites)
+        )
         # The bound's error is of second order in that of the noise, so a rough search will do.
         rough = {"start": self._memo.get("start"), "tolerance": 3e-6 * len(self.data.replicates)}
         fit = self._fit_noise(K, basis, noise_prior, **rough)
@@ -115,7 +117,7 @@ class HeteroskedasticGP(FitsInStages, KrigingGP):
         X, scale = self.data.sites, prior.outcomes.scale.square()
         K, _, y, basis = self._system(prior)
         if self._held is None:
-            sites = prior.inputs(X)
+            sites = prior.inputs.of_runs(X)
             fit = self._fit_noise(K, basis, self.likelihood.prior_at(sites))
             noise, field = fit.log_noise.exp(), self.likelihood.field(prior, sites, fit, scale)
         else:
@@ -131,10 +133,15 @@ class HeteroskedasticGP(FitsInStages, KrigingGP):
         model._held = None
         return model
 
+    def set_train_data(self, *data: Any, **options: Any) -> None:
+        super().set_train_data(*data, **options)
+        self._held = None
+
     def fantasize(
         self, X: Tensor, sampler: MCSampler, observation_noise: Tensor | None = None, **_: Any
     ) -> Self:
         """Return a batch of models given draws at ``X``. They keep this model's noise."""
+        self.belief()
         model = super().fantasize(X, sampler, observation_noise)
         model._held = self._memo.get("noise")
         return model

@@ -98,7 +98,7 @@ class KrigingGP(SiteGP):
     def _system(self, prior: Prior) -> tuple[Tensor, Tensor, Tensor, Tensor | None]:
         """Return the prior covariance, noise, average output and trend basis of the sites."""
         X, averages = self.data.sites, self._averages()
-        sites = prior.inputs(X)
+        sites = prior.inputs.of_runs(X)
         basis = None if prior.basis is None else prior.basis(X)
         return prior.between(sites, sites), self._noise() * averages.variance, averages.mean, basis
 

@@ -24,7 +24,7 @@ class LaplaceGP(SiteGP):
         """Return the belief's own fields. ``noise`` is one over a new site's expected precision."""
 
     def _system(self, prior: Prior) -> tuple[Tensor, Tensor, laplace.SiteLikelihood]:
-        sites = prior.inputs(self.data.sites)
+        sites = prior.inputs.of_runs(self.data.sites)
         K = prior.between(sites, sites)
         mean = torch.zeros_like(K[..., 0])
         if prior.mean is not None:

@@ -153,7 +153,7 @@ class MonotoneProbitGP(MonotoneSiteGP, ProbitGP):
     def _joint(self, prior: Prior, K: Tensor, counts: Tensor, start: Tensor | None) -> Joint:
         n, v = len(self.data.replicates), counts.shape[-1]
         assert prior.mean is not None
-        mean = pad(prior.mean(prior.inputs(self.data.sites)) + K.new_zeros(n), (0, v))
+        mean = pad(prior.mean(prior.inputs.of_runs(self.data.sites)) + K.new_zeros(n), (0, v))
         counts = joined([self._site_likelihood(prior).counts, counts], dim=-1)
         sites = ep.fit_sites(K, mean, counts, pad(K.new_ones(n), (0, v), value=SLACK), start)
         return Joint(K, sites.noise, sites.y - mean, None, sites)

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from botorch_levelset.belief.transforms import Affine
 from botorch_levelset.inference import newton
+from botorch_levelset.inference.linalg import checked_once
 from botorch_levelset.kernels.covariance import ProductCovariance, ProfileCovariance
 from botorch_levelset.kernels.mixed import Shape
 from botorch_levelset.models.base import SiteGP
@@ -91,6 +92,7 @@ class NewtonFit:
         )
         return cls(model, {names[id(part.raw)]: part for part in parts}) if is_plain else None
 
+    @checked_once
     @torch.no_grad()
     def peaks(
         self, starts: Sequence[dict[str, Tensor]], tolerance: float
@@ -102,7 +104,7 @@ class NewtonFit:
         assert isinstance(covariance, ProfileCovariance)
         shape = Shape(covariance.profile, isinstance(covariance, ProductCovariance))
         basis = None if prior.basis is None else prior.basis(X)
-        regressions = newton.Regressions([shape] * count, prior.inputs(X), basis=basis)
+        regressions = newton.Regressions([shape] * count, prior.inputs.of_runs(X), basis=basis)
         ones = X.new_ones(count, n)
         data = newton.Observations(
             y=averages.mean * ones,

@@ -15,7 +15,7 @@ from scipy.special import roots_hermitenorm
 from torch import Tensor
 
 from botorch_levelset._checks import check_tensor
-from botorch_levelset._tensors import frozen_copy
+from botorch_levelset._copies import frozen_copy
 from botorch_levelset.belief import Points
 from botorch_levelset.belief.sites import Prior
 from botorch_levelset.inference.replicates import Replicates

@@ -1,9 +1,14 @@
 """The distributions that the models hand to BoTorch."""
 
+from collections.abc import Callable
+from functools import cached_property, partial
+from typing import Self
+
 import torch
 from botorch.posteriors import GPyTorchPosterior
 from gpytorch.distributions import MultivariateNormal
-from linear_operator import to_linear_operator
+from linear_operator import LinearOperator, to_linear_operator
+from linear_operator.operators import DiagLinearOperator
 from scipy.special import stdtrit
 from torch import Tensor
 from torch.distributions import Normal
@@ -13,11 +18,42 @@ from botorch_levelset.belief.law import student_t_stretch
 from botorch_levelset.inference.linalg import noisy_cholesky
 
 
+class Deferred:
+    """A covariance matrix that is computed when it is first needed. Means and variances then cost
+    no more than a multiple of the number of points."""
+
+    def __init__(self, compute: Callable[[], Tensor], diagonal: Tensor) -> None:
+        self._compute, self.diagonal, self._tracked = compute, diagonal, torch.is_grad_enabled()
+
+    @cached_property
+    def matrix(self) -> Tensor:
+        with torch.set_grad_enabled(self._tracked):
+            matrix = self._compute().to(self.diagonal).expand(*self.diagonal.shape, -1)
+            return matrix.diagonal_scatter(self.diagonal, 0, -2, -1)
+
+
 class UnflooredNormal(MultivariateNormal):
     """GPyTorch raises variances to 1e-10 or 1e-6, which is wrong for outputs in small units."""
 
+    _deferred: Deferred | None = None
+
+    @classmethod
+    def of(cls, mean: Tensor, covariance: Deferred) -> Self:
+        normal = cls(mean, DiagLinearOperator(covariance.diagonal))
+        normal._deferred = covariance
+        del normal._covar
+        return normal
+
+    @cached_property
+    def _covar(self) -> LinearOperator:
+        """Where GPyTorch keeps the covariance. An operator may be singular until it is sampled."""
+        assert self._deferred is not None
+        return to_linear_operator(self._deferred.matrix)
+
     @property
     def variance(self) -> Tensor:
+        if self._deferred is not None:
+            return self._deferred.diagonal.expand_as(self.mean)
         return self.lazy_covariance_matrix.diagonal().expand_as(self.mean)
 
 
@@ -69,20 +105,25 @@ class StudentTPosterior(MoreDraws):
         return marginal.log_prob(value).exp()
 
 
+def _mixed(covariances: Deferred, weights: Tensor, spread: Tensor) -> Tensor:
+    within = torch.einsum("p,...pij->...ij", weights, covariances.matrix)
+    return within + (weights * spread.mT) @ spread
+
+
 class MixturePosterior(MoreDraws):
     """A weighted mixture of normals. ``distribution`` is the normal with the same two moments.
 
     One more base sample picks the particle, so BoTorch's samplers honour the weights unchanged.
     """
 
-    def __init__(self, means: Tensor, covariances: Tensor, weights: Tensor) -> None:
+    def __init__(self, means: Tensor, covariances: Deferred, weights: Tensor) -> None:
         """Take ``batch x P x q`` means, ``batch x P x q x q`` covariances and ``P`` weights."""
         self.means, self.covariances, self.weights = means, covariances, weights
         mean, largest = weights @ means, torch.finfo(means.dtype).max ** 0.5 / 2
         spread = (means - mean.unsqueeze(-2)).clamp(-largest, largest)
-        covariance = torch.einsum("p,...pij->...ij", weights, covariances)
-        covariance = covariance + (weights * spread.mT) @ spread
-        super().__init__(UnflooredNormal(mean, to_linear_operator(covariance)))
+        variance = weights @ (covariances.diagonal + spread.square())
+        covariance = Deferred(partial(_mixed, covariances, weights, spread), variance)
+        super().__init__(UnflooredNormal.of(mean, covariance))
 
     def rsample_from_base_samples(self, sample_shape: torch.Size, base_samples: Tensor) -> Tensor:
         base = base_samples.expand(sample_shape + self.base_sample_shape)
@@ -91,7 +132,7 @@ class MixturePosterior(MoreDraws):
         picks = particle + len(self.weights) * torch.arange(batch.numel(), device=base.device).view(
             batch
         )
-        roots = noisy_cholesky(self.covariances.double(), torch.zeros_like(self.means)).to(base)
+        roots = noisy_cholesky(self.covariances.matrix.double(), 0 * self.means).to(base)
         noise = roots.reshape(-1, q, q)[picks] @ base[..., :-1, None]
         return self.means.reshape(-1, q, 1)[picks] + noise
 
@@ -100,7 +141,7 @@ class MixturePosterior(MoreDraws):
         return torch.searchsorted(self.weights.cumsum(0)[:-1], marks, right=True)
 
     def _components(self) -> Normal:
-        std = self.covariances.diagonal(dim1=-2, dim2=-1).sqrt()
+        std = self.covariances.diagonal.sqrt()
         return Normal(self.means, std, validate_args=False)
 
     def density(self, value: Tensor) -> Tensor:

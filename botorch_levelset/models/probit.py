@@ -19,6 +19,7 @@ from torch import Tensor
 from botorch_levelset._checks import (
     as_number,
     check_choice,
+    check_each,
     check_finite,
     check_flag,
     check_points,
@@ -143,14 +144,15 @@ class ProbitGP(LinkedGP):
             )
         cut = None if threshold is None else as_number("threshold", threshold)
         data = Data.of(train_X, _successes("train_Y", train_Y, cut, above, train_X))
-        if covar_module is None:
-            covar_module = defaults.kernel(train_X, variance=4.0, variance_spread=1.5)
         super().__init__(data, covar_module, input_transform, None)
         self.threshold, self.above, self.inference = cut, above, inference
         self.likelihood = BernoulliLikelihood()
         # Without a prior, labels of one class would send the constant to infinity.
-        prior = NormalPrior(train_X.new_tensor(0.0), train_X.new_tensor(2.0))
+        prior = NormalPrior(train_X.new_tensor(0.0), train_X.new_tensor(2.0), validate_args=False)
         self.mean_module = ConstantMean(prior, batch_shape=data.batch_shape).to(train_X)
+
+    def _default_kernel(self, inputs: Tensor) -> Kernel:
+        return defaults.kernel(inputs, variance=4.0, variance_spread=1.5)
 
     def success_probability(self, X: Tensor) -> Tensor:
         """Return the chance that a run succeeds, ``Phi(m / sqrt(1 + s^2))``, as ``... x n``."""
@@ -175,6 +177,9 @@ class ProbitGP(LinkedGP):
     def condition_on_observations(self, X: Tensor, Y: Tensor, noise: Tensor | None = None) -> Self:
         labels = _successes("Y", Y, self.threshold, self.above, X)
         return super().condition_on_observations(X, labels, noise)
+
+    def _check_rows(self, name: str, Y: Tensor) -> None:
+        check_each(name, Y, (Y == 0) | (Y == 1), "labels 0 and 1", "Compare them with a threshold.")
 
     def labels_of(self, Y: Tensor) -> Tensor:
         """Return which outputs count as successes."""

@@ -91,7 +91,7 @@ class StochasticKrigingGP(FitsInStages, SiteGP):
         check_trend(trend, train_X)
         super().__init__(data, covar_module, input_transform, outcome_transform)
         self.trend = trend
-        self.likelihood = NoiseProcess(train_X, nu=2.5)
+        self.likelihood = NoiseProcess(self._kernel_inputs(), nu=2.5)
         slopes = 0 if train_grad is None else train_X.shape[-1]
         self.gradient_noise = torch.nn.ModuleList(NoiseProcess(train_X, 2.5) for _ in range(slopes))
         if slopes:
@@ -126,7 +126,7 @@ class StochasticKrigingGP(FitsInStages, SiteGP):
     def _smooth(self, prior: Prior) -> tuple[_RunNoise, Tensor]:
         """Return the noise, and the bound on the log density of the scatter."""
         scatter, scale = self._scatter(prior), prior.outcomes.scale
-        sites, fields, bounds = prior.inputs(scatter.X), [], []
+        sites, fields, bounds = prior.inputs.of_runs(scatter.X), [], []
         for process, squares in zip(self._processes, scatter.squares.detach(), strict=True):
             K, level = process.prior_at(sites)
             density = partial(log_scatter_density, scatter=squares, freedom=scatter.freedom)
@@ -151,7 +151,7 @@ class StochasticKrigingGP(FitsInStages, SiteGP):
         """Return the covariance, the noise's diagonal, the outputs and the basis of the sites."""
         X, y = self.data.sites, self._scatter(prior).mean.flatten(-2)
         scale = prior.outcomes.scale.square() * self.data.replicates.counts
-        blocks, sites = noise(X) / scale[..., None, None], prior.inputs(X)
+        blocks, sites = noise(X) / scale[..., None, None], prior.inputs.of_runs(X)
         diagonal = blocks.diagonal(dim1=-2, dim2=-1)
         if self.data.grad is None:
             K, basis = prior.between(sites, sites), None if prior.basis is None else prior.basis(X)
@@ -185,7 +185,7 @@ class StochasticKrigingGP(FitsInStages, SiteGP):
         if self.data.grad is None:
             return SiteBelief.of(prior, X, solution, ByInput(of_value))
         slopes = SlopeCovariance.of(prior.covariance)
-        to_sites = partial(slopes.with_gradients, B=prior.inputs(X), both=False)
+        to_sites = partial(slopes.with_gradients, B=prior.inputs.of_runs(X), both=False)
         return GradientBelief.of(
             prior,
             X,

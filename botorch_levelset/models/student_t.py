@@ -162,9 +162,11 @@ class StudentTGP(LaplaceGP):
         self.mean_module = mean_module.to(train_X)
         self.register_parameter("noise_slopes", None)
         if scale == "log-linear":
-            slopes = train_X.new_zeros(*data.batch_shape, 1, train_X.shape[-1])
+            slopes = train_X.new_zeros(*data.batch_shape, 1, self._kernel_inputs().shape[-1])
             self.noise_slopes = torch.nn.Parameter(slopes)
-            prior = NormalPrior(slopes.new_tensor(0.0), slopes.new_tensor(SLOPE_SPREAD))
+            prior = NormalPrior(
+                slopes.new_tensor(0.0), slopes.new_tensor(SLOPE_SPREAD), validate_args=False
+            )
             self.register_prior("noise_slopes_prior", prior, _slopes, _set_slopes)
 
     def _typical_outcomes(self) -> Tensor:
@@ -181,7 +183,7 @@ class StudentTGP(LaplaceGP):
         y = prior.outcomes(self.data.Y[..., 0])
         spread = df * self.likelihood.noise.double()
         if self.noise_slopes is not None:
-            spread = spread * _tilt(self.noise_slopes, prior.inputs(self.data.X.double()))
+            spread = spread * _tilt(self.noise_slopes, prior.inputs.of_runs(self.data.X.double()))
         return _StudentTRows(y, self.data.replicates, df, spread)
 
     def _belief_options(self, prior: Prior) -> dict[str, Any]:

@@ -72,7 +72,7 @@ def of_new_runs(model: Model, X: Tensor, y: Tensor, threshold: float | None) -> 
     X, y = X.double(), y.double()
     try:
         belief = belief_of(model)
-        if isinstance(model, AutoGP):
+        if isinstance(model, AutoGP) and isinstance(belief, MixtureBelief):
             return _by_mixture(model, belief.at(X), y, threshold)
         if isinstance(model, ProbitGP):
             labels = model.labels_of(y)
@@ -92,8 +92,7 @@ def left_out(model: Model, threshold: float | None) -> Surprises | None:
     belief = belief_of(model)
     if belief.train_X is None or not 3 <= len(belief.train_X) <= MOST_SITES:
         return None
-    if isinstance(model, AutoGP):
-        assert isinstance(belief, MixtureBelief)
+    if isinstance(model, AutoGP) and isinstance(belief, MixtureBelief):
         points, spread = belief.left_out(), model.data.replicates.spread
         X, cache = points.X[model.data.replicates.site], points.cache
         cache = replace(cache, u=cache.u[model.data.replicates.site])

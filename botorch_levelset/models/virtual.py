@@ -11,6 +11,7 @@ from numbers import Integral
 from typing import Any
 
 import torch
+from botorch.exceptions import UnsupportedError
 from botorch.models.transforms import Normalize
 from torch import Tensor
 
@@ -77,6 +78,11 @@ class MonotoneSiteGP(SiteGP):
                 )
             if sign not in (1, -1):
                 raise ValueError(f"directions[{axis}] must be +1 or -1, but is {sign!r}.")
+        if self._kernel_inputs().shape[-1] != d:
+            raise UnsupportedError(
+                "directions name the inputs by their columns, so the input transform must keep "
+                f"all {d} in place. Encode the inputs yourself."
+            )
         check_differentiable(self.covar_module)
         self.directions = {int(axis): int(sign) for axis, sign in sorted(directions.items())}
 
@@ -93,7 +99,10 @@ class MonotoneSiteGP(SiteGP):
         return torch.stack([signs > 0, signs < 0]).double()
 
     def _approximate(self, prior: Prior, virtual: Slopes, start: Tensor | None = None) -> Joint:
-        sites, covariance = prior.inputs(self.data.sites), SlopeCovariance.of(prior.covariance)
+        sites, covariance = (
+            prior.inputs.of_runs(self.data.sites),
+            SlopeCovariance.of(prior.covariance),
+        )
         cross = covariance.with_values(sites, virtual)
         upper = joined([prior.between(sites, sites), cross], dim=-1)
         lower = joined([cross.mT, covariance.between(virtual, virtual)], dim=-1)
@@ -101,7 +110,7 @@ class MonotoneSiteGP(SiteGP):
 
     def _candidates(self, prior: Prior) -> Slopes:
         """Cover the data and the box of a ``Normalize``. The first few are at the centre."""
-        sites = prior.inputs(self.data.sites).detach().flatten(end_dim=-2)
+        sites = prior.inputs.of_runs(self.data.sites).detach().flatten(end_dim=-2)
         lower, upper = sites.aminmax(dim=0)
         if isinstance(getattr(self, "input_transform", None), Normalize):
             lower, upper = lower.clamp_max(0), upper.clamp_min(1)
@@ -120,7 +129,10 @@ class MonotoneSiteGP(SiteGP):
         self, prior: Prior, virtual: Slopes, solution: Solution, candidates: Slopes
     ) -> Slopes:
         """Return the worst violations, leaving out those that a worse one would largely mend."""
-        sites, covariance = prior.inputs(self.data.sites), SlopeCovariance.of(prior.covariance)
+        sites, covariance = (
+            prior.inputs.of_runs(self.data.sites),
+            SlopeCovariance.of(prior.covariance),
+        )
         blocks = [
             covariance.with_values(sites, candidates).mT,
             covariance.between(candidates, virtual),
@@ -162,7 +174,10 @@ class MonotoneSiteGP(SiteGP):
         joint.sites.warn_unless_converged(
             f"Check the data against the directions {self.directions}."
         )
-        sites, covariance = prior.inputs(self.data.sites), SlopeCovariance.of(prior.covariance)
+        sites, covariance = (
+            prior.inputs.of_runs(self.data.sites),
+            SlopeCovariance.of(prior.covariance),
+        )
         to_sites = _ToSites(prior.towards(sites), covariance, virtual)
         return SiteBelief.of(prior, self.data.sites, solution, to_sites=to_sites, **options)
 

@@ -24,10 +24,10 @@ Score = Callable[[Tensor], Tensor]
 class CandidatesExhaustedError(RuntimeError):
     """Every candidate has been run, and the outputs show no noise that a repeat could average."""
 
-    def __init__(self) -> None:
+    def __init__(self, shortage: str = "All candidates have been run or chosen") -> None:
         super().__init__(
-            "All candidates have been run or chosen, and no result shows noise that a repeat would "
-            "average out. Ask for fewer, read the answer, or start a study with more candidates."
+            f"{shortage}, and no result shows noise that a repeat would average out. Ask for "
+            "fewer, read the answer, or start a study with more candidates."
         )
 
 

@@ -9,6 +9,7 @@ from types import ModuleType
 from typing import Any
 
 import torch
+from botorch.utils.types import DEFAULT
 from torch.nn import Module
 
 from botorch_levelset import acquisition, models
@@ -68,6 +69,18 @@ def takes(factory: Factory, name: str) -> bool:
 def needs(factory: Factory, name: str) -> bool:
     wanted = inspect.signature(factory).parameters.get(name)
     return wanted is not None and wanted.default is wanted.empty
+
+
+def is_open(factory: Factory, name: str) -> bool:
+    """Whether the factory takes that argument, and has no value of its own for it."""
+    wanted = inspect.signature(factory).parameters.get(name)
+    return wanted is not None and any(wanted.default is x for x in (wanted.empty, None, DEFAULT))
+
+
+def is_ours(factory: Factory) -> bool:
+    """Whether the arguments are those of one of this package's models, and mean what they do."""
+    constructors = [inspect.getattr_static(each, "__init__") for each in MODELS.values()]
+    return inspect.getattr_static(bare(factory), "__init__", None) in constructors
 
 
 def model_factory(choice: str | Factory, replicates: int | ASK, gradients: bool) -> Factory:

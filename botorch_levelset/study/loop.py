@@ -21,6 +21,7 @@ from botorch_levelset.models.surprise import Surprises
 from botorch_levelset.study import goals, report, tables
 from botorch_levelset.study.attempts import Simulator
 from botorch_levelset.study.campaign import Campaign
+from botorch_levelset.study.candidates import CandidatesExhaustedError
 from botorch_levelset.study.choices import Factory
 from botorch_levelset.study.constraints import Constraint
 from botorch_levelset.study.execution import Execution
@@ -58,6 +59,7 @@ class Study:
         gamma: Keeps each chosen run at least this many fill distances from the others.
         path: A file that keeps the study. If it has one with these settings, that goes on.
         seed: The same seed and the same results give the same design.
+        device: Where the study computes. The default is that of ``bounds``, or the CPU.
     """
 
     def __init__(
@@ -78,8 +80,10 @@ class Study:
         gamma: float | None = None,
         path: str | os.PathLike[str] | None = None,
         seed: int | None = None,
+        device: torch.device | str | None = None,
     ) -> None:
-        self._space, store = Space.of(bounds, constraints), None if path is None else Store.at(path)
+        self._space = Space.of(bounds, constraints, device)
+        store = None if path is None else Store.at(path)
         given: dict[str, Any] = {
             "threshold": threshold,
             "above": above,
@@ -105,7 +109,7 @@ class Study:
     ) -> Self:
         """Open a stored study. A file holds no code, so pass again any ``model``, ``criterion`` or
         ``distribution`` of your own. Without them, runs can be read and told but not chosen."""
-        return cls(**stored_arguments(Store.at(path), device) | own, path=path)
+        return cls(**stored_arguments(Store.at(path), device) | own, path=path, device=device)
 
     # What it knows.
 
@@ -203,7 +207,16 @@ class Study:
         """
         q, campaign = as_count("q", q), self._campaign
         while not (runs := campaign.hand_out(q, least=q)):
-            campaign.plan(campaign.points_for(max(q - campaign.ledger.count(QUEUED), 1)))
+            left = campaign.ledger.count(QUEUED)
+            try:
+                campaign.plan(campaign.points_for(max(q - left, 1)))
+            except CandidatesExhaustedError:
+                table = self._settings.candidates
+                pool = "" if table is None else f" of the {len(table)}"
+                raise CandidatesExhaustedError(
+                    f"All candidates have been run or chosen but for {left}{pool}, too few for a "
+                    f"batch of {q}"
+                ) from None
         return campaign.ledger.inputs(runs)
 
     def ask_points(self, q: int = 1) -> Tensor:

@@ -11,10 +11,12 @@ from botorch.exceptions import UnsupportedError
 from botorch.models.model import Model
 from torch import Tensor
 
+from botorch_levelset._autograd import outside_inference_mode
 from botorch_levelset._tensors import sobol_to_the_faces
 from botorch_levelset.acquisition import ESLOO, HSGPIMSE, GammaStabilized
 from botorch_levelset.belief import belief_of
 from botorch_levelset.inference.replicates import Replicates
+from botorch_levelset.integration import Box
 from botorch_levelset.models import AutoGP, ProbitGP
 from botorch_levelset.models.auto.outputs import is_binary, shows_determinism
 from botorch_levelset.study.candidates import CandidatesExhaustedError, nearest, unused
@@ -65,7 +67,7 @@ class Planner:
         """The Latin hypercube, or the points nearest to it that may be run."""
         settings, space = self.settings, self.space
         design = maximin_latin_hypercube if settings.threshold is None else latin_hypercube
-        cube = space.bounds.new_tensor([[0], [1]]).double().expand(2, space.dim)
+        cube = Box.unit(space.bounds).bounds
         X = space.placed(design(cube, settings.initial_runs, settings.seed))
         if settings.candidates is not None:
             return nearest(space, settings.candidates, X)
@@ -89,6 +91,7 @@ class Planner:
         model = self.surrogate.updated(results) if has_model else None
         return self.propose_by(model, q, results, pending, failed)
 
+    @outside_inference_mode
     def propose_by(
         self, model: Model | None, q: int, results: Results, pending: Tensor, failed: Tensor
     ) -> Tensor:
@@ -119,7 +122,7 @@ class Planner:
                 every_other = (q - len(X) + turn) // 2
                 X = torch.cat([X, search.gaps(every_other, pending)])
             with repeatably(self.criterion, seed, X.device):
-                criterion = self.criterion_for(model, seed)
+                criterion = self.criterion_for(model, seed, q)
                 X = torch.cat([X, search.best(criterion, q - len(X), torch.cat([pending, X]))])
             replicates = self._replicates_for(model)
             if not isinstance(replicates, int) and len(X):
@@ -132,13 +135,15 @@ class Planner:
         rule = self.settings.replicates
         return rule if isinstance(rule, int) else rule.rule_for(belief_of(model))
 
-    def criterion_for(self, model: Model, seed: int) -> AcquisitionFunction:
-        """Build the study's criterion."""
+    def criterion_for(self, model: Model, seed: int, q: int = 1) -> AcquisitionFunction:
+        """Build the study's criterion, for a batch of ``q`` points."""
         settings, replicates = self.settings, self._replicates_for(model)
         table = settings.candidates if settings.distribution is None else None
         # A local criterion would multiply by the density of a log scale, and favour its low end.
         is_integrated = takes(self.criterion, "integration_points")
         is_default_sur = settings.criterion == "auto" and settings.threshold is not None
+        # A contour has more to it in more dimensions, and a search exploits too few points.
+        for_contour = min(128 * max(self.space.dim, 2), 1024)
         criterion = build(
             self.criterion,
             model,
@@ -148,8 +153,7 @@ class Planner:
             if table is not None and len(table) <= MANY_CANDIDATES
             else None,
             distribution=settings.measure if is_integrated else settings.distribution,
-            # A contour has more to it in more dimensions, and a search exploits too few points.
-            num_points=min(128 * max(self.space.dim, 2), 1024) if is_default_sur else None,
+            num_points=max(for_contour, min(8 * q, 2048)) if is_default_sur else None,
             initial_runs=settings.initial_runs,
             replicates=None if replicates == 1 else replicates,
             seed=seed,

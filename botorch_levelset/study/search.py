@@ -1,20 +1,21 @@
 """The search for a criterion's best points, among those that a study may run."""
 
 import math
-import warnings
 from dataclasses import dataclass
 
 import torch
 from botorch.acquisition import AcquisitionFunction
-from botorch.exceptions import OptimizationWarning
-from botorch.generation import gen_candidates_scipy
 from torch import Tensor
 
-from botorch_levelset._tensors import sobol
+from botorch_levelset._tensors import in_chunks, sobol
 from botorch_levelset.acquisition import GammaStabilized
 from botorch_levelset.acquisition.base import Criterion
+from botorch_levelset.acquisition.batch import polished, promising
+from botorch_levelset.acquisition.climb import climbed
+from botorch_levelset.acquisition.greedy import greedy, updates_by_rank_one
 from botorch_levelset.acquisition.integrated import IntegratedCriterion
 from botorch_levelset.belief.mixture import MixtureBelief
+from botorch_levelset.inference.replicates import Replicates
 from botorch_levelset.study.candidates import Score, Table, unused
 from botorch_levelset.study.space import Space
 
@@ -24,8 +25,12 @@ KEPT = 48
 """A batch's later points start from this many of the peaks and best starts before, and new ones."""
 RESTARTS = 8
 STEPS = 50
-CLIMB = {"maxls": 4, "factr": 5e13}
-"""L-BFGS-B stops once a step gains under 1%, and soon gives up at a jump or a kink."""
+TOLERANCE = 5e13 * 2**-52
+"""A climb stops once a step gains under about 1%."""
+
+LARGE = 16
+"""From this many points on, a batch is picked from one pool, and not searched for one by one."""
+POOL, POLISH = 1024, 10
 
 NEIGHBOURS = 32
 AS_GOOD = 0.02
@@ -66,6 +71,8 @@ class Search:
 
     def best(self, criterion: AcquisitionFunction, q: int, pending: Tensor) -> Tensor:
         """Choose points one by one, each with the earlier ones pending."""
+        if q >= LARGE and updates_by_rank_one(criterion):
+            return self._from_pool(criterion, q, pending)
         # This package's criteria work in float64 whatever the data's dtype, as L-BFGS-B needs.
         is_ours = isinstance(criterion, Criterion | GammaStabilized)
         dtype, count = torch.float64 if is_ours else self.space.bounds.dtype, len(pending)
@@ -101,11 +108,51 @@ class Search:
             pending = torch.cat([pending, point])
         return pending[count:]
 
+    def _from_pool(self, criterion: AcquisitionFunction, q: int, pending: Tensor) -> Tensor:
+        space, pool, count = self.space, self.candidates, max(POOL, 4 * q)
+        if len(pending):
+            criterion.set_X_pending(pending)
+        if pool is None:
+            near = space.rounded(promising(criterion, space.measure, count, self.seed))
+            pool = torch.cat([near[space.may_run(near)], space.spread(count, self.seed + 1)])
+            pool = pool[Replicates.find(pool).first_row]
+        again = self.sites[self.is_runnable(self.sites)] if self.repeats else self.sites[:0]
+        taken = again if self.repeats else torch.cat([self.sites, pending])
+        pool = torch.cat([again, unused(space, pool, taken)])
+        if not len(pool):
+            return pool
+        bonus = AS_GOOD * (torch.arange(len(pool), device=pool.device) < len(again)).double()
+        bonus = bonus if self.penalty is None else bonus + self.penalty(pool)
+        q = q if self.repeats else min(q, len(pool))
+        chosen = greedy(criterion, pool.double(), q, bonus, may_repeat=self.repeats)
+        if self.candidates is not None:
+            return pool[chosen]
+
+        # Only new points climb, and the repeats of one climb together.
+        X, (distinct, copies) = pool[chosen].double(), chosen.unique(return_inverse=True)
+        is_held = space.integer | (chosen < len(again)).unsqueeze(-1)
+
+        def place(U: Tensor) -> Tensor:
+            return X.where(is_held, space.relaxed(U)[copies])
+
+        def height(X: Tensor) -> Tensor:
+            value = criterion(X.unsqueeze(0))[0]
+            return value if self.penalty is None else value + self.penalty(X).mean()
+
+        def holds(X: Tensor) -> Tensor:
+            return space.may_run(X.to(space.bounds))
+
+        U, steps = space.to_unit(pool[distinct].double()), min(self._steps(criterion), POLISH)
+        return polished(height, X, U, place, holds, steps).to(space.bounds)
+
     def is_runnable(self, X: Tensor) -> Tensor:
         """Tell earlier data that the study itself may run from those that it may not."""
         if self.candidates is None:
             return self.space.may_run(X)
-        return (X.unsqueeze(1) == self.candidates).all(-1).any(-1)
+        table = self.candidates
+        return in_chunks(
+            lambda rows: (rows.unsqueeze(1) == table).all(-1).any(-1), X, table.numel()
+        )
 
     def _starts(self, criterion: AcquisitionFunction, kept: Tensor | None, seed: int) -> Tensor:
         """Return points of the unit cube to climb from."""
@@ -117,7 +164,7 @@ class Search:
         spread = count if targets is not None else 2 * RAW_SAMPLES
         starts = sobol(spread, space.bounds, seed)
         if space.polytope is not None:
-            starts = torch.cat([starts[::4], space.to_unit(space.points(spread, seed))])
+            starts = torch.cat([starts[::4], space.to_unit(space.feasible_points(spread, seed))])
         if targets is not None:
             # They crowd around the contour, which Sobol points miss once it is well known.
             stride = math.ceil(len(targets) / count)
@@ -151,11 +198,10 @@ class Search:
         kept = starts[order]
 
         def gain(U: Tensor) -> Tensor:
-            # From the best start: the stopping rule is relative, and units shift a log criterion.
             return score(space.relaxed(U[:, 0])) - heights[0]
 
         ends = kept[: RESTARTS if steps == STEPS else min(2 * space.dim, RESTARTS)]
-        ends = _climbed(gain, ends, steps) if steps else ends
+        ends = climbed(gain, ends[:, None], steps, TOLERANCE)[:, 0] if steps else ends
         X, kept = space.relaxed(ends), torch.cat([ends, kept[len(ends) :]])
         if not space.integer.any() and space.polytope is None:
             return X.to(space.bounds), kept
@@ -163,15 +209,3 @@ class Search:
         nudges = (sobol(8, X, seed) - 0.5).unsqueeze(1) * space.integer
         X = space.rounded(torch.cat([X, (X + nudges).flatten(end_dim=1)])).clamp(*space.bounds)
         return torch.cat([X[space.allows(X)], space.spread(64, seed)]), kept
-
-
-def _climbed(gain: Score, starts: Tensor, steps: int) -> Tensor:
-    # A line search that ends on a kink has still found a good point. BoTorch resets the filters
-    # before it says otherwise, so its warnings are recorded and only the others are passed on.
-    options = {**CLIMB, "maxiter": steps}
-    with warnings.catch_warnings(record=True) as caught, torch.enable_grad():
-        peaks, _ = gen_candidates_scipy(starts[:, None], gain, 0.0, 1.0, options=options)
-    for warning in caught:
-        if warning.category is not OptimizationWarning:
-            warnings.warn(warning.message, stacklevel=2)
-    return peaks[:, 0].detach()

@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 
 from botorch_levelset._checks import as_count, as_number, as_probability, check_flag
-from botorch_levelset.integration import Distributions
+from botorch_levelset.integration import Distributions, Mapped
+from botorch_levelset.integration.distribution import InputDistribution
 from botorch_levelset.study import codec
 from botorch_levelset.study.candidates import checked_candidates
 from botorch_levelset.study.choices import CRITERIA, MODELS, Factory
@@ -84,9 +85,13 @@ class Settings:
     @property
     def measure(self) -> Distributions | None:
         """What averages are taken over, unless that is simply the box."""
-        return (
-            self.space if self.distribution is None and not self.space.is_box else self.distribution
-        )
+        space = self.space
+        if self.distribution is None:
+            return None if space.is_box else space.measure
+        if not space.whole.any():
+            return self.distribution
+        measure = InputDistribution.of(self.distribution, space.bounds.double())
+        return Mapped(measure, space.made_whole)
 
     def arguments(self) -> dict[str, Any]:
         """Return arguments with which `Study` makes these settings again."""

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
-from functools import cached_property
 from typing import Any, Self
 
 import torch
@@ -11,9 +10,10 @@ from botorch.models.transforms import ChainedInputTransform, Normalize
 from botorch.models.transforms.input import InputTransform, Log10
 from torch import Tensor
 
+from botorch_levelset._autograd import kept, outside_inference_mode
 from botorch_levelset._checks import check_bounds, check_flag
 from botorch_levelset._tensors import exact_distances, sobol
-from botorch_levelset.integration import Sample
+from botorch_levelset.integration import Mapped, Sample
 from botorch_levelset.integration.distribution import Distributions, InputDistribution
 from botorch_levelset.study.constraints import Constraint, Polytope
 
@@ -58,8 +58,8 @@ LEAST_SHARE = 1e-3
 class Space:
     """A box with named inputs. Its dtype and device are those of the whole study.
 
-    As a measure it is uniform over the feasible part, on each input's own scale, and takes integer
-    inputs as continuous.
+    Its `measure` is uniform over the feasible part, on each input's own scale, with an equal share
+    for each value of an integer, or on a log scale the share of the values that round to it.
     """
 
     names: tuple[str, ...]
@@ -68,7 +68,13 @@ class Space:
     polytope: Polytope | None = None
 
     @classmethod
-    def of(cls, bounds: Bounds, constraints: Sequence[Constraint] | None = None) -> Self:
+    @outside_inference_mode
+    def of(
+        cls,
+        bounds: Bounds,
+        constraints: Sequence[Constraint] | None = None,
+        device: torch.device | str | None = None,
+    ) -> Self:
         if isinstance(bounds, Mapping):
             names, ranges = tuple(bounds), tuple(Range.of(*item) for item in bounds.items())
             if not all(isinstance(name, str | int) for name in names):
@@ -80,11 +86,13 @@ class Space:
             check_bounds(bounds)
             box, ranges = bounds.detach().clone(), tuple(Range(*pair) for pair in bounds.T.tolist())
             names = _default_names(len(ranges))
+        box = box if device is None else box.to(device)
         polytope = Polytope.of(constraints, names, box) if constraints else None
         space = cls(names, ranges, box, polytope)
         if space.share < LEAST_SHARE:
             raise ValueError(
-                f"The constraints leave under {LEAST_SHARE:.1%} of the box. Tighten the bounds, or "
+                f"The constraints leave under {LEAST_SHARE:.1%} of the box"
+                f"{', once integers are whole' * bool(space.whole.any())}. Tighten the bounds, or "
                 "leave the constraints out and pass feasible points as candidates."
             )
         return space
@@ -97,15 +105,15 @@ class Space:
     def is_named(self) -> bool:
         return self.names != _default_names(self.dim)
 
-    @cached_property
+    @kept
     def log(self) -> Tensor:
         return self.bounds.new_tensor([each.log for each in self.ranges]).bool()
 
-    @cached_property
+    @kept
     def whole(self) -> Tensor:
         return self.bounds.new_tensor([each.integer for each in self.ranges]).bool()
 
-    @cached_property
+    @kept
     def integer(self) -> Tensor:
         """The columns that a search relaxes, and rounds afterwards."""
         return self.whole
@@ -122,12 +130,15 @@ class Space:
     @property
     def is_box(self) -> bool:
         """Whether the measure is the plain one of the bounds."""
-        return self.polytope is None and not any(each.log for each in self.ranges)
+        return self.polytope is None and not any(each.log or each.integer for each in self.ranges)
 
     # The unit cube.
 
     def _warped(self, X: Tensor) -> Tensor:
         return X.where(~self.log, X.clamp_min(torch.finfo(X.dtype).tiny).log())
+
+    def _unwarped(self, X: Tensor) -> Tensor:
+        return X.where(~self.log, (X * self.log).exp())
 
     def to_unit(self, X: Tensor) -> Tensor:
         lower, upper = self._warped(self.bounds.to(X))
@@ -138,7 +149,7 @@ class Space:
         if self.is_box and isinstance(margin, float):
             return torch.lerp(lower, upper, U)
         X = torch.lerp(self._warped(lower - margin), self._warped(upper + margin), U)
-        return X.where(~self.log, (X * self.log).exp()).clamp(lower, upper)
+        return self._unwarped(X).clamp(lower, upper)
 
     def distances(self, A: Tensor, B: Tensor) -> Tensor:
         """Return the distances between points, in the unit cube."""
@@ -151,13 +162,15 @@ class Space:
         """
         ranked, stray = sites.sort(0).values, len(sites) // 10
         ends = torch.cat([self.bounds, ranked[[stray, -1 - stray]].to(self.bounds)])
-        box = torch.stack(ends.aminmax(dim=0))
-        if not self.log.any():
-            return Normalize(self.dim, bounds=box)
-        return ChainedInputTransform(
-            log=Log10(self.log.nonzero()[:, 0].tolist()),
-            unit=Normalize(self.dim, bounds=box.where(~self.log, box.log10())),
-        )
+        box, scales = torch.stack(ends.aminmax(dim=0)), self._scales()
+        for scale in scales.values():
+            box = scale(box)
+        unit = Normalize(self.dim, bounds=box)
+        return ChainedInputTransform(**scales, unit=unit) if scales else unit
+
+    def _scales(self) -> dict[str, InputTransform]:
+        """Return the transforms that put the inputs on their own scales."""
+        return {"log": Log10(self.log.nonzero()[:, 0].tolist())} if self.log.any() else {}
 
     # Points that may be run.
 
@@ -205,33 +218,28 @@ class Space:
 
     # The measure.
 
-    @cached_property
+    @kept
     def share(self) -> float:
         """The feasible share of the box."""
         if self.polytope is None:
             return 1.0
-        return float(self.allows(self.from_unit(sobol(2**17, self.bounds, 0))).double().mean())
+        return float(self.allows(self.drawn(sobol(2**17, self.bounds, 0))).double().mean())
 
-    def _drawn(self, U: Tensor) -> Tensor:
+    def drawn(self, U: Tensor) -> Tensor:
         """Map uniform draws in the unit cube to draws of the measure, before the constraints."""
-        return self.from_unit(U)
+        return self.placed(U).double()
 
-    def points(self, count: int, seed: int) -> Tensor:
-        X = self._drawn(sobol(min(math.ceil(count / self.share), 2**21), self.bounds, seed))
-        return X[self.allows(X)]
+    @property
+    def measure(self) -> Mapped:
+        return Mapped(_Feasible(self), self.drawn)
 
-    def draw(self, count: int, seed: int) -> Sample:
-        X = self.points(count, seed)
-        return Sample(X, X.new_full((len(X),), 1 / len(X)))
+    def feasible_points(self, count: int, seed: int) -> Tensor:
+        """Return about ``count`` points that keep the constraints, for a search to start from."""
+        return self.measure.points(count, seed)
 
-    def log_density(self, X: Tensor) -> Tensor:
-        bounds = self.bounds.double()
-        inside = ((bounds[0] <= X) & (bounds[1] >= X)).all(-1) & self.allows(X)
-        log_volume = self._warped(bounds).diff(dim=0).log().sum() + math.log(self.share)
-        return torch.where(inside, -(self._warped(X) * self.log).sum(-1) - log_volume, -torch.inf)
-
-    def log_draw_density(self, X: Tensor) -> Tensor:
-        return self.log_density(X)
+    def made_whole(self, X: Tensor) -> Tensor:
+        """Round the integers of points that a distribution has drawn."""
+        return X.where(~self.whole, X.round())
 
     def check_covers(self, distribution: Distributions) -> None:
         median = InputDistribution.of(distribution, self.bounds.double()).median
@@ -241,6 +249,27 @@ class Space:
                     f"The bounds must hold most of the distribution, but the median of {name!r} is "
                     f"{value:g}, outside ({lower:g}, {upper:g}). Check the units and the order."
                 )
+
+
+@dataclass(frozen=True)
+class _Feasible:
+    """The uniform measure on the part of the unit cube that stands for feasible points."""
+
+    space: Space
+
+    def points(self, count: int, seed: int) -> Tensor:
+        U = sobol(min(math.ceil(count / self.space.share), 2**21), self.space.bounds, seed)
+        return U[self.space.allows(self.space.drawn(U))]
+
+    def draw(self, count: int, seed: int) -> Sample:
+        U = self.points(count, seed)
+        return Sample(U, U.new_full((len(U),), 1 / len(U)))
+
+    def log_density(self, U: Tensor) -> Tensor:
+        inside = ((U >= 0) & (U <= 1)).all(-1) & self.space.allows(self.space.drawn(U.clamp(0, 1)))
+        return torch.full_like(U[:, 0], -math.log(self.space.share)).where(inside, -torch.inf)
+
+    log_draw_density = log_density
 
 
 def _default_names(count: int) -> tuple[str, ...]:

@@ -123,7 +123,7 @@ class Store:
         try:
             address = f"{self.path.as_uri()}?mode={mode}"
             with closing(
-                sqlite3.connect(address, PATIENCE, isolation_level=None, uri=True)
+                sqlite3.connect(address, timeout=PATIENCE, isolation_level=None, uri=True)
             ) as link:
                 link.execute("PRAGMA synchronous = EXTRA")
                 link.execute("PRAGMA trusted_schema = OFF")

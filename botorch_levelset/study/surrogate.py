@@ -4,7 +4,6 @@ import math
 import warnings
 from collections.abc import Mapping
 from contextlib import suppress
-from copy import deepcopy
 from dataclasses import asdict, dataclass, fields
 from typing import Any
 
@@ -13,6 +12,8 @@ from botorch.exceptions import InputDataWarning, ModelFittingError
 from botorch.models.model import Model
 from torch import Tensor
 
+from botorch_levelset._autograd import outside_inference_mode
+from botorch_levelset._copies import copied
 from botorch_levelset.models import AutoGP
 from botorch_levelset.models.base import SiteGP
 from botorch_levelset.models.fitting import Effort, SampledModel, fit_with
@@ -22,6 +23,8 @@ from botorch_levelset.study.choices import (
     MODELS,
     bare,
     build,
+    is_open,
+    is_ours,
     model_factory,
     name_of,
     repeatably,
@@ -78,9 +81,7 @@ class Surrogate:
         """Return a model of that fit which the user may change."""
         fit = self.fit_to(results)
         if self._shown is None or self._shown[0] is not fit:
-            # BoTorch's own models cannot be copied once they have predicted.
-            is_ours = isinstance(fit.model, SiteGP)
-            self._shown = fit, deepcopy(fit.model) if is_ours else self.rebuilt(fit, results)
+            self._shown = fit, copied(fit.model)
         return self._shown[1]
 
     def updated(self, results: Results) -> Model:
@@ -184,20 +185,24 @@ class Surrogate:
         grad = 0 * X if self._settings.gradients else None
         return self._unfitted(Results(X, torch.ones_like(X[:, :1]), grad))
 
+    @outside_inference_mode
     def _unfitted(self, results: Results) -> Model:
         settings, factory = self._settings, self.factory
         offers: dict[str, Any] = {
-            "input_transform": settings.space.input_transform(results.sites),
-            "seed": settings.seed,
             "train_grad": results.grad,
             "train_Yvar": 0 * results.Y if settings.deterministic else results.Yvar,
             "threshold": self._cut(results.Y),
+        }
+        if is_ours(factory):
             # Chosen runs make labels nearly separable, and Laplace's width would then draw the
             # design to places where the answer is long known.
-            "inference": "ep",
+            offers |= {"inference": "ep", "above": settings.above}
+        else:  # A default of the user's own is a choice, like an argument that is bound.
+            offers = {name: offers[name] for name in offers if is_open(factory, name)}
+        offers |= {
+            "input_transform": settings.space.input_transform(results.sites),
+            "seed": settings.seed,
         }
-        if bare(factory) in MODELS.values():
-            offers["above"] = settings.above
         if bare(factory) is AutoGP:
             offers |= {
                 "threshold": settings.threshold,

@@ -1,6 +1,7 @@
 """A mixture given imagined runs, for BoTorch's look-ahead criteria."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -9,9 +10,11 @@ from botorch.models.model import Model
 from botorch.posteriors import Posterior
 from torch import Tensor
 
+from botorch_levelset.belief import Points
 from botorch_levelset.belief.mixture import MixtureBelief
 from botorch_levelset.inference.linalg import dot, noisy_cholesky, whiten
 from botorch_levelset.models.auto.posterior import output_posterior
+from botorch_levelset.models.noise_process import VaryingNoise
 
 
 class Fantasy(Model):
@@ -22,6 +25,7 @@ class Fantasy(Model):
 
     def __init__(self, belief: MixtureBelief, X: Tensor, Y: Tensor, noise: Tensor | None) -> None:
         super().__init__()
+        self.likelihood = VaryingNoise().to(X).requires_grad_(False)  # A list of models needs one.
         self._belief, self._runs = belief, belief.at(X.unsqueeze(-3))
         self._shape = torch.broadcast_shapes(X.shape[:-2], Y.shape[:-2])
         runs, variance = self._runs, belief.noise(self._runs)
@@ -51,10 +55,13 @@ class Fantasy(Model):
         belief = self._belief
         points = belief.at(X.unsqueeze(-3))
         explained = whiten(self._root, belief.covariance(points, self._runs))
-        covariance = belief.covariance(points, points) - explained @ explained.mT
+        covariance = partial(_left, belief, points, explained)
         mean = points.mean + dot(explained, self._surprise)
         variance = (points.variance - explained.square().sum(-1)).clamp_min(belief.least_variance)
         points = replace(points, mean=mean, variance=variance.expand_as(mean))
-        covariance = covariance.expand(*mean.shape, -1)
         posterior = output_posterior(belief, points, covariance, observation_noise, X)
         return posterior if posterior_transform is None else posterior_transform(posterior, X=X)
+
+
+def _left(belief: MixtureBelief, points: Points, explained: Tensor) -> Tensor:
+    return belief.covariance(points, points) - explained @ explained.mT

@@ -2,6 +2,8 @@
 
 from collections.abc import Sequence
 from copy import deepcopy
+from dataclasses import replace
+from functools import partial
 from typing import Any, NoReturn, Self
 
 import torch
@@ -12,10 +14,13 @@ from botorch.utils.types import DEFAULT
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
+from botorch_levelset._autograd import outside_inference_mode
 from botorch_levelset._checks import as_count, as_number, check_flag, check_points, shape_of
+from botorch_levelset._copies import make_ordinary
 from botorch_levelset.belief.mixture import MixtureBelief
 from botorch_levelset.belief.noise import GivenNoise
-from botorch_levelset.belief.transforms import input_map
+from botorch_levelset.belief.transforms import InputMap, input_map
+from botorch_levelset.belief.whole import Whole
 from botorch_levelset.inference.links import Links
 from botorch_levelset.inference.replicates import Replicates
 from botorch_levelset.models.auto.fantasy import Fantasy
@@ -110,7 +115,7 @@ class AutoGP(FitsItself):
         # The fit, in a fixed number of slots, so that a state dict suits any number of runs.
         blank = train_X.new_zeros(ALIVE, 1, dtype=torch.float64)
         self.register_buffer("parts", blank.long().repeat(1, 4) - 1)
-        self.register_buffer("theta", blank.repeat(1, 4 * d + 3))
+        self.register_buffer("theta", blank.repeat(1, 4 * self._kernel_inputs().shape[-1] + 3))
         self.register_buffer("score", blank[:, 0].clone())
         self.register_buffer("link_table", blank.repeat(1, 7))
         self.register_buffer("screened_at", blank.long()[0, 0].clone())
@@ -122,6 +127,7 @@ class AutoGP(FitsItself):
     # The fit.
 
     @property
+    @outside_inference_mode
     def _outputs(self) -> Outputs:
         if "outputs" not in self._memo:
             self._memo["outputs"] = self._read(self.data)
@@ -134,7 +140,7 @@ class AutoGP(FitsItself):
             variance, is_exact = None, first_conflict(y, groups) is None
         if is_exact is None:
             is_exact = shows_determinism(y, groups)
-        y, U = y.double(), self._inputs(data.sites)
+        y, U = y.double(), self._inputs.of_runs(data.sites)
         threshold = None if self.threshold is None else as_written(self.threshold, y)
         return Outputs(U, y, variance, groups, threshold, self.above, is_exact)
 
@@ -159,9 +165,10 @@ class AutoGP(FitsItself):
         """Whether these runs, the model's own among them, rule any of its candidates out."""
         return not self._holds(self._read(Data(X, Y, Yvar, Replicates.find(X))))
 
+    @outside_inference_mode
     @torch.no_grad()
-    @torch.inference_mode(False)
     def _fit(self, warm_start: Model | None) -> None:
+        make_ordinary(self)
         y, earlier = self._outputs, self if warm_start is None else warm_start
         alive = earlier._alive() if earlier.theta.shape == self.theta.shape else None
         screened_at = int(earlier.screened_at)
@@ -180,7 +187,7 @@ class AutoGP(FitsItself):
         self._memo = {"outputs": y}
 
     @property
-    def _inputs(self) -> Any:
+    def _inputs(self) -> InputMap:
         return input_map(getattr(self, "input_transform", None), self.data.X, frozen=True)
 
     def _fits(self) -> Fits:
@@ -218,10 +225,11 @@ class AutoGP(FitsItself):
         links, known = Links.of(self.link_table[: len(fits.candidates)].clone()), None
         if y.variance is not None:
             known = GivenNoise(X, y.groups.sum(y.variance) / y.groups.counts)
-        may_curve = X.new_tensor([j not in self.discrete for j in range(X.shape[-1])]).bool()
-        return mixture_belief(
+        may_curve = X.new_tensor([j not in self.discrete for j in range(y.U.shape[-1])]).bool()
+        belief = mixture_belief(
             fits, links, X, self._inputs, y, self._particle_count, known, may_curve
         )
+        return replace(belief, whole=Whole.of([self], self.data.X, self.discrete))
 
     @property
     def _particle_count(self) -> int:
@@ -249,7 +257,7 @@ class AutoGP(FitsItself):
     def _posterior_at(self, X: Tensor, observation_noise: bool | Tensor) -> MixturePosterior:
         belief = self.belief()
         points = belief.at(X.unsqueeze(-3))
-        covariance = belief.covariance(points, points)
+        covariance = partial(belief.covariance, points, points)
         return output_posterior(belief, points, covariance, observation_noise, X)
 
     def success_probability(self, X: Tensor) -> Tensor:

@@ -10,7 +10,7 @@ from botorch_levelset._tensors import sobol
 from botorch_levelset.belief import Points
 from botorch_levelset.belief.mixture import MixtureBelief, RunNoise
 from botorch_levelset.belief.sites import Prior
-from botorch_levelset.belief.transforms import Affine
+from botorch_levelset.belief.transforms import Affine, InputMap
 from botorch_levelset.inference import exact
 from botorch_levelset.inference.linalg import JITTER, times
 from botorch_levelset.inference.links import Links
@@ -66,7 +66,7 @@ def mixture_belief(
     fits: Fits,
     links: Links,
     X: Tensor,
-    inputs: Callable[[Tensor], Tensor],
+    inputs: InputMap,
     y: Outputs,
     count: int,
     known_noise: Callable[[Points], Tensor] | None,
@@ -77,7 +77,7 @@ def mixture_belief(
     A candidate's particles are drawn from the normal approximation to the posterior of its
     hyperparameters. They share its linearisation.
     """
-    U, d = y.U, X.shape[-1]
+    U, d = y.U, y.U.shape[-1]
     shares = _shares(fits.score.softmax(0).tolist(), max(count - 1, 1))
     members = sorted(
         (i for i, share in enumerate(shares) if share), key=fits.candidates.__getitem__

@@ -1,5 +1,8 @@
 """A mixture's posterior of the mean output, in the user's units."""
 
+from collections.abc import Callable
+from functools import partial
+
 import torch
 from torch import Tensor
 
@@ -8,11 +11,15 @@ from botorch_levelset.belief import Points
 from botorch_levelset.belief.law import Normal
 from botorch_levelset.belief.mixture import MixtureBelief
 from botorch_levelset.inference.linalg import noisy_cholesky
-from botorch_levelset.models.posteriors import MixturePosterior
+from botorch_levelset.models.posteriors import Deferred, MixturePosterior
 
 
 def output_posterior(
-    belief: MixtureBelief, points: Points, covariance: Tensor, noise: bool | Tensor, like: Tensor
+    belief: MixtureBelief,
+    points: Points,
+    covariance: Callable[[], Tensor],
+    noise: bool | Tensor,
+    like: Tensor,
 ) -> MixturePosterior:
     """Take ``batch x P x q`` latent points through the links, and add that noise to the outputs.
 
@@ -20,15 +27,18 @@ def output_posterior(
     through each link.
     """
     mean, variance, gain = belief.output_moments(points)
-    gain = gain * points.variance.rsqrt()
-    outputs = gain.unsqueeze(-1) * covariance * gain.unsqueeze(-2)
+    latent, gain = Deferred(covariance, points.variance), gain * points.variance.rsqrt()
     if noise is not False:
         variance = variance + (belief.output_variance(points) if noise is True else noise.mT)
-    outputs = outputs.diagonal_scatter(variance, 0, -2, -1)
-    moments = mean.to(like), outputs.to(like), belief.weights.to(like)
+    outputs = Deferred(partial(_through_lines, latent, gain), variance.to(like))
+    moments = mean.to(like), outputs, belief.weights.to(like)
     if noise is not False:
         return MixturePosterior(*moments)
-    return LinkedPosterior(*moments, belief, points, covariance)
+    return LinkedPosterior(*moments, belief, points, latent)
+
+
+def _through_lines(latent: Deferred, gain: Tensor) -> Tensor:
+    return gain.unsqueeze(-1) * latent.matrix * gain.unsqueeze(-2)
 
 
 class LinkedPosterior(MixturePosterior):
@@ -37,20 +47,21 @@ class LinkedPosterior(MixturePosterior):
     def __init__(
         self,
         means: Tensor,
-        covariances: Tensor,
+        covariances: Deferred,
         weights: Tensor,
         belief: MixtureBelief,
         points: Points,
-        latent_covariance: Tensor,
+        latent: Deferred,
     ) -> None:
         super().__init__(means, covariances, weights)
         self._links, self._points = belief.links, points
-        self._latent = latent_covariance.diagonal_scatter(points.variance, 0, -2, -1)
+        self._latent = latent
         self._resolution = belief.resolution
 
     def rsample_from_base_samples(self, sample_shape: torch.Size, base_samples: Tensor) -> Tensor:
         base = base_samples.expand(sample_shape + self.base_sample_shape).double()
-        roots = noisy_cholesky(self._latent, self._resolution.expand_as(self._points.variance))
+        floor = self._resolution.expand_as(self._points.variance)
+        roots = noisy_cholesky(self._latent.matrix, floor)
         steps = torch.einsum(
             "...pij,s...j->s...pi", roots, base.reshape(-1, *self.base_sample_shape)[..., :-1]
         )

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from botorch_levelset.inference import newton
-from botorch_levelset.inference.linalg import dot
+from botorch_levelset.inference.linalg import checked_once, dot
 from botorch_levelset.inference.links import Links
 from botorch_levelset.inference.newton import Hyperparameters, Regressions
 from botorch_levelset.inference.quasi_likelihood import Linearisation, Runs, noise_features
@@ -126,6 +126,7 @@ class Batch:
         return state
 
 
+@checked_once
 def fitted(start: Fits, y: Outputs, steps: int, settling: int) -> Fits:
     """Climb from these hyperparameters, and score where that ends."""
     start = start.by_kernel()

@@ -86,7 +86,7 @@ def test_a_classifier_gets_labels_or_real_outputs(binary):
 def test_four_branch_study_stops_when_the_interval_is_narrow():
     problem = FourBranch().to(box())
     study = Study(problem.bounds, 0, above=False, distribution=problem.distribution, seed=0)
-    volume = study.run(problem, 100, 12, tolerance=0.05, **QUIET).level_set().volume()
+    volume = study.run(problem, 100, 6, tolerance=0.05, **QUIET).level_set().volume()
     assert 30 <= len(study.X) < 80
     assert volume.upper - volume.lower <= 0.1 * volume.estimate
     assert volume.estimate == pytest.approx(4.4573e-3, rel=0.07)

@@ -37,15 +37,19 @@ def frozen_copy(module: ModuleT) -> ModuleT:
     return copied(module).double().eval().requires_grad_(False)
 
 
-def follow(module: Module, function: Callable[[Tensor], Tensor], like: Tensor) -> None:
-    """Move a module's plain attributes to the device that ``function`` takes ``like`` to.
+def copy_attributes(module: Module, device: torch.device | None = None) -> None:
+    """Replace what a module holds, apart from parameters, buffers and other modules, by copies."""
+    own = {name: each for name, each in vars(module).items() if name not in vars(Module())}
+    vars(module).update(copied(own, device, shared=tuple(module.modules())))
 
-    PyTorch's ``to`` moves parameters and buffers alone. The rest keep their float64.
+
+def follow(module: Module, function: Callable[[Tensor], Tensor], like: Tensor) -> None:
+    """Move those attributes to the device that ``function`` takes ``like`` to.
+
+    PyTorch's ``to`` misses them. They keep their float64.
     """
-    device = function(like.new_empty(0)).device
-    if device != like.device:
-        own = {name: each for name, each in vars(module).items() if name not in vars(Module())}
-        vars(module).update(copied(own, device, shared=tuple(module.modules())))
+    if (device := function(like.new_empty(0)).device) != like.device:
+        copy_attributes(module, device)
 
 
 def make_ordinary(module: Module, *data: Tensor) -> None:

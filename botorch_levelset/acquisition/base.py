@@ -12,7 +12,7 @@ from torch import Tensor
 
 from botorch_levelset._autograd import outside_inference_mode
 from botorch_levelset._checks import as_count, check_finite, check_points, shape_of
-from botorch_levelset._copies import follow
+from botorch_levelset._copies import copy_attributes, follow
 from botorch_levelset._tensors import TINY, in_chunks
 from botorch_levelset.acquisition.look_ahead import PendingBelief, Replication, Runs
 from botorch_levelset.belief import belief_of
@@ -41,7 +41,7 @@ class Criterion(AcquisitionFunction):
     ) -> None:
         belief = belief_of(model, posterior_transform)
         super().__init__(model)
-        self.belief = belief
+        self.belief, self._is_from_inference_mode = belief, torch.is_inference_mode_enabled()
         if not callable(replicates) or belief.inflation != 1:
             replicates = as_count("replicates", replicates)
         self.replicates = replicates
@@ -108,6 +108,9 @@ class Criterion(AcquisitionFunction):
         check_points("X", X, self.belief.like)
         if not X.numel():
             raise ValueError(f"X must hold at least one point, but has shape {shape_of(X)}.")
+        if self._is_from_inference_mode and torch.is_grad_enabled():
+            copy_attributes(self)  # Autograd refuses the tensors that were made there.
+            self._is_from_inference_mode = False
         q, d = X.shape[-2:]
         scores = in_chunks(
             lambda chunk: score(Runs.at(self._ahead, chunk, self.replicates)),

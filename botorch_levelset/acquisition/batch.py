@@ -2,22 +2,33 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 
 import torch
 from botorch.acquisition import AcquisitionFunction
+from botorch.exceptions import UnsupportedError
 from botorch.exceptions.errors import OptimizationGradientError
 from torch import Tensor
 
 from botorch_levelset._autograd import outside_inference_mode
-from botorch_levelset._checks import as_count, as_number, check_bounds, check_finite, check_points
+from botorch_levelset._checks import (
+    as_count,
+    as_number,
+    check_bounds,
+    check_finite,
+    check_flag,
+    check_points,
+)
 from botorch_levelset._copies import make_ordinary
-from botorch_levelset._tensors import sobol
+from botorch_levelset._tensors import exact_distances, in_chunks, sobol
 from botorch_levelset.acquisition.base import Criterion
 from botorch_levelset.acquisition.climb import climbed
 from botorch_levelset.acquisition.greedy import greedy
 from botorch_levelset.acquisition.integrated import IntegratedCriterion
 from botorch_levelset.acquisition.local import LocalCriterion
+from botorch_levelset.belief import belief_of
+from botorch_levelset.belief.outputs import members
 from botorch_levelset.belief.whole import Whole
 from botorch_levelset.inference.replicates import Replicates
 from botorch_levelset.integration import Box, Domain, Mapped, focused
@@ -27,6 +38,8 @@ Inequality = tuple[Tensor, Tensor, float]
 
 STEPS = 15
 MOST_DRAWS = 2**21
+SAME = 1e-6
+"""Points are the same if they are this close in the unit cube, which allows for float32."""
 
 
 @outside_inference_mode
@@ -36,6 +49,7 @@ def optimize_batch(
     q: int,
     *,
     candidates: Tensor | None = None,
+    unique: bool = True,
     raw_samples: int | None = None,
     steps: int = STEPS,
     fixed_features: Mapping[int, float] | None = None,
@@ -53,8 +67,9 @@ def optimize_batch(
             but scores the whole pool afresh for each choice.
         bounds: The ``2 x d`` box.
         q: The size of the batch.
-        candidates: An ``N x d`` table of the only points that may be run. One may be chosen more
-            than once if the model has noise.
+        candidates: An ``N x d`` table of the only points that may be run.
+        unique: Whether each point must differ from the others, the pending ones and the model's
+            runs. With noise, a repeat can be the best run.
         raw_samples: The size of the pool, without such a table: 2,048, or eight for each point.
         steps: The most steps of the joint climb.
         fixed_features: Maps columns to the values that they are held at.
@@ -69,8 +84,9 @@ def optimize_batch(
     belief = criterion.belief if isinstance(criterion, Criterion) else None
     check_bounds(bounds, None if belief is None else belief.like)
     q, steps, seed = as_count("q", q), as_count("steps", steps, 0), as_count("seed", seed, 0)
-    make_ordinary(criterion, *([] if belief is None else [belief.weights]), bounds)
-    whole = Whole() if belief is None else belief.whole
+    make_ordinary(criterion)
+    check_flag("unique", unique)
+    whole = _whole_for(criterion, bounds)
     allowed = _Allowed.of(bounds, whole, fixed_features or {}, inequality_constraints or ())
     dtype = bounds.dtype if belief is None else torch.float64
 
@@ -80,23 +96,27 @@ def optimize_batch(
         count = max(2048, 8 * q) if raw_samples is None else as_count("raw_samples", raw_samples)
         pool = allowed.pool(criterion, count, seed)
     pool = pool[Replicates.find(pool).first_row].to(dtype)
-    is_finite = candidates is not None or not allowed.is_free.any()
-    may_repeat = (is_finite or len(pool) < q) and _has_noise(criterion, pool)
-    if len(pool) < q and not may_repeat:
+    known = [] if belief is None else [belief.train_X, criterion.X_pending]
+    taken = torch.cat([pool[:0], *(X for X in known if X is not None and len(X.T) == len(pool.T))])
+    taken = allowed.box.to_unit(taken)
+    if unique:
+        pool = pool[are_apart(allowed.box.to_unit(pool), taken)]
+    if unique and len(pool) < q:
         raise ValueError(
-            f"A batch of {q} is larger than the pool of {len(pool)} distinct candidates, and "
-            "without noise a repeat teaches nothing. Ask for fewer, or give more candidates."
+            f"A batch of {q} is larger than the pool of {len(pool)} new candidates. Ask for "
+            "fewer, give more, or if the runs are noisy pass unique=False."
         )
-    X = pool[greedy(criterion, pool, q, torch.zeros_like(pool[:, 0]), may_repeat)]
-    if not is_finite:
+    X = pool[greedy(criterion, pool, q, torch.zeros_like(pool[:, 0]), may_repeat=not unique)]
+    if candidates is None and allowed.is_free.any():
         start, box = X, allowed.box
+
+        def holds(X: Tensor) -> Tensor:
+            return allowed.holds(X) & (are_new(box.to_unit(X), taken) | (not unique))
 
         def place(U: Tensor) -> Tensor:
             return box.from_unit(U).to(dtype).where(allowed.is_free, start)
 
-        X = polished(
-            lambda X: criterion(X[None])[0], X, box.to_unit(X), place, allowed.holds, steps
-        )
+        X = polished(lambda X: criterion(X[None])[0], X, box.to_unit(X), place, holds, steps)
     X = X.to(bounds if candidates is None else candidates)
     with torch.no_grad():
         return X, criterion(X.unsqueeze(0))[0]
@@ -142,13 +162,25 @@ def polished(
         return moved.where(height(moved) > before, X)
 
 
-def _has_noise(criterion: AcquisitionFunction, X: Tensor) -> bool:
-    """Whether it is above the floors that this package and GPyTorch put under exact outputs."""
-    if not isinstance(criterion, Criterion):
-        return False
-    belief = criterion.belief
-    is_noisy = belief.noise(belief.at(X[None, :64])) > 1e5 * belief.resolution
-    return bool(belief.weights @ is_noisy.double().mean(-1) > 0.5)
+def are_apart(U: Tensor, taken: Tensor) -> Tensor:
+    """Return which points of the unit cube are none of those ``taken``."""
+    if not len(taken) or not len(U):
+        return U.new_ones(len(U), dtype=torch.bool)
+    return in_chunks(lambda rows: exact_distances(rows, taken).amin(-1), U, len(taken)) > SAME
+
+
+def are_new(U: Tensor, taken: Tensor) -> Tensor:
+    """Return which are also none of the points before them. A climb can end many in one corner."""
+    return are_apart(U, taken) & ~(exact_distances(U, U) <= SAME).tril(-1).any(-1)
+
+
+def _whole_for(criterion: AcquisitionFunction, bounds: Tensor) -> Whole:
+    if isinstance(criterion, Criterion):
+        return criterion.belief.whole_in(bounds)
+    with suppress(UnsupportedError):
+        for model in members(criterion.model) if hasattr(criterion, "model") else []:
+            return belief_of(model).whole_in(bounds)
+    return Whole()
 
 
 @dataclass(frozen=True)
@@ -171,6 +203,12 @@ class _Allowed:
             if column not in range(-d, d):
                 raise ValueError(f"fixed_features must name columns 0 to {d - 1}, not {column!r}.")
             values[column] = as_number(f"fixed_features[{column}]", value)
+            lower, upper = bounds[:, column].tolist()
+            if not lower <= value <= upper:
+                raise ValueError(
+                    f"fixed_features[{column}] must be within its bounds, from {lower:g} to "
+                    f"{upper:g}, but is {value:g}."
+                )
         for row, (indices, coefficients, _) in zip(A, rules, strict=True):
             if indices.dim() != 1:
                 raise ValueError(
@@ -221,10 +259,12 @@ class _Allowed:
         domain, draws = Mapped(Box.unit(self.fixed), self._placed), count
         near = promising(criterion, domain, max(count // 2, 1), seed + 1)
         near = self._held(self.whole.rounded(near))
-        near = near[self.holds(near)]
         while True:
             spread = self._placed(sobol(draws, self.fixed, seed))
-            X = torch.cat([near, spread[self.holds(spread)]])
+            X = torch.cat([near, spread])
+            for group in self.whole.one_hot:  # A fixed column can leave none of it on, or two.
+                X = X[X[:, group].sum(-1) == 1]
+            X = X[self.holds(X)]
             if len(X) >= count or draws >= MOST_DRAWS:
                 break
             draws = min(4 * draws, MOST_DRAWS)

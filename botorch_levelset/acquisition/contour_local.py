@@ -123,7 +123,7 @@ class MCU(Criterion):
         else:
             bounds = torch.stack(belief.train_X.aminmax(dim=0))
         U = Box.unit(bounds).points(512, as_count("seed", seed, 0))
-        mean, std = belief.marginals(belief.whole.placed(U, bounds))
+        mean, std = belief.marginals(belief.whole_in(bounds).placed(U, bounds))
         self._unit = (std @ belief.weights).mean()
         if gamma is None:
             mean = mean @ belief.weights

@@ -48,7 +48,9 @@ def greedy(
             return _by_rescoring(criterion, pool, q, bonus, may_repeat)
         assert isinstance(criterion, Criterion)
         integral = _integral_of(criterion, len(pool), q)
-        kept = _affordable(criterion, pool, q, 0 if integral is None else len(integral.weights))
+        kept = _affordable(
+            criterion, pool, bonus, q, 0 if integral is None else len(integral.weights)
+        )
         state = _Pool(criterion, pool[kept], q)
         ranking = _Local(criterion, state) if integral is None else _Integrated(integral, state)
         return kept[_choices(ranking, q, bonus[kept], may_repeat)]
@@ -77,13 +79,14 @@ def _choices(ranking: Ranking, q: int, bonus: Tensor, may_repeat: bool) -> Tenso
     return torch.cat(chosen)
 
 
-def _affordable(criterion: Criterion, pool: Tensor, q: int, targets: int) -> Tensor:
+def _affordable(criterion: Criterion, pool: Tensor, bonus: Tensor, q: int, targets: int) -> Tensor:
     """Return the indices of the whole pool, or of a sample of it that favours high scores."""
-    most = max(MOST_NUMBERS // (len(criterion.belief.weights) * max(q, targets)), 2 * q)
+    belief = criterion.belief  # It makes several matrices of its width at once.
+    most = max(MOST_NUMBERS // max(len(belief.weights) * max(q, targets), 4 * belief.width), 2 * q)
     if len(pool) <= most:
         return torch.arange(len(pool), device=pool.device)
     gumbel = -(-sobol(len(pool), pool, seed=0, dim=1)[:, 0].log()).log()
-    return (criterion(pool.unsqueeze(-2)) / 2 + gumbel).topk(most).indices
+    return ((criterion(pool.unsqueeze(-2)) + bonus) / 2 + gumbel).topk(most).indices
 
 
 class _Pool:

@@ -10,6 +10,7 @@ from ax.core.parameter import ChoiceParameter, ParameterType
 from ax.exceptions.core import DataRequiredError, UserInputError
 from torch import Tensor
 
+from botorch_levelset._checks import as_number
 from botorch_levelset.ax.adapter import LevelSetAdapter, LevelSetGenerators
 from botorch_levelset.ax.options import Options
 from botorch_levelset.ax.strategy import spec_of
@@ -90,6 +91,8 @@ def _read(adapter: LevelSetAdapter, points: Any) -> Tensor:
                 raise UserInputError(
                     f"{name!r} must be one of {parameter.values}, but is {arm[name]!r}."
                 )
+            if not isinstance(parameter, ChoiceParameter):
+                as_number(repr(name), arm[name])
             if parameter.log_scale and arm[name] <= 0:
                 raise UserInputError(f"{name!r} has a log scale, but is {arm[name]!r}.")
             if getattr(parameter, "logit_scale", False) and not 0 < arm[name] < 1:

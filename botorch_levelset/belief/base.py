@@ -103,6 +103,10 @@ class Belief(ABC):
         """Points with the columns and the device that all inputs must have, if that is known."""
         return self.train_X
 
+    def whole_in(self, bounds: Tensor) -> Whole:
+        """Return `whole` for the columns of that box."""
+        return self.whole
+
     @property
     def pending(self) -> int:
         """How many runs it counts on that have not returned."""

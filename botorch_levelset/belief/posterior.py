@@ -81,6 +81,14 @@ class PosteriorBelief(Belief):
         has_tasks = any(isinstance(each, MultiTaskGPyTorchModel) for each in members(self.model))
         return None if has_tasks else self.train_X
 
+    def whole_in(self, bounds: Tensor) -> Whole:
+        for model in members(self.model):
+            d = bounds.shape[-1]
+            if isinstance(model, MultiTaskGPyTorchModel) and d > model.num_non_task_features:
+                at = model._task_feature % d
+                return self.whole.with_column(at, model.train_inputs[0][..., at].unique().double())
+        return self.whole
+
     @property
     def width(self) -> int:
         return super().width + len(self.weights) * BLOCK

@@ -52,6 +52,8 @@ def belief_of(model: Model, posterior_transform: PosteriorTransform | None = Non
         )
     if (belief := _own_belief(model)) is not None:
         return belief
+    if isinstance(model, Scalarised):
+        _check_combinable(model)
     for member in members(model):
         check_input_transform(getattr(member, "input_transform", None))
         make_ordinary(member)
@@ -71,6 +73,25 @@ def _own_belief(model: Model) -> Belief | None:
     changed, plain = model.posterior(X), parent.posterior(model, X)
     is_same = changed.mean.equal(plain.mean) and changed.variance.equal(plain.variance)
     return belief if is_same else None
+
+
+def _check_combinable(model: Scalarised) -> None:
+    """A transform takes each posterior for a normal in the outputs' units."""
+    parts, weights = members(model), getattr(model.transform, "weights", None)
+    if weights is not None and len(parts) == len(weights):
+        parts = [part for part, weight in zip(parts, weights.tolist(), strict=True) if weight]
+    for part in parts:
+        belief, name = _own_belief(part), type(part).__name__
+        if belief is not None and belief.to_level is not float:
+            raise UnsupportedError(
+                f"The posterior of a {name} is that of a latent function, so a posterior_transform "
+                "may pick its output, but not scale or combine it. Use AutoGP for a combination."
+            )
+        if belief is not None and len(belief.weights) > 1 and len(parts) == 1:
+            raise UnsupportedError(
+                f"This posterior_transform would reduce the {name} to a normal, only to shift or "
+                "scale it. Convert the threshold instead, with above=False for a change of sign."
+            )
 
 
 def _probes(belief: Belief) -> Tensor:

@@ -46,6 +46,11 @@ class Whole:
     def columns(self) -> list[int]:
         return [*self.levels, *(column for group in self.one_hot for column in group)]
 
+    def with_column(self, at: int, values: Tensor) -> "Whole":
+        """Return the same for inputs with one more column, which takes those values."""
+        levels = {j + (j >= at): each for j, each in self.levels.items()}
+        return Whole(levels | {at: values}, [[j + (j >= at) for j in g] for g in self.one_hot])
+
     def rounded(self, X: Tensor) -> Tensor:
         """Return the nearest points that are whole."""
         X = X.clone()
@@ -76,12 +81,10 @@ class Whole:
 
 
 def _codes(x: Tensor) -> Tensor | None:
-    """Categories are coded 0, 1, 2, ..., run or not, unless the data show other codes."""
+    """Take codes for 0, 1, 2, ..., run or not, if the data hold most of those in their range."""
     values = x.unique()
-    if not values.equal(values.round()):
-        return values
-    is_spaced = len(values) > 2 and math.gcd(*values.diff().long().tolist()) > 1
-    return values if is_spaced else None
+    is_counted = values.equal(values.round()) and values[0] >= 0
+    return None if is_counted and 2 * len(values) > values[-1] - values[0] + 1 else values
 
 
 def _without_task(model: Model, X: Tensor) -> Iterator[tuple[str, list[int]]]:

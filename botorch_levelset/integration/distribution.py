@@ -169,8 +169,9 @@ def domain_of(
 ) -> Domain | None:
     """Return `measure_of` for a belief's inputs, with its integers and categories whole."""
     measure = measure_of(bounds, distribution, belief.train_X if bounds is None else belief.like)
-    if measure is None or isinstance(measure, Mapped) or not belief.whole.columns:
+    whole = belief.whole_in(measure.bounds) if isinstance(measure, Box) else belief.whole
+    if measure is None or isinstance(measure, Mapped) or not whole.columns:
         return measure
     if not isinstance(measure, Box):
-        return Mapped(measure, belief.whole.rounded)
-    return Mapped(Box.unit(measure.bounds), partial(belief.whole.placed, bounds=measure.bounds))
+        return Mapped(measure, whole.rounded)
+    return Mapped(Box.unit(measure.bounds), partial(whole.placed, bounds=measure.bounds))

@@ -7,6 +7,7 @@ from typing import Any, Self
 
 import torch
 from botorch.models.transforms.input import InputTransform
+from botorch.sampling import MCSampler
 from botorch.utils.types import DEFAULT
 from gpytorch.kernels import Kernel
 from gpytorch.means import ConstantMean
@@ -23,6 +24,9 @@ from botorch_levelset.models.data import Data
 from botorch_levelset.models.laplace import LinkedGP
 from botorch_levelset.models.noise_process import VaryingNoise
 
+REACH = 5.0
+"""A fantasy's output stands for a latent value within this of the mean."""
+
 
 @dataclass(frozen=True)
 class _Rows:
@@ -37,6 +41,7 @@ class _Rows:
         return self.log_prob(self.y, self.replicates.spread(f)).sum(-1)
 
     def derivatives(self, f: Tensor) -> tuple[Tensor, Tensor]:
+        f = f + 0 * self.y[..., :1]  # Each member of a batch needs its own, or they would add up.
         slope = torch.func.grad(lambda f: self.log_density(f).sum())
         # Each site's slope depends on its own value alone, so their sum has the diagonal.
         return slope(f), -torch.func.grad(lambda f: slope(f).sum())(f)
@@ -83,6 +88,23 @@ class PointwiseGP(LinkedGP):
         check_tensor("Y", Y)
         self._check_rows("Y", Y)
         return super()._with_rows(X, Y, noise, grad)
+
+    def fantasize(
+        self, X: Tensor, sampler: MCSampler, observation_noise: Tensor | None = None, **_: Any
+    ) -> Self:
+        """Return a batch of models, given outputs at ``X`` with the right mean and variance.
+
+        They are normal, but kept to the range of `mean_output`. A count need not be whole.
+        """
+        if observation_noise is not None or not X.shape[-2]:
+            return super().fantasize(X, sampler, observation_noise)
+        latent = self.posterior(X, observation_noise=True)
+        scores = ((sampler(latent) - latent.mean) * latent.variance.rsqrt())[..., 0]
+        points = self.belief().at(X)
+        mean, variance, noise = self._output_moments(points)
+        limits = (self.mean_output(points.mean + side * REACH) for side in (-1, 1))
+        Y = (mean + scores * (variance + noise).sqrt()).clamp(*limits)
+        return super()._with_rows(X, Y.unsqueeze(-1).to(X), None, None)
 
     @abstractmethod
     def log_prob(self, y: Tensor, f: Tensor) -> Tensor:

@@ -1,7 +1,7 @@
 """The distributions that the models hand to BoTorch."""
 
 from collections.abc import Callable
-from functools import cached_property, partial
+from functools import partial
 from typing import Self
 
 import torch
@@ -13,6 +13,7 @@ from scipy.special import stdtrit
 from torch import Tensor
 from torch.distributions import Normal
 
+from botorch_levelset._autograd import kept
 from botorch_levelset._tensors import bisected
 from botorch_levelset.belief.law import student_t_stretch
 from botorch_levelset.inference.linalg import noisy_cholesky
@@ -25,7 +26,7 @@ class Deferred:
     def __init__(self, compute: Callable[[], Tensor], diagonal: Tensor) -> None:
         self._compute, self.diagonal, self._tracked = compute, diagonal, torch.is_grad_enabled()
 
-    @cached_property
+    @kept
     def matrix(self) -> Tensor:
         with torch.set_grad_enabled(self._tracked):
             matrix = self._compute().to(self.diagonal).expand(*self.diagonal.shape, -1)
@@ -44,7 +45,7 @@ class UnflooredNormal(MultivariateNormal):
         del normal._covar
         return normal
 
-    @cached_property
+    @kept
     def _covar(self) -> LinearOperator:
         """Where GPyTorch keeps the covariance. An operator may be singular until it is sampled."""
         assert self._deferred is not None

@@ -6,13 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from botorch_levelset._tensors import in_chunks
+from botorch_levelset.acquisition.batch import SAME, are_apart
 from botorch_levelset.inference.replicates import Replicates
 from botorch_levelset.study import tables
 from botorch_levelset.study.space import Space
-
-SAME = 1e-6
-"""A run is a candidate's if it is this close in the unit cube, which allows for float32."""
 
 LATTICE = 4096
 """A space of integers with at most this many points is searched as a table."""
@@ -78,10 +75,7 @@ class Table:
 
 def unused(space: Space, X: Tensor, taken: Tensor) -> Tensor:
     """Return the rows of ``X`` that are not among those ``taken``."""
-    if not len(taken) or not len(X):
-        return X
-    room = in_chunks(lambda rows: space.distances(rows, taken).amin(-1), X, len(taken))
-    return X[room > SAME]
+    return X[are_apart(space.to_unit(X), space.to_unit(taken))]
 
 
 def nearest(space: Space, X: Tensor, wanted: Tensor) -> Tensor:

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from botorch_levelset._autograd import outside_inference_mode
 from botorch_levelset._tensors import sobol_to_the_faces
-from botorch_levelset.acquisition import ESLOO, HSGPIMSE, GammaStabilized
+from botorch_levelset.acquisition import ESLOO, HSGPIMSE, ICU, IMSE, SUR, GammaStabilized
 from botorch_levelset.belief import belief_of
 from botorch_levelset.inference.replicates import Replicates
 from botorch_levelset.integration import Box
@@ -26,7 +26,7 @@ from botorch_levelset.study.failures import failure_penalty
 from botorch_levelset.study.repeat import telling_repeat
 from botorch_levelset.study.replication import Rule
 from botorch_levelset.study.results import Results
-from botorch_levelset.study.search import Search
+from botorch_levelset.study.search import LARGE, Search
 from botorch_levelset.study.settings import Settings
 from botorch_levelset.study.surrogate import Surrogate
 
@@ -141,9 +141,6 @@ class Planner:
         table = settings.candidates if settings.distribution is None else None
         # A local criterion would multiply by the density of a log scale, and favour its low end.
         is_integrated = takes(self.criterion, "integration_points")
-        is_default_sur = settings.criterion == "auto" and settings.threshold is not None
-        # A contour has more to it in more dimensions, and a search exploits too few points.
-        for_contour = min(128 * max(self.space.dim, 2), 1024)
         criterion = build(
             self.criterion,
             model,
@@ -153,7 +150,7 @@ class Planner:
             if table is not None and len(table) <= MANY_CANDIDATES
             else None,
             distribution=settings.measure if is_integrated else settings.distribution,
-            num_points=max(for_contour, min(8 * q, 2048)) if is_default_sur else None,
+            num_points=self._num_points(model, q),
             initial_runs=settings.initial_runs,
             replicates=None if replicates == 1 else replicates,
             seed=seed,
@@ -161,6 +158,20 @@ class Planner:
         if settings.gamma is None:
             return criterion
         return GammaStabilized(criterion, self.space.bounds, settings.gamma)
+
+    def _num_points(self, model: Model, q: int) -> int | None:
+        """Return how many points to average over, unless the criterion's own number will do.
+
+        A contour has more to it in more dimensions, and a large batch exploits too few points.
+        """
+        kind, for_batch = bare(self.criterion), min(8 * q, 2048)
+        if kind is SUR and self.settings.criterion == "auto":
+            return max(min(128 * max(self.space.dim, 2), 1024), for_batch)
+        if kind in (SUR, ICU):
+            return max(512, for_batch)
+        if kind is IMSE and isinstance(model, AutoGP) and q >= LARGE:  # It has no closed form.
+            return min(max(512, 4 * (len(model.data.replicates) + q)), 8192)
+        return None
 
     def _sees_no_contour(self, model: Model, results: Results) -> bool:
         """Whether the model is sure that the whole box is on one side of the threshold.

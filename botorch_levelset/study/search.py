@@ -10,7 +10,7 @@ from torch import Tensor
 from botorch_levelset._tensors import in_chunks, sobol
 from botorch_levelset.acquisition import GammaStabilized
 from botorch_levelset.acquisition.base import Criterion
-from botorch_levelset.acquisition.batch import polished, promising
+from botorch_levelset.acquisition.batch import are_new, polished, promising
 from botorch_levelset.acquisition.climb import climbed
 from botorch_levelset.acquisition.greedy import greedy, updates_by_rank_one
 from botorch_levelset.acquisition.integrated import IntegratedCriterion
@@ -93,7 +93,7 @@ class Search:
                 seed = self.seed + 99 + step
                 starts = self._starts(criterion, starts, seed)
                 pool, starts = self._peaks(score, starts, seed, self._steps(criterion))
-            if not self.repeats and (self.candidates is not None or self.space.integer.all()):
+            if not self.repeats and (self.candidates is not None or self.space.integer.any()):
                 pool = unused(self.space, pool, torch.cat([self.sites, pending]))
             if not len(pool):
                 break
@@ -140,7 +140,8 @@ class Search:
             return value if self.penalty is None else value + self.penalty(X).mean()
 
         def holds(X: Tensor) -> Tensor:
-            return space.may_run(X.to(space.bounds))
+            is_new = are_new(space.to_unit(X), space.to_unit(taken.double()))
+            return space.may_run(X.to(space.bounds)) & (is_new | self.repeats)
 
         U, steps = space.to_unit(pool[distinct].double()), min(self._steps(criterion), POLISH)
         return polished(height, X, U, place, holds, steps).to(space.bounds)

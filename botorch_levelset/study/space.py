@@ -119,6 +119,12 @@ class Space:
         return self.whole
 
     @property
+    def switches(self) -> list[int]:
+        """The columns that have only two values."""
+        is_at_an_end = (self.rounded(self.bounds.mean(0)) == self.bounds).any(0)
+        return (self.integer & is_at_an_end).nonzero()[:, 0].tolist()
+
+    @property
     def categories(self) -> list[int]:
         """The columns that encode unordered choices."""
         return []

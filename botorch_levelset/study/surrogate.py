@@ -207,7 +207,7 @@ class Surrogate:
             offers |= {
                 "threshold": settings.threshold,
                 "deterministic": settings.deterministic,
-                "discrete": settings.space.integer.nonzero()[:, 0].tolist(),
+                "discrete": settings.space.switches,
             }
         with repeatably(factory, 0, results.X.device):
             return build(factory, results.X, results.Y, **offers)

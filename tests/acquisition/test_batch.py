@@ -45,7 +45,7 @@ def test_the_choices_are_those_of_the_plain_greedy_rule(kind, monkeypatch):
     monkeypatch.setattr(greedy, "REFRESH", 4)
     pool, pending = rand(60, 2, seed=1), rand(2, 2, seed=2)
     acqf = criterion(kind, KrigingGP(*data()), X_pending=pending)
-    X, height = optimize_batch(acqf, box(), 10, candidates=pool)
+    X, height = optimize_batch(acqf, box(), 10, candidates=pool, unique=False)
     assert acqf.X_pending.equal(pending)
     close(height, acqf(X)[0])
     if kind is HSGPIMSE:  # Points stand in for its sines.
@@ -109,10 +109,10 @@ def test_fixed_features_and_constraints():
 
 
 def test_a_pool_too_large_for_memory_is_thinned(monkeypatch):
-    acqf, pool = criterion(SUR, KrigingGP(*data())), rand(600, 2)
+    acqf, pool = criterion(SUR, KrigingGP(*data())), rand(600, 2, seed=1)
     _, whole = optimize_batch(acqf, box(), 8, candidates=pool)
-    monkeypatch.setattr(greedy, "MOST_NUMBERS", 64 * 100)
-    assert len(greedy._affordable(acqf, pool, 8, 64)) == 100
+    monkeypatch.setattr(greedy, "MOST_NUMBERS", 4 * 20 * 100)
+    assert len(greedy._affordable(acqf, pool, 0 * pool[:, 0], 8, 64)) == 100
     assert optimize_batch(acqf, box(), 8, candidates=pool)[1] > whole - 0.05
 
 
@@ -126,10 +126,14 @@ def test_one_of_botorchs_criteria():
 
 
 def test_bad_input():
-    acqf, pool = criterion(IMSE, exact()), rand(5, 2)
+    acqf, pool = criterion(IMSE, exact()), rand(5, 2, seed=1)
     for options, message in [
-        ({"candidates": pool.repeat(2, 1)}, "batch of 7 is larger than the pool of 5"),
-        ({"candidates": pool + 0.5}, "row 0 does not"),
+        ({"fixed_features": {1: 1.5}}, "from 0 to 1, but is 1.5"),
+        (
+            {"candidates": torch.cat([pool, pool, data()[0]])},
+            "batch of 7 is larger than the pool of 5",
+        ),
+        ({"candidates": pool + 1}, "row 0 does not"),
         ({"candidates": pool[:, :1]}, "shape n x 2"),
         ({"fixed_features": {2: 0.5}}, "columns 0 to 1"),
         ({"steps": -1}, "steps must be"),
@@ -137,7 +141,7 @@ def test_bad_input():
         with pytest.raises(ValueError, match=message):
             optimize_batch(acqf, box(), 7, **options)
     noisy = criterion(IMSE, KrigingGP(*data()))
-    assert len(optimize_batch(noisy, box(), 7, candidates=pool)[0]) == 7
+    assert len(optimize_batch(noisy, box(), 7, candidates=pool, unique=False)[0]) == 7
 
 
 @pytest.mark.parametrize("noise", [0.0, 0.1])
@@ -154,6 +158,13 @@ def test_a_study_asks_for_a_large_batch(noise):
     assert study._space.may_run(X).all()
     assert (mean(X) - 0.5).abs().median() < (mean(start) - 0.5).abs().median() / 2
     assert noise or len(torch.cat([start, X]).unique(dim=0)) == 94
+
+
+@pytest.mark.parametrize("q", [6, 24])
+def test_an_exact_study_repeats_no_point_where_the_doubt_cannot_fall(q):
+    study = Study({"a": (0, 1), "n": Range(1, 5, integer=True)}, 3, deterministic=True, seed=0)
+    study.tell(start := study.ask(20), start.sum(-1))
+    assert len(torch.cat([start, study.ask(q)]).unique(dim=0)) == 20 + q
 
 
 def test_a_batch_beyond_the_candidates_of_an_exact_study_is_refused_and_loses_nothing():

@@ -57,10 +57,10 @@ def test_a_fit_and_a_batch_in_inference_mode(name):
 
 @pytest.mark.parametrize("kind", CRITERIA + SURFACE)
 def test_a_criterion_in_every_mode(kind):
-    batches = []
+    batches, model = [], KrigingGP(*data())
     for mode in MODES:
         with mode():
-            acqf = criterion(kind, KrigingGP(*data()), X_pending=rand(1, 2, seed=2))
+            acqf = criterion(kind, model, X_pending=rand(1, 2, seed=2))
             batches.append(optimize_batch(acqf, box(), 2, raw_samples=32, steps=2)[0])
     close(torch.stack(batches[1:]), batches[0].expand(2, -1, -1), 1e-9)
 

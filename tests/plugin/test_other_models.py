@@ -4,6 +4,7 @@ from functools import partial
 
 import pytest
 import torch
+from botorch.acquisition import qSimpleRegret
 from botorch.acquisition.objective import ScalarizedPosteriorTransform
 from botorch.exceptions import UnsupportedError
 from botorch.fit import fit_gpytorch_mll
@@ -75,7 +76,7 @@ def test_a_new_run_is_rounded_as_botorch_rounds_it():
     assert mean_at(model.condition_on_observations(x, x), 3.0) == pytest.approx(3.3)
 
 
-@pytest.mark.parametrize("codes", [(0, 1), (0.2, 0.7), (10, 20, 30)])
+@pytest.mark.parametrize("codes", [(0, 1), (-1, 1), (0.2, 0.7), (1, 2, 8)])
 def test_categories_stay_whole(codes):
     x, c = line(9).repeat(len(codes), 1), tensor(codes).repeat_interleave(9)[:, None]
     X, bounds = torch.cat([x, c], dim=-1), tensor([[0, codes[0]], [1, codes[-1]]])
@@ -92,6 +93,7 @@ def test_categories_stay_whole(codes):
     ) == set(codes)
 
 
+@pytest.mark.filterwarnings("ignore:A not p.d.")
 @pytest.mark.parametrize("kind", [SingleTaskGP, KrigingGP])
 def test_one_hot_columns(kind):
     X = torch.cat([line(8).repeat(3, 1), tensor(one_hot(torch.arange(24) // 8))], dim=-1)
@@ -99,6 +101,9 @@ def test_one_hot_columns(kind):
     assert LevelSet(model, 0.5, box(4)).volume().estimate == pytest.approx(1 / 6, abs=5e-3)
     labels = optimize_batch(tMSE(model, 0.5), box(4), 5, raw_samples=64)[0][:, 1:]
     assert labels.sort().values.equal(tensor([[0, 0, 1]] * 5))
+    for acqf in (tMSE(model, 0.5), qSimpleRegret(model)):
+        X = optimize_batch(acqf, box(4), 2, raw_samples=16, steps=1, fixed_features={1: 0})[0]
+        assert X[:, 2:].sort().values.equal(tensor([[0, 1]] * 2))
 
 
 def test_a_studys_integers_stay_whole():
@@ -145,6 +150,7 @@ def test_one_task_of_several():
     model = MultiTaskGP(torch.cat([tasks, X], -1), Y + tasks, 0, output_tasks=[1])
     close(belief_of(model).train_X, X[1::2])
     agrees(model, rand(4, 2))
+    assert set(IMSE(model, box(3), num_points=8).integration_points[:, 0].tolist()) == {0, 1}
     with_task = torch.cat([tasks[:4], rand(4, 2)], -1)
     close(tMSE(model, 1.0)(with_task[1:2]), tMSE(model, 1.0)(with_task[1:2, 1:]))
 
@@ -237,6 +243,14 @@ def test_a_picked_member_keeps_its_tails():
     models = ModelListGP(KrigingGP(*data()), StudentTProcess(*data()))
     belief = belief_of(models, ScalarizedPosteriorTransform(tensor([0.0, 1.0])))
     assert belief.law.df > 2
+
+
+def test_a_transform_that_would_lose_a_link_is_refused():
+    X, Y = data(8)
+    double = ScalarizedPosteriorTransform(tensor([2.0, 0.0]))
+    for model, message in ((ProbitGP(X, Y > 1), "latent"), (AutoGP(X, Y), "Convert the threshold")):
+        with pytest.raises(UnsupportedError, match=message):
+            belief_of(ModelListGP(model, KrigingGP(X, Y)), double)
 
 
 def test_what_cannot_be_read_is_refused_by_class_and_reason():

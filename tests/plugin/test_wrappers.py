@@ -1,5 +1,7 @@
 """Our criteria in BoTorch's wrappers and optimisers, and our models under its criteria."""
 
+from functools import partial
+
 import pytest
 import torch
 from botorch import acquisition as theirs
@@ -20,7 +22,15 @@ from botorch_levelset.acquisition import IMSE, MCU, SUR, GammaStabilized, tMSE
 from botorch_levelset.acquisition.climb import climbed
 from botorch_levelset.belief.sites import SiteBelief
 from botorch_levelset.kernels import ProductMaternKernel
-from botorch_levelset.models import AutoGP, FullyBayesianGP, KrigingGP, StochasticKrigingGP
+from botorch_levelset.models import (
+    AutoGP,
+    BinomialGP,
+    FullyBayesianGP,
+    GammaGP,
+    KrigingGP,
+    PoissonGP,
+    StochasticKrigingGP,
+)
 from tests.helpers import BUILDERS, box, close, criterion, data, moments, rand, randn, tensor
 
 SEARCH = {"num_restarts": 2, "raw_samples": 64, "options": {"maxiter": 15}}
@@ -174,6 +184,17 @@ def test_noise_from_a_list_has_botorchs_meaning():
     close(noisy[:, 1], noisy[:, 0], 1e-6)
     # A call of the model itself is in the user's units.
     close(moments(ours, Z, observation_noise=noise[:, :1])[1] - moments(ours, Z)[1], noise[:, 0])
+
+
+@pytest.mark.parametrize("kind", [PoissonGP, GammaGP, partial(BinomialGP, trials=40)])
+def test_fantasies_of_counts_average_to_the_present(kind):
+    (X, Y), x = data(10), tensor([[0.5, 0.5]])
+    model = kind(X, (4 * Y + 8).round())
+    mean, variance = moments(model, x)
+    means, variances = moments(model.fantasize(x, SobolQMCNormalSampler(torch.Size([128]), 0)), x)
+    assert (means.mean() - mean).abs() < 0.2 * variance.sqrt()
+    close(means.var() + variances.mean(0), variance, 0.25)
+    assert variances.mean() < 0.95 * variance
 
 
 @pytest.mark.parametrize("name", [*BUILDERS, "mixture"])

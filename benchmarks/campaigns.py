@@ -143,7 +143,7 @@ def batch_error(name, batch_size, seed):
 
 
 def batch_row(name):
-    small, large = (harness.over(range(200, 208), batch_error, name, size) for size in (4, 64))
+    small, large = (harness.over(range(200, 205), batch_error, name, size) for size in (4, 64))
     variance = sum(np.var(each / np.mean(each), ddof=1) / len(each) for each in (small, large))
     return {
         "Problem": name,

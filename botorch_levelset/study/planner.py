@@ -164,7 +164,7 @@ class Planner:
 
         A contour has more to it in more dimensions, and a large batch exploits too few points.
         """
-        kind, for_batch = bare(self.criterion), min(8 * q, 2048)
+        kind, for_batch = bare(self.criterion), min(32 * q, 2048) if q >= LARGE else 0
         if kind is SUR and self.settings.criterion == "auto":
             return max(min(128 * max(self.space.dim, 2), 1024), for_batch)
         if kind in (SUR, ICU):

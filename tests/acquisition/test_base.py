@@ -35,6 +35,8 @@ REFUSED = {
     HSGPIMSE: ("monotone", "monotone probit"),
 }
 SEARCH = {"num_restarts": 4, "raw_samples": 128}
+# With SciPy 1.18 BoTorch would climb the sum of all restarts, which a kink in any one of them stops.
+CLIMB = {"maxiter": 30, "max_optimization_problem_aggregation_size": 1}
 
 
 @cache
@@ -65,7 +67,7 @@ def test_optimiser_with_every_model(kind, name):
         acqf = criterion(kind, BUILDERS[name](*data()))
         # EIGF has jumps, at which a climb stops, so it needs better starts.
         search = SEARCH | {"raw_samples": 2048} if kind is EIGF else SEARCH
-        _, height = optimize_acqf(acqf, box(), q=2, options={"maxiter": 30}, **search)
+        _, height = optimize_acqf(acqf, box(), q=2, options=CLIMB, **search)
         assert height > acqf(rand(50, 2, 2, seed=1)).max()
 
 
@@ -107,7 +109,7 @@ def test_one_point_beats_a_fine_search(kind, model):
 @pytest.mark.parametrize("sequential", [False, True])
 def test_batches_spread_out_and_stay_useful(kind, model, sequential):
     acqf = criterion(kind, model)
-    X, _ = optimize_acqf(acqf, box(), q=4, sequential=sequential, options={"maxiter": 30}, **SEARCH)
+    X, _ = optimize_acqf(acqf, box(), q=4, sequential=sequential, options=CLIMB, **SEARCH)
     assert torch.pdist(X).min() > 0.03
     if kind not in (IMSE, MCU, *SURFACE):  # These explore far from the contour.
         mean, variance = moments(model, X)

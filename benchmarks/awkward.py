@@ -26,6 +26,7 @@ POINTS = 2**15
 def spread(problem, count, seed):
     """Return Sobol points of the problem's space."""
     lower, upper, whole = np.array(problem.ranges).T
+    lower, upper = lower - 0.499 * whole, upper + 0.499 * whole  # The ends get a full share.
     X = lower + (upper - lower) * qmc.Sobol(problem.dim, rng=seed).random(count)
     return np.where(whole, X.round(), X)
 

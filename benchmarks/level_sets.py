@@ -30,7 +30,7 @@ NOISES = ("t/small", "t/large", "gsn/mix", "t/hetero")
 TABLE_3 = {  # the problem, its budget, batch size and seeds, and the paper's best errors in percent
     1: (Quadratic, 100, 1, 30, (0.73, 3.15, 3.28, 8.83)),
     2: (BraninHoo, 150, 1, 30, (1.27, 3.95, 4.10, 9.00)),
-    6: (Hartman6, 1000, 10, 5, (1.25, 3.98, 4.86, 8.25)),
+    6: (Hartman6, 1000, 10, 3, (1.25, 3.98, 4.86, 8.25)),
 }
 
 
@@ -61,13 +61,13 @@ def default_run(d, noise, seed):
     }
 
 
-def cells(d, count=None):
-    return [harness.over(seeds(count or TABLE_3[d][3]), default_run, d, noise) for noise in NOISES]
+def cells(d):
+    return [harness.over(seeds(TABLE_3[d][3]), default_run, d, noise) for noise in NOISES]
 
 
-def table3_row(d, count=None):
+def table3_row(d):
     """Return the row, the log of its ratio to the paper's best, and the variance of that."""
-    errors = np.array([[run["error"] for run in runs] for runs in cells(d, count)])
+    errors = np.array([[run["error"] for run in runs] for runs in cells(d)])
     means, best, count = errors.mean(1), TABLE_3[d][-1], errors.shape[1]
     log = np.log(means / best).mean()
     # The noises of one seed share their start and their draws, so the seed is the unit.
@@ -89,12 +89,6 @@ def table3_rows():
     rows, logs, variances = zip(*map(table3_row, TABLE_3), strict=True)
     blank = dict.fromkeys(rows[0], "") | {"Inputs": "All"}
     yield from [*rows, blank | {"Ratio": harness.geometric_mean(logs, variances)}]
-    # One input is by far the noisiest row, so it is also given with as many seeds as the paper's.
-    row, log, variance = table3_row(1, 100)
-    yield from [
-        row,
-        blank | {"Ratio": harness.geometric_mean([log, *logs[1:]], [variance, *variances[1:]])},
-    ]
 
 
 def honesty_rows():

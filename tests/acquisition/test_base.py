@@ -35,7 +35,7 @@ REFUSED = {
     HSGPIMSE: ("monotone", "monotone probit"),
 }
 SEARCH = {"num_restarts": 4, "raw_samples": 128}
-# With SciPy 1.18 BoTorch would climb the sum of all restarts, which a kink in any one of them stops.
+# With SciPy 1.18 BoTorch would climb the sum of all restarts, which a kink in any one stops.
 CLIMB = {"maxiter": 30, "max_optimization_problem_aggregation_size": 1}
 
 

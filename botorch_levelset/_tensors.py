@@ -88,6 +88,18 @@ def sobol_to_the_faces(count: int, like: Tensor, seed: int) -> Tensor:
     return (1.2 * sobol(count, like, seed) - 0.1).clamp(0, 1)
 
 
+def weighted_sample(log_weights: Tensor, count: int, seed: int) -> Tensor:
+    """Return the indices of a sample without replacement: the largest after Gumbel noise."""
+    gumbel = -(-sobol(len(log_weights), log_weights, seed, dim=1)[:, 0].log()).log()
+    return (log_weights + gumbel).topk(min(count, len(log_weights))).indices
+
+
+def particles_for(normal: Tensor, weights: Tensor) -> Tensor:
+    """Turn standard normal draws into indices of particles with those weights."""
+    marks = torch.special.ndtr(normal).contiguous()
+    return torch.searchsorted(weights.cumsum(0)[:-1], marks, right=True)
+
+
 @contextmanager
 def seeded(seed: int, device: torch.device) -> Iterator[None]:
     """Seed the global generators for code that accepts no other, and restore them afterwards."""

@@ -12,7 +12,7 @@ import torch
 from botorch.acquisition import AcquisitionFunction
 from torch import Tensor
 
-from botorch_levelset._tensors import TINY, in_chunks, sobol
+from botorch_levelset._tensors import TINY, in_chunks, weighted_sample
 from botorch_levelset.acquisition.base import Criterion
 from botorch_levelset.acquisition.contour_local import MCU
 from botorch_levelset.acquisition.eeimspe import EEIMSPE
@@ -85,8 +85,7 @@ def _affordable(criterion: Criterion, pool: Tensor, bonus: Tensor, q: int, targe
     most = max(MOST_NUMBERS // max(len(belief.weights) * max(q, targets), 4 * belief.width), 2 * q)
     if len(pool) <= most:
         return torch.arange(len(pool), device=pool.device)
-    gumbel = -(-sobol(len(pool), pool, seed=0, dim=1)[:, 0].log()).log()
-    return ((criterion(pool.unsqueeze(-2)) + bonus) / 2 + gumbel).topk(most).indices
+    return weighted_sample((criterion(pool.unsqueeze(-2)) + bonus) / 2, most, seed=0)
 
 
 class _Pool:

@@ -6,7 +6,6 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
-import torch
 from ax.core.parameter import ChoiceParameter, ParameterType
 from ax.core.search_space import SearchSpace
 from ax.exceptions.core import UnsupportedError
@@ -14,6 +13,7 @@ from botorch.models.transforms.input import InputTransform, ReversibleInputTrans
 from torch import Tensor
 
 from botorch_levelset._autograd import kept
+from botorch_levelset.belief.whole import Whole
 from botorch_levelset.study.space import Range, Space
 
 
@@ -124,11 +124,7 @@ class ChoiceSpace(Space):
         return self.spread(count, seed) if self.pinned else super().feasible_points(count, seed)
 
     def _one_hot(self, X: Tensor) -> Tensor:
-        X = X.clone()
-        for group in self.groups:
-            largest = X[..., group].argmax(-1)
-            X[..., group] = torch.nn.functional.one_hot(largest, len(group)).to(X)
-        return X
+        return Whole(one_hot=self.groups).rounded(X)
 
     def _held(self, X: Tensor) -> Tensor:
         X = X.clone()
@@ -143,9 +139,7 @@ class ChoiceSpace(Space):
 
     def rounded(self, X: Tensor) -> Tensor:
         X = super().rounded(self._one_hot(X))
-        for column, values in self.levels.items():
-            X[..., column] = values[(X[..., column, None] - values).abs().argmin(-1)]
-        return self._held(X)
+        return self._held(Whole(self.levels).rounded(X))
 
     def placed(self, U: Tensor) -> Tensor:
         X = self.from_unit(U, self.whole / 2)

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from botorch_levelset._checks import check_points
 from botorch_levelset._copies import follow
-from botorch_levelset._tensors import in_chunks, sobol
+from botorch_levelset._tensors import in_chunks, particles_for, sobol
 from botorch_levelset.belief.mixture import MixtureBelief
 from botorch_levelset.belief.sites import SiteBelief
 from botorch_levelset.inference.linalg import JITTER, inner, noisy_cholesky, unwhiten, whiten
@@ -43,8 +43,7 @@ class Paths(SamplePath):
 
         count = A.mean.shape[-1] + FEATURES
         normal = torch.randn(*sample_shape, count + 2, dtype=X.dtype, device=X.device)
-        marks = torch.special.ndtr(normal[..., 0]).contiguous()
-        self._particle = torch.searchsorted(belief.weights.cumsum(0)[:-1], marks, right=True)
+        self._particle = particles_for(normal[..., 0], belief.weights)
         self._weights = belief.law.stretch(normal[..., 1:2]) * normal[..., 2:]
 
     def forward(self, X: Tensor) -> Tensor:

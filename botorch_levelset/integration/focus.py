@@ -12,7 +12,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from botorch_levelset._tensors import sobol
+from botorch_levelset._tensors import sobol, weighted_sample
 from botorch_levelset.integration.measure import Domain, Mapped, Measure, Sample
 from botorch_levelset.integration.mixture import Mixture
 
@@ -51,9 +51,7 @@ class Proposal:
             if effective_size(log_terms) >= ENOUGH * count:
                 break
             unit = pilot.X.std(0) if unit is None else unit
-            # The largest terms after Gumbel noise are a weighted sample without replacement.
-            gumbel = -(-sobol(len(log_terms), pilot.X, seed - step, dim=1)[:, 0].log()).log()
-            best = (log_terms + gumbel).topk(min(COMPONENTS, len(log_terms))).indices
+            best = weighted_sample(log_terms, COMPONENTS, seed - step)
             proposal = cls(measure, Mixture.around(pilot.X[best], unit))
         return proposal
 

@@ -1,5 +1,6 @@
 """BoTorch models: data, a prior and an inference method make a belief."""
 
+from botorch_levelset.models import paths  # noqa: F401
 from botorch_levelset.models.auto import AutoGP
 from botorch_levelset.models.counts import BinomialGP, GammaGP, PoissonGP
 from botorch_levelset.models.fitting import LogEvidence

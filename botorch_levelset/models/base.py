@@ -9,14 +9,12 @@ from typing import Any, Self
 
 import torch
 from botorch.acquisition.objective import PosteriorTransform
-from botorch.exceptions import UnsupportedError
 from botorch.models.gpytorch import GPyTorchModel
 from botorch.models.model import FantasizeMixin
 from botorch.models.transforms.input import InputTransform
 from botorch.models.transforms.outcome import OutcomeTransform
 from botorch.posteriors import GPyTorchPosterior, Posterior
 from botorch.sampling import MCSampler
-from botorch.sampling.pathwise.posterior_samplers import DrawMatheronPaths
 from botorch.utils.types import DEFAULT
 from gpytorch.distributions import MultivariateNormal
 from gpytorch.kernels import Kernel
@@ -30,9 +28,8 @@ from torch.distributions import TransformedDistribution
 from botorch_levelset._autograd import outside_inference_mode
 from botorch_levelset._checks import check_points, shape_of
 from botorch_levelset._copies import copied, make_ordinary
-from botorch_levelset.belief import Belief, Points, belief_of
-from botorch_levelset.belief.paths import Paths
-from botorch_levelset.belief.sites import Prior, SiteBelief, frozen_mean
+from botorch_levelset.belief import Belief, Points
+from botorch_levelset.belief.sites import Prior, frozen_mean
 from botorch_levelset.belief.transforms import (
     as_training_inputs,
     check_input_transform,
@@ -295,11 +292,15 @@ class SiteGP(GPyTorchModel, GP, FantasizeMixin):
 
     def get_fantasy_model(self, inputs: Tensor, targets: Tensor, noise: Any = None) -> Self:
         """`condition_on_observations` as ``ModelListGP`` calls it, with transformed outcomes."""
-        outcomes = outcome_map(getattr(self, "outcome_transform", None), inputs)
-        Y = (outcomes.offset + outcomes.scale * targets).unsqueeze(-1).to(inputs)
+        Y = self._outputs_of_targets(targets).to(inputs)
         if noise is not None:
             noise = self._in_user_units(noise.unsqueeze(-1))
         return self.condition_on_observations(inputs, Y, noise)
+
+    def _outputs_of_targets(self, targets: Tensor) -> Tensor:
+        """Undo the outcome transform: ``... x n`` targets give ``... x n x 1`` outputs."""
+        outcomes = outcome_map(getattr(self, "outcome_transform", None), targets)
+        return (outcomes.offset + outcomes.scale * targets).unsqueeze(-1)
 
     def set_train_data(
         self, inputs: Any = None, targets: Tensor | None = None, strict: bool = True
@@ -316,8 +317,7 @@ class SiteGP(GPyTorchModel, GP, FantasizeMixin):
         X = data.X if X is None else X
         check_points("inputs", X, data.X)
         if targets is not None:
-            outcomes = outcome_map(getattr(self, "outcome_transform", None), Y)
-            Y = (outcomes.offset + outcomes.scale * targets).unsqueeze(-1).to(targets)
+            Y = self._outputs_of_targets(targets).to(targets)
         if (strict or data.Yvar is not None or data.grad is not None) and Y.shape != data.Y.shape:
             raise ValueError(
                 f"The new data must have the shape of the old, {shape_of(data.Y)}, but have "
@@ -388,13 +388,3 @@ class SiteGP(GPyTorchModel, GP, FantasizeMixin):
 
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_memo": {}}
-
-
-@DrawMatheronPaths.register(SiteGP)
-def _draw_paths(model: SiteGP, sample_shape: torch.Size, **_: Any) -> Paths:
-    belief = belief_of(model)
-    if not isinstance(belief, SiteBelief):
-        raise UnsupportedError(
-            f"{type(model).__name__} has a posterior of its own, and so no paths. Sample that."
-        )
-    return Paths(belief, torch.Size(sample_shape))

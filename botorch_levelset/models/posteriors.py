@@ -14,7 +14,7 @@ from torch import Tensor
 from torch.distributions import Normal
 
 from botorch_levelset._autograd import kept
-from botorch_levelset._tensors import bisected
+from botorch_levelset._tensors import bisected, particles_for
 from botorch_levelset.belief.law import student_t_stretch
 from botorch_levelset.inference.linalg import noisy_cholesky
 
@@ -128,7 +128,7 @@ class MixturePosterior(MoreDraws):
 
     def rsample_from_base_samples(self, sample_shape: torch.Size, base_samples: Tensor) -> Tensor:
         base = base_samples.expand(sample_shape + self.base_sample_shape)
-        particle = self._particles_for(base[..., -1])
+        particle = particles_for(base[..., -1], self.weights)
         batch, q = self.means.shape[:-2], self.means.shape[-1]
         picks = particle + len(self.weights) * torch.arange(batch.numel(), device=base.device).view(
             batch
@@ -136,10 +136,6 @@ class MixturePosterior(MoreDraws):
         roots = noisy_cholesky(self.covariances.matrix.double(), 0 * self.means).to(base)
         noise = roots.reshape(-1, q, q)[picks] @ base[..., :-1, None]
         return self.means.reshape(-1, q, 1)[picks] + noise
-
-    def _particles_for(self, normal: Tensor) -> Tensor:
-        marks = torch.special.ndtr(normal).contiguous()
-        return torch.searchsorted(self.weights.cumsum(0)[:-1], marks, right=True)
 
     def _components(self) -> Normal:
         std = self.covariances.diagonal.sqrt()

@@ -49,19 +49,18 @@ class Polytope:
         self, pinned: Mapping[int, float], names: Sequence[str], box: Tensor
     ) -> tuple[Tensor, "Polytope | None"]:
         """Return a smaller box around the points with those values, and the constraints left."""
-        ends = box.double().clone()
+        ends, held = box.double().clone(), {names[j]: value for j, value in pinned.items()}
         for column, value in pinned.items():
             ends[:, column] = value
         least = (self.A.unsqueeze(1) * ends).amin(1)  # c x d: each term at its least
         room = (self.b - least.sum(-1)).unsqueeze(-1)
         if (room < -1e-12 * least.abs().sum(-1, keepdim=True)).any():
-            values = {names[column]: value for column, value in pinned.items()}
-            raise ValueError(f"No point keeps the constraints {self.given} with {values}.")
+            raise ValueError(f"No point keeps the constraints {self.given} with {held}.")
         limits = (room.clamp_min(0) + least) / self.A
         lower = limits.where(self.A < 0, -torch.inf).amax(0).maximum(ends[0])
         upper = limits.where(self.A > 0, torch.inf).amin(0).minimum(ends[1])
         box = torch.stack([lower, upper]).where(lower < upper, box.double()).to(box)
-        held, left = {names[column]: value for column, value in pinned.items()}, []
+        left: list[Constraint] = []
         for terms, sense, limit in self.given:
             free = {name: a for name, a in terms.items() if a and name not in held}
             spent = sum(terms.get(name, 0) * value for name, value in held.items())

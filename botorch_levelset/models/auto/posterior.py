@@ -6,7 +6,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from botorch_levelset._tensors import bisected
+from botorch_levelset._tensors import bisected, particles_for
 from botorch_levelset.belief import Points
 from botorch_levelset.belief.law import Normal
 from botorch_levelset.belief.mixture import MixtureBelief
@@ -67,7 +67,7 @@ class LinkedPosterior(MixturePosterior):
         )
         draws = self._links.output(self._points.mean + steps)
         draws = draws.view(*sample_shape, *draws.shape[1:])
-        particle = self._particles_for(base[..., -1].to(self.weights))[..., None, None]
+        particle = particles_for(base[..., -1].to(self.weights), self.weights)[..., None, None]
         return draws.take_along_dim(particle, dim=-2).mT.to(self.means)
 
     def _scores(self, y: Tensor) -> Tensor:

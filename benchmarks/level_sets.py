@@ -23,7 +23,7 @@ from hetgpy.contour import crit_cSUR
 from botorch_levelset import Study, fit_model
 from botorch_levelset.integration import Box
 from botorch_levelset.models import KrigingGP, ProbitGP, StudentTGP, StudentTProcess
-from botorch_levelset.study.designs import latin_hypercube
+from botorch_levelset.policy.designs import latin_hypercube
 from botorch_levelset.test_functions import BraninHoo, Friedman, Hartman6, Piston, Quadratic
 
 NOISES = ("t/small", "t/large", "gsn/mix", "t/hetero")

@@ -10,7 +10,7 @@ from botorch.exceptions import UnsupportedError
 from botorch.models import SingleTaskGP, SingleTaskVariationalGP
 
 from botorch_levelset.models import FullyBayesianGP
-from botorch_levelset.study.choices import CRITERIA, MODELS, build
+from botorch_levelset.policy.registry import CRITERIA, MODELS, build
 from tests.helpers import LEVEL, box, data, rand, randn
 
 PAGE = (Path(__file__).parent.parent / "docs" / "choosing.md").read_text()

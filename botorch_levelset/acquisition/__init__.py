@@ -1,10 +1,10 @@
 """Criteria that choose the next runs. Each reads a belief, and so works with every model."""
 
+from botorch_levelset.acquisition.box.hsgp import HSGPIMSE
 from botorch_levelset.acquisition.contour_integrated import ICU, SUR
 from botorch_levelset.acquisition.contour_local import MCU, MEE, cSUR, tMSE
 from botorch_levelset.acquisition.eeimspe import EEIMSPE
 from botorch_levelset.acquisition.es_loo import ESLOO
-from botorch_levelset.acquisition.hsgp import HSGPIMSE
 from botorch_levelset.acquisition.imse import IMSE
 from botorch_levelset.acquisition.stabilized import GammaStabilized, fill_distance
 from botorch_levelset.acquisition.surface_local import EIGF, MSE

@@ -10,7 +10,7 @@ from botorch.acquisition.objective import PosteriorTransform
 from botorch.models.model import Model
 from torch import Tensor
 
-from botorch_levelset.acquisition import errors
+from botorch_levelset.acquisition import misclassification
 from botorch_levelset.acquisition.integrated import IntegratedCriterion
 from botorch_levelset.acquisition.look_ahead import Replication, present
 from botorch_levelset.belief import Belief, Level, Points
@@ -76,12 +76,12 @@ class ICU(_ContourCriterion):
     """
 
     def _log_loss(self, targets: Points) -> Tensor:
-        return self.belief.law.log_cdf(-errors.distance_to(self.level, targets))
+        return self.belief.law.log_cdf(-misclassification.distance_to(self.level, targets))
 
     def _share(self, targets: Points, fall: Tensor, inflation: float) -> Tensor:
-        distance = errors.distance_to(self.level, targets)
+        distance = misclassification.distance_to(self.level, targets)
         left = inflation - fall * (inflation / targets.variance)
-        return errors.error_share(self.belief.law, distance, left)
+        return misclassification.error_share(self.belief.law, distance, left)
 
 
 class SUR(_ContourCriterion):
@@ -92,14 +92,14 @@ class SUR(_ContourCriterion):
     """
 
     def _log_loss(self, targets: Points) -> Tensor:
-        distance = errors.distance_to(self.level, present(targets))
-        return errors.log_indicator_variance(self.belief.law, distance)
+        distance = misclassification.distance_to(self.level, present(targets))
+        return misclassification.log_indicator_variance(self.belief.law, distance)
 
     def _share(self, targets: Points, fall: Tensor, inflation: float) -> Tensor:
         now = present(targets)
-        return errors.indicator_variance_share(
+        return misclassification.indicator_variance_share(
             self.belief.law,
-            errors.distance_to(self.level, now),
+            misclassification.distance_to(self.level, now),
             left=targets.variance / now.variance,
             fall=fall / now.variance,
         )

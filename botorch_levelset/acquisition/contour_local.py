@@ -13,9 +13,9 @@ from torch import Tensor
 
 from botorch_levelset._checks import as_count, as_number, check_bounds
 from botorch_levelset.acquisition.base import Criterion, signed_log
-from botorch_levelset.acquisition.errors import distance_to, error_share
 from botorch_levelset.acquisition.local import LocalCriterion, density_of, log_density
 from botorch_levelset.acquisition.look_ahead import Replication, Runs, present
+from botorch_levelset.acquisition.misclassification import distance_to, error_share
 from botorch_levelset.integration import Box, Distributions
 
 

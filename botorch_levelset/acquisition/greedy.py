@@ -14,9 +14,9 @@ from torch import Tensor
 
 from botorch_levelset._tensors import TINY, in_chunks, weighted_sample
 from botorch_levelset.acquisition.base import Criterion
+from botorch_levelset.acquisition.box.hsgp import HSGPIMSE
 from botorch_levelset.acquisition.contour_local import MCU
 from botorch_levelset.acquisition.eeimspe import EEIMSPE
-from botorch_levelset.acquisition.hsgp import HSGPIMSE
 from botorch_levelset.acquisition.imse import IMSE
 from botorch_levelset.acquisition.integrated import IntegratedCriterion
 from botorch_levelset.acquisition.local import LocalCriterion

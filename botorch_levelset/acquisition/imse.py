@@ -5,7 +5,7 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from botorch_levelset._checks import as_count, check_bounds
-from botorch_levelset.acquisition.closed_form import ExactGram, average_fall
+from botorch_levelset.acquisition.box.closed_form import ExactGram, average_fall
 from botorch_levelset.acquisition.integrated import IntegratedCriterion
 from botorch_levelset.acquisition.look_ahead import Replication, Runs
 from botorch_levelset.belief import Points

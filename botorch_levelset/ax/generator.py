@@ -23,10 +23,10 @@ from botorch_levelset.ax.options import Options
 from botorch_levelset.ax.predictions import predict
 from botorch_levelset.ax.space import ChoiceSpace
 from botorch_levelset.models import KrigingGP
-from botorch_levelset.study.candidates import CandidatesExhaustedError
-from botorch_levelset.study.planner import Planner
-from botorch_levelset.study.results import Results
-from botorch_levelset.study.surrogate import Fit, Surrogate
+from botorch_levelset.policy.candidates import CandidatesExhaustedError
+from botorch_levelset.policy.planner import Planner
+from botorch_levelset.policy.surrogate import Fit, Surrogate
+from botorch_levelset.storage.results import Results
 
 SMALL_SPREAD = 1e-6
 """Ax saves ten decimal places, which leaves a metric of this spread four digits."""

@@ -23,7 +23,7 @@ from botorch_levelset.models import KrigingGP, LogEvidence
 from botorch_levelset.models.base import SiteGP
 from botorch_levelset.models.fitting import fit_model
 from botorch_levelset.models.laplace import LinkedGP
-from botorch_levelset.study.choices import CRITERIA, MODELS, Factory, name_of, needs, takes
+from botorch_levelset.policy.registry import CRITERIA, MODELS, Factory, name_of, needs, takes
 
 REGISTERED: dict[str, type] = {}
 

@@ -9,9 +9,9 @@ from ax.core.experiment import Experiment
 from ax.exceptions.core import UnsupportedError, UserInputError
 
 from botorch_levelset.ax.modular import REGISTERED
-from botorch_levelset.study.choices import Factory
-from botorch_levelset.study.settings import Settings
-from botorch_levelset.study.space import Space
+from botorch_levelset.policy.registry import Factory
+from botorch_levelset.policy.settings import Settings
+from botorch_levelset.space.space import Space
 
 
 @dataclass(frozen=True, kw_only=True)

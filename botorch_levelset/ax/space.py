@@ -14,7 +14,7 @@ from torch import Tensor
 
 from botorch_levelset._autograd import kept
 from botorch_levelset.belief.whole import Whole
-from botorch_levelset.study.space import Range, Space
+from botorch_levelset.space.space import Range, Space
 
 
 class Logit(ReversibleInputTransform):

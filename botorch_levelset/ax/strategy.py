@@ -24,7 +24,7 @@ from botorch_levelset.ax.options import Options
 from botorch_levelset.ax.space import ChoiceSpace
 from botorch_levelset.ax.trials import Trials
 from botorch_levelset.models.base import SiteGP
-from botorch_levelset.study.planner import Planner
+from botorch_levelset.policy.planner import Planner
 
 
 def generation_strategy(
@@ -135,7 +135,7 @@ class LevelSetStartDone(TransitionCriterion):
         metric, key = options.metric_of(experiment), repr(experiment.search_space)
         if key not in self._needed:
             planner = Planner(options.settings(ChoiceSpace.of_ax(experiment.search_space)))
-            planner.rehearse()
+            planner.check_settings()
             self._needed[key] = planner.settings.initial_runs
         return len(Trials.of(experiment, metric).finished) >= self._needed[key]
 

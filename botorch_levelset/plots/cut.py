@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from botorch_levelset._checks import as_number
-from botorch_levelset.study.space import Space
+from botorch_levelset.space.space import Space
 
 Inputs = str | int | Sequence[str | int] | None
 

@@ -8,8 +8,8 @@ from botorch_levelset.models import StudentTGP, held_out
 from botorch_levelset.models.heavy_noise import HeavyRuns
 from botorch_levelset.plots import drawing
 from botorch_levelset.plots.scene import Scene, Source
-from botorch_levelset.study import Study, goals
-from botorch_levelset.study.surrogate import Surrogate
+from botorch_levelset.policy.surrogate import Surrogate
+from botorch_levelset.study import Study, stopping
 
 
 def progress(study: Study, *, steps: int = 8, ax: Axes | None = None) -> Axes:
@@ -28,11 +28,11 @@ def progress(study: Study, *, steps: int = 8, ax: Axes | None = None) -> Axes:
     sizes.append(last)
     ax = drawing.axes_or_new(ax)
     if settings.threshold is None:
-        errors = [goals.average_variance(settings, model) ** 0.5 for model in models]
+        errors = [stopping.average_variance(settings, model) ** 0.5 for model in models]
         ax.plot(sizes, errors, "o-", color=drawing.DARK)
         ax.set(ylabel="expected root mean squared error", ylim=(0, None))
     else:
-        volumes = [goals.interim_volume(settings, model, num_points=8192) for model in models]
+        volumes = [stopping.interim_volume(settings, model, num_points=8192) for model in models]
         lower, upper = [each.lower for each in volumes], [each.upper for each in volumes]
         ax.fill_between(sizes, lower, upper, color=drawing.LIGHT, label="95% interval")
         ax.plot(sizes, [each.estimate for each in volumes], "o-", c=drawing.DARK, label="estimate")

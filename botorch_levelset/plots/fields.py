@@ -13,8 +13,8 @@ from botorch_levelset.models.outputs import output_moments
 from botorch_levelset.plots import drawing
 from botorch_levelset.plots.cut import Cut, Inputs
 from botorch_levelset.plots.scene import Scene, Source
+from botorch_levelset.space.space import Bounds
 from botorch_levelset.study import Study
-from botorch_levelset.study.space import Bounds
 
 
 def surface(

@@ -16,9 +16,9 @@ from botorch_levelset.models import AutoGP, ProbitGP
 from botorch_levelset.models.base import SiteGP
 from botorch_levelset.models.laplace import LinkedGP
 from botorch_levelset.plots.cut import column_of
+from botorch_levelset.policy.named_level_set import NamedLevelSet
+from botorch_levelset.space.space import Bounds, Range, Space
 from botorch_levelset.study import Study
-from botorch_levelset.study.answer import NamedLevelSet
-from botorch_levelset.study.space import Bounds, Range, Space
 
 Source: TypeAlias = Study | LevelSet | Model
 Named = Study | NamedLevelSet

@@ -15,8 +15,8 @@ from botorch_levelset.models import ProbitGP
 from botorch_levelset.plots import drawing
 from botorch_levelset.plots.cut import Cut, Inputs, column_of
 from botorch_levelset.plots.scene import Scene
+from botorch_levelset.space.space import Bounds
 from botorch_levelset.study import Study
-from botorch_levelset.study.space import Bounds
 
 HATCH: dict[str, Any] = {"hatch": "////", "facecolor": "none", "edgecolor": "0.45", "linewidth": 0}
 

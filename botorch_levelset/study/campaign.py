@@ -12,14 +12,15 @@ from torch import Tensor
 
 from botorch_levelset.inference.replicates import Replicates
 from botorch_levelset.models.auto.outputs import first_conflict
-from botorch_levelset.study import codec, tables
-from botorch_levelset.study.ledger import Ledger
-from botorch_levelset.study.planner import Planner
-from botorch_levelset.study.results import Results
-from botorch_levelset.study.runs import FAILED, FINISHED, PENDING, QUEUED, Run
-from botorch_levelset.study.settings import Settings, stored_arguments
-from botorch_levelset.study.space import Space
-from botorch_levelset.study.storage import Store
+from botorch_levelset.policy.planner import Planner
+from botorch_levelset.policy.settings import Settings, stored_arguments
+from botorch_levelset.space import tables
+from botorch_levelset.space.space import Space
+from botorch_levelset.storage import codec
+from botorch_levelset.storage.ledger import Ledger
+from botorch_levelset.storage.results import Results
+from botorch_levelset.storage.run import FAILED, FINISHED, PENDING, QUEUED, Run
+from botorch_levelset.storage.sqlite import Store
 
 
 class Campaign:
@@ -32,7 +33,7 @@ class Campaign:
     def __init__(self, settings: Settings, store: Store | None) -> None:
         self.settings = settings
         if not self._lacking:
-            self._planner.rehearse()
+            self._planner.check_settings()
         if store is not None:
             settings.keep_in(store)
         self.ledger = Ledger(settings.space.bounds, settings.gradients, store)

@@ -10,11 +10,11 @@ from functools import partial
 
 from tqdm.auto import tqdm
 
-from botorch_levelset.study.attempts import Attempt, Simulator, this_process
+from botorch_levelset.policy.candidates import CandidatesExhaustedError
+from botorch_levelset.storage.run import FAILED, FINISHED, PENDING, QUEUED, Run
+from botorch_levelset.storage.sqlite import StorageError
+from botorch_levelset.study.call import Attempt, Simulator, this_process
 from botorch_levelset.study.campaign import Campaign
-from botorch_levelset.study.candidates import CandidatesExhaustedError
-from botorch_levelset.study.runs import FAILED, FINISHED, PENDING, QUEUED, Run
-from botorch_levelset.study.storage import StorageError
 
 
 @dataclass

@@ -13,7 +13,7 @@ from botorch_levelset import Range, Study, fit_model, optimize_batch
 from botorch_levelset.acquisition import HSGPIMSE, ICU, IMSE, MSE, SUR, greedy, tMSE
 from botorch_levelset.acquisition.base import Criterion
 from botorch_levelset.models import AutoGP, KrigingGP
-from botorch_levelset.study.candidates import CandidatesExhaustedError
+from botorch_levelset.policy.candidates import CandidatesExhaustedError
 from tests.helpers import (
     BUILDERS,
     CRITERIA,

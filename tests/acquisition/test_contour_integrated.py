@@ -5,7 +5,7 @@ from torch.special import ndtr
 
 from botorch_levelset import fit_model
 from botorch_levelset.acquisition import ICU, SUR
-from botorch_levelset.acquisition.errors import indicator_variance_share
+from botorch_levelset.acquisition.misclassification import indicator_variance_share
 from botorch_levelset.belief.law import Normal
 from botorch_levelset.models import KrigingGP
 from tests.helpers import LEVEL, array, box, close, data, line, moments, rand, randn, tensor

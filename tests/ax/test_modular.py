@@ -9,7 +9,7 @@ from ax.generators.torch.botorch_modular.surrogate import ModelConfig, Surrogate
 from botorch_levelset.acquisition import SUR, tMSE
 from botorch_levelset.ax import register
 from botorch_levelset.models import KrigingGP, MonotoneGP
-from botorch_levelset.study.choices import CRITERIA, MODELS, takes
+from botorch_levelset.policy.registry import CRITERIA, MODELS, takes
 from tests.ax.clients import attach, check_folds, client_for, noisy, scattered, stress
 from tests.models.test_pointwise import Counts
 

@@ -19,8 +19,8 @@ from botorch.exceptions import InputDataWarning
 from botorch_levelset import plots
 from botorch_levelset.ax import generation_strategy, level_set
 from botorch_levelset.models import StudentTGP
-from botorch_levelset.study.choices import CRITERIA, MODELS
-from botorch_levelset.study.planner import Planner
+from botorch_levelset.policy.planner import Planner
+from botorch_levelset.policy.registry import CRITERIA, MODELS
 from tests.ax.clients import PLANE, attach, check_folds, client_for, noisy, run, scattered, stress
 from tests.helpers import close
 

@@ -13,7 +13,7 @@ from botorch_levelset._copies import copied
 from botorch_levelset.acquisition import HSGPIMSE, IMSE, SUR, GammaStabilized, greedy, tMSE
 from botorch_levelset.inference import linalg, newton
 from botorch_levelset.models import AutoGP, FullyBayesianGP, KrigingGP, StudentTProcess, fitting
-from botorch_levelset.study.space import Space
+from botorch_levelset.space.space import Space
 from tests.helpers import (
     BUILDERS,
     CRITERIA,

@@ -5,7 +5,7 @@ import torch
 
 from botorch_levelset import Study
 from botorch_levelset.models import FullyBayesianGP
-from botorch_levelset.study.candidates import Table
+from botorch_levelset.policy.candidates import Table
 from botorch_levelset.test_functions import NoisyWave
 from tests.helpers import LEVEL, box, line, moments, rand, surface
 

@@ -14,7 +14,7 @@ from torch.distributions import Normal
 from botorch_levelset import Study
 from botorch_levelset.acquisition import EIGF, MCU, MSE, fill_distance
 from botorch_levelset.models import KrigingGP, MonotoneGP
-from botorch_levelset.study import surrogate
+from botorch_levelset.policy import surrogate
 from botorch_levelset.test_functions import FourBranch
 from tests.helpers import (
     BUILDERS,

@@ -20,8 +20,8 @@ from torch.distributions import Gamma, Independent, MultivariateNormal, Normal
 from botorch_levelset import ASK, Range, StorageError, Study
 from botorch_levelset.acquisition import MCU
 from botorch_levelset.models import FullyBayesianGP, KrigingGP, MonotoneGP, MonotoneProbitGP
-from botorch_levelset.study import codec
-from botorch_levelset.study.choices import name_of
+from botorch_levelset.policy.registry import name_of
+from botorch_levelset.storage import codec
 from tests.helpers import box, close, rand, tensor
 from tests.study.simulators import resume, wavy
 

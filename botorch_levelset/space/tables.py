@@ -10,8 +10,7 @@ from botorch.exceptions import InputDataWarning
 from torch import Tensor
 
 from botorch_levelset._checks import check_device, check_finite, shape_of
-from botorch_levelset.study.results import Results
-from botorch_levelset.study.space import Space
+from botorch_levelset.space.space import Space
 
 SAME_POINT = 1e-2
 """A told point answers an asked one if no input differs by more than this share of its range."""
@@ -35,7 +34,7 @@ def points(space: Space, X: Any, name: str = "X") -> Tensor:
     return X
 
 
-def results(space: Space, X: Any, Y: Any, grad: Any) -> Results:
+def results(space: Space, X: Any, Y: Any, grad: Any) -> tuple[Tensor, Tensor, Tensor | None]:
     """Check runs with their outputs, which need not be finite and stay in float64."""
     if isinstance(Y, str) and _labels(X) is not None:
         if Y not in X:
@@ -65,7 +64,7 @@ def results(space: Space, X: Any, Y: Any, grad: Any) -> Results:
             InputDataWarning,
             stacklevel=3,
         )
-    return Results(X, Y.reshape(-1, 1), grad)
+    return X, Y.reshape(-1, 1), grad
 
 
 def answered(space: Space, asked: Tensor, told: Tensor) -> list[int | None]:

@@ -16,7 +16,7 @@ from botorch_levelset.ax.options import Options
 from botorch_levelset.ax.strategy import spec_of
 from botorch_levelset.ax.trials import Trials
 from botorch_levelset.level_set import LevelSet
-from botorch_levelset.study.answer import NamedLevelSet
+from botorch_levelset.policy.named_level_set import NamedLevelSet
 
 
 def level_set(

@@ -8,8 +8,8 @@ from torch import Tensor
 
 from botorch_levelset.acquisition.batch import SAME, are_apart
 from botorch_levelset.inference.replicates import Replicates
-from botorch_levelset.study import tables
-from botorch_levelset.study.space import Space
+from botorch_levelset.space import tables
+from botorch_levelset.space.space import Space
 
 LATTICE = 4096
 """A space of integers with at most this many points is searched as a table."""

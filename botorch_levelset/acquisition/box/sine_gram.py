@@ -10,7 +10,7 @@ import torch
 from botorch.exceptions import UnsupportedError
 from torch import Tensor
 
-from botorch_levelset.acquisition.expansion import Coefficients, Expansion
+from botorch_levelset.acquisition.box.expansion import Coefficients, Expansion
 from botorch_levelset.belief import Points
 from botorch_levelset.kernels.sines import SineAxis, outer
 from botorch_levelset.kernels.spectral import density_of

@@ -13,7 +13,7 @@ from importlib import metadata
 from pathlib import Path
 from typing import Self
 
-from botorch_levelset.study.runs import PENDING, QUEUED, Run
+from botorch_levelset.storage.run import PENDING, QUEUED, Run
 
 APPLICATION_ID = 0x426F4C53  # "BoLS"
 VERSION = 1

@@ -14,12 +14,12 @@ from typing import Any
 import torch
 from torch import Tensor, distributions
 
-from botorch_levelset.study.choices import CRITERIA, MODELS
-from botorch_levelset.study.replication import ASK
-from botorch_levelset.study.space import Range
+from botorch_levelset.space.space import Range
 
-CLASSES = MODELS | CRITERIA
-RECORDS = {"ASK": ASK, "Range": Range}
+CLASSES: dict[str, type] = {}
+"""The classes that a file may name. The registry of models and criteria enters its own."""
+RECORDS: dict[str, type] = {"Range": Range}
+"""The dataclasses that a file may hold."""
 DTYPES = {str(dtype): dtype for dtype in (torch.float64, torch.float32, torch.int64, torch.bool)}
 DISTRIBUTIONS = {
     name: getattr(distributions, name)
@@ -69,7 +69,7 @@ def _encoded(value: Any) -> Any:
         return {"dict": _encoded(list(value.items()))}
     if isinstance(value, Tensor) and str(value.dtype) in DTYPES:
         return {"tensor": [str(value.dtype), list(value.shape), value.flatten().tolist()]}
-    if type(value) in (ASK, Range):
+    if type(value) in RECORDS.values():
         return {"record": [kind, _encoded(asdict(value))]}
     if inspect.isclass(value) and value in CLASSES.values():
         return {"class": value.__name__}

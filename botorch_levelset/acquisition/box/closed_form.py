@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from botorch_levelset._tensors import joined
-from botorch_levelset.acquisition.expansion import Expansion
+from botorch_levelset.acquisition.box.expansion import Expansion
 from botorch_levelset.acquisition.look_ahead import Runs
 from botorch_levelset.belief import Belief, Points
 from botorch_levelset.inference.linalg import whiten

@@ -10,7 +10,7 @@ from torch import Tensor
 from botorch_levelset.level_set import LevelSet
 from botorch_levelset.level_set.misfit import Check
 from botorch_levelset.models.surprise import Surprises
-from botorch_levelset.study.settings import Settings
+from botorch_levelset.policy.settings import Settings
 
 
 class NamedLevelSet(LevelSet):

@@ -7,10 +7,10 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from botorch_levelset.acquisition.closed_form import average_fall
-from botorch_levelset.acquisition.expansion import Expansion
+from botorch_levelset.acquisition.box.closed_form import average_fall
+from botorch_levelset.acquisition.box.expansion import Expansion
+from botorch_levelset.acquisition.box.sine_gram import SineGram
 from botorch_levelset.acquisition.look_ahead import Runs
-from botorch_levelset.acquisition.sine_gram import SineGram
 from botorch_levelset.kernels.profiles import rbf
 
 GROWTH = 1.35

@@ -16,7 +16,8 @@ from botorch_levelset import acquisition, models
 from botorch_levelset._tensors import seeded
 from botorch_levelset.acquisition.base import Criterion
 from botorch_levelset.models.base import SiteGP
-from botorch_levelset.study.replication import ASK
+from botorch_levelset.policy.replicates import ASK
+from botorch_levelset.storage import codec
 
 Factory = Callable[..., Any]
 
@@ -29,6 +30,8 @@ def _exported(package: ModuleType, base: type) -> dict[str, type]:
 
 
 MODELS, CRITERIA = _exported(models, SiteGP), _exported(acquisition, Criterion)
+codec.CLASSES.update(MODELS | CRITERIA)
+codec.RECORDS.update(ASK=ASK)
 
 
 def _factory(kind: str, choice: str | Factory, known: Mapping[str, Factory]) -> Factory:
@@ -43,13 +46,13 @@ def _factory(kind: str, choice: str | Factory, known: Mapping[str, Factory]) -> 
     return choice
 
 
-def bare(factory: Any) -> Any:
+def without_options(factory: Any) -> Any:
     """Return the class or function, without any options that are bound to it."""
     return getattr(factory, "func", factory)
 
 
 def name_of(factory: Factory) -> str:
-    factory = bare(factory)
+    factory = without_options(factory)
     return getattr(factory, "__name__", type(factory).__name__)
 
 
@@ -58,7 +61,7 @@ def repeatably(factory: Factory, seed: int, device: torch.device) -> AbstractCon
 
     This package's does not need that, and a simulator in another thread would feel it.
     """
-    module = getattr(bare(factory), "__module__", "")
+    module = getattr(without_options(factory), "__module__", "")
     return nullcontext() if module.startswith("botorch_levelset.") else seeded(seed, device)
 
 
@@ -80,7 +83,7 @@ def is_open(factory: Factory, name: str) -> bool:
 def is_ours(factory: Factory) -> bool:
     """Whether the arguments are those of one of this package's models, and mean what they do."""
     constructors = [inspect.getattr_static(each, "__init__") for each in MODELS.values()]
-    return inspect.getattr_static(bare(factory), "__init__", None) in constructors
+    return inspect.getattr_static(without_options(factory), "__init__", None) in constructors
 
 
 def model_factory(choice: str | Factory, replicates: int | ASK, gradients: bool) -> Factory:
@@ -93,7 +96,7 @@ def model_factory(choice: str | Factory, replicates: int | ASK, gradients: bool)
             "With gradients=True the model must take train_grad, which "
             f'{name_of(factory)} does not. Use model="StochasticKrigingGP".'
         )
-    if replicates == 1 and bare(factory) is models.StochasticKrigingGP:
+    if replicates == 1 and without_options(factory) is models.StochasticKrigingGP:
         raise ValueError(
             "Stochastic kriging, with or without gradients, measures the noise from replicates. "
             'Pass replicates=2 or more. Without gradients, model="HeteroskedasticGP" needs none.'
@@ -110,7 +113,7 @@ def model_factory(choice: str | Factory, replicates: int | ASK, gradients: bool)
 
 def criterion_factory(choice: str | Factory, threshold: float | None, model: Factory) -> Factory:
     if choice == "auto":
-        has_particles = bare(model) is models.FullyBayesianGP
+        has_particles = without_options(model) is models.FullyBayesianGP
         choice = "SUR" if threshold is not None else "EEIMSPE" if has_particles else "IMSE"
     factory = _factory("criterion", choice, CRITERIA)
     if threshold is None and needs(factory, "threshold"):

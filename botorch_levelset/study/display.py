@@ -3,9 +3,9 @@
 from collections import Counter
 from typing import Any
 
-from botorch_levelset.study.ledger import Ledger
-from botorch_levelset.study.runs import CANCELLED, FAILED, FINISHED, PENDING, QUEUED
-from botorch_levelset.study.settings import Settings
+from botorch_levelset.policy.settings import Settings
+from botorch_levelset.storage.ledger import Ledger
+from botorch_levelset.storage.run import CANCELLED, FAILED, FINISHED, PENDING, QUEUED
 
 
 def history(settings: Settings, ledger: Ledger) -> dict[str, list[Any]]:

@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import asdict, dataclass, fields
-from typing import Any
+from typing import Any, Self
 
 import torch
 from botorch.exceptions import InputDataWarning, ModelFittingError
@@ -19,19 +19,10 @@ from botorch_levelset.models.base import SiteGP
 from botorch_levelset.models.fitting import Effort, SampledModel, fit_with
 from botorch_levelset.models.probit import ProbitGP, are_labels
 from botorch_levelset.models.surprise import Surprises, of_new_runs
-from botorch_levelset.study.choices import (
-    MODELS,
-    bare,
-    build,
-    is_open,
-    is_ours,
-    model_factory,
-    name_of,
-    repeatably,
-)
-from botorch_levelset.study.model_choice import Choice
-from botorch_levelset.study.results import Results
-from botorch_levelset.study.settings import Settings
+from botorch_levelset.policy import registry
+from botorch_levelset.policy.registry import build, name_of, without_options
+from botorch_levelset.policy.settings import Settings
+from botorch_levelset.storage.results import Results
 
 GROWTH = 1.1
 """Hyperparameters are fitted again once the runs, or the distinct inputs, grow by this factor."""
@@ -41,6 +32,29 @@ TOLERANCE = 3e-3
 """In nats. The next runs will move the peak of the evidence by far more."""
 LATEST = 0.2
 """The share of the runs whose forecasts are kept. The model has since learned from the rest."""
+
+
+@dataclass(frozen=True)
+class Choice:
+    """The kind of model that a study uses, and why. Print it for a sentence."""
+
+    kind: str
+    reason: str
+    runs: int = 0  # how many runs all the candidates were last compared on
+
+    @classmethod
+    def of(cls, model: Model, name: str) -> Self:
+        if not isinstance(model, AutoGP):
+            return cls(name, "the study's settings call for it.")
+        best = {name: column[0] for name, column in model.candidates.items()}
+        reason = (
+            f"the best at predicting runs that it has not seen, with the {best['link']!r} link "
+            f"and a {best['kernel']} kernel ({best['weight']:.0%} of the weight)."
+        )
+        return cls(model.noise_kind, reason, int(model.screened_at))
+
+    def __str__(self) -> str:
+        return f"{self.kind}: {self.reason}"
 
 
 @dataclass(frozen=True)
@@ -57,10 +71,12 @@ class Surrogate:
 
     def __init__(self, settings: Settings) -> None:
         self._settings = settings
-        self.factory = model_factory(settings.model, settings.replicates, settings.gradients)
+        self.factory = registry.model_factory(
+            settings.model, settings.replicates, settings.gradients
+        )
         self._anchor: Fit | None = None  # the last scheduled fit
         self._latest: Fit | None = None  # the last fit, scheduled or not
-        self._shown: tuple[Fit, Model] | None = None
+        self._copy: tuple[Fit, Model] | None = None
         self._planning: Model | None = None  # the last plan's model, of the first _seen results
         self._seen, self._scored = 0, list[list[float]]()
 
@@ -77,12 +93,12 @@ class Surrogate:
         self._anchor = self._latest = self._fit(results)
         return self._anchor
 
-    def shown(self, results: Results) -> Model:
+    def users_copy(self, results: Results) -> Model:
         """Return a model of that fit which the user may change."""
         fit = self.fit_to(results)
-        if self._shown is None or self._shown[0] is not fit:
-            self._shown = fit, copied(fit.model)
-        return self._shown[1]
+        if self._copy is None or self._copy[0] is not fit:
+            self._copy = fit, copied(fit.model)
+        return self._copy[1]
 
     def updated(self, results: Results) -> Model:
         """Return a model of all the runs, whose hyperparameters may come from fewer of them."""
@@ -175,12 +191,12 @@ class Surrogate:
 
     def check_outputs(self, Y: Tensor) -> None:
         """Refuse outputs that the model's likelihood rules out, before they are recorded."""
-        if (check := getattr(bare(self.factory), "check_outputs", None)) is not None:
+        if (check := getattr(without_options(self.factory), "check_outputs", None)) is not None:
             build(check, "Y", Y, **getattr(self.factory, "keywords", {}))
 
-    def rehearse(self, X: Tensor) -> Model | None:
+    def trial_model(self, X: Tensor) -> Model | None:
         """Build one of this package's models on made-up labels, to refuse bad options early."""
-        if bare(self.factory) not in MODELS.values():
+        if without_options(self.factory) not in registry.MODELS.values():
             return None
         grad = 0 * X if self._settings.gradients else None
         return self._unfitted(Results(X, torch.ones_like(X[:, :1]), grad))
@@ -193,23 +209,23 @@ class Surrogate:
             "train_Yvar": 0 * results.Y if settings.deterministic else results.Yvar,
             "threshold": self._cut(results.Y),
         }
-        if is_ours(factory):
+        if registry.is_ours(factory):
             # Chosen runs make labels nearly separable, and Laplace's width would then draw the
             # design to places where the answer is long known.
             offers |= {"inference": "ep", "above": settings.above}
         else:  # A default of the user's own is a choice, like an argument that is bound.
-            offers = {name: offers[name] for name in offers if is_open(factory, name)}
+            offers = {name: offers[name] for name in offers if registry.is_open(factory, name)}
         offers |= {
             "input_transform": settings.space.input_transform(results.sites),
             "seed": settings.seed,
         }
-        if bare(factory) is AutoGP:
+        if without_options(factory) is AutoGP:
             offers |= {
                 "threshold": settings.threshold,
                 "deterministic": settings.deterministic,
                 "discrete": settings.space.switches,
             }
-        with repeatably(factory, 0, results.X.device):
+        with registry.repeatably(factory, 0, results.X.device):
             return build(factory, results.X, results.Y, **offers)
 
     def _fit(self, results: Results) -> Fit:

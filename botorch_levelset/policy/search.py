@@ -16,8 +16,8 @@ from botorch_levelset.acquisition.greedy import greedy, updates_by_rank_one
 from botorch_levelset.acquisition.integrated import IntegratedCriterion
 from botorch_levelset.belief.mixture import MixtureBelief
 from botorch_levelset.inference.replicates import Replicates
-from botorch_levelset.study.candidates import Score, Table, unused
-from botorch_levelset.study.space import Space
+from botorch_levelset.policy.candidates import Score, Table, unused
+from botorch_levelset.space.space import Space
 
 RAW_SAMPLES = 128
 """For a costly criterion, at most this many starts are spread out, and as many near its targets."""

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from botorch_levelset.study.runs import Run
+from botorch_levelset.storage.run import Run
 
 Simulator = Callable[[Tensor], Any]
 

@@ -12,11 +12,11 @@ from torch import Tensor
 from botorch_levelset._checks import as_count, as_probability, check_bounds, check_choice
 from botorch_levelset._tensors import sobol_to_the_faces
 from botorch_levelset.acquisition.base import LogCriterion, single_gp
-from botorch_levelset.acquisition.closed_form import average_fall
-from botorch_levelset.acquisition.expansion import Expansion
+from botorch_levelset.acquisition.box.closed_form import average_fall
+from botorch_levelset.acquisition.box.expansion import Expansion
+from botorch_levelset.acquisition.box.resolution import Resolution
+from botorch_levelset.acquisition.box.sine_gram import SineGram
 from botorch_levelset.acquisition.look_ahead import Replication, Runs
-from botorch_levelset.acquisition.resolution import Resolution
-from botorch_levelset.acquisition.sine_gram import SineGram
 from botorch_levelset.integration import Box
 from botorch_levelset.kernels.spectral import density_of
 

@@ -11,12 +11,12 @@ from torch import Tensor
 from botorch_levelset._checks import as_count, as_number, as_probability, check_flag
 from botorch_levelset.integration import Distributions, Mapped
 from botorch_levelset.integration.distribution import InputDistribution
-from botorch_levelset.study import codec
-from botorch_levelset.study.candidates import checked_candidates
-from botorch_levelset.study.choices import CRITERIA, MODELS, Factory
-from botorch_levelset.study.replication import ASK
-from botorch_levelset.study.space import Space
-from botorch_levelset.study.storage import StorageError, Store
+from botorch_levelset.policy.candidates import checked_candidates
+from botorch_levelset.policy.registry import CRITERIA, MODELS, Factory
+from botorch_levelset.policy.replicates import ASK
+from botorch_levelset.space.space import Space
+from botorch_levelset.storage import codec
+from botorch_levelset.storage.sqlite import StorageError, Store
 
 OPTIONAL = ("deterministic",)
 """A file leaves these settings out while they are None, so any reader of its format opens it."""

@@ -8,10 +8,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from botorch_levelset.study import codec
-from botorch_levelset.study.results import Results
-from botorch_levelset.study.runs import FINISHED, OPEN, STATUSES, Run
-from botorch_levelset.study.storage import StorageError, Store, Transaction
+from botorch_levelset.storage import codec
+from botorch_levelset.storage.results import Results
+from botorch_levelset.storage.run import FINISHED, OPEN, STATUSES, Run
+from botorch_levelset.storage.sqlite import StorageError, Store, Transaction
 
 
 class Ledger:

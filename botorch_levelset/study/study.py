@@ -18,20 +18,22 @@ from botorch_levelset.integration import Distributions
 from botorch_levelset.level_set import LevelSet
 from botorch_levelset.level_set.misfit import Check
 from botorch_levelset.models.surprise import Surprises
-from botorch_levelset.study import goals, report, tables
-from botorch_levelset.study.attempts import Simulator
+from botorch_levelset.policy.candidates import CandidatesExhaustedError
+from botorch_levelset.policy.registry import Factory
+from botorch_levelset.policy.replicates import ASK
+from botorch_levelset.policy.settings import stored_arguments
+from botorch_levelset.policy.surrogate import Choice
+from botorch_levelset.space import tables
+from botorch_levelset.space.constraints import Constraint
+from botorch_levelset.space.space import Bounds, Space
+from botorch_levelset.storage.ledger import Ledger
+from botorch_levelset.storage.results import Results
+from botorch_levelset.storage.run import CANCELLED, FAILED, PENDING, QUEUED, Run
+from botorch_levelset.storage.sqlite import Store
+from botorch_levelset.study import display, stopping
+from botorch_levelset.study.call import Simulator
 from botorch_levelset.study.campaign import Campaign
-from botorch_levelset.study.candidates import CandidatesExhaustedError
-from botorch_levelset.study.choices import Factory
-from botorch_levelset.study.constraints import Constraint
 from botorch_levelset.study.execution import Execution
-from botorch_levelset.study.ledger import Ledger
-from botorch_levelset.study.model_choice import Choice
-from botorch_levelset.study.replication import ASK
-from botorch_levelset.study.runs import CANCELLED, FAILED, PENDING, QUEUED, Run
-from botorch_levelset.study.settings import stored_arguments
-from botorch_levelset.study.space import Bounds, Space
-from botorch_levelset.study.storage import Store
 
 
 class Study:
@@ -157,7 +159,7 @@ class Study:
     @property
     def model(self) -> Model:
         """A model fitted to all the successful runs. Looking at it does not change the design."""
-        return self._campaign.planner().surrogate.shown(self._campaign.ledger.results)
+        return self._campaign.planner().surrogate.users_copy(self._campaign.ledger.results)
 
     @property
     def model_choice(self) -> Choice:
@@ -173,7 +175,7 @@ class Study:
             raise RuntimeError(
                 "The study has no threshold. Use LevelSet(study.model, threshold, study.bounds)."
             )
-        return goals.level_set(self._settings, self.model, forecasts=self._forecasts, **options)
+        return stopping.level_set(self._settings, self.model, forecasts=self._forecasts, **options)
 
     def check(self) -> Check:
         """Return whether the runs contradict the model. Print the result for a few sentences.
@@ -189,14 +191,14 @@ class Study:
 
     def imse(self) -> float:
         """Return the model's posterior variance, averaged over the space or the distribution."""
-        return goals.average_variance(self._settings, self.model)
+        return stopping.average_variance(self._settings, self.model)
 
     def history(self) -> dict[str, list[Any]]:
         """Return every run as columns for a data frame: the inputs, y, status and reason."""
-        return report.history(self._settings, self._ledger)
+        return display.history(self._settings, self._ledger)
 
     def __repr__(self) -> str:
-        return report.summary(self._settings, self._ledger)
+        return display.summary(self._settings, self._ledger)
 
     # Ask and tell.
 
@@ -236,7 +238,7 @@ class Study:
             raise ValueError("The study was made with gradients=True, so pass the runs' grad too.")
         if grad is not None and not self._settings.gradients:
             raise ValueError("The study was made without gradients=True, so leave grad out.")
-        told = tables.results(self._space, X, Y, grad)
+        told = Results(*tables.results(self._space, X, Y, grad))
         if self._campaign.is_retold(told):
             message = (
                 f"The file holds these {len(told)} results already, so they are not added again."
@@ -311,7 +313,7 @@ class Study:
                 f"executor must be a concurrent.futures.Executor, but is a "
                 f"{type(executor).__name__}. For a Dask client, pass client.get_executor()."
             )
-        goal = goals.Goal.of(self._campaign, tolerance)
+        goal = stopping.Goal.of(self._campaign, tolerance)
         with tqdm(total=budget, unit="run", disable=not progress) as bar:
             execution = Execution(self._campaign, simulator, budget, batch_size, goal.is_met, bar)
             execution.one_by_one() if executor is None else execution.on(executor)

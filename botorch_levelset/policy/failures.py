@@ -9,8 +9,8 @@ from botorch_levelset.belief import Belief
 from botorch_levelset.models import ProbitGP
 from botorch_levelset.models.fitting import ROUGH, fit_with
 from botorch_levelset.models.probit import success_score
-from botorch_levelset.study.candidates import Score
-from botorch_levelset.study.space import Space
+from botorch_levelset.policy.candidates import Score
+from botorch_levelset.space.space import Space
 
 CAUTION = 4
 """A criterion is multiplied by this power of the chance of success. The first power would be fair

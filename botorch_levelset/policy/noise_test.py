@@ -5,9 +5,9 @@ from torch import Tensor
 
 from botorch_levelset.models import AutoGP
 from botorch_levelset.models.auto.outputs import chance_of_a_tie, is_binary, shows_determinism
-from botorch_levelset.study.results import Results
-from botorch_levelset.study.search import Search
-from botorch_levelset.study.settings import Settings
+from botorch_levelset.policy.search import Search
+from botorch_levelset.policy.settings import Settings
+from botorch_levelset.storage.results import Results
 
 NEARLY = 2e-3
 """A run this near to the chosen point, in the unit cube, is a repeat that was told inexactly."""

@@ -13,10 +13,10 @@ from botorch_levelset.integration import measure_of
 from botorch_levelset.level_set import LevelSet, MisfitWarning, UnresolvedWarning, Volume
 from botorch_levelset.models import AutoGP
 from botorch_levelset.models.outputs import output_moments
-from botorch_levelset.study import tables
-from botorch_levelset.study.answer import NamedLevelSet
+from botorch_levelset.policy.named_level_set import NamedLevelSet
+from botorch_levelset.policy.settings import Settings
+from botorch_levelset.space import tables
 from botorch_levelset.study.campaign import Campaign
-from botorch_levelset.study.settings import Settings
 
 
 def level_set(settings: Settings, model: Model, **options: Any) -> LevelSet:

@@ -19,16 +19,22 @@ from botorch_levelset.inference.replicates import Replicates
 from botorch_levelset.integration import Box
 from botorch_levelset.models import AutoGP, ProbitGP
 from botorch_levelset.models.auto.outputs import is_binary, shows_determinism
-from botorch_levelset.study.candidates import CandidatesExhaustedError, nearest, unused
-from botorch_levelset.study.choices import bare, build, criterion_factory, repeatably, takes
-from botorch_levelset.study.designs import latin_hypercube, maximin_latin_hypercube
-from botorch_levelset.study.failures import failure_penalty
-from botorch_levelset.study.repeat import telling_repeat
-from botorch_levelset.study.replication import Rule
-from botorch_levelset.study.results import Results
-from botorch_levelset.study.search import LARGE, Search
-from botorch_levelset.study.settings import Settings
-from botorch_levelset.study.surrogate import Surrogate
+from botorch_levelset.policy.candidates import CandidatesExhaustedError, nearest, unused
+from botorch_levelset.policy.designs import latin_hypercube, maximin_latin_hypercube
+from botorch_levelset.policy.failures import failure_penalty
+from botorch_levelset.policy.noise_test import telling_repeat
+from botorch_levelset.policy.registry import (
+    build,
+    criterion_factory,
+    repeatably,
+    takes,
+    without_options,
+)
+from botorch_levelset.policy.replicates import Rule
+from botorch_levelset.policy.search import LARGE, Search
+from botorch_levelset.policy.settings import Settings
+from botorch_levelset.policy.surrogate import Surrogate
+from botorch_levelset.storage.results import Results
 
 MANY_CANDIDATES = 1024
 """Up to this many candidates are also the points that a criterion averages over."""
@@ -48,12 +54,12 @@ class Planner:
             settings.criterion, settings.threshold, self.surrogate.factory
         )
 
-    def rehearse(self) -> None:
+    def check_settings(self) -> None:
         """Refuse what cannot work now, and not once the start has been paid for."""
         X = self.start.repeat(min(self.settings.first_replicates, 4), 1)
         with warnings.catch_warnings(action="ignore"):
-            model = self.surrogate.rehearse(X)
-        kind = bare(self.criterion)
+            model = self.surrogate.trial_model(X)
+        kind = without_options(self.criterion)
         if kind not in (HSGPIMSE, ESLOO):  # The others work with every model and distribution.
             return
         if self.settings.distribution is not None:
@@ -164,7 +170,7 @@ class Planner:
 
         A contour has more to it in more dimensions, and a large batch exploits too few points.
         """
-        kind, for_batch = bare(self.criterion), min(32 * q, 2048) if q >= LARGE else 0
+        kind, for_batch = without_options(self.criterion), min(32 * q, 2048) if q >= LARGE else 0
         if kind is SUR and self.settings.criterion == "auto":
             return max(min(128 * max(self.space.dim, 2), 1024), for_batch)
         if kind in (SUR, ICU):

@@ -15,7 +15,7 @@ from botorch_levelset._checks import check_bounds, check_flag
 from botorch_levelset._tensors import exact_distances, sobol
 from botorch_levelset.integration import Mapped, Sample
 from botorch_levelset.integration.distribution import Distributions, InputDistribution
-from botorch_levelset.study.constraints import Constraint, Polytope
+from botorch_levelset.space.constraints import Constraint, Polytope
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,1 @@
+"""The inputs: their kinds, their constraints, and tables of points."""

@@ -1,0 +1,1 @@
+"""Runs and settings, in memory or in a file."""

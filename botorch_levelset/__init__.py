@@ -6,11 +6,21 @@ from botorch_levelset.belief.leave_one_out import LeaveOneOut
 from botorch_levelset.level_set import LevelSet, MisfitWarning, Region, UnresolvedWarning, Volume
 from botorch_levelset.models.fitting import fit_model
 from botorch_levelset.models.held_out import leave_one_out
-from botorch_levelset.study import ASK, Range, StorageError, Study, maximin_latin_hypercube
+from botorch_levelset.study import (
+    ASK,
+    Categorical,
+    Estimate,
+    Range,
+    StorageError,
+    Study,
+    maximin_latin_hypercube,
+)
 
 __all__ = [
     "ASK",
     "Belief",
+    "Categorical",
+    "Estimate",
     "LeaveOneOut",
     "LevelSet",
     "MisfitWarning",

@@ -2,7 +2,7 @@
 
 import math
 import reprlib
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from numbers import Integral
 from typing import Any
 
@@ -83,7 +83,7 @@ def check_points(name: str, X: Tensor, like: Tensor | None) -> None:
         check_device(name, X, "the model", like.device)
 
 
-def check_bounds(bounds: Tensor, like: Tensor | None = None, names: Sequence[str] = ()) -> None:
+def check_bounds(bounds: Tensor, like: Tensor | None = None, may_be_equal: bool = False) -> None:
     """Check a box, against the training inputs ``like`` if there are any."""
     if not isinstance(bounds, Tensor):
         raise TypeError(
@@ -101,10 +101,9 @@ def check_bounds(bounds: Tensor, like: Tensor | None = None, names: Sequence[str
         check_device("bounds", bounds, "the model", like.device)
     check_finite("bounds", bounds)
     for axis, (lower, upper) in enumerate(bounds.T.tolist()):
-        if lower >= upper:
-            name = repr(names[axis]) if names else axis
+        if lower > upper or (lower == upper and not may_be_equal):
             raise ValueError(
-                f"bounds must have each lower bound below its upper bound, but input {name} runs "
+                f"bounds must have each lower bound below its upper bound, but input {axis} runs "
                 f"from {lower:g} to {upper:g}. Swap reversed bounds; leave a fixed input out."
             )
 
@@ -122,10 +121,12 @@ def as_number(name: str, value: Any) -> float:
     return number
 
 
-def as_count(name: str, value: Any, least: int = 1) -> int:
+def as_count(name: str, value: Any, least: int = 1, most: int | None = None) -> int:
     """Return ``value`` as an integer of at least ``least``."""
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise ValueError(f"{name} must be an integer of at least {least}, but is {value!r}.")
+    if most is not None and int(value) > most:
+        raise ValueError(f"{name} is limited to {most:,}, but is {int(value):,}.")
     return int(value)
 
 

@@ -10,7 +10,7 @@ from botorch.exceptions import UnsupportedError
 from botorch.models import SingleTaskGP, SingleTaskVariationalGP
 
 from botorch_levelset.models import FullyBayesianGP
-from botorch_levelset.policy.registry import CRITERIA, MODELS, build
+from botorch_levelset.policy.registry import CRITERIA, MODELS, Spec
 from tests.helpers import LEVEL, box, data, rand, randn
 
 PAGE = (Path(__file__).parent.parent / "docs" / "choosing.md").read_text()
@@ -37,9 +37,9 @@ def test_each_pair_works_or_is_refused_when_built(row):
     if name in ("PoissonGP", "GammaGP", "BinomialGP"):
         Y = Y.abs().ceil()
     offers = {"threshold": LEVEL, "directions": {1: 1}, "train_grad": grad, "trials": 9}
-    model = build(BUILDERS[name], X, Y, **offers)
+    model = Spec(BUILDERS[name]).build(X, Y, **offers)
     for criterion, kind in CRITERIA.items():
-        make = partial(build, kind, model, threshold=LEVEL, bounds=box(), num_points=32)
+        make = partial(Spec(kind).build, model, threshold=LEVEL, bounds=box(), num_points=32)
         if {"HSGPIMSE": hsgp, "ESLOO": es_loo}.get(criterion, others) == "no":
             with pytest.raises(UnsupportedError, match="use IMSE"):
                 make()

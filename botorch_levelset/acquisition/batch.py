@@ -21,6 +21,7 @@ from botorch_levelset._checks import (
     check_points,
 )
 from botorch_levelset._copies import make_ordinary
+from botorch_levelset._seeds import child
 from botorch_levelset._tensors import exact_distances, in_chunks, sobol
 from botorch_levelset.acquisition.base import Criterion
 from botorch_levelset.acquisition.climb import climbed
@@ -257,7 +258,7 @@ class _Allowed:
     def pool(self, criterion: AcquisitionFunction, count: int, seed: int) -> Tensor:
         """Return ``count`` points, of which up to half are `promising`."""
         domain, draws = Mapped(Box.unit(self.fixed), self._placed), count
-        near = promising(criterion, domain, max(count // 2, 1), seed + 1)
+        near = promising(criterion, domain, max(count // 2, 1), child(seed, "near"))
         near = self._held(self.whole.rounded(near))
         while True:
             spread = self._placed(sobol(draws, self.fixed, seed))

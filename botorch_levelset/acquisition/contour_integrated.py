@@ -10,6 +10,7 @@ from botorch.acquisition.objective import PosteriorTransform
 from botorch.models.model import Model
 from torch import Tensor
 
+from botorch_levelset._traits import Trait
 from botorch_levelset.acquisition import misclassification
 from botorch_levelset.acquisition.integrated import IntegratedCriterion
 from botorch_levelset.acquisition.look_ahead import Replication, present
@@ -75,6 +76,8 @@ class ICU(_ContourCriterion):
     (3.6) of Lyu, Binois and Ludkovski, plus the present error.
     """
 
+    traits = Trait.AVERAGES_NEAR_CONTOUR
+
     def _log_loss(self, targets: Points) -> Tensor:
         return self.belief.law.log_cdf(-misclassification.distance_to(self.level, targets))
 
@@ -90,6 +93,8 @@ class SUR(_ContourCriterion):
     ``p(z)`` is the probability that ``f(z) >= h``. The expectation over the runs' outputs is exact
     (Bect et al. 2012; Chevalier et al. 2014), so unlike `ICU` it counts the movement of the mean.
     """
+
+    traits = Trait.AVERAGES_NEAR_CONTOUR
 
     def _log_loss(self, targets: Points) -> Tensor:
         distance = misclassification.distance_to(self.level, present(targets))

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from botorch_levelset._checks import as_count, check_bounds
 from botorch_levelset._tensors import joined, sobol
+from botorch_levelset._traits import Trait
 from botorch_levelset.acquisition.base import LogCriterion, single_gp, squashed
 from botorch_levelset.acquisition.look_ahead import Runs
 from botorch_levelset.belief.leave_one_out import LeaveOneOut
@@ -19,6 +20,7 @@ from botorch_levelset.kernels import ProductMaternKernel
 from botorch_levelset.kernels.covariance import covariance_of
 from botorch_levelset.models import KrigingGP, defaults
 from botorch_levelset.models.fitting import fit_model
+from botorch_levelset.space import Space
 
 SHORTEST = math.sqrt(-0.5 / math.log(1e-8))
 """The second GP's least lengthscale, (19). With shorter ones, nothing would repel."""
@@ -41,12 +43,15 @@ class ESLOO(LogCriterion):
             the faces are pseudo points. The default is all of them.
         X_pending: ``p x d`` runs that have been started but have not returned.
         seed: Picks 256 corners as pseudo points, if there are more.
+        space: A study passes its own, if that has scales, categories or constraints.
         posterior_transform: Picks or combines the outputs of a model that has several.
 
     Attributes:
         error_model: The second GP, on the unit cube.
         pseudo_points: The corners, and one point on each face.
     """
+
+    traits = Trait.EVEN_WEIGHTS
 
     def __init__(
         self,
@@ -56,6 +61,7 @@ class ESLOO(LogCriterion):
         initial_runs: int | None = None,
         X_pending: Tensor | None = None,
         seed: int = 0,
+        space: Space | None = None,
         posterior_transform: PosteriorTransform | None = None,
     ) -> None:
         super().__init__(single_gp(model, posterior_transform), replicates=1)
@@ -63,21 +69,21 @@ class ESLOO(LogCriterion):
         if bounds is None:
             bounds = torch.stack(left_out.X.aminmax(dim=0))
         check_bounds(bounds, left_out.X)
-        self._box = Box(bounds.detach().clone())
-        self._sites = self._box.to_unit(left_out.X)
+        self._space = space or Box(bounds.detach().clone())
+        self._sites = self._space.embedded(left_out.X)
         squared = left_out.residual.square()
         log_error = squared.log1p() - 0.5 * (2 + 4 * squared).log()
         self.error_model = _fit_error_model(self._sites, log_error.unsqueeze(-1))
         self._errors, self._highest = self.error_model.belief(), log_error.max()
         self._correlation = covariance_of(self.error_model.covar_module.base_kernel, frozen=True)
         count = None if initial_runs is None else as_count("initial_runs", initial_runs)
-        pseudo = _pseudo_points(self._sites[:count], as_count("seed", seed, 0))
-        self.pseudo_points = self._box.from_unit(pseudo)
+        pseudo = _pseudo_points(self._space.to_unit(left_out.X[:count]), as_count("seed", seed, 0))
+        self.pseudo_points = self._space.nearest(self._space.from_unit(pseudo)).double()
         self.set_X_pending(X_pending)
 
     def _prepare(self) -> None:
         pending = [] if self.X_pending is None else [self.X_pending]
-        others = self._box.to_unit(torch.cat([self.pseudo_points, *pending]))
+        others = self._space.embedded(torch.cat([self.pseudo_points, *pending]))
         self._repellers = torch.cat([self._sites, others])
 
     @property
@@ -85,7 +91,7 @@ class ESLOO(LogCriterion):
         return self._repellers.numel()
 
     def _log_value(self, runs: Runs) -> Tensor:
-        U = self._box.to_unit(runs.points.X[:, 0])  # b x q x d
+        U = self._space.embedded(runs.points.X[:, 0])  # b x q x d
         errors = self._errors.at(U)
         std = errors.variance.sqrt()
         log_improvement = _log_ei_helper((errors.mean - self._highest) / std) + std.log()

@@ -5,6 +5,7 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from botorch_levelset._checks import as_count, check_bounds
+from botorch_levelset._traits import Trait
 from botorch_levelset.acquisition.box.closed_form import ExactGram, average_fall
 from botorch_levelset.acquisition.integrated import IntegratedCriterion
 from botorch_levelset.acquisition.look_ahead import Replication, Runs
@@ -31,6 +32,8 @@ class IMSE(IntegratedCriterion):
         seed: Scrambles the points.
         posterior_transform: Picks or combines the outputs of a model that has several.
     """
+
+    traits = Trait.AVERAGES_EVERYWHERE
 
     def __init__(
         self,

@@ -14,28 +14,37 @@ from botorch_levelset._copies import follow
 from botorch_levelset._tensors import exact_distances, in_chunks, joined, sobol, sobol_to_the_faces
 from botorch_levelset.acquisition.base import Criterion
 from botorch_levelset.integration import Box
+from botorch_levelset.space import Geometry, Space
 
 MARGIN = 1e-6
 """The rule is kept with this share to spare. An optimiser ends right on its edge, and distances
 that are computed by another route, or on another processor, differ in their last digits."""
 
 
-def _largest_gap(U: Tensor) -> tuple[Tensor, Tensor]:
-    """Return the point of the unit cube that is farthest from ``U``, and its distance."""
+def _largest_gap(X: Tensor, geometry: Geometry) -> tuple[Tensor, Tensor]:
+    """Return the point that may be run and is farthest from ``X``, and its distance."""
+    taken = geometry.embedded(X)
 
-    def room(points: Tensor) -> Tensor:
-        return in_chunks(lambda chunk: torch.cdist(chunk, U).amin(-1), points, len(U))
+    def placed(U: Tensor) -> Tensor:
+        return geometry.nearest(geometry.from_unit(U))
 
-    points = sobol_to_the_faces(max(2048, 8 * len(U)), U, seed=0)
-    distance, best = room(points).topk(32)
-    points, steps = points[best], 2 * sobol(32, U, seed=0) - 1
+    def room(U: Tensor) -> Tensor:
+        features = geometry.embedded((points := placed(U)).double())
+        distance = in_chunks(lambda chunk: torch.cdist(chunk, taken).amin(-1), features, len(X))
+        return distance.where(geometry.may_run(points), -1)
+
+    U = sobol_to_the_faces(max(2048, 8 * len(X)), X, seed=0)
+    if isinstance(geometry, Space) and geometry.constraints:
+        U = torch.cat([U, geometry.to_unit(geometry.spread(1024, seed=0).double())])
+    distance, best = room(U).topk(32)
+    U, steps = U[best], 2 * sobol(32, X, seed=0) - 1
     steps[0] = 0
     # The distance has a kink at its peak, so close in on it by trial steps that shrink.
     for shrink in range(1, 21):
-        trials = (points.unsqueeze(1) + steps * distance.max() * (-0.7) ** shrink).clamp(0, 1)
+        trials = (U.unsqueeze(1) + steps * distance.max() * (-0.7) ** shrink).clamp(0, 1)
         distance, best = room(trials.flatten(end_dim=1)).view(32, 32).max(-1)
-        points = trials.take_along_dim(best[:, None, None], dim=1)[:, 0]
-    return points[distance.argmax()], distance.max()
+        U = trials.take_along_dim(best[:, None, None], dim=1)[:, 0]
+    return placed(U[distance.argmax(0, keepdim=True)]).double(), distance.max()
 
 
 def fill_distance(X: Tensor, bounds: Tensor) -> float:
@@ -49,7 +58,7 @@ def fill_distance(X: Tensor, bounds: Tensor) -> float:
     check_bounds(bounds, X)
     if not X.numel():
         raise ValueError("X must hold at least one point.")
-    return float(_largest_gap(Box(bounds).to_unit(X.flatten(end_dim=-2)))[1])
+    return float(_largest_gap(X.flatten(end_dim=-2), Box(bounds))[1])
 
 
 class GammaStabilized(AcquisitionFunction):
@@ -63,13 +72,21 @@ class GammaStabilized(AcquisitionFunction):
         criterion: One of this package's criteria.
         bounds: The ``2 x d`` box. Distances are measured with it scaled to the unit cube.
         gamma: Between 0 and 1.
+        space: A study passes its own, if that has scales, categories or constraints.
 
     Attributes:
         radius: ``gamma`` times the fill distance of the runs, pending ones included.
         largest_gap: The ``1 x d`` point farthest from them, which always keeps the rule.
     """
 
-    def __init__(self, criterion: Criterion, bounds: Tensor, gamma: float = 0.25) -> None:
+    def __init__(
+        self,
+        criterion: Criterion,
+        bounds: Tensor,
+        gamma: float = 0.25,
+        *,
+        space: Space | None = None,
+    ) -> None:
         if not isinstance(criterion, Criterion) or criterion.belief.train_X is None:
             raise TypeError(
                 "The rule needs one of this package's criteria, on a model that reveals its "
@@ -78,7 +95,7 @@ class GammaStabilized(AcquisitionFunction):
         check_bounds(bounds, criterion.belief.train_X)
         super().__init__(criterion.model)
         self.criterion, self.gamma = criterion, as_probability("gamma", gamma)
-        self._box, self._sites = Box(bounds.detach().double()), criterion.belief.train_X
+        self._space, self._sites = space or Box(bounds.detach().double()), criterion.belief.train_X
         self._update()
 
     @property
@@ -101,11 +118,10 @@ class GammaStabilized(AcquisitionFunction):
     @torch.no_grad()
     def _update(self) -> None:
         pending = [] if self.X_pending is None else [self.X_pending]
-        self._taken = self._box.to_unit(torch.cat([self._sites, *pending]))
-        gap, distance = _largest_gap(self._taken)
-        self.radius = self.gamma * distance
-        self.largest_gap = self._box.from_unit(gap).unsqueeze(0)
-        probes = torch.cat([self.largest_gap, self._box.points(16, seed=0)])
+        taken = torch.cat([self._sites, *pending])
+        self.largest_gap, distance = _largest_gap(taken, self._space)
+        self._taken, self.radius = self._space.embedded(taken), self.gamma * distance
+        probes = torch.cat([self.largest_gap, self._space.spread(16, seed=0)])
         self._floor = self.criterion(probes.unsqueeze(-2)).min() - 1
 
     def value(self, X: Tensor) -> Tensor:
@@ -113,7 +129,7 @@ class GammaStabilized(AcquisitionFunction):
         return self.criterion.value(X)
 
     def forward(self, X: Tensor) -> Tensor:
-        heights, U = self.criterion(X), self._box.to_unit(X)
+        heights, U = self.criterion(X), self._space.embedded(X)
         distances = exact_distances(U, joined([self._taken, U], dim=-2))
         later = torch.ones_like(distances, dtype=torch.bool).triu(len(self._taken))
         shortfall = 1 + MARGIN - distances / self.radius

@@ -10,6 +10,7 @@ from botorch_levelset._tensors import joined
 from botorch_levelset.acquisition.local import LocalCriterion
 from botorch_levelset.acquisition.look_ahead import Replication, Runs
 from botorch_levelset.integration import Distributions
+from botorch_levelset.space import Space
 
 
 class MSE(LocalCriterion):
@@ -35,8 +36,23 @@ class EIGF(MSE):
     """Lam's expected improvement for global fit: ``(m(x) - m(nearest run))^2 + s^2``.
 
     Without noise, the mean ``m`` at a run is its output. Distances are in units of the training
-    inputs' range. Pending runs, and earlier points of a batch, count as runs.
+    inputs' range. Pending runs, and earlier points of a batch, count as runs. A study passes
+    its ``space``, if that has scales or categories, and distances are then measured there.
     """
+
+    def __init__(
+        self,
+        model: Model,
+        *,
+        distribution: Distributions | None = None,
+        X_pending: Tensor | None = None,
+        replicates: Replication = 1,
+        space: Space | None = None,
+        posterior_transform: PosteriorTransform | None = None,
+    ) -> None:
+        LocalCriterion.__init__(self, model, distribution, replicates, posterior_transform)
+        self._space = space
+        self.set_X_pending(X_pending)
 
     def _prepare(self) -> None:
         sites = self.belief.train_X
@@ -51,7 +67,8 @@ class EIGF(MSE):
 
     def _scores(self, runs: Runs, variance: Tensor) -> tuple[Tensor, Tensor | float]:
         X, mean = runs.points.X.detach(), runs.points.mean
-        others = (joined([self._known, X], dim=-2) - self._origin) / self._span
+        others, space = joined([self._known, X], dim=-2), self._space
+        others = (others - self._origin) / self._span if space is None else space.embedded(others)
         distance = torch.cdist(others[..., len(self._known) :, :], others)  # b x 1 x q x (n + q)
         later = torch.ones_like(distance, dtype=torch.bool).triu(len(self._known))
         nearest = distance.masked_fill(later, torch.inf).argmin(-1).expand_as(mean)

@@ -14,7 +14,6 @@ from ax.adapter.registry import (
 )
 from ax.adapter.torch import TorchAdapter
 from ax.adapter.transforms.choice_encode import ChoiceToNumericChoice
-from ax.adapter.transforms.one_hot import OneHot
 from ax.adapter.transforms.remove_fixed import RemoveFixed
 from ax.core.observation import ObservationFeatures
 from ax.core.search_space import SearchSpace
@@ -23,7 +22,7 @@ from ax.storage.json_store.registry import CORE_DECODER_REGISTRY
 from torch import Tensor
 
 from botorch_levelset.ax.generator import LevelSetGenerator
-from botorch_levelset.ax.space import ChoiceSpace
+from botorch_levelset.ax.space import space_of
 from botorch_levelset.ax.trials import Trials
 
 
@@ -52,7 +51,7 @@ class LevelSetAdapter(TorchAdapter):
                 f"{metric!r}. Set a new generation_strategy, with a threshold for that."
             )
         # The space that is passed in has been stretched over any arms outside the bounds.
-        space = ChoiceSpace.of_ax(self._search_space)
+        space = space_of(self._search_space)
         # Ax lists the objectives by name, but files their data under their signatures.
         known = self._experiment.metrics
         self.outcomes = [known[name].signature if name in known else name for name in self.outcomes]
@@ -80,7 +79,7 @@ class LevelSetAdapter(TorchAdapter):
         model_gen_options: Any = None,
         optimization_config: Any = None,
     ) -> GenResults:
-        space, metric = ChoiceSpace.of_ax(self._search_space), self.generator.metric
+        space, metric = space_of(self._search_space), self.generator.metric
         for name, value in ({} if fixed_features is None else fixed_features.parameters).items():
             if name in search_space.parameters and not search_space[name].validate(value):
                 raise UserInputError(f"{name!r} is fixed at {value!r}, outside its range.")
@@ -112,6 +111,6 @@ class LevelSetGenerators(GeneratorRegistryBase):
 
 # No transform touches the metrics, so that a threshold keeps its units. The models do the scaling.
 GENERATOR_KEY_TO_GENERATOR_SETUP["LevelSet"] = GeneratorSetup(
-    LevelSetAdapter, LevelSetGenerator, transforms=[RemoveFixed, ChoiceToNumericChoice, OneHot]
+    LevelSetAdapter, LevelSetGenerator, transforms=[RemoveFixed, ChoiceToNumericChoice]
 )
 CORE_DECODER_REGISTRY["LevelSetGenerators"] = LevelSetGenerators

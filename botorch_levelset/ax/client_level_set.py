@@ -1,6 +1,6 @@
 """The level set of an Ax client, in the user's names and units."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -13,10 +13,12 @@ from torch import Tensor
 from botorch_levelset._checks import as_number
 from botorch_levelset.ax.adapter import LevelSetAdapter, LevelSetGenerators
 from botorch_levelset.ax.options import Options
+from botorch_levelset.ax.space import OneHot
 from botorch_levelset.ax.strategy import spec_of
 from botorch_levelset.ax.trials import Trials
 from botorch_levelset.level_set import LevelSet
 from botorch_levelset.policy.named_level_set import NamedLevelSet
+from botorch_levelset.space import tables
 
 
 def level_set(
@@ -60,7 +62,15 @@ def level_set(
     adapter = spec.fitted_adapter
     generator = adapter.generator
     read = partial(_read, adapter)
-    return NamedLevelSet(generator.model, generator.settings, read, metric, None, **sampling)
+    answer = _ClientLevelSet(generator.model, generator.settings, read, metric, None, **sampling)
+    answer.names = OneHot(generator.settings.space).names
+    return answer
+
+
+class _ClientLevelSet(NamedLevelSet):
+    def _signed_errors(self, truth: Callable[[Tensor], Tensor]) -> Tensor:
+        truth = getattr(truth, "evaluate_true", truth)
+        return super()._signed_errors(lambda X: truth(OneHot(self._space).spread(X)))
 
 
 def _options_of(client: Client) -> Options:
@@ -74,8 +84,13 @@ def _options_of(client: Client) -> Options:
 
 def _read(adapter: LevelSetAdapter, points: Any) -> Tensor:
     """Return the model's inputs for a dict of parameters, a list of such, or a data frame."""
-    if hasattr(points, "to_dict"):
-        points = points.to_dict("records") if hasattr(points, "columns") else points.to_dict()
+    if isinstance(points, Tensor):
+        space = adapter.generator.settings.space
+        return tables.queries(space, OneHot(space).gathered(points))
+    if not isinstance(points, Mapping | list | tuple) and (columns := tables.columns_of(points)):
+        cells = {name: tables.cells_of(column) for name, column in columns.items()}
+        rows = zip(*cells.values(), strict=True) if hasattr(points, "columns") else [cells.values()]
+        points = [dict(zip(cells, row, strict=True)) for row in rows]
     arms = [points] if isinstance(points, Mapping) else points
     parameters = adapter._experiment.search_space.tunable_parameters
     if not isinstance(arms, list | tuple) or not all(isinstance(arm, Mapping) for arm in arms):

@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
 import torch
@@ -21,11 +20,11 @@ from torch import Tensor
 from botorch_levelset.ax.modular import known_noise
 from botorch_levelset.ax.options import Options
 from botorch_levelset.ax.predictions import predict
-from botorch_levelset.ax.space import ChoiceSpace
 from botorch_levelset.models import KrigingGP
 from botorch_levelset.policy.candidates import CandidatesExhaustedError
 from botorch_levelset.policy.planner import Planner
 from botorch_levelset.policy.surrogate import Fit, Surrogate
+from botorch_levelset.space import Space
 from botorch_levelset.storage.results import Results
 
 SMALL_SPREAD = 1e-6
@@ -67,7 +66,7 @@ class LevelSetGenerator(BoTorchGenerator):
         search_space_digest: SearchSpaceDigest,
         candidate_metadata: Any = None,
         *,
-        space: ChoiceSpace,
+        space: Space,
         metric: str,
         signature: str,  # Ax's name for the metric's data
     ) -> None:
@@ -76,10 +75,8 @@ class LevelSetGenerator(BoTorchGenerator):
         for dataset in datasets:
             name = dataset.outcome_names[0]
             fresh = Surrogate(self.settings if name == signature else others)
-            surrogate = self._surrogates.setdefault(
-                (name, repr((space.ranges, space.logit))), fresh
-            )
-            results = Results(dataset.X, dataset.Y, Yvar=known_noise(dataset, surrogate.factory))
+            surrogate = self._surrogates.setdefault((name, repr(space.parameters)), fresh)
+            results = Results(dataset.X, dataset.Y, Yvar=known_noise(dataset, surrogate.spec))
             self._fits[name] = surrogate, results, surrogate.refit(results)
             if name == signature and 0 < results.Y.max() - results.Y.min() < SMALL_SPREAD:
                 warnings.warn(
@@ -100,10 +97,12 @@ class LevelSetGenerator(BoTorchGenerator):
         self, n: int, search_space_digest: SearchSpaceDigest, torch_opt_config: TorchOptConfig
     ) -> TorchGenResults:
         given, results = torch_opt_config.model_gen_options, self._fits[self.signature][1]
-        space = replace(given["space"], pinned=torch_opt_config.fixed_features or {})
-        planner = Planner(self.options.settings(space))
+        planner, held = (
+            Planner(self.options.settings(given["space"])),
+            torch_opt_config.fixed_features,
+        )
         try:
-            X = planner.propose_by(self.model, n, results, given["pending"], given["failed"])
+            X = planner.propose_by(self.model, n, results, given["pending"], given["failed"], held)
         except CandidatesExhaustedError as error:
             raise SearchSpaceExhausted(
                 "Every arm has been tried, and no result shows noise that a repeat would average "

@@ -23,7 +23,7 @@ from botorch_levelset.models import KrigingGP, LogEvidence
 from botorch_levelset.models.base import SiteGP
 from botorch_levelset.models.fitting import fit_model
 from botorch_levelset.models.laplace import LinkedGP
-from botorch_levelset.policy.registry import CRITERIA, MODELS, Factory, name_of, needs, takes
+from botorch_levelset.policy.registry import CRITERIA, MODELS, Spec
 
 REGISTERED: dict[str, type] = {}
 
@@ -46,14 +46,14 @@ def register(*classes: type) -> None:
         REGISTERED[kind.__name__] = kind
 
 
-def known_noise(dataset: SupervisedDataset, model: Factory) -> Tensor | None:
+def known_noise(dataset: SupervisedDataset, model: Spec) -> Tensor | None:
     """Return the squared standard errors, if all trials have one and the model can use them."""
     if dataset.Yvar is None:
         return None
     if dataset.Yvar.isnan().any():
         reason = "Only some trials have one"
-    elif not takes(model, "train_Yvar"):
-        reason = f"{name_of(model)} has a model of the noise of its own"
+    elif not model.takes("train_Yvar"):
+        reason = f"{model.name} has a model of the noise of its own"
     else:
         return dataset.Yvar
     message = f"The standard errors of {dataset.outcome_names[0]!r} are not used. {reason}."
@@ -73,7 +73,7 @@ def _model_inputs(
         kind, replace(model_config, model_options={}), dataset, search_space_digest, surrogate
     )
     inputs.pop("train_Yvar", None)
-    if (noise := known_noise(dataset, kind)) is not None:
+    if (noise := known_noise(dataset, Spec(kind))) is not None:
         inputs["train_Yvar"] = noise
     # Ax switches standardisation off, as it normally does that itself. The priors need it.
     if inputs.get("outcome_transform") is None:
@@ -112,7 +112,7 @@ def _criterion_inputs(
             "botorch_levelset.ax.generation_strategy(metric=...)."
         )
     inputs = {key: value for key, value in options.items() if key not in _FOR_OPTIMISATION}
-    if needs(kind, "threshold") and "threshold" not in inputs:
+    if Spec(kind).needs("threshold") and "threshold" not in inputs:
         raise UserInputError(f'{name} needs botorch_acqf_options={{"threshold": ...}}.')
     datasets = list(training_data.values()) if isinstance(training_data, dict) else [training_data]
     if inputs.get("threshold") is not None and all(map(_is_standardised, datasets)):
@@ -121,7 +121,7 @@ def _criterion_inputs(
             'the wrong units. Put "transforms": ax.adapter.registry.MBM_X_trans among the '
             "generator_kwargs, or use botorch_levelset.ax.generation_strategy."
         )
-    if takes(kind, "bounds") and "integration_points" not in inputs:
+    if Spec(kind).takes("bounds") and "integration_points" not in inputs:
         X = datasets[0].X
         inputs["bounds"] = torch.tensor(bounds, dtype=X.dtype, device=X.device).T
     return {"model": model, **inputs}

@@ -9,6 +9,8 @@ from ax.core.experiment import Experiment
 from ax.exceptions.core import UnsupportedError, UserInputError
 
 from botorch_levelset.ax.modular import REGISTERED
+from botorch_levelset.ax.space import OneHot
+from botorch_levelset.policy.candidates import LATTICE
 from botorch_levelset.policy.registry import Factory
 from botorch_levelset.policy.settings import Settings
 from botorch_levelset.space.space import Space
@@ -57,20 +59,19 @@ class Options:
         model_options = dict(self.model_options)
         if "directions" in model_options:
             model_options["directions"] = _by_column(model_options["directions"], space)
-        return Settings.checked(
-            space,
-            threshold=self.threshold,
-            above=self.above,
-            model=_with_options(self.model, model_options),
-            criterion=_with_options(self.criterion, self.criterion_options),
-            distribution=None,
-            candidates=None,
-            replicates=1,
-            gradients=False,
-            initial_runs=self.initial_trials,
-            gamma=None,
-            seed=self.seed,
-            deterministic=self.deterministic,
+        # Each value of an unordered choice counts as an input.
+        start = 10 * len(OneHot(space).names) if space.lattice(LATTICE) is None else None
+        return Settings.of(
+            {
+                "bounds": space,
+                "threshold": self.threshold,
+                "above": self.above,
+                "model": _with_options(self.model, model_options),
+                "criterion": _with_options(self.criterion, self.criterion_options),
+                "initial_runs": self.initial_trials or start,
+                "seed": self.seed,
+                "deterministic": self.deterministic,
+            }
         )
 
 
@@ -83,9 +84,9 @@ def _with_options(name: str, options: Mapping[str, Any]) -> str | Factory:
 
 
 def _by_column(directions: Mapping[str, int], space: Space) -> dict[int, int]:
-    if unknown := [name for name in directions if name not in space.names]:
+    ordered = [name for name, each in space.inputs.items() if each.is_ordered]
+    if unknown := [name for name in directions if name not in ordered]:
         raise UserInputError(
-            f"directions must name ordered parameters, out of {list(space.names)}, but has "
-            f"{unknown[0]!r}."
+            f"directions must name ordered parameters, out of {ordered}, but has {unknown[0]!r}."
         )
     return {space.names.index(name): sign for name, sign in directions.items()}

@@ -21,7 +21,7 @@ from botorch_levelset.acquisition.base import Criterion
 from botorch_levelset.ax.adapter import LevelSetGenerators
 from botorch_levelset.ax.modular import REGISTERED
 from botorch_levelset.ax.options import Options
-from botorch_levelset.ax.space import ChoiceSpace
+from botorch_levelset.ax.space import space_of
 from botorch_levelset.ax.trials import Trials
 from botorch_levelset.models.base import SiteGP
 from botorch_levelset.policy.planner import Planner
@@ -134,7 +134,7 @@ class LevelSetStartDone(TransitionCriterion):
         options = Options(**self.options)
         metric, key = options.metric_of(experiment), repr(experiment.search_space)
         if key not in self._needed:
-            planner = Planner(options.settings(ChoiceSpace.of_ax(experiment.search_space)))
+            planner = Planner(options.settings(space_of(experiment.search_space)))
             planner.check_settings()
             self._needed[key] = planner.settings.initial_runs
         return len(Trials.of(experiment, metric).finished) >= self._needed[key]

@@ -170,18 +170,31 @@ def _along(T: Tensor, V: Tensor, S: Tensor, R: Tensor, a: Tensor) -> tuple[Tenso
 
 @dataclass(frozen=True)
 class Priors:
-    """Independent normal priors, each ``P x m``, and limits. Equal limits hold a value fixed."""
+    """Normal priors, each ``P x m``, and limits. Equal limits hold a value fixed.
+
+    ``coupling`` is an ``m x m`` precision that is added to theirs, to tie some values together.
+    """
 
     centre: Tensor
     precision: Tensor
     lower: Tensor
     upper: Tensor
+    coupling: Tensor | None = None
+
+    @property
+    def information(self) -> Tensor:
+        independent = self.precision.diag_embed()
+        return independent if self.coupling is None else independent + self.coupling
 
     def posterior(self, theta: Tensor, slope: Slope) -> tuple[Tensor, Tensor]:
         """Return the gradient and the curvature. Values that are held at a limit drop out."""
         gradient = slope.gradient - self.precision * (theta - self.centre)
+        information = slope.information
+        if self.coupling is not None:
+            gradient = gradient - (theta - self.centre) @ self.coupling
+            information = information + self.coupling
         free = torch.where(gradient > 0, theta < self.upper, theta > self.lower)
-        curvature = slope.information * (free.unsqueeze(-1) & free.unsqueeze(-2))
+        curvature = information * (free.unsqueeze(-1) & free.unsqueeze(-2))
         return gradient * free, curvature + self.precision.where(free, 1e12).diag_embed()
 
 

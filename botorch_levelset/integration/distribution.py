@@ -14,6 +14,7 @@ from torch.distributions import Distribution, Independent, MultivariateNormal
 
 from botorch_levelset._checks import check_bounds, check_device, is_overridden
 from botorch_levelset._copies import copied
+from botorch_levelset._seeds import child
 from botorch_levelset._tensors import seeded, sobol, unchecked
 from botorch_levelset.belief import Belief
 from botorch_levelset.integration.measure import Box, Domain, Mapped, Measure, Sample
@@ -124,7 +125,9 @@ class InputDistribution:
     def _plain(self, count: int, seed: int) -> Tensor:
         units = sobol(count, self.median, seed).split(self._sizes, dim=-1)
         pairs = enumerate(zip(self.parts, units, strict=True))
-        return torch.cat([part.transform(unit, 1009 * seed + i) for i, (part, unit) in pairs], -1)
+        return torch.cat(
+            [part.transform(unit, child(seed, "part", i)) for i, (part, unit) in pairs], -1
+        )
 
     def points(self, count: int, seed: int) -> Tensor:
         # Each stretch takes a block of the Sobol sequence, which is evenly spread by itself.

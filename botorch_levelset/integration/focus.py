@@ -12,6 +12,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from botorch_levelset._seeds import child
 from botorch_levelset._tensors import sobol, weighted_sample
 from botorch_levelset.integration.measure import Domain, Mapped, Measure, Sample
 from botorch_levelset.integration.mixture import Mixture
@@ -46,12 +47,12 @@ class Proposal:
             return replace(found, place=place)
         proposal, unit, count = cls(measure), None, max(count, 4 * COMPONENTS)
         for step in range(1, MAX_ROUNDS + 1):
-            pilot = proposal.draw(count, seed + step)
+            pilot = proposal.draw(count, child(seed, "pilot", step))
             log_terms = pilot.weights.log() + log_integrand(pilot.X)
             if effective_size(log_terms) >= ENOUGH * count:
                 break
             unit = pilot.X.std(0) if unit is None else unit
-            best = weighted_sample(log_terms, COMPONENTS, seed - step)
+            best = weighted_sample(log_terms, COMPONENTS, child(seed, "best", step))
             proposal = cls(measure, Mixture.around(pilot.X[best], unit))
         return proposal
 

@@ -95,6 +95,15 @@ class Box:
     def points(self, count: int, seed: int) -> Tensor:
         return self.from_unit(sobol(count, self.bounds, seed))
 
+    # As the plainest of spaces.
+    embedded, spread = to_unit, points
+
+    def nearest(self, X: Tensor) -> Tensor:
+        return X
+
+    def may_run(self, X: Tensor) -> Tensor:
+        return torch.ones_like(X[..., 0], dtype=torch.bool)
+
     def draw(self, count: int, seed: int) -> Sample:
         X = self.points(count, seed)
         return Sample(X, X.new_full((count,), 1 / count))

@@ -10,6 +10,7 @@ from torch import Tensor
 from botorch_levelset._checks import check_finite, check_points
 from botorch_levelset.belief import Belief, Level
 from botorch_levelset.inference.linalg import noisy_cholesky, whiten
+from botorch_levelset.targets import Target
 
 ANCHORS = 320
 """A mixture's draws are joint at this many of the points, and independent elsewhere given those.
@@ -19,23 +20,30 @@ A factorisation of all the points for each particle would take ten times as long
 @dataclass(frozen=True)
 class Excursion:
     belief: Belief
-    level: Level
-    above: bool
-    read: Callable[[Any], Tensor] | None = None  # makes inputs of a table with named columns
+    target: Target
+    levels: tuple[Level, ...]  # its thresholds, in the belief's latent units
+    read: Callable[[Any], Tensor] | None = None  # checks points, which may have named columns
 
-    def log_odds(self, X: Any) -> Tensor:
+    @classmethod
+    def of(cls, belief: Belief, target: Target) -> "Excursion":
+        pairs = zip(target.thresholds, target.starts, strict=True)
+        return cls(belief, target, tuple(belief.level(*pair) for pair in pairs))
+
+    def asked(self, X: Any) -> Tensor:
+        """Return `log_odds` at the user's points."""
+        return self.log_odds(X if self.read is None else self.read(X))
+
+    def log_odds(self, X: Tensor) -> Tensor:
         """Return ``log p / (1 - p)`` at ``... x n x d`` inputs. It keeps both tails' digits."""
-        if self.read is not None and not isinstance(X, Tensor):
-            X = self.read(X)
         check_points("X", X, self.belief.like)
         check_finite("X", X)
         if not X.numel():
             return X.new_empty(X.shape[:-1], dtype=torch.float64)
-        above, below = self.belief.log_sides(X.flatten(end_dim=-2), self.level)
-        return (above - below if self.above else below - above).view(X.shape[:-1])
+        sides = [self.belief.log_sides(X.flatten(end_dim=-2), level) for level in self.levels]
+        return self.target.log_odds(sides).view(X.shape[:-1])
 
     def log_doubt(self, X: Tensor) -> Tensor:
-        return self.belief.log_doubt(X, self.level)
+        return torch.stack([self.belief.log_doubt(X, level) for level in self.levels]).amax(0)
 
     def draw(self, X: Tensor, count: int, seed: int, shared: float = 0.0) -> Tensor:
         """Return which of ``M x d`` points are inside, in each of ``count`` joint draws.
@@ -69,5 +77,7 @@ class Excursion:
         if shared:
             common = (shared * points.variance).sqrt()[particle]
             errors = errors.mul_((1 - shared) ** 0.5).addcmul_(common, normal(1))
-        f = errors.mul_(stretches).add_((points.mean - self.level)[particle])
-        return f >= 0 if self.above else f <= 0
+        errors = errors.mul_(stretches)
+        return self.target.contains(
+            [errors + (points.mean - each)[particle] for each in self.levels]
+        )

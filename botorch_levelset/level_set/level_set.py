@@ -4,13 +4,14 @@ import math
 import warnings
 from collections.abc import Callable
 from functools import cached_property
+from typing import Any
 
 import torch
 from botorch.acquisition.objective import PosteriorTransform
 from botorch.models.model import Model
 from torch import Tensor
 
-from botorch_levelset._checks import as_count, as_probability, check_finite, check_flag, shape_of
+from botorch_levelset._checks import as_count, as_probability, check_finite, shape_of
 from botorch_levelset.belief import belief_of
 from botorch_levelset.belief.outputs import single_output
 from botorch_levelset.integration import Distributions, Domain, Sample, domain_of, focused
@@ -24,6 +25,7 @@ from botorch_levelset.level_set.volume import (
     affordable,
     credible_volume,
 )
+from botorch_levelset.targets import Target, target_of
 
 
 class LevelSet:
@@ -47,7 +49,7 @@ class LevelSet:
     def __init__(
         self,
         model: Model,
-        threshold: float,
+        threshold: float | Target,
         bounds: Tensor | None = None,
         *,
         distribution: Distributions | None = None,
@@ -58,26 +60,30 @@ class LevelSet:
     ) -> None:
         model = single_output(model, posterior_transform)
         belief = belief_of(model)
-        check_flag("above", above)
-        self._set = Excursion(belief, belief.level(threshold, above), above)
+        if threshold is None:
+            raise TypeError("threshold must be one number, but is None.")
+        is_target = isinstance(threshold, Target)
+        target = threshold if isinstance(threshold, Target) else target_of(None, threshold, above)
+        self._set = Excursion.of(belief, target)
         self._region = domain_of(belief, bounds, distribution)
         self._count = as_count("num_points", num_points, 512)
         self._seed = as_count("seed", seed, 0)
-        self.threshold, self.above = threshold, above
+        self.threshold: Any = target.threshold if is_target else threshold
+        self.above = target.above
         self._model, self._bounds = model, bounds  # for pictures
         self._check().warn_unless_passed()
 
     def _check(self) -> Check:
-        return Check.of(self._model, float(self.threshold))
+        return Check.of(self._model, self._set.target.threshold)
 
     def probability(self, X: Tensor) -> Tensor:
         """Return ``p`` at ``... x n x d`` points."""
-        p = self._set.log_odds(X).sigmoid()
+        p = self._set.asked(X).sigmoid()
         return p.to(X.dtype) if isinstance(X, Tensor) else p
 
     def contains(self, X: Tensor) -> Tensor:
         """Return whether ``p >= 1/2``: the estimated set."""
-        return self._set.log_odds(X) >= 0
+        return self._set.asked(X) >= 0
 
     def volume(self, confidence: float = 0.95) -> Volume:
         """Return the set's volume, with a credible interval from joint posterior draws."""
@@ -175,5 +181,6 @@ class LevelSet:
             )
         check_finite("The output of truth", values)
         if values.dtype != torch.bool:
-            values = values >= self.threshold if self.above else values <= self.threshold
+            target = self._set.target
+            values = target.contains([values - each for each in target.thresholds])
         return sample.weights * (values.flatten().double() - (log_odds >= 0).double())

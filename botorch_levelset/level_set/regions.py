@@ -7,6 +7,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from botorch_levelset._seeds import child
 from botorch_levelset.integration import Domain, Sample, focused, thinned
 from botorch_levelset.level_set.excursion import Excursion
 
@@ -33,7 +34,7 @@ class Region:
 
     def contains(self, X: Tensor) -> Tensor:
         """Return whether each of ``... x n x d`` points is in the region."""
-        log_odds = self._excursion.log_odds(X)
+        log_odds = self._excursion.asked(X)
         return (log_odds >= self._least) & (log_odds <= self._most)
 
 
@@ -62,7 +63,7 @@ def conservative_log_odds(
     X, t = [], least + 3
     for width, size in ((0.8, 512), (0.15, 1536)):
         near_edge = partial(_log_nearness, excursion, t + 0.3, width)
-        pool = focused(measure, near_edge, count, seed + size).X
+        pool = focused(measure, near_edge, count, child(seed, "pool", size)).X
         # Containment is not an average: a point in the tail of the inputs counts like any other.
         kept, _ = thinned(
             Sample(pool, torch.ones_like(pool[:, 0])), 2 * near_edge(pool), size, seed

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
+from botorch_levelset._seeds import child
 from botorch_levelset._tensors import sobol
 from botorch_levelset.integration import Domain, Proposal, Sample, thinned
 from botorch_levelset.integration.focus import effective_size
@@ -64,12 +65,14 @@ class ExpectedVolume:
         proposal = Proposal.search(measure, log_probability, count // 8, seed)
         count = affordable(count, excursion)
         for size in (count, 8 * count):  # A rare set needs the larger sample.
-            parts = [proposal.draw(size // REPEATS, seed + 100 + i) for i in range(REPEATS)]
+            parts = [proposal.draw(size // REPEATS, child(seed, "part", i)) for i in range(REPEATS)]
             log_terms = [part.weights.log() + log_probability(part.X) for part in parts]
             sums = torch.stack([terms.exp().sum() for terms in log_terms])
             smaller, error = min(float(sums.mean()), 1.0), float(sums.std()) / math.sqrt(REPEATS)
             if error <= 0.003 * smaller:
                 break
+        # Every part is divided by the same estimate of the feasible share.
+        error = math.hypot(error, smaller * getattr(proposal.measure, "relative_error", 0.0))
         resolved = error < 0.1 * smaller and effective_size(torch.cat(log_terms)) > 30
         # The rule of three, for the quarter of the sample that always covers the whole measure.
         return cls(smaller if sign > 0 else 1 - smaller, error, 0.0 if resolved else 12 / size)
@@ -89,7 +92,7 @@ def credible_volume(
     Their finite number adds a little spread, which errs on the wide side.
     """
     kept, weights = thinned(sample, logsigmoid(-log_odds.abs()), JOINT_POINTS, seed)
-    shared = excursion.belief.shared_error(excursion.level)
+    shared = max(excursion.belief.shared_error(level) for level in excursion.levels)
     inside = excursion.draw(sample.X[kept], DRAWS, seed, shared)
     deviations = (inside.double() - log_odds[kept].sigmoid()) @ weights
     slip = expected.error * torch.special.ndtri(sobol(DRAWS, weights, seed, dim=1)[:, 0])

@@ -17,7 +17,9 @@ from torch.distributions import Distribution
 
 from botorch_levelset._checks import as_count, as_number, check_choice, shape_of
 from botorch_levelset._copies import copied, make_ordinary
+from botorch_levelset._seeds import child
 from botorch_levelset._tensors import seeded
+from botorch_levelset._traits import Trait
 from botorch_levelset.belief import Belief, Points
 from botorch_levelset.belief.particles import ParticleNoise, particle_belief
 from botorch_levelset.belief.sites import Prior, SiteBelief
@@ -66,6 +68,8 @@ class FullyBayesianGP(SampledModel):
         chain: The warm-up and the further iterations of each NUTS run.
         seed: The same seed and the same rows, in the same steps, give the same particles.
     """
+
+    traits = Trait.SAMPLES_HYPERPARAMETERS
 
     _supports_cache_root = False  # BoTorch's cached sampling would drop the mixture.
 
@@ -146,7 +150,7 @@ class FullyBayesianGP(SampledModel):
             )
 
     def _seed_for_rows(self) -> int:
-        return (self.seed * 1_000_003 + len(self.data.Y)) % 2**63
+        return child(self.seed, "rows", len(self.data.Y))
 
     def _continues(self, earlier: Self) -> bool:
         """Whether this is the same model as ``earlier``, on its rows and more of a like size.

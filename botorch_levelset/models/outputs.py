@@ -4,7 +4,7 @@ import torch
 from botorch.models.model import Model
 from torch import Tensor
 
-from botorch_levelset._tensors import in_chunks
+from botorch_levelset._tensors import bisected, in_chunks
 from botorch_levelset.belief import Belief, Points, belief_of
 from botorch_levelset.belief.mixture import MixtureBelief
 from botorch_levelset.models.base import SiteGP
@@ -20,6 +20,25 @@ def output_moments(model: Model, X: Tensor) -> Tensor:
         return moments_at(model, belief, belief.at(chunk.unsqueeze(0))).T
 
     return in_chunks(evaluate, X, belief.width).T
+
+
+@torch.no_grad()
+def output_quantile(model: Model, X: Tensor, level: float) -> Tensor:
+    """Return that quantile of the mean output at ``N x d`` inputs."""
+    belief = belief_of(model)
+
+    def evaluate(chunk: Tensor) -> Tensor:
+        if isinstance(belief, MixtureBelief):
+            return model.posterior(chunk[:, None]).quantile(chunk.new_tensor(level)).flatten()
+        mean, std = belief.marginals(chunk)
+
+        def cdf(f: Tensor) -> Tensor:  # The posterior may be a Student-t, or have particles.
+            return belief.law.cdf((f[:, None] - mean) / std) @ belief.weights
+
+        f = bisected(cdf, level, (mean - 100 * std).amin(-1), (mean + 100 * std).amax(-1))
+        return model.mean_output(f) if isinstance(model, LinkedGP) else f
+
+    return in_chunks(evaluate, X.double(), belief.width)
 
 
 def moments_at(model: Model, belief: Belief, points: Points) -> Tensor:

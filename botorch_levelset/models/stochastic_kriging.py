@@ -16,6 +16,7 @@ from gpytorch.kernels import Kernel
 from torch import Tensor
 from torch.nn import Module
 
+from botorch_levelset._traits import Trait
 from botorch_levelset.belief.gradients import GradientBelief, basis_with_slopes, block_diagonal
 from botorch_levelset.belief.noise import ByInput, LatentNoise
 from botorch_levelset.belief.sites import Prior, SiteBelief
@@ -63,6 +64,8 @@ class StochasticKrigingGP(FitsInStages, SiteGP):
 
     The other arguments are those of `KrigingGP`.
     """
+
+    traits = Trait.NEEDS_REPLICATES
 
     def __init__(
         self,

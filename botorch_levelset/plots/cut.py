@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from botorch_levelset._checks import as_number
-from botorch_levelset.space.space import Space
+from botorch_levelset.space import Parameter, Space
 
 Inputs = str | int | Sequence[str | int] | None
 
@@ -22,35 +22,39 @@ class Cut:
     columns: tuple[int, ...]
     centre: Tensor  # d
     size: int  # points along each input
+    followers: tuple[int, ...] = ()  # the columns that move with them, to keep the equalities
 
     @classmethod
     def of(cls, space: Space, inputs: Inputs, at: Mapping[str, Any] | None, size: int) -> Self:
-        categories = space.categories
-        free = [column for column in range(space.dim) if column not in categories]
-        centre = space.rounded(space.from_unit(torch.full_like(space.bounds[0], 0.5)))
+        free = space.where(lambda each: each.is_ordered)
+        centre = space.from_unit(torch.full_like(space.bounds[0], 0.5))
+        for column in space.where(lambda each: not each.is_ordered):
+            centre[column] = space.parameters[column].limits[0]
+        centre = space.rounded(centre)
         for name, value in (at or {}).items():
-            if f"{name}={value}" in space.names:
-                centre[space.names.index(f"{name}={value}")] = 2
-                centre[categories] = space.rounded(centre)[categories]
-            else:
-                column = column_of(space, name)
-                labels, limits = space.labels_of(column), space.ranges[column]
-                value = labels.index(value) if value in labels else value
-                centre[column] = value = as_number(f"at[{name!r}]", value)
-                if not limits.lower <= value <= limits.upper:
-                    raise ValueError(
-                        f"at[{name!r}] must be from {limits.lower:g} to {limits.upper:g}, but is "
-                        f"{value:g}. To look outside, widen bounds."
-                    )
-                free = [each for each in free if each != column]
+            column = column_of(space, name)
+            centre[column] = _code(space.parameters[column], name, value)
+            free = [each for each in free if each != column]
+        equalities = [row for each in space.constraints for row in each.linear if row.is_equality]
         names = [inputs] if isinstance(inputs, str | int) else inputs
-        columns = tuple(free[:2] if names is None else (column_of(space, name) for name in names))
+        shown = free[: min(max(len(free) - len(equalities), 1), 2)]
+        columns = tuple(shown if names is None else (column_of(space, name) for name in names))
+        for column in columns:
+            if not space.parameters[column].is_ordered:
+                raise ValueError(
+                    f"{space.names[column]!r} is unordered, so hold it at one of its values, or "
+                    "use slices."
+                )
         if len(columns) not in (1, 2) or len(set(columns) & set(free)) < len(columns):
             raise ValueError(
                 "A picture needs one or two different inputs that are not held by at, and are not "
                 f"categories. Those left are {[space.names[column] for column in free]}."
             )
-        return cls(space, columns, centre, size if len(columns) == 2 else 400)
+        rest = [j for j in free if j not in columns and any(e.coefficients[j] for e in equalities)]
+        if equalities:  # The middle of the box is far from a mixture.
+            centre[rest] = space.rounded(space.spread(256, seed=0).mean(0))[rest]
+        followers = tuple(rest[len(rest) - min(len(equalities), len(rest)) :])
+        return cls(space, columns, centre, size if len(columns) == 2 else 400, followers)
 
     @property
     def is_line(self) -> bool:
@@ -68,36 +72,63 @@ class Cut:
         grid = torch.cartesian_prod(*self.ticks.flip(0)).view(-1, len(self.columns)).flip(-1)
         X = self.centre.double().repeat(len(grid), 1)
         X[:, list(self.columns)] = grid
+        if followers := list(self.followers):
+            rows = [
+                row for each in self.space.constraints for row in each.linear if row.is_equality
+            ]
+            A, b = (X.new_tensor([row[k] for row in rows]) for k in (0, 1))
+            X[:, followers] += (b - X @ A.T) @ A[:, followers].pinverse().T
         return X
+
+    @cached_property
+    def allowed(self) -> Tensor:
+        """Which of the `points` keep the constraints."""
+        (lower, upper), X = self.space.bounds[:, list(self.followers)], self.points
+        moved = X[:, list(self.followers)]
+        return self.space.allows(X) & ((lower <= moved) & (moved <= upper)).all(-1)
 
     def image(self, values: Tensor) -> list[Any]:
         """Arrange values at the `points` for matplotlib, with gaps where a constraint is broken."""
-        values = values.double().where(self.space.allows(self.points), torch.nan)
+        values = values.double().where(self.allowed, torch.nan)
         return values.view(*[self.size] * len(self.columns)).tolist()
 
     def nearness(self, X: Tensor) -> Tensor:
         """Return 1 for points on the cut, falling to 0 for those far from it."""
         gaps = self.space.to_unit(X.double()) - self.space.to_unit(self.centre.double())
-        gaps[:, list(self.columns)] = 0
+        gaps[:, [*self.columns, *self.followers]] = 0
+        categories = self.space.where(lambda each: not each.is_ordered)
+        gaps[:, categories] = gaps[:, categories].sign()
         held = max(self.space.dim - len(self.columns), 1)  # Distances grow with their number.
         return (-8 / held**0.5 * gaps.square().sum(-1)).exp()
 
     @property
     def caption(self) -> str:
         """Say where the other inputs are held."""
-        categories = self.space.categories
-        held = enumerate(zip(self.space.names, self.centre.tolist(), strict=True))
+        held = zip(self.space.names, self.space.decoded(self.centre.tolist()), strict=True)
         return ", ".join(
-            name.replace("=", " = ", 1)
-            if column in categories
-            else f"{name} = {self._shown(column, value)}"
-            for column, (name, value) in held
-            if column not in self.columns and (value or column not in categories)
+            f"{name} makes up the rest"
+            if column in self.followers
+            else f"{name} = {f'{value:.3g}' if isinstance(value, float) else value}"
+            for column, (name, value) in enumerate(held)
+            if column not in self.columns
         )
 
-    def _shown(self, column: int, value: float) -> str:
-        labels = self.space.labels_of(column)
-        return str(labels[round(value)]) if labels else f"{value:.3g}"
+
+def _code(parameter: Parameter, name: str, value: Any) -> float:
+    labels = list(parameter.labels)
+    if value in labels or str(value) in map(str, labels):
+        return [*map(str, labels)].index(str(value))
+    if labels and not (parameter.is_ordered and isinstance(value, int | float)):
+        raise ValueError(f"at[{name!r}] must be {parameter.rule}, but is {value!r}.")
+    value, (lower, upper) = as_number(f"at[{name!r}]", value), parameter.limits
+    if not parameter.is_ordered and value not in getattr(parameter, "values", [value]):
+        raise ValueError(f"at[{name!r}] must be {parameter.rule}, but is {value!r}.")
+    if not lower <= value <= upper:
+        raise ValueError(
+            f"at[{name!r}] must be from {lower:g} to {upper:g}, but is {value:g}. To look outside, "
+            "widen bounds."
+        )
+    return value
 
 
 def column_of(space: Space, name: str | int) -> int:
@@ -105,6 +136,4 @@ def column_of(space: Space, name: str | int) -> int:
         return space.names.index(name)
     if isinstance(name, int) and 0 <= name < space.dim:
         return name
-    if any(str(each).startswith(f"{name}=") for each in space.names):
-        raise ValueError(f"{name!r} is unordered, so hold it at one of its values, or use slices.")
     raise ValueError(f"There is no input {name!r}. The inputs are {list(space.names)}.")

@@ -9,7 +9,7 @@ from botorch_levelset.models.heavy_noise import HeavyRuns
 from botorch_levelset.plots import drawing
 from botorch_levelset.plots.scene import Scene, Source
 from botorch_levelset.policy.surrogate import Surrogate
-from botorch_levelset.study import Study, stopping
+from botorch_levelset.study import Study, answers
 
 
 def progress(study: Study, *, steps: int = 8, ax: Axes | None = None) -> Axes:
@@ -20,19 +20,19 @@ def progress(study: Study, *, steps: int = 8, ax: Axes | None = None) -> Axes:
     """
     if not isinstance(study, Study):
         raise TypeError(f"study must be a Study, but is a {type(study).__name__}.")
-    steps, settings, results = as_count("steps", steps, 2), study._settings, study._ledger.results
+    steps, settings, results = as_count("steps", steps, 2), study._settings, study._campaign.results
     surrogate, last = Surrogate(settings), len(results)
     first = min(settings.initial_runs * settings.first_replicates, last)
     sizes = sorted({round(first + (last - first) * i / (steps - 1)) for i in range(steps)} - {last})
     models = [*(surrogate.refit(results[:size]).model for size in sizes), study.model]
     sizes.append(last)
     ax = drawing.axes_or_new(ax)
-    if settings.threshold is None:
-        errors = [stopping.average_variance(settings, model) ** 0.5 for model in models]
+    if not settings.target.is_set:
+        errors = [answers.average_variance(settings, model) ** 0.5 for model in models]
         ax.plot(sizes, errors, "o-", color=drawing.DARK)
         ax.set(ylabel="expected root mean squared error", ylim=(0, None))
     else:
-        volumes = [stopping.interim_volume(settings, model, num_points=8192) for model in models]
+        volumes = [answers.interim_volume(settings, model, num_points=8192) for model in models]
         lower, upper = [each.lower for each in volumes], [each.upper for each in volumes]
         ax.fill_between(sizes, lower, upper, color=drawing.LIGHT, label="95% interval")
         ax.plot(sizes, [each.estimate for each in volumes], "o-", c=drawing.DARK, label="estimate")

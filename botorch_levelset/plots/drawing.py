@@ -4,17 +4,15 @@ import textwrap
 from typing import Any
 
 import matplotlib.pyplot as plt
+import torch
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.ticker import LogLocator
 from matplotlib.transforms import ScaledTranslation
 from torch import Tensor
 
-from botorch_levelset._tensors import bisected
-from botorch_levelset.belief import belief_of
 from botorch_levelset.inference.replicates import Replicates
-from botorch_levelset.models import AutoGP
-from botorch_levelset.models.outputs import output_moments
+from botorch_levelset.models.outputs import output_moments, output_quantile
 from botorch_levelset.plots.cut import Cut
 from botorch_levelset.plots.scene import Scene
 
@@ -39,17 +37,18 @@ def plain(text: object) -> str:
 def frame(ax: Axes, cut: Cut, vertical: str) -> None:
     """Scale and label the axes. ``vertical`` is what a curve shows."""
     for letter, column, ticks in zip("xy", cut.columns, cut.ticks.tolist(), strict=False):
+        is_log = getattr(cut.space.parameters[column], "log", False)
         ax.set(
             **{
-                f"{letter}scale": "log" if cut.space.ranges[column].log else "linear",
+                f"{letter}scale": "log" if is_log else "linear",
                 f"{letter}lim": (ticks[0], ticks[-1]),
                 f"{letter}label": plain(cut.space.names[column]),
             }
         )
         axis = getattr(ax, f"{letter}axis")
-        if labels := cut.space.labels_of(column):
+        if labels := cut.space.parameters[column].labels:
             axis.set_ticks(range(len(labels)), map(plain, labels))
-        elif cut.space.ranges[column].log and 5 < ticks[-1] / ticks[0] < 1e3:
+        elif is_log and 5 < ticks[-1] / ticks[0] < 1e3:
             axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
             axis.set(major_formatter="{x:g}", minor_formatter="")
     if cut.is_line:
@@ -87,7 +86,8 @@ def runs(ax: Axes, scene: Scene, cut: Cut, *, outputs: bool = True) -> None:
     else:
         rows = Replicates.find(scene.X)  # They would hide one another, so they share their average.
         X, Y = scene.X[rows.first_row], rows.sum(scene.Y.double()) / rows.counts
-        high = (0.5 if scene.is_binary else scene.answer.threshold) <= Y
+        levels = [0.5] if scene.is_binary else scene.answer._set.target.thresholds
+        high = (Y.unsqueeze(-1) >= Y.new_tensor(levels)).sum(-1) % 2 == 1
         names = ("successes", "failures") if scene.is_binary else ("runs above", "runs below")
         _mark(ax, cut, X[high], names[0], ("^", "black", 1.5 * size))
         _mark(ax, cut, X[~high], names[1], ("v", "white", size))
@@ -132,40 +132,25 @@ def curve(ax: Axes, scene: Scene, cut: Cut, confidence: float, *, median: bool =
     The median is what crosses a threshold where the estimated set ends.
     """
     x, tail = cut.ticks[0].tolist(), (1 - confidence) / 2
-    lower, upper = (_quantile(scene, cut.points, p) for p in (tail, 1 - tail))
+    lower, upper = (output_quantile(scene.model, cut.points, p) for p in (tail, 1 - tail))
     label = f"{100 * confidence:g}% interval"
     style: dict[str, Any] = {"facecolor": (DARK, 0.3), "edgecolor": DARK, "linewidth": 0.6}
     ax.fill_between(x, cut.image(lower), cut.image(upper), label=label, **style)
     if median:
-        middle, label = _quantile(scene, cut.points, 0.5), "posterior median"
+        middle, label = output_quantile(scene.model, cut.points, 0.5), "posterior median"
     else:
         middle, label = output_moments(scene.model, cut.points)[0], "posterior mean"
     ax.plot(x, cut.image(middle), color=DARK, linewidth=2, label=label)
 
 
-def _quantile(scene: Scene, X: Tensor, level: float) -> Tensor:
-    """Bisect, as the posterior may be a Student-t or a mixture."""
-    if isinstance(scene.model, AutoGP):
-        return (
-            scene.model.posterior(X.double()[:, None])
-            .quantile(X.double().new_tensor(level))
-            .flatten()
-        )
-    belief = belief_of(scene.model) if scene.answer is None else scene.answer._set.belief
-    mean, std = belief.marginals(X)
-
-    def cdf(f: Tensor) -> Tensor:
-        return belief.law.cdf((f[:, None] - mean) / std) @ belief.weights
-
-    lower, upper = (mean - 100 * std).amin(-1), (mean + 100 * std).amax(-1)
-    return scene.mean_output(bisected(cdf, level, lower, upper))
-
-
 def infeasible(ax: Axes, cut: Cut) -> None:
     """Cross out the part of a plane that breaks a constraint."""
-    if (polytope := cut.space.polytope) is None or cut.space.allows(cut.points).all():
+    if cut.allowed.all():
         return
-    excess = (cut.points @ polytope.A.T - polytope.b).amax(-1).view(cut.size, cut.size)
+    # A margin places the edge between the grid's points, where yes or no would give steps.
+    margins = torch.stack([each.margin(cut.points) for each in cut.space.constraints])
+    excess = -margins.amin(0) if not cut.followers else 0.5 - cut.allowed.double()
+    excess = excess.clamp(-1e30, 1e30).where(excess != 0, -1e-30).view(cut.size, cut.size)
     ax.contourf(
         *cut.ticks.tolist(),
         excess.tolist(),

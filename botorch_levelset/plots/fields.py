@@ -13,7 +13,7 @@ from botorch_levelset.models.outputs import output_moments
 from botorch_levelset.plots import drawing
 from botorch_levelset.plots.cut import Cut, Inputs
 from botorch_levelset.plots.scene import Scene, Source
-from botorch_levelset.space.space import Bounds
+from botorch_levelset.space import Bounds
 from botorch_levelset.study import Study
 
 
@@ -88,7 +88,7 @@ def criterion(
     with torch.no_grad():
         values = torch.cat([score(X[:, None]) for X in cut.points.to(scene.X).split(512)])
     _field(ax, cut, values, name)
-    best = values.where(cut.space.allows(cut.points), -torch.inf).argmax()
+    best = values.where(cut.allowed, -torch.inf).argmax()
     place = [*cut.points[best, list(cut.columns)].tolist(), float(values[best])][:2]
     ax.plot(
         *place, "*", ms=15, mfc=drawing.ACCENT, mec="black", clip_on=False, zorder=5, label="best"

@@ -14,10 +14,9 @@ from botorch_levelset.belief.leave_one_out import LeaveOneOut
 from botorch_levelset.level_set import LevelSet
 from botorch_levelset.models import AutoGP, ProbitGP
 from botorch_levelset.models.base import SiteGP
-from botorch_levelset.models.laplace import LinkedGP
 from botorch_levelset.plots.cut import column_of
 from botorch_levelset.policy.named_level_set import NamedLevelSet
-from botorch_levelset.space.space import Bounds, Range, Space
+from botorch_levelset.space import Bounds, Range, Space
 from botorch_levelset.study import Study
 
 Source: TypeAlias = Study | LevelSet | Model
@@ -38,7 +37,7 @@ class Scene:
     def of(cls, source: Source, bounds: Bounds | None) -> Self:
         answer, space = None, None
         if isinstance(source, Study):
-            answer = None if source.threshold is None else source.level_set()
+            answer = source.level_set() if source._settings.target.is_set else None
             model, space = source.model, source._space
         elif isinstance(source, LevelSet):
             answer, model = source, source._model
@@ -74,9 +73,6 @@ class Scene:
             return self.model.noise_kind == "binary outputs" and bool(self.model.data.Y.min() >= 0)
         return isinstance(self.model, ProbitGP)
 
-    def mean_output(self, f: Tensor) -> Tensor:
-        return self.model.mean_output(f) if isinstance(self.model, LinkedGP) else f
-
     @property
     def quantity(self) -> str:
         return "success probability" if self.is_binary else f"mean {self.output}"
@@ -86,12 +82,15 @@ def _zoomed(space: Space, shown: Space) -> Space:
     """Change the limits of some inputs, and keep their order, scales and constraints."""
     if not shown.is_named and shown.dim != space.dim:
         raise ValueError(f"bounds must have {space.dim} inputs, but has {shown.dim}.")
-    ranges = dict(zip(space.names, space.ranges, strict=True))
-    for name, new in zip(shown.names if shown.is_named else space.names, shown.ranges, strict=True):
-        old = space.ranges[column_of(space, name)]
-        ranges[name] = Range(new.lower, new.upper, log=old.log or new.log, integer=old.integer)
-    box = Space.of(ranges)
-    return replace(space, ranges=box.ranges, bounds=box.bounds.to(space.bounds))
+    parameters = list(space.parameters)
+    for name, new in zip(
+        shown.names if shown.is_named else space.names, shown.parameters, strict=True
+    ):
+        old = parameters[column := column_of(space, name)]
+        if isinstance(old, Range) and isinstance(new, Range):
+            new = replace(new, log=old.log or new.log, integer=old.integer).checked(name)
+        parameters[column] = old if new.limits == old.limits and not isinstance(old, Range) else new
+    return space.framed(parameters)
 
 
 def _runs(model: Model) -> tuple[Tensor | None, Tensor | None]:

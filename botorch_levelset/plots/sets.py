@@ -15,7 +15,7 @@ from botorch_levelset.models import ProbitGP
 from botorch_levelset.plots import drawing
 from botorch_levelset.plots.cut import Cut, Inputs, column_of
 from botorch_levelset.plots.scene import Scene
-from botorch_levelset.space.space import Bounds
+from botorch_levelset.space import Bounds
 from botorch_levelset.study import Study
 
 HATCH: dict[str, Any] = {"hatch": "////", "facecolor": "none", "edgecolor": "0.45", "linewidth": 0}
@@ -60,13 +60,16 @@ def slices(
 ) -> list[Axes]:
     """Draw `level_set` side by side, at some ``values`` of the input ``along``."""
     scene, confidence = _scene(source, bounds), as_probability("confidence", confidence)
-    space, prefix = scene.space, f"{along}="
-    if values is None:
-        values = [name.removeprefix(prefix) for name in space.names if str(name).startswith(prefix)]
-    if not len(values):
-        count = 3 if axes is None else len(axes)
+    space, column = scene.space, column_of(scene.space, along)
+    if values is None or not len(values):
+        parameter, count = space.parameters[column], 3 if axes is None else len(axes)
         U = (torch.arange(count, device=space.bounds.device).double() + 0.5) / count
-        values = space.placed(U[:, None].expand(-1, space.dim))[:, column_of(space, along)].tolist()
+        codes = parameter.quantile(U) if parameter.is_ordered else parameter.codes(U)
+        if space.constraints and parameter.is_ordered:
+            codes = (
+                space.spread(1024, seed=0)[:, column].double().quantile(U, interpolation="nearest")
+            )
+        values = [parameter.decode(code) for code in codes.tolist()]
     cuts = [Cut.of(space, inputs, {**(at or {}), along: value}, size=120) for value in values]
     if axes is None:
         figure = plt.figure(figsize=(0.6 + 3.4 * len(cuts), 4.2), layout="constrained")
@@ -100,19 +103,20 @@ def _draw(ax: Axes, scene: Scene, cut: Cut, confidence: float) -> tuple[Patch, P
     log_odds = answer._set.log_odds(cut.points)
     # Log odds grow like the square of the distance, and contours interpolate linearly.
     height, edge = log_odds.sign() * (log_odds.abs().log1p()), math.log1p(edge)
-    level = float(answer.threshold)
+    levels = answer._set.target.thresholds
     if scene.is_binary:  # Other thresholds than a probability stand for even odds.
         is_cut = getattr(scene.model, "threshold", None) is not None and isinstance(
             scene.model, ProbitGP
         )
-        level = 0.5 if is_cut or level == 0 else level
+        levels = tuple(0.5 if is_cut or level == 0 else level for level in levels)
     ticks = cut.ticks.tolist()
     if cut.is_line:
-        allowed, full = cut.space.allows(cut.points), ax.get_xaxis_transform()
+        allowed, full = cut.allowed, ax.get_xaxis_transform()
         inside, unsure = ((mask & allowed).tolist() for mask in (height >= 0, height.abs() <= edge))
         ax.fill_between(ticks[0], 0, 1, inside, color=drawing.LIGHT, linewidth=0, transform=full)
         ax.fill_between(ticks[0], 0, 1, unsure, **HATCH, transform=full)
-        ax.axhline(level, color="black", linestyle="--", linewidth=1, label="threshold")
+        for k, level in enumerate(levels):
+            ax.axhline(level, color="black", ls="--", lw=1, label=None if k else "threshold")
         drawing.curve(ax, scene, cut, confidence, median=True)
     else:
         image = cut.image(height)
@@ -127,7 +131,8 @@ def _draw(ax: Axes, scene: Scene, cut: Cut, confidence: float) -> tuple[Patch, P
         drawing.infeasible(ax, cut)
     drawing.runs(ax, scene, cut)
     drawing.frame(ax, cut, scene.quantity if scene.is_binary else scene.output)
-    name = drawing.plain(f"{scene.quantity} {'≥' if answer.above else '≤'} {level:g}")
+    side = f"{scene.quantity} {'≥' if answer.above else '≤'} {levels[0]:g}"
+    name = drawing.plain(side if len(levels) == 1 else answer._set.target)
     return (
         Patch(facecolor=drawing.LIGHT, edgecolor=drawing.DARK, label=name),
         Patch(**HATCH, label=f"{100 * confidence:g}% credible band"),

@@ -34,8 +34,12 @@ def checked_candidates(space: Space, table: Any) -> Tensor | None:
         X = space.lattice(LATTICE)
         return X if X is not None and len(X) else None
     X = tables.points(space, table, "candidates")
-    outside = ((space.to_unit(X) - 0.5).abs() > 0.5 + SAME) | (space.rounded(X) != X)
-    outside = outside.any(-1) | ~space.allows(X)
+    slack = SAME * space.bounds.diff(dim=0)
+    outside = (space.bounds[0] - slack > X) | (space.bounds[1] + slack < X)
+    # A step of 0.1 may have been added up in another way.
+    is_whole = (space.rounded(X) - X).abs() <= 4 * torch.finfo(X.dtype).eps * X.abs()
+    X = space.rounded(X)
+    outside = (outside | ~is_whole).any(-1) | ~space.allows(X)
     if not len(X):
         raise ValueError("candidates must hold at least one point.")
     if outside.any():

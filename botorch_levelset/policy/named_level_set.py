@@ -30,12 +30,11 @@ class NamedLevelSet(LevelSet):
         forecasts: Surprises | None = None,
         **options: Any,
     ) -> None:
-        assert settings.threshold is not None
-        options.update(distribution=settings.measure, above=settings.above)
+        options.update(distribution=settings.measure)
         self._space, self.names, self.metric = settings.space, settings.space.names, metric
         self._forecasts = forecasts
-        super().__init__(model, settings.threshold, settings.space.bounds, **options)
+        super().__init__(model, settings.target, settings.space.box, **options)
         self._set = replace(self._set, read=read)
 
     def _check(self) -> Check:
-        return Check.of(self._model, self.threshold, self._forecasts, self.names)
+        return Check.of(self._model, self._set.target.threshold, self._forecasts, self.names)

@@ -1,9 +1,9 @@
 """The choice of a study's next runs."""
 
-import hashlib
+import logging
 import math
 import warnings
-from functools import cached_property
+from collections.abc import Mapping
 
 import torch
 from botorch.acquisition import AcquisitionFunction
@@ -12,29 +12,28 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from botorch_levelset._autograd import outside_inference_mode
+from botorch_levelset._seeds import child
 from botorch_levelset._tensors import sobol_to_the_faces
-from botorch_levelset.acquisition import ESLOO, HSGPIMSE, ICU, IMSE, SUR, GammaStabilized
+from botorch_levelset._traits import Trait
+from botorch_levelset.acquisition import GammaStabilized
 from botorch_levelset.belief import belief_of
 from botorch_levelset.inference.replicates import Replicates
-from botorch_levelset.integration import Box
+from botorch_levelset.integration import Distributions
 from botorch_levelset.models import AutoGP, ProbitGP
 from botorch_levelset.models.auto.outputs import is_binary, shows_determinism
-from botorch_levelset.policy.candidates import CandidatesExhaustedError, nearest, unused
-from botorch_levelset.policy.designs import latin_hypercube, maximin_latin_hypercube
+from botorch_levelset.policy.candidates import CandidatesExhaustedError
 from botorch_levelset.policy.failures import failure_penalty
 from botorch_levelset.policy.noise_test import telling_repeat
-from botorch_levelset.policy.registry import (
-    build,
-    criterion_factory,
-    repeatably,
-    takes,
-    without_options,
-)
+from botorch_levelset.policy.registry import criterion_spec
 from botorch_levelset.policy.replicates import Rule
 from botorch_levelset.policy.search import LARGE, Search
 from botorch_levelset.policy.settings import Settings
+from botorch_levelset.policy.start import Start
 from botorch_levelset.policy.surrogate import Surrogate
+from botorch_levelset.space.distribution import Weighted
 from botorch_levelset.storage.results import Results
+
+logger = logging.getLogger(__name__)
 
 MANY_CANDIDATES = 1024
 """Up to this many candidates are also the points that a criterion averages over."""
@@ -49,66 +48,58 @@ class Planner:
 
     def __init__(self, settings: Settings) -> None:
         self.settings, self.space = settings, settings.space
-        self.surrogate = Surrogate(settings)
-        self.criterion = criterion_factory(
-            settings.criterion, settings.threshold, self.surrogate.factory
+        self.start, self.surrogate = Start(settings), Surrogate(settings)
+        self.criterion = criterion_spec(
+            settings.criterion, settings.target, self.surrogate.spec, self.space
         )
 
     def check_settings(self) -> None:
         """Refuse what cannot work now, and not once the start has been paid for."""
-        X = self.start.repeat(min(self.settings.first_replicates, 4), 1)
+        settings = self.settings
+        X = self.space.spread(32, seed=0)[: min(settings.initial_runs, 32)]
         with warnings.catch_warnings(action="ignore"):
-            model = self.surrogate.trial_model(X)
-        kind = without_options(self.criterion)
-        if kind not in (HSGPIMSE, ESLOO):  # The others work with every model and distribution.
+            model = self.surrogate.trial_model(X.repeat(min(settings.first_replicates, 4), 1))
+        if not self.criterion.has(Trait.EVEN_WEIGHTS):  # The others suit any model and measure.
             return
-        if self.settings.distribution is not None:
-            message = f"{kind.__name__} ignores the distribution. IMSE would heed it."
+        if settings.distribution is not None:
+            message = f"{self.criterion.name} ignores the distribution. IMSE would heed it."
             warnings.warn(message, stacklevel=3)
-        if model is not None and len(self.start) > 1:
+        if model is not None and len(X) > 1:
             self.criterion_for(model, seed=0)
 
-    @cached_property
-    def start(self) -> Tensor:
-        """The Latin hypercube, or the points nearest to it that may be run."""
-        settings, space = self.settings, self.space
-        design = maximin_latin_hypercube if settings.threshold is None else latin_hypercube
-        cube = Box.unit(space.bounds).bounds
-        X = space.placed(design(cube, settings.initial_runs, settings.seed))
-        if settings.candidates is not None:
-            return nearest(space, settings.candidates, X)
-        X = X[space.allows(X)]
-        search = Search(space=space, candidates=None, sites=X, repeats=False, penalty=None, seed=0)
-        missing = settings.initial_runs - len(X)
-        return torch.cat([X, search.gaps(missing, X[:0])]) if missing else X
-
-    def from_start(self, q: int, taken: Tensor, used: int) -> tuple[Tensor, int]:
-        """Return up to ``q`` points of the start after the first ``used``, and the new count."""
-        q, X = min(q, self.settings.missing(len(taken))), taken[:0]
-        while len(X) < q and used < len(self.start):
-            more = self.start[used : used + q - len(X)]
-            # An earlier study with this seed may have run some.
-            X, used = torch.cat([X, unused(self.space, more, taken)]), used + len(more)
-        return X, used
+    def has_model_for(self, results: Results) -> bool:
+        free = self.space.dim - len(self.space.fixed)
+        return len(results.sites) >= min(free + 2, self.settings.initial_runs)
 
     def propose(self, q: int, results: Results, pending: Tensor, failed: Tensor) -> Tensor:
         """Return the runs of ``q`` points that the model chooses, or of the last candidates."""
-        has_model = len(results.sites) >= min(self.space.dim + 2, self.settings.initial_runs)
-        model = self.surrogate.updated(results) if has_model else None
+        model = self.surrogate.updated(results) if self.has_model_for(results) else None
         return self.propose_by(model, q, results, pending, failed)
 
     @outside_inference_mode
     def propose_by(
-        self, model: Model | None, q: int, results: Results, pending: Tensor, failed: Tensor
+        self,
+        model: Model | None,
+        q: int,
+        results: Results,
+        pending: Tensor,
+        failed: Tensor,
+        held: Mapping[int, float] | None = None,
     ) -> Tensor:
-        """Do that with this model of the results. Without one, fill the gaps in the design."""
-        settings = self.settings
-        seed = self._seed_for(len(results) + len(pending) + len(failed))
+        """Do that with this model of the results. Without one, fill the gaps in the design.
+
+        ``held`` columns bind these runs, but not what the criterion averages over.
+        """
+        settings, space = self.settings, self.space.holding(held or {})
+        seed = child(settings.seed, "plan", len(results) + len(pending) + len(failed))
         # A failed point will teach nothing either, so it counts as pending for good.
-        pending = torch.cat([failed.unique(dim=0), self.points_of(pending)])
+        pending, table = (
+            torch.cat([failed.unique(dim=0), self.points_of(pending)]),
+            settings.candidates,
+        )
         search = Search(
-            space=self.space,
-            candidates=settings.candidates,
+            space=space,
+            candidates=table[space.may_run(table)] if held and table is not None else table,
             sites=results.sites,
             repeats=model is not None and self._repeats_pay(model, results),
             penalty=failure_penalty(self.space, results.sites, failed),
@@ -116,20 +107,10 @@ class Planner:
         )
         counts: Tensor | int = settings.first_replicates
         if model is None:
+            logger.info("Filling %d gap(s), as there are too few results for a model.", q)
             X = search.gaps(q, pending)
         else:
-            X = pending[:0]
-            if isinstance(model, AutoGP):
-                X = telling_repeat(settings, model, results, search, pending)
-            if results.Y.min() == results.Y.max():  # No model can tell where to look.
-                X = search.gaps(q, pending)
-            elif self._sees_no_contour(model, results):
-                turn = (len(results) // settings.first_replicates + len(pending)) % 2
-                every_other = (q - len(X) + turn) // 2
-                X = torch.cat([X, search.gaps(every_other, pending)])
-            with repeatably(self.criterion, seed, X.device):
-                criterion = self.criterion_for(model, seed, q)
-                X = torch.cat([X, search.best(criterion, q - len(X), torch.cat([pending, X]))])
+            X = self._chosen(model, q, results, pending, search)
             replicates = self._replicates_for(model)
             if not isinstance(replicates, int) and len(X):
                 counts = replicates.counts(belief_of(model), X)
@@ -137,25 +118,56 @@ class Planner:
             raise CandidatesExhaustedError
         return X.repeat_interleave(counts, 0)
 
+    def _chosen(
+        self, model: Model, q: int, results: Results, pending: Tensor, search: Search
+    ) -> Tensor:
+        settings, X = self.settings, pending[:0]
+        turn = len(results) // settings.first_replicates + len(pending)
+        if isinstance(model, AutoGP):
+            X = telling_repeat(settings, model, results, search, pending)
+            if len(X):
+                logger.info("Running %s again, to see whether there is noise.", X[0].tolist())
+        if results.Y.min() == results.Y.max():
+            logger.info(
+                "Filling gaps, as all outputs are equal and no model can tell where to look."
+            )
+            X = search.gaps(q, pending)
+        elif self._sees_no_contour(model, results):
+            logger.info("Filling a gap with every other point, as the model sees no contour.")
+            X = torch.cat([X, search.gaps((q - len(X) + turn % 2) // 2, pending)])
+        levels, left = settings.target.thresholds or (None,), q - len(X)
+        logger.info("Choosing %d point(s) by %s.", left, self.criterion.name)
+        for k in range(min(len(levels), left)):  # The thresholds take turns.
+            level, share = levels[(turn + k) % len(levels)], len(range(k, left, len(levels)))
+            with self.criterion.repeatably(search.seed, X.device):
+                criterion = self.criterion_for(model, search.seed, q, level)
+                X = torch.cat([X, search.best(criterion, share, torch.cat([pending, X]))])
+        return X
+
     def _replicates_for(self, model: Model) -> int | Rule:
         rule = self.settings.replicates
         return rule if isinstance(rule, int) else rule.rule_for(belief_of(model))
 
-    def criterion_for(self, model: Model, seed: int, q: int = 1) -> AcquisitionFunction:
-        """Build the study's criterion, for a batch of ``q`` points."""
+    def criterion_for(
+        self, model: Model, seed: int, q: int = 1, threshold: float | None = None
+    ) -> AcquisitionFunction:
+        """Build the study's criterion, for a batch of ``q`` points at one of its thresholds."""
         settings, replicates = self.settings, self._replicates_for(model)
         table = settings.candidates if settings.distribution is None else None
         # A local criterion would multiply by the density of a log scale, and favour its low end.
-        is_integrated = takes(self.criterion, "integration_points")
-        criterion = build(
-            self.criterion,
+        is_integrated = self.criterion.takes("integration_points")
+        space = None if self.space.is_box else self.space
+        criterion = self.criterion.build(
             model,
-            threshold=settings.threshold,
-            bounds=self.space.bounds,
+            threshold=next(iter(settings.target.thresholds), None)
+            if threshold is None
+            else threshold,
+            bounds=self.space.box,
+            space=space,
             integration_points=table
             if table is not None and len(table) <= MANY_CANDIDATES
             else None,
-            distribution=settings.measure if is_integrated else settings.distribution,
+            distribution=settings.measure if is_integrated else self._density,
             num_points=self._num_points(model, q),
             initial_runs=settings.initial_runs,
             replicates=None if replicates == 1 else replicates,
@@ -163,19 +175,24 @@ class Planner:
         )
         if settings.gamma is None:
             return criterion
-        return GammaStabilized(criterion, self.space.bounds, settings.gamma)
+        return GammaStabilized(criterion, self.space.box, settings.gamma, space=space)
+
+    @property
+    def _density(self) -> Distributions | None:
+        """The distribution, as a local criterion can weigh points by it."""
+        given = self.settings.distribution
+        return None if given is None else Weighted(self.space, given).of_codes
 
     def _num_points(self, model: Model, q: int) -> int | None:
         """Return how many points to average over, unless the criterion's own number will do.
 
         A contour has more to it in more dimensions, and a large batch exploits too few points.
         """
-        kind, for_batch = without_options(self.criterion), min(32 * q, 2048) if q >= LARGE else 0
-        if kind is SUR and self.settings.criterion == "auto":
-            return max(min(128 * max(self.space.dim, 2), 1024), for_batch)
-        if kind in (SUR, ICU):
-            return max(512, for_batch)
-        if kind is IMSE and isinstance(model, AutoGP) and q >= LARGE:  # It has no closed form.
+        has, for_batch = self.criterion.has, min(32 * q, 2048) if q >= LARGE else 0
+        if has(Trait.AVERAGES_NEAR_CONTOUR):
+            is_auto = self.settings.criterion == "auto"
+            return max(min(128 * max(self.space.dim, 2), 1024) if is_auto else 512, for_batch)
+        if has(Trait.AVERAGES_EVERYWHERE) and isinstance(model, AutoGP) and q >= LARGE:
             return min(max(512, 4 * (len(model.data.replicates) + q)), 8192)
         return None
 
@@ -184,12 +201,14 @@ class Planner:
 
         Left alone, a criterion then runs a few corners again and again, and never finds the set.
         """
-        if self.settings.threshold is None:
+        if not (thresholds := self.settings.target.thresholds):
             return False
         belief, spread = belief_of(model), sobol_to_the_faces(256, results.X, seed=0)
-        points = torch.cat([results.X[-256:], self.space.relaxed(spread)])
-        sides = belief.log_sides(points, belief.level(self.settings.threshold))
-        return any(side.max() < math.log(1e-4) for side in sides)
+        points = torch.cat([results.X[-256:], self.space.nearest(self.space.from_unit(spread))])
+        if self.space.constraints and (is_allowed := self.space.may_run(points)).any():
+            points = points[is_allowed]
+        sides = (belief.log_sides(points.double(), belief.level(each)) for each in thresholds)
+        return all(any(side.max() < math.log(1e-4) for side in pair) for pair in sides)
 
     def _repeats_pay(self, model: Model, results: Results) -> bool:
         """Whether the runs are noisy. If not, a repeat teaches nothing, whatever a model says."""
@@ -224,7 +243,3 @@ class Planner:
         groups, rule = Replicates.find(runs), self.settings.replicates
         size = rule if isinstance(rule, int) else len(runs)
         return runs[groups.first_row].repeat_interleave((groups.counts / size).ceil().long(), 0)
-
-    def _seed_for(self, position: int) -> int:
-        digest = hashlib.blake2b(f"{self.settings.seed} {position}".encode(), digest_size=4)
-        return int.from_bytes(digest.digest())

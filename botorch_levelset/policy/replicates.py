@@ -10,6 +10,8 @@ from botorch_levelset.belief import Belief
 from botorch_levelset.belief.mixture import MixtureBelief
 from botorch_levelset.belief.sites import SiteBelief
 
+MAX_REPLICATES = 1_000_000
+
 
 @dataclass(frozen=True)
 class ASK:
@@ -40,8 +42,8 @@ class ASK:
         if self.target <= 0:
             raise ValueError(f"target is a variance and must be positive, but is {self.target}.")
         check_choice("rule", self.rule, ("guaranteed", "printed"))
-        as_count("initial_replicates", self.initial_replicates, 2)
-        least = as_count("min_replicates", self.min_replicates)
+        as_count("initial_replicates", self.initial_replicates, 2, MAX_REPLICATES)
+        least = as_count("min_replicates", self.min_replicates, most=MAX_REPLICATES)
         as_count("max_replicates", self.max_replicates, least)
 
     def rule_for(self, belief: Belief) -> "Rule":

@@ -7,6 +7,7 @@ import torch
 from botorch.acquisition import AcquisitionFunction
 from torch import Tensor
 
+from botorch_levelset._seeds import child
 from botorch_levelset._tensors import in_chunks, sobol
 from botorch_levelset.acquisition import GammaStabilized
 from botorch_levelset.acquisition.base import Criterion
@@ -53,7 +54,7 @@ class Search:
         space, taken = self.space, torch.cat([self.sites, pending])
         pool = space.spread(1024 + q, self.seed) if self.candidates is None else self.candidates
         pool, chosen = unused(space, pool, taken), taken[:0]
-        if not len(pool):
+        if not len(pool) or not q:
             return chosen
         room = torch.full_like(pool[:, 0], space.dim)
         if len(taken):
@@ -61,7 +62,7 @@ class Search:
         chance = 1 if self.penalty is None else self.penalty(pool).exp()
         # A point on a face is far from the others, but half of what it would see is outside.
         U = space.to_unit(pool)
-        to_face = torch.minimum(U, 1 - U).masked_fill(space.integer, 1).amin(-1)
+        to_face = torch.minimum(U, 1 - U).masked_fill(space.discrete, 1).amin(-1)
         reach = 2 * math.sqrt(2 * space.dim) * to_face  # Shang and Apley's factor
         for _ in range(min(q, len(pool))):
             worth = reach.clamp(room / 2, room) * chance
@@ -90,10 +91,10 @@ class Search:
             if len(pending):
                 criterion.set_X_pending(pending)
             if (pool := self.candidates) is None:
-                seed = self.seed + 99 + step
+                seed = child(self.seed, "step", step)
                 starts = self._starts(criterion, starts, seed)
                 pool, starts = self._peaks(score, starts, seed, self._steps(criterion))
-            if not self.repeats and (self.candidates is not None or self.space.integer.any()):
+            if not self.repeats and (self.candidates is not None or self.space.discrete.any()):
                 pool = unused(self.space, pool, torch.cat([self.sites, pending]))
             if not len(pool):
                 break
@@ -113,8 +114,10 @@ class Search:
         if len(pending):
             criterion.set_X_pending(pending)
         if pool is None:
-            near = space.rounded(promising(criterion, space.measure, count, self.seed))
-            pool = torch.cat([near[space.may_run(near)], space.spread(count, self.seed + 1)])
+            near = space.nearest(promising(criterion, space.measure, count, self.seed))
+            pool = torch.cat(
+                [near[space.may_run(near)], space.spread(count, child(self.seed, "pool"))]
+            )
             pool = pool[Replicates.find(pool).first_row]
         again = self.sites[self.is_runnable(self.sites)] if self.repeats else self.sites[:0]
         taken = again if self.repeats else torch.cat([self.sites, pending])
@@ -130,7 +133,7 @@ class Search:
 
         # Only new points climb, and the repeats of one climb together.
         X, (distinct, copies) = pool[chosen].double(), chosen.unique(return_inverse=True)
-        is_held = space.integer | (chosen < len(again)).unsqueeze(-1)
+        is_held = space.discrete | (chosen < len(again)).unsqueeze(-1)
 
         def place(U: Tensor) -> Tensor:
             return X.where(is_held, space.relaxed(U)[copies])
@@ -164,8 +167,10 @@ class Search:
         )
         spread = count if targets is not None else 2 * RAW_SAMPLES
         starts = sobol(spread, space.bounds, seed)
-        if space.polytope is not None:
-            starts = torch.cat([starts[::4], space.to_unit(space.feasible_points(spread, seed))])
+        if space.constraints:
+            starts = torch.cat(
+                [starts[::4], space.to_unit(space.spread(spread, seed)[: 2 * spread])]
+            )
         if targets is not None:
             # They crowd around the contour, which Sobol points miss once it is well known.
             stride = math.ceil(len(targets) / count)
@@ -194,19 +199,42 @@ class Search:
         The climb is in the unit cube, so that the units play no part.
         """
         space = self.space
+        if space.is_curved:  # A climb knows only the linear constraints.
+            starts = starts[space.may_run(space.nearest(space.from_unit(starts)))]
         with torch.no_grad():
-            heights, order = score(space.relaxed(starts)).topk(KEPT)
+            heights, order = score(space.relaxed(starts)).topk(min(KEPT, len(starts)))
         kept = starts[order]
 
         def gain(U: Tensor) -> Tensor:
             return score(space.relaxed(U[:, 0])) - heights[0]
 
-        ends = kept[: RESTARTS if steps == STEPS else min(2 * space.dim, RESTARTS)]
+        ends = begun = kept[: RESTARTS if steps == STEPS else min(2 * space.dim, RESTARTS)]
         ends = climbed(gain, ends[:, None], steps, TOLERANCE)[:, 0] if steps else ends
+        if space.is_curved:
+            ends = self._pulled_back(ends, begun)
         X, kept = space.relaxed(ends), torch.cat([ends, kept[len(ends) :]])
-        if not space.integer.any() and space.polytope is None:
+        if not space.discrete.any() and not space.constraints:
             return X.to(space.bounds), kept
         # Rounding can spoil a peak, or break a constraint. So try its neighbours, and other points.
-        nudges = (sobol(8, X, seed) - 0.5).unsqueeze(1) * space.integer
-        X = space.rounded(torch.cat([X, (X + nudges).flatten(end_dim=1)])).clamp(*space.bounds)
-        return torch.cat([X[space.allows(X)], space.spread(64, seed)]), kept
+        others = [
+            space.spread(64, seed)[:128],
+            space.nearest(space.relaxed(begun)),
+            space.nearest(X),
+        ]
+        if space.discrete.any():
+            gaps = X.new_tensor([(each.count or 1) - 1 for each in space.parameters])
+            nudges = (sobol(8, X, seed) - 0.5).unsqueeze(1) * space.discrete / gaps.clamp_min(1)
+            others.append(space.nearest(space.from_unit(ends + nudges).flatten(end_dim=1)))
+        X = torch.cat(others[::-1])
+        X = X[space.may_run(X)]
+        return X[Replicates.find(X).first_row], kept
+
+    def _pulled_back(self, ends: Tensor, begun: Tensor) -> Tensor:
+        """Bisect the way from each feasible start to the end of its climb, for a feasible end."""
+        space = self.space
+        for _ in range(12):
+            is_fine = space.may_run(space.nearest(space.from_unit(ends))).unsqueeze(-1)
+            begun, middle = ends.where(is_fine, begun), begun.lerp(ends, 0.5)
+            is_in = space.may_run(space.nearest(space.from_unit(middle))).unsqueeze(-1) & ~is_fine
+            begun, ends = middle.where(is_in, begun), ends.where(is_in | is_fine, middle)
+        return begun

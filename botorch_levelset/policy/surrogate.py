@@ -1,5 +1,6 @@
 """A study's model, refitted on a schedule that thins out as the data grow."""
 
+import logging
 import math
 import warnings
 from collections.abc import Mapping
@@ -14,15 +15,19 @@ from torch import Tensor
 
 from botorch_levelset._autograd import outside_inference_mode
 from botorch_levelset._copies import copied
+from botorch_levelset._traits import Trait
 from botorch_levelset.models import AutoGP
+from botorch_levelset.models.auto.outputs import check_repeatable
 from botorch_levelset.models.base import SiteGP
 from botorch_levelset.models.fitting import Effort, SampledModel, fit_with
 from botorch_levelset.models.probit import ProbitGP, are_labels
 from botorch_levelset.models.surprise import Surprises, of_new_runs
-from botorch_levelset.policy import registry
-from botorch_levelset.policy.registry import build, name_of, without_options
+from botorch_levelset.policy.registry import MODELS, Spec, model_spec
 from botorch_levelset.policy.settings import Settings
+from botorch_levelset.storage import codec
 from botorch_levelset.storage.results import Results
+
+logger = logging.getLogger(__name__)
 
 GROWTH = 1.1
 """Hyperparameters are fitted again once the runs, or the distinct inputs, grow by this factor."""
@@ -64,6 +69,7 @@ class Fit:
     model: Model
     size: int
     choice: Choice
+    knows_noise: bool
 
 
 class Surrogate:
@@ -71,9 +77,7 @@ class Surrogate:
 
     def __init__(self, settings: Settings) -> None:
         self._settings = settings
-        self.factory = registry.model_factory(
-            settings.model, settings.replicates, settings.gradients
-        )
+        self.spec = model_spec(settings.model, settings.replicates, settings.gradients)
         self._anchor: Fit | None = None  # the last scheduled fit
         self._latest: Fit | None = None  # the last fit, scheduled or not
         self._copy: tuple[Fit, Model] | None = None
@@ -84,6 +88,7 @@ class Surrogate:
         """Return a fit to all the runs. The schedule does not notice."""
         if not len(results):
             raise RuntimeError("The study has no results yet. Call run, or ask and tell, first.")
+        self._forget_if_changed(results)
         if self._latest is None or self._latest.size != len(results):
             self._latest = self._fit(results)
         return self._latest
@@ -102,6 +107,7 @@ class Surrogate:
 
     def updated(self, results: Results) -> Model:
         """Return a model of all the runs, whose hyperparameters may come from fewer of them."""
+        self._forget_if_changed(results)
         self._scored, self._seen = self._scored_up_to(results), len(results)
         if self._anchor is None or self._is_due(self._anchor, results):
             self._anchor = self.fit_to(results)
@@ -114,8 +120,19 @@ class Surrogate:
             model = model.thinned()
         if not len(new):
             return model
-        gradients = {} if new.grad is None else {"grad": new.grad}
-        return model.condition_on_observations(new.X, new.Y, **gradients)
+        more: dict[str, Any] = {} if new.grad is None else {"grad": new.grad}
+        if self._knows_noise(results):
+            more["noise"] = new.Yvar
+        return model.condition_on_observations(new.X, new.Y, **more)
+
+    def _knows_noise(self, results: Results) -> bool:
+        is_used = self.spec.takes("train_Yvar") and not self._settings.deterministic
+        return is_used and results.Yvar is not None
+
+    def _forget_if_changed(self, results: Results) -> None:
+        """One run without a standard error makes every model of known noise useless."""
+        if self._latest is not None and self._latest.knows_noise != self._knows_noise(results):
+            self.restore(None, results)
 
     def _scored_up_to(self, results: Results) -> list[list[float]]:
         """Add the runs that have come in since the last plan, as that plan's model saw them."""
@@ -133,6 +150,7 @@ class Surrogate:
 
     def forecasts(self, results: Results) -> Surprises | None:
         """Return the latest runs, each scored by the last model that had not seen it."""
+        self._forget_if_changed(results)
         if not (scored := self._scored_up_to(results)):
             return None
         latest = results[-len(scored) :]
@@ -169,13 +187,19 @@ class Surrogate:
         self._seen, self._scored = 0, []
         if snapshot is None:
             return
-        # If the model's definition has changed since, the runs suffice to fit it afresh.
-        with suppress(AttributeError, KeyError, RuntimeError, TypeError):
+        try:
             size, choice = snapshot["size"], Choice(*(snapshot[key.name] for key in fields(Choice)))
+            seen, scored = snapshot.get("seen", 0), snapshot.get("scored", [])
+            if not len(scored) <= seen <= len(results) or not 0 < size <= len(results):
+                raise ValueError("It is of more runs than there are.")
             model = self._unfitted(results[:size])
             model.load_state_dict(snapshot["values"])
-            self._anchor = self._latest = Fit(model.eval(), size, choice)
-            self._seen, self._scored = snapshot["seen"], snapshot["scored"]
+            self._seen, self._scored = int(seen), [[float(a), float(b)] for a, b in scored]
+            self._anchor = self._latest = Fit(
+                model.eval(), size, choice, self._knows_noise(results)
+            )
+        except codec.ERRORS as error:  # The model's definition may have changed since.
+            logger.warning("The stored fit does not load, so it will be made again: %r", error)
 
     def rebuilt(self, fit: Fit, results: Results) -> Model:
         """Return a model of these runs with the hyperparameters and transforms of that fit."""
@@ -191,42 +215,52 @@ class Surrogate:
 
     def check_outputs(self, Y: Tensor) -> None:
         """Refuse outputs that the model's likelihood rules out, before they are recorded."""
-        if (check := getattr(without_options(self.factory), "check_outputs", None)) is not None:
-            build(check, "Y", Y, **getattr(self.factory, "keywords", {}))
+        if (check := getattr(self.spec.kind, "check_outputs", None)) is not None:
+            Spec(check).build("Y", Y, **self.spec.options)
+
+    def check_results(self, results: Results) -> None:
+        """Refuse settings that the runs so far rule out."""
+        self.check_outputs(results.Y)
+        if self._settings.deterministic:
+            check_repeatable("the results", results.Y[:, 0], results.groups)
+        if self.spec.kind in MODELS.values():
+            with warnings.catch_warnings(action="ignore"):
+                self._unfitted(results)
 
     def trial_model(self, X: Tensor) -> Model | None:
         """Build one of this package's models on made-up labels, to refuse bad options early."""
-        if without_options(self.factory) not in registry.MODELS.values():
+        if self.spec.kind not in MODELS.values():
             return None
         grad = 0 * X if self._settings.gradients else None
         return self._unfitted(Results(X, torch.ones_like(X[:, :1]), grad))
 
     @outside_inference_mode
     def _unfitted(self, results: Results) -> Model:
-        settings, factory = self._settings, self.factory
+        settings, spec = self._settings, self.spec
         offers: dict[str, Any] = {
             "train_grad": results.grad,
             "train_Yvar": 0 * results.Y if settings.deterministic else results.Yvar,
             "threshold": self._cut(results.Y),
         }
-        if registry.is_ours(factory):
+        if spec.is_ours:
             # Chosen runs make labels nearly separable, and Laplace's width would then draw the
             # design to places where the answer is long known.
-            offers |= {"inference": "ep", "above": settings.above}
+            offers |= {"inference": "ep", "above": settings.target.above}
         else:  # A default of the user's own is a choice, like an argument that is bound.
-            offers = {name: offers[name] for name in offers if registry.is_open(factory, name)}
+            offers = {name: offers[name] for name in offers if spec.leaves_open(name)}
+        by_column = settings.gradients or spec.takes("directions") or "covar_module" in spec.options
         offers |= {
-            "input_transform": settings.space.input_transform(results.sites),
+            "input_transform": settings.space.input_transform(results.sites, by_column),
             "seed": settings.seed,
         }
-        if without_options(factory) is AutoGP:
+        if spec.has(Trait.JUDGED_ON_THE_QUESTION):
             offers |= {
                 "threshold": settings.threshold,
                 "deterministic": settings.deterministic,
                 "discrete": settings.space.switches,
             }
-        with registry.repeatably(factory, 0, results.X.device):
-            return build(factory, results.X, results.Y, **offers)
+        with spec.repeatably(0, results.X.device):
+            return spec.build(results.X, results.Y, **offers)
 
     def _fit(self, results: Results) -> Fit:
         model, Y, anchor = self._unfitted(results), results.Y, self._anchor
@@ -239,11 +273,15 @@ class Surrogate:
                 InputDataWarning,
                 stacklevel=2,
             )
+        is_warm = False
         if anchor is not None:
             before, now = (int(math.log(size, RESTART)) for size in (anchor.size, len(results)))
             # The new runs may rule the old hyperparameters out.
             with suppress(ModelFittingError):
                 fit_with(Effort(TOLERANCE, restarts=before != now), model, anchor.model)
-                return Fit(model, len(results), Choice.of(model, name_of(self.factory)))
-        fit_with(Effort(TOLERANCE), model, None)
-        return Fit(model, len(results), Choice.of(model, name_of(self.factory)))
+                is_warm = True
+        if not is_warm:
+            fit_with(Effort(TOLERANCE), model, None)
+        fit = Fit(model, len(results), Choice.of(model, self.spec.name), self._knows_noise(results))
+        logger.info("Fitted %d runs. The model is %s", fit.size, fit.choice)
+        return fit

@@ -1,281 +1,315 @@
-"""The inputs of a study: their names, ranges, scales and constraints."""
+"""The inputs of a study, with their constraints: the one geometry that every part of it uses."""
 
 import math
-from collections.abc import Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass, replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Self
 
 import torch
 from botorch.models.transforms import ChainedInputTransform, Normalize
-from botorch.models.transforms.input import InputTransform, Log10
+from botorch.models.transforms.input import InputTransform
 from torch import Tensor
 
 from botorch_levelset._autograd import kept, outside_inference_mode
-from botorch_levelset._checks import check_bounds, check_flag
-from botorch_levelset._tensors import exact_distances, sobol
-from botorch_levelset.integration import Mapped, Sample
-from botorch_levelset.integration.distribution import Distributions, InputDistribution
-from botorch_levelset.space.constraints import Constraint, Polytope
+from botorch_levelset._checks import check_bounds
+from botorch_levelset._tensors import exact_distances
+from botorch_levelset.integration import Box, Mapped
+from botorch_levelset.space.constraints import Constraint, Given, constraints_of
+from botorch_levelset.space.feasible import Feasible
+from botorch_levelset.space.features import Features, features_of, width_of
+from botorch_levelset.space.parameters import Fixed, Parameter, Range, parameter_of
+from botorch_levelset.space.polytope import NoRoomError
 
-
-@dataclass(frozen=True)
-class Range:
-    """An input that a study spreads evenly on a log scale, or keeps to whole numbers, or both."""
-
-    lower: float
-    upper: float
-    _: KW_ONLY
-    log: bool = False
-    integer: bool = False
-
-    @classmethod
-    def of(cls, name: str, limits: Any) -> Self:
-        try:
-            given = limits if isinstance(limits, cls) else cls(*limits)
-            given = replace(given, lower=float(given.lower), upper=float(given.upper))
-        except (TypeError, ValueError):
-            raise ValueError(
-                f"The bounds of {name!r} must be a pair (lower, upper) or a Range, but are "
-                f"{limits!r}."
-            ) from None
-        check_flag("log", given.log)
-        check_flag("integer", given.integer)
-        given = replace(given, log=bool(given.log), integer=bool(given.integer))
-        if given.log and given.lower <= 0:
-            raise ValueError(f"A log scale needs positive bounds, but {name!r} has {given}.")
-        if given.integer and not (given.lower.is_integer() and given.upper.is_integer()):
-            raise ValueError(f"An integer input needs whole bounds, but {name!r} has {given}.")
-        return given
-
-
-Bounds = Tensor | Mapping[str, Sequence[float] | Range]
-
-LEAST_SHARE = 1e-3
-"""Points are drawn in the box and kept if feasible, so this much of it must be."""
+Bounds = Tensor | Mapping[str, Any]
+MAX_INPUTS = 1000
 
 
 @dataclass(frozen=True, eq=False)
 class Space:
-    """A box with named inputs. Its dtype and device are those of the whole study.
+    """Named inputs, one column each. Its dtype and device are those of the whole study.
 
-    Its `measure` is uniform over the feasible part, on each input's own scale, with an equal share
+    Its `measure` is even over the feasible part, on each input's own scale, with an equal share
     for each value of an integer, or on a log scale the share of the values that round to it.
     """
 
     names: tuple[str, ...]
-    ranges: tuple[Range, ...]
+    parameters: tuple[Parameter, ...]
     bounds: Tensor  # 2 x d
-    polytope: Polytope | None = None
+    constraints: tuple[Constraint, ...] = ()
 
     @classmethod
     @outside_inference_mode
     def of(
         cls,
         bounds: Bounds,
-        constraints: Sequence[Constraint] | None = None,
+        constraints: Sequence[Given] | None = None,
         device: torch.device | str | None = None,
     ) -> Self:
-        if isinstance(bounds, Mapping):
-            names, ranges = tuple(bounds), tuple(Range.of(*item) for item in bounds.items())
-            if not all(isinstance(name, str | int) for name in names):
-                raise TypeError(f"The inputs' names must be strings, but are {names}.")
-            limits = [(each.lower, each.upper) for each in ranges]
-            box = torch.tensor(limits, dtype=torch.float64, device="cpu").view(-1, 2).T.contiguous()
-            check_bounds(box, names=names)
-        else:
-            check_bounds(bounds)
-            box, ranges = bounds.detach().clone(), tuple(Range(*pair) for pair in bounds.T.tolist())
-            names = _default_names(len(ranges))
-        box = box if device is None else box.to(device)
-        polytope = Polytope.of(constraints, names, box) if constraints else None
-        space = cls(names, ranges, box, polytope)
-        if space.share < LEAST_SHARE:
+        if not isinstance(bounds, Mapping):
+            check_bounds(bounds, may_be_equal=True)
+        count = len(bounds if isinstance(bounds, Mapping) else bounds.T)
+        if not 0 < count <= MAX_INPUTS:
             raise ValueError(
-                f"The constraints leave under {LEAST_SHARE:.1%} of the box"
-                f"{', once integers are whole' * bool(space.whole.any())}. Tighten the bounds, or "
-                "leave the constraints out and pass feasible points as candidates."
+                f"bounds must be a dict or a 2 x d tensor with 1 to {MAX_INPUTS:,} inputs, but has "
+                f"{count:,}."
             )
+        if isinstance(bounds, Mapping):
+            like = torch.empty(0, dtype=torch.float64, device=device or "cpu")
+        else:
+            like = bounds.detach().to(device or bounds.device)
+            bounds = dict(zip(_default_names(count), bounds.T.tolist(), strict=True))
+        if not all(isinstance(name, str | int) for name in bounds):
+            raise TypeError(f"The inputs' names must be strings, but are {tuple(bounds)}.")
+        inputs = {name: parameter_of(name, given) for name, given in bounds.items()}
+        box = like.new_tensor([each.limits for each in inputs.values()]).T.contiguous()
+        rules = constraints_of(constraints, inputs, box)
+        space = cls(tuple(inputs), tuple(inputs.values()), box, rules)
+        space._feasible  # noqa: B018 - It refuses a space with no room.
         return space
+
+    def holding(self, values: Mapping[int, float]) -> Self:
+        """Return the part of the space in which some columns have these codes."""
+        inputs = self.inputs | {self.names[j]: Fixed(code) for j, code in values.items()}
+        return self.of(inputs, self.given_constraints, self.bounds.device) if values else self
+
+    def framed(self, parameters: Sequence[Parameter]) -> Self:
+        """Return a view with other limits and the same constraints, for a picture."""
+        box = self.bounds.new_tensor([each.limits for each in parameters]).T
+        view = replace(self, parameters=tuple(parameters), bounds=box)
+        vars(view)["_feasible"] = None
+        return view
+
+    # What it is made of.
 
     @property
     def dim(self) -> int:
         return len(self.names)
 
     @property
+    def inputs(self) -> dict[str, Parameter]:
+        return dict(zip(self.names, self.parameters, strict=True))
+
+    @property
+    def given_constraints(self) -> list[Any] | None:
+        return [each.given for each in self.constraints] or None
+
+    @property
     def is_named(self) -> bool:
         return self.names != _default_names(self.dim)
 
-    @kept
-    def log(self) -> Tensor:
-        return self.bounds.new_tensor([each.log for each in self.ranges]).bool()
-
-    @kept
-    def whole(self) -> Tensor:
-        return self.bounds.new_tensor([each.integer for each in self.ranges]).bool()
-
-    @kept
-    def integer(self) -> Tensor:
-        """The columns that a search relaxes, and rounds afterwards."""
-        return self.whole
-
     @property
-    def switches(self) -> list[int]:
-        """The columns that have only two values."""
-        is_at_an_end = (self.rounded(self.bounds.mean(0)) == self.bounds).any(0)
-        return (self.integer & is_at_an_end).nonzero()[:, 0].tolist()
+    def is_plain(self) -> bool:
+        """Whether the tensor of its bounds says all that there is to say about the inputs."""
+        plain = (each in (Range(*each.limits), Fixed(each.limits[0])) for each in self.parameters)
+        return not self.is_named and all(plain)
 
-    @property
-    def categories(self) -> list[int]:
-        """The columns that encode unordered choices."""
-        return []
+    def where(self, test: Callable[[Parameter], Any]) -> list[int]:
+        """Return the columns whose parameters pass the test."""
+        return [j for j, each in enumerate(self.parameters) if test(each)]
 
-    def labels_of(self, column: int) -> list[Any]:
-        """Return what an ordered choice's 0, 1, ... stand for, if its values are not numbers."""
-        return []
+    @cached_property
+    def fixed(self) -> list[int]:
+        return self.where(lambda each: each.count == 1)
+
+    @cached_property
+    def _rescaled(self) -> list[int]:
+        return self.where(lambda each: not each.is_linear)
+
+    @cached_property
+    def _stepped(self) -> list[int]:
+        return self.where(lambda each: each.count)
+
+    @kept
+    def discrete(self) -> Tensor:
+        """Whether each column has separate values, which a search relaxes and then rounds."""
+        return self.bounds.new_tensor([bool(each.count) for each in self.parameters]).bool()
 
     @property
     def is_box(self) -> bool:
         """Whether the measure is the plain one of the bounds."""
-        return self.polytope is None and not any(each.log or each.integer for each in self.ranges)
+        return not (self.constraints or self._rescaled or self._stepped)
+
+    @property
+    def is_curved(self) -> bool:
+        """Whether any constraint is not linear."""
+        return not all(each.is_linear for each in self.constraints)
+
+    @kept
+    def box(self) -> Tensor:
+        """The bounds, for code that needs a width in every column: a fixed input is given one."""
+        lower, upper = self.bounds
+        half = (lower == upper) * lower.abs().where(lower != 0, 1) / 2
+        return torch.stack([lower - half, upper + half])
+
+    def decoded(self, row: Sequence[float]) -> list[Any]:
+        """Return a point's plain values."""
+        return [each.decode(code) for each, code in zip(self.parameters, row, strict=True)]
+
+    def _through(self, method: str, columns: Sequence[int], X: Tensor) -> Tensor:
+        """Apply the parameters' method of that name to some columns."""
+        if not columns:
+            return X
+        parts = list(X.unbind(-1))
+        for j in columns:
+            parts[j] = getattr(self.parameters[j], method)(parts[j])
+        return torch.stack(parts, dim=-1)
 
     # The unit cube.
 
-    def _warped(self, X: Tensor) -> Tensor:
-        return X.where(~self.log, X.clamp_min(torch.finfo(X.dtype).tiny).log())
-
-    def _unwarped(self, X: Tensor) -> Tensor:
-        return X.where(~self.log, (X * self.log).exp())
+    @kept
+    def _span(self) -> Tensor:
+        """The corners of the unit cube on the inputs' own scales. An input that the constraints
+        hold to a small part of its range is measured against that part."""
+        like = self.bounds.double()
+        span = torch.stack([each.span(like) for each in self.parameters], dim=-1)
+        if self._feasible is not None and (polytope := self._feasible.polytope) is not None:
+            for j, extent in zip(polytope.columns, polytope.extent.T, strict=True):
+                ends = self.parameters[j].warped(extent)
+                if self.parameters[j].is_ordered and 1e-7 < ends.diff() / span[:, j].diff() < 0.5:
+                    span[:, j] = ends
+        return span
 
     def to_unit(self, X: Tensor) -> Tensor:
-        lower, upper = self._warped(self.bounds.to(X))
-        return (self._warped(X) - lower) / (upper - lower)
+        lower, upper = self._span.to(X)
+        return (self._through("warped", self._rescaled, X) - lower) / (upper - lower)
 
-    def from_unit(self, U: Tensor, margin: Tensor | float = 0.0) -> Tensor:
-        lower, upper = self.bounds.to(U)
-        if self.is_box and isinstance(margin, float):
-            return torch.lerp(lower, upper, U)
-        X = torch.lerp(self._warped(lower - margin), self._warped(upper + margin), U)
-        return self._unwarped(X).clamp(lower, upper)
+    def from_unit(self, U: Tensor) -> Tensor:
+        lower, upper = self._span.to(U)
+        X = lower.lerp(upper, U)
+        if not self._rescaled:
+            return X
+        return self._through("unwarped", self._rescaled, X).clamp(*self.bounds.to(U))
+
+    def embedded(self, X: Tensor) -> Tensor:
+        """Return `to_unit`, but with any two values of a category one apart."""
+        U = self.to_unit(X)
+        if not (categories := self.where(lambda each: not each.is_ordered and each.count != 1)):
+            return U
+        parts = list(U.split(1, dim=-1))
+        for j in categories:
+            part = features_of(self.parameters[j], self.parameters[j].warped(X[..., j]))
+            parts[j] = part if part.shape[-1] == 1 else part / math.sqrt(2)
+        return torch.cat(parts, dim=-1)
 
     def distances(self, A: Tensor, B: Tensor) -> Tensor:
-        """Return the distances between points, in the unit cube."""
-        return exact_distances(self.to_unit(A), self.to_unit(B))
+        return exact_distances(self.embedded(A), self.embedded(B))
 
-    def input_transform(self, sites: Tensor) -> InputTransform:
-        """Return `to_unit` for a model, widened over the bulk of any runs outside the bounds.
+    def input_transform(self, sites: Tensor, keep_fixed: bool = False) -> InputTransform:
+        """Return a model's map to the unit cube, widened over the bulk of any runs outside it.
 
-        Priors refer to the unit cube, and would put such runs too far away to matter.
+        Priors refer to the unit cube, and would put such runs too far away to matter. An input
+        that is fixed, and has been in every run, is left out, unless the model needs every column.
         """
-        ranked, stray = sites.sort(0).values, len(sites) // 10
-        ends = torch.cat([self.bounds, ranked[[stray, -1 - stray]].to(self.bounds)])
-        box, scales = torch.stack(ends.aminmax(dim=0)), self._scales()
-        for scale in scales.values():
-            box = scale(box)
-        unit = Normalize(self.dim, bounds=box)
-        return ChainedInputTransform(**scales, unit=unit) if scales else unit
+        scaled = [j for j in self._rescaled if j not in self.fixed]
+        T, span = self._through("warped", self._rescaled, sites.double()), self._span.clone()
+        ranked, stray = T.sort(0).values, len(sites) // 10
+        box = torch.stack(torch.cat([span, ranked[[stray, -1 - stray]]]).aminmax(dim=0))
+        idle = [j for j in self.fixed if not (keep_fixed or T[:, j].any())]
+        for j in self.fixed:
+            box[:, j] = torch.stack(T[:, j].aminmax()) if T[:, j].diff().any() else box[:, j]
+        if not scaled and not idle:
+            lower, upper = self.box.double()[:, self.fixed]
+            box[:, self.fixed] = lower.lerp(upper, box[:, self.fixed] + 0.5)
+            return Normalize(self.dim, bounds=box.to(self.bounds))
+        features = Features({j: each for j, each in enumerate(self.parameters) if j not in idle})
+        indicators = self.where(lambda each: not each.is_ordered and each.count != 1)
+        box[:, indicators] = box.new_tensor([[0], [1]])
+        box = box[:, list(features.sources)].to(self.bounds)
+        return ChainedInputTransform(features=features, unit=Normalize(len(box.T), bounds=box))
 
-    def _scales(self) -> dict[str, InputTransform]:
-        """Return the transforms that put the inputs on their own scales."""
-        return {"log": Log10(self.log.nonzero()[:, 0].tolist())} if self.log.any() else {}
+    @property
+    def switches(self) -> list[int]:
+        """The columns with no values between those of two runs."""
+        return self.where(lambda each: each.count == 2 or width_of(each) > 1)
 
     # Points that may be run.
 
+    @kept
+    def _feasible(self) -> Feasible | None:
+        try:
+            rules = self.constraints
+            return Feasible.of(self.parameters, rules, self.bounds) if rules else None
+        except NoRoomError:
+            whole = ", once inputs are whole or fixed where they must be" * bool(self._stepped)
+            raise ValueError(
+                f"The constraints {[each.text for each in self.constraints]} leave no room inside "
+                f"the bounds{whole}, or too little to find. Loosen them, write an equality with "
+                "==, or leave them out and pass feasible points as candidates."
+            ) from None
+
     def allows(self, X: Tensor) -> Tensor:
-        """Return whether each point keeps the constraints."""
-        if self.polytope is None:
-            return torch.ones_like(X[..., 0], dtype=torch.bool)
-        return self.polytope.holds(X)
+        """Return whether each of ``... x d`` points keeps the constraints."""
+        rows = X.detach().double().reshape(-1, self.dim)
+        holds = torch.ones_like(rows[:, 0], dtype=torch.bool)
+        for constraint in self.constraints:
+            holds = holds & (constraint.margin(rows) >= 0)
+        return holds.view(X.shape[:-1])
 
     def may_run(self, X: Tensor) -> Tensor:
         """Return whether each point keeps the bounds and is whole where it must be, too."""
-        inside = (self.bounds[0] <= X) & (self.bounds[1] >= X) & (self.rounded(X) == X)
-        return inside.all(-1) & self.allows(X)
-
-    def relaxed(self, U: Tensor) -> Tensor:
-        """Map the unit cube onto the feasible part, continuously, with integers as real numbers."""
-        X = self.from_unit(U)
-        return X if self.polytope is None else self.polytope.drawn_in(X)
+        inside = ((self.bounds[0] <= X) & (self.bounds[1] >= X) & (self.rounded(X) == X)).all(-1)
+        # The user's functions need not be defined anywhere else.
+        return inside.masked_scatter(inside, self.allows(X[inside]))
 
     def rounded(self, X: Tensor) -> Tensor:
-        return X.where(~self.whole, X.round()).to(self.bounds)
+        return self._through("rounded", self._stepped, X).to(self.bounds)
+
+    def relaxed(self, U: Tensor) -> Tensor:
+        """Map ``N x d`` points of the unit cube into the linear constraints, continuously.
+
+        Integers are taken as real numbers. A category keeps its value during a climb: between two
+        the variance is large, and means nothing.
+        """
+        return self._clamped(self.from_unit(U), whole=False)
+
+    def nearest(self, X: Tensor) -> Tensor:
+        """Round ``N x d`` points, and mend the linear constraints. Check them with `may_run`."""
+        X = self._through("rounded", self._stepped, X.double().clamp(*self.bounds.double()))
+        return self.rounded(self._clamped(X, whole=True))
+
+    def _clamped(self, X: Tensor, whole: bool) -> Tensor:
+        if self._feasible is None or self._feasible.polytope is None:
+            return X
+
+        def choose(column: int, lower: Tensor, upper: Tensor) -> Tensor:
+            each = self.parameters[column]
+            if whole and each.count:
+                lower = each.quantile(each.cdf(lower) + 1e-13)
+                upper = each.quantile(each.cdf(upper) - 1e-13)
+            return points[:, column].clamp(lower, upper).clamp(*each.limits)
+
+        points = X.double()
+        return self._feasible.polytope.walk(points, choose).clamp(*self.bounds.double()).to(X)
 
     def placed(self, U: Tensor) -> Tensor:
-        """Map a design in the unit cube to points, giving an integer's end values their share."""
-        return self.rounded(self.from_unit(U, self.integer / 2 if self.integer.any() else 0.0))
-
-    def spread(self, count: int, seed: int) -> Tensor:
-        """Return about ``count`` well-spread points that may be run."""
-        X = self.placed(sobol(math.ceil(count / self.share), self.bounds, seed))
-        X = X[self.allows(X)]
-        if not len(X):
-            raise ValueError(
-                "No point keeps the constraints, once it is whole or fixed where it must be."
-            )
-        return X
-
-    def lattice(self, most: int) -> Tensor | None:
-        """Return every point that may be run, if all inputs are integers and there are so few."""
-        sizes = [int(each.upper - each.lower) + 1 for each in self.ranges]
-        if not self.integer.all() or math.prod(sizes) > most:
-            return None
-        steps = [torch.arange(size, device=self.bounds.device) for size in sizes]
-        X = self.bounds[0] + torch.cartesian_prod(*steps).view(-1, self.dim)
-        return X[self.allows(X)]
-
-    # The measure.
-
-    @kept
-    def share(self) -> float:
-        """The feasible share of the box."""
-        if self.polytope is None:
-            return 1.0
-        return float(self.allows(self.drawn(sobol(2**17, self.bounds, 0))).double().mean())
-
-    def drawn(self, U: Tensor) -> Tensor:
-        """Map uniform draws in the unit cube to draws of the measure, before the constraints."""
-        return self.placed(U).double()
+        """Map a design in the unit cube to float64 points, each value with its share. They keep
+        the linear constraints, and are checked against the rest with `allows`."""
+        if self._feasible is not None:
+            return self._feasible.placed(U.double())
+        if self.is_box:
+            return self.from_unit(U.double())
+        return self._through("quantile", range(self.dim), U.double())
 
     @property
     def measure(self) -> Mapped:
-        return Mapped(_Feasible(self), self.drawn)
+        return Mapped(self._feasible or Box.unit(self.bounds), self.placed)
 
-    def feasible_points(self, count: int, seed: int) -> Tensor:
-        """Return about ``count`` points that keep the constraints, for a search to start from."""
-        return self.measure.points(count, seed)
+    def spread(self, count: int, seed: int) -> Tensor:
+        """Return about ``count`` well-spread points that may be run."""
+        X = self.measure.points(count, seed).to(self.bounds)
+        return X[self.allows(X)] if X.dtype != torch.float64 else X
 
-    def made_whole(self, X: Tensor) -> Tensor:
-        """Round the integers of points that a distribution has drawn."""
-        return X.where(~self.whole, X.round())
-
-    def check_covers(self, distribution: Distributions) -> None:
-        median = InputDistribution.of(distribution, self.bounds.double()).median
-        for name, value, (lower, upper) in zip(self.names, median, self.bounds.T, strict=True):
-            if not lower <= value <= upper:
-                raise ValueError(
-                    f"The bounds must hold most of the distribution, but the median of {name!r} is "
-                    f"{value:g}, outside ({lower:g}, {upper:g}). Check the units and the order."
-                )
+    def lattice(self, most: int) -> Tensor | None:
+        """Return every point that may be run, if all inputs are discrete and there are so few."""
+        if math.prod(each.count or most + 1 for each in self.parameters) > most:
+            return None
+        X = torch.cartesian_prod(*(each.codes(self.bounds) for each in self.parameters))
+        return (X := X.view(-1, self.dim))[self.allows(X)]
 
 
-@dataclass(frozen=True)
-class _Feasible:
-    """The uniform measure on the part of the unit cube that stands for feasible points."""
-
-    space: Space
-
-    def points(self, count: int, seed: int) -> Tensor:
-        U = sobol(min(math.ceil(count / self.space.share), 2**21), self.space.bounds, seed)
-        return U[self.space.allows(self.space.drawn(U))]
-
-    def draw(self, count: int, seed: int) -> Sample:
-        U = self.points(count, seed)
-        return Sample(U, U.new_full((len(U),), 1 / len(U)))
-
-    def log_density(self, U: Tensor) -> Tensor:
-        inside = ((U >= 0) & (U <= 1)).all(-1) & self.space.allows(self.space.drawn(U.clamp(0, 1)))
-        return torch.full_like(U[:, 0], -math.log(self.space.share)).where(inside, -torch.inf)
-
-    log_draw_density = log_density
+Geometry = Box | Space
+"""What distances are measured in."""
 
 
 def _default_names(count: int) -> tuple[str, ...]:

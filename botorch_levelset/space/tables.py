@@ -1,114 +1,189 @@
-"""The rows that users tell a study: tensors, arrays, lists, dicts and data frames."""
+"""The rows that users give: tensors, arrays, lists, dicts and any data frame."""
 
+import math
 import reprlib
-import warnings
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NoReturn
 
+import narwhals.stable.v2 as nw
 import numpy as np
-from botorch.exceptions import InputDataWarning
+import torch
 from torch import Tensor
 
 from botorch_levelset._checks import check_device, check_finite, shape_of
 from botorch_levelset.space.space import Space
 
-SAME_POINT = 1e-2
-"""A told point answers an asked one if no input differs by more than this share of its range."""
+Columns = dict[Any, Any]
+
+
+def columns_of(table: Any) -> Columns | None:
+    """Return a table's columns, or one row's values, by name. None if it has no names."""
+    if isinstance(table, Tensor | np.ndarray) and not getattr(table.dtype, "names", None):
+        return None
+    if isinstance(table, Mapping):
+        return dict(table)
+    if isinstance(table, np.ndarray):
+        return {name: table[name] for name in table.dtype.names or ()}
+    if isinstance(table, list | tuple):
+        if not table or not all(isinstance(row, Mapping) for row in table):
+            return None
+        names = dict.fromkeys(name for row in table for name in row)
+        return {name: [row.get(name, MISSING) for row in table] for name in names}
+    if hasattr(table, "iloc"):  # pandas allows a name twice, and a series may be one row.
+        labels = list(table.keys())
+        return {name: table[name] if labels.count(name) == 1 else TWICE for name in labels}
+    frame = nw.from_native(table, pass_through=True)
+    frame = frame.collect() if isinstance(frame, nw.LazyFrame) else frame
+    return frame.to_dict() if isinstance(frame, nw.DataFrame) else None
+
+
+class _Cell:
+    """A cell that holds no value."""
+
+    def __init__(self, words: str) -> None:
+        self.words = words
+
+    def __repr__(self) -> str:
+        return self.words
+
+
+MASKED, MISSING, TWICE = _Cell("masked"), _Cell("missing"), _Cell("given twice")
+
+
+def cells_of(values: Any) -> Any:
+    """Return nested lists of plain values. Nothing becomes a number that was not one."""
+    if isinstance(values, np.ma.MaskedArray):
+        cells = values.data.astype(object)
+        cells[np.ma.getmaskarray(values)] = MASKED
+        return cells.tolist()
+    if isinstance(values, np.ndarray | np.generic) and values.dtype.kind in "mM":
+        return np.asarray(values).astype(str).astype(object).tolist()  # Not a count of nanoseconds.
+    if isinstance(values, Tensor | np.ndarray | np.generic):
+        is_plain = isinstance(values, Tensor) or values.dtype.kind != "O"
+        return values.tolist() if is_plain else cells_of(values.tolist())
+    if isinstance(values, list | tuple | range):
+        return [each if type(each) is float else cells_of(each) for each in values]
+    if hasattr(values, "iloc"):
+        return cells_of(values.astype(object).to_numpy())
+    if type(values).__name__ == "NAType":  # pandas' own null
+        return None
+    if isinstance(values, str | int | float | None | Mapping):
+        return values
+    if hasattr(values, "to_pylist") and not hasattr(values, "columns"):  # an Arrow array
+        return values.to_pylist()
+    series = nw.from_native(values, allow_series=True, pass_through=True)
+    if isinstance(series, nw.Series):
+        return series.to_list()
+    if isinstance(series, nw.DataFrame):
+        return [list(row) for row in series.rows()]
+    return cells_of(np.asarray(values)) if hasattr(values, "__array__") else values
 
 
 def points(space: Space, X: Any, name: str = "X") -> Tensor:
-    """Check one point or several, and return them as ``n x d``."""
-    X = _by_input(space, name, X).to(space.bounds)
-    if space.dim == X.dim() == 1:
-        X = X.unsqueeze(-1)
-    if X.shape == (space.dim,):
-        X = X.unsqueeze(0)
+    """Check one point or several, and return them as ``n x d`` codes."""
+    X = by_input(space, name, X, [each.encode for each in space.parameters]).to(space.bounds)
+    check_finite(name, X)
+    check_admitted(space, X, name)
+    return X
+
+
+def check_admitted(space: Space, X: Tensor, name: str = "X") -> None:
+    """Refuse ``... x d`` codes that the inputs' scales cannot take."""
+    for j in space.where(lambda each: not each.is_linear):
+        codes = X[..., j].flatten()
+        if len(rows := (~space.parameters[j].admits(codes)).nonzero()):
+            _refuse(space, name, int(rows[0]), j, codes[rows[0]].item())
+
+
+def queries(space: Space, X: Any) -> Tensor:
+    """Check points at which an answer is wanted. A tensor may have any batch shape."""
+    if not isinstance(X, Tensor):
+        X = points(space, X)
+    if X.shape[-1:] == (space.dim,) and X.is_floating_point():
+        check_finite("X", X)
+        check_admitted(space, X)
+        for j in space.fixed:  # No run may ever have had another value.
+            codes = X[..., j].flatten()
+            if len(rows := (~codes.isclose(space.bounds[0, j].to(X), 1e-6, 0)).nonzero()):
+                _refuse(space, "X", int(rows[0]), j, codes[rows[0]].item(), fixed=True)
+    return X
+
+
+def by_input(
+    space: Space, name: str, table: Any, encoders: Sequence[Callable[[Any], float]]
+) -> Tensor:
+    """Return ``n x d`` numbers. Named columns are matched to the inputs, and others go in order."""
+    if isinstance(table, Tensor):
+        check_device(name, table, "the study", space.bounds.device)
+        return _shaped(space, name, table.detach().double())
+    if type(table) is np.ndarray and table.dtype.kind in "fiub":
+        return _shaped(space, name, space.bounds.double().new_tensor(table.astype(float, "C")))
+    grid = _grid(name, _named_rows(space, name, table), table)
+    index = torch.arange(grid.size, device=space.bounds.device).view(grid.shape)
+    rows, codes = grid.reshape(_shaped(space, name, index).shape).tolist(), []
+    for i, row in enumerate(rows):
+        for j, (encode, value) in enumerate(zip(encoders, row, strict=True)):
+            try:
+                is_null = isinstance(value, float) and math.isnan(value)
+                codes.append(encode(None if is_null and space.parameters[j].labels else value))
+            except (TypeError, ValueError, OverflowError):
+                if value is not None and not is_null:
+                    _refuse(space, name, i, j, value)
+                codes.append(math.nan)
+    return space.bounds.double().new_tensor(codes).view(-1, space.dim)
+
+
+def _named_rows(space: Space, name: str, table: Any) -> Any:
+    """Return the cells of a table with its columns in the order of the inputs."""
+    is_column = space.dim == 1 and getattr(table, "name", None) == space.names[0]
+    if is_column or (columns := columns_of(table)) is None:
+        return cells_of(table)
+    fixed = {space.names[j]: space.decoded(space.bounds[0].tolist())[j] for j in space.fixed}
+    if all(columns.get(each, fixed.get(each, TWICE)) is not TWICE for each in space.names):
+        given = {each: cells_of(columns[each]) for each in space.names if each in columns}
+        grid = _grid(name, list(given.values()), table)
+        rows = [dict(zip(given, row, strict=True)) for row in grid.reshape(len(given), -1).T]
+        return [[row.get(each, fixed.get(each)) for each in space.names] for row in rows]
+    is_frame = not isinstance(table, Mapping | list | tuple)
+    if is_frame and (not space.is_named or list(columns) == list(range(space.dim))):
+        return cells_of(table)
+    raise ValueError(
+        f"{name} must have each column of {list(space.names)} once, but has {list(columns)}."
+    )
+
+
+def _grid(name: str, cells: Any, given: Any) -> np.ndarray:
+    try:
+        grid = np.array(cells, dtype=object)
+    except ValueError:
+        grid = None
+    if grid is None or any(isinstance(cell, list) for cell in grid.flat):
+        raise TypeError(f"{name} must be an array of numbers, but is {reprlib.repr(given)}.")
+    return grid
+
+
+def _shaped(space: Space, name: str, X: Tensor) -> Tensor:
+    if X.dim() == 1 and (space.dim == 1 or not len(X)):
+        X = X.view(-1, space.dim)
+    if X.shape == (space.dim,) or (space.dim == 1 and not X.dim()):
+        X = X.view(1, -1)
     if X.dim() != 2 or X.shape[-1] != space.dim:
         raise ValueError(
             f"{name} must have shape n x {space.dim}, one row for each run, but has shape "
             f"{shape_of(X)}."
         )
-    check_finite(name, X)
-    if (X[:, space.log] <= 0).any():
-        raise ValueError(f"{name} must be positive in the inputs that have a log scale.")
     return X
 
 
-def results(space: Space, X: Any, Y: Any, grad: Any) -> tuple[Tensor, Tensor, Tensor | None]:
-    """Check runs with their outputs, which need not be finite and stay in float64."""
-    if isinstance(Y, str) and _labels(X) is not None:
-        if Y not in X:
-            raise ValueError(f"Y names the column {Y!r}, but X has only {_labels(X)}.")
-        X, Y = X.drop(columns=Y) if hasattr(X, "columns") else X, X[Y]
-    if hasattr(X, "columns") and hasattr(Y, "iloc") and not X.index.equals(Y.index):
-        raise ValueError("X and Y must have the same index, in the same order. Align them first.")
-    X, Y = points(space, X), _tensor(space, "Y", Y)
-    if Y.numel() != len(X) or Y.shape not in ((), (len(X),), (len(X), 1)):
-        raise ValueError(
-            f"Y must hold one output for each of the {len(X)} row(s) of X, but has shape "
-            f"{shape_of(Y)}."
-        )
-    if grad is not None:
-        grad = _by_input(space, "grad", grad)
-        grad = grad.view(1, -1) if grad.dim() < 2 and len(X) == 1 else grad
-        if grad.shape != X.shape:
-            raise ValueError(
-                f"grad must have shape {shape_of(X)} like X, but has {shape_of(grad)}."
-            )
-    outside = (space.to_unit(X) - 0.5).abs() > 0.5 + SAME_POINT
-    if outside.any():
-        name = space.names[int(outside.any(0).nonzero()[0])]
-        warnings.warn(
-            f"{int(outside.any(-1).sum())} run(s) are outside the bounds, of {name!r} for one, "
-            f"and are kept. Check the units, and that the columns are {space.names}.",
-            InputDataWarning,
-            stacklevel=3,
-        )
-    return X, Y.reshape(-1, 1), grad
+class CellError(TypeError, ValueError):
+    """A cell of a table holds the wrong kind of thing, or a value that is ruled out."""
 
 
-def answered(space: Space, asked: Tensor, told: Tensor) -> list[int | None]:
-    """Return, for each told point, the index of the nearest asked one that is still unanswered."""
-    asked, found = space.to_unit(asked), []
-    for row in space.to_unit(told):
-        gaps = (asked - row).abs().amax(-1)
-        nearest = int(gaps.argmin()) if len(gaps) and gaps.min() <= SAME_POINT else None
-        found.append(nearest)
-        if nearest is not None:
-            asked[nearest] = np.inf
-    return found
-
-
-def _labels(table: Any) -> list[Any] | None:
-    """Return the names in a dict, a data frame or a series."""
-    return list(table.keys()) if isinstance(table, Mapping) or hasattr(table, "iloc") else None
-
-
-def _by_input(space: Space, name: str, table: Any) -> Tensor:
-    """Match named columns to the inputs. Those without names are taken in order."""
-    if isinstance(table, list) and table and all(isinstance(row, Mapping) for row in table):
-        return _tensor(space, name, [_by_input(space, name, row) for row in table])
-    labels = _labels(table)
-    if labels is None:
-        return _tensor(space, name, table)
-    if space.dim == 1 and hasattr(table, "iloc") and getattr(table, "name", None) == space.names[0]:
-        return _tensor(space, name, table)  # the only input's column
-    if all(labels.count(each) == 1 for each in space.names):
-        columns = _tensor(space, name, [table[each] for each in space.names])
-        return columns.movedim(0, -1)
-    if not isinstance(table, Mapping) and (not space.is_named or labels == list(range(space.dim))):
-        return _tensor(space, name, table)
-    raise ValueError(f"{name} must have each column of {list(space.names)} once, but has {labels}.")
-
-
-def _tensor(space: Space, name: str, values: Any) -> Tensor:
-    if isinstance(values, Tensor):
-        check_device(name, values, "the study", space.bounds.device)
-        return values.detach().double()
-    try:
-        if isinstance(values, list | tuple):
-            values = [row.tolist() if isinstance(row, Tensor) else row for row in values]
-        return space.bounds.double().new_tensor(np.array(values, dtype=float, order="C"))
-    except (TypeError, ValueError) as error:
-        found = reprlib.repr(values)
-        raise TypeError(f"{name} must be an array of numbers, but is {found}.") from error
+def _refuse(space: Space, name: str, row: int, j: int, value: Any, fixed: bool = False) -> NoReturn:
+    parameter = space.parameters[j]
+    is_code = isinstance(value, float) and parameter.labels
+    advice = " In a tensor, its values are numbered from 0." * bool(is_code)
+    raise CellError(
+        f"In {name}, column {space.names[j]!r} must be {parameter.rule}, but row {row} is "
+        f"{reprlib.repr(value)}.{advice}{' To ask about others, revise the bounds.' * fixed}"
+    )

@@ -5,20 +5,37 @@ A value that is not plain JSON is an object with one key, its kind. Classes come
 
 import inspect
 import json
+from collections import ChainMap
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass, fields
 from functools import partial
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor, distributions
 
-from botorch_levelset.space.space import Range
+from botorch_levelset.space import Parameter
+from botorch_levelset.storage.base import Plan, Revision
+from botorch_levelset.storage.run import Estimate, Run
+from botorch_levelset.targets import Target
+
+ERRORS = (
+    ArithmeticError,
+    AttributeError,
+    LookupError,
+    MemoryError,
+    RuntimeError,
+    TypeError,
+    ValueError,
+)
+"""What making objects of an edited text can raise."""
 
 CLASSES: dict[str, type] = {}
 """The classes that a file may name. The registry of models and criteria enters its own."""
-RECORDS: dict[str, type] = {"Range": Range}
+RECORDS = ChainMap[str, Any](
+    {kind.__name__: kind for kind in (Estimate, Plan, Revision, Run)}, Parameter.kinds, Target.kinds
+)
 """The dataclasses that a file may hold."""
 DTYPES = {str(dtype): dtype for dtype in (torch.float64, torch.float32, torch.int64, torch.bool)}
 DISTRIBUTIONS = {
@@ -42,7 +59,7 @@ def dumps(value: Any) -> str:
     return json.dumps(_encoded(value))
 
 
-def loads(text: str, device: torch.device | str) -> Any:
+def loads(text: str, device: torch.device | str = "cpu") -> Any:
     return _decoded(json.loads(text), device)
 
 
@@ -69,8 +86,10 @@ def _encoded(value: Any) -> Any:
         return {"dict": _encoded(list(value.items()))}
     if isinstance(value, Tensor) and str(value.dtype) in DTYPES:
         return {"tensor": [str(value.dtype), list(value.shape), value.flatten().tolist()]}
-    if type(value) in RECORDS.values():
-        return {"record": [kind, _encoded(asdict(value))]}
+    if kind in RECORDS and isinstance(value, (RECORDS[kind], Parameter, Target)):
+        value = cast(Any, value)
+        entries = {field.name: getattr(value, field.name) for field in fields(value)}
+        return {"record": [kind, _encoded(entries)]}
     if inspect.isclass(value) and value in CLASSES.values():
         return {"class": value.__name__}
     if isinstance(value, partial):
@@ -104,13 +123,15 @@ def _decoded(value: Any, device: torch.device | str) -> Any:
     match kind:
         case "dict":
             return dict(body)
+        case "record" if body[0] not in RECORDS:
+            raise ValueError(f"It uses the class {body[0]!r}. If that is yours, import it first.")
         case "record":
             return RECORDS[body[0]](**body[1])
         case "class":
             return CLASSES.get(body, Foreign(body))
         case "partial" if isinstance(body[0], Foreign):
             return body[0]
-        case "partial":
+        case "partial" if body[0] in CLASSES.values():
             return partial(body[0], *body[1], **body[2])
         case "distribution" if body[0] == "Independent":
             return distributions.Independent(*dict(body[1]).values())

@@ -1,36 +1,36 @@
-"""All the runs of a study, in memory and, if it has a path, in step with its file."""
+"""A study as its log has left it."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import contextmanager, suppress
+import time
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-import torch
-from torch import Tensor
-
-from botorch_levelset.storage import codec
-from botorch_levelset.storage.results import Results
-from botorch_levelset.storage.run import FINISHED, OPEN, STATUSES, Run
-from botorch_levelset.storage.sqlite import StorageError, Store, Transaction
+from botorch_levelset._seeds import child
+from botorch_levelset.storage.base import DamagedError, Entry, Numbered, Plan, Revision, Storage
+from botorch_levelset.storage.run import FINISHED, OPEN, PENDING, QUEUED, STATUSES, Run
 
 
 class Ledger:
-    """Memory changes only after the file has, so a failed write leaves both as they were.
+    """It changes only after the storage has, so a failed write leaves both as they were.
 
     Attributes:
-        plans: How often runs have been chosen, by any process.
-        state: What the last plan left for the next.
+        runs: The latest version of each, by id.
+        earlier: The outcomes that a run had before, by id.
+        revisions: The settings, the latest last.
+        epoch: The number of the last entry that changed a result or the settings. A model from
+            before it is of no use.
+        turn: The number of that entry or of the last plan, whichever is later.
+        state: What the last plan left for the next, as far as it still holds.
     """
 
-    def __init__(self, like: Tensor, gradients: bool, store: Store | None) -> None:
-        self.store, self._none = store, like[:0]
-        self.plans, self._revision = 0, 0
-        self._identity: str | None = None
-        self.state: Mapping[str, Any] = {}
+    def __init__(self, storage: Storage) -> None:
+        self.storage, self._last = storage, 0
         self.runs: dict[int, Run] = {}
+        self.earlier: dict[int, list[Run]] = {}
+        self.revisions: list[Revision] = []
+        self.epoch = self.turn = self.highest_id = 0
+        self.state: Mapping[str, Any] = {}
         self._by_status: dict[str, dict[int, Run]] = {status: {} for status in STATUSES}
-        self._results = Results(self._none, self._none[:, :1], self._none if gradients else None)
-        self._fresh: list[Run] = []  # finished, but not yet in the tensors
 
     def having(self, *statuses: str) -> list[Run]:
         """Return the runs of each status, in the order in which they got it."""
@@ -39,105 +39,85 @@ class Ledger:
     def count(self, *statuses: str) -> int:
         return sum(len(self._by_status[status]) for status in statuses)
 
-    def inputs(self, runs: list[Run]) -> Tensor:
-        return self._none.new_tensor([run.x for run in runs]) if runs else self._none
-
-    @property
-    def results(self) -> Results:
-        if fresh := self._fresh:
-            most = torch.finfo(self._none.dtype).max  # Outputs are kept in float64.
-
-            def new(values: Any) -> Tensor:
-                return self._none.double().new_tensor(values).clamp(-most, most).to(self._none)
-
-            grad = None if self._results.grad is None else new([run.grad for run in fresh])
-            more = Results(self.inputs(fresh), new([[run.y] for run in fresh]), grad)
-            self._results, self._fresh = self._results + more, []
-        return self._results
+    def versions(self, id: int) -> list[Run]:
+        return [*self.earlier.get(id, ()), self.runs[id]]
 
     def refresh(self) -> None:
-        """Read what other processes have recorded."""
-        if self.store is not None:
-            with self.store.transaction() as transaction:
-                self._catch_up(transaction)
+        """Read what other processes and threads have recorded."""
+        with self.storage.transaction() as log:
+            self._apply(log.read(self._last))
 
-    @contextmanager
-    def _locked(self) -> Iterator[Transaction]:
-        assert self.store is not None
-        with self.store.transaction(write=True) as transaction:
-            self._catch_up(transaction)
-            yield transaction
+    def change(self, decide: Callable[[], Sequence[Entry]], seed: int | None = None) -> list[Entry]:
+        """Record the entries that ``decide`` returns, and return them as they are recorded.
 
-    def change(self, decide: Callable[[], list[Run]]) -> list[Run]:
-        """Record the runs that ``decide`` returns. No other process changes any in the meantime."""
-        if self.store is None:
-            self._apply(runs := decide())
-            return runs
-        with self._locked() as transaction:
-            transaction.write(runs := decide())
-        self.refresh()
-        return runs
-
-    def add_plan(self, after: int, runs: list[Run], state: Mapping[str, Any]) -> bool:
-        """Queue runs that were chosen after that many plans, unless there has been another."""
-        if self.store is None:
-            self._apply(runs)
-        else:
-            with self._locked() as transaction:
-                if self.plans != after:
-                    return False
-                transaction.write(runs)
-                transaction.write_plan(codec.dumps(state))
-        self.plans, self.state = after + 1, state
-        self.refresh()
-        return True
+        Nobody else changes anything in the meantime. New runs get ids and, given the study's
+        ``seed``, seeds of their own.
+        """
+        with self.storage.transaction(write=True) as log:
+            self._apply(log.read(self._last))
+            entries = list(enumerate(self._stamped(decide(), seed), self._last + 1))
+            log.append(entries)
+        self._apply(entries)
+        return [entry for _, entry in entries]
 
     def end(self, run: Run) -> None:
         """Record a run's outcome. If another has ended it otherwise, it counts as a new run."""
 
         def decide() -> list[Run]:
             assert run.id is not None
-            known = self.runs[run.id]
-            if known.status in OPEN:
+            if self.runs[run.id].status in OPEN:
                 return [run]
-            return [] if known == run else [replace(run, id=None)]
+            return [] if run in self.versions(run.id) else [replace(run, id=None)]
 
         self.change(decide)
 
-    def end_on_disk(self, run: Run) -> None:
-        """Save an outcome from any thread. Memory is left for `end` or `refresh` to update."""
-        if self.store is not None:
-            with self.store.transaction(write=True) as transaction:
-                self._check(transaction)
-                if transaction.status_of(run.id) in OPEN:
-                    transaction.write([run])
+    def end_from_any_thread(self, run: Run) -> None:
+        """Save an outcome, and leave it to `end` or `refresh` to bring the ledger up to date."""
+        assert run.id is not None
+        last, known = self._last, self.runs[run.id]
+        with self.storage.transaction(write=True) as log:
+            for last, entry in log.read(last):  # noqa: B007, B020
+                known = entry if isinstance(entry, Run) and entry.id == run.id else known
+            if known.status in OPEN:
+                log.append([(last + 1, replace(run, ended=time.time()))])
 
-    def _check(self, transaction: Transaction) -> None:
-        identity, revision = transaction.identity()
-        self._identity = self._identity or identity
-        if identity != self._identity or revision < self._revision:
-            raise StorageError(
-                "The study's file has been replaced since it was opened. Open it again with "
-                "Study.load."
-            )
+    def _stamped(self, entries: Iterable[Entry], seed: int | None) -> Iterable[Entry]:
+        now, id = time.time(), self.highest_id
+        for entry in entries:
+            if isinstance(entry, Revision):
+                entry = replace(entry, time=now)
+            if isinstance(entry, Run):
+                if entry.id is None:
+                    entry = replace(entry, id=(id := id + 1))
+                if seed is not None and entry.seed is None and entry.status in (QUEUED, PENDING):
+                    entry = replace(entry, seed=child(seed, "run", entry.id or 0))
+                if entry.status != QUEUED:
+                    is_asked = entry.status == PENDING
+                    entry = replace(entry, asked=now) if is_asked else replace(entry, ended=now)
+            yield entry
 
-    def _catch_up(self, transaction: Transaction) -> None:
-        self._check(transaction)
-        for revision, run in transaction.runs_after(self._revision):
-            self._apply([run])
-            self._revision = revision
-        if (latest := transaction.plans_after(self.plans)) is not None:
-            self.plans, self.state = latest[0], {}
-            # The runs are what matters. A state that cannot be read is made again.
-            with suppress(KeyError, TypeError, ValueError):
-                self.state = codec.loads(latest[1], self._none.device)
+    def _apply(self, entries: Iterable[Numbered]) -> None:
+        for number, entry in entries:
+            match entry:
+                case Plan(state):
+                    self.state, self.turn = state, number
+                case Revision():
+                    self.revisions.append(entry)
+                    self.state, self.epoch, self.turn = {}, number, number
+                case Run():
+                    self._enter(number, entry)
+            self._last = number
 
-    def _apply(self, runs: Iterable[Run]) -> None:
-        for run in runs:
-            id = len(self.runs) + 1 if run.id is None else run.id
-            before = self.runs.get(id)
-            if before is not None:
-                self._by_status[before.status].pop(id, None)
-            self.runs[id] = self._by_status[run.status][id] = replace(run, id=id)
-            if run.status == FINISHED and (before is None or before.status != FINISHED):
-                self._fresh.append(run)
+    def _enter(self, number: int, run: Run) -> None:
+        if run.id is None or not run.is_sound:
+            raise DamagedError(self.storage, f"Run {run.id!r} holds what no run can.")
+        if (before := self.runs.get(run.id)) is not None:
+            if before.status not in (QUEUED, *OPEN):
+                self.earlier.setdefault(run.id, []).append(before)
+            if before.status == FINISHED:
+                self.state = {"start": self.state.get("start", 0)}
+                self.epoch = self.turn = number
+            if before.status != run.status:
+                del self._by_status[before.status][run.id]
+        self.runs[run.id] = self._by_status[run.status][run.id] = run
+        self.highest_id = max(self.highest_id, run.id)

@@ -1,13 +1,18 @@
-"""The runs of a study that have returned."""
+"""Runs as tensors."""
 
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import compress
 from typing import Any, Self
 
 import torch
 from torch import Tensor
 
 from botorch_levelset.inference.replicates import Replicates
+from botorch_levelset.space import Space
+from botorch_levelset.storage.run import Run
 
 
 @dataclass(frozen=True)
@@ -46,3 +51,40 @@ class Results:
     def sites(self) -> Tensor:
         """The distinct inputs, in order of first appearance."""
         return self.X[self.groups.first_row] if len(self) else self.X
+
+
+def coded(space: Space, runs: Sequence[Run]) -> tuple[Tensor, list[Run]]:
+    """Return the inputs of those runs that have a place in the space, and those runs.
+
+    After a revision, one may have a category that is gone, or a zero on what is now a log scale.
+    """
+    columns = []
+    for j, parameter in enumerate(space.parameters):
+        values = (run.x[j] for run in runs)
+        if labels := {label: float(code) for code, label in enumerate(parameter.labels)}:
+            columns.append([labels.get(value, math.nan) for value in values])
+        else:
+            columns.append([math.nan if isinstance(x, str | None) else float(x) for x in values])
+    X = space.bounds.new_tensor(columns).T.contiguous()
+    fits = X.isfinite().all(-1)
+    for j in space.where(lambda each: not each.is_linear):
+        fits &= space.parameters[j].admits(X[:, j])
+    return X[fits], list(compress(runs, fits.tolist()))
+
+
+def results_of(space: Space, runs: Sequence[Run], output: str, gradients: bool) -> Results:
+    """Return the finished runs that have that output, and a place in the space."""
+    X, runs = coded(space, [run for run in runs if run.output(output) is not None])
+    most = torch.finfo(X.dtype).max  # Outputs are kept in float64.
+
+    def column(values: list[Any], width: int = 1) -> Tensor:
+        return X.double().new_tensor(values).view(-1, width).clamp(-most, most).to(X)
+
+    estimates = [each for run in runs if (each := run.output(output)) is not None]
+    variances = [each.sem**2 for each in estimates if each.sem is not None]
+    return Results(
+        X,
+        column([each.value for each in estimates]),
+        column([run.grad for run in runs], space.dim) if gradients else None,
+        column(variances) if len(variances) == len(runs) else None,
+    )

@@ -1,197 +1,160 @@
 """A study's file: SQLite, with one transaction for each change."""
 
-import json
+import logging
 import os
 import sqlite3
-import time
 import uuid
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass
-from functools import cached_property
-from importlib import metadata
 from pathlib import Path
-from typing import Self
+from typing import Any
 
-from botorch_levelset.storage.run import PENDING, QUEUED, Run
+from botorch_levelset.storage import codec
+from botorch_levelset.storage.base import DamagedError, Log, Memory, Numbered, Storage, StorageError
+from botorch_levelset.storage.formats import APPLICATION_ID, VERSION, Format1, Format2
 
-APPLICATION_ID = 0x426F4C53  # "BoLS"
-VERSION = 1
+logger = logging.getLogger(__name__)
+
 PATIENCE = 120.0
 """Seconds to wait for another process's transaction."""
 
-SCHEMA = (
-    f"PRAGMA application_id = {APPLICATION_ID}",
-    f"PRAGMA user_version = {VERSION}",
-    """CREATE TABLE study (
-        id TEXT NOT NULL,
-        made_by TEXT NOT NULL,
-        settings TEXT NOT NULL,
-        plans INTEGER NOT NULL DEFAULT 0,
-        state TEXT
-    )""",
-    """CREATE TABLE runs (
-        id INTEGER PRIMARY KEY,
-        revision INTEGER NOT NULL UNIQUE,
-        status TEXT NOT NULL,
-        x TEXT NOT NULL,
-        y REAL,
-        grad TEXT,
-        reason TEXT,
-        asked REAL,
-        ended REAL
-    )""",
-)
 
-
-class StorageError(OSError):
-    """A study's file cannot be read or written. What it held before is unchanged."""
-
-
-@dataclass(frozen=True)
-class Transaction:
-    connection: sqlite3.Connection
-
-    def runs_after(self, revision: int) -> list[tuple[int, Run]]:
-        """Return the runs that have changed since, with their revisions, oldest first."""
-        rows = self.connection.execute(
-            "SELECT revision, id, status, x, y, grad, reason FROM runs WHERE revision > ? "
-            "ORDER BY revision",
-            (revision,),
-        )
-        return [
-            (at, Run(id, status, json.loads(x), y, grad and json.loads(grad), reason))
-            for at, id, status, x, y, grad, reason in rows
-        ]
-
-    def status_of(self, id: int | None) -> str:
-        return self.connection.execute("SELECT status FROM runs WHERE id = ?", (id,)).fetchone()[0]
-
-    def write(self, runs: Iterable[Run]) -> None:
-        now = time.time()
-        self.connection.executemany(
-            """INSERT INTO runs (id, revision, status, x, y, grad, reason, asked, ended)
-            VALUES (?, (SELECT 1 + IFNULL(MAX(revision), 0) FROM runs), ?, ?, ?, ?, ?, ?, ?)
-            ON CONFLICT (id) DO UPDATE SET
-                revision = excluded.revision, status = excluded.status, x = excluded.x,
-                y = excluded.y, grad = excluded.grad, reason = excluded.reason,
-                asked = IFNULL(excluded.asked, asked), ended = excluded.ended""",
-            [
-                (
-                    *(run.id, run.status, json.dumps(run.x)),
-                    *(run.y, run.grad and json.dumps(run.grad), run.reason),
-                    now if run.status == PENDING else None,
-                    None if run.status in (QUEUED, PENDING) else now,
-                )
-                for run in runs
-            ],
-        )
-
-    def identity(self) -> tuple[str, int]:
-        """Return what tells this study from any other, and its latest revision."""
-        (version,) = self.connection.execute("PRAGMA user_version").fetchone()
-        query = "SELECT id, (SELECT IFNULL(MAX(revision), 0) FROM runs) FROM study"
-        id, revision = self.connection.execute(query).fetchone()
-        return f"{id} {version}", revision
-
-    def plans_after(self, plans: int) -> tuple[int, str] | None:
-        """Return the number of plans so far and the state after the last, if there are more."""
-        query = "SELECT plans, state FROM study WHERE plans > ?"
-        return self.connection.execute(query, (plans,)).fetchone()
-
-    def write_plan(self, state: str) -> None:
-        self.connection.execute("UPDATE study SET plans = plans + 1, state = ?", (state,))
-
-
-@dataclass(frozen=True)
-class Store:
+class SQLite(Storage):
     """It connects afresh each time, so threads, forks and copies can all use it."""
 
-    path: Path
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        self.path = Path(path).expanduser().absolute()
+        self._id: str | None = None  # of the study that the file held when it was first read
+        self._version = VERSION
 
-    @classmethod
-    def at(cls, path: str | os.PathLike[str]) -> Self:
-        return cls(Path(path).expanduser().absolute())
-
-    @property
-    def is_blank(self) -> bool:
-        return not self.path.exists() or self.path.stat().st_size == 0
+    def __str__(self) -> str:
+        return str(self.path)
 
     @contextmanager
-    def transaction(self, *, write: bool = False, mode: str = "rw") -> Iterator[Transaction]:
+    def transaction(self, *, write: bool = False) -> Iterator[Log]:
+        if not self.path.exists() or self.path.stat().st_size == 0:
+            if self._id is not None:
+                raise self._replaced()
+            if not write:
+                yield Memory()
+                return
+            self._create()
+        with self._connected(self.path, write) as link:
+            if self._id is None and not link.execute("SELECT * FROM sqlite_master").fetchone():
+                if not write:  # Another process is making it.
+                    yield Memory()
+                    return
+                Format2(link).lay_out()
+            with self._reading():
+                log = self._log_of(link, write)
+            yield _Checked(self, log)
+
+    def upgrade(self) -> None:
+        if self._version < VERSION:
+            try:
+                with self.transaction(write=True):
+                    logger.info("Moving %s to format %d.", self, VERSION)
+            except StorageError as error:  # A file that is read-only can still be read.
+                logger.warning("%s", error)
+
+    @contextmanager
+    def _connected(self, path: Path, write: bool) -> Iterator[sqlite3.Connection]:
         """Commit to the disk at the end, or change nothing."""
         try:
-            address = f"{self.path.as_uri()}?mode={mode}"
-            with closing(
-                sqlite3.connect(address, timeout=PATIENCE, isolation_level=None, uri=True)
-            ) as link:
+            # A URI could not name a share on a Windows network.
+            with closing(sqlite3.connect(path, timeout=PATIENCE, isolation_level=None)) as link:
                 link.execute("PRAGMA synchronous = EXTRA")
                 link.execute("PRAGMA trusted_schema = OFF")
                 link.execute("BEGIN IMMEDIATE" if write else "BEGIN")
-                yield Transaction(link)
+                yield link
                 link.execute("COMMIT")
-        except (sqlite3.Error, json.JSONDecodeError) as error:
+        except sqlite3.Error as error:
+            code = getattr(error, "sqlite_errorname", "SQLITE_ERROR")
             advice = "Check the disk's space and the file's permissions, and try again"
-            if not isinstance(error, sqlite3.OperationalError):
+            if code.startswith(("SQLITE_BUSY", "SQLITE_LOCKED")):
+                advice = "Another process holds it, such as a database browser: close that"
+            elif code == "SQLITE_ERROR" or not isinstance(error, sqlite3.OperationalError):
                 advice = (
                     "It is damaged, cut short or not a study: restore a copy, or use a new path"
                 )
             verb = "write" if write else "read"
-            raise StorageError(f"Cannot {verb} {str(self.path)!r}: {error}. {advice}.") from error
+            raise StorageError(f"Cannot {verb} {str(self)!r}: {error}. {advice}.") from error
 
-    def create(self, settings: str) -> None:
-        """Make the file whole or not at all, unless another process is first."""
+    @contextmanager
+    def _reading(self) -> Iterator[None]:
+        try:
+            yield
+        except codec.ERRORS as error:
+            raise DamagedError(self, f"A row cannot be read: {error!r}.") from error
+
+    def _create(self) -> None:
+        """Make the tables whole or not at all, unless another process is first."""
         if not self.path.parent.is_dir():
-            raise StorageError(f"Cannot write {str(self.path)!r}: make its folder first.")
+            raise StorageError(f"Cannot write {str(self)!r}: make its folder first.")
         # SQLite would replay a deleted study's journal into a linked file, though not a new one.
         if not self.path.with_name(f"{self.path.name}-journal").exists():
-            draft = Store(self.path.with_name(f"{self.path.name}.{uuid.uuid4().hex}.new"))
+            draft = self.path.with_name(f"{self.path.name}.{uuid.uuid4().hex}.new")
             try:
-                draft._lay_out(settings)
+                with self._connected(draft, write=True) as link:
+                    Format2(link).lay_out()
                 with suppress(OSError):  # The path exists, or its file system has no links.
-                    os.link(draft.path, self.path)
+                    os.link(draft, self.path)
             finally:
-                draft.path.unlink(missing_ok=True)
-        if self.is_blank:
-            self._lay_out(settings)
+                draft.unlink(missing_ok=True)
 
-    def _lay_out(self, settings: str) -> None:
-        with self.transaction(write=True, mode="rwc") as transaction:
-            link = transaction.connection
-            if link.execute("SELECT COUNT(*) FROM sqlite_master").fetchone()[0] == 0:
-                for statement in SCHEMA:
-                    link.execute(statement)
-                row = uuid.uuid4().hex, _package_version(), settings
-                link.execute("INSERT INTO study (id, made_by, settings) VALUES (?, ?, ?)", row)
-
-    @cached_property
-    def settings(self) -> str:
-        """The file's settings, which never change. Reading them checks the whole file."""
-        name = repr(str(self.path))
-        if not self.path.exists():
-            raise FileNotFoundError(f"There is no study at {name}. Study(..., path=) makes one.")
-        with self.transaction() as transaction:
-            link = transaction.connection
-            owner, version, pages, page_size = (
-                link.execute(f"PRAGMA {pragma}").fetchone()[0]
-                for pragma in ("application_id", "user_version", "page_count", "page_size")
+    def _log_of(self, link: sqlite3.Connection, write: bool) -> Format1 | Format2:
+        owner, version = (_pragma(link, name) for name in ("application_id", "user_version"))
+        if owner != APPLICATION_ID or version < 1:
+            raise StorageError(f"{str(self)!r} is not a study. Use another path.")
+        if version > VERSION:
+            raise StorageError(
+                f"{str(self)!r} has format {version}, but this version of botorch-levelset reads "
+                f"up to {VERSION}. Upgrade it."
             )
-            if owner != APPLICATION_ID:
-                raise StorageError(f"{name} is not a study. Use another path.")
-            if version > VERSION:
-                raise StorageError(
-                    f"{name} has format {version}, but this version of botorch-levelset reads up "
-                    f"to {VERSION}. Upgrade it."
-                )
-            # SQLite would read the missing end of a last page as zeros.
-            whole = self.path.stat().st_size >= pages * page_size
-            if not whole or link.execute("PRAGMA quick_check").fetchone()[0] != "ok":
-                raise StorageError(f"{name} is damaged or cut short. Restore a copy.")
-            return link.execute("SELECT settings FROM study").fetchone()[0]
+        if self._id is None:
+            self._check_whole(link)
+        ((id,),) = link.execute("SELECT id FROM study").fetchall()
+        if self._id not in (None, id):
+            raise self._replaced()
+        self._id, self._version = id, version
+        if version == VERSION:
+            return Format2(link)
+        return Format1(link).migrated() if write else Format1(link)
+
+    def _check_whole(self, link: sqlite3.Connection) -> None:
+        # SQLite would read the missing end of a last page as zeros. With a write-ahead log, the
+        # latest pages are in another file.
+        size, page = self.path.stat().st_size, _pragma(link, "page_size")
+        is_ahead = _pragma(link, "journal_mode") == "wal"
+        is_cut = size % page if is_ahead else size < _pragma(link, "page_count") * page
+        # A view in a table's place, or a trigger, could run for ever.
+        code = """SELECT * FROM sqlite_master WHERE type IN ('view', 'trigger')
+            AND LOWER(tbl_name) IN ('study', 'settings', 'runs')"""
+        if is_cut or link.execute(code).fetchone() or _pragma(link, "quick_check") != "ok":
+            raise StorageError(f"{str(self)!r} is damaged or cut short. Restore a copy.")
+
+    def _replaced(self) -> StorageError:
+        return StorageError(
+            "The study's file has been removed or replaced since it was opened. Open it again "
+            "with Study.load."
+        )
 
 
-def _package_version() -> str:
-    try:
-        return metadata.version("botorch-levelset")
-    except metadata.PackageNotFoundError:
-        return "unknown"
+@dataclass(frozen=True)
+class _Checked:
+    storage: SQLite
+    log: Format1 | Format2
+
+    def read(self, after: int) -> Sequence[Numbered]:
+        with self.storage._reading():
+            if after > self.log.last:  # It is an earlier copy of itself.
+                raise self.storage._replaced()
+            return self.log.read(after)
+
+    def append(self, entries: Sequence[Numbered]) -> None:
+        self.log.append(entries)
+
+
+def _pragma(link: sqlite3.Connection, name: str) -> Any:
+    return link.execute(f"PRAGMA {name}").fetchone()[0]

@@ -1,20 +1,28 @@
 """One call of the simulator, here or on a worker."""
 
+import math
 import os
 import platform
 import random
+import reprlib
+import secrets
 import traceback
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
 
-from botorch_levelset.storage.run import Run
+from botorch_levelset.storage.run import Estimate, Run
+from botorch_levelset.targets import OUTPUT
 
-Simulator = Callable[[Tensor], Any]
+Simulator = Callable[..., Any]
+
+
+class WrongKindError(TypeError):
+    """The simulator has returned something that is no result."""
 
 
 def this_process() -> tuple[str, int]:
@@ -22,51 +30,85 @@ def this_process() -> tuple[str, int]:
 
 
 @dataclass(frozen=True)
-class Attempt:
+class Call:
     """All that a worker needs, in plain values: a tensor would travel by shared memory."""
 
     run: Run
+    codes: list[float]
+    keywords: Mapping[str, Any] | None  # The simulator gets these, or else a tensor of the codes.
     dtype: torch.dtype
     device: torch.device
     gradients: bool
-    driver: tuple[str, int]
-    entropy: int  # It also makes each call unique, as Dask runs identical ones only once.
+    output: str
+    driver: tuple[str, int] = field(default_factory=this_process)
+    nonce: int = field(default_factory=lambda: secrets.randbits(63))  # Dask merges equal calls.
 
     def by(self, simulator: Simulator) -> Run:
         """Return the run with its outcome. Only a value of the wrong kind raises."""
         if this_process() != self.driver:  # Forked workers all inherit one random state.
-            random.seed(self.entropy)
-            np.random.seed(divmod(self.entropy, 2**32))
-            torch.manual_seed(self.entropy)
+            for seed in (random.seed, np.random.seed, torch.manual_seed):
+                seed(self.run.seed)
         try:
-            returned = simulator(torch.tensor(self.run.x, dtype=self.dtype, device=self.device))
-        except Exception as error:
-            return self.run.failed(f"{type(error).__name__}: {error}\n\n{traceback.format_exc()}")
-        return self.run.ended(*self._outputs(returned))
+            if self.keywords is not None:
+                returned = simulator(**self.keywords)
+            else:
+                returned = simulator(torch.tensor(self.codes, dtype=self.dtype, device=self.device))
+        except KeyboardInterrupt:
+            raise
+        except BaseException as error:  # sys.exit too
+            message = "?"
+            with suppress(Exception):
+                message = str(error)
+            return self.run.failed(f"{type(error).__name__}: {message}\n\n{traceback.format_exc()}")
+        if returned is None:
+            return self.run.failed("The simulator returned None.")
+        value, grad = self._parts(returned)
+        outputs = outputs_of(value, self.output)
+        try:
+            return self.run.finished(outputs, self.output, grad)
+        except TypeError as error:
+            raise WrongKindError(str(error)) from None
 
-    def _outputs(self, returned: Any) -> tuple[float, list[float] | None]:
-        is_pair = isinstance(returned, tuple | list) and len(returned) == 2
-        if not self.gradients:
-            advice = " For a gradient too, pass gradients=True." * is_pair
-            return self._numbers("output must be one number", returned, 1, advice)[0], None
-        if not is_pair:
-            if isinstance(returned, float) and not np.isfinite(returned):
-                return returned, None
-            raise TypeError(
+    def _parts(self, returned: Any) -> tuple[Any, list[float] | None]:
+        if not self.gradients or (isinstance(returned, float) and not math.isfinite(returned)):
+            return returned, None
+        if not isinstance(returned, tuple | list) or len(returned) != 2:
+            raise WrongKindError(
                 "With gradients=True the simulator must return a pair (value, gradient), but it "
                 f"returned {returned!r}."
             )
-        d = len(self.run.x)
-        return (
-            self._numbers("output must be one number", returned[0], 1)[0],
-            self._numbers(f"gradient must be {d} numbers", returned[1], d),
-        )
+        if len(grad := _numbers(returned[1])) != len(self.codes):
+            raise WrongKindError(
+                f"The simulator's gradient must be {len(self.codes)} numbers, but is "
+                f"{returned[1]!r}."
+            )
+        return returned[0], grad
 
-    def _numbers(self, rule: str, value: Any, count: int, advice: str = "") -> list[float]:
-        try:
-            numbers = torch.as_tensor(value, dtype=torch.float64, device="cpu").flatten().tolist()
-        except (TypeError, ValueError, RuntimeError):
-            numbers = []
-        if len(numbers) != count:
-            raise TypeError(f"The simulator's {rule}, but is {value!r}.{advice}")
-        return numbers
+
+def outputs_of(returned: Any, wanted: str) -> dict[str, Estimate]:
+    """Read a number, an `Estimate`, or a dict of them. Its other entries are not kept."""
+    named = returned if isinstance(returned, Mapping) else {OUTPUT: returned}
+    outputs = {}
+    for name, value in named.items():
+        if isinstance(value, Estimate):
+            outputs[str(name)] = value
+        elif len(numbers := [math.nan] if value is None else _numbers(value)) == 1:
+            outputs[str(name)] = Estimate(numbers[0], None)
+        elif name == wanted or len(named) == 1:
+            is_pair = isinstance(value, tuple | list) and len(value) == 2
+            advice = " For a gradient too, pass gradients=True. For a standard error, an Estimate."
+            raise WrongKindError(
+                f"The simulator's output must be one number, but is {reprlib.repr(value)}."
+                f"{advice * is_pair}"
+            )
+    return outputs
+
+
+def _numbers(value: Any) -> list[float]:
+    is_complex = isinstance(value, complex) or "complex" in str(getattr(value, "dtype", ""))
+    if is_complex or isinstance(value, np.timedelta64 | np.datetime64) or np.ma.is_masked(value):
+        return []
+    try:
+        return torch.as_tensor(value, dtype=torch.float64, device="cpu").flatten().tolist()
+    except (TypeError, ValueError, RuntimeError, OverflowError):
+        return []

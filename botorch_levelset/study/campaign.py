@@ -1,113 +1,183 @@
-"""A study's runs, moved through their states: chosen, handed out, ended."""
+"""A study's runs and settings, moved through their states: chosen, handed out, revised."""
 
+import logging
 import math
-import secrets
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import replace
-from functools import cached_property
-from typing import Any, Self
+from itertools import compress
+from typing import Self
 
 import torch
 from torch import Tensor
 
-from botorch_levelset.inference.replicates import Replicates
-from botorch_levelset.models.auto.outputs import first_conflict
+from botorch_levelset.policy.candidates import CandidatesExhaustedError
 from botorch_levelset.policy.planner import Planner
-from botorch_levelset.policy.settings import Settings, stored_arguments
-from botorch_levelset.space import tables
-from botorch_levelset.space.space import Space
-from botorch_levelset.storage import codec
+from botorch_levelset.policy.settings import Settings
+from botorch_levelset.storage import Storage, codec
+from botorch_levelset.storage.base import DamagedError, Entry, Plan, Revision
 from botorch_levelset.storage.ledger import Ledger
-from botorch_levelset.storage.results import Results
-from botorch_levelset.storage.run import FAILED, FINISHED, PENDING, QUEUED, Run
-from botorch_levelset.storage.sqlite import Store
+from botorch_levelset.storage.results import Results, coded, results_of
+from botorch_levelset.storage.run import CANCELLED, FAILED, FINISHED, PENDING, QUEUED, Run
+from botorch_levelset.study import revisions
+from botorch_levelset.study.revisions import Arguments, Device
+
+logger = logging.getLogger(__name__)
 
 
 class Campaign:
-    """Joins the planner to the ledger, for any number of processes on one file.
+    """Joins the planner to the ledger, for any number of processes on one storage.
 
     Attributes:
         on_target: The numbers of runs at which the target of `ASK` has held, in a row.
+        inherited: The ids of the runs that had finished when the study was opened.
     """
 
-    def __init__(self, settings: Settings, store: Store | None) -> None:
-        self.settings = settings
-        if not self._lacking:
-            self._planner.check_settings()
-        if store is not None:
-            settings.keep_in(store)
-        self.ledger = Ledger(settings.space.bounds, settings.gradients, store)
-        self.ledger.refresh()
-        self._earlier = {(*run.x, run.y) for run in self.ledger.having(FINISHED)}
+    def __init__(self, ledger: Ledger, settings: Settings, planner: Planner | None) -> None:
+        self.ledger, self._settings, self._planner = ledger, settings, planner
+        self._revisions = len(ledger.revisions)  # those that the settings reflect
+        self._turn = -1  # the ledger's, when the planner's memory was last in step with it
+        self._read: tuple[int, int, Results] | None = None  # the epoch, and the runs read
         self.on_target: list[int] = []
-        self._plans = 0  # the plans that the planner's memory reflects
+        self.inherited = {run.id for run in ledger.having(FINISHED)}
+        self._check_runs()
+        ledger.storage.upgrade()
 
     @classmethod
-    def open(cls, space: Space, given: dict[str, Any], store: Store | None) -> Self:
-        """Start a campaign, or go on with a file's. That has the say in what was left open."""
-        stored = {} if store is None or store.is_blank else stored_arguments(store, "cpu")
-        left_open = {
-            name: stored.get(name)
-            for name in ("seed", "initial_runs", "deterministic")
-            if given[name] is None
-        }
-        if left_open.get("seed", 0) is None:
-            left_open["seed"] = secrets.randbits(31)
+    def open(cls, storage: Storage, given: Arguments, device: Device) -> Self:
+        """Start a campaign, or go on with the one in the storage."""
+        (ledger := Ledger(storage)).refresh()
+        if not ledger.revisions and not ledger.runs:
+            planner = _checked_planner(settings := revisions.fresh_settings(given, device))
+            first = Revision(codec.dumps(settings.arguments()))
+            ledger.change(lambda: [] if ledger.revisions else [first])
+            # Another process may have been first.
+            if [each.arguments for each in ledger.revisions] == [first.arguments]:
+                return cls(ledger, settings, planner)
+        if not ledger.revisions:
+            raise DamagedError(storage, "It has runs, but no settings.")
+        settings = revisions.reopened(ledger, given, device)
+        return cls(ledger, settings, _checked_planner(settings))
+
+    @classmethod
+    def load(cls, storage: Storage, own: Arguments, device: Device) -> Self:
+        (ledger := Ledger(storage)).refresh()
+        if not ledger.revisions and not ledger.runs:
+            raise FileNotFoundError(
+                f"There is no study at {str(storage)!r}. Study(..., path=) makes one."
+            )
+        if own:
+            settings = revisions.reopened(
+                ledger, revisions.stored_arguments(ledger, -1, device) | own, device
+            )
+            return cls(ledger, settings, _checked_planner(settings))
+        settings = revisions.stored_settings(ledger, device, own)
         try:
-            return cls(Settings.checked(space, **given | left_open), store)
-        except ValueError:
-            if stored or store is None or store.is_blank:
-                raise
-        return cls.open(space, given, store)  # Another process has made the file meanwhile.
+            planner = _checked_planner(settings)
+        except codec.ERRORS as error:
+            raise DamagedError(storage, f"Its settings are not valid: {error}") from error
+        return cls(ledger, settings, planner)
+
+    def _check_runs(self) -> None:
+        settings, runs = self.settings, list(self.ledger.runs.values())
+        d = settings.space.dim
+        for run in runs:
+            needs_grad = settings.gradients and run.status == FINISHED
+            if len(run.x) != d or (needs_grad and len(run.grad or ()) != d):
+                raise DamagedError(self.ledger.storage, f"Run {run.id} lacks some of {d} inputs.")
+        if self._revisions == 1 and len(coded(settings.space, runs)[1]) < len(runs):
+            raise DamagedError(self.ledger.storage, "A run has a value that its input cannot take.")
+
+    # What holds now.
+
+    def refreshed(self) -> Self:
+        self.ledger.refresh()
+        return self
 
     @property
-    def _lacking(self) -> list[str]:
-        names = "model", "criterion", "distribution"
-        return [name for name in names if codec.foreign_parts(getattr(self.settings, name))]
+    def settings(self) -> Settings:
+        """The latest that the ledger knows of, whichever process has made them."""
+        if self._revisions != len(self.ledger.revisions):
+            device, own = self._settings.space.bounds.device, self._settings.arguments()
+            self._settings = revisions.stored_settings(self.ledger, device, own)
+            self._planner, self._revisions = None, len(self.ledger.revisions)
+        return self._settings
 
-    @cached_property
-    def _planner(self) -> Planner:
-        if self._lacking:
-            raise RuntimeError(
-                f"The study has your own {' and '.join(self._lacking)}, which a file cannot hold. "
-                f"Pass it again: Study.load(path, {'=..., '.join(self._lacking)}=...)."
-            )
-        return Planner(self.settings)
+    def inputs(self, runs: Sequence[Run]) -> Tensor:
+        return coded(self.settings.space, runs)[0]
+
+    def inputs_of(self, *statuses: str) -> Tensor:
+        return self.inputs(self.ledger.having(*statuses))
+
+    @property
+    def results(self) -> Results:
+        ledger, settings = self.ledger, self.settings
+        epoch, count, known = self._read or (None, 0, None)
+        if known is None or epoch != ledger.epoch:
+            count, known = 0, None
+        if known is None or count < ledger.count(FINISHED):
+            runs = ledger.having(FINISHED)[count:]
+            more = results_of(settings.space, runs, settings.target.output, settings.gradients)
+            known = more if known is None else known + more
+            self._read = ledger.epoch, count + len(runs), known
+        return known
+
+    @property
+    def current_planner(self) -> Planner | None:
+        """The planner of the settings, unless they lack some of the user's own code."""
+        if not self.settings.lacking and self._planner is None:
+            self._planner, self._turn = Planner(self.settings), -1
+        return self._planner
 
     def planner(self) -> Planner:
         """Return the planner, as the last plan of any process left it."""
-        planner, ledger = self._planner, self.ledger
-        ledger.refresh()
-        if self._plans != ledger.plans:
-            planner.surrogate.restore(ledger.state.get("model"), ledger.results)
-            self.on_target, self._plans = list(ledger.state.get("on_target", [])), ledger.plans
+        (ledger := self.ledger).refresh()
+        if (planner := self.current_planner) is None:
+            lacking = self.settings.lacking
+            raise RuntimeError(
+                f"The study has your own {' and '.join(lacking)}, which a file cannot hold. "
+                f"Pass it again: Study.load(path, {'=..., '.join(lacking)}=...)."
+            )
+        if self._turn != ledger.turn:
+            planner.surrogate.restore(ledger.state.get("model"), self.results)
+            self.on_target, self._turn = [], ledger.turn
+            with suppress(TypeError):
+                self.on_target = [*ledger.state.get("on_target", [])]
         return planner
+
+    # Choosing runs.
+
+    def change(self, decide: Callable[[], Sequence[Entry]]) -> list[Entry]:
+        return self.ledger.change(decide, self.settings.seed)
 
     def plan(self, q: int) -> int:
         """Queue the runs of ``q`` more points, or of the rest of the start, and say how many.
 
-        The file is not locked while the planner thinks. If another process plans first, it
-        thinks again, with those runs pending.
+        The storage is not locked while the planner thinks. If another process plans, corrects or
+        revises first, it thinks again.
         """
-        ledger = self.ledger
         while True:
-            planner, results = self.planner(), ledger.results
-            pending, failed = (
-                ledger.inputs(ledger.having(*s)) for s in ((PENDING, QUEUED), (FAILED,))
-            )
-            taken = torch.cat([results.X, pending, failed])
-            X, used = planner.from_start(q, taken, ledger.state.get("start", 0))
-            count, X = len(X) or q, X.repeat_interleave(self.settings.first_replicates, 0)
-            if not len(X):
+            planner, results = self.planner(), self.results
+            pending, failed = self.inputs_of(PENDING, QUEUED), self.inputs_of(FAILED)
+            used = self.ledger.state.get("start")
+            used = used if isinstance(used, int) and used > 0 else 0
+            X, used = planner.start.next(q, torch.cat([results.X, pending, failed]), used)
+            count, X = len(X) or q, X.repeat_interleave(planner.settings.first_replicates, 0)
+            if len(X):
+                logger.info("Taking %d point(s) from the start.", count)
+            else:
                 X = planner.propose(q, results, pending, failed)
-            state = {
-                "start": used,
-                "on_target": self.on_target,
-                "model": planner.surrogate.snapshot(),
-            }
-            if ledger.add_plan(self._plans, [Run(None, QUEUED, x) for x in X.tolist()], state):
-                self._plans += 1
+            model = planner.surrogate.snapshot()
+            plan = Plan({"start": used, "on_target": self.on_target, "model": model})
+            if self._add([*_queued(planner.settings, X), plan]):
                 return count
+
+    def _add(self, entries: list[Entry]) -> bool:
+        if not self.change(lambda: entries if self.ledger.turn == self._turn else []):
+            return False
+        self._turn = self.ledger.turn
+        return True
 
     def points_for(self, runs: int) -> int:
         """Return how many points to plan for that many runs. `ASK` cannot say in advance."""
@@ -121,61 +191,92 @@ class Campaign:
             runs = self.ledger.having(QUEUED)[:most]
             return [replace(run, status=PENDING) for run in runs] if len(runs) >= least else []
 
-        return self.ledger.change(decide)
+        return [run for run in self.change(decide) if isinstance(run, Run)]
 
-    def is_retold(self, told: Results) -> bool:
-        """Whether these are results that the file held when it was opened, and nobody asked again.
+    def ask(self, q: int) -> list[Run]:
+        """Make ``q`` runs pending, and plan them if need be."""
+        while not (runs := self.hand_out(q, least=q)):
+            left = self.ledger.count(QUEUED)
+            try:
+                self.plan(self.points_for(max(q - left, 1)))
+            except CandidatesExhaustedError:
+                table = self.settings.candidates
+                pool = "" if table is None else f" of the {len(table)}"
+                raise CandidatesExhaustedError(
+                    f"All candidates have been run or chosen but for {left}{pool}, too few for a "
+                    f"batch of {q}"
+                ) from None
+        return runs
 
-        A script that tells earlier data is run again after a crash. A few whole numbers, such as
-        labels, may well recur, and are believed.
+    def runnable(self, runs: Sequence[Run], settings: Settings | None = None) -> list[Run]:
+        """Return those runs that the space allows."""
+        space = (settings or self.settings).space
+        X, runs = coded(space, runs)
+        return list(compress(runs, space.may_run(X).tolist()))
+
+    # Changing the question.
+
+    def revise(self, changes: Arguments) -> None:
+        """Check new settings in full, and only then record them."""
+        while True:
+            old, epoch = self.refreshed().settings, self.ledger.epoch
+            new = revisions.revised(old, changes)
+            names = revisions.differences(old.arguments(), new.arguments())
+            if not names and not codec.foreign_parts(codec.loads(codec.dumps(changes))):
+                return
+            planner, finished = _checked_planner(new), self.ledger.having(FINISHED)
+            results = results_of(new.space, finished, new.target.output, new.gradients)
+            if planner is not None and len(results):
+                planner.surrogate.check_results(results)
+            if (lost := len(self.results) - len(results)) > 0:
+                warnings.warn(
+                    f"{lost} run(s) have a value that an input can no longer take, or lack the "
+                    "target's output. The history keeps them, but the model leaves them out.",
+                    stacklevel=3,
+                )
+            if self._record(old, new, planner, epoch):
+                logger.info("Revised %s.", ", ".join(names or changes))
+                return
+
+    def _record(self, old: Settings, new: Settings, planner: Planner | None, epoch: int) -> bool:
+        ledger, revision = self.ledger, Revision(codec.dumps(new.arguments()))
+        unexplored = self._unexplored(old, planner) if planner is not None and ledger.runs else []
+
+        def decide() -> list[Entry]:
+            if ledger.epoch != epoch:
+                return []
+            waiting = ledger.having(PENDING, QUEUED)
+            kept = {run.id for run in self.runnable(waiting, new)}
+            barred = [replace(run, status=CANCELLED) for run in waiting if run.id not in kept]
+            return [revision, *barred, *unexplored]
+
+        if ledger.change(decide, new.seed):
+            self._settings, self._planner, self._revisions = new, planner, len(ledger.revisions)
+        return self._settings is new
+
+    def _unexplored(self, old: Settings, planner: Planner) -> list[Run]:
+        """Return the part of the new start that the old space ruled out.
+
+        A model can be sure of a place that no run has come near, and would then never look there.
         """
-        outputs = [(*x, y) for x, (y,) in zip(told.X.tolist(), told.Y.tolist(), strict=True)]
-        outputs = [row for row in outputs if math.isfinite(row[-1])]
-        if not self._earlier.issuperset(outputs):
-            return False
-        if len(outputs) < 5 and all(row[-1].is_integer() for row in outputs):
-            return False
-        self.ledger.refresh()
-        pending = self.ledger.inputs(self.ledger.having(PENDING))
-        return not (told.X.unsqueeze(1) == pending).all(-1).any(-1).all()
+        new = planner.settings
+        if not {"bounds", "constraints"} & {
+            *revisions.differences(old.arguments(), new.arguments())
+        }:
+            return []
+        taken = coded(new.space, self.ledger.having(FINISHED, FAILED, PENDING, QUEUED))[0]
+        X = planner.start.without(planner.start.X, taken)
+        runs = _queued(new, X.repeat_interleave(new.first_replicates, 0))
+        known = {id(run) for run in self.runnable(runs, old)}
+        return [run for run in runs if id(run) not in known]
 
-    def check_outputs(self, Y: Tensor) -> None:
-        """Refuse outputs that the model rules out. A failure rules nothing out."""
-        if not self._lacking:
-            self._planner.surrogate.check_outputs(Y.nan_to_num(1, 1, 1))
 
-    def check(self, told: Results) -> None:
-        """Refuse results that the settings rule out."""
-        self.check_outputs(told.Y)
-        rows = told.Y[:, 0].isfinite().nonzero()[:, 0]
-        if not self.settings.deterministic or not len(rows):
-            return
-        self.ledger.refresh()
-        known = self.ledger.results
-        X, y = (
-            torch.cat([known.X, told.X[rows]]),
-            torch.cat([known.Y, told.Y[rows].to(known.Y)])[:, 0],
-        )
-        conflicts = first_conflict(y, Replicates.find(X))
-        if conflicts is not None and conflicts[1] >= len(known):
-            first, second = conflicts
-            raise ValueError(
-                "With deterministic=True an input has one output, but row "
-                f"{int(rows[second - len(known)])} of Y is {y[second].item()!r}, and an earlier "
-                f"run at {X[second].tolist()} gave {y[first].item()!r}. Correct it, or use a study "
-                "without deterministic=True if the simulator is noisy."
-            )
+def _queued(settings: Settings, X: Tensor) -> list[Run]:
+    return [Run(None, QUEUED, settings.space.decoded(x)) for x in X.tolist()]
 
-    def answer(self, X: Tensor, outcome: Callable[[int, Run], Run | None]) -> None:
-        """Record ``outcome(i, run)`` for each row, where the run is a pending one or else new."""
 
-        def decide() -> list[Run]:
-            pending = self.ledger.having(PENDING)
-            found = tables.answered(self.settings.space, self.ledger.inputs(pending), X)
-            runs = (
-                outcome(i, Run(None if index is None else pending[index].id, PENDING, x))
-                for i, (index, x) in enumerate(zip(found, X.tolist(), strict=True))
-            )
-            return [run for run in runs if run is not None]
-
-        self.ledger.change(decide)
+def _checked_planner(settings: Settings) -> Planner | None:
+    if settings.lacking:
+        return None
+    (planner := Planner(settings)).check_settings()
+    return planner

@@ -1,58 +1,128 @@
-"""A study as a table, and as a few lines of text."""
+"""A study as tables, as a few lines of text, and in a notebook."""
 
+import html
 from collections import Counter
+from collections.abc import Sequence
+from datetime import UTC, datetime
 from typing import Any
 
-from botorch_levelset.policy.settings import Settings
-from botorch_levelset.storage.ledger import Ledger
-from botorch_levelset.storage.run import CANCELLED, FAILED, FINISHED, PENDING, QUEUED
+from botorch_levelset.storage import Memory
+from botorch_levelset.storage.run import (
+    CANCELLED,
+    DISCARDED,
+    FAILED,
+    FINISHED,
+    PENDING,
+    QUEUED,
+    Run,
+)
+from botorch_levelset.study import revisions
+from botorch_levelset.study.campaign import Campaign
+
+Table = dict[str, list[Any]]
 
 
-def history(settings: Settings, ledger: Ledger) -> dict[str, list[Any]]:
-    runs = [run for _, run in sorted(ledger.runs.items()) if run.status != QUEUED]
-    names = settings.space.names
+def printable(text: object, keep: str = "\n\t") -> str:
+    """Show control characters as escapes, so that stored text cannot drive a terminal."""
+    return "".join(c if c.isprintable() or c in keep else ascii(c)[1:-1] for c in str(text))
+
+
+def table_of(campaign: Campaign, runs: Sequence[Run], more: Sequence[tuple[str, Any]]) -> Table:
+    """Return the runs' inputs, and then more columns, under names that no input has."""
+    names = campaign.settings.space.names
     table = {name: [run.x[axis] for run in runs] for axis, name in enumerate(names)}
-    more: dict[str, list[Any]] = {
-        "y": [run.y for run in runs],
-        "status": [run.status for run in runs],
-        "reason": [run.reason for run in runs],
-    }
-    for axis, name in enumerate(names if settings.gradients else ()):
-        more[f"dy/d{name}"] = [run.grad and run.grad[axis] for run in runs]
-    for name, column in more.items():
-        while name in table:  # An input has this name.
+    for name, column in more:
+        while name in table:
             name += "_"
         table[name] = column
     return table
 
 
-def _plain(text: object) -> str:
-    """Show control characters as escapes, so that stored text cannot drive a terminal."""
-    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in str(text))
+def history(campaign: Campaign) -> Table:
+    settings, output = campaign.settings, campaign.settings.target.output
+    runs = [run for _, run in sorted(campaign.ledger.runs.items()) if run.status != QUEUED]
+    results = [run.output(output) for run in runs]
+    more: list[tuple[str, Any]] = [
+        (output, [each and each.value for each in results]),
+        ("status", [run.status for run in runs]),
+        ("reason", [run.reason for run in runs]),
+    ]
+    for axis, name in enumerate(settings.space.names if settings.gradients else ()):
+        more.append((f"dy/d{name}", [run.grad and run.grad[axis] for run in runs]))
+    more += [("id", [run.id for run in runs]), ("seed", [run.seed for run in runs])]
+    if any(each and each.sem is not None for each in results):
+        more.append(("sem", [each and each.sem for each in results]))
+    if any(run.label not in (None, str(run.id)) for run in runs):
+        more.append(("label", [run.label for run in runs]))
+    others = (
+        name
+        for run, used in zip(runs, results, strict=True)
+        for name, each in run.outputs.items()
+        if each is not used
+    )
+    for name in dict.fromkeys(others):
+        more.append((name, [(each := run.outputs.get(name)) and each.value for run in runs]))
+    return table_of(campaign, runs, more)
 
 
-def summary(settings: Settings, ledger: Ledger) -> str:
-    goal = "the whole surface"
-    if settings.threshold is not None:
-        goal = (
-            f"where the mean is at {'least' if settings.above else 'most'} {settings.threshold:g}"
-        )
-    lines = [f"Study of {goal}, with seed {settings.seed}"]
-    if ledger.store is not None:
-        lines.append(f"File: {ledger.store.path}")
-    for name, each in zip(settings.space.names, settings.space.ranges, strict=True):
-        kinds = ", log scale" * each.log + ", integer" * each.integer
-        lines.append(f"Input {name}: {each.lower:g} to {each.upper:g}{kinds}")
-    for terms, sense, limit in settings.space.polytope.given if settings.space.polytope else ():
-        total = " + ".join(f"{factor:g} {name}" for name, factor in terms.items()).replace(
-            "+ -", "- "
-        )
-        lines.append(f"Constraint: {total} {sense} {limit:g}")
-    counts = [f"{ledger.count(s)} {s}" for s in (FAILED, PENDING, CANCELLED) if ledger.count(s)]
-    sites = f"{ledger.count(FINISHED)} finished at {len(ledger.results.sites)} distinct inputs"
-    lines.append(f"Runs: {', '.join([sites, *counts])}")
+def changes(campaign: Campaign) -> Table:
+    ledger, output = campaign.ledger, campaign.settings.target.output
+    rows: list[tuple[Any, ...]] = []
+    stored = [revisions.stored_arguments(ledger, i, None) for i in range(len(ledger.revisions))]
+    for old, new, revision in zip(stored, stored[1:], ledger.revisions[1:], strict=False):
+        names = revisions.differences(old, new)
+        rows += [(revision.time, name, None, old[name], new[name]) for name in names]
+
+    def outcome(run: Run) -> Any:
+        result = run.output(output) if run.status == FINISHED else None
+        return run.status if result is None else result if result.sem else result.value
+
+    for id in ledger.earlier:
+        for before, after in zip(versions := ledger.versions(id), versions[1:], strict=False):
+            rows.append((after.ended, output, id, outcome(before), outcome(after)))
+    rows.sort(key=lambda row: row[0] or 0)
+    dated = [(time and datetime.fromtimestamp(time, UTC), *rest) for time, *rest in rows]
+    names = ["time", "what", "id", "before", "after"]
+    return {name: [row[k] for row in dated] for k, name in enumerate(names)}
+
+
+def title(campaign: Campaign) -> str:
+    return f"Study of {campaign.settings.target}, with seed {campaign.settings.seed}"
+
+
+def facts(campaign: Campaign) -> list[tuple[str, str]]:
+    """Return what can be said without a fit."""
+    ledger, space, results = campaign.ledger, campaign.settings.space, campaign.results
+    lines = [] if isinstance(ledger.storage, Memory) else [("File", str(ledger.storage))]
+    lines += [(f"Input {name}", str(each)) for name, each in space.inputs.items()]
+    lines += [("Constraint", each.text) for each in space.constraints]
+    counts = [f"{len(results)} finished at {len(results.sites)} distinct inputs"]
+    if aside := ledger.count(FINISHED) - len(results):
+        counts.append(f"{aside} set aside by a revision")
+    statuses = FAILED, PENDING, CANCELLED, DISCARDED
+    counts += [f"{ledger.count(each)} {each}" for each in statuses if ledger.count(each)]
+    lines.append(("Runs", ", ".join(counts)))
     reasons = Counter((run.reason or "").partition("\n")[0] for run in ledger.having(FAILED))
-    lines += [f"Failed {count} time(s): {reason[:200]}" for reason, count in reasons.most_common(3)]
-    if fit := ledger.state.get("model"):
-        lines.append(f"Model at {fit['size']} runs: {fit['kind']}: {fit['reason']}")
-    return "\n".join(map(_plain, lines))
+    lines += [(f"Failed {count} time(s)", reason[:200]) for reason, count in reasons.most_common(3)]
+    if isinstance(fit := ledger.state.get("model"), dict):
+        lines.append(
+            (f"Model at {fit.get('size')} runs", f"{fit.get('kind')}: {fit.get('reason')}")
+        )
+    return lines
+
+
+def as_text(campaign: Campaign, answer: Sequence[str] = ()) -> str:
+    lines = [*answer, title(campaign), *(f"{name}: {text}" for name, text in facts(campaign))]
+    return "\n".join(printable(line, keep="") for line in lines)
+
+
+def as_html(campaign: Campaign, answer: Sequence[str]) -> str:
+    def text(value: str) -> str:
+        return html.escape(printable(value, keep=""))
+
+    cell = "style='text-align: left'"
+    rows = (
+        f"<tr><th {cell}>{text(k)}</th><td {cell}>{text(v)}</td></tr>" for k, v in facts(campaign)
+    )
+    lead = "".join(f"<p><strong>{text(line)}</strong></p>" for line in answer)
+    return f"<div>{lead}<p>{text(title(campaign))}</p><table>{''.join(rows)}</table></div>"

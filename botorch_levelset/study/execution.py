@@ -1,20 +1,29 @@
 """Running a study's simulator until the budget or a goal is reached."""
 
-import secrets
+import inspect
+import logging
+import math
 import warnings
 from collections.abc import Callable
-from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
-from contextlib import suppress
-from dataclasses import dataclass, field, replace
+from concurrent.futures import BrokenExecutor, Executor, Future, ThreadPoolExecutor
+from contextlib import ExitStack, suppress
+from dataclasses import dataclass, field
 from functools import partial
+from queue import SimpleQueue
+from typing import Any
 
 from tqdm.auto import tqdm
 
 from botorch_levelset.policy.candidates import CandidatesExhaustedError
+from botorch_levelset.storage import StorageError
 from botorch_levelset.storage.run import FAILED, FINISHED, PENDING, QUEUED, Run
-from botorch_levelset.storage.sqlite import StorageError
-from botorch_levelset.study.call import Attempt, Simulator, this_process
+from botorch_levelset.study.call import Call, Simulator, WrongKindError
 from botorch_levelset.study.campaign import Campaign
+from botorch_levelset.study.display import printable
+from botorch_levelset.study.sandbox import Sandboxes
+from botorch_levelset.study.telling import notes_on_errors
+
+logger = logging.getLogger(__name__)
 
 
 @dataclass
@@ -25,72 +34,61 @@ class Execution:
     simulator: Simulator
     budget: int
     batch_size: int
+    keywords: bool
+    timeout: float | None
     has_met_goal: Callable[[], bool]
     bar: tqdm
     stopped_early: bool = False
     _failures: list[Run] = field(default_factory=list)  # since the last success
+    _notes: set[str] = field(default_factory=set)
 
     def __post_init__(self) -> None:
-        self._ledger = self.campaign.ledger
-        self._ledger.refresh()
+        self._ledger = self.campaign.refreshed().ledger
+        self._takes_seed = self.keywords and _check_keywords(self.simulator, self.campaign)
         self._show_progress()
+        # Runs from an earlier format get their seeds here.
+        self.campaign.change(lambda: [r for r in self._ledger.having(PENDING) if r.seed is None])
         self._waiting = self._ledger.having(PENDING)[: max(self.budget - self._ended, 0)]
+        self._do: Callable[[Call], Run] = partial(_directly, self.simulator)
+        self._cleanup = ExitStack()
+
+    def go(self, executor: Executor | None) -> None:
+        with self._cleanup:
+            if self.timeout is not None:
+                self._isolate()
+            self._one_by_one() if executor is None else _Flight(self, executor).go()
+        self._raise_if_hopeless()
+        for note in self._notes:
+            warnings.warn(note, stacklevel=3)
+
+    def _isolate(self, prepare: Callable[[], Any] | None = None) -> None:
+        """Do each call in a child process from now on."""
+        self._do = Sandboxes(self.simulator, self.timeout or math.inf, prepare)
+        self._cleanup.callback(self._do.close)
 
     @property
     def _ended(self) -> int:
         return self._ledger.count(FINISHED, FAILED)
 
-    def one_by_one(self) -> None:
+    def _one_by_one(self) -> None:
         """Choose a batch, run all of it here, and only then choose the next."""
-        while self._fetch(self.batch_size, whole_points=True):
-            run = self._waiting.pop(0)
-            self._record(run, partial(self._attempt(run).by, self.simulator))
-        self._raise_if_hopeless()
+        while (run := self._next(self.batch_size, whole_points=True)) is not None:
+            self._record(run, partial(self._do, self._call(run)))
 
-    def on(self, executor: Executor) -> None:
-        """Keep ``batch_size`` runs in flight, and choose the next as each ends."""
-        flying: dict[Future[Run], Run] = {}
-        try:
-            while True:
-                for future in [each for each in flying if each.done()]:
-                    self._record(flying.pop(future), future.result)
-                if len(flying) < self.batch_size and self._fetch(1, whole_points=False):
-                    run = self._waiting.pop(0)
-                    future = executor.submit(self._attempt(run).by, self.simulator)
-                    flying[future] = run
-                    future.add_done_callback(self._save_at_once)
-                elif flying:
-                    wait(flying, return_when=FIRST_COMPLETED)
-                else:
-                    break
-        except BaseException as error:  # After Ctrl-C too, keep whatever has come back.
-            for future in flying:
-                if future.done() and not future.cancelled() and future.exception() is None:
-                    try:
-                        self._ledger.end(self._vetted(future.result()))
-                    except StorageError:
-                        error.add_note(_unsaved(future.result()))
-            raise
-        self._raise_if_hopeless()
-
-    def _save_at_once(self, future: Future[Run]) -> None:
-        """Write a result from the executor's thread, as the planner may be busy for a while."""
-        if not future.cancelled() and future.exception() is None:
-            with suppress(StorageError):  # The main thread tries again, and raises.
-                self._ledger.end_on_disk(self._vetted(future.result()))
-
-    def _fetch(self, points: int, whole_points: bool) -> bool:
-        """Get more runs to do, and say whether there are any."""
+    def _next(self, points: int, whole_points: bool) -> Run | None:
         ledger, campaign = self._ledger, self.campaign
-        if self._is_hopeless:  # Failures come back first, so runs in flight may change this.
-            return False
-        while not self._waiting and not self.stopped_early:
+        # Failures come back first, so runs in flight may yet give hope.
+        while not self._is_hopeless:
+            while self._waiting:  # Another process may have ended or cancelled one meanwhile.
+                if (run := ledger.runs[self._waiting.pop(0).id or 0]).status == PENDING:
+                    return run
             ledger.refresh()
             left = self.budget - self._ended - ledger.count(PENDING)
-            if left <= 0:
+            if left <= 0 or self.stopped_early:
                 break
             if not ledger.count(QUEUED):
                 if self.has_met_goal():
+                    logger.info("Stopping after %d runs, as the goal is met.", self._ended)
                     self.stopped_early = True
                     break
                 is_fixed = isinstance(campaign.settings.replicates, int)
@@ -98,43 +96,54 @@ class Execution:
                     campaign.plan(min(points, campaign.points_for(left) if is_fixed else left))
                 except CandidatesExhaustedError as error:
                     if not ledger.count(PENDING):  # Otherwise their results may yet show noise.
-                        warnings.warn(str(error), stacklevel=4)
+                        self._notes.add(str(error))
                         self.stopped_early = True
                     break
-            self._waiting = list(campaign.hand_out(left if whole_points else 1))
-        return bool(self._waiting)
+            self._waiting = campaign.hand_out(left if whole_points else 1)
+        return None
 
-    def _attempt(self, run: Run) -> Attempt:
+    def _call(self, run: Run) -> Call:
         settings = self.campaign.settings
-        like, entropy = settings.space.bounds, secrets.randbits(63)
-        return Attempt(run, like.dtype, like.device, settings.gradients, this_process(), entropy)
+        space, (codes,) = settings.space, self.campaign.inputs([run]).tolist()
+        keywords = dict(zip(space.names, space.decoded(codes), strict=True))
+        keywords |= {"seed": run.seed} if self._takes_seed else {}
+        like, output = space.bounds, settings.target.output
+        named = keywords if self.keywords else None
+        return Call(run, codes, named, like.dtype, like.device, settings.gradients, output)
 
     def _record(self, run: Run, outcome: Callable[[], Run]) -> None:
         try:
             run = outcome()
         except Exception as error:
-            # Dask has retried on other workers by now, so the run itself is what kills them.
-            if type(error).__name__ != "KilledWorker":
-                error.add_note(f"The run at {run.x} stays pending; cancel() gives it up.")
+            # Before any success, a wrong kind of value is more likely a slip than a bad run.
+            if not isinstance(error, WrongKindError) or not self._ledger.count(FINISHED):
+                error.add_note(
+                    printable(f"The run at {run.x} stays pending; cancel() gives it up.")
+                )
                 raise
-            run = run.failed(f"KilledWorker: {error}")
+            run = run.failed(f"TypeError: {error}")
         run = self._vetted(run)
+        if (result := run.output(self.campaign.settings.target.output)) is not None:
+            self._notes.update(notes_on_errors(self.campaign, [result.sem is not None]))
         try:
             self._ledger.end(run)
         except StorageError as error:
             error.add_note(_unsaved(run))
             raise
+        if run.status == FAILED:
+            logger.info("Run %s has failed: %s", run.id, printable(run.reason).partition("\n")[0])
         self._show_progress()
         self._failures = [*self._failures, run] if run.status == FAILED else []
 
     def _vetted(self, run: Run) -> Run:
         """Turn an output that the settings rule out into a failure. It would stop every fit."""
-        if run.status == FINISHED:
-            X = self._ledger.inputs([run])
+        settings, planner = self.campaign.settings, self.campaign.current_planner
+        if (result := run.output(settings.target.output)) is not None and planner is not None:
             try:
-                self.campaign.check_outputs(X.double().new_tensor([[run.y]]))
+                Y = settings.space.bounds.double().new_tensor([[result.value]])
+                planner.surrogate.check_outputs(Y)
             except ValueError as error:
-                return replace(run, y=None, grad=None).failed(f"ValueError: {error}")
+                return run.failed(f"ValueError: {error}")
         return run
 
     def _show_progress(self) -> None:
@@ -153,9 +162,141 @@ class Execution:
             first = self._failures[0]
             raise RuntimeError(
                 f"The last {len(self._failures)} runs all failed. Once the cause is mended, "
-                f"retry() queues them again. The first, at {first.x}, ended with:\n\n{first.reason}"
+                f"retry() queues them again. The first, at {first.x}, ended with:\n\n"
+                + printable(first.reason)
             )
 
 
+class _Flight:
+    """Keeps ``batch_size`` runs on an executor, and chooses the next as each ends.
+
+    A run that kills its worker takes others with it, and the executor cannot say which it was. So
+    from then on every call gets a child process, and all the suspects are run again.
+    """
+
+    def __init__(self, execution: Execution, executor: Executor) -> None:
+        self.execution, self.executor = execution, executor
+        self.flying: dict[Future[Run], tuple[Run, Executor]] = {}
+        self.landed: SimpleQueue[Future[Run]] = SimpleQueue()  # `wait` misses cancelled futures.
+        self.suspects: list[Run] = []
+        self.alone: Future[Run] | None = None  # a suspect, with nothing beside it
+        self.has_flown = self.is_shut = False
+
+    def go(self) -> None:
+        try:
+            while self._submit() or self.flying:
+                while not self.landed.empty():
+                    self._land(self.landed.get())
+                if self.flying and not self._may_submit:
+                    self._land(self.landed.get())
+        except BaseException as error:  # After Ctrl-C too. Those under way are saved as they end.
+            for future in self.flying:
+                if not future.cancel() and future.done() and future.exception() is None:
+                    try:
+                        self.execution._ledger.end(self.execution._vetted(future.result()))
+                    except StorageError:
+                        error.add_note(_unsaved(future.result()))
+            raise
+
+    _may_submit = True
+
+    def _submit(self) -> bool:
+        execution, self._may_submit = self.execution, False
+        width = 1 if self.suspects or self.alone in self.flying else execution.batch_size
+        if self.is_shut or len(self.flying) >= width:
+            return False
+        is_suspect = bool(self.suspects)
+        run = self.suspects.pop(0) if is_suspect else execution._next(1, whole_points=False)
+        if run is None:
+            return False
+        self._may_submit = True
+        try:
+            future = self.executor.submit(execution._do, execution._call(run))
+        except BrokenExecutor:
+            self._replace_pool(self.executor, run)
+            return True
+        except RuntimeError:
+            if not self.has_flown:
+                raise
+            self._shut()
+            return True
+        self.flying[future], self.has_flown = (run, self.executor), True
+        self.alone = future if is_suspect else None
+        future.add_done_callback(self._on_done)
+        return True
+
+    def _on_done(self, future: Future[Run]) -> None:
+        """Save a result from the executor's thread, as the planner may be busy for a while."""
+        try:
+            if not future.cancelled() and future.exception() is None:
+                with suppress(StorageError):  # The main thread tries again, and raises.
+                    run = self.execution._vetted(future.result())
+                    self.execution._ledger.end_from_any_thread(run)
+        finally:
+            self.landed.put(future)
+
+    def _land(self, future: Future[Run]) -> None:
+        (run, executor), self._may_submit = self.flying.pop(future), True
+        if future.cancelled():
+            self._shut()
+        elif isinstance(error := future.exception(), BrokenExecutor):
+            self._replace_pool(executor, run)
+        elif type(error).__name__ != "KilledWorker":  # Dask's, which need not be installed
+            self.execution._record(run, future.result)
+        elif future is self.alone:
+            self.execution._record(run, lambda: run.failed(f"KilledWorker: {error}"))
+        else:
+            logger.warning("A worker has died with run %s on it. That will be run alone.", run.id)
+            self.suspects.append(run)
+            if not isinstance(self.execution._do, Sandboxes):
+                self.execution._isolate()
+
+    def _replace_pool(self, broken: Executor, run: Run) -> None:
+        execution = self.execution
+        execution._waiting.insert(0, run)
+        if broken is self.executor:
+            logger.warning("A run has broken the pool. Going on with a process for each run.")
+            initializer = getattr(broken, "_initializer", None)
+            execution._isolate(initializer and partial(initializer, *broken._initargs))  # type: ignore[attr-defined]
+            self.executor = ThreadPoolExecutor(
+                getattr(broken, "_max_workers", execution.batch_size)
+            )
+            execution._cleanup.callback(self.executor.shutdown, wait=False, cancel_futures=True)
+
+    def _shut(self) -> None:
+        self.is_shut = self.execution.stopped_early = True
+        self.execution._notes.add(
+            "The executor has been shut down, or has cancelled runs. Those stay pending, and the "
+            "next call of run does them first."
+        )
+
+
+def _directly(simulator: Simulator, call: Call) -> Run:
+    return call.by(simulator)
+
+
+def _check_keywords(simulator: Simulator, campaign: Campaign) -> bool:
+    """Refuse a simulator that cannot take the inputs by name, and say whether it takes a seed."""
+    names = campaign.settings.space.names
+    try:
+        signature = inspect.signature(simulator)
+    except ValueError:  # It is built in.
+        return False
+    takes_seed = "seed" in signature.parameters and "seed" not in names
+    takes_seed = takes_seed and "seed" not in getattr(simulator, "keywords", {})
+    try:
+        signature.bind(**dict.fromkeys([*names, *["seed"] * takes_seed]))
+    except TypeError as error:
+        raise TypeError(
+            f"With keywords=True the simulator must take the inputs {list(names)} by name, but its "
+            f"arguments are {signature}: {error}."
+        ) from None
+    return takes_seed
+
+
 def _unsaved(run: Run) -> str:
-    return f"Not recorded, so tell it later: x = {run.x}, y = {run.y!r}, grad = {run.grad}."
+    y = {name: each if each.sem else each.value for name, each in run.outputs.items()}
+    shown = next(iter(y.values())) if len(y) == 1 else y or None
+    return printable(
+        f"Not recorded, so tell it later: x = {run.x}, y = {shown!r}, grad = {run.grad}."
+    )

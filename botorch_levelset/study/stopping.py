@@ -1,48 +1,12 @@
-"""What a study has learned, and whether that is enough to stop."""
+"""Whether a study has learned enough to stop."""
 
-import warnings
 from dataclasses import dataclass
-from functools import partial
-from typing import Any, Self
-
-from botorch.models.model import Model
+from typing import Self
 
 from botorch_levelset._checks import as_probability
-from botorch_levelset.belief import belief_of
-from botorch_levelset.integration import measure_of
-from botorch_levelset.level_set import LevelSet, MisfitWarning, UnresolvedWarning, Volume
-from botorch_levelset.models import AutoGP
-from botorch_levelset.models.outputs import output_moments
-from botorch_levelset.policy.named_level_set import NamedLevelSet
-from botorch_levelset.policy.settings import Settings
-from botorch_levelset.space import tables
+from botorch_levelset.level_set import Volume
+from botorch_levelset.study.answers import average_variance, interim_volume
 from botorch_levelset.study.campaign import Campaign
-
-
-def level_set(settings: Settings, model: Model, **options: Any) -> LevelSet:
-    read = partial(tables.points, settings.space)
-    return NamedLevelSet(model, settings, read, "output", **options)
-
-
-def interim_volume(settings: Settings, model: Model, **options: Any) -> Volume:
-    """Return the volume without the warnings, which are for the answer that the user asks for."""
-    with warnings.catch_warnings():
-        for category in (UnresolvedWarning, MisfitWarning):
-            warnings.simplefilter("ignore", category)
-        return level_set(settings, model, **options).volume()
-
-
-def average_variance(settings: Settings, model: Model) -> float:
-    bounds = settings.space.bounds
-    measure = measure_of(bounds, settings.measure, bounds)
-    assert measure is not None
-    sample, belief = measure.draw(2048, seed=0), belief_of(model)
-    if isinstance(model, AutoGP):
-        variance = output_moments(model, sample.X)[1]
-    else:
-        (mean, std), weights = belief.marginals(sample.X), belief.weights
-        variance = (std.square() + (mean - (mean @ weights).unsqueeze(-1)).square()) @ weights
-    return float(variance @ sample.weights / sample.weights.sum())
 
 
 @dataclass(frozen=True)
@@ -55,7 +19,7 @@ class Goal:
 
     @classmethod
     def of(cls, campaign: Campaign, tolerance: float | None) -> Self:
-        is_set, rule = campaign.settings.threshold is not None, campaign.settings.replicates
+        is_set, rule = campaign.settings.target.is_set, campaign.settings.replicates
         if tolerance is not None:
             tolerance = as_probability("tolerance", tolerance)
             if not is_set:
@@ -73,8 +37,12 @@ class Goal:
     def is_met(self) -> bool:
         if self.name is None:
             return False
-        campaign, settings = self.campaign, self.campaign.settings
-        surrogate, results = campaign.planner().surrogate, campaign.ledger.results
+        campaign = self.campaign
+        surrogate, results, settings = (
+            campaign.planner().surrogate,
+            campaign.results,
+            campaign.settings,
+        )
         runs, start = len(results), settings.initial_runs * settings.first_replicates
         # A model of few points can be sure and wrong. Let chosen runs test it first.
         if self.target is not None:

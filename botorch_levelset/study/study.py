@@ -1,11 +1,12 @@
 """Ask, tell and run."""
 
+import logging
+import math
 import os
 import warnings
 from collections.abc import Sequence
 from concurrent.futures import Executor
 from dataclasses import replace
-from itertools import compress
 from typing import Any, Self
 
 import torch
@@ -13,37 +14,46 @@ from botorch.models.model import Model
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from botorch_levelset._checks import as_count
+from botorch_levelset._checks import as_count, as_number, as_probability, check_flag
 from botorch_levelset.integration import Distributions
 from botorch_levelset.level_set import LevelSet
 from botorch_levelset.level_set.misfit import Check
 from botorch_levelset.models.surprise import Surprises
-from botorch_levelset.policy.candidates import CandidatesExhaustedError
 from botorch_levelset.policy.registry import Factory
 from botorch_levelset.policy.replicates import ASK
-from botorch_levelset.policy.settings import stored_arguments
+from botorch_levelset.policy.settings import DEFAULTS, Settings
 from botorch_levelset.policy.surrogate import Choice
-from botorch_levelset.space import tables
-from botorch_levelset.space.constraints import Constraint
-from botorch_levelset.space.space import Bounds, Space
-from botorch_levelset.storage.ledger import Ledger
-from botorch_levelset.storage.results import Results
-from botorch_levelset.storage.run import CANCELLED, FAILED, PENDING, QUEUED, Run
-from botorch_levelset.storage.sqlite import Store
-from botorch_levelset.study import display, stopping
+from botorch_levelset.space import Bounds, Space, tables
+from botorch_levelset.space.constraints import Given
+from botorch_levelset.storage import Memory, Storage
+from botorch_levelset.storage.run import FAILED, PENDING, QUEUED, Run
+from botorch_levelset.storage.sqlite import SQLite
+from botorch_levelset.study import answers, display, mending, sheets
 from botorch_levelset.study.call import Simulator
 from botorch_levelset.study.campaign import Campaign
 from botorch_levelset.study.execution import Execution
+from botorch_levelset.study.stopping import Goal
+from botorch_levelset.study.telling import Telling
+from botorch_levelset.targets import Target
+
+logger = logging.getLogger(__name__)
+
+Path = str | os.PathLike[str] | Storage
+
+
+def _storage(path: Path | None) -> Storage:
+    return Memory() if path is None else path if isinstance(path, Storage) else SQLite(path)
 
 
 class Study:
     """Chooses the runs of a simulator, to find a level set or to learn the whole surface.
 
     Args:
-        bounds: A ``2 x d`` tensor, or a dict from each input's name to ``(lower, upper)`` or to
-            a `Range`.
+        bounds: A ``2 x d`` tensor, or a dict from each input's name to ``(lower, upper)``, a
+            `Range`, a `Categorical` or one fixed value.
         threshold: The level to find. Without it, the study learns the whole surface.
         above: Whether the set is ``f >= threshold`` or ``f <= threshold``.
+        target: In place of those two, for a simulator that returns a dict: ``"wait <= 30"``.
         model: ``"auto"``, the name of a model, or a class or function that builds one from
             ``(train_X, train_Y)``. If it takes ``input_transform``, it gets one for the bounds.
         criterion: ``"auto"``, the name of a criterion, or a class or function that builds one from
@@ -51,7 +61,8 @@ class Study:
             ``initial_runs`` and ``seed`` if it takes them.
         distribution: The inputs' distribution, which then weighs the design and the answer. The
             bounds still say where runs may go.
-        constraints: Linear ones, such as ``[({"a": 1, "b": 2}, "<=", 5)]``.
+        constraints: Where runs may go: texts such as ``"a + b + c == 1"`` or ``"a / b <= 3"``,
+            functions of the inputs, or triples such as ``({"a": 1, "b": 2}, "<=", 5)``.
         candidates: An ``N x d`` table of the only points that may be run.
         replicates: How many times each point is run: a number, or `ASK`.
         gradients: Whether each run returns its gradient too. That needs replicates.
@@ -70,60 +81,54 @@ class Study:
         threshold: float | None = None,
         *,
         above: bool = True,
+        target: str | Target | None = None,
         model: str | Factory = "auto",
         criterion: str | Factory = "auto",
         distribution: Distributions | None = None,
-        constraints: Sequence[Constraint] | None = None,
+        constraints: Sequence[Given] | None = None,
         candidates: Any = None,
         replicates: int | ASK = 1,
         gradients: bool = False,
         deterministic: bool | None = None,
         initial_runs: int | None = None,
         gamma: float | None = None,
-        path: str | os.PathLike[str] | None = None,
+        path: Path | None = None,
         seed: int | None = None,
         device: torch.device | str | None = None,
     ) -> None:
-        self._space = Space.of(bounds, constraints, device)
-        store = None if path is None else Store.at(path)
-        given: dict[str, Any] = {
-            "threshold": threshold,
-            "above": above,
-            "model": model,
-            "criterion": criterion,
-            "distribution": distribution,
-            "candidates": candidates,
-            "replicates": replicates,
-            "gradients": gradients,
-            "deterministic": deterministic,
-            "initial_runs": initial_runs,
-            "gamma": gamma,
-            "seed": seed,
-        }
-        self._campaign = Campaign.open(self._space, given, store)
-        self._settings = settings = self._campaign.settings
-        self.threshold, self.above = settings.threshold, settings.above
-        self.distribution, self.seed = settings.distribution, settings.seed
+        arguments = locals()
+        given = {name: arguments[name] for name in DEFAULTS}
+        self._campaign = Campaign.open(_storage(path), given, device)
 
     @classmethod
-    def load(
-        cls, path: str | os.PathLike[str], *, device: torch.device | str = "cpu", **own: Any
-    ) -> Self:
-        """Open a stored study. A file holds no code, so pass again any ``model``, ``criterion`` or
-        ``distribution`` of your own. Without them, runs can be read and told but not chosen."""
-        return cls(**stored_arguments(Store.at(path), device) | own, path=path, device=device)
+    def load(cls, path: Path, *, device: torch.device | str = "cpu", **own: Any) -> Self:
+        """Open a stored study. A file holds no code, so pass again any ``model``, ``criterion``,
+        ``distribution`` or ``constraints`` that are your own. Without them, runs can be read and
+        told but not chosen."""
+        if unknown := own.keys() - DEFAULTS.keys():
+            raise TypeError(f"load got an unexpected keyword argument {unknown.pop()!r}.")
+        study = cls.__new__(cls)
+        study._campaign = Campaign.load(_storage(path), own, device)
+        return study
 
-    # What it knows.
+    # Its settings.
 
     @property
-    def _ledger(self) -> Ledger:
-        self._campaign.ledger.refresh()
-        return self._campaign.ledger
+    def _now(self) -> Campaign:
+        return self._campaign.refreshed()
+
+    @property
+    def _settings(self) -> Settings:
+        return self._now.settings
+
+    @property
+    def _space(self) -> Space:
+        return self._settings.space
 
     @property
     def names(self) -> tuple[str, ...]:
         """The inputs' names, in the order of the columns."""
-        return self._space.names
+        return self._campaign.settings.space.names
 
     @property
     def bounds(self) -> Tensor:
@@ -131,51 +136,124 @@ class Study:
         return self._space.bounds.clone()
 
     @property
+    def threshold(self) -> float | None:
+        """The level to find. Assigning to it revises the study, as it does for the next three."""
+        return self._settings.threshold
+
+    @threshold.setter
+    def threshold(self, threshold: float | None) -> None:
+        self.revise(threshold=threshold)
+
+    @property
+    def above(self) -> bool:
+        return self._settings.target.above
+
+    @above.setter
+    def above(self, above: bool) -> None:
+        self.revise(above=above)
+
+    @property
+    def distribution(self) -> Distributions | None:
+        return self._settings.distribution
+
+    @distribution.setter
+    def distribution(self, distribution: Distributions | None) -> None:
+        self.revise(distribution=distribution)
+
+    @property
+    def seed(self) -> int:
+        return self._settings.seed
+
+    @seed.setter
+    def seed(self, seed: int) -> None:
+        self.revise(seed=seed)
+
+    def revise(self, **settings: Any) -> Self:
+        """Change any of the settings but ``gradients``, keep every run, and return the study.
+
+        ``bounds`` need name only the inputs that change. Pending runs that are no longer allowed
+        are cancelled, and a part of the space that is new gets its share of the start. If the
+        change is refused, nothing changes.
+
+        Example:
+            >>> study = Study({"load": (0, 1), "age": (0, 10)}, threshold=0.5)
+            >>> study = study.revise(threshold=0.8, bounds={"load": (0, 2)})
+        """
+        self._campaign.revise(settings)
+        return self
+
+    # Its runs.
+
+    @property
     def X(self) -> Tensor:
         """The ``n x d`` inputs of the successful runs."""
-        return self._ledger.results.X.clone()
+        return self._now.results.X.clone()
 
     @property
     def Y(self) -> Tensor:
         """Their ``n x 1`` outputs."""
-        return self._ledger.results.Y.clone()
+        return self._now.results.Y.clone()
 
     @property
     def grad(self) -> Tensor | None:
         """Their ``n x d`` gradients, in a study that has them."""
-        grad = self._ledger.results.grad
+        grad = self._now.results.grad
         return None if grad is None else grad.clone()
 
     @property
     def pending(self) -> Tensor:
         """The points that were asked for and have not been told."""
-        return (ledger := self._ledger).inputs(ledger.having(PENDING))
+        return self._now.inputs_of(PENDING)
 
     @property
     def failed(self) -> Tensor:
         """The inputs of the failed runs. `history` has the reasons."""
-        return (ledger := self._ledger).inputs(ledger.having(FAILED))
+        return self._now.inputs_of(FAILED)
+
+    def history(self) -> dict[str, list[Any]]:
+        """Return every run as columns for a data frame: inputs, y, status, reason, id and seed."""
+        return display.history(self._now)
+
+    def changes(self) -> dict[str, list[Any]]:
+        """Return every revised setting and mended result, as columns: time, what, id, before and
+        after."""
+        return display.changes(self._now)
+
+    # What it has learned.
 
     @property
     def model(self) -> Model:
         """A model fitted to all the successful runs. Looking at it does not change the design."""
-        return self._campaign.planner().surrogate.users_copy(self._campaign.ledger.results)
+        return self._campaign.planner().surrogate.users_copy(self._campaign.results)
 
     @property
     def model_choice(self) -> Choice:
         """Which ``kind`` of model that is, and the ``reason``."""
-        return self._campaign.planner().surrogate.fit_to(self._campaign.ledger.results).choice
+        return self._campaign.planner().surrogate.fit_to(self._campaign.results).choice
 
     def level_set(self, **options: Any) -> LevelSet:
         """Return the answer so far. ``num_points`` and ``seed`` go to `LevelSet`.
 
         If `check` fails, it comes with a `MisfitWarning`.
         """
-        if self.threshold is None:
+        if not (settings := self._settings).target.is_set:
             raise RuntimeError(
-                "The study has no threshold. Use LevelSet(study.model, threshold, study.bounds)."
+                "The study has no threshold. Assign one to study.threshold, or use "
+                "LevelSet(study.model, threshold, study.bounds)."
             )
-        return stopping.level_set(self._settings, self.model, forecasts=self._forecasts, **options)
+        return answers.level_set(settings, self.model, forecasts=self._forecasts, **options)
+
+    def predict(self, X: Any, confidence: float = 0.95) -> dict[str, list[float]]:
+        """Return columns for a data frame, with a row for each point.
+
+        ``mean`` is the expected output, between ``lower`` and ``upper`` with that confidence.
+        ``noise_sd`` is how much single runs scatter about it. With a threshold, ``probability`` is
+        that of being in the set. If `check` fails, they come with a `MisfitWarning`.
+        """
+        confidence = as_probability("confidence", confidence)
+        columns = answers.predictions(self._settings, self.model, X, confidence)
+        self.check().warn_unless_passed()
+        return columns
 
     def check(self) -> Check:
         """Return whether the runs contradict the model. Print the result for a few sentences.
@@ -187,18 +265,32 @@ class Study:
 
     @property
     def _forecasts(self) -> Surprises | None:
-        return self._campaign.planner().surrogate.forecasts(self._campaign.ledger.results)
+        return self._campaign.planner().surrogate.forecasts(self._campaign.results)
 
     def imse(self) -> float:
         """Return the model's posterior variance, averaged over the space or the distribution."""
-        return stopping.average_variance(self._settings, self.model)
+        return answers.average_variance(self._settings, self.model)
 
-    def history(self) -> dict[str, list[Any]]:
-        """Return every run as columns for a data frame: the inputs, y, status and reason."""
-        return display.history(self._settings, self._ledger)
+    def _answer(self) -> list[str]:
+        """Return it in words. Printing a study must work whatever state that is in."""
+        results, planner = self._now.results, self._campaign.current_planner
+        if planner is not None and not planner.has_model_for(results):
+            return ["There is no answer yet: too few runs have finished."]
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                return answers.in_words(self._settings, self.model, self.check(), len(results))
+        except Exception as error:
+            logger.debug("There is no answer to show.", exc_info=True)
+            return [f"There is no answer to show. {error}"]
 
     def __repr__(self) -> str:
-        return display.summary(self._settings, self._ledger)
+        return display.as_text(self._now)
+
+    def __str__(self) -> str:
+        return display.as_text(self._campaign, self._answer())
+
+    def _repr_html_(self) -> str:
+        return display.as_html(self._campaign, self._answer())
 
     # Ask and tell.
 
@@ -207,77 +299,74 @@ class Study:
 
         With replicates, a point comes once for each of its runs, in this call or the next ones.
         """
-        q, campaign = as_count("q", q), self._campaign
-        while not (runs := campaign.hand_out(q, least=q)):
-            left = campaign.ledger.count(QUEUED)
-            try:
-                campaign.plan(campaign.points_for(max(q - left, 1)))
-            except CandidatesExhaustedError:
-                table = self._settings.candidates
-                pool = "" if table is None else f" of the {len(table)}"
-                raise CandidatesExhaustedError(
-                    f"All candidates have been run or chosen but for {left}{pool}, too few for a "
-                    f"batch of {q}"
-                ) from None
-        return campaign.ledger.inputs(runs)
+        return self._campaign.inputs(self._campaign.ask(as_count("q", q)))
+
+    def ask_table(self, q: int = 1) -> dict[str, list[Any]]:
+        """Do what `ask` does, but return columns for a sheet: plain values, an id and a seed."""
+        runs = self._campaign.ask(as_count("q", q))
+        more = [("id", [run.id for run in runs]), ("seed", [run.seed for run in runs])]
+        return display.table_of(self._campaign, runs, more)
 
     def ask_points(self, q: int = 1) -> Tensor:
         """Return all the runs of ``q`` new points, after any that `ask` has yet to hand out."""
         q = as_count("q", q)
         while q:
             q -= self._campaign.plan(q)
-        return self._campaign.ledger.inputs(self._campaign.hand_out())
+        return self._campaign.inputs(self._campaign.hand_out())
 
-    def tell(self, X: Any, Y: Any, grad: Any = None) -> None:
-        """Record the ``n`` outputs of runs at ``n x d`` inputs, asked for or not.
+    def tell(self, X: Any, Y: Any, grad: Any = None, *, sem: Any = None) -> None:
+        """Record the ``n`` outputs of runs at ``n x d`` inputs, asked for or not: all, or none.
 
-        NaN and infinity are recorded as failures. Named columns are matched to the inputs, and
-        ``Y`` may name one too. A study with ``gradients=True`` needs the ``n x d`` gradients.
+        Args:
+            X: A tensor, an array, lists, dicts or any data frame. Named columns are matched to
+                the inputs. A row with an ``id`` counts once, however often it is told.
+            Y: The outputs, or the name of their column. None, NaN and infinity are failures, and
+                an empty text leaves a run pending.
+            grad: The ``n x d`` gradients, for a study with ``gradients=True``.
+            sem: The outputs' standard errors: one number, one for each row, or a column's name.
         """
-        if grad is None and self._settings.gradients:
-            raise ValueError("The study was made with gradients=True, so pass the runs' grad too.")
-        if grad is not None and not self._settings.gradients:
-            raise ValueError("The study was made without gradients=True, so leave grad out.")
-        told = Results(*tables.results(self._space, X, Y, grad))
-        if self._campaign.is_retold(told):
-            message = (
-                f"The file holds these {len(told)} results already, so they are not added again."
-            )
-            warnings.warn(message, stacklevel=2)
-            return
-        self._campaign.check(told)
-        outputs = told.Y[:, 0].tolist()
-        slopes = [None] * len(told) if told.grad is None else told.grad.tolist()
-        self._campaign.answer(told.X, lambda i, run: run.ended(outputs[i], slopes[i]))
+        sheet, notes = sheets.read(self._settings, X, Y, grad, sem), list[str]()
+
+        def decide() -> list[Run]:
+            runs = (telling := Telling(self._campaign, sheet)).changes()
+            notes.extend(telling.notes)
+            return runs
+
+        self._campaign.change(decide)
+        for note in notes:
+            warnings.warn(note, stacklevel=2)
+
+    def correct(self, id: int, y: Any, grad: Any = None, *, sem: float | None = None) -> None:
+        """Give the run with that ``id`` in `history` another result. `changes` keeps the old.
+
+        Its standard error and gradient stay, unless new ones are given.
+        """
+        mending.correct(self._campaign, id, y, grad, sem)
+
+    def discard(self, id: int | Sequence[int]) -> None:
+        """Leave out the run with that ``id``, or several, as if they had never been made.
+
+        The history keeps them, and `correct` brings one back.
+        """
+        mending.discard(self._campaign, id)
 
     def fail(self, X: Any, reason: str = "Reported as failed.") -> None:
         """Record that the runs at ``X`` failed. The study learns to stay away from such places."""
-        self._campaign.answer(tables.points(self._space, X), lambda _, run: run.failed(str(reason)))
+        mending.fail(self._campaign, tables.points(self._space, X), str(reason))
 
     def cancel(self, X: Any = None) -> None:
         """Give up the pending points ``X``, or all of them. The study learns nothing from that."""
-        if X is None:
-            ledger = self._campaign.ledger
-            ledger.change(
-                lambda: [replace(r, status=CANCELLED) for r in ledger.having(PENDING, QUEUED)]
-            )
-            return
-
-        def cancelled(_: int, run: Run) -> Run | None:
-            return None if run.id is None else replace(run, status=CANCELLED)
-
-        self._campaign.answer(tables.points(self._space, X), cancelled)
+        mending.cancel(self._campaign, None if X is None else tables.points(self._space, X))
 
     def retry(self) -> None:
         """Queue the failed runs again and forget that they failed, as after a mended bug."""
-        ledger = self._campaign.ledger
+        campaign = self._campaign
 
         def queued() -> list[Run]:
-            runs = ledger.having(FAILED)
-            allowed = self._space.may_run(ledger.inputs(runs)).tolist()
-            return [Run(run.id, QUEUED, run.x) for run in compress(runs, allowed)]
+            runs = campaign.runnable(campaign.ledger.having(FAILED))
+            return [replace(run, status=QUEUED, reason=None) for run in runs]
 
-        ledger.change(queued)
+        campaign.change(queued)
 
     def run(
         self,
@@ -286,6 +375,8 @@ class Study:
         batch_size: int = 1,
         executor: Executor | None = None,
         *,
+        keywords: bool = False,
+        timeout: float | None = None,
         tolerance: float | None = None,
         progress: bool = True,
     ) -> Self:
@@ -295,12 +386,17 @@ class Study:
         stops early once `imse` has met the target three times in a row.
 
         Args:
-            simulator: Maps one length-``d`` tensor to one number, or, with ``gradients=True``, to
-                a pair of that and its gradient. An exception, NaN or infinity is a failed run.
+            simulator: Maps one length-``d`` tensor to a number, an `Estimate` or a dict of them.
+                With ``gradients=True``, it returns a pair of that and the gradient. An exception,
+                an exit, None, NaN or infinity is a failed run.
             budget: The total number of runs, earlier and failed ones included.
             batch_size: How many points are chosen between updates of the model. With an
                 ``executor``, how many runs are in flight.
             executor: Does the runs, such as a process pool or Dask's ``client.get_executor()``.
+            keywords: Call ``simulator(**inputs)`` with plain values instead, and with the run's
+                own ``seed`` if it has such an argument.
+            timeout: The seconds after which a run is ended and has failed. Runs then take place in
+                child processes, so a crash is one failed run too. It may be ``math.inf``.
             tolerance: Stop early once half the width of the volume's 95% interval is at most this
                 share of the volume, or of its complement if that is smaller.
             progress: Whether to show a progress bar.
@@ -313,10 +409,15 @@ class Study:
                 f"executor must be a concurrent.futures.Executor, but is a "
                 f"{type(executor).__name__}. For a Dask client, pass client.get_executor()."
             )
-        goal = stopping.Goal.of(self._campaign, tolerance)
+        check_flag("keywords", keywords)
+        if timeout not in (None, math.inf) and (timeout := as_number("timeout", timeout)) <= 0:
+            raise ValueError(f"timeout must be a positive number of seconds, but is {timeout:g}.")
+        goal = Goal.of(self._now, tolerance)
         with tqdm(total=budget, unit="run", disable=not progress) as bar:
-            execution = Execution(self._campaign, simulator, budget, batch_size, goal.is_met, bar)
-            execution.one_by_one() if executor is None else execution.on(executor)
+            execution = Execution(
+                self._campaign, simulator, budget, batch_size, keywords, timeout, goal.is_met, bar
+            )
+            execution.go(executor)
         if goal.name and not execution.stopped_early and not goal.is_met():
             message = f"The budget of {budget} runs ended before {goal.name} was met."
             warnings.warn(message, stacklevel=2)

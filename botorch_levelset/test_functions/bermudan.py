@@ -48,9 +48,15 @@ class BermudanOption(ABC):
 
     def in_the_money(self, date: int, count: int) -> Tensor:
         """Draw log-normal prices at a date, of those inside the bounds where exercising pays."""
-        found = self.bounds[:0]
+        found, drawn = self.bounds[:0], 0
         while len(found) < count:
+            if drawn >= max(10**4, 10**4 * len(found)):
+                raise ValueError(
+                    f"At date {date}, only {len(found)} of {drawn:,} prices are in the money and "
+                    "inside the bounds. Take a later date."
+                )
             X = self.advance(self.bounds.new_full((4 * count, self.dim), self.start), date)
+            drawn += len(X)
             inside = (X.clamp(*self.bounds) == X).all(-1)
             found = torch.cat([found, X[inside & (self.intrinsic(X) > 0)]])
         return found[:count]

@@ -9,7 +9,7 @@ from ax.generators.torch.botorch_modular.surrogate import ModelConfig, Surrogate
 from botorch_levelset.acquisition import SUR, tMSE
 from botorch_levelset.ax import register
 from botorch_levelset.models import KrigingGP, MonotoneGP
-from botorch_levelset.policy.registry import CRITERIA, MODELS, takes
+from botorch_levelset.policy.registry import CRITERIA, MODELS, Spec
 from tests.ax.clients import attach, check_folds, client_for, noisy, scattered, stress
 from tests.models.test_pointwise import Counts
 
@@ -21,7 +21,9 @@ def composed(model=KrigingGP, criterion=tMSE, threshold=105, model_options=None,
     arguments = {
         "surrogate_spec": SurrogateSpec([config]),
         "botorch_acqf_class": criterion,
-        "botorch_acqf_options": {"threshold": threshold} if takes(criterion, "threshold") else {},
+        "botorch_acqf_options": {"threshold": threshold}
+        if Spec(criterion).takes("threshold")
+        else {},
         "transforms": MBM_X_trans,
         **changes,
     }

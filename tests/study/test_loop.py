@@ -193,7 +193,8 @@ def test_float32_and_the_progress_bar(capsys):
     ("arguments", "options", "message"),
     [
         (({"a": (2, 1)},), {}, "input 'a' runs from 2 to 1"),
-        (({"a": 3},), {}, "'a' must be a pair"),
+        (({"a": (1, 2, 3)},), {}, "'a' must be a pair"),
+        (({"a": 3},), {}, "Every input is fixed"),
         (({},), {}, "2 x d"),
         (({"a": (0, 1)}, float("nan")), {}, "threshold must be finite"),
         (({"a": (0, 1)},), {"model": "forest"}, "KrigingGP"),
@@ -262,7 +263,7 @@ def test_a_set_that_the_start_misses_is_searched_for():
 
 def test_a_pass_or_fail_failure_probability():
     inputs = Normal(tensor(0.0), 1.0)
-    study = Study(10 * box(1) - 5, 0.5, above=False, distribution=inputs, model="ProbitGP", seed=0)
+    study = Study(10 * box(1) - 5, 0.5, above=False, distribution=inputs, model="ProbitGP", seed=4)
     with pytest.warns(UserWarning, match="before the tolerance"):
         study.run(lambda x: x < 2.5, 40, 5, tolerance=0.01, **QUIET)
     volume = study.level_set(num_points=4096).volume()

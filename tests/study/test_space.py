@@ -57,7 +57,7 @@ def test_frames_are_matched_by_name_and_the_history_is_a_table():
     study.tell([{"b": 5.5, "y": 0.5}], [3])
     assert study.X.tolist() == [[0, 5], [1, 6]] * 2 + [[0.5, 5.5]]
     history = pd.DataFrame(study.history())
-    assert list(history) == ["y", "b", "y_", "status", "reason"]
+    assert list(history) == ["y", "b", "y_", "status", "reason", "id", "seed"]
     assert history.y_.sum() == 9
     for told, message in [
         ((frame.drop(columns="b"), "out"), "each column of"),
@@ -77,7 +77,7 @@ def test_frames_are_matched_by_name_and_the_history_is_a_table():
         ({"a": Range(0, 1.5, integer=True)}, None, "whole bounds"),
         (SQUARE, [({"a": 1, "b": 1}, ">=", 2.5)], "no room"),
         (SQUARE, [({"a": 1}, ">=", 0.5), ({"a": 1}, "<=", 0.5)], "equality"),
-        (SQUARE, [({"a": 1, "b": 1}, "<=", 0.01)], "Tighten"),
+        (SQUARE, ["(a - b) ** 2 <= 1e-14"], "too little to find"),
         (SQUARE, [({"c": 1}, "<=", 1)], "some of the inputs"),
         (SQUARE, ({"a": 1}, "<=", 1), "list of triples"),
         ({"n": Range(0, 1, integer=True)}, [({"n": 1}, ">=", 0.3), ({"n": 1}, "<=", 0.6)], "whole"),

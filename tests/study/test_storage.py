@@ -20,7 +20,7 @@ from torch.distributions import Gamma, Independent, MultivariateNormal, Normal
 from botorch_levelset import ASK, Range, StorageError, Study
 from botorch_levelset.acquisition import MCU
 from botorch_levelset.models import FullyBayesianGP, KrigingGP, MonotoneGP, MonotoneProbitGP
-from botorch_levelset.policy.registry import name_of
+from botorch_levelset.policy.registry import Spec
 from botorch_levelset.storage import codec
 from tests.helpers import box, close, rand, tensor
 from tests.study.simulators import resume, wavy
@@ -60,7 +60,7 @@ def new_process():
         },
         {"model": SingleTaskGP},
     ],
-    ids=lambda options: m if isinstance(m := options.get("model", "auto"), str) else name_of(m),
+    ids=lambda options: m if isinstance(m := options.get("model", "auto"), str) else Spec(m).name,
 )
 def test_a_resumed_study_has_the_design_of_one_that_never_stopped(path, options, new_process):
     options = {"initial_runs": 20, "criterion": "tMSE", "seed": 42, **options}
@@ -176,7 +176,7 @@ def test_bad_files_are_refused_and_left_alone(path):
         (good[:68] + bytes(4) + good[72:], "not a study"),
         (good[: len(good) // 2], "cut short"),
         (good[:-10], "cut short"),
-        (good[:60] + (2).to_bytes(4) + good[64:], "format 2"),
+        (good[:60] + (3).to_bytes(4) + good[64:], "format 3"),
     ]:
         path.write_bytes(content)
         for opening in (Study.load, lambda path: Study(LINE, path=path)):
@@ -208,8 +208,8 @@ def test_a_full_disk_changes_nothing(path):
         resource.setrlimit(resource.RLIMIT_FSIZE, limits)
         signal.signal(signal.SIGXFSZ, handler)
     assert len(study.X) == len(Study.load(path).X) == 5
-    study.tell(X, X)
-    assert len(Study.load(path).X) == 2005
+    study.tell(X[5:], X[5:])
+    assert len(Study.load(path).X) == 2000
 
 
 def test_a_script_that_tells_earlier_data_can_run_again(path):

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from botorch_levelset._checks import as_count, as_probability, check_bounds, check_choice
 from botorch_levelset._tensors import sobol_to_the_faces
+from botorch_levelset._traits import Trait
 from botorch_levelset.acquisition.base import LogCriterion, single_gp
 from botorch_levelset.acquisition.box.closed_form import average_fall
 from botorch_levelset.acquisition.box.expansion import Expansion
@@ -39,6 +40,8 @@ class HSGPIMSE(LogCriterion):
         replicates: How many times each point will be run.
         posterior_transform: Picks or combines the outputs of a model that has several.
     """
+
+    traits = Trait.EVEN_WEIGHTS | Trait.BOX_ONLY
 
     def __init__(
         self,

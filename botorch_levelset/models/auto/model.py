@@ -17,9 +17,10 @@ from torch import Tensor
 from botorch_levelset._autograd import outside_inference_mode
 from botorch_levelset._checks import as_count, as_number, check_flag, check_points, shape_of
 from botorch_levelset._copies import make_ordinary
+from botorch_levelset._traits import Trait
 from botorch_levelset.belief.mixture import MixtureBelief
 from botorch_levelset.belief.noise import GivenNoise
-from botorch_levelset.belief.transforms import InputMap, input_map
+from botorch_levelset.belief.transforms import InputMap, input_map, input_steps
 from botorch_levelset.belief.whole import Whole
 from botorch_levelset.inference.links import Links
 from botorch_levelset.inference.replicates import Replicates
@@ -71,6 +72,8 @@ class AutoGP(FitsItself):
         >>> model = fit_model(AutoGP(X, (9 * X.sum(-1, True)).exp(), threshold=1e4))
         >>> model.candidates  # the parts and the weights
     """
+
+    traits = Trait.JUDGED_ON_THE_QUESTION
 
     _supports_cache_root = False  # BoTorch's cached sampling would drop the mixture.
     parts: Tensor
@@ -142,7 +145,13 @@ class AutoGP(FitsItself):
             is_exact = shows_determinism(y, groups)
         y, U = y.double(), self._inputs.of_runs(data.sites)
         threshold = None if self.threshold is None else as_written(self.threshold, y)
-        return Outputs(U, y, variance, groups, threshold, self.above, is_exact)
+        return Outputs(U, y, variance, groups, threshold, self.above, is_exact, self._sources)
+
+    @property
+    def _sources(self) -> tuple[int, ...]:
+        """The input that each of the kernel's columns comes from, if the transform says so."""
+        steps = input_steps(getattr(self, "input_transform", None))
+        return next((step.sources for step in steps if hasattr(step, "sources")), ())
 
     def _alive(self) -> Fits | None:
         candidates = [Candidate.numbered(row) for row in self.parts.tolist() if row[0] >= 0]
@@ -225,7 +234,8 @@ class AutoGP(FitsItself):
         links, known = Links.of(self.link_table[: len(fits.candidates)].clone()), None
         if y.variance is not None:
             known = GivenNoise(X, y.groups.sum(y.variance) / y.groups.counts)
-        may_curve = X.new_tensor([j not in self.discrete for j in range(y.U.shape[-1])]).bool()
+        sources = y.sources or range(y.U.shape[-1])
+        may_curve = X.new_tensor([j not in self.discrete for j in sources]).bool()
         belief = mixture_belief(
             fits, links, X, self._inputs, y, self._particle_count, known, may_curve
         )

@@ -88,6 +88,7 @@ class Outputs:
     threshold: float | None
     above: bool
     deterministic: bool | None  # None if neither the user nor the repeats have said
+    sources: tuple[int, ...] = ()  # the input of each column of U, if a category has several
 
     @cached_property
     def least(self) -> float:

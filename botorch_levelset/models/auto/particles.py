@@ -92,7 +92,7 @@ def mixture_belief(
     weights = (fits.score.softmax(0) / U.new_tensor(shares))[parent]
     theta = fits.theta[parent]
     if max(shares) > 1:
-        information = priors.precision.diag_embed()
+        information = priors.information
         if not y.is_flat:
             information = information + batch.regressions.slope(fits.theta, data).information
         offsets = _offsets(shares, fits.theta.shape[-1], U)

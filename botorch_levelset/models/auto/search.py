@@ -149,8 +149,8 @@ def fitted(start: Fits, y: Outputs, steps: int, settling: int) -> Fits:
     if y.variance is not None:
         noise = (y.variance.log() - 2 * runs.links.log_slope(mean)).clamp(-40, 40).exp()
     score = scores.score(y, mean, variance, noise, runs.links, runs.noises, coefficients)
-    spread = torch.linalg.inv_ex(peak.curvature).inverse.diagonal(dim1=-2, dim2=-1)
-    counts = (1 - batch.priors.precision * spread).clamp(0, 1)
+    spread = torch.linalg.inv_ex(peak.curvature).inverse
+    counts = (1 - (batch.priors.information * spread).sum(-1)).clamp(0, 1)
     batch.noise_part(counts)[:, :1] = ~runs.noises.is_smooth  # even where it has fallen to nothing
     skew = chance_of_skew(state, state.observations.factor(coefficients))
     skew = skew.maximum(chance_of_rare_events(state, y, mean))

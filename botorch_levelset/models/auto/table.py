@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from botorch_levelset.inference.links import LARGEST, Links
 from botorch_levelset.inference.newton import Priors
@@ -212,9 +213,15 @@ def links_of(candidates: Sequence[Candidate], y: Outputs) -> Links:
     return replace(links, offset=raw.mean(-1, keepdim=True), scale=scale.clamp_min(1e-14 * size))
 
 
+STRAY = 0.5
+"""The spread of the log lengthscales of a category's values about their mean."""
+
+
 def priors_of(candidates: Sequence[Candidate], y: Outputs) -> Priors:
     """Return the priors of the hyperparameters, for inputs in the unit cube."""
     rows, d = [], y.U.shape[-1]
+    sources = y.sources or range(d)
+    usual = math.log(0.5 * math.sqrt(len(set(sources))))
     for candidate in candidates:
         noise, is_straight = NOISES[candidate.noise], candidate.link == "identity"
         variance = (0.0, 2.0)
@@ -225,11 +232,29 @@ def priors_of(candidates: Sequence[Candidate], y: Outputs) -> Priors:
             # a fit would shrink it further, to a flat surface that never meets the threshold.
             variance = (math.log(2), 1.0)
         rows.append(
-            [(math.log(0.5 * math.sqrt(d)), 1.0)] * d
+            [(usual, 1.0)] * d
             + [(0.0, INPUT_SCALES[candidate.input_scale])] * d
             + [variance, noise.size, _FIXED if is_straight else noise.steepness]
             + [(0.0, noise.tilt)] * d
             + [(0.0, noise.bowl)] * d
         )
     centre, spread = y.y.new_tensor(rows).unbind(-1)
-    return Priors(centre, spread.clamp_min(1e-6) ** -2, centre - 6 * spread, centre + 6 * spread)
+    priors = Priors(centre, spread.clamp_min(1e-6) ** -2, centre - 6 * spread, centre + 6 * spread)
+    return priors if len(set(sources)) == d else _with_categories(priors, y.y.new_tensor(sources))
+
+
+def _with_categories(priors: Priors, sources: Tensor) -> Priors:
+    """Give the ``k`` indicators of a category one lengthscale, from which each may stray a little.
+
+    All its values then teach how alike any two are, and one that is unlike the rest can still say
+    so. The mean of the ``k`` logs has the prior of one input's. Two values are ``sqrt(2)`` apart.
+    """
+    same, d = (sources == sources.unsqueeze(-1)).double(), len(sources)
+    k, m = same.sum(-1), priors.centre.shape[-1]
+    coupling = pad((torch.ones_like(k).diag() - same / k) / STRAY**2, (0, m - d, 0, m - d))
+    shift = pad((k > 1) * math.log(2) / 2, (0, m - d))
+    # An indicator has nothing between its ends to bend, or for the noise to curve over.
+    is_held = torch.cat([0 * k, k - 1, k.new_zeros(3), 0 * k, k - 1]) > 0
+    precision = (priors.precision / pad(k, (0, m - d), value=1)).masked_fill(is_held, 1e12)
+    lower, upper = ((end + shift).masked_fill(is_held, 0) for end in (priors.lower, priors.upper))
+    return Priors(priors.centre + shift, precision, lower, upper, coupling)

@@ -1,0 +1,159 @@
+"""Conditions as users write them. Python's parser reads the text, and nothing ever executes it."""
+
+import ast
+import math
+import re
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from botorch_levelset.space.formulas import (
+    Comparison,
+    Condition,
+    Formula,
+    Junction,
+    Name,
+    Number,
+    Operation,
+    Sum,
+)
+
+MAX_LENGTH, MAX_DEPTH = 4000, 40
+
+SENSES = {ast.LtE: "<=", ast.Lt: "<", ast.GtE: ">=", ast.Gt: ">", ast.Eq: "==", ast.NotEq: "!="}
+SYMBOLS = {ast.Mult: "*", ast.Div: "/", ast.Pow: "**"}
+SIGNS = {ast.Add: 1.0, ast.Sub: -1.0, ast.UAdd: 1.0, ast.USub: -1.0}
+QUOTED = re.compile(r"""'[^']*'|"[^"]*"|`[^`]+`|#""")
+
+
+def read_condition(text: str, names: Mapping[Any, Sequence[Any]] | None) -> Condition:
+    """Read comparisons of arithmetic, joined by ``and``, ``or`` and ``not``.
+
+    Args:
+        text: Such as ``"a / b <= 3 or `wall type` == 'brick'"``.
+        names: Those that may appear, each with the labels of its codes if its values are not
+            numbers. None allows any name.
+    """
+    return _Reader(text, names).read()
+
+
+class _Reader:
+    def __init__(self, text: str, names: Mapping[Any, Sequence[Any]] | None) -> None:
+        self.text, self.names = text, names
+        self.indent = len(text) - len(text.lstrip())
+
+    def read(self) -> Condition:
+        if len(self.text) > MAX_LENGTH:
+            raise self.refusal(
+                MAX_LENGTH, f"it is too long: the limit is {MAX_LENGTH:,} characters"
+            )
+        for position, character in enumerate(self.text):
+            if not (character.isprintable() or character.isspace()):
+                raise self.refusal(position, f"the character {character!a} is not allowed")
+        # Positions must stay as they are, and the parser counts bytes: so hand it ASCII.
+        source = QUOTED.sub(self.masked, self.text)
+        source = re.sub(r"[^\W\x00-\x7f]", "_", re.sub(r"\s", " ", source))
+        if (other := re.search(r"[^\x00-\x7f]", source)) is not None:
+            raise self.refusal(other.start(), f"{other[0]!r} is not allowed outside of backticks")
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                tree = ast.parse(source[self.indent :], mode="eval")
+        except SyntaxError as error:
+            advice = "Write == for equality, and put a name with spaces between backticks"
+            position = self.indent + max((error.offset or 0) - 1, 0)
+            raise self.refusal(position, f"{error.msg.partition('. ')[0]}. {advice}") from None
+        except (RecursionError, MemoryError):
+            raise self.refusal(0, "it is too deep") from None
+        return self.condition(tree.body, 0)
+
+    def masked(self, match: re.Match[str]) -> str:
+        """Blank out a quoted text or name. It is read from the original, just as it stands."""
+        if match[0] == "#":
+            raise self.refusal(match.start(), "a comment is not allowed")
+        quote = "_" if match[0][0] == "`" else "'"
+        return quote + "_" * (len(match[0]) - 2) + quote
+
+    def refusal(self, at: int | ast.expr, reason: str) -> ValueError:
+        position = at if isinstance(at, int) else self.indent + at.col_offset
+        start = max(position - 40, 0)
+        excerpt = "..." * bool(start) + self.text[start : position + 60]
+        return ValueError(f"Cannot read {excerpt!r} at position {position + 1}: {reason}.")
+
+    def written(self, node: ast.expr) -> str:
+        return self.text[self.indent :][node.col_offset : node.end_col_offset]
+
+    def condition(self, node: ast.expr, depth: int) -> Condition:
+        self.check_depth(node, depth)
+        match node:
+            case ast.BoolOp(op, values):
+                parts = tuple(self.condition(each, depth + 1) for each in values)
+                return Junction(parts, needs_all=isinstance(op, ast.And))
+            case ast.UnaryOp(ast.Not(), operand):
+                return self.condition(operand, depth + 1).negated()
+            case ast.Compare(left, ops, rest):
+                links = zip([left, *rest], ops, rest, strict=False)
+                parts = tuple(self.comparison(*link, depth + 1) for link in links)
+                return parts[0] if len(parts) == 1 else Junction(parts, needs_all=True)
+        self.formula(node, depth)  # Anything that is not allowed has a better message there.
+        raise self.refusal(node, "a comparison is needed, such as a + b <= 1")
+
+    def comparison(self, left: ast.expr, op: ast.cmpop, right: ast.expr, depth: int) -> Comparison:
+        if (sense := SENSES.get(type(op))) is None:
+            raise self.refusal(left, f"compare with one of {', '.join(SENSES.values())}")
+        for one, other in ((left, right), (right, left)) if sense in ("==", "!=") else ():
+            if isinstance(one, ast.Name) and (labels := self.labels(one)):
+                code = Number(self.code(other, self.name(one), labels))
+                return Comparison(Sum(((1, Name(self.name(one))), (-1, code))), sense)
+        sides = (1, self.formula(left, depth)), (-1, self.formula(right, depth))
+        return Comparison(Sum(sides), sense)
+
+    def code(self, node: ast.expr, name: str, labels: Sequence[Any]) -> int:
+        if isinstance(node, ast.Constant):
+            value = self.written(node)[1:-1] if isinstance(node.value, str) else node.value
+            if value in labels:
+                return labels.index(value)
+        raise self.refusal(node, f"{name!r} can only be compared with one of {list(labels)}")
+
+    def formula(self, node: ast.expr, depth: int) -> Formula:
+        self.check_depth(node, depth)
+        match node:
+            case ast.Constant(int() | float() as number):
+                if abs(number) > 1e308 or not math.isfinite(number):
+                    raise self.refusal(node, "the number is too large")
+                return Number(float(number))
+            case ast.Name():
+                if self.labels(node):
+                    raise self.refusal(
+                        node, f"{self.name(node)!r} is no number, so use only == and !="
+                    )
+                return Name(self.name(node))
+            case ast.UnaryOp(op, operand) if type(op) in SIGNS:
+                return Sum(((SIGNS[type(op)], self.formula(operand, depth + 1)),))
+            case ast.BinOp(left, op, right) if type(op) in SYMBOLS:
+                first, second = (self.formula(each, depth + 1) for each in (left, right))
+                return Operation(first, SYMBOLS[type(op)], second)
+            case ast.BinOp(op=op) if type(op) in SIGNS:
+                terms = []  # The parser nests a long sum as deep as it is long.
+                while isinstance(node, ast.BinOp) and type(node.op) in SIGNS:
+                    terms.append((SIGNS[type(node.op)], node.right))
+                    node = node.left
+                terms = [(1.0, node), *reversed(terms)]
+                return Sum(tuple((sign, self.formula(term, depth + 1)) for sign, term in terms))
+        kind = {ast.Call: "a call", ast.Attribute: "an attribute"}.get(type(node), "this")
+        raise self.refusal(node, f"{kind} is not allowed: use names, numbers and + - * / **")
+
+    def name(self, node: ast.Name) -> str:
+        name = self.written(node)
+        name = name[1:-1] if name[0] == name[-1] == "`" else name
+        if self.names is not None and name not in self.names:
+            raise self.refusal(
+                node, f"the name {name!r} is unknown. The inputs are {list(self.names)}"
+            )
+        return name
+
+    def labels(self, node: ast.Name) -> Sequence[Any]:
+        return () if self.names is None else self.names[self.name(node)]
+
+    def check_depth(self, node: ast.expr, depth: int) -> None:
+        if depth > MAX_DEPTH:
+            raise self.refusal(node, f"it is too deep: the limit is {MAX_DEPTH} levels")

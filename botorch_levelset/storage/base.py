@@ -1,0 +1,87 @@
+"""The interface of a storage: a numbered log of all that has happened to a study."""
+
+import threading
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, contextmanager
+from dataclasses import dataclass
+from itertools import takewhile
+from typing import Any, Protocol
+
+from botorch_levelset.storage.run import Run
+
+
+class StorageError(OSError):
+    """A study's file cannot be read or written. What it held before is unchanged."""
+
+
+class DamagedError(StorageError, ValueError):
+    """It can be read, but holds something that no study would have written."""
+
+    def __init__(self, storage: object, what: object = "") -> None:
+        message = f"The study in {str(storage)!r} is damaged, so restore a copy. {what}"
+        super().__init__(message if what else storage)  # A copy is made of the whole message.
+
+
+@dataclass(frozen=True)
+class Revision:
+    """The study's settings from now on: the arguments of `Study`, as the codec's text."""
+
+    arguments: str
+    time: float | None = None
+
+
+@dataclass(frozen=True)
+class Plan:
+    """What a choice of runs leaves for the next. Only the latest need be kept."""
+
+    state: Mapping[str, Any]
+
+
+Entry = Run | Revision | Plan
+"""A run is entered again whenever it changes."""
+
+Numbered = tuple[int, Entry]
+
+
+class Log(Protocol):
+    def read(self, after: int) -> Sequence[Numbered]:
+        """Return the entries with higher numbers, in order."""
+
+    def append(self, entries: Sequence[Numbered]) -> None:
+        """Add entries whose numbers are higher than any so far."""
+
+
+class Storage(ABC):
+    """Keeps a study's log. Any thread may use it."""
+
+    @abstractmethod
+    def transaction(self, *, write: bool = False) -> AbstractContextManager[Log]:
+        """Give access to the log. With ``write``, nobody else may write until the end, and what
+        is appended is kept whole or not at all."""
+
+    def upgrade(self) -> None:  # noqa: B027
+        """Move to the latest format, now that the study has been read and found sound."""
+
+
+class Memory(Storage):
+    _lock = threading.RLock()  # One for all, so that a study can be copied and pickled.
+
+    def __init__(self) -> None:
+        self._entries: dict[int, Entry] = {}
+        self._plan = 0
+
+    @contextmanager
+    def transaction(self, *, write: bool = False) -> Iterator[Log]:
+        with self._lock:
+            yield self
+
+    def read(self, after: int) -> list[Numbered]:
+        return [*takewhile(lambda each: each[0] > after, reversed(self._entries.items()))][::-1]
+
+    def append(self, entries: Sequence[Numbered]) -> None:
+        self._entries.update(entries)
+        for number, entry in entries:
+            if isinstance(entry, Plan):
+                self._entries.pop(self._plan, None)
+                self._plan = number

@@ -1,0 +1,151 @@
+"""How each format lays a study's log out in SQLite's tables."""
+
+import json
+import logging
+import sqlite3
+import uuid
+from collections.abc import Sequence
+from dataclasses import dataclass
+from importlib import metadata
+
+from botorch_levelset.storage import codec
+from botorch_levelset.storage.base import Numbered, Plan, Revision
+from botorch_levelset.storage.run import Estimate, Run
+from botorch_levelset.targets import OUTPUT
+
+logger = logging.getLogger(__name__)
+
+APPLICATION_ID = 0x426F4C53  # "BoLS"
+VERSION = 2
+SCHEMA = (
+    f"PRAGMA application_id = {APPLICATION_ID}",
+    f"PRAGMA user_version = {VERSION}",
+    """CREATE TABLE study (
+        id TEXT NOT NULL,
+        made_by TEXT NOT NULL,
+        plan INTEGER NOT NULL DEFAULT 0,
+        state TEXT
+    )""",
+    "CREATE TABLE settings (number INTEGER PRIMARY KEY, arguments TEXT NOT NULL, time REAL)",
+    """CREATE TABLE runs (
+        number INTEGER PRIMARY KEY,
+        id INTEGER NOT NULL,
+        status TEXT NOT NULL,
+        x TEXT NOT NULL,
+        outputs TEXT NOT NULL,
+        grad TEXT,
+        reason TEXT,
+        seed INTEGER,
+        label TEXT,
+        asked REAL,
+        ended REAL
+    )""",
+)
+
+
+@dataclass(frozen=True)
+class Format2:
+    """Settings and runs are only ever added. The latest plan is in the study's one row."""
+
+    link: sqlite3.Connection
+
+    def lay_out(self, id: str | None = None, made_by: str | None = None) -> None:
+        for statement in SCHEMA:
+            self.link.execute(statement)
+        row = id or uuid.uuid4().hex, made_by or _package_version()
+        self.link.execute("INSERT INTO study (id, made_by) VALUES (?, ?)", row)
+
+    @property
+    def last(self) -> int:
+        query = """SELECT MAX(plan, (SELECT IFNULL(MAX(number), 0) FROM runs),
+            (SELECT IFNULL(MAX(number), 0) FROM settings)) FROM study"""
+        return self.link.execute(query).fetchone()[0]
+
+    def read(self, after: int) -> list[Numbered]:
+        settings, runs, plans = (
+            self.link.execute(query, (after,))
+            for query in (
+                "SELECT number, arguments, time FROM settings WHERE number > ?",
+                "SELECT number, id, status, x, outputs, grad, reason, seed, label, asked, ended "
+                "FROM runs WHERE number > ?",
+                "SELECT plan, state FROM study WHERE plan > ?",
+            )
+        )
+        entries: list[Numbered] = [(number, Revision(*rest)) for number, *rest in settings]
+        entries += [(number, _plan(state)) for number, state in plans]
+        for number, id, status, x, outputs, grad, *rest in runs:
+            named = {name: Estimate(**each) for name, each in json.loads(outputs).items()}
+            run = Run(id, status, json.loads(x), named, grad and json.loads(grad), *rest)
+            entries.append((number, run))
+        return sorted(entries, key=lambda each: each[0])
+
+    def append(self, entries: Sequence[Numbered]) -> None:
+        for number, entry in entries:
+            match entry:
+                case Revision(arguments, time):
+                    row = number, arguments, time
+                    self.link.execute("INSERT INTO settings VALUES (?, ?, ?)", row)
+                case Plan(state):
+                    plan = number, codec.dumps(state)
+                    self.link.execute("UPDATE study SET plan = ?, state = ?", plan)
+                case Run(id, status, x, outputs, grad, reason, seed, label, asked, ended):
+                    named = json.dumps({name: vars(each) for name, each in outputs.items()})
+                    texts = json.dumps(x), named, grad and json.dumps(grad)
+                    self.link.execute(
+                        "INSERT INTO runs VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
+                        (number, id, status, *texts, reason, seed, label, asked, ended),
+                    )
+
+
+@dataclass(frozen=True)
+class Format1:
+    """One set of settings, and one row for each run with its one output. It is only read."""
+
+    link: sqlite3.Connection
+
+    @property
+    def last(self) -> int:
+        return self.link.execute("SELECT 2 + IFNULL(MAX(revision), 0) FROM runs").fetchone()[0]
+
+    def read(self, after: int) -> list[Numbered]:
+        settings, state = self.link.execute("SELECT settings, state FROM study").fetchone()
+        entries: list[Numbered] = [(1, Revision(settings))]
+        for number, id, status, x, y, grad, reason, *times in self.link.execute(
+            "SELECT 1 + revision, id, status, x, y, grad, reason, asked, ended FROM runs "
+            "ORDER BY revision"
+        ):
+            if number <= 1:
+                raise ValueError(f"Run {id} has the revision {number - 1}.")
+            outputs = {} if y is None else {OUTPUT: Estimate(y, None)}
+            x, grad = json.loads(x), grad and json.loads(grad)
+            entries.append((number, Run(id, status, x, outputs, grad, reason, None, None, *times)))
+        entries.append((self.last, Plan({}) if state is None else _plan(state)))
+        return [each for each in entries if each[0] > after]
+
+    def append(self, entries: Sequence[Numbered]) -> None:
+        raise sqlite3.OperationalError("format 1 cannot be written")
+
+    def migrated(self) -> Format2:
+        """Rewrite the tables. That is part of the caller's transaction, so it is all or nothing."""
+        entries = self.read(after=0)
+        identity = self.link.execute("SELECT id, made_by FROM study").fetchone()
+        for table in ("study", "runs"):
+            self.link.execute(f"DROP TABLE {table}")
+        (log := Format2(self.link)).lay_out(*identity)
+        log.append(entries)
+        return log
+
+
+def _plan(state: str) -> Plan:
+    try:
+        return Plan(dict(codec.loads(state, "cpu")))
+    except codec.ERRORS as error:  # The runs are what matters.
+        logger.warning("The stored fit cannot be read, so it will be made again: %r", error)
+        return Plan({})
+
+
+def _package_version() -> str:
+    try:
+        return metadata.version("botorch-levelset")
+    except metadata.PackageNotFoundError:
+        return "unknown"

@@ -1,0 +1,100 @@
+"""Changes to single runs: corrected, discarded, failed or cancelled."""
+
+import logging
+import warnings
+from dataclasses import replace
+from numbers import Real
+from typing import Any
+
+from torch import Tensor
+
+from botorch_levelset.space import tables
+from botorch_levelset.storage.run import CANCELLED, DISCARDED, PENDING, QUEUED, Estimate, Run
+from botorch_levelset.study.call import outputs_of
+from botorch_levelset.study.campaign import Campaign
+from botorch_levelset.study.telling import check_results, matched
+
+logger = logging.getLogger(__name__)
+
+
+def _run(campaign: Campaign, id: Any) -> Run:
+    """Return the run with the study's own id, or else the one run that was told with this one."""
+    id = id.item() if hasattr(id, "item") else id
+    runs = campaign.ledger.runs
+    found = [run for run in runs.values() if isinstance(id, str) and run.label == id]
+    if isinstance(id, Real) and not isinstance(id, bool) and id in runs:
+        found = [runs[int(id)]]  # type: ignore[call-overload]
+    if len(found) != 1 or found[0].status == QUEUED:
+        raise ValueError(f"There is no run with the id {id!r}. history() lists the ids.")
+    return found[0]
+
+
+def correct(campaign: Campaign, id: Any, y: Any, grad: Any, sem: float | None) -> None:
+    notes: list[str] = []
+
+    def decide() -> list[Run]:
+        settings, run = campaign.settings, _run(campaign, id)
+        space, name = settings.space, settings.target.output
+        if grad is not None and not settings.gradients:
+            raise ValueError("The study was made without gradients=True, so leave grad out.")
+        slope = run.grad
+        if grad is not None:
+            (slope,) = tables.by_input(space, "grad", grad, [float] * space.dim).tolist()
+        outputs = _corrected(run, outputs_of(y, name), name, isinstance(y, dict), sem)
+        new = run.finished(outputs, name, slope)
+        if settings.gradients and new.outputs and slope is None:
+            raise ValueError(f"Run {run.id} has no gradient yet, so pass grad too.")
+        if len(campaign.inputs([new])):
+            notes.extend(check_results(campaign, {0: new}))
+        return [] if new == run else [new]
+
+    if campaign.change(decide):
+        logger.info("Corrected run %s.", id)
+    for note in notes:
+        warnings.warn(note, stacklevel=3)
+
+
+def _corrected(
+    run: Run, given: dict[str, Estimate], name: str, is_named: bool, sem: float | None
+) -> dict[str, Estimate]:
+    """Return the run's outputs with the given ones in their places."""
+    old = run.output(name)
+    key = next((key for key, each in run.outputs.items() if each is old), name)
+    outputs = {**run.outputs, **(given if is_named else {key: next(iter(given.values()))})}
+    if key in outputs and (sem is not None or (outputs[key].sem is None and old is not None)):
+        outputs[key] = Estimate(outputs[key].value, old.sem if sem is None and old else sem)
+    return outputs
+
+
+def discard(campaign: Campaign, ids: Any) -> None:
+    cells = tables.cells_of(ids)
+
+    def decide() -> list[Run]:
+        runs = [_run(campaign, id) for id in (cells if isinstance(cells, list) else [cells])]
+        kept = {run.id: run for run in runs if run.status != DISCARDED}
+        return [replace(run, status=DISCARDED) for run in kept.values()]
+
+    logger.info("Discarded %d run(s).", len(campaign.change(decide)))
+
+
+def fail(campaign: Campaign, X: Tensor, reason: str) -> None:
+    def decide() -> list[Run]:
+        pending = matched(campaign, campaign.ledger.having(PENDING), X)
+        rows = zip(pending, map(campaign.settings.space.decoded, X.tolist()), strict=True)
+        return [replace(run or Run(None, PENDING, x), x=x).failed(reason) for run, x in rows]
+
+    campaign.change(decide)
+
+
+def cancel(campaign: Campaign, X: Tensor | None) -> None:
+    def decide() -> list[Run]:
+        having = campaign.ledger.having
+        runs = having(PENDING, QUEUED) if X is None else matched(campaign, having(PENDING), X)
+        return [replace(run, status=CANCELLED) for run in runs if run is not None]
+
+    if (missed := (0 if X is None else len(X)) - len(campaign.change(decide))) > 0:
+        warnings.warn(
+            f"{missed} of these points are not pending, so there is nothing to cancel. To take a "
+            "result back, call discard or correct with its id from history().",
+            stacklevel=3,
+        )

@@ -1,0 +1,177 @@
+"""The results that a user tells, read and checked row by row."""
+
+import math
+import reprlib
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from botorch.exceptions import InputDataWarning
+from torch import Tensor
+
+from botorch_levelset._checks import check_device, shape_of
+from botorch_levelset.policy.settings import Settings
+from botorch_levelset.space import Space, tables
+from botorch_levelset.space.rounding import reach_of
+from botorch_levelset.space.tables import CellError, cells_of, columns_of
+from botorch_levelset.storage.run import PENDING, Estimate, Run
+from botorch_levelset.targets import OUTPUT
+
+
+@dataclass(frozen=True)
+class Sheet:
+    """Rows as runs without ids. One whose result is an empty cell is still pending."""
+
+    X: Tensor
+    runs: list[Run]
+
+
+def read(settings: Settings, X: Any, Y: Any, grad: Any, sem: Any) -> Sheet:
+    space = settings.space
+    if (grad is None) == settings.gradients:
+        raise ValueError(
+            "The study was made with gradients=True, so pass the runs' grad too."
+            if grad is None
+            else "The study was made without gradients=True, so leave grad out."
+        )
+    for name, column in (("Y", Y), ("sem", sem)):
+        have_indices = hasattr(X, "iloc") and X.ndim == 2 and hasattr(column, "iloc")
+        if have_indices and not X.index.equals(column.index):
+            raise ValueError(
+                f"X and {name} must have the same index, in the same order. Align them first."
+            )
+        if isinstance(column, Tensor):
+            check_device(name, column, "the study", space.bounds.device)
+    X, Y, sem, ids, title = _split(space, X, Y, sem)
+    X = tables.points(space, X)
+    outputs = _outputs(Y, sem, len(X), title, settings.target.output)
+    slopes = [None] * len(X) if grad is None else _gradients(space, grad, X).tolist()
+    labels = [None] * len(X) if ids is None else map(_label, _column("id", ids, len(X)))
+    runs = []
+    for x, named, slope, label in zip(X.tolist(), outputs, slopes, labels, strict=True):
+        run = Run(None, PENDING, space.decoded(x), label=label)
+        runs.append(run if named is None else run.finished(named, settings.target.output, slope))
+    _warn_of_strays(space, X)
+    return Sheet(X, runs)
+
+
+def _split(space: Space, X: Any, Y: Any, sem: Any) -> tuple[Any, Any, Any, Any, str]:
+    """Take the columns of results, standard errors and ids out of a table."""
+    is_column = space.dim == 1 and getattr(X, "name", None) == space.names[0]
+    if is_column or (columns := columns_of(X)) is None:
+        return X, Y, sem, None, "Y"
+    title, named = f"Y (column {Y!r})" if isinstance(Y, str) else "Y", []
+    for name, given in (("Y", Y), ("sem", sem)):
+        if isinstance(given, str) and given not in columns and (name == "sem" or given.strip()):
+            raise ValueError(f"{name} names the column {given!r}, but X has only {list(columns)}.")
+        named += [given] if isinstance(given, str) and given in columns else []
+    Y, sem = (columns.get(each, each) if isinstance(each, str) else each for each in (Y, sem))
+    if not space.is_named and not isinstance(X, Mapping | list) and space.names[0] not in columns:
+        rest = [cells_of(each) for name, each in columns.items() if name not in named]
+        return (list(zip(*rest, strict=True)) if named else X), Y, sem, None, title
+    key = "id"
+    while key in space.names:
+        key += "_"
+    return X, Y, sem, None if key in named else columns.get(key), title
+
+
+def _column(name: str, values: Any, count: int) -> list[Any]:
+    cells = cells_of(values)
+    rows = cells if isinstance(cells, list) else [cells]
+    rows = [row[0] if isinstance(row, list) and len(row) == 1 else row for row in rows]
+    if len(rows) != count or any(isinstance(row, list) for row in rows):
+        width = f" x {len(rows[0])}" if rows and isinstance(rows[0], list) else ""
+        raise ValueError(
+            f"{name} must hold one output for each of the {count} row(s) of X, but has shape "
+            f"{shape_of(values) if isinstance(values, Tensor) else f'{len(rows)}{width}'}."
+        )
+    return rows
+
+
+def _outputs(
+    Y: Any, sem: Any, count: int, title: str, wanted: str
+) -> list[dict[str, Estimate] | None]:
+    """Return each row's outputs by name, or None if the cell of the wanted one is empty."""
+    is_table = isinstance(Y, Mapping | list | tuple) or len(getattr(Y, "columns", ())) > 1
+    columns = (columns_of(Y) if is_table else None) or {OUTPUT: Y}
+    main = wanted if wanted in columns else next(iter(columns))
+    if isinstance(sem, int | float) and not isinstance(sem, bool):
+        sem = [sem] * count
+    errors = [None] * count if sem is None else _column("sem", sem, count)
+    cells = {name: _column("Y", column, count) for name, column in columns.items()}
+    rows: list[dict[str, Estimate] | None] = []
+    for i in range(count):
+        row = {
+            str(name): _estimate(title, i, column[i], errors[i] if name == main else None)
+            for name, column in cells.items()
+            if not _is_blank(column[i]) and column[i] is not tables.MISSING
+        }
+        rows.append(row if str(main) in row else None)
+    return rows
+
+
+def _is_blank(cell: Any) -> bool:
+    return isinstance(cell, str) and not cell.strip()
+
+
+def _estimate(title: str, row: int, value: Any, sem: Any) -> Estimate:
+    if isinstance(value, Estimate):
+        if sem is not None:
+            raise ValueError(f"Row {row} of {title} is an Estimate, so leave sem out.")
+        return value
+    try:
+        number = math.nan if value is None else float(value)
+    except (TypeError, ValueError, OverflowError):
+        raise CellError(
+            f"{title} must be an array of numbers, but row {row} is {reprlib.repr(value)}. Use a "
+            "decimal point, 1 and 0 for yes and no, NaN for a failure, and an empty text for a "
+            "result that has yet to come."
+        ) from None
+    try:
+        return Estimate(number, None if _is_blank(sem) else sem)
+    except (TypeError, ValueError, OverflowError):
+        raise CellError(
+            f"sem must hold numbers of at least zero, but row {row} is {reprlib.repr(sem)}."
+        ) from None
+
+
+def _gradients(space: Space, grad: Any, X: Tensor) -> Tensor:
+    shape = f"grad must have shape {shape_of(X)} like X"
+    try:
+        grad = tables.by_input(space, "grad", grad, [float] * space.dim)
+    except ValueError as error:
+        raise ValueError(f"{shape}. {error}") from None
+    if grad.shape != X.shape:
+        raise ValueError(f"{shape}, but has {shape_of(grad)}.")
+    return grad
+
+
+def _label(cell: Any) -> str | None:
+    """A sheet may give the id 3 back as 3.0, or as a text."""
+    if cell is None or cell is tables.MISSING or cell != cell or _is_blank(cell):
+        return None
+    text = str(cell).strip().encode(errors="backslashreplace").decode()
+    return text.removesuffix(".0") if text.removesuffix(".0").isdigit() else text
+
+
+def _warn_of_strays(space: Space, X: Tensor) -> None:
+    U = space.to_unit(X)
+    lower, upper = space.to_unit(space.bounds)
+    outside = (lower - U).maximum(U - upper)
+    outside = outside > reach_of(space, X) if (outside > 0).any() else outside > 0
+    between = ~space.rounded(X).isclose(X, rtol=1e-6, atol=0) & ~outside
+    between[:, space.fixed] = False
+    for strays, finding in (
+        (outside, "outside the bounds"),
+        (between, "between the allowed values"),
+    ):
+        if strays.any():
+            row, j = strays.nonzero()[0].tolist()
+            warnings.warn(
+                f"{int(strays.any(-1).sum())} run(s) are {finding}, of {space.names[j]!r} for one "
+                f"(row {row} has {X[row, j]:g}), and are kept. Check the units, and that the "
+                f"columns are {space.names}.",
+                InputDataWarning,
+                stacklevel=4,
+            )

@@ -1,0 +1,239 @@
+"""Which run each told row is about: one that is pending, one that is known, or a new one."""
+
+import math
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from botorch_levelset.inference.replicates import Replicates
+from botorch_levelset.models.auto.outputs import first_conflict
+from botorch_levelset.space.rounding import paired, reach_of, rounding_of
+from botorch_levelset.storage.results import coded, results_of
+from botorch_levelset.storage.run import DISCARDED, FAILED, FINISHED, PENDING, QUEUED, Run
+from botorch_levelset.study.campaign import Campaign
+from botorch_levelset.study.sheets import Sheet
+
+
+class Telling:
+    """Works out the changes that a sheet makes. Use it while the storage is locked.
+
+    Attributes:
+        notes: What the user should be warned of.
+    """
+
+    def __init__(self, campaign: Campaign, sheet: Sheet) -> None:
+        self.campaign, self.ledger, self.space = campaign, campaign.ledger, campaign.settings.space
+        self.output, self.X, self.rows = campaign.settings.target.output, sheet.X, sheet.runs
+        self.notes: list[str] = []
+        self._left = dict.fromkeys(
+            range(len(self.rows))
+        )  # the rows that have yet to find their run
+        self._runs: dict[int, Run] = {}  # by row: the run that it ends
+
+    def changes(self) -> list[Run]:
+        self._count_each_id_once()
+        self._by_id()
+        self._skip_if_retold()
+        self._by_inputs(PENDING, reach_of)
+        self._by_id_alone()
+        self._by_inputs(FAILED, rounding_of)  # A value that comes later replaces a failure.
+        changed = {i: self.rows[i] for i in self._left if self.rows[i].status != PENDING}
+        for i, run in self._runs.items():
+            if (row := self.rows[i]).status != PENDING:
+                label = row.label or run.label
+                changed[i] = replace(row, id=run.id, seed=run.seed, asked=run.asked, label=label)
+        changed = dict(sorted(changed.items()))
+        self.notes += check_results(self.campaign, changed)
+        return list(changed.values())
+
+    def _value(self, run: Run) -> float | None:
+        result = run.output(self.output)
+        return None if result is None else result.value
+
+    def _take(self, i: int, run: Run | None) -> None:
+        del self._left[i]
+        if run is not None:
+            self._runs[i] = run
+
+    # By id.
+
+    def _count_each_id_once(self) -> None:
+        first: dict[str, int] = {}
+        repeats = [
+            (i, first[row.label])
+            for i, row in enumerate(self.rows)
+            if row.label is not None and first.setdefault(row.label, i) != i
+        ]
+        if all(self.rows[i] == self.rows[earlier] for i, earlier in repeats):
+            for i, _ in repeats:
+                self._take(i, None)
+            return
+        i, earlier = next(pair for pair in repeats if self.rows[pair[0]] != self.rows[pair[1]])
+        self.notes.append(
+            f"Rows {earlier} and {i} differ but have the id {self.rows[i].label!r}, so the ids are "
+            "not used, and every row counts as a run."
+        )
+        self.rows = [replace(row, label=None) for row in self.rows]
+
+    def _by_id(self) -> None:
+        """An id is the study's own, or one that came with an earlier row. The inputs must agree,
+        as two sheets may each number their rows from 1."""
+        if not (labelled := [i for i in self._left if self.rows[i].label is not None]):
+            return
+        named: dict[str | None, list[Run]] = {}
+        for each in self.ledger.runs.values():
+            for name in {each.label, str(each.id)} if each.status != QUEUED else ():
+                named.setdefault(name, []).append(each)
+        taken: set[int | None] = set()
+        for i in labelled:
+            label = self.rows[i].label
+            runs = sorted(named.get(label, []), key=lambda run: run.label != label)
+            # A row with the user's own id may be a replicate of the run that has that number.
+            runs = [run for run in runs if run.label in (label, None) and run.id not in taken]
+            if (run := next((run for run in runs if self._gap(i, run) <= 1), None)) is not None:
+                taken.add(run.id)
+                self._take(i, run if self._is_news(i, run) else None)
+            elif runs and runs[0].label == label and not self.notes:
+                self.notes.append(
+                    f"Row {i} has the id {label!r}, as run {runs[0].id} had, but other inputs. It "
+                    f"counts as another run. If it mends that one, call discard({runs[0].id})."
+                )
+
+    def _gap(self, i: int, run: Run) -> float:
+        """Return how far a row is from a run, where 1 is as far as rounding could take it."""
+        if run.x == self.rows[i].x:
+            return 0.0
+        X = torch.cat([self.X[i : i + 1], coded(self.space, [run])[0]])
+        gaps = self.space.to_unit(X).diff(dim=0).abs() / reach_of(self.space, X).amax(0)
+        return float(gaps.max()) if len(gaps) else math.inf
+
+    def _is_news(self, i: int, run: Run) -> bool:
+        value = self._value(self.rows[i])
+        if run.status not in (FINISHED, DISCARDED):
+            return run.status != FAILED or value is not None
+        assert run.id is not None
+        known = [self._value(each) for each in self.ledger.versions(run.id)]
+        if value is None or any(old is not None and math.isclose(old, value) for old in known):
+            return False
+        raise ValueError(
+            f"Row {i} gives {value!r} for run {run.id}, which has been told {known[-1]!r}. To "
+            f"change that, call correct({run.id}, {value!r}). Give a new run a new id."
+        )
+
+    def _by_id_alone(self) -> None:
+        """The study's own id finds a run that is still open, whatever became of its inputs."""
+        taken = {run.id for run in self._runs.values()}
+        waiting = {str(run.id): run for run in self.ledger.having(PENDING) if run.id not in taken}
+        for i in [i for i in self._left if self.rows[i].label in waiting]:
+            run = waiting.pop(self.rows[i].label or "")
+            if self._gap(i, run) > 10 and not self.notes:
+                self.notes.append(
+                    f"Row {i} has the id of the pending run {run.id}, but is at {self.rows[i].x} "
+                    f"and not at {run.x}. It takes that run's place."
+                )
+            self._take(i, run)
+
+    # By inputs.
+
+    def _skip_if_retold(self) -> None:
+        """A real output that is told again to the last digit, unasked, shows an old sheet.
+
+        Labels and counts recur, and are believed. But a script that is run again after a crash
+        tells only what the file held when it was opened.
+        """
+        keys = {i: self._key(self.rows[i]) for i in self._left}
+        ended = self.ledger.having(FINISHED, FAILED, DISCARDED)
+        if all(self.rows[i].label is not None for i in keys):  # Two ids are two runs.
+            ended = [run for run in ended if run.label is None]
+        known = Counter(key for run in ended for key in self._keys_of(run))
+        unasked = Counter(key for key in keys.values() if key[-1] is not None and key in known)
+        pending = Counter(tuple(run.x) for run in self.ledger.having(PENDING))
+        unasked = Counter({key: n for key, n in unasked.items() if n > pending[key[:-1]]})
+        told = [key for key in keys.values() if key[-1] is not None]
+        inherited = {self._key(run) for run in ended if run.id in self.campaign.inherited}
+        is_rerun = len(told) >= 5 and unasked and inherited.issuperset(told)
+        if not is_rerun and all(key[-1].is_integer() for key in unasked):
+            return
+        before = len(self._left)
+        for i, key in keys.items():
+            if known[key] > 0:
+                known[key] -= 1
+                self._take(i, None)
+        self.notes.append(
+            f"The study holds {before - len(self._left)} of these {len(self.rows)} results "
+            "already, to the last digit, so they are not added again. With an id column, a growing "
+            "sheet can be told without this warning."
+        )
+
+    def _key(self, run: Run) -> tuple[Any, ...]:
+        return *run.x, self._value(run)
+
+    def _keys_of(self, run: Run) -> Iterable[tuple[Any, ...]]:
+        assert run.id is not None
+        return {self._key(each) for each in self.ledger.versions(run.id)}
+
+    def _by_inputs(self, status: str, reach: Any) -> None:
+        taken = {run.id for run in self._runs.values()}
+        runs = [run for run in self.ledger.having(status) if run.id not in taken]
+        rows = [i for i in self._left if status == PENDING or self.rows[i].status == FINISHED]
+        for i, run in zip(rows, matched(self.campaign, runs, self.X[rows], reach), strict=True):
+            if run is not None:
+                self._take(i, run)
+
+
+def matched(
+    campaign: Campaign, runs: Sequence[Run], X: Tensor, reach: Any = reach_of
+) -> list[Run | None]:
+    """Return, for each point, one of the runs that it is as good as, if any is left."""
+    space = campaign.settings.space
+    asked, runs = coded(space, runs)
+    if not runs:
+        return [None] * len(X)
+    found = paired(space.to_unit(asked.double()), space.to_unit(X.double()), reach(space, X))
+    return [None if index is None else runs[index] for index in found]
+
+
+def check_results(campaign: Campaign, changed: dict[int, Run]) -> list[str]:
+    """Refuse results, by row, that the settings rule out. Return what deserves a warning."""
+    settings, planner = campaign.settings, campaign.current_planner
+    rows = [i for i, run in changed.items() if run.status == FINISHED]
+    if not rows:
+        return []
+    runs, output = [changed[i] for i in rows], settings.target.output
+    new = results_of(settings.space, runs, output, gradients=False)
+    if planner is not None:
+        Y = new.Y.new_ones(max(rows) + 1, 1)  # So that an error names the user's own row.
+        planner.surrogate.check_outputs(Y.index_copy(0, Y.new_tensor(rows).long(), new.Y))
+    errors = [each.sem for run in runs if (each := run.output(output)) is not None]
+    if settings.deterministic:
+        if any(errors):
+            raise ValueError("With deterministic=True there is no noise, so leave sem out.")
+        replaced = {run.id for run in runs}
+        others = [run for run in campaign.ledger.having(FINISHED) if run.id not in replaced]
+        both = results_of(settings.space, [*others, *runs], output, gradients=False)
+        y, count = both.Y[:, 0], len(both) - len(new)
+        if (pair := first_conflict(y, Replicates.find(both.X))) is not None and pair[1] >= count:
+            raise ValueError(
+                f"With deterministic=True an input has one output, but row {rows[pair[1] - count]} "
+                f"of Y is {y[pair[1]].item()!r}, and an earlier run at {both.X[pair[1]].tolist()} "
+                f"gave {y[pair[0]].item()!r}. Correct it, or revise(deterministic=False) if the "
+                "simulator is noisy."
+            )
+    return notes_on_errors(campaign, [each is not None for each in errors])
+
+
+def notes_on_errors(campaign: Campaign, have_one: list[bool]) -> list[str]:
+    """Say so if new results leave standard errors unused."""
+    known, planner = campaign.results, campaign.current_planner
+    were_known = bool(len(known)) and known.Yvar is not None
+    if any(have_one) and planner is not None and not planner.surrogate.spec.takes("train_Yvar"):
+        reason = f"{planner.surrogate.spec.name} has a model of the noise of its own"
+    elif (any(have_one) or were_known) and not (all(have_one) and known.Yvar is not None):
+        reason = "Only some runs have one, so the noise is learned. correct can add the others"
+    else:
+        return []
+    return [f"The standard errors are kept, but not used. {reason}."]

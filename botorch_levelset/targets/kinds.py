@@ -1,0 +1,71 @@
+"""The two plain questions, and how a user's arguments name them."""
+
+from dataclasses import dataclass
+from itertools import pairwise
+
+from botorch_levelset._checks import as_number, check_flag
+from botorch_levelset.space.expressions import read_condition
+from botorch_levelset.space.formulas import Comparison
+from botorch_levelset.targets.base import OUTPUT, Target
+
+
+@dataclass(frozen=True)
+class Threshold(Target):
+    level: float
+    above: bool = True
+    output: str = OUTPUT
+
+    @property
+    def thresholds(self) -> tuple[float, ...]:
+        return (self.level,)
+
+    def __str__(self) -> str:
+        mean = "the mean" if self.output == OUTPUT else f"the mean of {self.output}"
+        return f"where {mean} is at {'least' if self.above else 'most'} {self.level:g}"
+
+
+@dataclass(frozen=True)
+class Surface(Target):
+    above: bool = True  # for the day that it gets a threshold
+    output: str = OUTPUT
+
+    @property
+    def thresholds(self) -> tuple[float, ...]:
+        return ()
+
+    def __str__(self) -> str:
+        return "the whole surface" + f" of {self.output}" * (self.output != OUTPUT)
+
+
+def target_of(target: str | Target | None, threshold: float | None, above: bool) -> Target:
+    check_flag("above", above)
+    if target is None:
+        if threshold is None:
+            return Surface(bool(above))
+        return Threshold(as_number("threshold", threshold), bool(above))
+    if threshold is not None or not above:
+        raise ValueError(
+            f"Pass target, or threshold and above, but not both. target is {target!r}."
+        )
+    if isinstance(target, str):
+        return _read(target)
+    if not isinstance(target, Target):
+        raise TypeError(f'target must be a text such as "wait <= 30", but is {target!r}.')
+    levels = [as_number("A target's threshold", each) for each in target.thresholds]
+    if any(low >= high for low, high in pairwise(levels)) or not isinstance(target.output, str):
+        raise ValueError(f"A target needs rising thresholds and a named output, but is {target!r}.")
+    return target
+
+
+def _read(text: str) -> Threshold:
+    condition = read_condition(text, names=None)
+    if isinstance(condition, Comparison) and condition.sense not in ("==", "!="):
+        terms = condition.difference.linear({}) or {}
+        constant = terms.pop(None, 0.0)
+        if len(terms) == 1 and all(terms.values()):
+            ((name, factor),) = terms.items()
+            level = as_number("The target's threshold", 0 - constant / factor)
+            return Threshold(level, (">" in condition.sense) == (factor > 0), name)
+    raise ValueError(
+        f'target must compare one output with a number, as "wait <= 30" does, but is {text!r}.'
+    )

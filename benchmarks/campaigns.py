@@ -1,6 +1,6 @@
-"""A study under real conditions: kills, many workers, unknown noise and many runs.
+"""A study under real conditions: many workers, unknown noise and many runs.
 
-python benchmarks/campaigns.py [kills] [workers] [auto] [batches] [growth]
+python benchmarks/campaigns.py [workers] [auto] [batches] [growth]
 """
 
 import multiprocessing
@@ -27,36 +27,6 @@ from botorch_levelset.integration import Box
 from botorch_levelset.test_functions import BraninHoo
 
 PROBLEM = BraninHoo()
-FORK = multiprocessing.get_context("fork")
-
-
-def tell_for_ever(path, line):
-    study, problem = Study(PROBLEM.bounds, 0, model="KrigingGP", path=path), BraninHoo("t/small")
-    torch.seed()
-    while True:
-        # Most of the time goes to writing, so that most kills land in a transaction.
-        for x in torch.cat([study.ask(), PROBLEM.bounds.repeat(10, 1)]):
-            study.tell(x, y := problem(x).item())
-            line.send(y)
-
-
-def kill_rows():
-    told, lost, torn, chance = set(), 0, 0, random.Random(0)
-    with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder) / "study.db"
-        Study(PROBLEM.bounds, 0, model="KrigingGP", path=path)
-        for _ in range(50):
-            ours, theirs = FORK.Pipe()
-            (child := FORK.Process(target=tell_for_ever, args=(path, theirs))).start()
-            told.add(ours.recv())
-            time.sleep(0.15 * chance.random())
-            child.kill()
-            child.join()
-            while ours.poll():
-                told.add(ours.recv())
-            torn += path.with_name("study.db-journal").exists()
-            lost += len(told - set(Study.load(path).Y[:, 0].tolist()))
-    yield {"Kills": 50, "In the middle of a write": torn, "Results told": len(told), "Lost": lost}
 
 
 def busy_share(seed):
@@ -182,7 +152,6 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore")
     sizes = [(200, 1000), (200, 10_000), (200, 200), (2000, 2000)]
     harness.main(
-        kills=kill_rows,
         workers=worker_rows,
         auto=auto_rows,
         batches=lambda: map(batch_row, ("Goldstein-Price, noisy", "Queues in a row", "Tariff")),

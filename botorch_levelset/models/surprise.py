@@ -67,13 +67,16 @@ class Surprises:
 
 
 @torch.no_grad()
-def of_new_runs(model: Model, X: Tensor, y: Tensor, threshold: float | None) -> Surprises | None:
-    """Score runs that the model does not hold. Return None if it cannot predict outputs."""
+def of_new_runs(
+    model: Model, X: Tensor, y: Tensor, threshold: float | None, Yvar: Tensor | None = None
+) -> Surprises | None:
+    """Score runs that the model does not hold, by their own noise variances if they report them.
+    Return None if it cannot predict outputs."""
     X, y = X.double(), y.double()
     try:
         belief = belief_of(model)
         if isinstance(model, AutoGP) and isinstance(belief, MixtureBelief):
-            return _by_mixture(model, belief.at(X), y, threshold)
+            return _by_mixture(model, belief.at(X), y, threshold, Yvar)
         if isinstance(model, ProbitGP):
             labels = model.labels_of(y)
             return Surprises.of_labels(X, y, labels, ndtr(success_score(belief.at(X))))
@@ -83,7 +86,7 @@ def of_new_runs(model: Model, X: Tensor, y: Tensor, threshold: float | None) -> 
     if isinstance(model, StudentTGP):
         below = HeavyRuns.of_noise(mean, variance, noise, model._df).cdf
         return Surprises.of(X, y, below, threshold, step=0.0)
-    return _by_moments(X, y, mean, variance + noise, threshold)
+    return _by_moments(X, y, mean, variance + (noise if Yvar is None else Yvar[:, 0]), threshold)
 
 
 @torch.no_grad()
@@ -97,7 +100,7 @@ def left_out(model: Model, threshold: float | None) -> Surprises | None:
         X, cache = points.X[model.data.replicates.site], points.cache
         cache = replace(cache, u=cache.u[model.data.replicates.site])
         rows = Points(X, spread(points.mean), spread(points.variance), cache)
-        return _by_mixture(model, rows, model.data.Y[:, 0].double(), threshold)
+        return _by_mixture(model, rows, model.data.Y[:, 0].double(), threshold, model.data.Yvar)
     try:
         each = LeaveOneOut.of(belief)
     except (UnsupportedError, ValueError):
@@ -116,13 +119,18 @@ def _by_moments(
     return Surprises.of(X, y, below, threshold, step=1e-4 * float(y.std(correction=0)))
 
 
-def _by_mixture(model: AutoGP, points: Points, y: Tensor, threshold: float | None) -> Surprises:
+def _by_mixture(
+    model: AutoGP, points: Points, y: Tensor, threshold: float | None, Yvar: Tensor | None
+) -> Surprises:
     belief, outputs = model.belief(), model._outputs
     if outputs.is_binary:
         return Surprises.of_labels(
             points.X, y, y == 1, belief.weights @ ndtr(success_score(points))
         )
-    noise, kinds = belief.run_noise.squared_scale(points), belief.run_noise.kinds
+    scatter = belief.run_noise
+    if scatter.known is not None and Yvar is not None:  # It is an average over the neighbours.
+        scatter = replace(scatter, known=lambda _: Yvar[:, 0].double())
+    noise = scatter.squared_scale(points)
 
     def below(t: Tensor) -> Tensor:
         z = normal_score(
@@ -131,8 +139,8 @@ def _by_mixture(model: AutoGP, points: Points, y: Tensor, threshold: float | Non
             points.variance,
             noise,
             belief.links,
-            kinds,
-            belief.run_noise.coefficients,
+            scatter.kinds,
+            scatter.coefficients,
         )
         return belief.weights @ ndtr(z)
 

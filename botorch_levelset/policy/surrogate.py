@@ -139,10 +139,12 @@ class Surrogate:
         new = results[self._seen :]
         if self._anchor is None or not self._seen or not len(new):
             return self._scored
-        if results.replicates_differ and not results[: self._seen].replicates_differ:
+        is_news = results.replicates_differ and not results[: self._seen].replicates_differ
+        if is_news and not self._knows_noise(results):
             return []  # The earlier models could not know of the noise.
         model = self._planning or self._extended(self._anchor, results[: self._seen])
-        runs = of_new_runs(model, new.X, new.Y[:, 0], self._settings.threshold)
+        Yvar = new.Yvar if self._knows_noise(results) else None
+        runs = of_new_runs(model, new.X, new.Y[:, 0], self._settings.threshold, Yvar)
         if runs is None:
             return []
         scored = self._scored + torch.stack([runs.score, runs.side], dim=-1).tolist()

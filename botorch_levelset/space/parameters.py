@@ -199,8 +199,8 @@ class Range(Parameter):
     def cdf(self, x: Tensor) -> Tensor:
         if not self._stride:
             return super().cdf(x)
-        below = self.lower + self._stride * ((x - self.lower) / self._stride).floor()
-        return self._widened.cdf(below + self._stride / 2)
+        nearest = self.rounded(x.clamp(*self.limits))
+        return self._widened.cdf(nearest + self._stride * (0.5 - (nearest > x).to(x)))
 
     @property
     def rule(self) -> str:

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
 from itertools import takewhile
-from typing import Any, Protocol
+from typing import Any, Protocol, Self
 
 from botorch_levelset.storage.run import Run
 
@@ -18,9 +18,9 @@ class StorageError(OSError):
 class DamagedError(StorageError, ValueError):
     """It can be read, but holds something that no study would have written."""
 
-    def __init__(self, storage: object, what: object = "") -> None:
-        message = f"The study in {str(storage)!r} is damaged, so restore a copy. {what}"
-        super().__init__(message if what else storage)  # A copy is made of the whole message.
+    @classmethod
+    def of(cls, storage: object, what: str) -> Self:
+        return cls(f"The study in {str(storage)!r} is damaged, so restore a copy. {what}")
 
 
 @dataclass(frozen=True)

@@ -76,7 +76,8 @@ class Ledger:
         assert run.id is not None
         last, known = self._last, self.runs[run.id]
         with self.storage.transaction(write=True) as log:
-            for last, entry in log.read(last):  # noqa: B007, B020
+            for number, entry in log.read(last):
+                last = number
                 known = entry if isinstance(entry, Run) and entry.id == run.id else known
             if known.status in OPEN:
                 log.append([(last + 1, replace(run, ended=time.time()))])
@@ -110,7 +111,7 @@ class Ledger:
 
     def _enter(self, number: int, run: Run) -> None:
         if run.id is None or not run.is_sound:
-            raise DamagedError(self.storage, f"Run {run.id!r} holds what no run can.")
+            raise DamagedError.of(self.storage, f"Run {run.id!r} holds what no run can.")
         if (before := self.runs.get(run.id)) is not None:
             if before.status not in (QUEUED, *OPEN):
                 self.earlier.setdefault(run.id, []).append(before)

@@ -86,7 +86,7 @@ class SQLite(Storage):
         try:
             yield
         except codec.ERRORS as error:
-            raise DamagedError(self, f"A row cannot be read: {error!r}.") from error
+            raise DamagedError.of(self, f"A row cannot be read: {error!r}.") from error
 
     def _create(self) -> None:
         """Make the tables whole or not at all, unless another process is first."""

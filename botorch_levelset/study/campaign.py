@@ -56,7 +56,7 @@ class Campaign:
             if [each.arguments for each in ledger.revisions] == [first.arguments]:
                 return cls(ledger, settings, planner)
         if not ledger.revisions:
-            raise DamagedError(storage, "It has runs, but no settings.")
+            raise DamagedError.of(storage, "It has runs, but no settings.")
         settings = revisions.reopened(ledger, given, device)
         return cls(ledger, settings, _checked_planner(settings))
 
@@ -76,7 +76,7 @@ class Campaign:
         try:
             planner = _checked_planner(settings)
         except codec.ERRORS as error:
-            raise DamagedError(storage, f"Its settings are not valid: {error}") from error
+            raise DamagedError.of(storage, f"Its settings are not valid: {error}") from error
         return cls(ledger, settings, planner)
 
     def _check_runs(self) -> None:
@@ -85,9 +85,13 @@ class Campaign:
         for run in runs:
             needs_grad = settings.gradients and run.status == FINISHED
             if len(run.x) != d or (needs_grad and len(run.grad or ()) != d):
-                raise DamagedError(self.ledger.storage, f"Run {run.id} lacks some of {d} inputs.")
+                raise DamagedError.of(
+                    self.ledger.storage, f"Run {run.id} lacks some of {d} inputs."
+                )
         if self._revisions == 1 and len(coded(settings.space, runs)[1]) < len(runs):
-            raise DamagedError(self.ledger.storage, "A run has a value that its input cannot take.")
+            raise DamagedError.of(
+                self.ledger.storage, "A run has a value that its input cannot take."
+            )
 
     # What holds now.
 
@@ -228,15 +232,16 @@ class Campaign:
             results = results_of(new.space, finished, new.target.output, new.gradients)
             if planner is not None and len(results):
                 planner.surrogate.check_results(results)
-            if (lost := len(self.results) - len(results)) > 0:
-                warnings.warn(
-                    f"{lost} run(s) have a value that an input can no longer take, or lack the "
-                    "target's output. The history keeps them, but the model leaves them out.",
-                    stacklevel=3,
-                )
+            lost = len(self.results) - len(results)
             if self._record(old, new, planner, epoch):
-                logger.info("Revised %s.", ", ".join(names or changes))
-                return
+                break
+        logger.info("Revised %s.", ", ".join(names or changes))
+        if lost > 0:
+            warnings.warn(
+                f"{lost} run(s) have a value that an input can no longer take, or lack the "
+                "target's output. The history keeps them, but the model leaves them out.",
+                stacklevel=3,
+            )
 
     def _record(self, old: Settings, new: Settings, planner: Planner | None, epoch: int) -> bool:
         ledger, revision = self.ledger, Revision(codec.dumps(new.arguments()))
@@ -260,9 +265,8 @@ class Campaign:
         A model can be sure of a place that no run has come near, and would then never look there.
         """
         new = planner.settings
-        if not {"bounds", "constraints"} & {
-            *revisions.differences(old.arguments(), new.arguments())
-        }:
+        changed = revisions.differences(old.arguments(), new.arguments())
+        if "bounds" not in changed and "constraints" not in changed:
             return []
         taken = coded(new.space, self.ledger.having(FINISHED, FAILED, PENDING, QUEUED))[0]
         X = planner.start.without(planner.start.X, taken)

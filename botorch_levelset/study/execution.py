@@ -5,12 +5,10 @@ import logging
 import math
 import warnings
 from collections.abc import Callable
-from concurrent.futures import BrokenExecutor, Executor, Future, ThreadPoolExecutor
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field
 from functools import partial
-from queue import SimpleQueue
-from typing import Any
+from typing import Any, Self
 
 from tqdm.auto import tqdm
 
@@ -40,7 +38,7 @@ class Execution:
     bar: tqdm
     stopped_early: bool = False
     _failures: list[Run] = field(default_factory=list)  # since the last success
-    _notes: set[str] = field(default_factory=set)
+    notes: set[str] = field(default_factory=set)
 
     def __post_init__(self) -> None:
         self._ledger = self.campaign.refreshed().ledger
@@ -48,39 +46,42 @@ class Execution:
         self._show_progress()
         # Runs from an earlier format get their seeds here.
         self.campaign.change(lambda: [r for r in self._ledger.having(PENDING) if r.seed is None])
-        self._waiting = self._ledger.having(PENDING)[: max(self.budget - self._ended, 0)]
-        self._do: Callable[[Call], Run] = partial(_directly, self.simulator)
-        self._cleanup = ExitStack()
+        self.waiting = self._ledger.having(PENDING)[: max(self.budget - self._ended, 0)]
+        self.do: Callable[[Call], Run] = partial(_directly, self.simulator)
+        self.cleanup = ExitStack()
 
-    def go(self, executor: Executor | None) -> None:
-        with self._cleanup:
-            if self.timeout is not None:
-                self._isolate()
-            self._one_by_one() if executor is None else _Flight(self, executor).go()
-        self._raise_if_hopeless()
-        for note in self._notes:
-            warnings.warn(note, stacklevel=3)
+    def __enter__(self) -> Self:
+        if self.timeout is not None:
+            self.isolate()
+        return self
 
-    def _isolate(self, prepare: Callable[[], Any] | None = None) -> None:
+    def __exit__(self, kind: object, *_: object) -> None:
+        self.cleanup.close()
+        if kind is None:
+            self._raise_if_hopeless()
+            for note in self.notes:
+                warnings.warn(note, stacklevel=3)
+
+    def isolate(self, prepare: Callable[[], Any] | None = None) -> None:
         """Do each call in a child process from now on."""
-        self._do = Sandboxes(self.simulator, self.timeout or math.inf, prepare)
-        self._cleanup.callback(self._do.close)
+        self.do = Sandboxes(self.simulator, self.timeout or math.inf, prepare)
+        self.cleanup.callback(self.do.close)
 
     @property
     def _ended(self) -> int:
         return self._ledger.count(FINISHED, FAILED)
 
-    def _one_by_one(self) -> None:
+    def one_by_one(self) -> None:
         """Choose a batch, run all of it here, and only then choose the next."""
-        while (run := self._next(self.batch_size, whole_points=True)) is not None:
-            self._record(run, partial(self._do, self._call(run)))
+        while (run := self.next_run(self.batch_size, whole_points=True)) is not None:
+            self.record(run, partial(self.do, self.call_of(run)))
 
-    def _next(self, points: int, whole_points: bool) -> Run | None:
+    def next_run(self, points: int, whole_points: bool) -> Run | None:
         ledger, campaign = self._ledger, self.campaign
         # Failures come back first, so runs in flight may yet give hope.
         while not self._is_hopeless:
-            while self._waiting:  # Another process may have ended or cancelled one meanwhile.
-                if (run := ledger.runs[self._waiting.pop(0).id or 0]).status == PENDING:
+            while self.waiting:  # Another process may have ended or cancelled one meanwhile.
+                if (run := ledger.runs[self.waiting.pop(0).id or 0]).status == PENDING:
                     return run
             ledger.refresh()
             left = self.budget - self._ended - ledger.count(PENDING)
@@ -96,13 +97,13 @@ class Execution:
                     campaign.plan(min(points, campaign.points_for(left) if is_fixed else left))
                 except CandidatesExhaustedError as error:
                     if not ledger.count(PENDING):  # Otherwise their results may yet show noise.
-                        self._notes.add(str(error))
+                        self.notes.add(str(error))
                         self.stopped_early = True
                     break
-            self._waiting = campaign.hand_out(left if whole_points else 1)
+            self.waiting = campaign.hand_out(left if whole_points else 1)
         return None
 
-    def _call(self, run: Run) -> Call:
+    def call_of(self, run: Run) -> Call:
         settings = self.campaign.settings
         space, (codes,) = settings.space, self.campaign.inputs([run]).tolist()
         keywords = dict(zip(space.names, space.decoded(codes), strict=True))
@@ -111,7 +112,7 @@ class Execution:
         named = keywords if self.keywords else None
         return Call(run, codes, named, like.dtype, like.device, settings.gradients, output)
 
-    def _record(self, run: Run, outcome: Callable[[], Run]) -> None:
+    def record(self, run: Run, outcome: Callable[[], Run]) -> None:
         try:
             run = outcome()
         except Exception as error:
@@ -124,7 +125,7 @@ class Execution:
             run = run.failed(f"TypeError: {error}")
         run = self._vetted(run)
         if (result := run.output(self.campaign.settings.target.output)) is not None:
-            self._notes.update(notes_on_errors(self.campaign, [result.sem is not None]))
+            self.notes.update(notes_on_errors(self.campaign, [result.sem is not None]))
         try:
             self._ledger.end(run)
         except StorageError as error:
@@ -134,6 +135,18 @@ class Execution:
             logger.info("Run %s has failed: %s", run.id, printable(run.reason).partition("\n")[0])
         self._show_progress()
         self._failures = [*self._failures, run] if run.status == FAILED else []
+
+    def save_early(self, run: Run) -> None:
+        """Save a result from an executor's thread, as the planner may be busy for a while."""
+        with suppress(StorageError):  # `record` tries again, and raises.
+            self._ledger.end_from_any_thread(self._vetted(run))
+
+    def salvage(self, run: Run, error: BaseException) -> None:
+        """Keep a result while an error ends the call: in the study, or else in the error."""
+        try:
+            self._ledger.end(self._vetted(run))
+        except StorageError:
+            error.add_note(_unsaved(run))
 
     def _vetted(self, run: Run) -> Run:
         """Turn an output that the settings rule out into a failure. It would stop every fit."""
@@ -165,110 +178,6 @@ class Execution:
                 f"retry() queues them again. The first, at {first.x}, ended with:\n\n"
                 + printable(first.reason)
             )
-
-
-class _Flight:
-    """Keeps ``batch_size`` runs on an executor, and chooses the next as each ends.
-
-    A run that kills its worker takes others with it, and the executor cannot say which it was. So
-    from then on every call gets a child process, and all the suspects are run again.
-    """
-
-    def __init__(self, execution: Execution, executor: Executor) -> None:
-        self.execution, self.executor = execution, executor
-        self.flying: dict[Future[Run], tuple[Run, Executor]] = {}
-        self.landed: SimpleQueue[Future[Run]] = SimpleQueue()  # `wait` misses cancelled futures.
-        self.suspects: list[Run] = []
-        self.alone: Future[Run] | None = None  # a suspect, with nothing beside it
-        self.has_flown = self.is_shut = False
-
-    def go(self) -> None:
-        try:
-            while self._submit() or self.flying:
-                while not self.landed.empty():
-                    self._land(self.landed.get())
-                if self.flying and not self._may_submit:
-                    self._land(self.landed.get())
-        except BaseException as error:  # After Ctrl-C too. Those under way are saved as they end.
-            for future in self.flying:
-                if not future.cancel() and future.done() and future.exception() is None:
-                    try:
-                        self.execution._ledger.end(self.execution._vetted(future.result()))
-                    except StorageError:
-                        error.add_note(_unsaved(future.result()))
-            raise
-
-    _may_submit = True
-
-    def _submit(self) -> bool:
-        execution, self._may_submit = self.execution, False
-        width = 1 if self.suspects or self.alone in self.flying else execution.batch_size
-        if self.is_shut or len(self.flying) >= width:
-            return False
-        is_suspect = bool(self.suspects)
-        run = self.suspects.pop(0) if is_suspect else execution._next(1, whole_points=False)
-        if run is None:
-            return False
-        self._may_submit = True
-        try:
-            future = self.executor.submit(execution._do, execution._call(run))
-        except BrokenExecutor:
-            self._replace_pool(self.executor, run)
-            return True
-        except RuntimeError:
-            if not self.has_flown:
-                raise
-            self._shut()
-            return True
-        self.flying[future], self.has_flown = (run, self.executor), True
-        self.alone = future if is_suspect else None
-        future.add_done_callback(self._on_done)
-        return True
-
-    def _on_done(self, future: Future[Run]) -> None:
-        """Save a result from the executor's thread, as the planner may be busy for a while."""
-        try:
-            if not future.cancelled() and future.exception() is None:
-                with suppress(StorageError):  # The main thread tries again, and raises.
-                    run = self.execution._vetted(future.result())
-                    self.execution._ledger.end_from_any_thread(run)
-        finally:
-            self.landed.put(future)
-
-    def _land(self, future: Future[Run]) -> None:
-        (run, executor), self._may_submit = self.flying.pop(future), True
-        if future.cancelled():
-            self._shut()
-        elif isinstance(error := future.exception(), BrokenExecutor):
-            self._replace_pool(executor, run)
-        elif type(error).__name__ != "KilledWorker":  # Dask's, which need not be installed
-            self.execution._record(run, future.result)
-        elif future is self.alone:
-            self.execution._record(run, lambda: run.failed(f"KilledWorker: {error}"))
-        else:
-            logger.warning("A worker has died with run %s on it. That will be run alone.", run.id)
-            self.suspects.append(run)
-            if not isinstance(self.execution._do, Sandboxes):
-                self.execution._isolate()
-
-    def _replace_pool(self, broken: Executor, run: Run) -> None:
-        execution = self.execution
-        execution._waiting.insert(0, run)
-        if broken is self.executor:
-            logger.warning("A run has broken the pool. Going on with a process for each run.")
-            initializer = getattr(broken, "_initializer", None)
-            execution._isolate(initializer and partial(initializer, *broken._initargs))  # type: ignore[attr-defined]
-            self.executor = ThreadPoolExecutor(
-                getattr(broken, "_max_workers", execution.batch_size)
-            )
-            execution._cleanup.callback(self.executor.shutdown, wait=False, cancel_futures=True)
-
-    def _shut(self) -> None:
-        self.is_shut = self.execution.stopped_early = True
-        self.execution._notes.add(
-            "The executor has been shut down, or has cancelled runs. Those stay pending, and the "
-            "next call of run does them first."
-        )
 
 
 def _directly(simulator: Simulator, call: Call) -> Run:

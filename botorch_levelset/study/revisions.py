@@ -33,7 +33,7 @@ def stored_arguments(ledger: Ledger, index: int, device: Device) -> Arguments:
         if unknown := arguments.keys() - DEFAULTS.keys():
             raise ValueError(f"There is no setting {short.repr(unknown.pop())}.")
     except codec.ERRORS as error:
-        raise DamagedError(ledger.storage, f"Its settings cannot be read: {error}") from error
+        raise DamagedError.of(ledger.storage, f"Its settings cannot be read: {error}") from error
     return {**DEFAULTS, **arguments}
 
 
@@ -46,7 +46,7 @@ def stored_settings(ledger: Ledger, device: Device, own: Mapping[str, Any]) -> S
     try:
         return Settings.of(arguments, device)
     except codec.ERRORS as error:
-        raise DamagedError(ledger.storage, f"Its settings are not valid: {error}") from error
+        raise DamagedError.of(ledger.storage, f"Its settings are not valid: {error}") from error
 
 
 def _restored(stored: Any, own: Any) -> Any:

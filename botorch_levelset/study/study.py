@@ -32,6 +32,7 @@ from botorch_levelset.study import answers, display, mending, sheets
 from botorch_levelset.study.call import Simulator
 from botorch_levelset.study.campaign import Campaign
 from botorch_levelset.study.execution import Execution
+from botorch_levelset.study.flight import Flight
 from botorch_levelset.study.stopping import Goal
 from botorch_levelset.study.telling import Telling
 from botorch_levelset.targets import Target
@@ -413,11 +414,16 @@ class Study:
         if timeout not in (None, math.inf) and (timeout := as_number("timeout", timeout)) <= 0:
             raise ValueError(f"timeout must be a positive number of seconds, but is {timeout:g}.")
         goal = Goal.of(self._now, tolerance)
-        with tqdm(total=budget, unit="run", disable=not progress) as bar:
-            execution = Execution(
+        with (
+            tqdm(total=budget, unit="run", disable=not progress) as bar,
+            Execution(
                 self._campaign, simulator, budget, batch_size, keywords, timeout, goal.is_met, bar
-            )
-            execution.go(executor)
+            ) as execution,
+        ):
+            if executor is None:
+                execution.one_by_one()
+            else:
+                Flight(execution, executor).go()
         if goal.name and not execution.stopped_early and not goal.is_met():
             message = f"The budget of {budget} runs ended before {goal.name} was met."
             warnings.warn(message, stacklevel=2)

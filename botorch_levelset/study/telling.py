@@ -29,9 +29,7 @@ class Telling:
         self.campaign, self.ledger, self.space = campaign, campaign.ledger, campaign.settings.space
         self.output, self.X, self.rows = campaign.settings.target.output, sheet.X, sheet.runs
         self.notes: list[str] = []
-        self._left = dict.fromkeys(
-            range(len(self.rows))
-        )  # the rows that have yet to find their run
+        self._left = dict.fromkeys(range(len(self.rows)))  # the rows that have yet to find a run
         self._runs: dict[int, Run] = {}  # by row: the run that it ends
 
     def changes(self) -> list[Run]:

@@ -1,7 +1,8 @@
 """The two plain questions, and how a user's arguments name them."""
 
+import math
 from dataclasses import dataclass
-from itertools import pairwise
+from numbers import Real
 
 from botorch_levelset._checks import as_number, check_flag
 from botorch_levelset.space.expressions import read_condition
@@ -51,8 +52,10 @@ def target_of(target: str | Target | None, threshold: float | None, above: bool)
         return _read(target)
     if not isinstance(target, Target):
         raise TypeError(f'target must be a text such as "wait <= 30", but is {target!r}.')
-    levels = [as_number("A target's threshold", each) for each in target.thresholds]
-    if any(low >= high for low, high in pairwise(levels)) or not isinstance(target.output, str):
+    check_flag("above", target.above)
+    levels = target.thresholds
+    are_numbers = all(isinstance(each, Real) and math.isfinite(each) for each in levels)
+    if not (are_numbers and sorted({*levels}) == [*levels] and isinstance(target.output, str)):
         raise ValueError(f"A target needs rising thresholds and a named output, but is {target!r}.")
     return target
 

@@ -3,6 +3,7 @@
 import os
 import random
 import signal
+import sys
 import time
 from contextlib import suppress
 from pathlib import Path
@@ -33,3 +34,20 @@ def kills_a_worker_once(flag, x):
 def resume(path, budget, own):
     Study.load(path, **own).ask()  # It stays pending.
     return Study.load(path, **own).run(wavy, budget, progress=False).history()
+
+
+def dies_on_the_right(way, x):
+    """Every way to die, for runs above 0.8. The others take long enough to be caught up in it."""
+    if x[0] < 0.8:
+        time.sleep(0.1)
+        return float(x[0])
+    match way:
+        case "exit":
+            sys.exit(0)
+        case "hard exit":
+            os._exit(3)
+        case "kill":
+            os.kill(os.getpid(), signal.SIGKILL)
+        case "hang":
+            time.sleep(600)
+    raise ValueError(way)

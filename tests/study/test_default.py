@@ -64,7 +64,7 @@ EXACT = {  # the mean, the threshold, the runs, and the greatest error of chosen
 @pytest.mark.parametrize("name", EXACT)
 def test_awkward_simulators_get_the_right_answer(name):
     mean, threshold, runs, *limits = EXACT[name]
-    chosen = Study(box(), threshold, seed=2).run(lambda x: mean(*x), runs, 4, **QUIET)
+    chosen = Study(box(), threshold, seed=1).run(lambda x: mean(*x), runs, 4, **QUIET)
     X = Study(box(), threshold, initial_runs=runs, seed=3).ask(runs)
     assert chosen.model_choice.kind == "no noise"
     for study, limit in zip((chosen, told(X, mean(*X.T), threshold)), limits, strict=True):

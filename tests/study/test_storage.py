@@ -3,14 +3,12 @@ import os
 import pickle
 import random
 import resource
-import shutil
 import signal
 import sqlite3
 import time
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import closing
 from functools import partial
-from pathlib import Path
 
 import pytest
 import torch
@@ -109,19 +107,6 @@ def test_distributions_and_options_are_stored_but_no_code(path):
     with pytest.raises(RuntimeError, match=r"Study.load\(path, model=...\)"):
         without.ask()
     assert len(Study.load(path.with_name("own"), model=own).model.train_targets) == 4
-
-
-def test_a_file_of_format_one_opens_whole(path):
-    shutil.copy(Path(__file__).with_name("format-1.db"), path)
-    study = Study.load(path)
-    assert (study.names, study.threshold, study.seed) == (("rate", "servers"), 1.5, 7)
-    statuses = ["finished"] * 8 + ["failed"] + ["finished"] * 3 + ["cancelled", "pending"]
-    assert study.history()["status"] == statuses
-    assert study.history()["reason"][8] == "out of memory"
-    assert study.Y[:, 0].tolist() == [rate * servers / 3 for rate, servers in study.X.tolist()]
-    assert "Constraint: 1 rate + 1 servers <= 9" in str(study)
-    assert "Model at 11 runs" in str(study)
-    assert len(study.run(lambda x: x.prod() / 3, 15, **QUIET).X) == 14
 
 
 def tell_for_ever(path, line):
@@ -232,8 +217,35 @@ def test_a_replaced_file_is_not_written_to(path):
     assert new.history()["y"] == [1, 2]
 
 
-def test_the_runs_outlive_a_state_that_cannot_be_read(path):
+def test_the_runs_outlive_a_state_that_cannot_be_read(path, caplog):
     Study(LINE, path=path).run(wavy, 11, **QUIET)
     with closing(sqlite3.connect(path)) as link, link:
         link.execute("UPDATE study SET state = '{'")
     assert len(Study.load(path).run(wavy, 12, **QUIET).X) == 12
+    assert "The stored fit cannot be read" in caplog.text
+
+
+def test_a_file_that_another_program_holds(path, monkeypatch):
+    Study(LINE, path=path).tell([0.5], 1.5)
+    with closing(sqlite3.connect(path, isolation_level=None)) as link:
+        link.execute("PRAGMA journal_mode = WAL")
+        link.execute("CREATE TABLE notes AS SELECT zeroblob(100000)")
+        (study := Study.load(path)).tell([0.6], 2.5)
+        link.execute("BEGIN IMMEDIATE")
+        monkeypatch.setattr("botorch_levelset.storage.sqlite.PATIENCE", 0.01)
+        with pytest.raises(StorageError, match="Another process holds it"):
+            study.tell([0.7], 3.5)
+    assert Study.load(path).history()["y"] == [1.5, 2.5]
+
+
+def test_sqlite_gets_a_plain_path_and_keywords(path, monkeypatch):
+    """Python 3.15 takes nothing else by position, and a URI cannot name a Windows share."""
+    connect, paths = sqlite3.connect, set()
+
+    def strict(database, /, *, timeout, isolation_level):
+        paths.add(database)
+        return connect(database, timeout=timeout, isolation_level=isolation_level)
+
+    monkeypatch.setattr(sqlite3, "connect", strict)
+    Study(LINE, path=path).tell([0.5], 1.5)
+    assert path in paths

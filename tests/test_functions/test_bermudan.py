@@ -35,3 +35,8 @@ def test_policies_share_their_paths_and_draws_are_in_the_money(device):
     assert len(X) == 300
     assert X.amax(-1).min() > 100
     assert X.max() <= 150
+
+
+def test_a_date_at_which_nothing_is_in_the_money_is_refused(device):
+    with pytest.raises(ValueError, match="later date"):
+        BasketPut(device=device).in_the_money(0, 10)

@@ -4,6 +4,7 @@ import math
 import reprlib
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import KW_ONLY, dataclass, replace
 from decimal import Decimal
 from numbers import Real
@@ -66,7 +67,7 @@ class Parameter(ABC):
         return None
 
     def codes(self, like: Tensor) -> Tensor:
-        """Return the codes of all those values, in rising order."""
+        """Return the codes of all those values, rising, with the dtype and device of ``like``."""
         raise NotImplementedError(f"{type(self).__name__} does not list its values.")
 
     def rounded(self, x: Tensor) -> Tensor:
@@ -298,10 +299,17 @@ class Categorical(Parameter):
         return self.rounded(x) == x
 
     def encode(self, value: Any) -> float:
-        """A number that is not among the values is taken for a code, as `Study.ask` returns."""
-        if value in self.labels:
-            return float(self.labels.index(value))
-        if self.labels and not isinstance(value, Real):
+        """A sheet turns ``"01"`` into 1 and ``"true"`` into True, so those match too. If no value
+        could have become a number, a number is taken for a code, as `Study.ask` returns."""
+        same = [each for each in self.values if each == value]
+        if not same and not (self.labels and isinstance(value, str) and _read(value) == value):
+            same = [each for each in self.values if _read(each) == _read(value)]
+        if len(same) == 1:
+            return float(self.labels.index(same[0]) if self.labels else same[0])
+        is_code = isinstance(value, Real) and not isinstance(value, bool)
+        if self.labels and not (
+            is_code and all(isinstance(_read(v), str | None) for v in self.labels)
+        ):
             raise ValueError(value)
         return float(value)
 
@@ -349,6 +357,15 @@ def parameter_of(name: str, given: Any) -> Parameter:
             f"fixed value, but are {reprlib.repr(given)}."
         ) from None
     return given.checked(name)
+
+
+def _read(value: Any) -> Any:
+    """Return what a reader of sheets would make of a text."""
+    if not isinstance(value, str):
+        return value
+    with suppress(ValueError):
+        return float(value)
+    return {"true": True, "false": False, "": None}.get(value.strip().lower(), value)
 
 
 def _plain(name: str, value: Any) -> Any:

@@ -82,7 +82,11 @@ def cells_of(values: Any) -> Any:
 def points(space: Space, X: Any, name: str = "X") -> Tensor:
     """Check one point or several, and return them as ``n x d`` codes."""
     X = by_input(space, name, X, [each.encode for each in space.parameters]).to(space.bounds)
-    check_finite(name, X)
+    if len(cells := (~X.isfinite()).nonzero()):
+        row, j = cells[0].tolist()
+        raise ValueError(
+            f"{name} must be finite, but row {row} of column {space.names[j]!r} is {X[row, j]:g}."
+        )
     check_admitted(space, X, name)
     return X
 
@@ -121,13 +125,18 @@ def by_input(
     grid = _grid(name, _named_rows(space, name, table), table)
     index = torch.arange(grid.size, device=space.bounds.device).view(grid.shape)
     rows, codes = grid.reshape(_shaped(space, name, index).shape).tolist(), []
+    is_named = columns_of(table) is not None
     for i, row in enumerate(rows):
         for j, (encode, value) in enumerate(zip(encoders, row, strict=True)):
+            has_labels, is_float = bool(space.parameters[j].labels), isinstance(value, float)
+            is_null = value is None or (is_float and math.isnan(value))
             try:
-                is_null = isinstance(value, float) and math.isnan(value)
-                codes.append(encode(None if is_null and space.parameters[j].labels else value))
+                if has_labels and is_null:
+                    codes.append(encode(None))
+                else:  # A tensor's rows hold codes, also once they are lists.
+                    codes.append(value if is_float and not is_named else encode(value))
             except (TypeError, ValueError, OverflowError):
-                if value is not None and not is_null:
+                if has_labels or not is_null:
                     _refuse(space, name, i, j, value)
                 codes.append(math.nan)
     return space.bounds.double().new_tensor(codes).view(-1, space.dim)
@@ -181,8 +190,10 @@ class CellError(TypeError, ValueError):
 
 def _refuse(space: Space, name: str, row: int, j: int, value: Any, fixed: bool = False) -> NoReturn:
     parameter = space.parameters[j]
-    is_code = isinstance(value, float) and parameter.labels
-    advice = " In a tensor, its values are numbered from 0." * bool(is_code)
+    advice = ""
+    if isinstance(value, float) and parameter.labels:
+        advice = " In a tensor, its values are numbered from 0."
+        advice = " Read the sheet with keep_default_na=False." if math.isnan(value) else advice
     raise CellError(
         f"In {name}, column {space.names[j]!r} must be {parameter.rule}, but row {row} is "
         f"{reprlib.repr(value)}.{advice}{' To ask about others, revise the bounds.' * fixed}"

@@ -60,6 +60,10 @@ class Storage(ABC):
         """Give access to the log. With ``write``, nobody else may write until the end, and what
         is appended is kept whole or not at all."""
 
+    def __str__(self) -> str:
+        """Say where the study is, for summaries and errors."""
+        return type(self).__name__
+
     def upgrade(self) -> None:  # noqa: B027
         """Move to the latest format, now that the study has been read and found sound."""
 

@@ -56,7 +56,8 @@ class Ledger:
         with self.storage.transaction(write=True) as log:
             self._apply(log.read(self._last))
             entries = list(enumerate(self._stamped(decide(), seed), self._last + 1))
-            log.append(entries)
+            if entries:
+                log.append(entries)
         self._apply(entries)
         return [entry for _, entry in entries]
 
@@ -82,8 +83,9 @@ class Ledger:
             if known.status in OPEN:
                 log.append([(last + 1, replace(run, ended=time.time()))])
 
-    def _stamped(self, entries: Iterable[Entry], seed: int | None) -> Iterable[Entry]:
-        now, id = time.time(), self.highest_id
+    def _stamped(self, entries: Sequence[Entry], seed: int | None) -> Iterable[Entry]:
+        given = (each.id or 0 for each in entries if isinstance(each, Run))
+        now, id = time.time(), max([self.highest_id, *given])
         for entry in entries:
             if isinstance(entry, Revision):
                 entry = replace(entry, time=now)

@@ -70,6 +70,11 @@ class Run:
     asked: float | None = field(default=None, compare=False)
     ended: float | None = field(default=None, compare=False)
 
+    @property
+    def is_known(self) -> bool:
+        """Whether the user has seen it. One that is queued again after a failure has been."""
+        return self.status != QUEUED or self.ended is not None
+
     def output(self, name: str) -> Estimate | None:
         """Return the output of that name. A lone one needs no name, on either side."""
         if name not in self.outputs and len(self.outputs) == 1 and OUTPUT in (name, *self.outputs):
@@ -80,6 +85,7 @@ class Run:
         self, outputs: Mapping[str, Estimate], name: str, grad: Sequence[float] | None = None
     ) -> Self:
         """Return this run with its outputs. It has failed if the named one is not finite."""
+        outputs = {name: outputs[OUTPUT]} if list(outputs) == [OUTPUT] else outputs
         run = replace(self, status=FINISHED, outputs=outputs, grad=grad, reason=None)
         if (result := run.output(name)) is None:
             raise TypeError(

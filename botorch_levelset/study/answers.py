@@ -60,13 +60,13 @@ def predictions(
     return {name: column.tolist() for name, column in zip(names, columns, strict=True)}
 
 
-def in_words(settings: Settings, model: Model, check: Check, runs: int) -> list[str]:
+def in_words(settings: Settings, model: Model, check: Check, runs: int, failures: int) -> list[str]:
     if not settings.target.is_set:
         error = average_variance(settings, model) ** 0.5
         lines = [f"The mean is known to about {error:.2g}, as a root mean square over the inputs."]
     else:
         volume, target = interim_volume(settings, model), settings.target
-        estimate, lower, upper = map(_share, (volume.estimate, volume.lower, volume.upper))
+        estimate, lower, upper = _shares(volume)
         whole = "the feasible inputs" if settings.space.constraints else "the inputs"
         claim = f"makes up {estimate} of {whole}"
         claim = claim if settings.distribution is None else f"has a probability of {estimate}"
@@ -75,6 +75,8 @@ def in_words(settings: Settings, model: Model, check: Check, runs: int) -> list[
             lines.append("It is too small, or too large, to measure: go by the interval.")
     if not check.passed:
         lines.append(f"Warning: {' '.join(str(check).split())}")
+    if failures:
+        lines.append(f"{failures} run(s) have failed. Where runs fail, this is an extrapolation.")
     if settings.missing(runs):
         lines.append(
             "The space-filling start is not complete, so this may yet change a great deal."
@@ -82,7 +84,8 @@ def in_words(settings: Settings, model: Model, check: Check, runs: int) -> list[
     return lines
 
 
-def _share(value: float) -> str:
-    if 0 < value < 1e-3:
-        return f"{value:.2g}"
-    return f"{value:.3%}" if 0.999 < value < 1 else f"{100 * value:.3g}%"
+def _shares(volume: Volume) -> list[str]:
+    values = volume.estimate, volume.lower, volume.upper
+    if volume.estimate < 1e-3:
+        return [f"{each:.3g}" for each in values]
+    return [f"{each:.3%}" if 0.999 < each < 1 else f"{100 * each:.3g}%" for each in values]

@@ -22,6 +22,7 @@ from botorch_levelset.storage.results import Results, coded, results_of
 from botorch_levelset.storage.run import CANCELLED, FAILED, FINISHED, PENDING, QUEUED, Run
 from botorch_levelset.study import revisions
 from botorch_levelset.study.revisions import Arguments, Device
+from botorch_levelset.targets import OUTPUT
 
 logger = logging.getLogger(__name__)
 
@@ -236,6 +237,13 @@ class Campaign:
             if self._record(old, new, planner, epoch):
                 break
         logger.info("Revised %s.", ", ".join(names or changes))
+        unnamed = sum(list(run.outputs) == [OUTPUT] for run in finished)
+        if unnamed and new.target.output not in (old.target.output, OUTPUT):
+            warnings.warn(
+                f"{unnamed} run(s) have one output with no name, which is taken to be "
+                f"{new.target.output!r}. If it is something else, discard them.",
+                stacklevel=3,
+            )
         if lost > 0:
             warnings.warn(
                 f"{lost} run(s) have a value that an input can no longer take, or lack the "

@@ -44,6 +44,8 @@ class Execution:
         self._ledger = self.campaign.refreshed().ledger
         self._takes_seed = self.keywords and _check_keywords(self.simulator, self.campaign)
         self._show_progress()
+        if self._ended >= self.budget and len(self.campaign.results) < self._ledger.count(FINISHED):
+            self.notes.add("The budget is spent: it counts the runs that a revision has set aside.")
         # Runs from an earlier format get their seeds here.
         self.campaign.change(lambda: [r for r in self._ledger.having(PENDING) if r.seed is None])
         self.waiting = self._ledger.having(PENDING)[: max(self.budget - self._ended, 0)]

@@ -24,7 +24,14 @@ def _run(campaign: Campaign, id: Any) -> Run:
     found = [run for run in runs.values() if isinstance(id, str) and run.label == id]
     if isinstance(id, Real) and not isinstance(id, bool) and id in runs:
         found = [runs[int(id)]]  # type: ignore[call-overload]
-    if len(found) != 1 or found[0].status == QUEUED:
+        if found[0].label != f"{id:.0f}" and any(r.label == f"{id:.0f}" for r in runs.values()):
+            raise ValueError(
+                f"{id} is the id of the run at {found[0].x}, but another was told with it. For "
+                f"that one, pass the text '{id:.0f}'. For this one, pass '#{id:.0f}'."
+            )
+    elif isinstance(id, str) and not found and id.removeprefix("#").isdecimal():
+        found = [run for run in runs.values() if run.id == int(id.removeprefix("#"))]
+    if len(found) != 1 or not found[0].is_known:
         raise ValueError(f"There is no run with the id {id!r}. history() lists the ids.")
     return found[0]
 

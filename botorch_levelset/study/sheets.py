@@ -15,7 +15,7 @@ from botorch_levelset.policy.settings import Settings
 from botorch_levelset.space import Space, tables
 from botorch_levelset.space.rounding import reach_of
 from botorch_levelset.space.tables import CellError, cells_of, columns_of
-from botorch_levelset.storage.run import PENDING, Estimate, Run
+from botorch_levelset.storage.run import CANCELLED, DISCARDED, PENDING, Estimate, Run
 from botorch_levelset.targets import OUTPUT
 
 
@@ -43,15 +43,24 @@ def read(settings: Settings, X: Any, Y: Any, grad: Any, sem: Any) -> Sheet:
             )
         if isinstance(column, Tensor):
             check_device(name, column, "the study", space.bounds.device)
+    wanted, columns = settings.target.output, columns_of(X) or {}
+    # A study of an unnamed output learns the name, in case the target comes to be another.
+    name = Y if isinstance(Y, str) and Y in columns and wanted == OUTPUT else wanted
+    if isinstance(Y, str) and Y in columns and name != Y and wanted in columns.keys() - space.names:
+        raise ValueError(f"The study is about {wanted!r}, but Y names the column {Y!r}.")
     X, Y, sem, ids, title = _split(space, X, Y, sem)
     X = tables.points(space, X)
-    outputs = _outputs(Y, sem, len(X), title, settings.target.output)
+    outputs = _outputs(Y, sem, len(X), title, name)
+    if {"id", "status"} <= columns.keys() - space.names:  # It is a study's history.
+        statuses = _column("status", columns["status"], len(X))
+        skipped = PENDING, CANCELLED, DISCARDED
+        outputs = [None if s in skipped else row for s, row in zip(statuses, outputs, strict=True)]
     slopes = [None] * len(X) if grad is None else _gradients(space, grad, X).tolist()
     labels = [None] * len(X) if ids is None else map(_label, _column("id", ids, len(X)))
     runs = []
     for x, named, slope, label in zip(X.tolist(), outputs, slopes, labels, strict=True):
         run = Run(None, PENDING, space.decoded(x), label=label)
-        runs.append(run if named is None else run.finished(named, settings.target.output, slope))
+        runs.append(run if named is None else run.finished(named, wanted, slope))
     _warn_of_strays(space, X)
     return Sheet(X, runs)
 
@@ -94,7 +103,7 @@ def _outputs(
 ) -> list[dict[str, Estimate] | None]:
     """Return each row's outputs by name, or None if the cell of the wanted one is empty."""
     is_table = isinstance(Y, Mapping | list | tuple) or len(getattr(Y, "columns", ())) > 1
-    columns = (columns_of(Y) if is_table else None) or {OUTPUT: Y}
+    columns = (columns_of(Y) if is_table else None) or {wanted: Y}
     main = wanted if wanted in columns else next(iter(columns))
     if isinstance(sem, int | float) and not isinstance(sem, bool):
         sem = [sem] * count

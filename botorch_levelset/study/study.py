@@ -279,7 +279,9 @@ class Study:
             return ["There is no answer yet: too few runs have finished."]
         try:
             with warnings.catch_warnings(action="ignore"):
-                return answers.in_words(self._settings, self.model, self.check(), len(results))
+                return answers.in_words(
+                    self._settings, self.model, self.check(), len(results), len(self.failed)
+                )
         except Exception as error:
             logger.debug("There is no answer to show.", exc_info=True)
             return [f"There is no answer to show. {error}"]

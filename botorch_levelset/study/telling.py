@@ -1,6 +1,7 @@
 """Which run each told row is about: one that is pending, one that is known, or a new one."""
 
 import math
+import re
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
@@ -13,7 +14,7 @@ from botorch_levelset.inference.replicates import Replicates
 from botorch_levelset.models.auto.outputs import first_conflict
 from botorch_levelset.space.rounding import paired, reach_of, rounding_of
 from botorch_levelset.storage.results import coded, results_of
-from botorch_levelset.storage.run import DISCARDED, FAILED, FINISHED, PENDING, QUEUED, Run
+from botorch_levelset.storage.run import DISCARDED, FAILED, FINISHED, OPEN, PENDING, QUEUED, Run
 from botorch_levelset.study.campaign import Campaign
 from botorch_levelset.study.sheets import Sheet
 
@@ -39,14 +40,21 @@ class Telling:
         self._by_inputs(PENDING, reach_of)
         self._by_id_alone()
         self._by_inputs(FAILED, rounding_of)  # A value that comes later replaces a failure.
-        changed = {i: self.rows[i] for i in self._left if self.rows[i].status != PENDING}
+        changed = {i: self._new(self.rows[i]) for i in self._left if self.rows[i].status != PENDING}
         for i, run in self._runs.items():
             if (row := self.rows[i]).status != PENDING:
                 label = row.label or run.label
+                row = replace(row, outputs={**run.outputs, **row.outputs}) if row.outputs else row
                 changed[i] = replace(row, id=run.id, seed=run.seed, asked=run.asked, label=label)
         changed = dict(sorted(changed.items()))
         self.notes += check_results(self.campaign, changed)
         return list(changed.values())
+
+    def _new(self, row: Run) -> Run:
+        """A whole number of the user's own becomes the run's id too, if it is free."""
+        is_number = re.fullmatch("0|[1-9][0-9]{0,11}", row.label or "")
+        id = int(is_number[0]) if is_number else None
+        return row if id in self.ledger.runs else replace(row, id=id)
 
     def _value(self, run: Run) -> float | None:
         result = run.output(self.output)
@@ -84,7 +92,7 @@ class Telling:
             return
         named: dict[str | None, list[Run]] = {}
         for each in self.ledger.runs.values():
-            for name in {each.label, str(each.id)} if each.status != QUEUED else ():
+            for name in {each.label, str(each.id)} if each.is_known else ():
                 named.setdefault(name, []).append(each)
         taken: set[int | None] = set()
         for i in labelled:
@@ -92,7 +100,7 @@ class Telling:
             runs = sorted(named.get(label, []), key=lambda run: run.label != label)
             # A row with the user's own id may be a replicate of the run that has that number.
             runs = [run for run in runs if run.label in (label, None) and run.id not in taken]
-            if (run := next((run for run in runs if self._gap(i, run) <= 1), None)) is not None:
+            if (run := next((run for run in runs if self._is_at(i, run)), None)) is not None:
                 taken.add(run.id)
                 self._take(i, run if self._is_news(i, run) else None)
             elif runs and runs[0].label == label and not self.notes:
@@ -100,6 +108,12 @@ class Telling:
                     f"Row {i} has the id {label!r}, as run {runs[0].id} had, but other inputs. It "
                     f"counts as another run. If it mends that one, call discard({runs[0].id})."
                 )
+
+    def _is_at(self, i: int, run: Run) -> bool:
+        """The same id with the same result needs less proof from the inputs."""
+        row = self.rows[i]
+        is_retold = run.label == row.label and self._value(run) == self._value(row)
+        return self._gap(i, run) <= (10 if is_retold else 1)
 
     def _gap(self, i: int, run: Run) -> float:
         """Return how far a row is from a run, where 1 is as far as rounding could take it."""
@@ -112,9 +126,11 @@ class Telling:
     def _is_news(self, i: int, run: Run) -> bool:
         value = self._value(self.rows[i])
         if run.status not in (FINISHED, DISCARDED):
-            return run.status != FAILED or value is not None
+            return run.status in OPEN or value is not None
         assert run.id is not None
         known = [self._value(each) for each in self.ledger.versions(run.id)]
+        if not any(old is not None for old in known):  # It has only other outputs.
+            return value is not None and run.status == FINISHED
         if value is None or any(old is not None and math.isclose(old, value) for old in known):
             return False
         raise ValueError(
@@ -176,7 +192,8 @@ class Telling:
 
     def _by_inputs(self, status: str, reach: Any) -> None:
         taken = {run.id for run in self._runs.values()}
-        runs = [run for run in self.ledger.having(status) if run.id not in taken]
+        runs = self.ledger.having(status, *[QUEUED] * (status == FAILED))
+        runs = [run for run in runs if run.is_known and run.id not in taken]
         rows = [i for i in self._left if status == PENDING or self.rows[i].status == FINISHED]
         for i, run in zip(rows, matched(self.campaign, runs, self.X[rows], reach), strict=True):
             if run is not None:

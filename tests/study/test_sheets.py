@@ -1,4 +1,5 @@
 import datetime
+import io
 import math
 
 import numpy as np
@@ -43,10 +44,11 @@ def test_a_row_with_an_id_counts_once(ids, tmp_path):
     for _ in range(2):
         (study := Study.load(tmp_path / "s.db")).tell(pd.DataFrame(sheet(21, id=ids))[::-1], "y")
         assert study.X[:, 0].tolist() == sheet(21)["x"]
-    with pytest.raises(ValueError, match=r"Row 0 .* call correct\(1, 7.0\)"):
+    first, second = ids[:2]
+    with pytest.raises(ValueError, match=r"Row 0 .* call correct\([01], 7.0\)"):
         study.tell(sheet(1, id=ids[:1], y=[7]), "y")
-    study.correct(1, 7)
-    study.discard(2)
+    study.correct(first, 7)
+    study.discard(second)
     study.tell(sheet(21, id=ids), "y")  # The old sheet undoes neither.
     assert (len(study.Y), study.Y[0].item()) == (20, 7)
 
@@ -177,3 +179,83 @@ def test_standard_errors_that_cannot_be_used_say_so():
         study.tell([0.3, 0.4], [1, 2], sem=[1, -1])
     with pytest.raises(ValueError, match="leave sem out"):
         Study(LINE, deterministic=True).tell([0.1], 1.5, sem=0.1)
+
+
+@pytest.mark.parametrize("read", [pd.read_csv, pl.read_csv], ids=["pandas", "polars"])
+@pytest.mark.parametrize(
+    "values",
+    [["true", "false"], ["1", "2", "3"], ["02", "01"], [True, False], ["a", None], ["1.5", "b"]],
+    ids=str,
+)
+def test_categories_survive_a_csv_file(values, read):
+    study = Study({"x": (0, 1), "lot": Categorical(values)}, seed=0)
+    table = study.ask_table(6)
+    text = pd.DataFrame(table).assign(y=table["x"]).to_csv(index=False)
+    study.tell(read(io.StringIO(text)), "y")
+    study.tell(study.ask(4).tolist(), [1.5, 2.5, 3.5, 4.5])
+    assert (study.history()["lot"][:6], len(study.pending)) == (table["lot"], 0)
+
+
+def test_a_flag_or_a_gap_is_no_code():
+    study = Study({"x": (0, 1), "lot": Categorical(["yes", "NA"])})
+    for cell, message in [(True, "row 0 is True"), (math.nan, "keep_default_na")]:
+        with pytest.raises(ValueError, match=message):
+            study.tell({"x": [0.5], "lot": [cell]}, 1)
+
+
+def test_one_output_is_not_taken_for_another():
+    table = sheet(5, id=range(5), wait=[0.5] * 5, cost=[7.5] * 5)
+    with pytest.raises(ValueError, match="about 'wait'"):
+        Study(LINE, target="wait <= 1").tell(table, "cost")
+    for study in (Study(LINE, 1.0), Study(LINE, target="wait <= 1")):
+        study.tell(table, "wait")
+        with pytest.warns(UserWarning, match="5 run.* lack the target's output"):
+            study.revise(target="cost <= 9")
+        with pytest.warns(UserWarning, match="budget is spent"):
+            study.run(lambda x: x, 5, **QUIET)
+        study.tell(table, "cost")
+        assert (study.Y[:, 0].tolist(), study.history()["wait"]) == (table["cost"], table["wait"])
+    (study := Study(LINE, 1.0)).tell([0.5], 1.5)
+    with pytest.warns(UserWarning, match="taken to be 'cost'"):
+        study.revise(target="cost <= 9")
+
+
+def test_a_sheet_that_is_told_rounded_and_in_full_counts_once():
+    study = Study({"t": (290, 310), "p": (0, 1)}, 0.5, seed=0)
+    frame = pd.DataFrame(study.ask_table(4)).assign(y=[0.11, 0.22, 0.33, 0.44])
+    study.tell(frame.round({"t": 0, "p": 1}), "y")
+    study.tell(frame, "y")
+    assert len(study.X) == 4
+
+
+@pytest.mark.parametrize("columns", [["x"], ["x", "id"]], ids=str)
+def test_a_late_result_answers_a_run_that_was_queued_again(columns):
+    study = Study(LINE, seed=0)
+    frame = pd.DataFrame(study.ask_table(1))[columns]
+    study.tell(frame, [None])
+    study.retry()
+    study.tell(frame, [0.2])
+    assert (study.history()["id"], study.ask_table()["id"]) == ([1], [2])
+
+
+def test_the_users_own_ids_name_the_runs():
+    (study := Study(LINE)).tell({"id": [3, 1, 2], "x": [0.1, 0.2, 0.3]}, [0.5, 0.6, 0.7])
+    study.discard(3)
+    assert study.X[:, 0].tolist() == [0.2, 0.3]
+    study.tell([0.4], 0.8)
+    study.tell({"id": [4], "x": [0.9]}, 0.9)
+    with pytest.raises(ValueError, match="another was told with it"):
+        study.discard(4)
+    study.correct("4", 1.5)
+    study.correct("#4", 2.5)
+    assert study.history()["y"][3:] == [2.5, 1.5]
+
+
+def test_a_history_can_be_told():
+    first, second = Study(LINE, seed=0), Study(LINE)
+    first.tell(first.ask(4)[:3], [1.5, 2.5, None])
+    first.discard(1)
+    for study in (second, first):
+        study.tell(first.history(), "y")
+        assert (study.Y.tolist(), len(study.failed)) == ([[2.5]], 1)
+    assert len(first.pending) == 1

@@ -64,14 +64,18 @@ class Written:
             if terms and is_finite and each in necessary and each.sense != "!=":
                 sign = -1 if ">" in each.sense else 1
                 row = [sign * terms.get(name, 0.0) for name in inputs]
-                linear.append(Linear(row, -sign * terms.get(None, 0.0), each.sense == "=="))
+                limit = -sign * terms.get(None, 0.0)
+                is_whole = all(_is_whole(inputs[name], terms.get(name, 0)) for name in names)
+                limit = math.ceil(limit) - 1 if is_whole and each.sense in ("<", ">") else limit
+                linear.append(Linear(row, limit, each.sense == "=="))
             elif each.sense == "==" and any(inputs[name].count is None for name in names):
                 raise ValueError(
                     f"An equality of real numbers must be linear and hold everywhere, but {text!r} "
                     "has another. Leave one input out and compute it in the simulator, or write "
                     "two inequalities with room between them."
                 )
-        precision = max(1e-9, 16 * torch.finfo(like.dtype).eps)
+        has_real = any(inputs[name].count is None for names in involved for name in names)
+        precision = max(1e-9 * has_real, 16 * torch.finfo(like.dtype).eps)
         is_linear = len(linear) == len(involved)
         return cls(given, text, condition, tuple(inputs), precision, linear, is_linear)
 
@@ -160,6 +164,10 @@ def _constraint(given: Any, inputs: Inputs, like: Tensor) -> Constraint:
     text = " + ".join(f"{factor:g} {name}" for name, factor in terms.items()).replace("+ -", "- ")
     text = f"{text} {sense} {limit:g}"
     return Written.of((terms, sense, limit), text, Comparison(total, sense), inputs, like)
+
+
+def _is_whole(parameter: Parameter, factor: float) -> bool:
+    return getattr(parameter, "integer", False) and factor % 1 == 0
 
 
 def _keywords(function: Callable[..., Any], inputs: Inputs) -> list[str] | None:

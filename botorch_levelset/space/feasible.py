@@ -97,9 +97,10 @@ class Feasible:
             measure = measure._adapted(polytope.columns[: len(polytope.limits)], [])
         curved = [each for each in constraints if not each.is_linear]
         # Closing in on a region could miss a second one, so that is a last resort.
-        if curved and measure._yield(seed=0) < 0.01:
+        if curved and measure._yield(2 * PILOT) < 0.01:
             closer = measure._adapted(list(range(len(parameters))), curved)
-            measure = max(measure, closer, key=lambda each: each._yield(seed=1))
+            # A part that it has left behind shows only in a few vast weights.
+            measure = max(measure, closer, key=lambda each: each._yield(8 * BLOCK))
         return measure._normalised()
 
     # The map.
@@ -139,9 +140,9 @@ class Feasible:
     def _cube(self, count: int, seed: int) -> Tensor:
         return sobol(count, self.bend.edges.T, seed)
 
-    def _yield(self, seed: int) -> float:
+    def _yield(self, count: int) -> float:
         """Return the number of equal draws that a weighted one is worth."""
-        log_weights = self._log_weights(self._cube(2 * PILOT, seed))
+        log_weights = torch.cat([*map(self._log_weights, self._cube(count, seed=0).split(BLOCK))])
         return float(effective_size(log_weights).nan_to_num(0)) / len(log_weights)
 
     def _adapted(self, columns: list[int], curved: Sequence[Constraint]) -> Self:
@@ -214,7 +215,7 @@ class Feasible:
 def _density(parameter: Parameter, x: Tensor) -> Tensor:
     """Return the parameter's own density at its values, or their shares, up to a constant."""
     if parameter.count:
-        gap = 1e-9 * (x.abs() + 1e-3)
+        gap = 1e-13 * (x.abs() + 1e-3)
         return parameter.cdf(x + gap) - parameter.cdf(x - gap)
     if parameter.is_linear:
         return torch.ones_like(x)

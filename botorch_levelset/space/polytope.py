@@ -60,16 +60,17 @@ class Polytope:
         box = np.array([each.limits for each in kinds]).reshape(-1, 2).T
         is_equality = np.array([row.is_equality for row in rows])
         extent = _extent(table, is_equality, box)
-        is_real = np.array([each.count is None for each in kinds], dtype=bool)
-        pivots, solved = _solved(table[is_equality], is_real, box)
+        is_real = (strides := np.array([*map(_stride, kinds)])) == 0
+        pivots, solved = _solved(table[is_equality], strides, box)
 
         ends = [_ends_of(j, box) for j in pivots]
         table = np.vstack([table[~is_equality], *ends])
-        size = np.abs(table) @ np.append(np.abs(extent).max(0), 1)
-        table = table - table[:, pivots] @ solved
+        has_real = ((table - table[:, pivots] @ solved)[:, :-1] != 0) @ is_real
         # Real points stay inside by more than rounding, and whole ones may lie right on a face.
-        has_real = (table[:, :-1] != 0) @ is_real
-        table[:, -1] -= size * np.where(has_real, 8 * torch.finfo(like.dtype).eps, -1e-12)
+        rounding = max(0.6 * torch.finfo(like.dtype).eps, 2e-15)
+        table = table + np.where(has_real[:, None], rounding * _sizes(table, box), 0)
+        table[:, -1] += 1e-12 * ~has_real * (np.abs(table) @ np.append(np.abs(extent).max(0), 1))
+        table = table - table[:, pivots] @ solved
 
         chosen = [j for j in range(len(involved)) if j not in pivots]
         limits: list[np.ndarray] = []
@@ -102,6 +103,21 @@ class Polytope:
         return X.index_copy(-1, X.new_tensor(self.columns).long(), torch.cat([made, rest], -1))
 
 
+def _sizes(table: np.ndarray, box: np.ndarray) -> np.ndarray:
+    """Return rows for which ``a . x - b`` bounds the sum of the sizes of each row's terms. It is
+    exact for columns of one sign, whose small values a margin for the largest would cut off."""
+    sign, sizes = (box[0] >= 0) * 1.0 - (box[1] <= 0), np.abs(table)
+    rest = sizes @ np.append(np.abs(box).max(0) * (sign == 0), 1)
+    return np.column_stack([sizes[:, :-1] * sign, -rest])
+
+
+def _stride(parameter: Parameter) -> float:
+    """Return the mean gap between values. A category's are no steps, so it comes last."""
+    lower, upper = parameter.limits
+    gap = (upper - lower) / max(parameter.count - 1, 1) if parameter.count else 0.0
+    return gap if parameter.is_ordered else 1e30 * gap + 1
+
+
 def _ends_of(j: int, box: np.ndarray) -> np.ndarray:
     """Return the two rows that hold a column within its bounds."""
     rows = np.zeros((2, box.shape[1] + 1))
@@ -129,7 +145,7 @@ def _extent(table: np.ndarray, is_equality: np.ndarray, box: np.ndarray) -> np.n
     return box[0] + width * ends
 
 
-def _solved(rows: np.ndarray, is_real: np.ndarray, box: np.ndarray) -> tuple[list[int], np.ndarray]:
+def _solved(rows: np.ndarray, strides: np.ndarray, box: np.ndarray) -> tuple[list[int], np.ndarray]:
     """Reduce equalities by Gauss and Jordan, so that each determines a column, real if it can."""
     rows, width, pivots, kept = rows.copy(), box[1] - box[0], [], []
     floor = 1e-10 * np.abs(rows[:, :-1] * width).max(1, initial=0)
@@ -138,11 +154,11 @@ def _solved(rows: np.ndarray, is_real: np.ndarray, box: np.ndarray) -> tuple[lis
         row[:-1][reach <= floor[i]] = 0
         if not row[:-1].any():
             continue  # It follows from the others.
-        real = np.flatnonzero((row[:-1] != 0) & is_real)
+        real = np.flatnonzero((row[:-1] != 0) & (strides == 0))
         if len(real):  # The widest takes up the most, and the last has the plainest scale.
             j = real[reach[real] >= reach[real].max() / 2][-1]
-        else:  # The smallest coefficient most often gives a whole value.
-            j = np.where(row[:-1] != 0, np.abs(row[:-1]), np.inf).argmin()
+        else:  # The finest steps can most often make up for the others.
+            j = np.where(row[:-1] != 0, np.abs(row[:-1]) * strides, np.inf).argmin()
         row /= row[j]
         rows -= np.outer(rows[:, j] * (np.arange(len(rows)) != i), row)
         pivots.append(int(j))

@@ -58,6 +58,48 @@ DISC = math.pi / 4
             1 / 5,
         ),
         (
+            SQUARE,
+            ["(a-.2)**2 + (b-.2)**2 <= .015**2 or (a-.8)**2 + (b-.7)**2 <= .04**2"],
+            lambda X: X[:, 0] > 0.5,
+            0.04**2 / (0.04**2 + 0.015**2),
+        ),
+        (
+            dict.fromkeys("ab", Range(1e-20, 1, log=True)),
+            ["a <= b"],
+            lambda X: X[:, 1] < 1e-15,
+            1 / 16,
+        ),
+        (
+            torch.tensor([[1e3, 1e3], [1001, 1001]]),
+            ["0 <= x0 - x1 <= 0.003"],
+            lambda X: X[:, 0] < 1000.5,
+            0.5,
+        ),
+        (
+            dict.fromkeys("ab", Range(0, 10**10, integer=True)),
+            ["a + b == 1e10"],
+            lambda X: X[:, 0] > 5e9,
+            0.5,
+        ),
+        (
+            dict.fromkeys("ab", Range(10**9, 10**9 + 3, integer=True)),
+            ["a != b"],
+            lambda X: X[:, 0] == X[:, 1] + 1,
+            3 / 12,
+        ),
+        (
+            {"b": Range(0, 1, step=0.25), "a": Range(0, 1, step=0.0001)},
+            ["a + b == 1"],
+            lambda X: X[:, 0] == 0,
+            1 / 5,
+        ),
+        (
+            dict.fromkeys(cube(9), Range(0, 9, integer=True)),
+            [" < ".join(cube(9))],
+            lambda X: X[:, 0] == 0,
+            9 / 10,
+        ),
+        (
             dict.fromkeys("abcd", Range(0, 20, integer=True)),
             ["a + b + c + d == 20"],
             lambda X: X[:, 3] == 0,
@@ -75,7 +117,7 @@ DISC = math.pi / 4
 def test_the_measure_is_even_over_the_feasible_points(bounds, constraints, event, exact):
     space = Space.of(bounds, constraints)
     sample = space.measure.draw(2**14, seed=0)
-    assert space.may_run(sample.X).all()
+    assert space.may_run(sample.X.to(space.bounds)).all()
     share = sample.weights @ event(sample.X).double() / sample.weights.sum()
     assert share.item() == pytest.approx(exact, rel=0.02)
 

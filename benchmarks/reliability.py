@@ -1,79 +1,192 @@
-"""Failure probabilities of noise-free systems, from a study with the default settings.
+"""Failure probabilities, from a study with the default settings.
 
-python benchmarks/reliability.py
+python benchmarks/reliability.py [tno] [four_branch] [noise] [steps]
+
+`tno` makes an environment for otbenchmark under benchmarks/results/, unless TNO_PYTHON names one.
 """
 
+import json
+import math
+import os
 import statistics
+import subprocess
+import sys
+import warnings
+from functools import cache
+from pathlib import Path
 
 import harness
 
-import torch
-import uqtestfuns
-from torch.distributions import Normal
+import numpy as np
+from scipy import stats
 
-from botorch_levelset import Study
-from botorch_levelset.integration import measure_of
+from botorch_levelset import MisfitWarning, Study
 from botorch_levelset.test_functions import FourBranch
 
-SEEDS = range(100, 120)
-CALLS = {"FourBranch": 60, "RSCircularBar": 40, "UndampedOscillator": 100}
+HERE = Path(__file__).parent
+CORRECTED = {"RP60": 4.484e-2, "RP77": 2.69e-7, "RP107": 2.867e-7, "RP111": 8.035e-7}
+"""The package's own values for these are off by 2% to 7%."""
 
 
-def problem(name):
-    """Return the function, the normal distribution of its inputs, and the bounds."""
-    if name == "FourBranch":
-        system = FourBranch()
-        return system, system.distribution, system.bounds
-    system = getattr(uqtestfuns, name)()
-    marginals = system.prob_input.marginals
-    assert all(marginal.distribution == "normal" for marginal in marginals)
-    mean, std = torch.stack([torch.from_numpy(m.parameters) for m in marginals]).double().T
-
-    def function(X):
-        # The package refuses inputs beyond about eight deviations.
-        X = X.view(-1, len(mean)).clamp(mean - 7 * std, mean + 7 * std)
-        return torch.from_numpy(system(X.numpy()))
-
-    return function, Normal(mean, std), torch.stack([mean - 4.5 * std, mean + 4.5 * std])
+def environment():
+    python = Path(os.environ.get("TNO_PYTHON", harness.RESULTS / "tno" / "bin" / "python"))
+    if not python.exists():
+        subprocess.run([sys.executable, "-m", "venv", python.parent.parent], check=True)
+        requirements = HERE / "tno-requirements.txt"
+        subprocess.run([python, "-m", "pip", "install", "-qr", requirements], check=True)
+    return python
 
 
-def reference(name):
-    """The published value, or importance sampling of the true function with four million points."""
-    if name == "FourBranch":
-        return 4.4573e-3
-    function, distribution, bounds = problem(name)
-    sample = measure_of(bounds, distribution, None).draw(2**22, seed=0)
-    return float(sample.weights @ (function(sample.X) <= 0).double())
+@cache
+def server(process):
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    return subprocess.Popen([environment(), HERE / "tno_server.py"], **pipes)
 
 
-def run(name, seed):
-    function, distribution, bounds = problem(name)
-    study = Study(bounds, 0.0, above=False, model="KrigingGP", distribution=distribution, seed=seed)
-    answer = study.run(function, CALLS[name], progress=False).level_set()
-    volume = answer.volume()
-    result = {"estimate": volume.estimate, "lower": volume.lower, "upper": volume.upper}
-    if name == "FourBranch":
-        # A branch is found if the estimated set holds a point just beyond its likeliest failure.
-        beyond = 3.3 / 2**0.5 * torch.tensor([[1.0, 1], [1, -1], [-1, 1], [-1, -1]])
-        result["all branches"] = bool(answer.contains(beyond).all())
-    return result
+def served(*request):
+    mine = server(os.getpid())
+    print(json.dumps(request), file=mine.stdin, flush=True)
+    return json.loads(mine.stdout.readline())
 
 
-def row(name):
-    truth = harness.stored(reference, name)
-    runs = harness.over(SEEDS, run, name)
-    errors = [100 * abs(r["estimate"] / truth - 1) for r in runs]
-    found = [r["all branches"] for r in runs if "all branches" in r]
+def law(family, mean, std):
+    spread, scale = math.log1p((std / mean) ** 2) if mean else 0, std * 6**0.5 / math.pi
     return {
-        "Problem": name,
-        "Probability": f"{truth:.3g}",
-        "Calls": CALLS[name],
-        "Median error, %": f"{statistics.median(errors):.2f}",
-        "Mean error, %": harness.mean_and_error(errors),
-        "Interval holds": f"{sum(r['lower'] <= truth <= r['upper'] for r in runs)} of {len(runs)}",
-        "All branches found": f"{sum(found)} of {len(found)}" if found else "",
+        "Normal": lambda: stats.norm(mean, std),
+        "LogNormal": lambda: stats.lognorm(spread**0.5, scale=mean * math.exp(-spread / 2)),
+        "Gumbel": lambda: stats.gumbel_r(mean - np.euler_gamma * scale, scale),
+        "Uniform": lambda: stats.uniform(mean - 3**0.5 * std, 12**0.5 * std),
+        "Exponential": lambda: stats.expon(mean - std, std),
+    }[family]()
+
+
+def outcome(study, budget=math.inf):
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        volume = study.level_set().volume()
+    return {
+        "calls": len(study.X),
+        "stopped": len(study.X) < budget,
+        "warned": any(each.category is MisfitWarning for each in caught),
+        **vars(volume),
     }
 
 
+def error(result, truth):
+    return 100 * abs(result["estimate"] / truth - 1)
+
+
+def holding(results, truth):
+    return sum(each["lower"] <= truth <= each["upper"] for each in results)
+
+
+def tno_study(name, seed):
+    problem = served("described", name)
+    laws = {f"x{j + 1}": law(*each) for j, each in enumerate(problem["laws"])}
+    study = Study(threshold=problem["threshold"], above=False, distribution=laws, seed=seed)
+    budget, batch = (400, 10) if len(laws) == 100 else (120, 1)
+    study.run(
+        lambda x: served("value", name, x.tolist()), budget, batch, tolerance=0.05, progress=False
+    )
+    return outcome(study, budget)
+
+
+def peer_cell(name, method, seeds, truth):
+    results = [
+        harness.stored(served, "peer", name, method, seed, key="openturns") for seed in seeds
+    ]
+    if any(estimate is None for estimate, _ in results):
+        return "fails"
+    errors = [100 * abs(estimate / truth - 1) for estimate, _ in results]
+    return f"{statistics.median(errors):.3g}% from {statistics.median(c for _, c in results):,}"
+
+
+def tno_rows():
+    seeds = range(100, 105)
+    for name in served("names"):
+        problem = served("described", name)
+        truth = CORRECTED.get(name, problem["probability"])
+        results = harness.over(seeds, tno_study, name)
+        sure = [each for each in results if each["stopped"] and not each["warned"]]
+        yield {
+            "Problem": name,
+            "Inputs": len(problem["laws"]),
+            "Probability": f"{truth:.3g}",
+            "Calls": statistics.median(each["calls"] for each in results),
+            "Error, %": f"{statistics.median(error(each, truth) for each in results):.1f}",
+            "Intervals that hold": holding(results, truth),
+            "Stopped": sum(each["stopped"] for each in results),
+            "Twice off, unwarned": sum(not 0.5 < each["estimate"] / truth < 2 for each in sure),
+            "FORM": peer_cell(name, "FORM", [0], truth),
+            "Subset sampling": peer_cell(name, "subset", seeds, truth),
+        }
+
+
+def normals(d):
+    return {f"x{j}": stats.norm() for j in range(d)}
+
+
+def four_branch(seed):
+    study = Study(threshold=0, above=False, distribution=normals(2), seed=seed)
+    return outcome(study.run(FourBranch(), 40, progress=False))
+
+
+def summary(name, results, truth):
+    errors = [error(each, truth) for each in results]
+    return {
+        "Problem": name,
+        "Calls": results[0]["calls"],
+        "Median error, %": f"{statistics.median(errors):.1f}",
+        "Mean error, %": harness.mean_and_error(errors, ".1f"),
+        "Interval holds": f"{holding(results, truth)} of {len(results)}",
+    }
+
+
+def four_branch_rows():
+    yield summary("Four-branch", harness.over(range(100, 120), four_branch), 4.4573e-3)
+
+
+def curved(kind, seed):
+    """It fails where ``a >= 2.5 + 0.1 b^2``."""
+    rng = np.random.default_rng(seed)
+
+    def simulate(x0, x1):
+        margin = 2.5 + 0.1 * x1**2 - x0 + 0.3 * rng.normal()
+        return margin if kind == "Noisy" else margin > 0
+
+    study = Study(
+        threshold=0.5 * (kind != "Noisy"), above=False, distribution=normals(2), seed=seed
+    )
+    return outcome(study.run(simulate, 80, 8, keywords=True, progress=False))
+
+
+def noise_rows():
+    truth = stats.norm.expect(lambda b: stats.norm.sf(2.5 + 0.1 * b**2))
+    for kind in ("Noisy", "Pass or fail"):
+        yield summary(kind, harness.over(range(100, 150), curved, kind), truth)
+
+
+def step_rows():
+    """Ask and tell, from 400 runs on until the model has been fitted again."""
+
+    def simulate(X):
+        return 3 - X.sum(-1) / X.shape[-1] ** 0.5 + 0.2 * X[:, 0].sin() * X[:, 1]
+
+    seconds = {}
+    for d in (10, 100):
+        options = {"distribution": normals(d), "deterministic": True, "initial_runs": 400}
+        study = Study(threshold=0, above=False, seed=0, **options)
+        study.tell(X := study.ask(400), simulate(X))
+
+        def step(_, study=study):
+            study.tell(X := study.ask(), simulate(X))
+
+        seconds[d] = harness.timed(step, 1)[0], harness.timed(step, 8)[0]
+    for k, name in enumerate(("The first, with its fit", "The median of the next 8")):
+        few, many = seconds[10][k], seconds[100][k]
+        cells = {"10 inputs": f"{few:.2f} s", "100 inputs": f"{many:.2f} s"}
+        yield {"Step at 400 runs": name, **cells, "Ratio": f"{many / few:.1f}"}
+
+
 if __name__ == "__main__":
-    harness.main(reliability=lambda: map(row, CALLS))
+    warnings.simplefilter("ignore")
+    harness.main(tno=tno_rows, four_branch=four_branch_rows, noise=noise_rows, steps=step_rows)

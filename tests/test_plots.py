@@ -141,6 +141,14 @@ def test_progress_ends_at_the_answer_and_leaves_the_study_alone(threshold):
     assert torch.equal(studies[0].ask(), studies[1].ask())
 
 
+def test_a_probability_is_drawn_on_a_log_axis():
+    study = Study(threshold=4, distribution={"x": torch.distributions.Normal(0, 1)}, seed=0)
+    study.tell(X := study.ask(7), X)
+    ax = plots.progress(study, steps=2)
+    assert ax.get_yscale() == "log"
+    assert 1e-8 < ax.get_ylim()[0] < ax.lines[0].get_ydata()[-1] < 4e-5
+
+
 def test_leave_one_out_marks_the_outlier():
     X, Y = data(30)
     model = fit_model(KrigingGP(X, Y))

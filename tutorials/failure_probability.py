@@ -9,37 +9,36 @@
 import os
 
 import matplotlib.pyplot as plt
+from scipy import stats
 
 from botorch_levelset import Study, plots
 from botorch_levelset.test_functions import FourBranch
 
-TOLERANCE, BATCH, STEPS = (0.9, 20, 2) if os.environ.get("SMOKE_TEST") else (0.03, 4, 8)
+TOLERANCE, BATCH, STEPS = (0.9, 12, 2) if os.environ.get("SMOKE_TEST") else (0.05, 2, 8)
 margin = FourBranch()  # The structure fails where this is at most zero.
 
 # %% [markdown]
-# The distribution weighs both the design and the answer. The bounds only say where runs may go.
-# With `tolerance`, the study stops once its 95% interval is within that share of the estimate.
+# The laws weigh both the design and the answer, and no bounds are needed. With `tolerance`, the
+# study stops once its 95% interval is within that share of the estimate.
 
 # %%
-study = Study(
-    {"first load": (-5, 5), "second load": (-5, 5)},
-    threshold=0.0,
-    above=False,
-    distribution=margin.distribution,
-    seed=0,
-)
+laws = {"first load": stats.norm(0, 1), "second load": stats.norm(0, 1)}
+study = Study(threshold=0.0, above=False, distribution=laws, seed=0)
 study.run(margin, budget=120, batch_size=BATCH, tolerance=TOLERANCE)
 
-failure = study.level_set().volume()
+answer = study.level_set()
+failure = answer.volume()
 print(f"After {len(study.X)} runs: {failure.estimate:.2e}", end=" ")
 print(f"({failure.lower:.2e} to {failure.upper:.2e}). The exact value is 4.46e-03.")
+print(f"The reliability index is {answer.reliability_index():.2f}. The likeliest ways to fail:")
+print(answer.design_points())
 
 # %% [markdown]
-# The band stays wide far out, where loads rarely go. The interval trusts the model: a fifth
-# way to fail, far from every run, would not be in it.
+# The band stays wide far out, where loads rarely go. Some runs lie well away from the edge of
+# failure: they look for a fifth way to fail.
 
 # %%
 figure, (left, right) = plt.subplots(1, 2, figsize=(11, 5), layout="constrained")
-plots.level_set(study, ax=left)
+plots.level_set(study, bounds=dict.fromkeys(laws, (-5, 5)), ax=left)
 plots.progress(study, steps=STEPS, ax=right)
 figure.savefig("failure_probability.png", dpi=110)

@@ -62,7 +62,9 @@ def level_set(
     adapter = spec.fitted_adapter
     generator = adapter.generator
     read = partial(_read, adapter)
-    answer = _ClientLevelSet(generator.model, generator.settings, read, metric, None, **sampling)
+    answer = _ClientLevelSet(
+        generator.model, generator.settings, read, metric, None, None, **sampling
+    )
     answer.names = OneHot(generator.settings.space).names
     return answer
 

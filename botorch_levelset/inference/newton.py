@@ -89,6 +89,7 @@ class Regressions:
     bends: bool = False
     constant: float = 0.0
     basis: Tensor | None = None  # n x p
+    known: Tensor | None = None  # P x n x n: a part of the covariance that has no hyperparameters
 
     def covariance(self, theta: Tensor) -> tuple[Tensor, Tensor, list[Callable[[], Tensor]]]:
         """Return the ``P x n x n`` matrices, the scaled inputs, and ways to the kernels' slopes."""
@@ -103,7 +104,7 @@ class Regressions:
 
     def solve(self, K: Tensor, y: Tensor, noise: Tensor) -> tuple[Solved, Tensor]:
         """Return the solve, and ``R``."""
-        solution = exact.solve(K, noise, y, self.basis)
+        solution = exact.solve(K if self.known is None else K + self.known, noise, y, self.basis)
         assert solution.noise is not None
         R = solution.factor.dense()
         precision = R.diagonal(dim1=-2, dim2=-1).clamp_min(1e-300)
@@ -128,8 +129,12 @@ class Regressions:
         variance = parts.log_variance.exp()
 
         # Where the jitter stands in for the noise, it follows the kernel's variance instead.
-        is_jitter = solved.noise <= JITTER * K.diagonal(dim1=-2, dim2=-1)
-        on_diagonal = torch.cat([is_jitter[..., None], data.features * ~is_jitter[..., None]], -1)
+        own = K.diagonal(dim1=-2, dim2=-1)
+        total = own if self.known is None else own + self.known.diagonal(dim1=-2, dim2=-1)
+        is_jitter = (solved.noise <= JITTER * total).unsqueeze(-1)
+        on_diagonal = torch.cat(
+            [is_jitter * (own / total)[..., None], data.features * ~is_jitter], -1
+        )
         on_diagonal = on_diagonal * solved.noise.unsqueeze(-1)
         columns = on_diagonal * a.unsqueeze(-1)
         columns[..., 0] += times(K, a)

@@ -10,13 +10,14 @@ from typing import Any, Self
 import torch
 from botorch.utils.probability import TruncatedMultivariateNormal
 from torch import Tensor
-from torch.distributions import Distribution, Independent, MultivariateNormal
+from torch.distributions import Distribution, Independent, MultivariateNormal, Normal
 
 from botorch_levelset._checks import check_bounds, check_device, is_overridden
 from botorch_levelset._copies import copied
 from botorch_levelset._seeds import child
 from botorch_levelset._tensors import seeded, sobol, unchecked
 from botorch_levelset.belief import Belief
+from botorch_levelset.integration.laws import Law, laws_of
 from botorch_levelset.integration.measure import Box, Domain, Mapped, Measure, Sample
 
 Distributions = Distribution | Sequence[Distribution] | Domain
@@ -149,6 +150,26 @@ class InputDistribution:
             for s in self._stretches
         ]
         return torch.stack(terms).logsumexp(0) - math.log(len(terms))
+
+
+def as_laws(distribution: Any) -> tuple[list[Law], Tensor] | None:
+    """Return PyTorch's distributions as a law for each input and the correlation of their scores,
+    unless they cannot be put that way."""
+    laws, blocks = [], []
+    for part in distribution if isinstance(distribution, Sequence) else [distribution]:
+        while isinstance(part, Independent):
+            part = part.base_dist
+        block = None
+        if type(part) is MultivariateNormal:
+            root = part.scale_tril.detach().double().cpu()
+            std = root.norm(dim=-1)
+            part, block = Normal(part.loc.double().cpu(), std), root @ root.T / std.outer(std)
+        try:
+            laws += (more := laws_of("", part))
+        except (TypeError, ValueError):
+            return None
+        blocks.append(torch.eye(len(more), device="cpu").double() if block is None else block)
+    return laws, torch.block_diag(*blocks)
 
 
 def measure_of(

@@ -16,7 +16,11 @@ from botorch_levelset._seeds import child
 from botorch_levelset._tensors import sobol, weighted_sample
 from botorch_levelset.integration.measure import Domain, Mapped, Measure, Sample
 from botorch_levelset.integration.mixture import Mixture
+from botorch_levelset.integration.normal import StandardNormal
+from botorch_levelset.integration.rows import Rows
 
+FEW_INPUTS = 5
+"""In more, a mixture of local scatters does worse than the proposal of a rare set's own."""
 COMPONENTS = 128
 MAX_ROUNDS = 4
 ENOUGH = 1 / 16
@@ -45,6 +49,10 @@ class Proposal:
             place = measure.place
             found = cls.search(measure.base, lambda U: log_integrand(place(U)), count, seed)
             return replace(found, place=place)
+        if isinstance(measure, Rows):
+            return cls(measure.favouring(log_integrand(measure.X)))
+        if isinstance(measure, StandardNormal) and measure.proposal.centres.shape[-1] > FEW_INPUTS:
+            return cls(measure)
         proposal, unit, count = cls(measure), None, max(count, 4 * COMPONENTS)
         for step in range(1, MAX_ROUNDS + 1):
             pilot = proposal.draw(count, child(seed, "pilot", step))

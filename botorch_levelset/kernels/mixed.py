@@ -21,10 +21,14 @@ from botorch_levelset.kernels.profiles import Profile, product_and_rates
 
 @dataclass(frozen=True)
 class Shape:
-    """A correlation ``g`` of the distance, or the product of one for each input."""
+    """A correlation ``g`` of the distance, or the product of one for each input.
+
+    A model adds a ``trend`` of that degree in each input to it, with no cross terms.
+    """
 
     profile: Profile
     is_product: bool = False
+    trend: int = 0
 
     def covariance(self, lengthscale: Tensor, variance: Tensor) -> Covariance:
         kind = ProductCovariance if self.is_product else RadialCovariance
@@ -103,15 +107,22 @@ class MixedCovariance:
             shape.covariance(self.lengthscale[rows], self.variance[rows]).towards(part)
             for (shape, rows), part in zip(by_shape(self.shapes), self._parts(B), strict=True)
         ]
-        return partial(self._between, columns, B)
+        features = None if self.features is None else self.features(B).mT
+        return partial(self._between, columns, B, features)
 
-    def _between(self, columns: list[Callable[[Tensor], Tensor]], B: Tensor, A: Tensor) -> Tensor:
+    def _between(
+        self,
+        columns: list[Callable[[Tensor], Tensor]],
+        B: Tensor,
+        features: Tensor | None,
+        A: Tensor,
+    ) -> Tensor:
         blocks = [towards(part) for towards, part in zip(columns, self._parts(A), strict=True)]
         matrix = (blocks[0] if len(blocks) == 1 else torch.cat(blocks, dim=-3)).add_(self.variance)
         if self.roughness is not None:
             matrix = matrix + self.roughness * (exact_distances(A.detach(), B.detach()) == 0)
-        if self.features is not None:
-            matrix = matrix + self.features(A) @ self.features(B).mT
+        if self.features is not None and features is not None:
+            matrix = matrix + self.features(A) @ features
         return matrix
 
     def diagonal(self, A: Tensor) -> Tensor:

@@ -1,7 +1,7 @@
 """The random set that a belief and a level define."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -42,8 +42,31 @@ class Excursion:
         sides = [self.belief.log_sides(X.flatten(end_dim=-2), level) for level in self.levels]
         return self.target.log_odds(sides).view(X.shape[:-1])
 
+    def by_member(self, X: Tensor) -> Tensor:
+        """Return the ``P x N`` log odds of each member of a mixture, at ``N x d`` inputs."""
+        (mean, std), log_cdf = self.belief.marginals(X), self.belief.law.log_cdf
+        scores = ((mean.mT - level) / std.mT for level in self.levels)
+        return self.target.log_odds([(log_cdf(z), log_cdf(-z)) for z in scores])
+
+    def reweighed(self, weights: Tensor) -> "Excursion":
+        return replace(self, belief=replace(self.belief, weights=weights))
+
+    def members_of(self, count: int) -> Tensor:
+        """Return the member that each of that many draws comes from."""
+        edges = (count * self.belief.weights.cumsum(0)[:-1]).round().long()
+        return torch.searchsorted(edges, torch.arange(count, device=edges.device), right=True)
+
     def log_doubt(self, X: Tensor) -> Tensor:
         return torch.stack([self.belief.log_doubt(X, level) for level in self.levels]).amax(0)
+
+    def margin(self, X: Tensor, sign: int = 1, hope: float = 0.0) -> Tensor:
+        """Return how deep ``N x d`` points are in the set, or with a ``sign`` of -1 outside it, in
+        latent units and with ``hope`` standard deviations added. Unlike odds, it has a slope."""
+        mean, std = self.belief.marginals(X)
+        pairs = zip(self.levels, self.target.starts, strict=True)
+        gaps = torch.stack([(mean.mT - level) * (sign if up else -sign) for level, up in pairs])
+        depth = gaps.gather(0, gaps.abs().argmin(0, keepdim=True))[0]
+        return self.belief.weights @ (depth + hope * std.mT)
 
     def draw(self, X: Tensor, count: int, seed: int, shared: float = 0.0) -> Tensor:
         """Return which of ``M x d`` points are inside, in each of ``count`` joint draws.
@@ -65,12 +88,11 @@ class Excursion:
             return torch.randn(count, columns, generator=generator, device=X.device).double()
 
         draws = normal(roots.shape[-1] + 1)
-        edges = (count * belief.weights.cumsum(0)[:-1]).round().long().tolist()
-        stretches, shares = belief.law.stretch(draws[:, :1]), draws[:, 1:].tensor_split(edges)
+        particle, stretches = self.members_of(count), belief.law.stretch(draws[:, :1])
+        shares = draws[:, 1:].split(particle.bincount(minlength=len(belief.weights)).tolist())
         if anchors is not points:
             roots = whiten(roots, belief.covariance(points, anchors))
         errors = torch.cat([share @ root.mT for share, root in zip(shares, roots, strict=True)])
-        particle = torch.cat([X.new_full((len(s),), i).long() for i, s in enumerate(shares)])
         if anchors is not points:
             rest = (points.variance - torch.linalg.vecdot(roots, roots)).clamp_min(0).sqrt()
             errors = errors.addcmul_(rest[particle], normal(len(X)))

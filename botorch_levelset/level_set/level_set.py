@@ -15,11 +15,15 @@ from botorch_levelset._checks import as_count, as_probability, check_finite, sha
 from botorch_levelset.belief import belief_of
 from botorch_levelset.belief.outputs import single_output
 from botorch_levelset.integration import Distributions, Domain, Sample, domain_of, focused
+from botorch_levelset.integration.distribution import InputDistribution, as_laws
+from botorch_levelset.integration.normal import Copula
 from botorch_levelset.level_set.excursion import Excursion
 from botorch_levelset.level_set.misfit import Check
 from botorch_levelset.level_set.regions import Region, conservative_log_odds, vorobev_log_odds
+from botorch_levelset.level_set.tail import Tail
 from botorch_levelset.level_set.volume import (
     ExpectedVolume,
+    Index,
     UnresolvedWarning,
     Volume,
     affordable,
@@ -66,6 +70,9 @@ class LevelSet:
         target = threshold if isinstance(threshold, Target) else target_of(None, threshold, above)
         self._set = Excursion.of(belief, target)
         self._region = domain_of(belief, bounds, distribution)
+        if isinstance(self._region, InputDistribution) and (read := as_laws(distribution)):
+            root = torch.linalg.cholesky(read[1]).to(self._region.median)
+            self._region = Copula(dict(enumerate(read[0])), root).measure
         self._count = as_count("num_points", num_points, 512)
         self._seed = as_count("seed", seed, 0)
         self.threshold: Any = target.threshold if is_target else threshold
@@ -87,17 +94,46 @@ class LevelSet:
 
     def volume(self, confidence: float = 0.95) -> Volume:
         """Return the set's volume, with a credible interval from joint posterior draws."""
-        confidence = as_probability("confidence", confidence)
-        volume = credible_volume(self._set, self._expected, *self._in_doubt, confidence, self._seed)
+        volume = self._volume(as_probability("confidence", confidence))
         if not volume.resolved:
             warnings.warn(
                 "The sample cannot resolve the volume: too few of its points fall in the set, or "
-                f"outside it. It is between {volume.lower:.6g} and {volume.upper:.6g}. A larger "
-                "num_points narrows that, unless the set is empty or full.",
+                f"outside it. It is between {volume.lower:.6g} and {volume.upper:.6g}. Go by "
+                "that. A larger num_points narrows it, unless the set is empty or full.",
                 UnresolvedWarning,
                 stacklevel=2,
             )
         return volume
+
+    def _volume(self, confidence: float) -> Volume:
+        sample, log_odds = self._in_doubt
+        if self._tail is not None:
+            log_odds = self._focus.log_odds(sample.X)
+        by_median = self._tail is not None
+        return credible_volume(
+            self._set, self._expected, sample, log_odds, confidence, self._seed, by_median
+        )
+
+    def reliability_index(self, confidence: float = 0.95) -> Index:
+        """Return ``-Phi^-1(volume)``: a float that also has the ``lower`` and ``upper`` ends of its
+        interval. For a plane, it is the distance from the origin of standard normal space."""
+        return Index.of(self.volume(confidence))
+
+    def design_points(self) -> Tensor:
+        """Return the ``k x d`` likeliest points of the set's boundary, one for each of its parts
+        that adds to the probability, and the likeliest first. They are in the user's units."""
+        return self._in_normal_space("design_points").design_points()
+
+    def importance(self) -> dict[str, float]:
+        """Return each random input's share in the probability. They sum to one.
+
+        It is the squared component of the boundary's normal in the inputs' normal scores, averaged
+        over the set. For a plane and independent inputs, that is FORM's ``alpha^2``.
+        """
+        tail = self._in_normal_space("importance")
+        shares = tail.importance().tolist()
+        names = getattr(self, "names", None) or [f"x{j}" for j in range(len(shares))]
+        return {names[j]: shares[j] for j in tail.copula.laws}
 
     def empirical_error(self) -> float:
         """Return the expected volume that `contains` gets wrong: the mean of ``min(p, 1 - p)``."""
@@ -113,7 +149,7 @@ class LevelSet:
     def vorobev_expectation(self) -> Region:
         """Return the region ``p >= a`` whose volume is the expected volume of the set."""
         sample, log_odds = self._in_doubt
-        return Region(self._expected.mean, self._set, vorobev_log_odds(sample.weights, log_odds))
+        return Region(self._mean, self._set, vorobev_log_odds(sample.weights, log_odds))
 
     def vorobev_deviation(self) -> float:
         """Return the expected volume that the Vorob'ev expectation gets wrong."""
@@ -132,7 +168,7 @@ class LevelSet:
         sample, log_odds = self._in_doubt
         # Its difference from the expected volume lies where the sample is dense.
         excess = float(sample.weights @ ((log_odds >= t).double() - log_odds.sigmoid()))
-        volume = min(max(self._expected.mean + excess, 0.0), 1.0) if (log_odds >= t).any() else 0.0
+        volume = min(max(self._mean + excess, 0.0), 1.0) if (log_odds >= t).any() else 0.0
         return Region(volume, self._set, t)
 
     def error_rate(self, truth: Callable[[Tensor], Tensor]) -> float:
@@ -152,18 +188,41 @@ class LevelSet:
             raise ValueError(
                 "A volume needs a region: build the LevelSet with bounds or distribution."
             )
-        return self._region
+        return self._region if self._tail is None else self._tail.measure
+
+    @cached_property
+    def _tail(self) -> Tail | None:
+        if not isinstance(copula := getattr(self._region, "place", None), Copula):
+            return None
+        return Tail.of(self._set, copula, self._seed, max(self._count // 16, 512))
+
+    def _in_normal_space(self, name: str) -> Tail:
+        if self._tail is None:
+            raise ValueError(
+                f"{name} needs the inputs' distribution, as laws with quantile functions or as a "
+                "multivariate normal."
+            )
+        return self._tail
 
     @cached_property
     def _in_doubt(self) -> tuple[Sample, Tensor]:
         """A sample that is dense near the boundary, with its log odds."""
         count = affordable(self._count, self._set)
-        sample = focused(self._measure, self._set.log_doubt, count, self._seed)
+        sample = focused(self._measure, self._focus.log_doubt, count, self._seed)
         return sample, self._set.log_odds(sample.X)
 
     @cached_property
     def _expected(self) -> ExpectedVolume:
-        return ExpectedVolume.of(self._set, self._measure, self._count, self._seed)
+        return ExpectedVolume.of(self._focus, self._measure, self._count, self._seed)
+
+    @property
+    def _mean(self) -> float:
+        return float(self._set.belief.weights @ self._expected.members)
+
+    @property
+    def _focus(self) -> Excursion:
+        """The set that says where integration points go."""
+        return self._set if self._tail is None else self._tail.excursion
 
     def _expected_mismatch(self, edge: float) -> float:
         sample, log_odds = self._in_doubt

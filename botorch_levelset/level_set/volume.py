@@ -1,9 +1,10 @@
 """The volume of the set, with a credible interval."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
+from scipy.special import ndtri
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
@@ -11,6 +12,7 @@ from botorch_levelset._seeds import child
 from botorch_levelset._tensors import sobol
 from botorch_levelset.integration import Domain, Proposal, Sample, thinned
 from botorch_levelset.integration.focus import effective_size
+from botorch_levelset.integration.normal import StandardNormal
 from botorch_levelset.level_set.excursion import Excursion
 
 REPEATS = 8
@@ -28,7 +30,8 @@ class Volume:
     """A share of the box, or a probability under the inputs' distribution.
 
     Attributes:
-        estimate: The posterior mean.
+        estimate: The posterior mean. Under laws it is the median, as the mean of a small
+            probability is ruled by unlikely draws in which it is large.
         lower: The lower end of the credible interval, which allows for the sampling error too.
         upper: Its upper end.
         sampling_error: The standard error that the integration points alone give the estimate.
@@ -41,6 +44,26 @@ class Volume:
     sampling_error: float
     resolved: bool
 
+    def widened(self, below: float, above: float) -> "Volume":
+        return replace(self, lower=max(self.lower - below, 0.0), upper=min(self.upper + above, 1.0))
+
+
+class Index(float):
+    """A reliability index, with the ends of its interval."""
+
+    lower: float
+    upper: float
+
+    @classmethod
+    def of(cls, volume: Volume) -> "Index":
+        index = cls(-ndtri(volume.estimate))
+        index.lower, index.upper = -float(ndtri(volume.upper)), -float(ndtri(volume.lower))
+        return index
+
+    @property
+    def estimate(self) -> float:
+        return float(self)
+
 
 def affordable(count: int, excursion: Excursion) -> int:
     """Return fewer points for a mixture, where each costs as much again for every particle."""
@@ -51,6 +74,7 @@ def affordable(count: int, excursion: Excursion) -> int:
 class ExpectedVolume:
     mean: float
     error: float
+    members: Tensor  # P: the mean under each member of a mixture
     unseen: float  # what could hide between the points if they do not resolve it, else zero
 
     @classmethod
@@ -63,19 +87,30 @@ class ExpectedVolume:
             return logsigmoid(sign * excursion.log_odds(X))
 
         proposal = Proposal.search(measure, log_probability, count // 8, seed)
-        count = affordable(count, excursion)
+        # Every set is rare in normal space, where a small sample is asked for to save time.
+        enough = 0.5 / math.sqrt(count) if isinstance(proposal.measure, StandardNormal) else 0.003
+        count, weights = affordable(count, excursion), excursion.belief.weights
         for size in (count, 8 * count):  # A rare set needs the larger sample.
             parts = [proposal.draw(size // REPEATS, child(seed, "part", i)) for i in range(REPEATS)]
-            log_terms = [part.weights.log() + log_probability(part.X) for part in parts]
-            sums = torch.stack([terms.exp().sum() for terms in log_terms])
+            log_terms = [
+                logsigmoid(sign * excursion.by_member(p.X)) + p.weights.log() for p in parts
+            ]
+            members = torch.stack([terms.exp().sum(-1) for terms in log_terms])
+            sums = members @ weights
             smaller, error = min(float(sums.mean()), 1.0), float(sums.std()) / math.sqrt(REPEATS)
-            if error <= 0.003 * smaller:
+            if error <= enough * smaller:
                 break
         # Every part is divided by the same estimate of the feasible share.
         error = math.hypot(error, smaller * getattr(proposal.measure, "relative_error", 0.0))
-        resolved = error < 0.1 * smaller and effective_size(torch.cat(log_terms)) > 30
+        mixed = (torch.cat(log_terms, -1) + weights.log().unsqueeze(-1)).logsumexp(0)
+        resolved = error < 0.1 * smaller and effective_size(mixed) > 30
         # The rule of three, for the quarter of the sample that always covers the whole measure.
-        return cls(smaller if sign > 0 else 1 - smaller, error, 0.0 if resolved else 12 / size)
+        unseen = 12 / size
+        if isinstance(proposal.measure, StandardNormal):  # The points have gone as far as need be.
+            unseen = smaller + 3 * error + 1e-15
+        members = members.mean(0).clamp_max(1)
+        mean, members = (smaller, members) if sign > 0 else (1 - smaller, 1 - members)
+        return cls(mean, error, members, 0.0 if resolved else unseen)
 
 
 def credible_volume(
@@ -85,23 +120,30 @@ def credible_volume(
     log_odds: Tensor,
     confidence: float,
     seed: int,
+    by_median: bool = False,
 ) -> Volume:
-    """Take quantiles of ``expected + sum_j w_j (1[x_j is inside] - p_j)`` over joint draws.
+    """Take quantiles of ``expected + sum_j w_j (1[x_j is inside] - p_j)`` over joint draws, each
+    with the ``expected`` and the ``p`` of its own member of a mixture.
 
     Only points in doubt add to that sum, so a thousand well chosen ones stand for the whole space.
     Their finite number adds a little spread, which errs on the wide side.
     """
-    kept, weights = thinned(sample, logsigmoid(-log_odds.abs()), JOINT_POINTS, seed)
+    count = min(max(len(sample.X) // 6, JOINT_POINTS // 4), JOINT_POINTS)
+    kept, weights = thinned(sample, logsigmoid(-log_odds.abs()), count, seed)
     shared = max(excursion.belief.shared_error(level) for level in excursion.levels)
-    inside = excursion.draw(sample.X[kept], DRAWS, seed, shared)
-    deviations = (inside.double() - log_odds[kept].sigmoid()) @ weights
+    X, member = sample.X[kept], excursion.members_of(DRAWS)
+    deviations = excursion.draw(X, DRAWS, seed, shared).double() @ weights
+    volumes = deviations + (expected.members - excursion.by_member(X).sigmoid() @ weights)[member]
     slip = expected.error * torch.special.ndtri(sobol(DRAWS, weights, seed, dim=1)[:, 0])
     tails = weights.new_tensor([1 - confidence, 1 + confidence]) / 2
-    below, above = (deviations + slip).quantile(tails).tolist()
+    (lower, upper), estimate = (volumes + slip).quantile(tails).tolist(), expected.mean
+    if by_median:  # The sample cannot place it nearer to zero or one than its own error.
+        least = min(expected.error, estimate, 1 - estimate)
+        estimate = float(volumes.median().clamp(least, 1 - least))
     return Volume(
-        estimate=expected.mean,
-        lower=max(expected.mean + min(below, 0) - expected.unseen, 0.0),
-        upper=min(expected.mean + max(above, 0) + expected.unseen, 1.0),
+        estimate=estimate,
+        lower=max(min(lower, estimate) - expected.unseen, 0.0),
+        upper=min(max(upper, estimate) + expected.unseen, 1.0),
         sampling_error=expected.error,
-        resolved=not expected.unseen,
+        resolved=not expected.unseen and min(estimate, 1 - estimate) > 3 * expected.error,
     )

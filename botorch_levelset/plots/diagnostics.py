@@ -38,6 +38,11 @@ def progress(study: Study, *, steps: int = 8, ax: Axes | None = None) -> Axes:
         ax.plot(sizes, [each.estimate for each in volumes], "o-", c=drawing.DARK, label="estimate")
         is_share = settings.distribution is None
         ax.set_ylabel("share of the space in the set" if is_share else "probability of the set")
+        if not is_share:
+            ax.set_yscale("log")
+            # The first intervals reach down to zero, or all but.
+            least = min(each.estimate for each in volumes)
+            ax.set_ylim(max(min(lower) / 1.5, least / 100, 1e-17), min(1.5 * max(upper), 1))
         drawing.legend(ax)
     ax.set_xlabel("runs")
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))

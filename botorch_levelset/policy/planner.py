@@ -4,6 +4,7 @@ import logging
 import math
 import warnings
 from collections.abc import Mapping
+from functools import partial
 
 import torch
 from botorch.acquisition import AcquisitionFunction
@@ -19,6 +20,8 @@ from botorch_levelset.acquisition import GammaStabilized
 from botorch_levelset.belief import belief_of
 from botorch_levelset.inference.replicates import Replicates
 from botorch_levelset.integration import Distributions
+from botorch_levelset.level_set.excursion import Excursion
+from botorch_levelset.level_set.tail import Tail
 from botorch_levelset.models import AutoGP, ProbitGP
 from botorch_levelset.models.auto.outputs import is_binary, shows_determinism
 from botorch_levelset.policy.candidates import CandidatesExhaustedError
@@ -30,13 +33,16 @@ from botorch_levelset.policy.search import LARGE, Search
 from botorch_levelset.policy.settings import Settings
 from botorch_levelset.policy.start import Start
 from botorch_levelset.policy.surrogate import Surrogate
-from botorch_levelset.space.distribution import Weighted
+from botorch_levelset.policy.survey import Survey, leash, radius_of
 from botorch_levelset.storage.results import Results
 
 logger = logging.getLogger(__name__)
 
 MANY_CANDIDATES = 1024
 """Up to this many candidates are also the points that a criterion averages over."""
+EVERY = 4
+SURE = 0.05
+"""Runs that test the model take one turn in so many, and below this doubt all of them."""
 FEW_SITES = 30
 """With fewer distinct inputs than this, a model cannot tell noise from detail."""
 MANY_LABELS = 200
@@ -44,11 +50,18 @@ MANY_LABELS = 200
 
 
 class Planner:
-    """Turns the runs so far into the next ones. A point comes once for each of its runs."""
+    """Turns the runs so far into the next ones. A point comes once for each of its runs.
+
+    Attributes:
+        particles: Draws from the rare set of the last plan, which the next starts from.
+        doubt: The share of its probability that was then in doubt, or one if runs were lacking.
+    """
 
     def __init__(self, settings: Settings) -> None:
         self.settings, self.space = settings, settings.space
         self.start, self.surrogate = Start(settings), Surrogate(settings)
+        self.particles: Tensor | None = None
+        self.doubt = 0.0
         self.criterion = criterion_spec(
             settings.criterion, settings.target, self.surrogate.spec, self.space
         )
@@ -66,6 +79,12 @@ class Planner:
             warnings.warn(message, stacklevel=3)
         if model is not None and len(X) > 1:
             self.criterion_for(model, seed=0)
+
+    def recall(self, particles: object) -> None:
+        """Take the particles of a stored plan, if they are sound."""
+        self.particles, like = None, self.space.bounds.double()
+        if isinstance(particles, Tensor) and particles.shape[1:] == like.shape[1:]:
+            self.particles = particles.to(like) if 0 < particles.norm() < math.inf else None
 
     def has_model_for(self, results: Results) -> bool:
         free = self.space.dim - len(self.space.fixed)
@@ -135,21 +154,51 @@ class Planner:
         elif self._sees_no_contour(model, results):
             logger.info("Filling a gap with every other point, as the model sees no contour.")
             X = torch.cat([X, search.gaps((q - len(X) + turn % 2) // 2, pending)])
+        measure = None
+        if (copula := settings.copula) is not None and len(X) < q:
+            excursion = Excursion.of(belief_of(model), settings.target)
+            tail = Tail.of(excursion, copula, search.seed, earlier=self.particles)
+            if isinstance(model, AutoGP):
+                model = model.reweighed(tail.excursion.belief.weights)
+            measure, self.particles, self.doubt = (
+                tail.measure,
+                tail.found.particles[::2],
+                tail.doubt,
+            )
+            search = search.penalised(partial(leash, copula, 1.1 * radius_of(tail)))
+            if settings.criterion == "auto":
+                X = torch.cat([X, self._probes(tail, q - len(X), turn, results, [pending, X])])
         levels, left = settings.target.thresholds or (None,), q - len(X)
         logger.info("Choosing %d point(s) by %s.", left, self.criterion.name)
         for k in range(min(len(levels), left)):  # The thresholds take turns.
             level, share = levels[(turn + k) % len(levels)], len(range(k, left, len(levels)))
             with self.criterion.repeatably(search.seed, X.device):
-                criterion = self.criterion_for(model, search.seed, q, level)
+                criterion = self.criterion_for(model, search.seed, q, level, measure)
                 X = torch.cat([X, search.best(criterion, share, torch.cat([pending, X]))])
         return X
+
+    def _probes(
+        self, tail: Tail, q: int, turn: int, results: Results, tried: list[Tensor]
+    ) -> Tensor:
+        """Return runs that test the model's claims: one in `EVERY`, or all once it is sure."""
+        share = q if self.doubt < SURE else (q + turn % EVERY) // EVERY
+        probes = Survey.of(tail, self.settings, results.sites, torch.cat(tried), share + 1).probes
+        self.doubt = max(self.doubt, float(len(probes) > share))
+        if len(probes := probes[:share]):
+            logger.info("Making %d run(s) where none has vouched for the model.", len(probes))
+        return probes
 
     def _replicates_for(self, model: Model) -> int | Rule:
         rule = self.settings.replicates
         return rule if isinstance(rule, int) else rule.rule_for(belief_of(model))
 
     def criterion_for(
-        self, model: Model, seed: int, q: int = 1, threshold: float | None = None
+        self,
+        model: Model,
+        seed: int,
+        q: int = 1,
+        threshold: float | None = None,
+        measure: Distributions | None = None,
     ) -> AcquisitionFunction:
         """Build the study's criterion, for a batch of ``q`` points at one of its thresholds."""
         settings, replicates = self.settings, self._replicates_for(model)
@@ -167,7 +216,7 @@ class Planner:
             integration_points=table
             if table is not None and len(table) <= MANY_CANDIDATES
             else None,
-            distribution=settings.measure if is_integrated else self._density,
+            distribution=(measure or settings.measure) if is_integrated else self._density,
             num_points=self._num_points(model, q),
             initial_runs=settings.initial_runs,
             replicates=None if replicates == 1 else replicates,
@@ -180,8 +229,7 @@ class Planner:
     @property
     def _density(self) -> Distributions | None:
         """The distribution, as a local criterion can weigh points by it."""
-        given = self.settings.distribution
-        return None if given is None else Weighted(self.space, given).of_codes
+        return self.settings.weighted.of_codes if self.settings.weighted else None
 
     def _num_points(self, model: Model, q: int) -> int | None:
         """Return how many points to average over, unless the criterion's own number will do.

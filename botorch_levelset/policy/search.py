@@ -1,7 +1,7 @@
 """The search for a criterion's best points, among those that a study may run."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from botorch.acquisition import AcquisitionFunction
@@ -48,6 +48,10 @@ class Search:
     repeats: bool  # whether a point may be run again
     penalty: Score | None  # added to the criterion where runs may fail
     seed: int
+
+    def penalised(self, more: Score) -> "Search":
+        first = self.penalty
+        return replace(self, penalty=more if first is None else lambda X: first(X) + more(X))
 
     def gaps(self, q: int, pending: Tensor) -> Tensor:
         """Choose points that are each as far as possible from all the others."""
@@ -190,7 +194,7 @@ class Search:
         ):
             return STEPS
         if not self.repeats:
-            return self.space.dim + 2
+            return min(self.space.dim + 2, 12)
         return 0 if self.space.dim <= 3 else 2
 
     def _peaks(self, score: Score, starts: Tensor, seed: int, steps: int) -> tuple[Tensor, Tensor]:

@@ -10,18 +10,22 @@ from torch import Tensor
 
 from botorch_levelset._checks import as_count, as_probability, check_flag
 from botorch_levelset.integration import Distributions
+from botorch_levelset.integration.normal import Copula
 from botorch_levelset.policy.candidates import checked_candidates
 from botorch_levelset.policy.registry import CRITERIA, MODELS, Factory
 from botorch_levelset.policy.replicates import ASK, MAX_REPLICATES
 from botorch_levelset.space import Space
 from botorch_levelset.space.distribution import Weighted
+from botorch_levelset.space.uncertain import completed, correlation_of, has_laws
 from botorch_levelset.storage import codec
 from botorch_levelset.targets import OUTPUT, Surface, Target, Threshold, target_of
 
 MAX_START = 20_000
 
 DEFAULTS: Mapping[str, Any] = {
-    **dict.fromkeys(("bounds", "constraints", "threshold", "target", "distribution")),
+    **dict.fromkeys(
+        ("bounds", "constraints", "threshold", "target", "distribution", "correlation")
+    ),
     **dict.fromkeys(("candidates", "initial_runs", "gamma", "seed", "deterministic")),
     **{"above": True, "model": "auto", "criterion": "auto", "replicates": 1, "gradients": False},
 }
@@ -32,10 +36,12 @@ DEFAULTS: Mapping[str, Any] = {
 class Settings:
     space: Space
     target: Target
+    unbounded: tuple[str, ...]  # the inputs whose bounds follow from the distribution
     constraints: list[Any] | None  # as given. The space lacks those that a file could not hold.
     model: str | Factory
     criterion: str | Factory
-    distribution: Distributions | None
+    distribution: Any
+    correlation: Mapping[str, Mapping[str, float]] | None
     candidates: Tensor | None
     replicates: int | ASK
     gradients: bool
@@ -49,6 +55,7 @@ class Settings:
         """Check the arguments of `Study`. ``bounds`` may be a finished `Space`."""
         given = {**DEFAULTS, **arguments}
         space, rules = given.pop("bounds"), given["constraints"]
+        space, given["distribution"], given["unbounded"] = completed(space, given["distribution"])
         lacks_some = isinstance(rules, list) and codec.foreign_parts(rules)
         if not isinstance(space, Space):
             known = (
@@ -73,8 +80,7 @@ class Settings:
                 )
         if given["gamma"] is not None:
             given["gamma"] = as_probability("gamma", given["gamma"])
-        if given["distribution"] is not None and not codec.foreign_parts(given["distribution"]):
-            Weighted(space, given["distribution"]).check()
+        weighted = _checked_distribution(space, given)
         if given["replicates"] in (ASK, "ASK"):
             raise TypeError("ASK needs the accuracy that you want: pass replicates=ASK(target).")
         if not isinstance(given["replicates"], ASK):
@@ -83,9 +89,12 @@ class Settings:
             given[name] = next((key for key in known if known[key] is given[name]), given[name])
 
         table = given["candidates"] = checked_candidates(space, given["candidates"])
-        given["initial_runs"] = _start_size(space, table, given["initial_runs"])
+        is_surveyed = bool(weighted and weighted.copula and given["target"].is_set)
+        is_short = is_surveyed and given["model"] == given["criterion"] == "auto"
+        given["initial_runs"] = _start_size(space, table, given["initial_runs"], is_short)
         given["seed"] = as_count("seed", given["seed"], 0, most=2**128)
-        return cls(space=space, **given)
+        vars(settings := cls(space=space, **given))["weighted"] = weighted
+        return settings
 
     @property
     def threshold(self) -> float | None:
@@ -108,10 +117,22 @@ class Settings:
         return max(self.initial_runs - runs // self.first_replicates, 0)
 
     @cached_property
+    def weighted(self) -> Weighted | None:
+        given = self.distribution
+        if given is None or codec.foreign_parts(given):
+            return None
+        return Weighted(self.space, given, self.correlation)
+
+    @property
+    def copula(self) -> Copula | None:
+        """The map from standard normal space, in a study of a probability that has one."""
+        return self.weighted.copula if self.weighted and self.target.is_set else None
+
+    @cached_property
     def measure(self) -> Distributions | None:
         """What averages are taken over, unless that is simply the box."""
-        if self.distribution is not None:
-            return Weighted(self.space, self.distribution).measure
+        if self.weighted is not None:
+            return self.weighted.measure
         return None if self.space.is_box else self.space.measure
 
     def arguments(self) -> dict[str, Any]:
@@ -120,21 +141,39 @@ class Settings:
         lattice = checked_candidates(space, None)
         is_lattice = lattice is not None and table is not None and lattice.equal(table)
         is_plain = type(target) in (Surface, Threshold) and target.output == OUTPUT
+        inputs = space.inputs | dict.fromkeys(self.unbounded)
         return {
-            "bounds": space.bounds if space.is_plain else space.inputs,
+            "bounds": space.bounds if space.is_plain and not self.unbounded else inputs,
             "threshold": target.threshold if is_plain else None,
             "above": target.above if is_plain else True,
-            **{field.name: getattr(self, field.name) for field in fields(self)[2:]},
+            **{field.name: getattr(self, field.name) for field in fields(self)[3:]},
             "target": None if is_plain else target,
             "candidates": None if is_lattice else table,
         }
 
 
-def _start_size(space: Space, table: Tensor | None, given: int | None) -> int:
-    """By default, ten runs for each free input, and two for each value of a category."""
+def _checked_distribution(space: Space, given: dict[str, Any]) -> Weighted | None:
+    """Check it, and put the correlation into its standard form."""
+    distribution, correlation = given["distribution"], given["correlation"]
+    if distribution is None and correlation is not None:
+        raise ValueError("correlation needs a distribution with one law for each input.")
+    if distribution is None or codec.foreign_parts(distribution):
+        return None
+    if correlation is not None:
+        ordered = [name for name, each in space.inputs.items() if each.is_ordered]
+        names = list(distribution) if has_laws(distribution) else ordered
+        given["correlation"] = correlation_of(correlation, names)
+    (weighted := Weighted(space, distribution, given["correlation"])).check()
+    return weighted
+
+
+def _start_size(space: Space, table: Tensor | None, given: int | None, is_short: bool) -> int:
+    """By default, ten runs for each free input, and two for each value of a category. A short
+    start has a few more than a plane needs."""
     if given is not None:
         count = as_count("initial_runs", given, most=MAX_START if table is None else None)
         return count if table is None else min(count, len(table), MAX_START)
     values = [each.count or 0 for each in space.parameters if not each.is_ordered]
-    count = max(10 * (space.dim - len(space.fixed)), 2 * max(values, default=0))
+    free = space.dim - len(space.fixed)
+    count = max(free + 6 if is_short else 10 * free, 2 * max(values, default=0))
     return count if table is None else min(count, max(len(table) // 2, 1))

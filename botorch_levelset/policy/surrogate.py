@@ -117,7 +117,8 @@ class Surrogate:
     def _extended(self, fit: Fit, results: Results) -> Model:
         model, new = fit.model, results[fit.size :]
         if isinstance(model, AutoGP):
-            model = model.thinned()
+            # A small probability's interval ends where the widest particles put it.
+            model = model.thinned(1 if self._settings.copula is None else 6)
         if not len(new):
             return model
         more: dict[str, Any] = {} if new.grad is None else {"grad": new.grad}

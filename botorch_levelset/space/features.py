@@ -30,8 +30,14 @@ class Features(InputTransform):
         self.sources = tuple(j for j, each in parameters.items() for _ in range(width_of(each)))
 
     def transform(self, X: Tensor) -> Tensor:
-        features = [features_of(each, each.warped(X[..., j])) for j, each in self.inputs.items()]
+        columns = X.unbind(-1)
+        features = [features_of(each, each.warped(columns[j])) for j, each in self.inputs.items()]
         return torch.cat(features, dim=-1)
+
+    def own_units(self, T: Tensor) -> Tensor:
+        """Take the features of ordered inputs back from their scales."""
+        columns = zip((self.inputs[j] for j in self.sources), T.unbind(-1), strict=True)
+        return torch.stack([p.unwarped(t) if p.is_ordered else t for p, t in columns], dim=-1)
 
     def equals(self, other: InputTransform) -> bool:
         return isinstance(other, Features) and self.inputs == other.inputs

@@ -15,6 +15,7 @@ from typing import Any, cast
 import torch
 from torch import Tensor, distributions
 
+from botorch_levelset.integration.laws import Law
 from botorch_levelset.space import Parameter
 from botorch_levelset.storage.base import Plan, Revision
 from botorch_levelset.storage.run import Estimate, Run
@@ -34,7 +35,9 @@ ERRORS = (
 CLASSES: dict[str, type] = {}
 """The classes that a file may name. The registry of models and criteria enters its own."""
 RECORDS = ChainMap[str, Any](
-    {kind.__name__: kind for kind in (Estimate, Plan, Revision, Run)}, Parameter.kinds, Target.kinds
+    {kind.__name__: kind for kind in (Estimate, Law, Plan, Revision, Run)},
+    Parameter.kinds,
+    Target.kinds,
 )
 """The dataclasses that a file may hold."""
 DTYPES = {str(dtype): dtype for dtype in (torch.float64, torch.float32, torch.int64, torch.bool)}

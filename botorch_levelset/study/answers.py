@@ -1,14 +1,16 @@
 """What a study has learned: its set, its predictions, and a few sentences."""
 
+import math
 import warnings
 from functools import partial
 from typing import Any
 
 from botorch.models.model import Model
+from torch import Tensor
 
 from botorch_levelset.belief import belief_of
 from botorch_levelset.integration import measure_of
-from botorch_levelset.level_set import LevelSet, MisfitWarning, UnresolvedWarning, Volume
+from botorch_levelset.level_set import MisfitWarning, UnresolvedWarning, Volume
 from botorch_levelset.level_set.excursion import Excursion
 from botorch_levelset.level_set.misfit import Check
 from botorch_levelset.models import AutoGP
@@ -19,7 +21,7 @@ from botorch_levelset.space import tables
 from botorch_levelset.targets import OUTPUT
 
 
-def level_set(settings: Settings, model: Model, **options: Any) -> LevelSet:
+def level_set(settings: Settings, model: Model, **options: Any) -> NamedLevelSet:
     read, output = partial(tables.queries, settings.space), settings.target.output
     return NamedLevelSet(model, settings, read, "output" if output == OUTPUT else output, **options)
 
@@ -60,22 +62,26 @@ def predictions(
     return {name: column.tolist() for name, column in zip(names, columns, strict=True)}
 
 
-def in_words(settings: Settings, model: Model, check: Check, runs: int, failures: int) -> list[str]:
+def in_words(
+    settings: Settings, model: Model, check: Check, runs: int, failed: Tensor
+) -> list[str]:
     if not settings.target.is_set:
         error = average_variance(settings, model) ** 0.5
         lines = [f"The mean is known to about {error:.2g}, as a root mean square over the inputs."]
     else:
-        volume, target = interim_volume(settings, model), settings.target
+        answer, target = level_set(settings, model, failed=failed), settings.target
+        volume = answer.volume()
         estimate, lower, upper = _shares(volume)
         whole = "the feasible inputs" if settings.space.constraints else "the inputs"
         claim = f"makes up {estimate} of {whole}"
         claim = claim if settings.distribution is None else f"has a probability of {estimate}"
         lines = [f"The set {target} {claim} (95% interval: {lower} to {upper})."]
+        lines += [f"Warning: {cut}"] if (cut := answer.cut_off(volume)) else []
         if not volume.resolved:
             lines.append("It is too small, or too large, to measure: go by the interval.")
     if not check.passed:
         lines.append(f"Warning: {' '.join(str(check).split())}")
-    if failures:
+    if failures := len(failed):
         lines.append(f"{failures} run(s) have failed. Where runs fail, this is an extrapolation.")
     if settings.missing(runs):
         lines.append(
@@ -88,4 +94,5 @@ def _shares(volume: Volume) -> list[str]:
     values = volume.estimate, volume.lower, volume.upper
     if volume.estimate < 1e-3:
         return [f"{each:.3g}" for each in values]
-    return [f"{each:.3%}" if 0.999 < each < 1 else f"{100 * each:.3g}%" for each in values]
+    digits = 2 + min(math.ceil(-math.log10(1 - volume.estimate + 1e-300)), 12)
+    return [f"{100 * each:.{max(digits, 3)}g}%" for each in values]

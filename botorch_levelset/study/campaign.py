@@ -146,6 +146,7 @@ class Campaign:
             )
         if self._turn != ledger.turn:
             planner.surrogate.restore(ledger.state.get("model"), self.results)
+            planner.recall(ledger.state.get("particles"))
             self.on_target, self._turn = [], ledger.turn
             with suppress(TypeError):
                 self.on_target = [*ledger.state.get("on_target", [])]
@@ -174,7 +175,8 @@ class Campaign:
             else:
                 X = planner.propose(q, results, pending, failed)
             model = planner.surrogate.snapshot()
-            plan = Plan({"start": used, "on_target": self.on_target, "model": model})
+            particles = {} if planner.particles is None else {"particles": planner.particles}
+            plan = Plan({"start": used, "on_target": self.on_target, "model": model} | particles)
             if self._add([*_queued(planner.settings, X), plan]):
                 return count
 

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from datetime import UTC, datetime
 from typing import Any
 
+from botorch_levelset.space.uncertain import has_laws
 from botorch_levelset.storage import Memory
 from botorch_levelset.storage.run import (
     CANCELLED,
@@ -94,7 +95,14 @@ def facts(campaign: Campaign) -> list[tuple[str, str]]:
     """Return what can be said without a fit."""
     ledger, space, results = campaign.ledger, campaign.settings.space, campaign.results
     lines = [] if isinstance(ledger.storage, Memory) else [("File", str(ledger.storage))]
-    lines += [(f"Input {name}", str(each)) for name, each in space.inputs.items()]
+    settings = campaign.settings
+    laws = settings.distribution if has_laws(settings.distribution) else {}
+    for name, each in space.inputs.items():
+        texts = [laws[name]] if name in laws else []
+        texts += [] if texts and name in settings.unbounded else [each]
+        lines.append((f"Input {name}", ", run at ".join(map(str, texts))))
+    for a, row in (settings.correlation or {}).items():
+        lines += [(f"Correlation of {a} and {b}", f"{r:g}") for b, r in row.items() if a < b]
     lines += [("Constraint", each.text) for each in space.constraints]
     counts = [f"{len(results)} finished at {len(results.sites)} distinct inputs"]
     if aside := ledger.count(FINISHED) - len(results):

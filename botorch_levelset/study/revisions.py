@@ -10,8 +10,11 @@ from typing import Any
 import torch
 
 from botorch_levelset._checks import check_bounds
+from botorch_levelset.integration.laws import Law
 from botorch_levelset.policy.settings import DEFAULTS, Settings
 from botorch_levelset.space import Range, Space
+from botorch_levelset.space.tables import columns_of
+from botorch_levelset.space.uncertain import has_laws
 from botorch_levelset.storage import codec
 from botorch_levelset.storage.base import DamagedError
 from botorch_levelset.storage.ledger import Ledger
@@ -61,7 +64,18 @@ def _restored(stored: Any, own: Any) -> Any:
 
 
 def differences(old: Mapping[str, Any], new: Mapping[str, Any]) -> list[str]:
-    return [name for name in DEFAULTS if codec.dumps(old[name]) != codec.dumps(new[name])]
+    texts = {name: (codec.dumps(old[name]), codec.dumps(new[name])) for name in DEFAULTS}
+    names = [name for name, (before, after) in texts.items() if before != after]
+    if "distribution" in names and _have_equal_laws(old["distribution"], new["distribution"]):
+        names.remove("distribution")
+    return names
+
+
+def _have_equal_laws(old: Any, new: Any) -> bool:
+    """Another machine's quantiles may differ in their last digits."""
+    if not (has_laws(old) and has_laws(new) and list(old) == list(new)):
+        return False
+    return all(isinstance(law, Law) and law.is_close_to(new[name]) for name, law in old.items())
 
 
 def fresh_settings(given: Arguments, device: Device) -> Settings:
@@ -89,6 +103,8 @@ def reopened(ledger: Ledger, given: Arguments, device: Device) -> Settings:
                 f"The study in {str(ledger.storage)!r} has {names[0]} = "
                 f"{short.repr(stored[names[0]])}, not {short.repr(arguments[names[0]])}. Keep the "
                 "stored value, change it with Study.load(path).revise(...), or use a new path."
+                + " The order of the inputs counts."
+                * (names[0] == "bounds")
             )
         elif refusal is None:
             return settings
@@ -107,6 +123,8 @@ def revised(settings: Settings, changes: Arguments) -> Settings:
         known = ", ".join(name for name in DEFAULTS if name != "gradients")
         raise TypeError(f"A study cannot revise {unknown[0]!r}. It can revise {known}.")
     arguments = settings.arguments() | changes
+    if has_laws(settings.distribution) and has_laws(changes.get("distribution")):
+        arguments["distribution"] = settings.distribution | changes["distribution"]
     if changes.get("target") is not None:
         arguments |= {name: changes.get(name, DEFAULTS[name]) for name in ("threshold", "above")}
     elif changes.keys() & {"threshold", "above"} and arguments["target"] is not None:
@@ -119,8 +137,15 @@ def revised(settings: Settings, changes: Arguments) -> Settings:
     if arguments["seed"] is None:
         arguments["seed"] = settings.seed
     if "bounds" in changes:
-        arguments["bounds"] = _merged(space, changes["bounds"])
+        arguments["bounds"] = _merged(settings, changes["bounds"])
+    if settings.unbounded and columns_of(arguments["distribution"]) is None:
+        given = arguments["bounds"]
+        arguments["bounds"] = {name: given[name] or space.inputs[name] for name in space.names}
+    if arguments["distribution"] is None and "correlation" not in changes:
+        arguments["correlation"] = None
     new = Settings.of(arguments, space.bounds.device)
+    if new.space.names != space.names:
+        raise ValueError(f"The inputs must stay {list(space.names)}, but {new.space.names} follow.")
     recoded = (
         p.labels != q.labels for p, q in zip(space.parameters, new.space.parameters, strict=True)
     )
@@ -129,8 +154,9 @@ def revised(settings: Settings, changes: Arguments) -> Settings:
     return new
 
 
-def _merged(space: Space, bounds: Any) -> Any:
+def _merged(settings: Settings, bounds: Any) -> Any:
     """Return bounds for all the inputs. A tensor changes limits, and keeps names and kinds."""
+    space = settings.space
     if not isinstance(bounds, Mapping):
         check_bounds(bounds, space.bounds, may_be_equal=True)
         limits = zip(space.inputs.items(), bounds.T.tolist(), strict=True)
@@ -144,5 +170,11 @@ def _merged(space: Space, bounds: Any) -> Any:
             f"The runs so far have no input {unknown[0]!r}, only {list(space.names)}. For a new "
             "input, start a study with it, and tell that these runs with its value."
         )
-    merged = Space.of(space.inputs | dict(bounds), device=space.bounds.device)
-    return merged.bounds.to(space.bounds) if merged.is_plain else merged.inputs
+    unbounded = [
+        k for k in space.names if bounds.get(k, k not in settings.unbounded or None) is None
+    ]
+    given = {name: each for name, each in bounds.items() if each is not None}
+    merged = Space.of(space.inputs | given, device=space.bounds.device)
+    if merged.is_plain and not settings.unbounded and not unbounded:
+        return merged.bounds.to(space.bounds)
+    return merged.inputs | dict.fromkeys(unbounded)

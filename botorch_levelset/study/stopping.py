@@ -1,21 +1,30 @@
 """Whether a study has learned enough to stop."""
 
+import math
+import warnings
 from dataclasses import dataclass
 from typing import Self
 
 from botorch_levelset._checks import as_probability
-from botorch_levelset.level_set import Volume
-from botorch_levelset.study.answers import average_variance, interim_volume
+from botorch_levelset.level_set import MisfitWarning, Volume
+from botorch_levelset.storage.run import FAILED
+from botorch_levelset.study.answers import average_variance, level_set
 from botorch_levelset.study.campaign import Campaign
 
+CONFIRMING = 2
+"""A probability's interval must stay narrow enough for this many more runs."""
+CANCELLING = 6
+"""Errors along a contour cancel, but by less than this factor. A larger doubt needs no look."""
 
-@dataclass(frozen=True)
+
+@dataclass
 class Goal:
     """A tolerance on the set's volume, the target of `ASK` for a surface, or neither."""
 
     campaign: Campaign
     tolerance: float | None
     target: float | None
+    _next_look: float = 0.0  # in runs
 
     @classmethod
     def of(cls, campaign: Campaign, tolerance: float | None) -> Self:
@@ -38,29 +47,41 @@ class Goal:
         if self.name is None:
             return False
         campaign = self.campaign
-        surrogate, results, settings = (
-            campaign.planner().surrogate,
-            campaign.results,
-            campaign.settings,
-        )
-        runs, start = len(results), settings.initial_runs * settings.first_replicates
+        campaign.planner()  # It reads what other processes have found.
+        settings, runs = campaign.settings, len(campaign.results)
         # A model of few points can be sure and wrong. Let chosen runs test it first.
+        start = settings.initial_runs * settings.first_replicates
+        if runs >= (1.5 if self.target is None else 1) * start and runs not in campaign.on_target:
+            holds = self._holds(is_rough=True)
+            campaign.on_target = [*campaign.on_target, runs] if holds else []
+        held = campaign.on_target
         if self.target is not None:
-            if runs >= start and runs not in campaign.on_target:
-                met = average_variance(settings, surrogate.fit_to(results).model) <= self.target
-                campaign.on_target = [*campaign.on_target, runs] if met else []
-            return len(campaign.on_target) > 2
-        if self.tolerance is None or runs < 1.5 * start:
+            return len(held) > 2
+        confirming = 0 if settings.copula is None else CONFIRMING
+        return bool(held) and held[-1] - held[0] >= confirming and self._holds(is_rough=False)
+
+    def _holds(self, is_rough: bool) -> bool:
+        """A rough look is far quicker, and mostly shows already that the interval is too wide."""
+        campaign, planner = self.campaign, self.campaign.planner()
+        runs, most = len(campaign.results), min(CANCELLING * (self.tolerance or 1), 0.9)
+        if runs < self._next_look or (self.tolerance is not None and planner.doubt > most):
             return False
-        model = surrogate.fit_to(results).model
-        # A small sample is far quicker, and mostly shows already that the interval is too wide.
-        rough = interim_volume(settings, model, num_points=2048)
-        if rough.resolved and _spread(rough, 5 * rough.sampling_error) > self.tolerance:
-            return False
-        volume = interim_volume(settings, model)
-        return volume.resolved and _spread(volume) <= self.tolerance
+        settings, model = campaign.settings, planner.surrogate.fit_to(campaign.results).model
+        if self.tolerance is None:
+            return self.target is not None and average_variance(settings, model) <= self.target
+        options = {"num_points": 2048} if is_rough else {}
+        with warnings.catch_warnings(action="ignore", category=MisfitWarning):
+            answer = level_set(settings, model, failed=campaign.inputs_of(FAILED), **options)
+        volume = answer._within_reach(0.95)
+        excess = 1.0 if is_rough and settings.copula is None else 16.0
+        if volume.resolved:
+            excess = _spread(volume, 5 * volume.sampling_error * is_rough) / self.tolerance
+        if excess > 1 and settings.copula is not None:  # A look costs several times a proposal.
+            self._next_look = runs * (1 + min(0.04 * math.log2(excess), 0.12))
+        return excess <= 1
 
 
 def _spread(volume: Volume, less: float = 0.0) -> float:
     """Return half of the interval's width over the volume, or over a smaller complement."""
-    return (volume.upper - volume.lower - less) / 2 / min(volume.estimate, 1 - volume.estimate)
+    rarer = max(min(volume.estimate, 1 - volume.estimate), 1e-300)
+    return (volume.upper - volume.lower - less) / 2 / rarer

@@ -15,7 +15,6 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from botorch_levelset._checks import as_count, as_number, as_probability, check_flag
-from botorch_levelset.integration import Distributions
 from botorch_levelset.level_set import LevelSet
 from botorch_levelset.level_set.misfit import Check
 from botorch_levelset.models.surprise import Surprises
@@ -51,7 +50,7 @@ class Study:
 
     Args:
         bounds: A ``2 x d`` tensor, or a dict from each input's name to ``(lower, upper)``, a
-            `Range`, a `Categorical` or one fixed value.
+            `Range`, a `Categorical` or one fixed value. An input that has a law needs none.
         threshold: The level to find. Without it, the study learns the whole surface.
         above: Whether the set is ``f >= threshold`` or ``f <= threshold``.
         target: In place of those two, for a simulator that returns a dict: ``"wait <= 30"``.
@@ -60,8 +59,10 @@ class Study:
         criterion: ``"auto"``, the name of a criterion, or a class or function that builds one from
             the model. It gets ``threshold``, ``bounds``, ``distribution``, ``replicates``,
             ``initial_runs`` and ``seed`` if it takes them.
-        distribution: The inputs' distribution, which then weighs the design and the answer. The
-            bounds still say where runs may go.
+        distribution: A dict from each input's name to its SciPy, PyTorch or OpenTURNS law, a table
+            of samples, or PyTorch's distributions in order. The volume is then a probability.
+        correlation: That of the laws' normal scores, as in ``{("load", "wind"): 0.5}``, or as a
+            matrix in the order of the laws.
         constraints: Where runs may go: texts such as ``"a + b + c == 1"`` or ``"a / b <= 3"``,
             functions of the inputs, or triples such as ``({"a": 1, "b": 2}, "<=", 5)``.
         candidates: An ``N x d`` table of the only points that may be run.
@@ -69,7 +70,8 @@ class Study:
         gradients: Whether each run returns its gradient too. That needs replicates.
         deterministic: Whether an input always gives the same output. By default the study finds
             out, by running one point twice.
-        initial_runs: The size of the Latin hypercube that comes first; ten per input by default.
+        initial_runs: The size of the Latin hypercube that comes first; by default ten per
+            input, or for a probability six more than there are inputs.
         gamma: Keeps each chosen run at least this many fill distances from the others.
         path: A file that keeps the study. If it has one with these settings, that goes on.
         seed: The same seed and the same results give the same design.
@@ -78,14 +80,15 @@ class Study:
 
     def __init__(
         self,
-        bounds: Bounds,
+        bounds: Bounds | None = None,
         threshold: float | None = None,
         *,
         above: bool = True,
         target: str | Target | None = None,
         model: str | Factory = "auto",
         criterion: str | Factory = "auto",
-        distribution: Distributions | None = None,
+        distribution: Any = None,
+        correlation: Any = None,
         constraints: Sequence[Given] | None = None,
         candidates: Any = None,
         replicates: int | ASK = 1,
@@ -154,11 +157,11 @@ class Study:
         self.revise(above=above)
 
     @property
-    def distribution(self) -> Distributions | None:
+    def distribution(self) -> Any:
         return self._settings.distribution
 
     @distribution.setter
-    def distribution(self, distribution: Distributions | None) -> None:
+    def distribution(self, distribution: Any) -> None:
         self.revise(distribution=distribution)
 
     @property
@@ -242,7 +245,9 @@ class Study:
                 "The study has no threshold. Assign one to study.threshold, or use "
                 "LevelSet(study.model, threshold, study.bounds)."
             )
-        return answers.level_set(settings, self.model, forecasts=self._forecasts, **options)
+        return answers.level_set(
+            settings, self.model, forecasts=self._forecasts, failed=self.failed, **options
+        )
 
     def predict(self, X: Any, confidence: float = 0.95) -> dict[str, list[float]]:
         """Return columns for a data frame, with a row for each point.
@@ -280,7 +285,7 @@ class Study:
         try:
             with warnings.catch_warnings(action="ignore"):
                 return answers.in_words(
-                    self._settings, self.model, self.check(), len(results), len(self.failed)
+                    self._settings, self.model, self.check(), len(results), self.failed
                 )
         except Exception as error:
             logger.debug("There is no answer to show.", exc_info=True)

@@ -1,5 +1,6 @@
 """Compositions of BoTorch's models that a belief must not misread."""
 
+from contextlib import nullcontext
 from functools import partial
 
 import pytest
@@ -27,7 +28,15 @@ from gpytorch.mlls import ExactMarginalLogLikelihood
 from torch.distributions import Normal
 from torch.nn.functional import one_hot
 
-from botorch_levelset import LevelSet, Range, Study, belief_of, fit_model, optimize_batch
+from botorch_levelset import (
+    LevelSet,
+    Range,
+    Study,
+    UnresolvedWarning,
+    belief_of,
+    fit_model,
+    optimize_batch,
+)
 from botorch_levelset.acquisition import ESLOO, HSGPIMSE, IMSE, SUR, tMSE
 from botorch_levelset.belief.posterior import PosteriorBelief
 from botorch_levelset.belief.sites import SiteBelief
@@ -114,9 +123,9 @@ def test_a_studys_integers_stay_whole():
         study = Study({"p": whole, "q": whole}, 7.5, distribution=distribution, seed=0)
         study.tell(grid, grid.sum(-1))
         # Beyond the bounds, 5 + 3 reaches the threshold too.
-        assert study.level_set().volume().estimate == pytest.approx(
-            expected, rel=0.3 * bool(distribution) + 0.02
-        )
+        with pytest.warns(UnresolvedWarning, match="outside") if distribution else nullcontext():
+            volume = study.level_set().volume()
+        assert volume.estimate == pytest.approx(expected, rel=0.3 * bool(distribution) + 0.02)
 
 
 @pytest.mark.parametrize(

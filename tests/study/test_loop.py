@@ -267,7 +267,8 @@ def test_a_pass_or_fail_failure_probability():
     with pytest.warns(UserWarning, match="before the tolerance"):
         study.run(lambda x: x < 2.5, 40, 5, tolerance=0.01, **QUIET)
     volume = study.level_set(num_points=4096).volume()
-    assert volume.lower < 0.0062 < volume.upper < 0.03
+    assert 0.002 < volume.lower < 0.0062 < volume.upper
+    assert volume.estimate == pytest.approx(0.0062, rel=0.3)
     study.tell([0.0], -1)
     with pytest.warns(InputDataWarning, match="taken as real values"):
         study.level_set()

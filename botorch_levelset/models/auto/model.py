@@ -1,7 +1,7 @@
 """The default model: many candidates, averaged by how well each answers the question."""
 
-from collections.abc import Sequence
-from copy import deepcopy
+from collections.abc import Callable, Sequence
+from copy import copy, deepcopy
 from dataclasses import replace
 from functools import partial
 from typing import Any, NoReturn, Self
@@ -9,7 +9,7 @@ from typing import Any, NoReturn, Self
 import torch
 from botorch.exceptions import UnsupportedError
 from botorch.models.model import Model
-from botorch.models.transforms.input import InputTransform
+from botorch.models.transforms.input import InputTransform, Normalize
 from botorch.utils.types import DEFAULT
 from gpytorch.kernels import Kernel
 from torch import Tensor
@@ -44,6 +44,10 @@ from botorch_levelset.models.posteriors import MixturePosterior
 
 RESCREEN = 1.25
 """A warm fit lets the whole table compete again once the runs have grown by this factor."""
+
+
+def _unscaled(own_units: Callable[[Tensor], Tensor], box: Tensor, U: Tensor) -> Tensor:
+    return own_units(box[0] + (box[1] - box[0]) * U)
 
 
 class AutoGP(FitsItself):
@@ -145,13 +149,23 @@ class AutoGP(FitsItself):
             is_exact = shows_determinism(y, groups)
         y, U = y.double(), self._inputs.of_runs(data.sites)
         threshold = None if self.threshold is None else as_written(self.threshold, y)
-        return Outputs(U, y, variance, groups, threshold, self.above, is_exact, self._sources)
+        return Outputs(
+            U, y, variance, groups, threshold, self.above, is_exact, self._sources, self._own_units
+        )
 
     @property
     def _sources(self) -> tuple[int, ...]:
         """The input that each of the kernel's columns comes from, if the transform says so."""
         steps = input_steps(getattr(self, "input_transform", None))
         return next((step.sources for step in steps if hasattr(step, "sources")), ())
+
+    @property
+    def _own_units(self) -> Callable[[Tensor], Tensor]:
+        """The way back from the kernel's columns, up to a shift and a factor, if there is one."""
+        match input_steps(getattr(self, "input_transform", None)):
+            case [scales, Normalize() as unit] if hasattr(scales, "own_units"):
+                return partial(_unscaled, scales.own_units, unit.bounds.double().clone())
+        return Tensor.double
 
     def _alive(self) -> Fits | None:
         candidates = [Candidate.numbered(row) for row in self.parts.tolist() if row[0] >= 0]
@@ -245,13 +259,18 @@ class AutoGP(FitsItself):
     def _particle_count(self) -> int:
         return self.num_particles or max(min(12, 2400 // len(self.data.replicates)), 1)
 
-    def thinned(self) -> Self:
+    def thinned(self, least: int = 1) -> Self:
         """Return a copy with a few of the particles, which are enough to choose runs by."""
         model = deepcopy(self, {id(self.data): self.data})
         # In more inputs a criterion has more integration points to spend its time on.
-        model.num_particles = max(
-            self._particle_count // (4 if self.data.X.shape[-1] <= 3 else 6), 1
-        )
+        share = self._particle_count // (4 if self.data.X.shape[-1] <= 3 else 6)
+        model.num_particles = max(share, min(least, self._particle_count))
+        return model
+
+    def reweighed(self, weights: Tensor) -> Self:
+        """Return a copy whose particles have other weights, to choose runs by."""
+        model = copy(self)
+        model._memo = self._memo | {"belief": replace(self.belief(), weights=weights)}
         return model
 
     def kriging(self) -> KrigingGP:

@@ -1,5 +1,6 @@
 """What the outputs show before any fit: labels, plateaus, and whether there is noise."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
 
@@ -89,6 +90,7 @@ class Outputs:
     above: bool
     deterministic: bool | None  # None if neither the user nor the repeats have said
     sources: tuple[int, ...] = ()  # the input of each column of U, if a category has several
+    own_units: Callable[[Tensor], Tensor] = Tensor.double  # undoes the inputs' scales on U
 
     @cached_property
     def least(self) -> float:

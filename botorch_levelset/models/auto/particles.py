@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -20,6 +21,7 @@ from botorch_levelset.kernels.mixed import MixedCovariance
 from botorch_levelset.models.auto.outputs import Outputs
 from botorch_levelset.models.auto.search import Batch, Fits
 from botorch_levelset.models.auto.table import KERNELS, noises_of
+from botorch_levelset.models.auto.trends import Trends
 from botorch_levelset.models.probit import matched_noise
 
 SCEPTIC = 1.0
@@ -41,6 +43,10 @@ class _UnseenCurvature:
     def __call__(self, U: Tensor) -> Tensor:
         x = (U - self.low) / (self.high - self.low).clamp_min(1e-12)
         return self.size * (4 * x * (1 - x)).clamp_min(-1)
+
+
+def _joined(features: Sequence[Callable[[Tensor], Tensor]], U: Tensor) -> Tensor:
+    return torch.cat([each(U) for each in features], dim=-1)
 
 
 def _shares(weights: Sequence[float], count: int) -> list[int]:
@@ -102,6 +108,9 @@ def mixture_belief(
     if count > 1:
         at, doubt = parent.index(leader), 1 / (len(y.y) + 2)
         sceptic = fits.theta[leader].clone()
+        if KERNELS[fits.candidates[leader].kernel].trend:  # It may have left the kernel nothing.
+            usual = priors.centre[leader]
+            sceptic[:d], sceptic[2 * d] = sceptic.minimum(usual)[:d], sceptic.maximum(usual)[2 * d]
         sceptic[:d] -= SCEPTIC
         parent.insert(at, leader)
         theta = torch.cat([theta[:at], sceptic[None], theta[at:]])
@@ -123,13 +132,15 @@ def mixture_belief(
         values, noise = f + ratio * (values - f), ratio * noise
     is_rough = kinds.is_exact & ~kinds.is_smooth
     variance = parts.log_variance.exp()
+    found = _unseen_curvature(U, links, y, may_curve), Trends.of(candidates, y)
+    features = [each for each in found if each is not None]
     covariance = MixedCovariance(
         shapes=[KERNELS[each.kernel] for each in candidates],
         lengthscale=parts.log_lengthscale.exp().unsqueeze(1),
         variance=variance.unsqueeze(-1),
         bend=parts.bend.unsqueeze(1) if batch.regressions.bends else None,
         roughness=(parts.noise[:, :1].exp() * is_rough).unsqueeze(-1) if is_rough.any() else None,
-        features=_unseen_curvature(U, links, y, may_curve),
+        features=partial(_joined, features) if features else None,
     )
     prior = Prior(inputs, Affine(U.new_zeros(1), U.new_ones(1)), covariance)
     solution = exact.solve(prior.between(U, U), noise * ~is_rough, values)

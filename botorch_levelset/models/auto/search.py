@@ -26,8 +26,13 @@ from botorch_levelset.models.auto.table import (
     pairs_for,
     priors_of,
 )
+from botorch_levelset.models.auto.trends import Trends
 
 PLAIN = "Matérn 5/2", "as given"
+WITH_TRENDS = [
+    *(("identity", noise) for noise in ("none", "constant", "known")),
+    ("probit", "binary"),
+]
 ALIVE = 6
 """The most candidates that a mixture keeps."""
 SCREENING_SITES = 200
@@ -99,9 +104,13 @@ class Batch:
     @classmethod
     def of(cls, candidates: Sequence[Candidate], y: Outputs, links: Links) -> Self:
         U = y.U
-        bends = any(INPUT_SCALES[each.input_scale] for each in candidates)
+        bends = any(INPUT_SCALES[each.input_scale].bend for each in candidates)
+        trends = Trends.of(candidates, y)
+        known = None if trends is None else (H := trends(U)) @ H.mT
         return cls(
-            Regressions([KERNELS[each.kernel] for each in candidates], U, bends, constant=1.0),
+            Regressions(
+                [KERNELS[each.kernel] for each in candidates], U, bends, constant=1.0, known=known
+            ),
             Runs(U, y.y, y.variance, y.groups, links, noises_of(candidates, U)),
             priors_of(candidates, y),
         )
@@ -167,10 +176,19 @@ def _fresh(candidates: Sequence[Candidate], y: Outputs, shrink: float) -> Fits:
 
 def _screened(y: Outputs, alive: Fits | None, kernels: list[str]) -> Fits:
     """Try every link and noise with one kernel, and then the best of them with every kernel."""
-    start = _fresh([Candidate(*PLAIN, *pair) for pair in pairs_for(y)], y, shrink=2)
+    (n, d), pairs = y.U.shape, pairs_for(y)
+    # A trend takes a run for each coefficient before it can predict any other.
+    trended = [
+        Candidate(name, "as given", *pair)
+        for name, shape in KERNELS.items()
+        for pair in pairs
+        if 0 < shape.trend * d < n - 2 and pair in WITH_TRENDS
+    ]
+    start = _fresh([*(Candidate(*PLAIN, *pair) for pair in pairs), *trended], y, shrink=2)
     first = fitted(start, y, steps=7, settling=0)
     leaders = (first if alive is None else first + alive).best(3, by=slice(2, None))
-    shapes = [(kernel, scale) for kernel in kernels for scale in INPUT_SCALES]
+    scales = [name for name, scale in INPUT_SCALES.items() if d >= scale.least_inputs]
+    shapes = [(kernel, scale) for kernel in kernels for scale in scales]
     variants = replace(
         leaders[[i for i in range(len(leaders.candidates)) for _ in shapes]],
         candidates=[
@@ -182,8 +200,8 @@ def _screened(y: Outputs, alive: Fits | None, kernels: list[str]) -> Fits:
     return first + fitted(variants + wiggly, y, steps=6, settling=2)
 
 
-def _subsample(y: Outputs) -> Outputs:
-    kept = torch.linspace(0, len(y.U) - 1, SCREENING_SITES, device=y.U.device).long()
+def _subsample(y: Outputs, count: int) -> Outputs:
+    kept = torch.linspace(0, len(y.U) - 1, count, device=y.U.device).long()
     rows = torch.isin(y.groups.site, kept)
     groups = Replicates.find(y.groups.site[rows, None].double())
     variance = None if y.variance is None else y.variance[rows]
@@ -203,9 +221,13 @@ def search(y: Outputs, alive: Fits | None, screen: bool) -> Fits:
         alive = alive[kept] if kept else None
     count = max(min(ALIVE, int(MATRIX_ENTRIES / n**2)), 1)
     if screen or alive is None:
-        few = y if n <= SCREENING_SITES else _subsample(y)
+        most = max(SCREENING_SITES, 2 * d + 30)
+        few = y if n <= most else _subsample(y, most)
         # A product kernel holds a matrix for each input.
-        kernels = [name for name, k in KERNELS.items() if not k.is_product or d * n**2 < 1e8]
+        is_large = d > 20 or d * n**2 >= 1e8
+        kernels = [
+            name for name, k in KERNELS.items() if not (k.trend or (k.is_product and is_large))
+        ]
         rivals = _screened(few, None if alive is None else fitted(alive, few, 2, 3), kernels)
         rivals = rivals.best(max(count - 2, 1) if alive else count)
         alive = rivals if alive is None else alive.best(max(count // 2, 1)) + rivals

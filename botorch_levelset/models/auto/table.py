@@ -21,10 +21,25 @@ KERNELS = {
     "squared exponential": Shape(rbf),
     "Matérn 3/2": Shape(matern32),
     "product Matérn 3/2": Shape(matern32, is_product=True),
+    "plane and Matérn 5/2": Shape(matern52, trend=1),
+    "parabolas and Matérn 5/2": Shape(matern52, trend=2),
 }
 
-INPUT_SCALES = {"as given": 0.0, "bent": 1.5}
-"""The prior's standard deviation for each input's bend."""
+
+class InputScale(NamedTuple):
+    """The priors of each input's bend, and of its log lengthscale about the usual one."""
+
+    bend: float = 0.0
+    shift: float = 0.0
+    spread: float = 1.0
+    least_inputs: int = 1
+
+
+INPUT_SCALES = {
+    "as given": InputScale(),
+    "bent": InputScale(bend=1.5),
+    "few matter": InputScale(shift=3.0, spread=2.0, least_inputs=6),
+}
 
 
 class Link(NamedTuple):
@@ -225,15 +240,18 @@ def priors_of(candidates: Sequence[Candidate], y: Outputs) -> Priors:
     for candidate in candidates:
         noise, is_straight = NOISES[candidate.noise], candidate.link == "identity"
         variance = (0.0, 2.0)
-        if noise.is_binary:
+        scale = INPUT_SCALES[candidate.input_scale]
+        if KERNELS[candidate.kernel].trend:  # The kernel has only what the trend leaves.
+            variance = (math.log(0.1), 3.0)
+        elif noise.is_binary:
             variance = (math.log(4), 1.5)
         elif y.threshold is not None and not noise.is_exact:
             # Runs crowd around the contour, and understate the function's variance. In strong noise
             # a fit would shrink it further, to a flat surface that never meets the threshold.
             variance = (math.log(2), 1.0)
         rows.append(
-            [(usual, 1.0)] * d
-            + [(0.0, INPUT_SCALES[candidate.input_scale])] * d
+            [(usual + scale.shift, scale.spread)] * d
+            + [(0.0, scale.bend)] * d
             + [variance, noise.size, _FIXED if is_straight else noise.steepness]
             + [(0.0, noise.tilt)] * d
             + [(0.0, noise.bowl)] * d

@@ -71,7 +71,8 @@ class LevelSet:
         self._set = Excursion.of(belief, target)
         self._region = domain_of(belief, bounds, distribution)
         if isinstance(self._region, InputDistribution) and (read := as_laws(distribution)):
-            root = torch.linalg.cholesky(read[1]).to(self._region.median)
+            with torch.inference_mode(False):  # The search for the set takes gradients through it.
+                root = torch.linalg.cholesky(read[1]).to(self._region.median)
             self._region = Copula(dict(enumerate(read[0])), root).measure
         self._count = as_count("num_points", num_points, 512)
         self._seed = as_count("seed", seed, 0)

@@ -39,6 +39,7 @@ class Tail:
     found: Found
 
     @classmethod
+    @outside_inference_mode
     @torch.no_grad()
     def of(
         cls,

@@ -37,7 +37,7 @@ class Weighted:
     def _of_covered(self) -> InputDistribution:
         return InputDistribution.of(self.distribution, self.space.bounds[:, self._covered].double())
 
-    @cached_property
+    @kept
     def copula(self) -> Copula | None:
         """The map from standard normal space, if the distribution has one."""
         space, given, covered = self.space, self.distribution, self._covered

@@ -111,10 +111,14 @@ def seeded(seed: int, device: torch.device) -> Iterator[None]:
 
 
 def bisected(
-    rising: Callable[[Tensor], Tensor], level: Tensor | float, low: Tensor, high: Tensor
+    rising: Callable[[Tensor], Tensor],
+    level: Tensor | float,
+    low: Tensor,
+    high: Tensor,
+    steps: int = 50,
 ) -> Tensor:
     """Return where each entry of a rising function meets the level, between those ends."""
-    for _ in range(50):
+    for _ in range(steps):
         middle = (low + high) / 2
         is_below = rising(middle) < level
         low, high = middle.where(is_below, low), high.where(is_below, middle)

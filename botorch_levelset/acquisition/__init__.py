@@ -3,6 +3,7 @@
 from botorch_levelset.acquisition.box.hsgp import HSGPIMSE
 from botorch_levelset.acquisition.contour_integrated import ICU, SUR
 from botorch_levelset.acquisition.contour_local import MCU, MEE, cSUR, tMSE
+from botorch_levelset.acquisition.contour_outcomes import EAVC, GlobalMI
 from botorch_levelset.acquisition.eeimspe import EEIMSPE
 from botorch_levelset.acquisition.es_loo import ESLOO
 from botorch_levelset.acquisition.imse import IMSE
@@ -10,6 +11,7 @@ from botorch_levelset.acquisition.stabilized import GammaStabilized, fill_distan
 from botorch_levelset.acquisition.surface_local import EIGF, MSE
 
 __all__ = [
+    "EAVC",
     "EEIMSPE",
     "EIGF",
     "ESLOO",
@@ -21,6 +23,7 @@ __all__ = [
     "MSE",
     "SUR",
     "GammaStabilized",
+    "GlobalMI",
     "cSUR",
     "fill_distance",
     "tMSE",

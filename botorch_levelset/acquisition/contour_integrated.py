@@ -29,7 +29,7 @@ def near_contour(belief: Belief, level: Level, measure: Domain, count: int, seed
     return Sample(pool.X[kept], weights)
 
 
-class _ContourCriterion(IntegratedCriterion):
+class ContourCriterion(IntegratedCriterion):
     def __init__(
         self,
         model: Model,
@@ -69,7 +69,7 @@ class _ContourCriterion(IntegratedCriterion):
         return near_contour(self.belief, self.level, measure, count, seed)
 
 
-class ICU(_ContourCriterion):
+class ICU(ContourCriterion):
     """Integrated contour uncertainty: ``mean_z [Phi(-|m - h| / s) - Phi(-|m - h| / s')]``.
 
     It is the fall of the expected misclassified volume if the runs leave the mean where it is:
@@ -87,7 +87,7 @@ class ICU(_ContourCriterion):
         return misclassification.error_share(self.belief.law, distance, left)
 
 
-class SUR(_ContourCriterion):
+class SUR(ContourCriterion):
     """Stepwise uncertainty reduction: the expected fall of ``mean_z p (1 - p)``.
 
     ``p(z)`` is the probability that ``f(z) >= h``. The expectation over the runs' outputs is exact

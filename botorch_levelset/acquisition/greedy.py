@@ -16,6 +16,7 @@ from botorch_levelset._tensors import TINY, in_chunks, weighted_sample
 from botorch_levelset.acquisition.base import Criterion
 from botorch_levelset.acquisition.box.hsgp import HSGPIMSE
 from botorch_levelset.acquisition.contour_local import MCU
+from botorch_levelset.acquisition.contour_outcomes import OutcomeCriterion
 from botorch_levelset.acquisition.eeimspe import EEIMSPE
 from botorch_levelset.acquisition.imse import IMSE
 from botorch_levelset.acquisition.integrated import IntegratedCriterion
@@ -60,7 +61,7 @@ def updates_by_rank_one(criterion: AcquisitionFunction) -> bool:
     """Whether a run has one output, and acts on the criterion through the covariance alone."""
     if not isinstance(criterion, Criterion) or criterion.belief.inflation != 1:
         return False
-    if criterion.belief.has_outputs:
+    if criterion.belief.has_outputs or isinstance(criterion, OutcomeCriterion):
         return False
     if isinstance(criterion, LocalCriterion | MCU):
         return type(criterion)._prepare is Criterion._prepare

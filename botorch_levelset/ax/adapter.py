@@ -44,19 +44,19 @@ class LevelSetAdapter(TorchAdapter):
         return super()._set_and_filter_training_data(ExperimentData(arms, results), search_space)
 
     def _fit(self, search_space: SearchSpace, experiment_data: ExperimentData) -> None:
-        metric = self.generator.options.metric_of(self._experiment)
-        if metric != getattr(self.generator, "metric", metric):
+        metrics = self.generator.options.metrics_of(self._experiment)
+        if metrics != (before := tuple(getattr(self.generator, "signatures", metrics))):
             raise UserInputError(
-                f"The strategy was studying {self.generator.metric!r}, but the objective is now "
-                f"{metric!r}. Set a new generation_strategy, with a threshold for that."
+                f"The strategy was studying {before[0]!r}, but the objective is now "
+                f"{metrics[0]!r}. Set a new generation_strategy, with a threshold for that."
             )
         # The space that is passed in has been stretched over any arms outside the bounds.
         space = space_of(self._search_space)
         # Ax lists the objectives by name, but files their data under their signatures.
         known = self._experiment.metrics
         self.outcomes = [known[name].signature if name in known else name for name in self.outcomes]
-        names = {"metric": metric, "signature": self._experiment.get_metric(metric).signature}
-        super()._fit(_unscaled(search_space), experiment_data, space=space, **names)
+        signatures = {name: self._experiment.get_metric(name).signature for name in metrics}
+        super()._fit(_unscaled(search_space), experiment_data, space=space, signatures=signatures)
 
     def _cross_validate(self, search_space: SearchSpace, *rest: Any, **options: Any) -> Any:
         return super()._cross_validate(_unscaled(search_space), *rest, **options)
@@ -79,11 +79,16 @@ class LevelSetAdapter(TorchAdapter):
         model_gen_options: Any = None,
         optimization_config: Any = None,
     ) -> GenResults:
-        space, metric = space_of(self._search_space), self.generator.metric
+        space, signatures = space_of(self._search_space), self.generator.signatures
         for name, value in ({} if fixed_features is None else fixed_features.parameters).items():
             if name in search_space.parameters and not search_space[name].validate(value):
                 raise UserInputError(f"{name!r} is fixed at {value!r}, outside its range.")
-        trials, signature = Trials.of(self._experiment, metric), self.generator.signature
+        each_trials = {name: Trials.of(self._experiment, name) for name in signatures}
+        (metric, signature), *_ = signatures.items()
+        trials = each_trials[metric]
+        failed = [
+            a for a in trials.failed if all(a in each.failed for each in each_trials.values())
+        ]
         # The earlier arms of this very batch are not trials yet.
         named = pending_observations.get(metric) or pending_observations.get(signature, [])
         batch = [each for each in named if each.trial_index is None]
@@ -92,7 +97,11 @@ class LevelSetAdapter(TorchAdapter):
         given = {
             "space": space,
             "pending": torch.cat([running, running.new_tensor(rows).view(-1, space.dim)]),
-            "failed": self.encode(trials.failed),
+            "failed": self.encode(failed),
+            "lacking": {
+                name: self.encode([arm for arm in each.failed if arm not in failed])
+                for name, each in each_trials.items()
+            },
         }
         return super()._gen(n, search_space, {}, fixed_features, given, optimization_config)
 

@@ -27,6 +27,7 @@ def level_set(
     *,
     metric: str | None = None,
     above: bool | None = None,
+    target: str | None = None,
     **sampling: int,
 ) -> LevelSet:
     """Fit a model to the client's trials, and return the answer. The client does not change.
@@ -39,32 +40,34 @@ def level_set(
         threshold: The level, in the metric's own units. The default is the strategy's.
         metric: Likewise the metric. Without one, it is the objective.
         above: Likewise whether the set is ``metric >= threshold``.
+        target: In place of those three, a condition on any of the metrics.
         sampling: ``num_points`` and ``seed``, for `LevelSet`.
     """
     if not isinstance(client, Client):
         raise TypeError(f"client must be an ax.api.client.Client, but is {client!r}.")
     experiment, options = client._experiment, _options_of(client)
-    if metric is not None and options != Options() and metric != options.metric_of(experiment):
-        options = Options()  # The strategy's threshold and model belong to another metric.
     changes: dict[str, Any] = {"threshold": threshold, "metric": metric, "above": above}
-    options = replace(options, **{key: new for key, new in changes.items() if new is not None})
-    metric = options.metric_of(experiment)
-    if options.threshold is None:
+    changes = {key: new for key, new in (changes | {"target": target}).items() if new is not None}
+    is_other = options != Options() and metric and (metric,) != options.metrics_of(experiment)
+    if is_other or (changes and target != options.target):
+        options = Options()  # The strategy's threshold and model belong to another question.
+    metrics = (options := replace(options, **changes)).metrics_of(experiment)
+    if options.threshold is None and options.target is None:
         raise UserInputError(
-            f"No threshold is known for {metric!r}. Call level_set(client, threshold=...)."
+            f"No threshold is known for {metrics[0]!r}. Call level_set(client, threshold=...)."
         )
-    if (count := len(Trials.of(experiment, metric).finished)) < 2:
-        raise DataRequiredError(
-            f"A level set needs results, but {metric!r} has {count}. Call get_next_trials and "
-            "complete_trial first."
-        )
+    for name in metrics:
+        if (count := len(Trials.of(experiment, name).finished)) < 2:
+            raise DataRequiredError(
+                f"A level set needs results, but {name!r} has {count}. Call get_next_trials and "
+                "complete_trial first."
+            )
     (spec := spec_of(options)).fit(experiment)
     adapter = spec.fitted_adapter
     generator = adapter.generator
     read = partial(_read, adapter)
-    answer = _ClientLevelSet(
-        generator.model, generator.settings, read, metric, None, None, **sampling
-    )
+    model, settings = generator.model, generator.settings
+    answer = _ClientLevelSet(model, settings, read, metrics[0], (), None, **sampling)
     answer.names = OneHot(generator.settings.space).names
     return answer
 

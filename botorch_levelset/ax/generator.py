@@ -16,6 +16,7 @@ from botorch.exceptions import InputDataWarning
 from botorch.models.model import Model
 from botorch.utils.datasets import SupervisedDataset
 from torch import Tensor
+from torch.nn.functional import pad
 
 from botorch_levelset.ax.modular import known_noise
 from botorch_levelset.ax.options import Options
@@ -23,9 +24,12 @@ from botorch_levelset.ax.predictions import predict
 from botorch_levelset.models import KrigingGP
 from botorch_levelset.policy.candidates import CandidatesExhaustedError
 from botorch_levelset.policy.planner import Planner
+from botorch_levelset.policy.settings import Settings
 from botorch_levelset.policy.surrogate import Fit, Surrogate
+from botorch_levelset.policy.surrogates import as_one
 from botorch_levelset.space import Space
 from botorch_levelset.storage.results import Results
+from botorch_levelset.targets import Target
 
 SMALL_SPREAD = 1e-6
 """Ax saves ten decimal places, which leaves a metric of this spread four digits."""
@@ -50,8 +54,23 @@ class _Fitted(AxSurrogate):
         return self._models[dataset.outcome_names[0]]
 
 
+def _stacked(each: Sequence[Results], target: Target) -> Results:
+    """Return the metrics' results as those of runs that have one output each."""
+    if target.parts == (target,):
+        return each[0]
+
+    def table(columns: Sequence[Tensor]) -> Tensor:
+        last = len(columns) - 1
+        return torch.cat([pad(y, (k, last - k), value=torch.nan) for k, y in enumerate(columns)])
+
+    variances = [own.Y * torch.nan if own.Yvar is None else own.Yvar for own in each]
+    return Results(
+        torch.cat([own.X for own in each]), table([own.Y for own in each]), Yvar=table(variances)
+    )
+
+
 class LevelSetGenerator(BoTorchGenerator):
-    """Models every metric, and chooses trials for one of them."""
+    """Models every metric, and chooses trials for those of the target."""
 
     def __init__(self, options: Mapping[str, Any] | None = None) -> None:
         # The flag only keeps Ax from a plain GP's leave-one-out formulas. No fold is refitted.
@@ -67,18 +86,29 @@ class LevelSetGenerator(BoTorchGenerator):
         candidate_metadata: Any = None,
         *,
         space: Space,
-        metric: str,
-        signature: str,  # Ax's name for the metric's data
+        signatures: Mapping[str, str],  # Ax's names for the data of the studied metrics
     ) -> None:
-        self.metric, self.signature, self.settings = metric, signature, self.options.settings(space)
+        self.signatures, self.settings = signatures, self.options.settings(space)
+        target, by_name = self.settings.target, {each.outcome_names[0]: each for each in datasets}
+        names = dict(zip(target.outputs, signatures.values(), strict=True))
+
+        def fitted(settings: Settings, name: str) -> tuple[Surrogate, Results, Fit]:
+            key, dataset = (name, repr((settings.target, space.parameters))), by_name[name]
+            surrogate = self._surrogates.setdefault(key, Surrogate(settings))
+            Yvar = (
+                known_noise(dataset, surrogate.spec) if settings.target.is_about_the_mean else None
+            )
+            results = Results(dataset.X, dataset.Y, Yvar=Yvar)
+            return surrogate, results, surrogate.refit(results)
+
+        self._parts = [fitted(each, names[each.target.output]) for each in self.settings.parts]
+        pairs = zip(target.parts, self._parts, strict=True)
+        means = {names[part.output]: fit for part, fit in pairs}
         others = Options(model="KrigingGP").settings(space)
-        for dataset in datasets:
-            name = dataset.outcome_names[0]
-            fresh = Surrogate(self.settings if name == signature else others)
-            surrogate = self._surrogates.setdefault((name, repr(space.parameters)), fresh)
-            results = Results(dataset.X, dataset.Y, Yvar=known_noise(dataset, surrogate.spec))
-            self._fits[name] = surrogate, results, surrogate.refit(results)
-            if name == signature and 0 < results.Y.max() - results.Y.min() < SMALL_SPREAD:
+        self._fits = {name: means.get(name) or fitted(others, name) for name in by_name}
+        self._results = _stacked([self._fits[name][1] for name in names.values()], target)
+        for name in names.values():
+            if 0 < by_name[name].Y.max() - by_name[name].Y.min() < SMALL_SPREAD:
                 warnings.warn(
                     f"Ax saves only ten decimal places, and {name!r} varies by under "
                     f"{SMALL_SPREAD:g}. Report it in smaller units before you save the client.",
@@ -90,19 +120,24 @@ class LevelSetGenerator(BoTorchGenerator):
 
     @property
     def model(self) -> Model:
-        """The model of the studied metric."""
-        return self._fits[self.signature][2].model
+        return as_one(self.models)
+
+    @property
+    def models(self) -> list[Model]:
+        """The model of each part of the target."""
+        return [fit.model for *_, fit in self._parts]
 
     def gen(
         self, n: int, search_space_digest: SearchSpaceDigest, torch_opt_config: TorchOptConfig
     ) -> TorchGenResults:
-        given, results = torch_opt_config.model_gen_options, self._fits[self.signature][1]
+        given, results = torch_opt_config.model_gen_options, self._results
         planner, held = (
             Planner(self.options.settings(given["space"])),
             torch_opt_config.fixed_features,
         )
+        runs = given["pending"], given["failed"], given["lacking"]
         try:
-            X = planner.propose_by(self.model, n, results, given["pending"], given["failed"], held)
+            X = planner.propose_by(self.models, n, results, *runs, held)
         except CandidatesExhaustedError as error:
             raise SearchSpaceExhausted(
                 "Every arm has been tried, and no result shows noise that a repeat would average "

@@ -14,6 +14,7 @@ from botorch_levelset.policy.candidates import LATTICE
 from botorch_levelset.policy.registry import Factory
 from botorch_levelset.policy.settings import Settings
 from botorch_levelset.space.space import Space
+from botorch_levelset.targets import target_of
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -30,29 +31,42 @@ class Options:
     initial_trials: int | None = None
     seed: int = 0
     deterministic: bool | None = None
+    target: str | None = None
 
-    def metric_of(self, experiment: Experiment) -> str:
-        """Return the name of the metric to study, and refuse an experiment that cannot work."""
+    def __post_init__(self) -> None:
+        if self.target is not None:
+            if not isinstance(self.target, str) or self.metric is not None:
+                raise ValueError(
+                    'target is a text that names its own metrics, such as "wait <= 30", so leave '
+                    f"metric out. They are {self.target!r} and {self.metric!r}."
+                )
+            target_of(self.target, self.threshold, self.above)
+
+    def metrics_of(self, experiment: Experiment) -> tuple[str, ...]:
+        """Return the names of the metrics to study, and refuse an experiment that cannot work."""
         if experiment.search_space.is_hierarchical:
             raise UnsupportedError(
                 "A level set needs the same parameters in every trial, but some here depend on "
                 "others. Run one experiment for each branch."
             )
         known, config = sorted(experiment.metrics), experiment.optimization_config
-        if self.metric is not None:
-            if self.metric not in known:
+        named: tuple[str, ...] = () if self.metric is None else (self.metric,)
+        named = named if self.target is None else target_of(self.target, None, True).outputs
+        for metric in named:
+            if metric not in known:
                 raise UserInputError(
-                    f"The experiment has no metric {self.metric!r}. Name one of {known}, or "
+                    f"The experiment has no metric {metric!r}. Name one of {known}, or "
                     "declare it with client.configure_tracking_metrics."
                 )
-            return self.metric
+        if named:
+            return named
         objectives = [] if config is None else list(config.objective.metric_names)
         if len(objectives) != 1:
             raise UserInputError(
                 f"The experiment's objectives are {objectives}, so it is not clear which metric "
                 f"to study. Pass metric= with one of {known}."
             )
-        return objectives[0]
+        return (objectives[0],)
 
     def settings(self, space: Space) -> Settings:
         """Return the settings of a study that does the same in that space."""
@@ -66,6 +80,7 @@ class Options:
                 "bounds": space,
                 "threshold": self.threshold,
                 "above": self.above,
+                "target": self.target,
                 "model": _with_options(self.model, model_options),
                 "criterion": _with_options(self.criterion, self.criterion_options),
                 "initial_runs": self.initial_trials or start,

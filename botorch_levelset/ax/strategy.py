@@ -32,6 +32,7 @@ def generation_strategy(
     *,
     above: bool = True,
     metric: str | None = None,
+    target: str | None = None,
     model: str | type = "auto",
     criterion: str | type = "auto",
     model_options: Mapping[str, Any] | None = None,
@@ -48,6 +49,7 @@ def generation_strategy(
             learn the whole surface.
         above: Whether the set is ``metric >= threshold`` or ``metric <= threshold``.
         metric: The metric to study, if there is not just one objective. It may be a tracking one.
+        target: In place of those three, a condition on metrics: ``"wait <= 30 and cost <= 5000"``.
         model: ``"auto"``, or a model's name or class.
         criterion: ``"auto"``, or a criterion's name or class.
         model_options: Arguments of the model that JSON can hold. ``directions`` are by name.
@@ -65,6 +67,7 @@ def generation_strategy(
         threshold=None if threshold is None else as_number("threshold", threshold),
         above=bool(above),
         metric=metric,
+        target=target,
         deterministic=None if deterministic is None else bool(deterministic),
         model=_name("model", model, SiteGP, model_options),
         criterion=_name("criterion", criterion, Criterion, criterion_options),
@@ -91,7 +94,8 @@ def generation_strategy(
 
 
 def spec_of(options: Options) -> GeneratorSpec:
-    arguments = {"options": asdict(options), "fit_tracking_metrics": options.metric is not None}
+    is_named = options.metric is not None or options.target is not None
+    arguments = {"options": asdict(options), "fit_tracking_metrics": is_named}
     return GeneratorSpec(LevelSetGenerators.LEVEL_SET, arguments)
 
 
@@ -132,12 +136,12 @@ class LevelSetStartDone(TransitionCriterion):
 
     def is_met(self, experiment: Experiment, curr_node: GenerationNode) -> bool:
         options = Options(**self.options)
-        metric, key = options.metric_of(experiment), repr(experiment.search_space)
+        metrics, key = options.metrics_of(experiment), repr(experiment.search_space)
         if key not in self._needed:
             planner = Planner(options.settings(space_of(experiment.search_space)))
             planner.check_settings()
             self._needed[key] = planner.settings.initial_runs
-        return len(Trials.of(experiment, metric).finished) >= self._needed[key]
+        return all(len(Trials.of(experiment, m).finished) >= self._needed[key] for m in metrics)
 
 
 CORE_ENCODER_REGISTRY[LevelSetStartDone] = transition_criterion_to_dict

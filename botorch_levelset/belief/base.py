@@ -13,6 +13,7 @@ from botorch_levelset._checks import as_number
 from botorch_levelset._tensors import in_chunks
 from botorch_levelset.belief.law import Law, Normal
 from botorch_levelset.belief.whole import Whole
+from botorch_levelset.inference.probit import Labels
 
 Level = float | Tensor
 """A threshold in latent units: ``P x 1`` if each particle has a link of its own."""
@@ -44,6 +45,7 @@ class Belief(ABC):
             under a published approximation.
         to_level: Maps the user's threshold to the latent value that it stands for.
         whole: The inputs that are integers or categories.
+        labels: How a run's label follows from the latent function, if a run gives only that.
     """
 
     weights: Tensor
@@ -53,6 +55,7 @@ class Belief(ABC):
     inflation: float = 1.0
     to_level: Callable[[float], float] = float
     whole: Whole = field(default_factory=Whole)
+    labels: Labels | None = None
 
     @abstractmethod
     def at(self, X: Tensor) -> Points:

@@ -83,7 +83,10 @@ class MixtureBelief(SiteBelief):
         if above is not None:
             is_low, is_high = (h <= links.floor, is_high) if above else (is_low, h >= links.ceiling)
         level = level.masked_fill(is_low, -FAR).masked_fill(is_high, FAR)
-        return level.masked_fill(kinds.is_binary & (h == 0), 0)  # Zero stands for even odds.
+        # Zero stands for even odds.
+        return links.latent((links.floor + links.ceiling) / 2).where(
+            kinds.is_binary & (h == 0), level
+        )
 
     def left_out(self) -> Points:
         """Return the sites, each as the others predict it with the hyperparameters held fixed."""
@@ -100,9 +103,12 @@ class MixtureBelief(SiteBelief):
 
         A GP expects its errors along a contour to cancel, but beside a kink or a pole they all have
         one sign. Only runs whose side was in doubt can show that: one at even odds counts as one.
+        A label counts only for the share of the variance there that it removes.
         """
         sites = self.left_out()
         doubt = self.law.cdf(-(sites.mean - level).abs() * sites.variance.rsqrt())
+        if self.labels is not None:
+            doubt = doubt * sites.variance / (sites.variance + self.noise(sites))
         return 1 / (1 + 2 * float(self.weights @ doubt.sum(-1)))
 
     def log_slope(self, points: Points) -> Tensor:

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from botorch_levelset.inference.factor import Factor
 from botorch_levelset.inference.linalg import noisy_cholesky
-from botorch_levelset.inference.probit import log_cdf_derivatives
+from botorch_levelset.inference.probit import PLAIN, Labels
 
 MAX_SWEEPS = 400
 TOLERANCE = 1e-5
@@ -51,7 +51,11 @@ def _log_partition(precision: Tensor, shift: Tensor) -> Tensor:
 
 
 def matching_factors(
-    cavity: Tensor, slack: Tensor, strongest: Tensor, edge: Tensor | float = 0.0
+    cavity: Tensor,
+    slack: Tensor,
+    strongest: Tensor,
+    edge: Tensor | float = 0.0,
+    labels: Labels = PLAIN,
 ) -> tuple[Tensor, Tensor]:
     """Return the factors that give cavity times factor the moments of cavity times likelihood.
 
@@ -62,7 +66,7 @@ def matching_factors(
     variance, centre = 1 / cavity[0], cavity[1] / cavity[0]
     spread = (variance + slack).sqrt()
     z = sign * (centre - edge) / spread
-    slope, curvature = log_cdf_derivatives(z)
+    slope, curvature = labels.positive_derivatives(z)
     precision = curvature / (slack + variance * (1 - curvature).clamp_min(1e-12))
     precision, moved = precision.minimum(strongest), sign * slope / spread
     return torch.stack([precision, moved + precision * (centre + variance * moved)]), z
@@ -70,7 +74,12 @@ def matching_factors(
 
 @torch.no_grad()
 def fit_sites(
-    K: Tensor, mean: Tensor, counts: Tensor, slack: Tensor, start: Tensor | None = None
+    K: Tensor,
+    mean: Tensor,
+    counts: Tensor,
+    slack: Tensor,
+    start: Tensor | None = None,
+    labels: Labels = PLAIN,
 ) -> Sites:
     """Approximate ``batch x 2 x n`` counts of positive and negative signs of ``f ~ N(mean, K)``."""
     prior_precision = 1 / K.diagonal(dim1=-2, dim2=-1)
@@ -90,7 +99,8 @@ def fit_sites(
         rest_mean = y - factor.solve(y - mean) / R
         posterior = torch.stack([rest + precision, rest * rest_mean + shift]).unsqueeze(-2)
         cavity = posterior - factors
-        wanted, z = matching_factors(cavity, slack, STRONGEST * prior_precision.unsqueeze(-2))
+        strongest = STRONGEST * prior_precision.unsqueeze(-2)
+        wanted, z = matching_factors(cavity, slack, strongest, labels=labels)
         step = (wanted - factors) * (counts > 0)
 
         precision_step, shift_step = counts * step
@@ -101,6 +111,6 @@ def fit_sites(
         damping = min(1.1 * damping, 0.8) if mismatch < previous else max(0.7 * damping, 0.1)
         factors, previous = factors + damping * step, mismatch
 
-    each = torch.special.log_ndtr(z) + _log_partition(*cavity) - _log_partition(*posterior)
+    each = labels.log_chances(z) + _log_partition(*cavity) - _log_partition(*posterior)
     log_constant = ((counts * each).sum(-2) + _log_partition(precision, shift)).sum(-1)
     return Sites(y, noise, log_constant, factors, converged=mismatch < 1e-2)

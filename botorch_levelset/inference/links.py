@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from botorch_levelset._autograd import kept
+from botorch_levelset.inference.probit import Labels
 
 LARGEST = 1e305
 """Outputs and slopes are cut off here, which leaves room to add a few."""
@@ -24,7 +25,8 @@ class Links:
     a tiny power a logarithm. Two powers stand for other maps: zero for ``Phi^-1(x)``, which has two
     asymptotes, and -1 for ``asinh(asinh(x))``, which tames even a value of 1e300.
 
-    The mean output stops at ``floor`` and ``ceiling``, though the latent function goes on.
+    The mean output stops at ``floor`` and ``ceiling``, though the latent function goes on. For
+    labels those are the two values, and the asymptotes may lie between them.
     """
 
     centre: Tensor
@@ -60,6 +62,13 @@ class Links:
     def _power(self) -> Tensor:
         return self.power.clamp_min(1e-9)
 
+    @kept
+    def labels(self) -> Labels:
+        """The guess and lapse rates that the asymptotes stand for, if the outputs are labels."""
+        gaps = torch.stack([self.centre - self.floor, self.ceiling - self.centre - self.width], 1)
+        floors = (gaps / (self.ceiling - self.floor).unsqueeze(1)).nan_to_num(0, 0, 0).clamp_min(0)
+        return Labels(floors if floors.any() else None)
+
     def latent(self, y: Tensor) -> Tensor:
         gap = y - self.centre
         x = gap / self.width
@@ -76,7 +85,8 @@ class Links:
     def reach(self, y: float) -> Tensor:
         """Return whether each link has this output."""
         is_between = (self.power != 0) | ((self.centre <= y) & (self.centre + self.width >= y))
-        return is_between & (self.floor <= y) & (self.ceiling >= y)
+        is_label = (self.floor == y) | (self.ceiling == y)
+        return is_label | (is_between & (self.floor <= y) & (self.ceiling >= y))
 
     def off_the_ends(self, y: Tensor) -> Tensor:
         """Move outputs that are on the floor or the ceiling half of the way to the next ones."""

@@ -16,6 +16,7 @@ from botorch_levelset._autograd import kept
 from botorch_levelset.inference.ep import matching_factors
 from botorch_levelset.inference.links import Links
 from botorch_levelset.inference.newton import Observations, Solved
+from botorch_levelset.inference.probit import PLAIN, Labels
 from botorch_levelset.inference.replicates import Replicates
 
 DF = 3.5
@@ -94,6 +95,10 @@ class Runs:
         return counts.where(noises.is_binary.unsqueeze(-1), on_plateau)
 
     @kept
+    def labels(self) -> Labels:
+        return self.links.labels if self.noises.is_binary.any() else PLAIN
+
+    @kept
     def edges(self) -> Tensor:
         ends = self.links.latent(torch.cat([self.links.ceiling, self.links.floor], dim=-1))
         return ends.where(self.noises.saturates, 0).unsqueeze(-1)
@@ -101,6 +106,7 @@ class Runs:
     def start(self) -> "Linearisation":
         """Linearise about the outputs, moved off any end at which a link is flat."""
         f = self.links.latent(self.links.off_the_ends(self.average))
+        f = f.masked_fill(self.noises.is_binary, 0)
         factors = None
         if self.sides is not None:
             centre = self.edges + f.new_tensor([[0.5], [-0.5]])
@@ -166,7 +172,7 @@ class Linearisation:
             rest = torch.stack([1 / doubt, centre / doubt]) + (runs.sides * self.factors).sum(-2)
             cavity = rest.unsqueeze(-2) - self.factors * (runs.sides > 0)
             slack = runs.noises.is_binary.unsqueeze(-1).double()
-            wanted, _ = matching_factors(cavity, slack, 1e3 * cavity[0], runs.edges)
+            wanted, _ = matching_factors(cavity, slack, 1e3 * cavity[0], runs.edges, runs.labels)
             moved = replace(moved, factors=self.factors.lerp(wanted.nan_to_num(0, 0, 0), DAMPING))
         return moved
 

@@ -1,33 +1,44 @@
-"""The random set that a belief and a level define."""
+"""The random set that a target and a belief about each of its parts define."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Self
 
 import torch
+from botorch.models.model import Model
 from torch import Tensor
 
+from botorch_levelset._autograd import kept
 from botorch_levelset._checks import check_finite, check_points
-from botorch_levelset.belief import Belief, Level
-from botorch_levelset.inference.linalg import noisy_cholesky, whiten
-from botorch_levelset.targets import Target
-
-ANCHORS = 320
-"""A mixture's draws are joint at this many of the points, and independent elsewhere given those.
-A factorisation of all the points for each particle would take ten times as long."""
+from botorch_levelset._seeds import child
+from botorch_levelset.belief import belief_of
+from botorch_levelset.level_set.part import Part
+from botorch_levelset.targets import Target, rules
 
 
 @dataclass(frozen=True)
 class Excursion:
-    belief: Belief
+    """Its parts are independent. Its members are those of the first part's mixture."""
+
+    parts: tuple[Part, ...]
     target: Target
-    levels: tuple[Level, ...]  # its thresholds, in the belief's latent units
     read: Callable[[Any], Tensor] | None = None  # checks points, which may have named columns
 
     @classmethod
-    def of(cls, belief: Belief, target: Target) -> "Excursion":
-        pairs = zip(target.thresholds, target.starts, strict=True)
-        return cls(belief, target, tuple(belief.level(*pair) for pair in pairs))
+    def of(cls, views: Sequence[Model], target: Target) -> Self:
+        return cls(tuple(map(Part.of, map(belief_of, views), target.parts)), target)
+
+    @property
+    def weights(self) -> Tensor:
+        return self.parts[0].belief.weights
+
+    @kept
+    def sites(self) -> Tensor | None:
+        """The inputs that were run, if the models reveal them."""
+        known = [X for part in self.parts if (X := part.belief.train_X) is not None]
+        return (
+            None if not known else known[0] if len(known) == 1 else torch.cat(known).unique(dim=0)
+        )
 
     def asked(self, X: Any) -> Tensor:
         """Return `log_odds` at the user's points."""
@@ -35,71 +46,55 @@ class Excursion:
 
     def log_odds(self, X: Tensor) -> Tensor:
         """Return ``log p / (1 - p)`` at ``... x n x d`` inputs. It keeps both tails' digits."""
-        check_points("X", X, self.belief.like)
+        check_points("X", X, self.parts[0].belief.like)
         check_finite("X", X)
         if not X.numel():
             return X.new_empty(X.shape[:-1], dtype=torch.float64)
-        sides = [self.belief.log_sides(X.flatten(end_dim=-2), level) for level in self.levels]
-        return self.target.log_odds(sides).view(X.shape[:-1])
+        sides = [part.log_sides(X.flatten(end_dim=-2)) for part in self.parts]
+        return self._log_odds(sides).view(X.shape[:-1])
 
-    def by_member(self, X: Tensor) -> Tensor:
-        """Return the ``P x N`` log odds of each member of a mixture, at ``N x d`` inputs."""
-        (mean, std), log_cdf = self.belief.marginals(X), self.belief.law.log_cdf
-        scores = ((mean.mT - level) / std.mT for level in self.levels)
-        return self.target.log_odds([(log_cdf(z), log_cdf(-z)) for z in scores])
+    def _log_odds(self, sides: Sequence[Sequence[tuple[Tensor, Tensor]]]) -> Tensor:
+        inside, outside = rules.log_chances(self.target.rule, [*map(rules.log_cells, sides)])
+        return inside - outside
 
-    def reweighed(self, weights: Tensor) -> "Excursion":
-        return replace(self, belief=replace(self.belief, weights=weights))
+    def by_member(self, X: Tensor, of: int = 0) -> Tensor:
+        """Return the ``P x N`` log odds at ``N x d`` inputs, given each member of one part."""
+        log_odds = self._log_odds([part.log_sides(X, k == of) for k, part in enumerate(self.parts)])
+        return log_odds.expand(len(self.parts[of].belief.weights), -1)
 
-    def members_of(self, count: int) -> Tensor:
-        """Return the member that each of that many draws comes from."""
-        edges = (count * self.belief.weights.cumsum(0)[:-1]).round().long()
-        return torch.searchsorted(edges, torch.arange(count, device=edges.device), right=True)
+    def reweighed(self, weights: Sequence[Tensor]) -> Self:
+        return replace(self, parts=tuple(map(Part.reweighed, self.parts, weights)))
+
+    def log_stakes(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        """Return two log chances for each of the target's edges, as ``E x N``: that its likelier
+        side is the wrong one, and that the other parts leave the answer to it."""
+        sides, target = [part.log_sides(X) for part in self.parts], self.target
+        cells = [*map(rules.log_cells, sides)]
+        doubts = [torch.minimum(*sides[k][j]) for k, j in target.edges]
+        says = (rules.decisive(target.rule, *edge) for edge in target.edges)
+        return torch.stack(doubts), torch.stack([rules.log_chances(r, cells)[0] for r in says])
 
     def log_doubt(self, X: Tensor) -> Tensor:
-        return torch.stack([self.belief.log_doubt(X, level) for level in self.levels]).amax(0)
+        return torch.add(*self.log_stakes(X)).amax(0)
 
     def margin(self, X: Tensor, sign: int = 1, hope: float = 0.0) -> Tensor:
         """Return how deep ``N x d`` points are in the set, or with a ``sign`` of -1 outside it, in
         latent units and with ``hope`` standard deviations added. Unlike odds, it has a slope."""
-        mean, std = self.belief.marginals(X)
-        pairs = zip(self.levels, self.target.starts, strict=True)
-        gaps = torch.stack([(mean.mT - level) * (sign if up else -sign) for level, up in pairs])
-        depth = gaps.gather(0, gaps.abs().argmin(0, keepdim=True))[0]
-        return self.belief.weights @ (depth + hope * std.mT)
+        found = [part.gaps(X) for part in self.parts]
 
-    def draw(self, X: Tensor, count: int, seed: int, shared: float = 0.0) -> Tensor:
-        """Return which of ``M x d`` points are inside, in each of ``count`` joint draws.
+        def of_side(side: rules.Side) -> Tensor:
+            gaps, std = found[side.part]
+            unit = self.parts[side.part].spread if len(found) > 1 else 1
+            return ((1 if side.above else -1) * gaps[side.edge] + sign * hope * std) / unit
 
-        A ``shared`` part of each variance is drawn once for all the points.
-        """
-        belief, generator = self.belief, torch.Generator(X.device).manual_seed(seed)
-        points = anchors = belief.at(X.unsqueeze(0))
-        if len(belief.weights) > 1 and len(X) > ANCHORS:
-            anchors = belief.at(
-                X[torch.linspace(0, len(X) - 1, ANCHORS, device=X.device).long()][None]
-            )
-        covariance = belief.covariance(anchors, anchors)
-        covariance = covariance.diagonal_scatter(anchors.variance, dim1=-2, dim2=-1)
-        roots = noisy_cholesky(covariance, belief.resolution.expand_as(anchors.variance))
+        return sign * rules.depth(self.target.rule, of_side)
 
-        def normal(columns: int) -> Tensor:
-            # Single precision is four times as fast to draw, and as good.
-            return torch.randn(count, columns, generator=generator, device=X.device).double()
-
-        draws = normal(roots.shape[-1] + 1)
-        particle, stretches = self.members_of(count), belief.law.stretch(draws[:, :1])
-        shares = draws[:, 1:].split(particle.bincount(minlength=len(belief.weights)).tolist())
-        if anchors is not points:
-            roots = whiten(roots, belief.covariance(points, anchors))
-        errors = torch.cat([share @ root.mT for share, root in zip(shares, roots, strict=True)])
-        if anchors is not points:
-            rest = (points.variance - torch.linalg.vecdot(roots, roots)).clamp_min(0).sqrt()
-            errors = errors.addcmul_(rest[particle], normal(len(X)))
-        if shared:
-            common = (shared * points.variance).sqrt()[particle]
-            errors = errors.mul_((1 - shared) ** 0.5).addcmul_(common, normal(1))
-        errors = errors.mul_(stretches)
-        return self.target.contains(
-            [errors + (points.mean - each)[particle] for each in self.levels]
-        )
+    def draw(self, X: Tensor, count: int, seed: int, shares_error: bool = False) -> Tensor:
+        """Return which of ``M x d`` points are inside, in each of ``count`` joint draws."""
+        gaps = [self.parts[0].draw(X, count, seed, shares_error)]
+        for k, part in enumerate(self.parts[1:]):  # Draws come in the order of their members.
+            generator = torch.Generator(X.device).manual_seed(child(seed, "order", k))
+            order = torch.randperm(count, generator=generator, device=X.device)
+            drawn = part.draw(X, count, child(seed, "draws", k), shares_error)
+            gaps.append([each[order] for each in drawn])
+        return self.target.contains(gaps)

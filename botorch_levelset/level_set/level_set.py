@@ -2,21 +2,23 @@
 
 import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
 import torch
 from botorch.acquisition.objective import PosteriorTransform
+from botorch.models import ModelList
 from botorch.models.model import Model
 from torch import Tensor
 
 from botorch_levelset._checks import as_count, as_probability, check_finite, shape_of
-from botorch_levelset.belief import belief_of
 from botorch_levelset.belief.outputs import single_output
 from botorch_levelset.integration import Distributions, Domain, Sample, domain_of, focused
 from botorch_levelset.integration.distribution import InputDistribution, as_laws
 from botorch_levelset.integration.normal import Copula
+from botorch_levelset.level_set import boundary
+from botorch_levelset.level_set.boundary import Crossing
 from botorch_levelset.level_set.excursion import Excursion
 from botorch_levelset.level_set.misfit import Check
 from botorch_levelset.level_set.regions import Region, conservative_log_odds, vorobev_log_odds
@@ -29,6 +31,8 @@ from botorch_levelset.level_set.volume import (
     affordable,
     credible_volume,
 )
+from botorch_levelset.space import Space
+from botorch_levelset.space.cut import Cut
 from botorch_levelset.targets import Target, target_of
 
 
@@ -62,13 +66,17 @@ class LevelSet:
         seed: int = 0,
         posterior_transform: PosteriorTransform | None = None,
     ) -> None:
-        model = single_output(model, posterior_transform)
-        belief = belief_of(model)
         if threshold is None:
             raise TypeError("threshold must be one number, but is None.")
         is_target = isinstance(threshold, Target)
         target = threshold if isinstance(threshold, Target) else target_of(None, threshold, above)
-        self._set = Excursion.of(belief, target)
+        is_list = isinstance(model, ModelList) and len(target.parts) > 1
+        self._models = (
+            list(model.models) if is_list else [single_output(model, posterior_transform)]
+        )
+        self._views = target.views(self._models)
+        self._set = Excursion.of(self._views, target)
+        belief = self._set.parts[0].belief
         self._region = domain_of(belief, bounds, distribution)
         if isinstance(self._region, InputDistribution) and (read := as_laws(distribution)):
             with torch.inference_mode(False):  # The search for the set takes gradients through it.
@@ -78,11 +86,11 @@ class LevelSet:
         self._seed = as_count("seed", seed, 0)
         self.threshold: Any = target.threshold if is_target else threshold
         self.above = target.above
-        self._model, self._bounds = model, bounds  # for pictures
+        self._bounds = bounds
         self._check().warn_unless_passed()
 
     def _check(self) -> Check:
-        return Check.of(self._model, self._set.target.threshold)
+        return Check.of_parts(self._views, self._set.target)
 
     def probability(self, X: Tensor) -> Tensor:
         """Return ``p`` at ``... x n x d`` points."""
@@ -107,18 +115,69 @@ class LevelSet:
         return volume
 
     def _volume(self, confidence: float) -> Volume:
-        sample, log_odds = self._in_doubt
-        if self._tail is not None:
-            log_odds = self._focus.log_odds(sample.X)
         by_median = self._tail is not None
+        sample, log_odds = self._in_focus
         return credible_volume(
             self._set, self._expected, sample, log_odds, confidence, self._seed, by_median
         )
 
+    def crossings(
+        self, name: str | int, at: Mapping[Any, Any] | None = None, confidence: float = 0.95
+    ) -> list[Crossing]:
+        """Return the places along one input where the set begins or ends, in rising order.
+
+        Each has an ``estimate`` between ``lower`` and ``upper``. There may be none. If some could
+        hide where the model is in doubt, an `UnresolvedWarning` says where.
+
+        Args:
+            name: The input that varies, by name or index.
+            at: The value of each other input.
+            confidence: That of the intervals.
+        """
+        confidence = as_probability("confidence", confidence)
+        cut = Cut.exactly(self._space, [name], at, size=0)
+        found, unsure = boundary.crossings(self._set, cut, confidence)
+        if unsure:
+            where = " or ".join(f"from {low} to {high}" for low, high in map(_rounded, unsure))
+            warnings.warn(
+                f"The runs do not rule out {'more ' * bool(found)}crossings for "
+                f"{self._space.names[cut.columns[0]]!r} {where}. More runs would settle that.",
+                UnresolvedWarning,
+                stacklevel=2,
+            )
+        return found
+
+    def contour(
+        self,
+        *names: str | int | Sequence[str | int],
+        at: Mapping[Any, Any] | None = None,
+        probability: float = 0.5,
+    ) -> list[Tensor]:
+        """Return the set's boundary in the plane of two inputs, as ``n x 2`` lines.
+
+        A closed line ends where it began. Integers are taken as real numbers here.
+
+        Args:
+            names: The two inputs, in the order of the columns. By default, those that are not held.
+            at: The value of each other input.
+            probability: The value of ``p`` to follow: 0.025 and 0.975 bound the credible band.
+        """
+        p = as_probability("probability", probability)
+        flat = [k for each in names for k in ([each] if isinstance(each, str | int) else each)]
+        if (cut := Cut.exactly(self._space, flat or None, at, size=128)).is_line:
+            raise ValueError("A contour needs two inputs that vary. Along one, use crossings.")
+        return boundary.contour(self._set, cut, math.log(p / (1 - p)))
+
+    @cached_property
+    def _space(self) -> Space:
+        if self._bounds is None:
+            raise ValueError("That needs the inputs' ranges: build the LevelSet with bounds.")
+        return Space.of(self._bounds)
+
     def reliability_index(self, confidence: float = 0.95) -> Index:
         """Return ``-Phi^-1(volume)``: a float that also has the ``lower`` and ``upper`` ends of its
         interval. For a plane, it is the distance from the origin of standard normal space."""
-        return Index.of(self.volume(confidence))
+        return Index.of_reliability(self.volume(confidence))
 
     def design_points(self) -> Tensor:
         """Return the ``k x d`` likeliest points of the set's boundary, one for each of its parts
@@ -176,6 +235,7 @@ class LevelSet:
         """Return the volume that `contains` gets wrong, given the true mean function.
 
         ``truth`` maps ``N x d`` inputs to ``N`` values, or to bools that say which are in the set.
+        For a joint target it returns bools, or a dict of each output's values.
         """
         return float(self._signed_errors(truth).abs().sum())
 
@@ -206,11 +266,17 @@ class LevelSet:
         return self._tail
 
     @cached_property
-    def _in_doubt(self) -> tuple[Sample, Tensor]:
-        """A sample that is dense near the boundary, with its log odds."""
+    def _in_focus(self) -> tuple[Sample, Tensor]:
+        """A sample that is dense near the boundary, with its log odds by `_focus`."""
         count = affordable(self._count, self._set)
         sample = focused(self._measure, self._focus.log_doubt, count, self._seed)
-        return sample, self._set.log_odds(sample.X)
+        return sample, self._focus.log_odds(sample.X)
+
+    @cached_property
+    def _in_doubt(self) -> tuple[Sample, Tensor]:
+        """That sample, with the set's own log odds."""
+        sample, log_odds = self._in_focus
+        return sample, log_odds if self._tail is None else self._set.log_odds(sample.X)
 
     @cached_property
     def _expected(self) -> ExpectedVolume:
@@ -218,7 +284,7 @@ class LevelSet:
 
     @property
     def _mean(self) -> float:
-        return float(self._set.belief.weights @ self._expected.members)
+        return float(self._set.weights @ self._expected.members)
 
     @property
     def _focus(self) -> Excursion:
@@ -233,14 +299,27 @@ class LevelSet:
         sample, log_odds = self._in_doubt
         # Called directly, a BoTorch test problem would add its noise.
         values = getattr(truth, "evaluate_true", truth)(sample.X.clone())
-        values = torch.as_tensor(values, device=sample.X.device)
-        if values.shape not in (log_odds.shape, (*log_odds.shape, 1)):
-            raise ValueError(
-                f"truth must map a batch of {shape_of(sample.X)} inputs to {len(log_odds)} values, "
-                f"but returns {shape_of(values)}."
-            )
-        check_finite("The output of truth", values)
-        if values.dtype != torch.bool:
-            target = self._set.target
-            values = target.contains([values - each for each in target.thresholds])
-        return sample.weights * (values.flatten().double() - (log_odds >= 0).double())
+        target = self._set.target
+        if isinstance(values, Mapping):
+            parts = ((part, _true(values[part.output], sample.X)) for part in target.parts)
+            inside = target.contains([part.gaps(column) for part, column in parts])
+        elif (inside := _true(values, sample.X)).dtype != torch.bool:
+            if len(target.parts) > 1:
+                raise ValueError(f"truth must return bools, or a dict of {list(target.outputs)}.")
+            inside = target.contains([target.parts[0].gaps(inside)])
+        return sample.weights * (inside.double() - (log_odds >= 0).double())
+
+
+def _rounded(values: Sequence[Any]) -> list[str]:
+    return [f"{each:.4g}" if isinstance(each, float) else repr(each) for each in values]
+
+
+def _true(values: Any, X: Tensor) -> Tensor:
+    values = torch.as_tensor(values, device=X.device)
+    if values.shape not in ((len(X),), (len(X), 1)):
+        raise ValueError(
+            f"truth must map a batch of {shape_of(X)} inputs to {len(X)} values, but returns "
+            f"{shape_of(values)}."
+        )
+    check_finite("The output of truth", values)
+    return values.flatten()

@@ -4,7 +4,8 @@ import math
 import sys
 import warnings
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import zip_longest
 from typing import Self
 
 import torch
@@ -14,7 +15,9 @@ from torch import Tensor
 from botorch_levelset._tensors import in_chunks
 from botorch_levelset.inference.replicates import Replicates
 from botorch_levelset.models import AutoGP
+from botorch_levelset.models.quantile import QuantileView
 from botorch_levelset.models.surprise import Surprises, left_out
+from botorch_levelset.targets import Target
 
 ODDS = 200.0
 """A test fails once the runs favour its alternative by these odds. Under a model that is right,
@@ -34,6 +37,7 @@ class Check:
         left_out: Each run, scored by a prediction from the other inputs' runs. It is None for a
             model that has no quick way to that.
         forecasts: A study's latest runs, each scored by the prediction made before it was seen.
+            Both are for the first output that fails, or else the first.
     """
 
     findings: tuple[str, ...]
@@ -64,9 +68,26 @@ class Check:
         advice = "Check those results, and add runs: a jump, a kink or a narrow peak takes many."
         if isinstance(model, AutoGP) and held_out is not None and threshold == model.threshold:
             findings += _set_aside(held_out, model._outputs.lone_extremes, names)
-        if not isinstance(model, AutoGP):
+        if not isinstance(model, AutoGP | QuantileView):
             advice += ' Or try model="auto" (AutoGP), which allows for more shapes and noises.'
         return cls(tuple(findings), held_out, forecasts, advice)
+
+    @classmethod
+    def of_parts(
+        cls,
+        models: Sequence[Model],
+        target: Target,
+        forecasts: Sequence[Surprises | None] = (),
+        names: Sequence[str] | None = None,
+    ) -> Self:
+        """Check the view of each part of a target."""
+        rows = zip_longest(models, target.parts, forecasts)
+        checks = [cls.of(model, part.threshold, seen, names) for model, part, seen in rows]
+        if target.parts == (target,):
+            return checks[0]
+        pairs = zip(target.parts, checks, strict=True)
+        findings = tuple(f"For {part}: {each}" for part, check in pairs for each in check.findings)
+        return replace(min(checks, key=lambda check: check.passed), findings=findings)
 
     def __str__(self) -> str:
         if self.passed:

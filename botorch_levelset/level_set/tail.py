@@ -12,7 +12,7 @@ from torch.special import ndtri
 
 from botorch_levelset._autograd import outside_inference_mode
 from botorch_levelset._tensors import sobol
-from botorch_levelset.integration import Mapped
+from botorch_levelset.integration import Mapped, Sample
 from botorch_levelset.integration.normal import Copula
 from botorch_levelset.integration.subset import Found, anchors_of, distinct, subset_simulation
 from botorch_levelset.level_set.excursion import Excursion
@@ -24,14 +24,24 @@ APART = 0.5
 """Design points that are closer than this, in standard deviations, are one."""
 
 
+def _tempered(excursion: Excursion, sign: int, sample: Sample) -> Excursion:
+    """What counts of a small probability is its relative error. So a member of a mixture that gives
+    it ``k`` times the heaviest member's value gets ``1 / k`` of its weight. An unlikely member with
+    a vast probability would otherwise draw all the points and all the runs."""
+    tempered = []
+    for k, part in enumerate(excursion.parts):
+        log_chances = logsigmoid(sign * excursion.by_member(sample.X, k))
+        log_masses = (log_chances + sample.weights.log()).logsumexp(-1).clamp_min(LEAST)
+        weights = part.belief.weights
+        excess = (log_masses - log_masses[weights.argmax()]).clamp_min(0)
+        tempered.append((weights.log() - excess).softmax(0))
+    return excursion.reweighed(tempered)
+
+
 @dataclass(frozen=True)
 class Tail:
-    """``sign`` is 1 if the set is the rarer side, and -1 if its complement is.
-
-    What counts of a small probability is its relative error. So a member of a mixture that gives it
-    ``k`` times the heaviest member's value has ``1 / k`` of its weight in this ``excursion``. An
-    unlikely member with a vast probability would otherwise draw all the points and all the runs.
-    """
+    """``sign`` is 1 if the set is the rarer side, and -1 if its complement is. The weights of the
+    ``excursion`` are tempered."""
 
     excursion: Excursion
     copula: Copula
@@ -50,21 +60,21 @@ class Tail:
         earlier: Tensor | None = None,
     ) -> Self:
         """Find it with samples of about that size, from an ``earlier`` model's particles if any."""
-        like, weights = copula.root, excursion.belief.weights
+        like = copula.root
         typical = copula(ndtri(sobol(128, like, seed)))
         sign = -1 if excursion.log_odds(typical).tanh().sum() > 0 else 1
         count *= math.ceil(len(like) / 40)
-
-        leader = excursion.reweighed(one_hot(weights.argmax(), len(weights)).to(weights))
+        all_weights = [part.belief.weights for part in excursion.parts]
+        leader = excursion.reweighed([one_hot(w.argmax(), len(w)).to(w) for w in all_weights])
 
         def margin(U: Tensor, hope: float = 0.0) -> Tensor:
             return leader.margin(copula(U), sign, hope)
 
         # Particles follow a slope, and miss a part of the set that lies beyond a plateau.
-        sites = like[:0] if excursion.belief.train_X is None else excursion.belief.train_X[-256:]
-        others = torch.cat(
-            [copula.lifted(sites), 3 * ndtri(sobol(max(256, 16 * len(like)), like, seed))]
-        )
+        sites = like[:0] if excursion.sites is None else excursion.sites[-256:]
+        far = 3 * ndtri(sobol(max(256, 16 * len(like)), like, seed))
+        others = torch.cat([copula.lifted(sites), far])
+        others = others[margin(others) >= 0][: 96 + 12 * len(like)]
 
         def near(particles: Tensor, of: Excursion, rounds: int) -> Found:
             def log_chance(U: Tensor) -> Tensor:
@@ -73,17 +83,12 @@ class Tail:
             anchors = anchors_of(margin, torch.cat([particles[::4], others]))
             return Found.near(particles, anchors, log_chance, count, rounds, seed)
 
-        others = others[margin(others) >= 0][: 96 + 12 * len(like)]
         found = None if earlier is None else near(earlier, leader, 1)
         if found is None or found.size < STEADY:
             hopeful = partial(margin, hope=1.0)
             found = near(subset_simulation(hopeful, like, max(count // 8, 256), seed), leader, 2)
-        if len(weights) > 1:
-            sample = found.measure.draw(count, seed)
-            log_chances = logsigmoid(sign * excursion.by_member(copula(sample.X)))
-            log_masses = (log_chances + sample.weights.log()).logsumexp(-1).clamp_min(LEAST)
-            excess = (log_masses - log_masses[weights.argmax()]).clamp_min(0)
-            excursion = excursion.reweighed((weights.log() - excess).softmax(0))
+        if max(map(len, all_weights)) > 1:
+            excursion = _tempered(excursion, sign, Mapped(found.measure, copula).draw(count, seed))
         return cls(excursion, copula, sign, near(found.particles, excursion, 2))
 
     @property

@@ -22,7 +22,7 @@ JOINT_POINTS, DRAWS = 1024, 2000
 
 
 class UnresolvedWarning(UserWarning):
-    """The integration points are too few for the volume that was asked for."""
+    """The integration points or the runs are too few to settle what was asked."""
 
 
 @dataclass(frozen=True)
@@ -49,16 +49,22 @@ class Volume:
 
 
 class Index(float):
-    """A reliability index, with the ends of its interval."""
+    """An estimate of an index, with the ends of its interval."""
 
     lower: float
     upper: float
 
     @classmethod
-    def of(cls, volume: Volume) -> "Index":
-        index = cls(-ndtri(volume.estimate))
-        index.lower, index.upper = -float(ndtri(volume.upper)), -float(ndtri(volume.lower))
+    def within(cls, estimate: float, lower: float, upper: float) -> "Index":
+        index = cls(estimate)
+        index.lower, index.upper = lower, upper
         return index
+
+    @classmethod
+    def of_reliability(cls, volume: Volume) -> "Index":
+        return cls.within(
+            *(-float(ndtri(p)) for p in (volume.estimate, volume.upper, volume.lower))
+        )
 
     @property
     def estimate(self) -> float:
@@ -67,7 +73,8 @@ class Index(float):
 
 def affordable(count: int, excursion: Excursion) -> int:
     """Return fewer points for a mixture, where each costs as much again for every particle."""
-    return count if len(excursion.belief.weights) == 1 else max(count // 4, min(count, 2048))
+    is_mixed = any(len(part.belief.weights) > 1 for part in excursion.parts)
+    return max(count // 4, min(count, 2048)) if is_mixed else count
 
 
 @dataclass(frozen=True)
@@ -89,7 +96,7 @@ class ExpectedVolume:
         proposal = Proposal.search(measure, log_probability, count // 8, seed)
         # Every set is rare in normal space, where a small sample is asked for to save time.
         enough = 0.5 / math.sqrt(count) if isinstance(proposal.measure, StandardNormal) else 0.003
-        count, weights = affordable(count, excursion), excursion.belief.weights
+        count, weights = affordable(count, excursion), excursion.weights
         for size in (count, 8 * count):  # A rare set needs the larger sample.
             parts = [proposal.draw(size // REPEATS, child(seed, "part", i)) for i in range(REPEATS)]
             log_terms = [
@@ -130,9 +137,8 @@ def credible_volume(
     """
     count = min(max(len(sample.X) // 6, JOINT_POINTS // 4), JOINT_POINTS)
     kept, weights = thinned(sample, logsigmoid(-log_odds.abs()), count, seed)
-    shared = max(excursion.belief.shared_error(level) for level in excursion.levels)
-    X, member = sample.X[kept], excursion.members_of(DRAWS)
-    deviations = excursion.draw(X, DRAWS, seed, shared).double() @ weights
+    X, member = sample.X[kept], excursion.parts[0].members_of(DRAWS)
+    deviations = excursion.draw(X, DRAWS, seed, shares_error=True).double() @ weights
     volumes = deviations + (expected.members - excursion.by_member(X).sigmoid() @ weights)[member]
     slip = expected.error * torch.special.ndtri(sobol(DRAWS, weights, seed, dim=1)[:, 0])
     tails = weights.new_tensor([1 - confidence, 1 + confidence]) / 2

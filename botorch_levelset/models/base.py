@@ -134,8 +134,8 @@ class SiteGP(GPyTorchModel, GP, FantasizeMixin):
         """Return the posterior that has the moments of ``normal``."""
         return GPyTorchPosterior(normal)
 
-    def _outputs_for(self, draws: Tensor) -> Tensor:
-        """Return the outputs that draws of the noisy posterior stand for."""
+    def _outputs_for(self, draws: Tensor, X: Tensor) -> Tensor:
+        """Return the outputs that draws of the noisy posterior at ``X`` stand for."""
         return draws
 
     def _fit_stages(self) -> Iterator[bool]:
@@ -282,7 +282,7 @@ class SiteGP(GPyTorchModel, GP, FantasizeMixin):
         noise = None if observation_noise is None else self._in_user_units(observation_noise)
         if X.shape[-2]:
             posterior = self.posterior(X, observation_noise=True if noise is None else noise)
-            Y = self._outputs_for(sampler(posterior))
+            Y = self._outputs_for(sampler(posterior), X)
         else:  # A list of models asks so for an output that is not evaluated.
             batch = torch.broadcast_shapes(X.shape[:-2], self.batch_shape)
             Y, noise = X.new_empty(*sampler.sample_shape, *batch, 0, 1), None

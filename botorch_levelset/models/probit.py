@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 from statistics import NormalDist
 from typing import Any, Self
 
@@ -29,7 +30,7 @@ from botorch_levelset.belief import Belief, Points
 from botorch_levelset.belief.law import Normal
 from botorch_levelset.belief.sites import Prior, SiteBelief
 from botorch_levelset.inference import ep, exact
-from botorch_levelset.inference.probit import SignCounts, both_signs, log_cdf_derivatives
+from botorch_levelset.inference.probit import Labels, SignCounts, both_signs
 from botorch_levelset.models import defaults
 from botorch_levelset.models.data import Data
 from botorch_levelset.models.laplace import LinkedGP
@@ -56,25 +57,49 @@ def _successes(name: str, Y: Tensor, cut: float | None, above: bool, X: Tensor) 
     return (Y == 1).to(X.dtype)
 
 
+def checked_rates(guess: float, lapse: float) -> tuple[float, float]:
+    guess, lapse = as_number("guess", guess), as_number("lapse", lapse)
+    if min(guess, lapse) < 0 or guess + lapse >= 1:
+        raise ValueError(
+            "guess and lapse are chances of at least zero whose sum is below one, but are "
+            f"{guess:g} and {lapse:g}."
+        )
+    return guess, lapse
+
+
+def check_between_rates(threshold: float, guess: float, lapse: float) -> None:
+    """Refuse a success probability that no input can reach, or that none can fall below."""
+    if (guess or lapse) and not guess < threshold < 1 - lapse:
+        raise ValueError(
+            f"The threshold must be above the guess rate, {guess:g}, and below one less the lapse "
+            f"rate, {1 - lapse:g}, as every success probability is, but it is {threshold:g}. "
+            f"Halfway is {(guess + 1 - lapse) / 2:g}."
+        )
+
+
 def success_score(points: Points) -> Tensor:
-    """Return ``m / sqrt(1 + s^2)``. A run succeeds with probability ``Phi`` of that."""
+    """Return ``m / sqrt(1 + s^2)``. A run succeeds as often as at a known latent value of that."""
     return points.mean * (1 + points.variance).rsqrt()
 
 
-def _laplace_noise(points: Points) -> Tensor:
+def success_chance(belief: Belief, points: Points) -> Tensor:
+    assert belief.labels is not None
+    return belief.labels.chance(success_score(points))
+
+
+def _laplace_noise(labels: Labels, points: Points) -> Tensor:
     """The inverse of a new site's curvature, averaged over both outcomes: (4.7) to (4.11)."""
-    chances = Normal().cdf(both_signs(success_score(points)))
-    curvatures = log_cdf_derivatives(both_signs(points.mean))[1]
+    chances = labels.log_chances(both_signs(success_score(points))).exp()
+    curvatures = labels.positive_derivatives(both_signs(points.mean))[1]
     return 1 / (chances * curvatures).sum(-2).clamp_min(1e-100)
 
 
-def matched_noise(points: Points) -> Tensor:
+def matched_noise(labels: Labels, points: Points) -> Tensor:
     """The noise at which a Gaussian run lowers the variance as a label does on average.
 
     Unlike (4.11), it knows that a label teaches something where the mean is large but unsure.
     """
-    z = both_signs(success_score(points))
-    share = (Normal().cdf(z) * log_cdf_derivatives(z)[1]).sum(-2).clamp_min(1e-100)
+    share = labels.information(success_score(points)).clamp_min(1e-100)
     return (1 + points.variance) / share - points.variance
 
 
@@ -83,26 +108,31 @@ class _Levels:
     """Maps a threshold to the latent value that it stands for. A latent value is never taken."""
 
     cut: float | None
+    guess: float
+    lapse: float
 
     def __call__(self, threshold: float) -> float:
         if threshold == (self.cut or 0):
-            return 0.0
-        if self.cut is not None:
+            threshold = 0.5
+        elif self.cut is not None:
             raise ValueError(
                 f"The model knows only whether outputs reach {self.cut:g}, so the threshold must "
                 f"be {self.cut:g}, but is {threshold:g}. To ask for a success probability, build "
                 f"the model on the labels train_Y >= {self.cut:g}."
             )
+        check_between_rates(threshold, self.guess, self.lapse)
         if not 0 < threshold < 1:
             raise ValueError(
                 "The threshold for a model of labels is a success probability between 0 and 1, "
                 f"not a latent value, but is {threshold:g}. Use 0.5 for even odds."
             )
-        return NormalDist().inv_cdf(threshold)
+        return NormalDist().inv_cdf((threshold - self.guess) / (1 - self.guess - self.lapse))
 
 
 class ProbitGP(LinkedGP):
     """A GP classifier: a run at ``x`` succeeds with probability ``Phi(f(x))``.
+
+    With ``guess`` or ``lapse``, that is ``guess + (1 - guess - lapse) Phi(f(x))``.
 
     It is the model of Lyu, Binois and Ludkovski, section 2.3, and the look-ahead is their (4.11).
     Rows with equal inputs are merged as counts.
@@ -121,6 +151,8 @@ class ProbitGP(LinkedGP):
             but stays accurate when the labels are nearly separable, where Laplace is far too wide.
             Its look-ahead is the expected fall of its own variance.
         above: False for the set ``y <= threshold``: outputs that equal it are then not successes.
+        guess: The chance of a success by luck alone: 0.5 in a forced choice between two.
+        lapse: The chance of a failure however easy the trial.
     """
 
     def __init__(
@@ -134,6 +166,8 @@ class ProbitGP(LinkedGP):
         *,
         inference: str = "laplace",
         above: bool = True,
+        guess: float = 0.0,
+        lapse: float = 0.0,
     ) -> None:
         check_flag("above", above)
         check_choice("inference", inference, ("laplace", "ep"))
@@ -146,6 +180,7 @@ class ProbitGP(LinkedGP):
         data = Data.of(train_X, _successes("train_Y", train_Y, cut, above, train_X))
         super().__init__(data, covar_module, input_transform, None)
         self.threshold, self.above, self.inference = cut, above, inference
+        self.guess, self.lapse = checked_rates(guess, lapse)
         self.likelihood = BernoulliLikelihood()
         # Without a prior, labels of one class would send the constant to infinity.
         prior = NormalPrior(train_X.new_tensor(0.0), train_X.new_tensor(2.0), validate_args=False)
@@ -154,14 +189,18 @@ class ProbitGP(LinkedGP):
     def _default_kernel(self, inputs: Tensor) -> Kernel:
         return defaults.kernel(inputs, variance=4.0, variance_spread=1.5)
 
+    @property
+    def _labels(self) -> Labels:
+        return Labels.of(self.guess, self.lapse, self.data.X)
+
     def success_probability(self, X: Tensor) -> Tensor:
-        """Return the chance that a run succeeds, ``Phi(m / sqrt(1 + s^2))``, as ``... x n``."""
+        """Return the chance that a run succeeds, as ``... x n``. Without a guess or a lapse rate
+        it is ``Phi(m / sqrt(1 + s^2))``."""
         check_points("X", X, self.data.X)
-        points = self.belief().at(X)
-        return Normal().cdf(success_score(points)).to(X.dtype)
+        return self.mean_output(success_score(self.belief().at(X))).to(X.dtype)
 
     def mean_output(self, f: Tensor) -> Tensor:
-        return Normal().cdf(f)
+        return self.guess + (1 - self.guess - self.lapse) * Normal().cdf(f)
 
     def _output_moments(self, points: Points) -> tuple[Tensor, Tensor, Tensor]:
         """``E Phi(f)^2`` is the chance that two labels are both 1. So by Plackett's formula, with
@@ -171,7 +210,7 @@ class ProbitGP(LinkedGP):
         z, end = success_score(points), (points.variance / (1 + points.variance)).asin()
         t = end.unsqueeze(-1) * (torch.arange(64, device=z.device) + 0.5) / 64
         heights = (-z.square().unsqueeze(-1) / (1 + t.sin())).exp()
-        p, variance = Normal().cdf(z), end * heights.mean(-1) / math.tau
+        p, variance = self.mean_output(z), self._labels.span**2 * end * heights.mean(-1) / math.tau
         return p, variance, p * (1 - p) - variance
 
     def condition_on_observations(self, X: Tensor, Y: Tensor, noise: Tensor | None = None) -> Self:
@@ -207,18 +246,30 @@ class ProbitGP(LinkedGP):
     def _propagate(self, prior: Prior, start: Tensor | None) -> tuple[Tensor, Tensor, ep.Sites]:
         K, mean, _ = self._system(prior)
         counts = self._site_likelihood(prior).counts
-        return K, mean, ep.fit_sites(K, mean, counts, K.new_ones(()), start)
+        return K, mean, ep.fit_sites(K, mean, counts, K.new_ones(()), start, self._labels)
 
-    def _outputs_for(self, draws: Tensor) -> Tensor:
+    def _outputs_for(self, draws: Tensor, X: Tensor) -> Tensor:
+        if (
+            self.guess or self.lapse
+        ):  # Move them, so that they are positive as often as runs succeed.
+            points = self.belief().at(X)
+            wanted = torch.special.ndtri(
+                self.mean_output(success_score(points)).clamp(1e-15, 1 - 1e-15)
+            )
+            draws = draws + (wanted * (1 + points.variance).sqrt() - points.mean)[..., None].to(
+                draws
+            )
         return (draws >= 0).to(draws) if self.threshold is None else self.threshold + draws
 
     def _site_likelihood(self, prior: Prior) -> SignCounts:
         successes = self.data.Y[..., 0].double()
-        return SignCounts(self.data.replicates.sum(torch.stack([successes, 1 - successes], -2)))
+        counts = self.data.replicates.sum(torch.stack([successes, 1 - successes], -2))
+        return SignCounts(counts, self._labels)
 
     def _belief_options(self, prior: Prior) -> dict[str, Any]:
         noise = _laplace_noise if self.inference == "laplace" else matched_noise
-        return {"noise": noise, "to_level": _Levels(self.threshold)}
+        levels, labels = _Levels(self.threshold, self.guess, self.lapse), self._labels
+        return {"noise": partial(noise, labels), "to_level": levels, "labels": labels}
 
     def _observation_noise(self, belief: Belief, points: Points) -> Tensor:
         # A label is the sign of the latent value plus standard normal noise.

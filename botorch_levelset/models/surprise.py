@@ -17,7 +17,8 @@ from botorch_levelset.models.auto import AutoGP
 from botorch_levelset.models.auto.scores import LIGHT_DF, normal_score, with_t_tails
 from botorch_levelset.models.heavy_noise import HeavyRuns
 from botorch_levelset.models.outputs import output_moments
-from botorch_levelset.models.probit import ProbitGP, success_score
+from botorch_levelset.models.probit import ProbitGP, success_chance
+from botorch_levelset.models.quantile import QuantileView
 from botorch_levelset.models.student_t import StudentTGP
 
 MOST_SITES = 5000
@@ -79,7 +80,7 @@ def of_new_runs(
             return _by_mixture(model, belief.at(X), y, threshold, Yvar)
         if isinstance(model, ProbitGP):
             labels = model.labels_of(y)
-            return Surprises.of_labels(X, y, labels, ndtr(success_score(belief.at(X))))
+            return Surprises.of_labels(X, y, labels, success_chance(belief, belief.at(X)))
         mean, variance, noise = output_moments(model, X)
     except UnsupportedError:
         return None
@@ -92,6 +93,9 @@ def of_new_runs(
 @torch.no_grad()
 def left_out(model: Model, threshold: float | None) -> Surprises | None:
     """Score each run by the other inputs' runs. Return None where that has no closed form."""
+    if isinstance(model, QuantileView):  # Only the sides count, whatever the shape of the noise.
+        X, y = model.data.X.double(), model.data.Y[:, 0].double()
+        return Surprises.of_labels(X, y, model.is_within, model.chance)
     belief = belief_of(model)
     if belief.train_X is None or not 3 <= len(belief.train_X) <= MOST_SITES:
         return None
@@ -125,7 +129,7 @@ def _by_mixture(
     belief, outputs = model.belief(), model._outputs
     if outputs.is_binary:
         return Surprises.of_labels(
-            points.X, y, y == 1, belief.weights @ ndtr(success_score(points))
+            points.X, y, y == 1, belief.weights @ success_chance(belief, points)
         )
     scatter = belief.run_noise
     if scatter.known is not None and Yvar is not None:  # It is an average over the neighbours.

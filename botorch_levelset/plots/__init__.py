@@ -8,7 +8,17 @@ if find_spec("matplotlib") is None:
     )
 
 from botorch_levelset.plots.diagnostics import leave_one_out, progress
+from botorch_levelset.plots.effects import main_effects
 from botorch_levelset.plots.fields import criterion, noise, surface
 from botorch_levelset.plots.sets import level_set, slices
 
-__all__ = ["criterion", "leave_one_out", "level_set", "noise", "progress", "slices", "surface"]
+__all__ = [
+    "criterion",
+    "leave_one_out",
+    "level_set",
+    "main_effects",
+    "noise",
+    "progress",
+    "slices",
+    "surface",
+]

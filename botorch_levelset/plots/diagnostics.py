@@ -8,7 +8,7 @@ from botorch_levelset.models import StudentTGP, held_out
 from botorch_levelset.models.heavy_noise import HeavyRuns
 from botorch_levelset.plots import drawing
 from botorch_levelset.plots.scene import Scene, Source
-from botorch_levelset.policy.surrogate import Surrogate
+from botorch_levelset.policy.surrogates import Surrogates
 from botorch_levelset.study import Study, answers
 
 
@@ -21,18 +21,19 @@ def progress(study: Study, *, steps: int = 8, ax: Axes | None = None) -> Axes:
     if not isinstance(study, Study):
         raise TypeError(f"study must be a Study, but is a {type(study).__name__}.")
     steps, settings, results = as_count("steps", steps, 2), study._settings, study._campaign.results
-    surrogate, last = Surrogate(settings), len(results)
+    surrogates, last = Surrogates(settings), len(results)
     first = min(settings.initial_runs * settings.first_replicates, last)
     sizes = sorted({round(first + (last - first) * i / (steps - 1)) for i in range(steps)} - {last})
-    models = [*(surrogate.refit(results[:size]).model for size in sizes), study.model]
+    sizes = [size for size in sizes if results[:size].Y.isfinite().any(0).all()]
+    models = [*(surrogates.refitted(results[:size]) for size in sizes), study._models]
     sizes.append(last)
     ax = drawing.axes_or_new(ax)
     if not settings.target.is_set:
-        errors = [answers.average_variance(settings, model) ** 0.5 for model in models]
+        errors = [answers.average_variance(settings, each[0]) ** 0.5 for each in models]
         ax.plot(sizes, errors, "o-", color=drawing.DARK)
         ax.set(ylabel="expected root mean squared error", ylim=(0, None))
     else:
-        volumes = [answers.interim_volume(settings, model, num_points=8192) for model in models]
+        volumes = [answers.interim_volume(settings, each, num_points=8192) for each in models]
         lower, upper = [each.lower for each in volumes], [each.upper for each in volumes]
         ax.fill_between(sizes, lower, upper, color=drawing.LIGHT, label="95% interval")
         ax.plot(sizes, [each.estimate for each in volumes], "o-", c=drawing.DARK, label="estimate")
@@ -49,12 +50,12 @@ def progress(study: Study, *, steps: int = 8, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def leave_one_out(source: Source, *, ax: Axes | None = None) -> Axes:
+def leave_one_out(source: Source, *, output: str | None = None, ax: Axes | None = None) -> Axes:
     """Draw each input's average output against its prediction from the other runs.
 
     The bars are 95% intervals, noise included, so about that share should cross the diagonal.
     """
-    scene = Scene.of(source, None)
+    scene = Scene.of(source, None, output)
     left_out, ax = held_out.leave_one_out(scene.model), drawing.axes_or_new(ax)
     reach = 1.96 * (left_out.variance + left_out.noise).sqrt()
     if isinstance(scene.model, StudentTGP):

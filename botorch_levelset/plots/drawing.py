@@ -13,8 +13,8 @@ from torch import Tensor
 
 from botorch_levelset.inference.replicates import Replicates
 from botorch_levelset.models.outputs import output_moments, output_quantile
-from botorch_levelset.plots.cut import Cut
 from botorch_levelset.plots.scene import Scene
+from botorch_levelset.space.cut import Cut
 
 # After Okabe and Ito's palette, whose hues stay apart under the common kinds of colour blindness.
 DARK, LIGHT, ACCENT = "#005a8f", "#b5dcf5", "#d55e00"
@@ -86,7 +86,7 @@ def runs(ax: Axes, scene: Scene, cut: Cut, *, outputs: bool = True) -> None:
     else:
         rows = Replicates.find(scene.X)  # They would hide one another, so they share their average.
         X, Y = scene.X[rows.first_row], rows.sum(scene.Y.double()) / rows.counts
-        levels = [0.5] if scene.is_binary else scene.answer._set.target.thresholds
+        levels = [0.5] if scene.is_binary else scene.answer._set.target.parts[0].thresholds
         high = (Y.unsqueeze(-1) >= Y.new_tensor(levels)).sum(-1) % 2 == 1
         names = ("successes", "failures") if scene.is_binary else ("runs above", "runs below")
         _mark(ax, cut, X[high], names[0], ("^", "black", 1.5 * size))

@@ -11,9 +11,9 @@ from torch import Tensor
 from botorch_levelset._checks import as_probability
 from botorch_levelset.models.outputs import output_moments
 from botorch_levelset.plots import drawing
-from botorch_levelset.plots.cut import Cut, Inputs
 from botorch_levelset.plots.scene import Scene, Source
 from botorch_levelset.space import Bounds
+from botorch_levelset.space.cut import Cut, Inputs
 from botorch_levelset.study import Study
 
 
@@ -24,13 +24,15 @@ def surface(
     inputs: Inputs = None,
     at: Mapping[str, Any] | None = None,
     confidence: float = 0.95,
+    output: str | None = None,
     ax: Axes | None = None,
 ) -> Axes:
     """Draw the posterior mean, along one input with its credible interval.
 
-    ``source`` may be a model too. The other arguments are those of `level_set`.
+    ``source`` may be a model too, and ``output`` is any that a study's simulator returns. The other
+    arguments are those of `level_set`.
     """
-    scene, confidence = Scene.of(source, bounds), as_probability("confidence", confidence)
+    scene, confidence = Scene.of(source, bounds, output), as_probability("confidence", confidence)
     cut = Cut.of(scene.space, inputs, at, size=80)
     ax = drawing.axes_or_new(ax)
     if cut.is_line:
@@ -49,10 +51,11 @@ def noise(
     bounds: Bounds | None = None,
     inputs: Inputs = None,
     at: Mapping[str, Any] | None = None,
+    output: str | None = None,
     ax: Axes | None = None,
 ) -> Axes:
     """Draw the standard deviation of one run about the mean. The arguments are as for `surface`."""
-    scene, label = Scene.of(source, bounds), "standard deviation of one run"
+    scene, label = Scene.of(source, bounds, output), "standard deviation of one run"
     cut = Cut.of(scene.space, inputs, at, size=80)
     ax = drawing.axes_or_new(ax)
     _field(ax, cut, output_moments(scene.model, cut.points)[2].clamp_min(0).sqrt(), label, floor=0)
@@ -72,11 +75,16 @@ def criterion(
 ) -> Axes:
     """Draw what one more run is worth, by a criterion or by a study's own, and mark the best place.
 
-    The other arguments are those of `level_set`.
+    Of several thresholds, it is for the one most in doubt. The other arguments are those of
+    `level_set`.
     """
     if isinstance(source, Study):
-        scene, planner = Scene.of(source, bounds), source._campaign.planner()
-        acqf = planner.criterion_for(scene.model, seed=0)
+        scene, planner = Scene.of_set(source, bounds), source._campaign.planner()
+        views = (target := source._settings.target).views(source._models)
+        turns, edges = planner.turns(views, seed=0), target.edges
+        edge = 0 if turns is None else int(turns.shares.argmax())
+        model = views[edges[edge][0] if edges else 0]
+        acqf = planner.criterion_for(model, seed=0, edge=edge, turns=turns)
         if len(pending := planner.points_of(source.pending)):
             acqf.set_X_pending(pending)
     elif isinstance(source, AcquisitionFunction):

@@ -14,10 +14,11 @@ from botorch_levelset.belief.leave_one_out import LeaveOneOut
 from botorch_levelset.level_set import LevelSet
 from botorch_levelset.models import AutoGP, ProbitGP
 from botorch_levelset.models.base import SiteGP
-from botorch_levelset.plots.cut import column_of
 from botorch_levelset.policy.named_level_set import NamedLevelSet
 from botorch_levelset.space import Bounds, Range, Space
-from botorch_levelset.study import Study
+from botorch_levelset.space.cut import column_of
+from botorch_levelset.study import Study, answers
+from botorch_levelset.targets import OUTPUT
 
 Source: TypeAlias = Study | LevelSet | Model
 Named = Study | NamedLevelSet
@@ -34,17 +35,21 @@ class Scene:
     output: str
 
     @classmethod
-    def of(cls, source: Source, bounds: Bounds | None) -> Self:
+    def of(cls, source: Source, bounds: Bounds | None, output: str | None = None) -> Self:
+        """A study's model is that of the ``output``'s mean. A set's is that of its first part."""
         answer, space = None, None
+        if output is not None and not isinstance(source, Study):
+            raise ValueError("Only a Study has outputs to choose from, so leave output out.")
         if isinstance(source, Study):
-            answer = source.level_set() if source._settings.target.is_set else None
-            model, space = source.model, source._space
+            space, target = source._space, source._settings.target
+            output = answers.output_of(source._now, output)
+            model = answers.model_of_mean(source._now, output)
+            is_its_own = target.is_set and not target.is_composite and output == target.outputs[0]
+            answer = source.level_set() if is_its_own else None
         elif isinstance(source, LevelSet):
-            answer, model = source, source._model
-            if isinstance(source, NamedLevelSet):
+            answer, model = source, source._models[0]
+            if isinstance(source, NamedLevelSet) or source._bounds is not None:
                 space = source._space
-            elif source._bounds is not None:
-                space = Space.of(source._bounds)
         elif isinstance(source, Model):
             model = source
         else:
@@ -64,8 +69,16 @@ class Scene:
         if X.shape[-1] != space.dim:
             raise ValueError(f"bounds must have {X.shape[-1]} inputs, but has {space.dim}.")
         failed = source.failed if isinstance(source, Study) else X[:0]
-        output = getattr(source, "metric", "output")
+        if answer is not None and answer._set.target.is_composite:
+            X, Y = X if answer._set.sites is None else answer._set.sites, None
+        output = getattr(source, "metric", "output") if output in (None, OUTPUT) else output
         return cls(model, space, X, Y, failed, answer, output)
+
+    @classmethod
+    def of_set(cls, source: Source, bounds: Bounds | None) -> Self:
+        if isinstance(source, Study) and source._settings.target.is_set:
+            return replace(cls.of(source.level_set(), bounds), failed=source.failed)
+        return cls.of(source, bounds)
 
     @property
     def is_binary(self) -> bool:

@@ -1,6 +1,7 @@
 """The estimated set, with the band in which its edge may lie."""
 
 import math
+import textwrap
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -13,9 +14,9 @@ from botorch_levelset._checks import as_probability
 from botorch_levelset.level_set import LevelSet
 from botorch_levelset.models import ProbitGP
 from botorch_levelset.plots import drawing
-from botorch_levelset.plots.cut import Cut, Inputs, column_of
 from botorch_levelset.plots.scene import Scene
 from botorch_levelset.space import Bounds
+from botorch_levelset.space.cut import Cut, Inputs, column_of
 from botorch_levelset.study import Study
 
 HATCH: dict[str, Any] = {"hatch": "////", "facecolor": "none", "edgecolor": "0.45", "linewidth": 0}
@@ -86,7 +87,7 @@ def slices(
 
 
 def _scene(source: Study | LevelSet, bounds: Bounds | None) -> Scene:
-    scene = Scene.of(source, bounds)
+    scene = Scene.of_set(source, bounds)
     if scene.answer is None:
         raise ValueError(
             "A level set needs a threshold. Pass LevelSet(model, threshold, bounds), or draw the "
@@ -103,7 +104,8 @@ def _draw(ax: Axes, scene: Scene, cut: Cut, confidence: float) -> tuple[Patch, P
     log_odds = answer._set.log_odds(cut.points)
     # Log odds grow like the square of the distance, and contours interpolate linearly.
     height, edge = log_odds.sign() * (log_odds.abs().log1p()), math.log1p(edge)
-    levels = answer._set.target.thresholds
+    target = answer._set.target
+    levels = target.parts[0].thresholds
     if scene.is_binary:  # Other thresholds than a probability stand for even odds.
         is_cut = getattr(scene.model, "threshold", None) is not None and isinstance(
             scene.model, ProbitGP
@@ -115,9 +117,12 @@ def _draw(ax: Axes, scene: Scene, cut: Cut, confidence: float) -> tuple[Patch, P
         inside, unsure = ((mask & allowed).tolist() for mask in (height >= 0, height.abs() <= edge))
         ax.fill_between(ticks[0], 0, 1, inside, color=drawing.LIGHT, linewidth=0, transform=full)
         ax.fill_between(ticks[0], 0, 1, unsure, **HATCH, transform=full)
-        for k, level in enumerate(levels):
-            ax.axhline(level, color="black", ls="--", lw=1, label=None if k else "threshold")
-        drawing.curve(ax, scene, cut, confidence, median=True)
+        if target.is_composite:
+            ax.plot(ticks[0], cut.image(log_odds.sigmoid()), color=drawing.DARK, linewidth=2)
+        else:
+            for k, level in enumerate(levels):
+                ax.axhline(level, color="black", ls="--", lw=1, label=None if k else "threshold")
+            drawing.curve(ax, scene, cut, confidence, median=True)
     else:
         image = cut.image(height)
         ax.contourf(*ticks, image, [0, math.inf], colors=[drawing.LIGHT])
@@ -130,9 +135,10 @@ def _draw(ax: Axes, scene: Scene, cut: Cut, confidence: float) -> tuple[Patch, P
                 )
         drawing.infeasible(ax, cut)
     drawing.runs(ax, scene, cut)
-    drawing.frame(ax, cut, scene.quantity if scene.is_binary else scene.output)
+    vertical = scene.quantity if scene.is_binary else scene.output
+    drawing.frame(ax, cut, "probability of being in the set" if target.is_composite else vertical)
     side = f"{scene.quantity} {'≥' if answer.above else '≤'} {levels[0]:g}"
-    name = drawing.plain(side if len(levels) == 1 else answer._set.target)
+    name = drawing.plain(textwrap.fill(str(target if target.threshold is None else side), 40))
     return (
         Patch(facecolor=drawing.LIGHT, edgecolor=drawing.DARK, label=name),
         Patch(**HATCH, label=f"{100 * confidence:g}% credible band"),

@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -34,7 +34,7 @@ class NamedLevelSet(LevelSet):
         settings: Settings,
         read: Callable[[Any], Tensor],
         metric: str,
-        forecasts: Surprises | None = None,
+        forecasts: Sequence[Surprises | None] = (),
         failed: Tensor | None = None,
         **options: Any,
     ) -> None:
@@ -45,11 +45,11 @@ class NamedLevelSet(LevelSet):
         self._set = replace(self._set, read=read)
 
     def _check(self) -> Check:
-        return Check.of(self._model, self._set.target.threshold, self._forecasts, self.names)
+        return Check.of_parts(self._views, self._set.target, self._forecasts, self.names)
 
     def _within_reach(self, confidence: float) -> Volume:
         """Return the volume with all the doubt that more runs could remove."""
-        volume, tail, sites = super()._volume(confidence), self._tail, self._set.belief.train_X
+        volume, tail, sites = super()._volume(confidence), self._tail, self._set.sites
         if tail is None or sites is None or self._settings.criterion != "auto":
             return volume
         failed = sites[:0] if self._failed is None else self._failed.to(sites)

@@ -3,12 +3,12 @@
 import logging
 import math
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 
 import torch
 from botorch.acquisition import AcquisitionFunction
-from botorch.exceptions import UnsupportedError
 from botorch.models.model import Model
 from torch import Tensor
 
@@ -19,21 +19,22 @@ from botorch_levelset._traits import Trait
 from botorch_levelset.acquisition import GammaStabilized
 from botorch_levelset.belief import belief_of
 from botorch_levelset.inference.replicates import Replicates
-from botorch_levelset.integration import Distributions
+from botorch_levelset.integration import Distributions, Sample, measure_of
 from botorch_levelset.level_set.excursion import Excursion
 from botorch_levelset.level_set.tail import Tail
-from botorch_levelset.models import AutoGP, ProbitGP
-from botorch_levelset.models.auto.outputs import is_binary, shows_determinism
+from botorch_levelset.models import AutoGP
+from botorch_levelset.models.quantile import QuantileView, check_has_quantiles
 from botorch_levelset.policy.candidates import CandidatesExhaustedError
 from botorch_levelset.policy.failures import failure_penalty
-from botorch_levelset.policy.noise_test import telling_repeat
+from botorch_levelset.policy.noise_test import has_labels, repeats_pay, telling_repeat
 from botorch_levelset.policy.registry import criterion_spec
 from botorch_levelset.policy.replicates import Rule
-from botorch_levelset.policy.search import LARGE, Search
+from botorch_levelset.policy.search import LARGE, Search, off_the_faces
 from botorch_levelset.policy.settings import Settings
 from botorch_levelset.policy.start import Start
-from botorch_levelset.policy.surrogate import Surrogate
+from botorch_levelset.policy.surrogates import Surrogates
 from botorch_levelset.policy.survey import Survey, leash, radius_of
+from botorch_levelset.policy.turns import Turns
 from botorch_levelset.storage.results import Results
 
 logger = logging.getLogger(__name__)
@@ -43,10 +44,9 @@ MANY_CANDIDATES = 1024
 EVERY = 4
 SURE = 0.05
 """Runs that test the model take one turn in so many, and below this doubt all of them."""
-FEW_SITES = 30
-"""With fewer distinct inputs than this, a model cannot tell noise from detail."""
-MANY_LABELS = 200
-"""From this many distinct inputs on, a study of labels repeats them to keep its cost down."""
+
+Lacking = Mapping[str, Tensor]
+"""For each output, the chosen runs that finished without it."""
 
 
 class Planner:
@@ -59,26 +59,30 @@ class Planner:
 
     def __init__(self, settings: Settings) -> None:
         self.settings, self.space = settings, settings.space
-        self.start, self.surrogate = Start(settings), Surrogate(settings)
+        self.start, self.surrogates = Start(settings), Surrogates(settings)
         self.particles: Tensor | None = None
         self.doubt = 0.0
         self.criterion = criterion_spec(
-            settings.criterion, settings.target, self.surrogate.spec, self.space
+            settings.criterion, settings.target, self.surrogates.spec, self.space
         )
 
     def check_settings(self) -> None:
         """Refuse what cannot work now, and not once the start has been paid for."""
         settings = self.settings
+        kind = self.surrogates.spec.kind
+        if isinstance(kind, type) and not all(p.is_about_the_mean for p in settings.target.parts):
+            check_has_quantiles(kind)
         X = self.space.spread(32, seed=0)[: min(settings.initial_runs, 32)]
         with warnings.catch_warnings(action="ignore"):
-            model = self.surrogate.trial_model(X.repeat(min(settings.first_replicates, 4), 1))
+            runs = X.repeat(min(settings.first_replicates, 4), 1)
+            model, *_ = [each.trial_model(runs) for each in self.surrogates.each]
         if not self.criterion.has(Trait.EVEN_WEIGHTS):  # The others suit any model and measure.
             return
         if settings.distribution is not None:
             message = f"{self.criterion.name} ignores the distribution. IMSE would heed it."
             warnings.warn(message, stacklevel=3)
         if model is not None and len(X) > 1:
-            self.criterion_for(model, seed=0)
+            self.criterion_for(settings.target.parts[0].view(model), seed=0)
 
     def recall(self, particles: object) -> None:
         """Take the particles of a stored plan, if they are sound."""
@@ -87,79 +91,83 @@ class Planner:
             self.particles = particles.to(like) if 0 < particles.norm() < math.inf else None
 
     def has_model_for(self, results: Results) -> bool:
-        free = self.space.dim - len(self.space.fixed)
-        return len(results.sites) >= min(free + 2, self.settings.initial_runs)
+        least = min(self.space.dim - len(self.space.fixed) + 2, self.settings.initial_runs)
+        return all(len(own.sites) >= least for own in results.by_part(self.settings.target))
 
-    def propose(self, q: int, results: Results, pending: Tensor, failed: Tensor) -> Tensor:
-        """Return the runs of ``q`` points that the model chooses, or of the last candidates."""
-        model = self.surrogate.updated(results) if self.has_model_for(results) else None
-        return self.propose_by(model, q, results, pending, failed)
+    def propose(
+        self, q: int, results: Results, pending: Tensor, failed: Tensor, lacking: Lacking
+    ) -> Tensor:
+        """Return the runs of ``q`` points that the models choose, or of the last candidates."""
+        models = self.surrogates.updated(results) if self.has_model_for(results) else []
+        return self.propose_by(models, q, results, pending, failed, lacking)
 
     @outside_inference_mode
     def propose_by(
         self,
-        model: Model | None,
+        models: Sequence[Model],
         q: int,
         results: Results,
         pending: Tensor,
         failed: Tensor,
+        lacking: Lacking,
         held: Mapping[int, float] | None = None,
     ) -> Tensor:
-        """Do that with this model of the results. Without one, fill the gaps in the design.
+        """Do that with a model for each part of the target. With none, fill the gaps in the design.
 
         ``held`` columns bind these runs, but not what the criterion averages over.
         """
         settings, space = self.settings, self.space.holding(held or {})
-        seed = child(settings.seed, "plan", len(results) + len(pending) + len(failed))
         # A failed point will teach nothing either, so it counts as pending for good.
-        pending, table = (
-            torch.cat([failed.unique(dim=0), self.points_of(pending)]),
-            settings.candidates,
-        )
+        waiting = torch.cat([failed.unique(dim=0), self.points_of(pending)])
+        table = settings.candidates
         search = Search(
             space=space,
             candidates=table[space.may_run(table)] if held and table is not None else table,
             sites=results.sites,
-            repeats=model is not None and self._repeats_pay(model, results),
+            repeats=False,
             penalty=failure_penalty(self.space, results.sites, failed),
-            seed=seed,
+            seed=child(settings.seed, "plan", len(results) + len(pending) + len(failed)),
         )
         counts: Tensor | int = settings.first_replicates
-        if model is None:
+        if not models:
             logger.info("Filling %d gap(s), as there are too few results for a model.", q)
-            X = search.gaps(q, pending)
+            X = search.gaps(q, waiting)
         else:
-            X = self._chosen(model, q, results, pending, search)
-            replicates = self._replicates_for(model)
+            X = self._chosen(models, q, results, waiting, lacking, search)
+            replicates = self._replicates_for(models[0])
             if not isinstance(replicates, int) and len(X):
-                counts = replicates.counts(belief_of(model), X)
+                counts = replicates.counts(belief_of(models[0]), X)
         if not len(X):
             raise CandidatesExhaustedError
         return X.repeat_interleave(counts, 0)
 
     def _chosen(
-        self, model: Model, q: int, results: Results, pending: Tensor, search: Search
+        self,
+        models: Sequence[Model],
+        q: int,
+        results: Results,
+        pending: Tensor,
+        lacking: Lacking,
+        search: Search,
     ) -> Tensor:
-        settings, X = self.settings, pending[:0]
-        turn = len(results) // settings.first_replicates + len(pending)
-        if isinstance(model, AutoGP):
-            X = telling_repeat(settings, model, results, search, pending)
-            if len(X):
-                logger.info("Running %s again, to see whether there is noise.", X[0].tolist())
-        if results.Y.min() == results.Y.max():
-            logger.info(
-                "Filling gaps, as all outputs are equal and no model can tell where to look."
-            )
-            X = search.gaps(q, pending)
-        elif self._sees_no_contour(model, results):
-            logger.info("Filling a gap with every other point, as the model sees no contour.")
-            X = torch.cat([X, search.gaps((q - len(X) + turn % 2) // 2, pending)])
+        settings, target = self.settings, self.settings.target
+        turn, parts = (
+            len(results) // settings.first_replicates + len(pending),
+            results.by_part(target),
+        )
+        views = target.views(models)
+        X = self._looks_around(models, views, q, turn, parts, pending, search)
+        if settings.criterion == "auto" and target.is_set and settings.copula is None:
+            search = search.penalised(partial(off_the_faces, self.space))
         measure = None
         if (copula := settings.copula) is not None and len(X) < q:
-            excursion = Excursion.of(belief_of(model), settings.target)
-            tail = Tail.of(excursion, copula, search.seed, earlier=self.particles)
-            if isinstance(model, AutoGP):
-                model = model.reweighed(tail.excursion.belief.weights)
+            tail = Tail.of(Excursion.of(views, target), copula, search.seed, earlier=self.particles)
+            views = [
+                view.reweighed(part.belief.weights)
+                if isinstance(view, AutoGP | QuantileView)
+                else view
+                for view, part in zip(views, tail.excursion.parts, strict=True)
+            ]
             measure, self.particles, self.doubt = (
                 tail.measure,
                 tail.found.particles[::2],
@@ -168,14 +176,66 @@ class Planner:
             search = search.penalised(partial(leash, copula, 1.1 * radius_of(tail)))
             if settings.criterion == "auto":
                 X = torch.cat([X, self._probes(tail, q - len(X), turn, results, [pending, X])])
-        levels, left = settings.target.thresholds or (None,), q - len(X)
+        if not (left := q - len(X)):
+            return X
         logger.info("Choosing %d point(s) by %s.", left, self.criterion.name)
-        for k in range(min(len(levels), left)):  # The thresholds take turns.
-            level, share = levels[(turn + k) % len(levels)], len(range(k, left, len(levels)))
+        turns = self.turns(views, search.seed, q, measure)
+        for edge, count in ({0: left} if turns is None else turns.dealt(turn, left)).items():
+            k = target.edges[edge][0] if target.is_set else 0
+            own = replace(
+                search,
+                repeats=repeats_pay(settings.parts[k], models[k], parts[k]),
+                has_labels=has_labels(settings.parts[k], models[k], parts[k]),
+            )
+            # Where this output alone is not to be had, runs have failed as far as it goes.
+            if len(lost := lacking.get(target.parts[k].output, X[:0])):
+                own = own.penalised(failure_penalty(self.space, parts[k].sites, lost))
+            if turns is not None and not self.criterion.has(Trait.AVERAGES_NEAR_CONTOUR):
+                own = own.penalised(partial(turns.log_say, edge))
             with self.criterion.repeatably(search.seed, X.device):
-                criterion = self.criterion_for(model, search.seed, q, level, measure)
-                X = torch.cat([X, search.best(criterion, share, torch.cat([pending, X]))])
+                criterion = self.criterion_for(views[k], search.seed, q, edge, measure, turns)
+                X = torch.cat([X, own.best(criterion, count, torch.cat([pending, lost, X]))])
         return X
+
+    def _looks_around(
+        self,
+        models: Sequence[Model],
+        views: Sequence[Model],
+        q: int,
+        turn: int,
+        parts: Sequence[Results],
+        pending: Tensor,
+        search: Search,
+    ) -> Tensor:
+        """Return the runs that no criterion would make: a test for noise, and those in gaps."""
+        X = pending[:0]
+        if all(own.Y.min() == own.Y.max() for own in parts):
+            logger.info(
+                "Filling gaps, as all outputs are equal and no model can tell where to look."
+            )
+            return search.gaps(q, pending)
+        for settings, model, own in zip(self.settings.parts, models, parts, strict=True):
+            if isinstance(model, AutoGP) and not len(X):
+                X = telling_repeat(settings, model, own, search, pending)
+        if len(X):
+            logger.info("Running %s again, to see whether there is noise.", X[0].tolist())
+        if self._sees_no_contour(views, parts[0].X):
+            logger.info("Filling a gap with every other point, as the model sees no contour.")
+            X = torch.cat([X, search.gaps((q - len(X) + turn % 2) // 2, pending)])
+        return X
+
+    def turns(
+        self, views: Sequence[Model], seed: int, q: int = 1, measure: Distributions | None = None
+    ) -> Turns | None:
+        """Return how the thresholds share the runs, if there are several."""
+        if len(self.settings.target.edges) < 2:
+            return None
+        box, table = self.space.box, self._few_candidates
+        over = measure_of(box, measure or self.settings.measure, box)
+        assert over is not None
+        count = self._num_points(views[0], q) or 256
+        where = over if table is None else Sample.given(table, None, None)
+        return Turns.of(Excursion.of(views, self.settings.target), where, count, seed)
 
     def _probes(
         self, tail: Tail, q: int, turn: int, results: Results, tried: list[Tensor]
@@ -197,27 +257,29 @@ class Planner:
         model: Model,
         seed: int,
         q: int = 1,
-        threshold: float | None = None,
+        edge: int = 0,
         measure: Distributions | None = None,
+        turns: Turns | None = None,
     ) -> AcquisitionFunction:
-        """Build the study's criterion, for a batch of ``q`` points at one of its thresholds."""
+        """Build the study's criterion, for a batch of ``q`` points at one of its target's edges."""
         settings, replicates = self.settings, self._replicates_for(model)
-        table = settings.candidates if settings.distribution is None else None
+        thresholds = [level for part in settings.target.parts for level in part.thresholds]
+        points, weights, count = self._few_candidates, None, self._num_points(model, q)
+        if turns is not None and count and self.criterion.has(Trait.AVERAGES_NEAR_CONTOUR):
+            sample = turns.sample(edge, count, seed)
+            points, weights = sample.X, sample.weights
         # A local criterion would multiply by the density of a log scale, and favour its low end.
         is_integrated = self.criterion.takes("integration_points")
         space = None if self.space.is_box else self.space
         criterion = self.criterion.build(
             model,
-            threshold=next(iter(settings.target.thresholds), None)
-            if threshold is None
-            else threshold,
+            threshold=thresholds[edge] if thresholds else None,
             bounds=self.space.box,
             space=space,
-            integration_points=table
-            if table is not None and len(table) <= MANY_CANDIDATES
-            else None,
+            integration_points=points,
+            weights=weights,
             distribution=(measure or settings.measure) if is_integrated else self._density,
-            num_points=self._num_points(model, q),
+            num_points=count,
             initial_runs=settings.initial_runs,
             replicates=None if replicates == 1 else replicates,
             seed=seed,
@@ -225,6 +287,11 @@ class Planner:
         if settings.gamma is None:
             return criterion
         return GammaStabilized(criterion, self.space.box, settings.gamma, space=space)
+
+    @property
+    def _few_candidates(self) -> Tensor | None:
+        table = self.settings.candidates if self.settings.distribution is None else None
+        return table if table is not None and len(table) <= MANY_CANDIDATES else None
 
     @property
     def _density(self) -> Distributions | None:
@@ -244,45 +311,19 @@ class Planner:
             return min(max(512, 4 * (len(model.data.replicates) + q)), 8192)
         return None
 
-    def _sees_no_contour(self, model: Model, results: Results) -> bool:
-        """Whether the model is sure that the whole box is on one side of the threshold.
+    def _sees_no_contour(self, views: Sequence[Model], runs: Tensor) -> bool:
+        """Whether the models are sure that the whole box is in the set, or that none of it is.
 
         Left alone, a criterion then runs a few corners again and again, and never finds the set.
         """
-        if not (thresholds := self.settings.target.thresholds):
+        if not self.settings.target.is_set:
             return False
-        belief, spread = belief_of(model), sobol_to_the_faces(256, results.X, seed=0)
-        points = torch.cat([results.X[-256:], self.space.nearest(self.space.from_unit(spread))])
+        spread = sobol_to_the_faces(256, runs, seed=0)
+        points = torch.cat([runs[-256:], self.space.nearest(self.space.from_unit(spread))])
         if self.space.constraints and (is_allowed := self.space.may_run(points)).any():
             points = points[is_allowed]
-        sides = (belief.log_sides(points.double(), belief.level(each)) for each in thresholds)
-        return all(any(side.max() < math.log(1e-4) for side in pair) for pair in sides)
-
-    def _repeats_pay(self, model: Model, results: Results) -> bool:
-        """Whether the runs are noisy. If not, a repeat teaches nothing, whatever a model says."""
-        sites, table = results.sites, self.settings.candidates
-        if self.settings.deterministic is not None:
-            return not self.settings.deterministic
-        is_auto = isinstance(model, AutoGP)
-        is_noisy = shows_determinism(results.Y[:, 0], results.groups) is False
-        if is_noisy or (results.Yvar is not None and results.Yvar.any()):
-            return True
-        # A classifier takes labels as noisy even when they are not.
-        if isinstance(model, ProbitGP) or (
-            is_auto and is_binary(results.Y, self.settings.threshold)
-        ):
-            return len(sites) >= MANY_LABELS
-        if is_auto:  # It asks the simulator.
-            return False
-        few = FEW_SITES if table is None else min(FEW_SITES, len(table))
-        if len(sites) < few or len(results) >= len(sites) + 3:  # Three repeats were all alike.
-            return False
-        try:
-            belief = belief_of(model)
-            noise = belief.noise(belief.at(sites[-64:].unsqueeze(0))).median()
-        except UnsupportedError:  # The user's own model, with the user's own criterion.
-            return False
-        return bool(noise > 1e-3 * results.Y.var(correction=0) + 1e4 * belief.resolution)
+        log_odds = Excursion.of(views, self.settings.target).log_odds(points.double())
+        return bool(log_odds.max() < math.log(1e-4) or log_odds.min() > math.log(1e4))
 
     def points_of(self, runs: Tensor) -> Tensor:
         """Return pending runs as a criterion counts them: once for each set of replicates."""

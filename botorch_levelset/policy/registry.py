@@ -114,6 +114,8 @@ class Spec:
         has_points = "integration_points" in names and offers.get("integration_points") is not None
         if has_points or "integration_points" in bound:
             offers.update(bounds=None, distribution=None)
+        if not has_points or "integration_points" in bound:
+            offers.update(weights=None)
         taken = {name: each for name, each in offers.items() if name in names and each is not None}
         return self.factory(*arguments, **modules, **taken)
 

@@ -16,6 +16,7 @@ from botorch_levelset.acquisition.climb import climbed
 from botorch_levelset.acquisition.greedy import greedy, updates_by_rank_one
 from botorch_levelset.acquisition.integrated import IntegratedCriterion
 from botorch_levelset.belief.mixture import MixtureBelief
+from botorch_levelset.belief.quantile import QuantileBelief
 from botorch_levelset.inference.replicates import Replicates
 from botorch_levelset.policy.candidates import Score, Table, unused
 from botorch_levelset.space.space import Space
@@ -36,6 +37,20 @@ POOL, POLISH = 1024, 10
 NEIGHBOURS = 32
 AS_GOOD = 0.02
 """A repeat is preferred if it is worth this share less than the best new point, or better."""
+FACE_COST, FACE_REACH = 0.15, 0.12
+"""A run on a face must be worth about this share more than one that far inside."""
+
+
+def off_the_faces(space: Space, X: Tensor) -> Tensor:
+    """Return a penalty for each continuous input that is near an end of its range.
+
+    Along an input that it finds nearly straight, a GP learns most from the ends, by leverage. The
+    gain is slight, but in many inputs a climb takes every one, and nine runs in ten end on a face.
+    They then never test that straightness, and lie where simulators are least typical.
+    """
+    U = space.to_unit(X)
+    nearness = (1 - torch.minimum(U, 1 - U) / FACE_REACH).clamp(0, 1)
+    return -FACE_COST * (nearness.square() * ~space.discrete).sum(-1)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -46,10 +61,13 @@ class Search:
     candidates: Tensor | None
     sites: Tensor  # the distinct inputs of the results
     repeats: bool  # whether a point may be run again
+    has_labels: bool = False  # They are noisy, though repeats pay only later.
     penalty: Score | None  # added to the criterion where runs may fail
     seed: int
 
-    def penalised(self, more: Score) -> "Search":
+    def penalised(self, more: Score | None) -> "Search":
+        if more is None:
+            return self
         first = self.penalty
         return replace(self, penalty=more if first is None else lambda X: first(X) + more(X))
 
@@ -190,10 +208,10 @@ class Search:
         an integrated criterion into broad ones. Under noise they are so broad that a start will do.
         """
         if not isinstance(criterion, IntegratedCriterion) or not isinstance(
-            criterion.belief, MixtureBelief
+            criterion.belief, MixtureBelief | QuantileBelief
         ):
             return STEPS
-        if not self.repeats:
+        if not (self.repeats or self.has_labels):
             return min(self.space.dim + 2, 12)
         return 0 if self.space.dim <= 3 else 2
 

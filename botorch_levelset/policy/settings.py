@@ -1,7 +1,7 @@
 """A study's settings, checked and with their defaults filled in."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -18,7 +18,7 @@ from botorch_levelset.space import Space
 from botorch_levelset.space.distribution import Weighted
 from botorch_levelset.space.uncertain import completed, correlation_of, has_laws
 from botorch_levelset.storage import codec
-from botorch_levelset.targets import OUTPUT, Surface, Target, Threshold, target_of
+from botorch_levelset.targets import OUTPUT, Joint, Surface, Target, Threshold, target_of
 
 MAX_START = 20_000
 
@@ -85,6 +85,8 @@ class Settings:
             raise TypeError("ASK needs the accuracy that you want: pass replicates=ASK(target).")
         if not isinstance(given["replicates"], ASK):
             given["replicates"] = as_count("replicates", given["replicates"], most=MAX_REPLICATES)
+        if isinstance(given["target"], Joint):
+            _check_joint(given)
         for name, known in (("model", MODELS), ("criterion", CRITERIA)):
             given[name] = next((key for key in known if known[key] is given[name]), given[name])
 
@@ -99,6 +101,16 @@ class Settings:
     @property
     def threshold(self) -> float | None:
         return self.target.threshold
+
+    def about(self, target: Target) -> Self:
+        """Return the same settings for another question."""
+        vars(other := replace(self, target=target))["weighted"] = self.weighted
+        return other
+
+    @cached_property
+    def parts(self) -> list[Self]:
+        """The settings of each part of the target."""
+        return [self if part is self.target else self.about(part) for part in self.target.parts]
 
     @property
     def lacking(self) -> list[str]:
@@ -141,6 +153,7 @@ class Settings:
         lattice = checked_candidates(space, None)
         is_lattice = lattice is not None and table is not None and lattice.equal(table)
         is_plain = type(target) in (Surface, Threshold) and target.output == OUTPUT
+        is_plain = is_plain and target.ties == target.starts
         inputs = space.inputs | dict.fromkeys(self.unbounded)
         return {
             "bounds": space.bounds if space.is_plain and not self.unbounded else inputs,
@@ -150,6 +163,21 @@ class Settings:
             "target": None if is_plain else target,
             "candidates": None if is_lattice else table,
         }
+
+
+def _check_joint(given: Mapping[str, Any]) -> None:
+    target = given["target"]
+    has_quantile = not all(part.is_about_the_mean for part in target.parts)
+    if has_quantile and given["deterministic"]:
+        raise ValueError(
+            "With deterministic=True every quantile is the output itself, so compare that: the "
+            f"target is {target.text!r}."
+        )
+    if target.is_composite and (given["gradients"] or isinstance(given["replicates"], ASK)):
+        raise ValueError(
+            f"Gradients and ASK are for the mean of one output, but the target is {target.text!r}. "
+            "Leave them out. A fixed number of replicates will do."
+        )
 
 
 def _checked_distribution(space: Space, given: dict[str, Any]) -> Weighted | None:

@@ -16,6 +16,8 @@ from torch import Tensor
 from botorch_levelset._autograd import outside_inference_mode
 from botorch_levelset._copies import copied
 from botorch_levelset._traits import Trait
+from botorch_levelset.belief import belief_of
+from botorch_levelset.level_set.part import Part
 from botorch_levelset.models import AutoGP
 from botorch_levelset.models.auto.outputs import check_repeatable
 from botorch_levelset.models.base import SiteGP
@@ -138,6 +140,8 @@ class Surrogate:
     def _scored_up_to(self, results: Results) -> list[list[float]]:
         """Add the runs that have come in since the last plan, as that plan's model saw them."""
         new = results[self._seen :]
+        if not self._settings.target.is_about_the_mean:  # The outputs may have any shape.
+            return []
         if self._anchor is None or not self._seen or not len(new):
             return self._scored
         is_news = results.replicates_differ and not results[: self._seen].replicates_differ
@@ -235,7 +239,10 @@ class Surrogate:
         if self.spec.kind not in MODELS.values():
             return None
         grad = 0 * X if self._settings.gradients else None
-        return self._unfitted(Results(X, torch.ones_like(X[:, :1]), grad))
+        model = self._unfitted(Results(X, torch.ones_like(X[:, :1]), grad))
+        if {"guess", "lapse"} & self.spec.options.keys():  # They rule some thresholds out.
+            Part.of(belief_of(model), self._settings.target)
+        return model
 
     @outside_inference_mode
     def _unfitted(self, results: Results) -> Model:
@@ -248,7 +255,7 @@ class Surrogate:
         if spec.is_ours:
             # Chosen runs make labels nearly separable, and Laplace's width would then draw the
             # design to places where the answer is long known.
-            offers |= {"inference": "ep", "above": settings.target.above}
+            offers |= {"inference": "ep", "above": all(settings.target.ties)}
         else:  # A default of the user's own is a choice, like an argument that is bound.
             offers = {name: offers[name] for name in offers if spec.leaves_open(name)}
         by_column = settings.gradients or spec.takes("directions") or "covar_module" in spec.options
@@ -258,7 +265,7 @@ class Surrogate:
         }
         if spec.has(Trait.JUDGED_ON_THE_QUESTION):
             offers |= {
-                "threshold": settings.threshold,
+                "threshold": settings.threshold if settings.target.is_about_the_mean else None,
                 "deterministic": settings.deterministic,
                 "discrete": settings.space.switches,
             }

@@ -5,7 +5,7 @@ import math
 import re
 import warnings
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 from botorch_levelset.space.formulas import (
     Comparison,
@@ -26,13 +26,20 @@ SIGNS = {ast.Add: 1.0, ast.Sub: -1.0, ast.UAdd: 1.0, ast.USub: -1.0}
 QUOTED = re.compile(r"""'[^']*'|"[^"]*"|`[^`]+`|#""")
 
 
+class Quantile(NamedTuple):
+    """The name of an output's quantile."""
+
+    output: str
+    share: float
+
+
 def read_condition(text: str, names: Mapping[Any, Sequence[Any]] | None) -> Condition:
     """Read comparisons of arithmetic, joined by ``and``, ``or`` and ``not``.
 
     Args:
         text: Such as ``"a / b <= 3 or `wall type` == 'brick'"``.
         names: Those that may appear, each with the labels of its codes if its values are not
-            numbers. None allows any name.
+            numbers. None allows any name, and ``quantile(name, share)``.
     """
     return _Reader(text, names).read()
 
@@ -127,6 +134,8 @@ class _Reader:
                         node, f"{self.name(node)!r} is no number, so use only == and !="
                     )
                 return Name(self.name(node))
+            case ast.Call(ast.Name("quantile")) if self.names is None:
+                return Name(self.quantile(node, depth))
             case ast.UnaryOp(op, operand) if type(op) in SIGNS:
                 return Sum(((SIGNS[type(op)], self.formula(operand, depth + 1)),))
             case ast.BinOp(left, op, right) if type(op) in SYMBOLS:
@@ -141,6 +150,19 @@ class _Reader:
                 return Sum(tuple((sign, self.formula(term, depth + 1)) for sign, term in terms))
         kind = {ast.Call: "a call", ast.Attribute: "an attribute"}.get(type(node), "this")
         raise self.refusal(node, f"{kind} is not allowed: use names, numbers and + - * / **")
+
+    def quantile(self, node: ast.Call, depth: int) -> Quantile:
+        match node:
+            case ast.Call(args=[ast.Name() as output, share], keywords=[]):
+                terms = self.formula(share, depth + 1).linear({}) or {}
+                if terms.keys() == {None} and 0 < terms[None] < 1:
+                    return Quantile(self.name(output), terms[None])
+                raise self.refusal(
+                    share,
+                    f"the quantile of {self.name(output)!r} needs a share strictly between 0 and "
+                    f"1, such as 0.95 for the 95th percentile, but has {self.written(share)}",
+                )
+        raise self.refusal(node, "write a quantile as quantile(wait, 0.95)")
 
     def name(self, node: ast.Name) -> str:
         name = self.written(node)

@@ -5,7 +5,7 @@ import logging
 import sqlite3
 import uuid
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from importlib import metadata
 
 from botorch_levelset.storage import codec
@@ -74,9 +74,11 @@ class Format2:
         entries: list[Numbered] = [(number, Revision(*rest)) for number, *rest in settings]
         entries += [(number, _plan(state)) for number, state in plans]
         for number, id, status, x, outputs, grad, *rest in runs:
-            named = {name: Estimate(**each) for name, each in json.loads(outputs).items()}
+            cells = json.loads(outputs).items()
+            named = {name: Estimate(**each) for name, each in cells if "extra" not in each}
+            extras = {name: each["extra"] for name, each in cells if "extra" in each}
             run = Run(id, status, json.loads(x), named, grad and json.loads(grad), *rest)
-            entries.append((number, run))
+            entries.append((number, replace(run, extras=extras) if extras else run))
         return sorted(entries, key=lambda each: each[0])
 
     def append(self, entries: Sequence[Numbered]) -> None:
@@ -88,9 +90,10 @@ class Format2:
                 case Plan(state):
                     plan = number, codec.dumps(state)
                     self.link.execute("UPDATE study SET plan = ?, state = ?", plan)
-                case Run(id, status, x, outputs, grad, reason, seed, label, asked, ended):
-                    named = json.dumps({name: vars(each) for name, each in outputs.items()})
-                    texts = json.dumps(x), named, grad and json.dumps(grad)
+                case Run(id, status, x, outputs, grad, reason, seed, label, asked, ended, extras):
+                    named = {name: vars(each) for name, each in outputs.items()}
+                    named |= {name: {"extra": each} for name, each in extras.items()}
+                    texts = json.dumps(x), json.dumps(named), grad and json.dumps(grad)
                     self.link.execute(
                         "INSERT INTO runs VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
                         (number, id, status, *texts, reason, seed, label, asked, ended),

@@ -13,10 +13,13 @@ from torch import Tensor
 from botorch_levelset.inference.replicates import Replicates
 from botorch_levelset.space import Space
 from botorch_levelset.storage.run import Run
+from botorch_levelset.targets import Target
 
 
 @dataclass(frozen=True)
 class Results:
+    """For a joint target there is a column for each output, with NaN where a run lacks it."""
+
     X: Tensor  # n x d
     Y: Tensor  # n x 1
     grad: Tensor | None = None  # n x d
@@ -29,7 +32,7 @@ class Results:
     def _columns(self) -> tuple[Any, ...]:
         return self.X, self.Y, self.grad, self.Yvar
 
-    def __getitem__(self, rows: slice) -> Self:
+    def __getitem__(self, rows: slice | Tensor) -> Self:
         kept: list[Any] = [None if column is None else column[rows] for column in self._columns]
         return type(self)(*kept)
 
@@ -37,6 +40,19 @@ class Results:
         pairs = zip(self._columns, more._columns, strict=True)
         both: list[Any] = [None if a is None or b is None else torch.cat([a, b]) for a, b in pairs]
         return type(self)(*both)
+
+    def by_part(self, target: Target) -> list[Self]:
+        """Return the results that each part's model sees."""
+        if target.parts == (target,):
+            return [self]
+        found = []
+        for part in target.parts:
+            column = [target.outputs.index(part.output)]
+            own = self[self.Y[:, column[0]].isfinite()]
+            Yvar = own.Yvar[:, column] if own.Yvar is not None and part.is_about_the_mean else None
+            Yvar = None if Yvar is None or Yvar.isnan().any() else Yvar
+            found.append(type(self)(own.X, own.Y[:, column], own.grad, Yvar))
+        return found
 
     @cached_property
     def groups(self) -> Replicates:
@@ -72,19 +88,21 @@ def coded(space: Space, runs: Sequence[Run]) -> tuple[Tensor, list[Run]]:
     return X[fits], list(compress(runs, fits.tolist()))
 
 
-def results_of(space: Space, runs: Sequence[Run], output: str, gradients: bool) -> Results:
-    """Return the finished runs that have that output, and a place in the space."""
-    X, runs = coded(space, [run for run in runs if run.output(output) is not None])
+def results_of(space: Space, runs: Sequence[Run], target: Target, gradients: bool) -> Results:
+    """Return the finished runs that have any of the target's outputs, and a place in the space."""
+    names = target.outputs
+    X, runs = coded(space, [run for run in runs if any(run.results(names))])
     most = torch.finfo(X.dtype).max  # Outputs are kept in float64.
 
-    def column(values: list[Any], width: int = 1) -> Tensor:
+    def table(values: list[Any], width: int = len(names)) -> Tensor:
         return X.double().new_tensor(values).view(-1, width).clamp(-most, most).to(X)
 
-    estimates = [each for run in runs if (each := run.output(output)) is not None]
-    variances = [each.sem**2 for each in estimates if each.sem is not None]
+    cells = [each for run in runs for each in run.results(names)]
+    variances = [math.nan if not each or each.sem is None else each.sem**2 for each in cells]
+    is_unknown = target.parts == (target,) and any(map(math.isnan, variances))
     return Results(
         X,
-        column([each.value for each in estimates]),
-        column([run.grad for run in runs], space.dim) if gradients else None,
-        column(variances) if len(variances) == len(runs) else None,
+        table([each.value if each else math.nan for each in cells]),
+        table([run.grad for run in runs], space.dim) if gradients else None,
+        None if is_unknown else table(variances),
     )

@@ -1,6 +1,8 @@
 """One run of the simulator, from the choice of its inputs to its outcome."""
 
+import json
 import math
+import reprlib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
@@ -57,6 +59,8 @@ class Run:
         id: None until it is recorded.
         seed: For the simulator. Runs that the study did not choose have none.
         label: The id of the row that told its result.
+        reason: Why it has failed, or which of the target's outputs it finished without.
+        extras: What else it returned, as plain values. An output that was not finite is None.
     """
 
     id: int | None
@@ -69,41 +73,61 @@ class Run:
     label: str | None = None
     asked: float | None = field(default=None, compare=False)
     ended: float | None = field(default=None, compare=False)
+    extras: Mapping[str, Any] = field(default_factory=dict)
 
     @property
     def is_known(self) -> bool:
         """Whether the user has seen it. One that is queued again after a failure has been."""
         return self.status != QUEUED or self.ended is not None
 
-    def output(self, name: str) -> Estimate | None:
-        """Return the output of that name. A lone one needs no name, on either side."""
-        if name not in self.outputs and len(self.outputs) == 1 and OUTPUT in (name, *self.outputs):
-            return next(iter(self.outputs.values()))
-        return self.outputs.get(name)
+    def results(self, names: Sequence[str]) -> list[Estimate | None]:
+        """Return the outputs of those names. If just one is wanted and there is just one, it needs
+        no name, on either side."""
+        if len(names) == len(self.outputs) == 1 and OUTPUT in (*names, *self.outputs):
+            return [*self.outputs.values()]
+        return [self.outputs.get(name) for name in names]
+
+    def mentions(self, name: str, names: Sequence[str]) -> bool:
+        """Whether it returned that one of the wanted outputs, be it only as NaN."""
+        return name in self.extras or self.results(names)[names.index(name)] is not None
 
     def finished(
-        self, outputs: Mapping[str, Estimate], name: str, grad: Sequence[float] | None = None
+        self, returned: Mapping[str, Any], names: Sequence[str], grad: Sequence[float] | None = None
     ) -> Self:
-        """Return this run with its outputs. It has failed if the named one is not finite."""
-        outputs = {name: outputs[OUTPUT]} if list(outputs) == [OUTPUT] else outputs
-        run = replace(self, status=FINISHED, outputs=outputs, grad=grad, reason=None)
-        if (result := run.output(name)) is None:
-            raise TypeError(
-                f"The outputs are {list(outputs)}, but the study is about {name!r}. Name one of "
-                'them in target, as in "wait <= 30".'
-            )
-        if not result.is_finite:
-            return self.failed(f"The output is {result if result.sem else result.value}.")
+        """Return this run with its outputs and extras. It has failed if it has some of the named
+        outputs, but none that is finite."""
+        if list(returned) == [OUTPUT] and len(names) == 1:
+            returned = {names[0]: returned[OUTPUT]}
+        outputs = {name: each for name, each in returned.items() if isinstance(each, Estimate)}
+        results = replace(self, outputs=outputs).results(names)
+        shown = [each if each.sem else each.value for each in results if each is not None]
+        finite = {name: each for name, each in outputs.items() if each.is_finite}
+        lacking = [
+            k for k, each in zip(names, results, strict=True) if not (each and each.is_finite)
+        ]
+        extras = {k: None if k in outputs else v for k, v in returned.items() if k not in finite}
+        run = replace(self, status=FINISHED, outputs=finite, grad=grad, reason=None, extras=extras)
+        if shown and len(lacking) == len(names):
+            return run.failed(f"The output is {' and '.join(map(str, shown))}.")
         if grad is not None and not all(map(math.isfinite, grad)):
-            return self.failed(f"The gradient is {list(grad)}.")
-        return replace(run, outputs={key: each for key, each in outputs.items() if each.is_finite})
+            return run.failed(f"The gradient is {list(grad)}.")
+        return replace(run, reason=f"It has no value for {lacking}.") if lacking else run
+
+    @property
+    def returned(self) -> dict[str, Any]:
+        return {**self.extras, **self.outputs}
+
+    def check_has_any(self, names: Sequence[str]) -> None:
+        if self.status == FINISHED and not any(self.results(names)):
+            raise MissingOutputError.of(names, self)
 
     def failed(self, reason: str) -> Self:
         if len(reason) > LONGEST_REASON:
             reason = f"{reason[: LONGEST_REASON // 2]}\n...\n{reason[-LONGEST_REASON // 2 :]}"
         # A lone surrogate, as in an undecodable file name, is not valid UTF-8.
         reason = reason.encode(errors="backslashreplace").decode()
-        return replace(self, status=FAILED, outputs={}, grad=None, reason=reason)
+        extras = {name: each for name, each in self.extras.items() if each is not None}
+        return replace(self, status=FAILED, outputs={}, grad=None, reason=reason, extras=extras)
 
     @property
     def is_sound(self) -> bool:
@@ -121,6 +145,27 @@ class Run:
             and (self.seed is None or (type(self.seed) is int and 0 <= self.seed < 2**32))
             and all(each is None or _is_number(each) for each in (self.asked, self.ended))
         )
+
+
+class MissingOutputError(TypeError, ValueError):
+    """The target names an output that the simulator does not return."""
+
+    @classmethod
+    def of(cls, names: Sequence[str], run: Run) -> Self:
+        return cls(
+            f"The outputs are {list(run.returned)}, but the study is about "
+            f"{' and '.join(map(repr, names))}. Return that in a dict, as NaN where it has no "
+            'value, or name the outputs in target, as in "wait <= 30".'
+        )
+
+
+def plain(value: Any) -> Any:
+    """Return a value as a study's file can hold it: as JSON, or else in words."""
+    try:
+        text = json.dumps(value, default=lambda each: each.tolist())
+    except (AttributeError, TypeError, ValueError, RecursionError):
+        text = json.dumps(reprlib.repr(value))
+    return json.loads(text) if len(text) <= LONGEST_REASON else f"{text[:LONGEST_REASON]}..."
 
 
 def _is_number(value: Any) -> bool:

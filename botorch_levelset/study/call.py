@@ -7,7 +7,7 @@ import random
 import reprlib
 import secrets
 import traceback
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from botorch_levelset.storage.run import Estimate, Run
+from botorch_levelset.storage.run import FINISHED, Estimate, MissingOutputError, Run, plain
 from botorch_levelset.targets import OUTPUT
 
 Simulator = Callable[..., Any]
@@ -39,7 +39,7 @@ class Call:
     dtype: torch.dtype
     device: torch.device
     gradients: bool
-    output: str
+    outputs: tuple[str, ...]
     driver: tuple[str, int] = field(default_factory=this_process)
     nonce: int = field(default_factory=lambda: secrets.randbits(63))  # Dask merges equal calls.
 
@@ -63,11 +63,10 @@ class Call:
         if returned is None:
             return self.run.failed("The simulator returned None.")
         value, grad = self._parts(returned)
-        outputs = outputs_of(value, self.output)
-        try:
-            return self.run.finished(outputs, self.output, grad)
-        except TypeError as error:
-            raise WrongKindError(str(error)) from None
+        run = self.run.finished(outputs_of(value, self.outputs), self.outputs, grad)
+        if run.status == FINISHED and not run.outputs:
+            raise WrongKindError(str(MissingOutputError.of(self.outputs, run)))
+        return run
 
     def _parts(self, returned: Any) -> tuple[Any, list[float] | None]:
         if not self.gradients or (isinstance(returned, float) and not math.isfinite(returned)):
@@ -85,22 +84,24 @@ class Call:
         return returned[0], grad
 
 
-def outputs_of(returned: Any, wanted: str) -> dict[str, Estimate]:
-    """Read a number, an `Estimate`, or a dict of them. Its other entries are not kept."""
+def outputs_of(returned: Any, wanted: Sequence[str]) -> dict[str, Any]:
+    """Read a number, an `Estimate`, or a dict. Its numbers become estimates, and the rest plain."""
     named = returned if isinstance(returned, Mapping) else {OUTPUT: returned}
-    outputs = {}
+    outputs: dict[str, Any] = {}
     for name, value in named.items():
         if isinstance(value, Estimate):
             outputs[str(name)] = value
         elif len(numbers := [math.nan] if value is None else _numbers(value)) == 1:
             outputs[str(name)] = Estimate(numbers[0], None)
-        elif name == wanted or len(named) == 1:
+        elif name in wanted or len(named) == 1:
             is_pair = isinstance(value, tuple | list) and len(value) == 2
             advice = " For a gradient too, pass gradients=True. For a standard error, an Estimate."
             raise WrongKindError(
                 f"The simulator's output must be one number, but is {reprlib.repr(value)}."
                 f"{advice * is_pair}"
             )
+        else:
+            outputs[str(name)] = plain(value)
     return outputs
 
 

@@ -123,7 +123,7 @@ class Campaign:
             count, known = 0, None
         if known is None or count < ledger.count(FINISHED):
             runs = ledger.having(FINISHED)[count:]
-            more = results_of(settings.space, runs, settings.target.output, settings.gradients)
+            more = results_of(settings.space, runs, settings.target, settings.gradients)
             known = more if known is None else known + more
             self._read = ledger.epoch, count + len(runs), known
         return known
@@ -145,7 +145,7 @@ class Campaign:
                 f"Pass it again: Study.load(path, {'=..., '.join(lacking)}=...)."
             )
         if self._turn != ledger.turn:
-            planner.surrogate.restore(ledger.state.get("model"), self.results)
+            planner.surrogates.restore(ledger.state, self.results)
             planner.recall(ledger.state.get("particles"))
             self.on_target, self._turn = [], ledger.turn
             with suppress(TypeError):
@@ -173,12 +173,22 @@ class Campaign:
             if len(X):
                 logger.info("Taking %d point(s) from the start.", count)
             else:
-                X = planner.propose(q, results, pending, failed)
-            model = planner.surrogate.snapshot()
+                X = planner.propose(q, results, pending, failed, self._lacking)
+            models = planner.surrogates.snapshot()
             particles = {} if planner.particles is None else {"particles": planner.particles}
-            plan = Plan({"start": used, "on_target": self.on_target, "model": model} | particles)
+            plan = Plan({"start": used, "on_target": self.on_target} | models | particles)
             if self._add([*_queued(planner.settings, X), plan]):
                 return count
+
+    @property
+    def _lacking(self) -> dict[str, Tensor]:
+        """For each output, the runs that the study chose and that finished without it."""
+        runs = [run for run in self.ledger.having(FINISHED) if run.reason and run.seed is not None]
+        names = self.settings.target.outputs
+        return {
+            name: self.inputs([run for run in runs if repr(name) in (run.reason or "")])
+            for name in (names if runs and len(names) > 1 else ())
+        }
 
     def _add(self, entries: list[Entry]) -> bool:
         if not self.change(lambda: entries if self.ledger.turn == self._turn else []):
@@ -232,18 +242,19 @@ class Campaign:
             if not names and not codec.foreign_parts(codec.loads(codec.dumps(changes))):
                 return
             planner, finished = _checked_planner(new), self.ledger.having(FINISHED)
-            results = results_of(new.space, finished, new.target.output, new.gradients)
+            results = results_of(new.space, finished, new.target, new.gradients)
             if planner is not None and len(results):
-                planner.surrogate.check_results(results)
+                planner.surrogates.check_results(results)
             lost = len(self.results) - len(results)
             if self._record(old, new, planner, epoch):
                 break
         logger.info("Revised %s.", ", ".join(names or changes))
         unnamed = sum(list(run.outputs) == [OUTPUT] for run in finished)
-        if unnamed and new.target.output not in (old.target.output, OUTPUT):
+        outputs = new.target.outputs
+        if unnamed and len(outputs) == 1 and outputs not in (old.target.outputs, (OUTPUT,)):
             warnings.warn(
                 f"{unnamed} run(s) have one output with no name, which is taken to be "
-                f"{new.target.output!r}. If it is something else, discard them.",
+                f"{outputs[0]!r}. If it is something else, discard them.",
                 stacklevel=3,
             )
         if lost > 0:

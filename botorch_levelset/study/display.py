@@ -15,6 +15,7 @@ from botorch_levelset.storage.run import (
     FINISHED,
     PENDING,
     QUEUED,
+    Estimate,
     Run,
 )
 from botorch_levelset.study import revisions
@@ -40,47 +41,54 @@ def table_of(campaign: Campaign, runs: Sequence[Run], more: Sequence[tuple[str, 
 
 
 def history(campaign: Campaign) -> Table:
-    settings, output = campaign.settings, campaign.settings.target.output
+    settings, names = campaign.settings, campaign.settings.target.outputs
     runs = [run for _, run in sorted(campaign.ledger.runs.items()) if run.status != QUEUED]
-    results = [run.output(output) for run in runs]
+    results = [run.results(names) for run in runs]
+    columns = {name: [row[k] for row in results] for k, name in enumerate(names)}
     more: list[tuple[str, Any]] = [
-        (output, [each and each.value for each in results]),
+        *((name, [each and each.value for each in column]) for name, column in columns.items()),
         ("status", [run.status for run in runs]),
         ("reason", [run.reason for run in runs]),
     ]
     for axis, name in enumerate(settings.space.names if settings.gradients else ()):
         more.append((f"dy/d{name}", [run.grad and run.grad[axis] for run in runs]))
     more += [("id", [run.id for run in runs]), ("seed", [run.seed for run in runs])]
-    if any(each and each.sem is not None for each in results):
-        more.append(("sem", [each and each.sem for each in results]))
+    for name, column in columns.items():
+        if any(each and each.sem is not None for each in column):
+            title = "sem" if len(names) == 1 else f"{name}_sem"
+            more.append((title, [each and each.sem for each in column]))
     if any(run.label not in (None, str(run.id)) for run in runs):
         more.append(("label", [run.label for run in runs]))
     others = (
         name
         for run, used in zip(runs, results, strict=True)
-        for name, each in run.outputs.items()
-        if each is not used
+        for name, each in run.returned.items()
+        if name not in names and not any(each is wanted for wanted in used if wanted)
     )
     for name in dict.fromkeys(others):
-        more.append((name, [(each := run.outputs.get(name)) and each.value for run in runs]))
+        values = (run.returned.get(name) for run in runs)
+        more.append((name, [each.value if isinstance(each, Estimate) else each for each in values]))
     return table_of(campaign, runs, more)
 
 
 def changes(campaign: Campaign) -> Table:
-    ledger, output = campaign.ledger, campaign.settings.target.output
+    ledger, outputs = campaign.ledger, campaign.settings.target.outputs
     rows: list[tuple[Any, ...]] = []
     stored = [revisions.stored_arguments(ledger, i, None) for i in range(len(ledger.revisions))]
     for old, new, revision in zip(stored, stored[1:], ledger.revisions[1:], strict=False):
         names = revisions.differences(old, new)
         rows += [(revision.time, name, None, old[name], new[name]) for name in names]
 
-    def outcome(run: Run) -> Any:
-        result = run.output(output) if run.status == FINISHED else None
-        return run.status if result is None else result if result.sem else result.value
+    def outcomes(run: Run) -> list[Any]:
+        if run.status != FINISHED:
+            return [run.status] * len(outputs)
+        return [each and (each if each.sem else each.value) for each in run.results(outputs)]
 
     for id in ledger.earlier:
         for before, after in zip(versions := ledger.versions(id), versions[1:], strict=False):
-            rows.append((after.ended, output, id, outcome(before), outcome(after)))
+            for name, was, now in zip(outputs, outcomes(before), outcomes(after), strict=True):
+                if was != now or len(outputs) == 1:
+                    rows.append((after.ended, name, id, was, now))
     rows.sort(key=lambda row: row[0] or 0)
     dated = [(time and datetime.fromtimestamp(time, UTC), *rest) for time, *rest in rows]
     names = ["time", "what", "id", "before", "after"]

@@ -14,7 +14,8 @@ from tqdm.auto import tqdm
 
 from botorch_levelset.policy.candidates import CandidatesExhaustedError
 from botorch_levelset.storage import StorageError
-from botorch_levelset.storage.run import FAILED, FINISHED, PENDING, QUEUED, Run
+from botorch_levelset.storage.results import results_of
+from botorch_levelset.storage.run import FAILED, FINISHED, PENDING, QUEUED, MissingOutputError, Run
 from botorch_levelset.study.call import Call, Simulator, WrongKindError
 from botorch_levelset.study.campaign import Campaign
 from botorch_levelset.study.display import printable
@@ -110,9 +111,9 @@ class Execution:
         space, (codes,) = settings.space, self.campaign.inputs([run]).tolist()
         keywords = dict(zip(space.names, space.decoded(codes), strict=True))
         keywords |= {"seed": run.seed} if self._takes_seed else {}
-        like, output = space.bounds, settings.target.output
+        like, outputs = space.bounds, settings.target.outputs
         named = keywords if self.keywords else None
-        return Call(run, codes, named, like.dtype, like.device, settings.gradients, output)
+        return Call(run, codes, named, like.dtype, like.device, settings.gradients, outputs)
 
     def record(self, run: Run, outcome: Callable[[], Run]) -> None:
         try:
@@ -126,8 +127,7 @@ class Execution:
                 raise
             run = run.failed(f"TypeError: {error}")
         run = self._vetted(run)
-        if (result := run.output(self.campaign.settings.target.output)) is not None:
-            self.notes.update(notes_on_errors(self.campaign, [result.sem is not None]))
+        self.notes.update(notes_on_errors(self.campaign, [run]))
         try:
             self._ledger.end(run)
         except StorageError as error:
@@ -137,6 +137,17 @@ class Execution:
             logger.info("Run %s has failed: %s", run.id, printable(run.reason).partition("\n")[0])
         self._show_progress()
         self._failures = [*self._failures, run] if run.status == FAILED else []
+        if run.status == FINISHED and (absent := self._never_returned(run)):
+            refusal = MissingOutputError.of(absent, run)
+            refusal.add_note("That run's result is kept. revise(target=...) changes the question.")
+            raise refusal
+
+    def _never_returned(self, run: Run) -> list[str]:
+        """Return those of the target's outputs that neither this run nor any other has named."""
+        names = self.campaign.settings.target.outputs
+        absent = [name for name in names if not run.mentions(name, names)]
+        others = self._ledger.having(FINISHED) if absent else []
+        return [name for name in absent if not any(each.mentions(name, names) for each in others)]
 
     def save_early(self, run: Run) -> None:
         """Save a result from an executor's thread, as the planner may be busy for a while."""
@@ -153,12 +164,16 @@ class Execution:
     def _vetted(self, run: Run) -> Run:
         """Turn an output that the settings rule out into a failure. It would stop every fit."""
         settings, planner = self.campaign.settings, self.campaign.current_planner
-        if (result := run.output(settings.target.output)) is not None and planner is not None:
-            try:
-                Y = settings.space.bounds.double().new_tensor([[result.value]])
-                planner.surrogate.check_outputs(Y)
-            except ValueError as error:
-                return run.failed(f"ValueError: {error}")
+        if run.status != FINISHED or planner is None:
+            return run
+        try:
+            if len(self._never_returned(run)) < len(settings.target.outputs):
+                run.check_has_any(settings.target.outputs)
+            planner.surrogates.check_outputs(
+                results_of(settings.space, [run], settings.target, False)
+            )
+        except ValueError as error:
+            return run.failed(f"{type(error).__name__}: {error}")
         return run
 
     def _show_progress(self) -> None:

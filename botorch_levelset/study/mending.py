@@ -2,6 +2,7 @@
 
 import logging
 import warnings
+from collections.abc import Sequence
 from dataclasses import replace
 from numbers import Real
 from typing import Any
@@ -41,14 +42,18 @@ def correct(campaign: Campaign, id: Any, y: Any, grad: Any, sem: float | None) -
 
     def decide() -> list[Run]:
         settings, run = campaign.settings, _run(campaign, id)
-        space, name = settings.space, settings.target.output
+        space, names = settings.space, settings.target.outputs
+        if len(names) > 1 and not isinstance(y, dict):
+            raise TypeError(f"y must be a dict with some of {list(names)}, but is {y!r}.")
+        if len(names) > 1 and sem is not None:
+            raise ValueError("With several outputs, put an Estimate in the dict in place of sem.")
         if grad is not None and not settings.gradients:
             raise ValueError("The study was made without gradients=True, so leave grad out.")
         slope = run.grad
         if grad is not None:
             (slope,) = tables.by_input(space, "grad", grad, [float] * space.dim).tolist()
-        outputs = _corrected(run, outputs_of(y, name), name, isinstance(y, dict), sem)
-        new = run.finished(outputs, name, slope)
+        outputs = _corrected(run, outputs_of(y, names), names, isinstance(y, dict), sem)
+        (new := run.finished(outputs, names, slope)).check_has_any(names)
         if settings.gradients and new.outputs and slope is None:
             raise ValueError(f"Run {run.id} has no gradient yet, so pass grad too.")
         if len(campaign.inputs([new])):
@@ -62,14 +67,16 @@ def correct(campaign: Campaign, id: Any, y: Any, grad: Any, sem: float | None) -
 
 
 def _corrected(
-    run: Run, given: dict[str, Estimate], name: str, is_named: bool, sem: float | None
-) -> dict[str, Estimate]:
-    """Return the run's outputs with the given ones in their places."""
-    old = run.output(name)
-    key = next((key for key, each in run.outputs.items() if each is old), name)
-    outputs = {**run.outputs, **(given if is_named else {key: next(iter(given.values()))})}
-    if key in outputs and (sem is not None or (outputs[key].sem is None and old is not None)):
-        outputs[key] = Estimate(outputs[key].value, old.sem if sem is None and old else sem)
+    run: Run, given: dict[str, Any], names: Sequence[str], is_named: bool, sem: float | None
+) -> dict[str, Any]:
+    """Return what the run returned, with the given values in their places."""
+    outputs = run.returned | (given if is_named else {})
+    for name, old in zip(names, run.results(names), strict=True):
+        key = next((key for key, each in run.outputs.items() if each is old), name)
+        new = outputs.get(key) if is_named else next(iter(given.values()))
+        if isinstance(new, Estimate):
+            errors = (each for each in (sem, new.sem, old.sem if old else None) if each is not None)
+            outputs[key] = Estimate(new.value, next(errors, None))
     return outputs
 
 

@@ -18,7 +18,7 @@ from botorch_levelset.space.uncertain import has_laws
 from botorch_levelset.storage import codec
 from botorch_levelset.storage.base import DamagedError
 from botorch_levelset.storage.ledger import Ledger
-from botorch_levelset.targets import Surface, Threshold, target_of
+from botorch_levelset.targets import Joint, Surface, Threshold, target_of
 
 Arguments = dict[str, Any]
 Device = torch.device | str | None
@@ -128,11 +128,15 @@ def revised(settings: Settings, changes: Arguments) -> Settings:
     if changes.get("target") is not None:
         arguments |= {name: changes.get(name, DEFAULTS[name]) for name in ("threshold", "above")}
     elif changes.keys() & {"threshold", "above"} and arguments["target"] is not None:
+        if isinstance(target, Joint):
+            raise ValueError(f"The target is {target.text!r}, not one threshold. Revise that.")
         if type(target) not in (Surface, Threshold) and "threshold" not in changes:
             raise ValueError(f"The target is {target}, which has no side to change. Revise that.")
         plain: Arguments = {"threshold": target.threshold, "above": target.above} | changes
         question: Any = target_of(None, plain["threshold"], plain["above"])
         question = replace(question, output=target.output)
+        if isinstance(question, Threshold) and isinstance(target, Threshold):
+            question = replace(question, strict=target.strict)
         arguments |= {"target": question, "threshold": None, "above": True}
     if arguments["seed"] is None:
         arguments["seed"] = settings.seed

@@ -3,7 +3,7 @@
 import math
 import reprlib
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,7 +15,7 @@ from botorch_levelset.policy.settings import Settings
 from botorch_levelset.space import Space, tables
 from botorch_levelset.space.rounding import reach_of
 from botorch_levelset.space.tables import CellError, cells_of, columns_of
-from botorch_levelset.storage.run import CANCELLED, DISCARDED, PENDING, Estimate, Run
+from botorch_levelset.storage.run import CANCELLED, DISCARDED, PENDING, Estimate, Run, plain
 from botorch_levelset.targets import OUTPUT
 
 
@@ -43,14 +43,18 @@ def read(settings: Settings, X: Any, Y: Any, grad: Any, sem: Any) -> Sheet:
             )
         if isinstance(column, Tensor):
             check_device(name, column, "the study", space.bounds.device)
-    wanted, columns = settings.target.output, columns_of(X) or {}
-    # A study of an unnamed output learns the name, in case the target comes to be another.
-    name = Y if isinstance(Y, str) and Y in columns and wanted == OUTPUT else wanted
-    if isinstance(Y, str) and Y in columns and name != Y and wanted in columns.keys() - space.names:
-        raise ValueError(f"The study is about {wanted!r}, but Y names the column {Y!r}.")
+    wanted, columns = settings.target.outputs, columns_of(X) or {}
+    names = wanted
+    if isinstance(Y, list | tuple) and Y and all(isinstance(k, str) and k in columns for k in Y):
+        Y = {name: columns[name] for name in Y}
+    elif isinstance(Y, str) and Y in columns:
+        # A study of an unnamed output learns the name, in case the target comes to be another.
+        names = (Y,) if wanted == (OUTPUT,) or len(wanted) > 1 else wanted
+        if names != (Y,) and wanted[0] in columns.keys() - space.names:
+            raise ValueError(f"The study is about {wanted[0]!r}, but Y names the column {Y!r}.")
     X, Y, sem, ids, title = _split(space, X, Y, sem)
     X = tables.points(space, X)
-    outputs = _outputs(Y, sem, len(X), title, name)
+    outputs = _outputs(Y, sem, len(X), title, names)
     if {"id", "status"} <= columns.keys() - space.names:  # It is a study's history.
         statuses = _column("status", columns["status"], len(X))
         skipped = PENDING, CANCELLED, DISCARDED
@@ -61,6 +65,7 @@ def read(settings: Settings, X: Any, Y: Any, grad: Any, sem: Any) -> Sheet:
     for x, named, slope, label in zip(X.tolist(), outputs, slopes, labels, strict=True):
         run = Run(None, PENDING, space.decoded(x), label=label)
         runs.append(run if named is None else run.finished(named, wanted, slope))
+        runs[-1].check_has_any(wanted)
     _warn_of_strays(space, X)
     return Sheet(X, runs)
 
@@ -98,25 +103,50 @@ def _column(name: str, values: Any, count: int) -> list[Any]:
     return rows
 
 
+def _by_output(name: str, values: Any, count: int, wanted: Sequence[str]) -> dict[Any, list[Any]]:
+    """Return columns by name. Those that have none are the wanted outputs, in order."""
+    is_table = isinstance(values, Mapping | list | tuple) or len(wanted) > 1
+    is_table = is_table or len(getattr(values, "columns", ())) > 1
+    columns = columns_of(values) if is_table else None
+    if not columns and len(wanted) > 1:
+        rows = cells if isinstance(cells := cells_of(values), list) else [cells]
+        rows = [rows] if count == 1 and len(rows) == len(wanted) else rows
+        rows = [[row] * len(wanted) if row is None or row != row else row for row in rows]
+        if not all(isinstance(row, list) and len(row) == len(wanted) for row in rows):
+            raise ValueError(
+                f"{name} must have the columns {list(wanted)}, by name or in that order, but is "
+                f"{reprlib.repr(cells)}."
+            )
+        columns = {key: [row[k] for row in rows] for k, key in enumerate(wanted)}
+    return {k: _column(name, each, count) for k, each in (columns or {wanted[0]: values}).items()}
+
+
 def _outputs(
-    Y: Any, sem: Any, count: int, title: str, wanted: str
-) -> list[dict[str, Estimate] | None]:
-    """Return each row's outputs by name, or None if the cell of the wanted one is empty."""
-    is_table = isinstance(Y, Mapping | list | tuple) or len(getattr(Y, "columns", ())) > 1
-    columns = (columns_of(Y) if is_table else None) or {wanted: Y}
-    main = wanted if wanted in columns else next(iter(columns))
+    Y: Any, sem: Any, count: int, title: str, wanted: Sequence[str]
+) -> list[dict[str, Any] | None]:
+    """Return each row's values by name, or None if the cells of all the wanted ones are empty."""
+    cells = _by_output("Y", Y, count, wanted)
+    main = [name for name in wanted if name in cells] or [next(iter(cells))]
     if isinstance(sem, int | float) and not isinstance(sem, bool):
         sem = [sem] * count
-    errors = [None] * count if sem is None else _column("sem", sem, count)
-    cells = {name: _column("Y", column, count) for name, column in columns.items()}
-    rows: list[dict[str, Estimate] | None] = []
+    errors = {} if sem is None else _by_output("sem", sem, count, main)
+    if unknown := errors.keys() - cells.keys():
+        raise ValueError(f"sem has the column {unknown.pop()!r}, but Y has only {list(cells)}.")
+    rows: list[dict[str, Any] | None] = []
     for i in range(count):
-        row = {
-            str(name): _estimate(title, i, column[i], errors[i] if name == main else None)
-            for name, column in cells.items()
-            if not _is_blank(column[i]) and column[i] is not tables.MISSING
-        }
-        rows.append(row if str(main) in row else None)
+        row = {}
+        for name, column in cells.items():
+            if _is_blank(column[i]) or column[i] is tables.MISSING:
+                continue
+            error = errors[name][i] if name in errors else None
+            where = title if len(cells) == 1 else f"Y (column {name!r})"
+            try:
+                row[str(name)] = _estimate(where, i, column[i], error)
+            except CellError:
+                if name in main:
+                    raise
+                row[str(name)] = plain(column[i])
+        rows.append(row if any(str(name) in row for name in main) else None)
     return rows
 
 

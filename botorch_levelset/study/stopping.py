@@ -66,12 +66,14 @@ class Goal:
         runs, most = len(campaign.results), min(CANCELLING * (self.tolerance or 1), 0.9)
         if runs < self._next_look or (self.tolerance is not None and planner.doubt > most):
             return False
-        settings, model = campaign.settings, planner.surrogate.fit_to(campaign.results).model
+        if not planner.has_model_for(campaign.results):
+            return False
+        settings, models = campaign.settings, planner.surrogates.fitted(campaign.results)
         if self.tolerance is None:
-            return self.target is not None and average_variance(settings, model) <= self.target
+            return self.target is not None and average_variance(settings, models[0]) <= self.target
         options = {"num_points": 2048} if is_rough else {}
         with warnings.catch_warnings(action="ignore", category=MisfitWarning):
-            answer = level_set(settings, model, failed=campaign.inputs_of(FAILED), **options)
+            answer = level_set(settings, models, failed=campaign.inputs_of(FAILED), **options)
         volume = answer._within_reach(0.95)
         excess = 1.0 if is_rough and settings.copula is None else 16.0
         if volume.resolved:

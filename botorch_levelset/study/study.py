@@ -17,11 +17,13 @@ from tqdm.auto import tqdm
 from botorch_levelset._checks import as_count, as_number, as_probability, check_flag
 from botorch_levelset.level_set import LevelSet
 from botorch_levelset.level_set.misfit import Check
+from botorch_levelset.level_set.sensitivity import Sensitivity
 from botorch_levelset.models.surprise import Surprises
 from botorch_levelset.policy.registry import Factory
 from botorch_levelset.policy.replicates import ASK
 from botorch_levelset.policy.settings import DEFAULTS, Settings
 from botorch_levelset.policy.surrogate import Choice
+from botorch_levelset.policy.surrogates import as_one
 from botorch_levelset.space import Bounds, Space, tables
 from botorch_levelset.space.constraints import Given
 from botorch_levelset.storage import Memory, Storage
@@ -53,7 +55,8 @@ class Study:
             `Range`, a `Categorical` or one fixed value. An input that has a law needs none.
         threshold: The level to find. Without it, the study learns the whole surface.
         above: Whether the set is ``f >= threshold`` or ``f <= threshold``.
-        target: In place of those two, for a simulator that returns a dict: ``"wait <= 30"``.
+        target: In place of those two, for a simulator that returns a dict: ``"wait <= 30"``, or
+            ``"quantile(wait, 0.95) <= 60 and not 20 <= cost <= 25"``.
         model: ``"auto"``, the name of a model, or a class or function that builds one from
             ``(train_X, train_Y)``. If it takes ``input_transform``, it gets one for the bounds.
         criterion: ``"auto"``, the name of a criterion, or a class or function that builds one from
@@ -195,7 +198,8 @@ class Study:
 
     @property
     def Y(self) -> Tensor:
-        """Their ``n x 1`` outputs."""
+        """Their ``n x 1`` outputs, or a column for each output of the target, in the order in
+        which it names them. One that a run lacks is NaN."""
         return self._now.results.Y.clone()
 
     @property
@@ -227,13 +231,21 @@ class Study:
 
     @property
     def model(self) -> Model:
-        """A model fitted to all the successful runs. Looking at it does not change the design."""
-        return self._campaign.planner().surrogate.users_copy(self._campaign.results)
+        """A model fitted to all the successful runs. Looking at it does not change the design.
+
+        For a joint target it is a ``ModelList``, with one for each mean and each limit on a
+        quantile.
+        """
+        return as_one(self._models)
+
+    @property
+    def _models(self) -> list[Model]:
+        return self._campaign.planner().surrogates.users_copies(self._campaign.results)
 
     @property
     def model_choice(self) -> Choice:
         """Which ``kind`` of model that is, and the ``reason``."""
-        return self._campaign.planner().surrogate.fit_to(self._campaign.results).choice
+        return self._campaign.planner().surrogates.choice(self._campaign.results)
 
     def level_set(self, **options: Any) -> LevelSet:
         """Return the answer so far. ``num_points`` and ``seed`` go to `LevelSet`.
@@ -246,7 +258,7 @@ class Study:
                 "LevelSet(study.model, threshold, study.bounds)."
             )
         return answers.level_set(
-            settings, self.model, forecasts=self._forecasts, failed=self.failed, **options
+            settings, self._models, forecasts=self._forecasts, failed=self.failed, **options
         )
 
     def predict(self, X: Any, confidence: float = 0.95) -> dict[str, list[float]]:
@@ -254,12 +266,23 @@ class Study:
 
         ``mean`` is the expected output, between ``lower`` and ``upper`` with that confidence.
         ``noise_sd`` is how much single runs scatter about it. With a threshold, ``probability`` is
-        that of being in the set. If `check` fails, they come with a `MisfitWarning`.
+        that of being in the set. With several outputs, the other columns are ``wait_mean`` and so
+        on. If `check` fails, they come with a `MisfitWarning`.
         """
         confidence = as_probability("confidence", confidence)
-        columns = answers.predictions(self._settings, self.model, X, confidence)
+        columns = answers.predictions(self._campaign, X, confidence)
         self.check().warn_unless_passed()
         return columns
+
+    def sensitivity(
+        self, output: str | None = None, confidence: float = 0.95, seed: int = 0
+    ) -> Sensitivity:
+        """Return which inputs matter to an output's mean: its Sobol indices, with intervals.
+
+        ``output`` may be any that the simulator returns. The inputs must be independent.
+        """
+        confidence, seed = as_probability("confidence", confidence), as_count("seed", seed, 0)
+        return answers.sensitivity(self._now, output, confidence, seed)
 
     def check(self) -> Check:
         """Return whether the runs contradict the model. Print the result for a few sentences.
@@ -267,15 +290,16 @@ class Study:
         Each run is scored by a prediction from all the others, and each of the latest by the
         prediction that was made before it was seen.
         """
-        return Check.of(self.model, self.threshold, self._forecasts, self.names)
+        target = self._settings.target
+        return Check.of_parts(target.views(self._models), target, self._forecasts, self.names)
 
     @property
-    def _forecasts(self) -> Surprises | None:
-        return self._campaign.planner().surrogate.forecasts(self._campaign.results)
+    def _forecasts(self) -> list[Surprises | None]:
+        return self._campaign.planner().surrogates.forecasts(self._campaign.results)
 
-    def imse(self) -> float:
+    def imse(self, output: str | None = None) -> float:
         """Return the model's posterior variance, averaged over the space or the distribution."""
-        return answers.average_variance(self._settings, self.model)
+        return answers.average_variance(self._settings, answers.model_of_mean(self._now, output))
 
     def _answer(self) -> list[str]:
         """Return it in words. Printing a study must work whatever state that is in."""
@@ -285,7 +309,7 @@ class Study:
         try:
             with warnings.catch_warnings(action="ignore"):
                 return answers.in_words(
-                    self._settings, self.model, self.check(), len(results), self.failed
+                    self._settings, self._models, self.check(), len(results), self.failed
                 )
         except Exception as error:
             logger.debug("There is no answer to show.", exc_info=True)
@@ -329,9 +353,11 @@ class Study:
             X: A tensor, an array, lists, dicts or any data frame. Named columns are matched to
                 the inputs. A row with an ``id`` counts once, however often it is told.
             Y: The outputs, or the name of their column. None, NaN and infinity are failures, and
-                an empty text leaves a run pending.
+                an empty text leaves a run pending. Several outputs come as a table, as a list of
+                their columns' names, or in the order of `Y`. A run may lack some.
             grad: The ``n x d`` gradients, for a study with ``gradients=True``.
             sem: The outputs' standard errors: one number, one for each row, or a column's name.
+                For several outputs, a table like ``Y``.
         """
         sheet, notes = sheets.read(self._settings, X, Y, grad, sem), list[str]()
 

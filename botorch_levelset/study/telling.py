@@ -17,6 +17,7 @@ from botorch_levelset.storage.results import coded, results_of
 from botorch_levelset.storage.run import DISCARDED, FAILED, FINISHED, OPEN, PENDING, QUEUED, Run
 from botorch_levelset.study.campaign import Campaign
 from botorch_levelset.study.sheets import Sheet
+from botorch_levelset.targets import Surface
 
 
 class Telling:
@@ -28,7 +29,7 @@ class Telling:
 
     def __init__(self, campaign: Campaign, sheet: Sheet) -> None:
         self.campaign, self.ledger, self.space = campaign, campaign.ledger, campaign.settings.space
-        self.output, self.X, self.rows = campaign.settings.target.output, sheet.X, sheet.runs
+        self.names, self.X, self.rows = campaign.settings.target.outputs, sheet.X, sheet.runs
         self.notes: list[str] = []
         self._left = dict.fromkeys(range(len(self.rows)))  # the rows that have yet to find a run
         self._runs: dict[int, Run] = {}  # by row: the run that it ends
@@ -44,7 +45,11 @@ class Telling:
         for i, run in self._runs.items():
             if (row := self.rows[i]).status != PENDING:
                 label = row.label or run.label
-                row = replace(row, outputs={**run.outputs, **row.outputs}) if row.outputs else row
+                if row.outputs:  # A finished run only gains the outputs that it lacked.
+                    kept = run.outputs if run.status == FINISHED else {}
+                    row = row.finished(
+                        {**run.returned, **row.returned, **kept}, self.names, row.grad
+                    )
                 changed[i] = replace(row, id=run.id, seed=run.seed, asked=run.asked, label=label)
         changed = dict(sorted(changed.items()))
         self.notes += check_results(self.campaign, changed)
@@ -56,9 +61,9 @@ class Telling:
         id = int(is_number[0]) if is_number else None
         return row if id in self.ledger.runs else replace(row, id=id)
 
-    def _value(self, run: Run) -> float | None:
-        result = run.output(self.output)
-        return None if result is None else result.value
+    def _value(self, run: Run) -> tuple[float | None, ...] | None:
+        results = run.results(self.names)
+        return tuple(each.value if each else None for each in results) if any(results) else None
 
     def _take(self, i: int, run: Run | None) -> None:
         del self._left[i]
@@ -128,15 +133,18 @@ class Telling:
         if run.status not in (FINISHED, DISCARDED):
             return run.status in OPEN or value is not None
         assert run.id is not None
-        known = [self._value(each) for each in self.ledger.versions(run.id)]
-        if not any(old is not None for old in known):  # It has only other outputs.
-            return value is not None and run.status == FINISHED
-        if value is None or any(old is not None and math.isclose(old, value) for old in known):
-            return False
-        raise ValueError(
-            f"Row {i} gives {value!r} for run {run.id}, which has been told {known[-1]!r}. To "
-            f"change that, call correct({run.id}, {value!r}). Give a new run a new id."
-        )
+        versions = [each for old in self.ledger.versions(run.id) if (each := self._value(old))]
+        is_news = False
+        for k, new in enumerate(value or ()):
+            known = [old for each in versions if (old := each[k]) is not None]
+            if new is not None and known and not any(math.isclose(old, new) for old in known):
+                told = new if len(self.names) == 1 else {self.names[k]: new}
+                raise ValueError(
+                    f"Row {i} gives {told!r} for run {run.id}, which has been told {known[-1]!r}. "
+                    f"To change that, call correct({run.id}, {told!r}). Give a new run a new id."
+                )
+            is_news |= new is not None and not known
+        return is_news and run.status == FINISHED
 
     def _by_id_alone(self) -> None:
         """The study's own id finds a run that is still open, whatever became of its inputs."""
@@ -170,7 +178,7 @@ class Telling:
         told = [key for key in keys.values() if key[-1] is not None]
         inherited = {self._key(run) for run in ended if run.id in self.campaign.inherited}
         is_rerun = len(told) >= 5 and unasked and inherited.issuperset(told)
-        if not is_rerun and all(key[-1].is_integer() for key in unasked):
+        if not is_rerun and all((y or 0.0).is_integer() for key in unasked for y in key[-1]):
             return
         before = len(self._left)
         for i, key in keys.items():
@@ -218,37 +226,62 @@ def check_results(campaign: Campaign, changed: dict[int, Run]) -> list[str]:
     rows = [i for i, run in changed.items() if run.status == FINISHED]
     if not rows:
         return []
-    runs, output = [changed[i] for i in rows], settings.target.output
-    new = results_of(settings.space, runs, output, gradients=False)
+    runs, names = [changed[i] for i in rows], settings.target.outputs
     if planner is not None:
-        Y = new.Y.new_ones(max(rows) + 1, 1)  # So that an error names the user's own row.
-        planner.surrogate.check_outputs(Y.index_copy(0, Y.new_tensor(rows).long(), new.Y))
-    errors = [each.sem for run in runs if (each := run.output(output)) is not None]
-    if settings.deterministic:
-        if any(errors):
-            raise ValueError("With deterministic=True there is no noise, so leave sem out.")
-        replaced = {run.id for run in runs}
-        others = [run for run in campaign.ledger.having(FINISHED) if run.id not in replaced]
-        both = results_of(settings.space, [*others, *runs], output, gradients=False)
-        y, count = both.Y[:, 0], len(both) - len(new)
-        if (pair := first_conflict(y, Replicates.find(both.X))) is not None and pair[1] >= count:
-            raise ValueError(
-                f"With deterministic=True an input has one output, but row {rows[pair[1] - count]} "
-                f"of Y is {y[pair[1]].item()!r}, and an earlier run at {both.X[pair[1]].tolist()} "
-                f"gave {y[pair[0]].item()!r}. Correct it, or revise(deterministic=False) if the "
-                "simulator is noisy."
-            )
-    return notes_on_errors(campaign, [each is not None for each in errors])
+        planner.surrogates.check_outputs(
+            results_of(settings.space, runs, settings.target, False), rows
+        )
+    for name in names if settings.deterministic else ():
+        _check_repeatable(campaign, dict(zip(rows, runs, strict=True)), name)
+    every = [*runs, *campaign.ledger.having(FINISHED)] if len(names) > 1 else []
+    absent = [k for k in names if every and not any(run.mentions(k, names) for run in every)]
+    note = f"The target needs {absent}, which no run has yet. These have {[*runs[0].returned]}."
+    return [note] * bool(absent) + notes_on_errors(campaign, runs)
 
 
-def notes_on_errors(campaign: Campaign, have_one: list[bool]) -> list[str]:
+def _check_repeatable(campaign: Campaign, changed: dict[int, Run], name: str) -> None:
+    space, names = campaign.settings.space, campaign.settings.target.outputs
+    results = {
+        i: each for i, run in changed.items() if (each := run.results(names)[names.index(name)])
+    }
+    if any(each.sem for each in results.values()):
+        raise ValueError("With deterministic=True there is no noise, so leave sem out.")
+    replaced = {run.id for run in changed.values()}
+    others = [run for run in campaign.ledger.having(FINISHED) if run.id not in replaced]
+    both = results_of(
+        space, [*others, *map(changed.__getitem__, results)], Surface(output=name), False
+    )
+    y, count = both.Y[:, 0], len(both) - len(results)
+    if (pair := first_conflict(y, Replicates.find(both.X))) is not None and pair[1] >= count:
+        row = [*results][pair[1] - count]
+        raise ValueError(
+            f"With deterministic=True an input has one output, but row {row} of "
+            f"{'Y' if len(names) == 1 else repr(name)} is {y[pair[1]].item()!r}, and an earlier "
+            f"run at {both.X[pair[1]].tolist()} gave {y[pair[0]].item()!r}. Correct it, or "
+            "revise(deterministic=False) if the simulator is noisy."
+        )
+
+
+def notes_on_errors(campaign: Campaign, runs: Sequence[Run]) -> list[str]:
     """Say so if new results leave standard errors unused."""
-    known, planner = campaign.results, campaign.current_planner
-    were_known = bool(len(known)) and known.Yvar is not None
-    if any(have_one) and planner is not None and not planner.surrogate.spec.takes("train_Yvar"):
-        reason = f"{planner.surrogate.spec.name} has a model of the noise of its own"
-    elif (any(have_one) or were_known) and not (all(have_one) and known.Yvar is not None):
-        reason = "Only some runs have one, so the noise is learned. correct can add the others"
-    else:
-        return []
-    return [f"The standard errors are kept, but not used. {reason}."]
+    planner, target = campaign.current_planner, campaign.settings.target
+    spec, reasons = None if planner is None else planner.surrogates.spec, list[str]()
+    for part, known in zip(target.parts, campaign.results.by_part(target), strict=True):
+        results = (run.results(target.outputs)[target.outputs.index(part.output)] for run in runs)
+        have_one = [each.sem is not None for each in results if each is not None]
+        were_known = bool(len(known)) and known.Yvar is not None
+        if any(have_one) and not part.is_about_the_mean:
+            reasons.append("A quantile is that of single runs' outputs, as they are")
+        elif any(have_one) and spec is not None and not spec.takes("train_Yvar"):
+            reasons.append(f"{spec.name} has a model of the noise of its own")
+        elif (
+            have_one
+            and (any(have_one) or were_known)
+            and not (all(have_one) and known.Yvar is not None)
+        ):
+            reasons.append(
+                "Only some runs have one, so the noise is learned. correct can add the others"
+            )
+    return [
+        f"The standard errors are kept, but not used. {each}." for each in dict.fromkeys(reasons)
+    ]

@@ -2,12 +2,12 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from itertools import pairwise
 from typing import ClassVar
 
-import torch
-from botorch.utils.safe_math import logdiffexp
+from botorch.models.model import Model
 from torch import Tensor
+
+from botorch_levelset.targets.rules import Rule, Side, depth, joined
 
 OUTPUT = "y"
 """The name of an output that was given none."""
@@ -44,7 +44,7 @@ class Target(ABC):
     @property
     def is_set(self) -> bool:
         """Progress is then the width of the volume's interval, and otherwise the mean variance."""
-        return bool(self.thresholds)
+        return bool(self.edges)
 
     @property
     def criterion(self) -> str:
@@ -53,27 +53,67 @@ class Target(ABC):
 
     @property
     def starts(self) -> list[bool]:
-        """Whether a part of the set starts at each threshold, or ends there."""
+        """Whether a stretch of the set starts at each threshold, or ends there."""
         count = len(self.thresholds)
         return [self.above == bool((count - k) % 2) for k in range(count)]
 
-    def contains(self, margins: Sequence[Tensor]) -> Tensor:
-        """Return which outputs are in the set, given their differences from each threshold."""
-        pairs = zip(margins, self.starts, strict=True)
-        passed = torch.stack([each >= 0 if starts else each > 0 for each, starts in pairs]).sum(0)
-        return (passed % 2).bool() == self.starts[0]
+    @property
+    def ties(self) -> list[bool]:
+        """Whether an output that equals each threshold counts as above it."""
+        return self.starts
 
-    def log_odds(self, sides: Sequence[tuple[Tensor, Tensor]]) -> Tensor:
-        """Return the log odds of being in the set, from the log chances of being above and below
-        each threshold. The chance between two comes from the smaller tails, which have the digits.
-        """
-        parts = [sides[0][1]]
-        for (over, under), (next_over, next_under) in pairwise(sides):
-            larger, smaller = (
-                torch.where(over < next_under, *pair)
-                for pair in ((over, next_under), (next_over, under))
-            )
-            parts.append(logdiffexp(smaller.minimum(larger - 1e-12), larger))
-        parts.append(sides[-1][0])
-        odd, even = (torch.stack(parts[first::2]).logsumexp(0) for first in (1, 0))
-        return odd - even if self.starts[0] else even - odd
+    @property
+    def is_about_the_mean(self) -> bool:
+        return True
+
+    def view(self, model: Model) -> Model:
+        """Return a model of the output as criteria and level sets are to see it."""
+        return model
+
+    def gaps(self, values: Tensor) -> list[Tensor]:
+        """Return how far true values of what is asked about are above each threshold."""
+        return [values - each for each in self.thresholds]
+
+    # How it is put together.
+
+    @property
+    def parts(self) -> tuple["Target", ...]:
+        """The targets that get a model each."""
+        return (self,)
+
+    @property
+    def is_composite(self) -> bool:
+        """Whether it takes more than the mean of one output to answer it."""
+        return len(self.parts) > 1 or not self.parts[0].is_about_the_mean
+
+    def views(self, models: Sequence[Model]) -> list[Model]:
+        return [part.view(model) for part, model in zip(self.parts, models, strict=True)]
+
+    @property
+    def outputs(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(part.output for part in self.parts))
+
+    @property
+    def edges(self) -> list[tuple[int, int]]:
+        """The number of each part, with the number of each of its thresholds."""
+        return [(k, j) for k, part in enumerate(self.parts) for j in range(len(part.thresholds))]
+
+    @property
+    def rule(self) -> Rule:
+        """The sides of the thresholds that make up the set."""
+        count = len(self.thresholds)
+        stretches = (
+            joined((Side(0, j, j < cell) for j in (cell - 1, cell) if 0 <= j < count), True)
+            for cell in range(count + 1)
+            if self.above != bool((count - cell) % 2)
+        )
+        return joined(stretches, needs_all=False)
+
+    def contains(self, gaps: Sequence[Sequence[Tensor]]) -> Tensor:
+        """Return which values are in the set, given each part's gaps from its thresholds."""
+
+        def holds(side: Side) -> Tensor:
+            gap = gaps[side.part][side.edge]
+            return (gap >= 0 if self.parts[side.part].ties[side.edge] else gap > 0) == side.above
+
+        return depth(self.rule, holds)

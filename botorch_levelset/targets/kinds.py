@@ -8,6 +8,7 @@ from botorch_levelset._checks import as_number, check_flag
 from botorch_levelset.space.expressions import read_condition
 from botorch_levelset.space.formulas import Comparison
 from botorch_levelset.targets.base import OUTPUT, Target
+from botorch_levelset.targets.joint import Joint, Limit
 
 
 @dataclass(frozen=True)
@@ -15,14 +16,20 @@ class Threshold(Target):
     level: float
     above: bool = True
     output: str = OUTPUT
+    strict: bool = False
 
     @property
     def thresholds(self) -> tuple[float, ...]:
         return (self.level,)
 
+    @property
+    def ties(self) -> list[bool]:
+        return [self.above != self.strict]
+
     def __str__(self) -> str:
         mean = "the mean" if self.output == OUTPUT else f"the mean of {self.output}"
-        return f"where {mean} is at {'least' if self.above else 'most'} {self.level:g}"
+        words = ("below", "above") if self.strict else ("at most", "at least")
+        return f"where {mean} is {words[self.above]} {self.level:g}"
 
 
 @dataclass(frozen=True)
@@ -48,8 +55,8 @@ def target_of(target: str | Target | None, threshold: float | None, above: bool)
         raise ValueError(
             f"Pass target, or threshold and above, but not both. target is {target!r}."
         )
-    if isinstance(target, str):
-        return _read(target)
+    if isinstance(target, str | Joint):
+        return _read(target if isinstance(target, str) else target.text)
     if not isinstance(target, Target):
         raise TypeError(f'target must be a text such as "wait <= 30", but is {target!r}.')
     check_flag("above", target.above)
@@ -60,15 +67,10 @@ def target_of(target: str | Target | None, threshold: float | None, above: bool)
     return target
 
 
-def _read(text: str) -> Threshold:
+def _read(text: str) -> Target:
     condition = read_condition(text, names=None)
-    if isinstance(condition, Comparison) and condition.sense not in ("==", "!="):
-        terms = condition.difference.linear({}) or {}
-        constant = terms.pop(None, 0.0)
-        if len(terms) == 1 and all(terms.values()):
-            ((name, factor),) = terms.items()
-            level = as_number("The target's threshold", 0 - constant / factor)
-            return Threshold(level, (">" in condition.sense) == (factor > 0), name)
-    raise ValueError(
-        f'target must compare one output with a number, as "wait <= 30" does, but is {text!r}.'
-    )
+    if isinstance(condition, Comparison):
+        output, level, above, strict = Limit.read(condition, text)
+        if isinstance(output, str):
+            return Threshold(level, above, output, strict)
+    return Joint.of(condition, text)

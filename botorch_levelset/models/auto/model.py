@@ -15,7 +15,14 @@ from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from botorch_levelset._autograd import outside_inference_mode
-from botorch_levelset._checks import as_count, as_number, check_flag, check_points, shape_of
+from botorch_levelset._checks import (
+    as_count,
+    as_number,
+    check_each,
+    check_flag,
+    check_points,
+    shape_of,
+)
 from botorch_levelset._copies import make_ordinary
 from botorch_levelset._traits import Trait
 from botorch_levelset.belief.mixture import MixtureBelief
@@ -41,6 +48,7 @@ from botorch_levelset.models.fitting import FitsItself, fit_model
 from botorch_levelset.models.kriging import KrigingGP
 from botorch_levelset.models.noise_process import VaryingNoise
 from botorch_levelset.models.posteriors import MixturePosterior
+from botorch_levelset.models.probit import check_between_rates, checked_rates
 
 RESCREEN = 1.25
 """A warm fit lets the whole table compete again once the runs have grown by this factor."""
@@ -70,6 +78,10 @@ class AutoGP(FitsItself):
         discrete: The columns that have no values between those that were run, such as a switch.
         num_particles: How many GPs stand for the mixture and the doubt about its hyperparameters.
             The default is 12, and fewer from 200 distinct inputs on.
+        guess: For labels, the chance of a success by luck alone, as `ProbitGP` has it. By default
+            candidates with none, a quarter and a half compete.
+        lapse: Likewise the chance of a failure however easy the trial: none or a tenth. If one of
+            the two is given, the other is zero.
 
     Example:
         >>> X = torch.rand(40, 2, dtype=torch.float64)
@@ -98,6 +110,8 @@ class AutoGP(FitsItself):
         deterministic: bool | None = None,
         discrete: Sequence[int] = (),
         num_particles: int | None = None,
+        guess: float | None = None,
+        lapse: float | None = None,
     ) -> None:
         data, d = Data.of(train_X, train_Y, train_Yvar), train_X.shape[-1]
         if data.batch_shape:
@@ -118,6 +132,10 @@ class AutoGP(FitsItself):
         self.num_particles = (
             None if num_particles is None else as_count("num_particles", num_particles)
         )
+        is_told = guess is not None or lapse is not None
+        self.rates = checked_rates(guess or 0, lapse or 0) if is_told else None
+        if self.rates is not None and self.threshold is not None:
+            check_between_rates(self.threshold or 0.5, *self.rates)
         self.likelihood = VaryingNoise().to(train_X).requires_grad_(False)  # BoTorch needs one.
         # The fit, in a fixed number of slots, so that a state dict suits any number of runs.
         blank = train_X.new_zeros(ALIVE, 1, dtype=torch.float64)
@@ -150,7 +168,16 @@ class AutoGP(FitsItself):
         y, U = y.double(), self._inputs.of_runs(data.sites)
         threshold = None if self.threshold is None else as_written(self.threshold, y)
         return Outputs(
-            U, y, variance, groups, threshold, self.above, is_exact, self._sources, self._own_units
+            U,
+            y,
+            variance,
+            groups,
+            threshold,
+            self.above,
+            is_exact,
+            self._sources,
+            self._own_units,
+            self.rates,
         )
 
     @property
@@ -315,7 +342,14 @@ class AutoGP(FitsItself):
 
     forward = log_evidence = _infer = _refuse
 
+    @staticmethod
+    def check_outputs(name: str, Y: Tensor, guess: Any = None, lapse: Any = None) -> None:
+        if guess is not None or lapse is not None:
+            rule = "labels 0 and 1, as there is a guess or a lapse rate"
+            check_each(name, Y, (Y == 0) | (Y == 1), rule, "Compare them with a level.")
+
     def _data_changed(self) -> None:
         super()._data_changed()
+        self.check_outputs("train_Y", self.data.Y, *self.rates or ())
         if self.deterministic:
             check_repeatable("train_Y", self.data.Y[:, 0], self.data.replicates)

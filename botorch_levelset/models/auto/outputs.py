@@ -9,7 +9,7 @@ from torch import Tensor
 
 from botorch_levelset._tensors import in_chunks
 from botorch_levelset.inference.replicates import Replicates
-from botorch_levelset.models.probit import are_labels
+from botorch_levelset.models.probit import are_labels, check_between_rates
 
 CHANCE = 0.02
 """Repeats that agree prove a simulator exact once noise would give that with less than this."""
@@ -91,6 +91,7 @@ class Outputs:
     deterministic: bool | None  # None if neither the user nor the repeats have said
     sources: tuple[int, ...] = ()  # the input of each column of U, if a category has several
     own_units: Callable[[Tensor], Tensor] = Tensor.double  # undoes the inputs' scales on U
+    rates: tuple[float, float] | None = None  # of guesses and lapses, if the user has given them
 
     @cached_property
     def least(self) -> float:
@@ -102,7 +103,9 @@ class Outputs:
 
     @cached_property
     def is_binary(self) -> bool:
-        return self.variance is None and is_binary(self.y, self.threshold)
+        return self.rates is not None or (
+            self.variance is None and is_binary(self.y, self.threshold)
+        )
 
     @cached_property
     def is_flat(self) -> bool:
@@ -194,6 +197,7 @@ class Outputs:
         A smooth function through a plateau would wobble about it, and lose half. So the cut goes
         half of the way to the nearest output outside. Under noise, other ties are chance.
         """
+        check_between_rates(threshold or 0.5, *self.rates or (0, 0))
         h, side = (
             as_written(threshold, self.y),
             1 if (self.above if above is None else above) else -1,

@@ -29,7 +29,8 @@ SCEPTIC = 1.0
 detail that no run has met yet, and has the weight of one run in all."""
 WIDE = 3.0
 """No candidate is exactly right, which shows most in the far tails. So every third particle of a
-full mixture has this many times its own posterior variance."""
+full mixture has this many times its own posterior variance. Not so for labels, where the normal that
+stands for a one-sided posterior has too long a tail already."""
 
 
 @dataclass(frozen=True)
@@ -149,14 +150,15 @@ def mixture_belief(
         prior,
         X,
         solution,
-        matched_noise if y.is_binary else run_noise,
+        partial(matched_noise, links.labels) if y.is_binary else run_noise,
+        labels=links.labels if y.is_binary else None,
         weights=weights / weights.sum(),
         links=links,
         run_noise=run_noise,
         cut=y.cut,
     )
     scale = torch.ones_like(variance)
-    scale[1::3] = WIDE if count > 3 else 1
+    scale[1::3] = WIDE if count > 3 and not y.is_binary else 1
     if count > 1 and kinds.is_exact[at] and not y.is_flat:
         # A smooth fit pairs long lengthscales with a vast variance. The sceptic needs its own.
         scale[at] = (solution.weights[at] * values[at]).mean().clamp(1e-6, 1)

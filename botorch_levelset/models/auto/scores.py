@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.special import log_ndtr
 
 from botorch_levelset.inference.links import Links
+from botorch_levelset.inference.probit import both_signs
 from botorch_levelset.inference.quasi_likelihood import DF, Noises
 from botorch_levelset.models.auto.outputs import Outputs
 
@@ -90,7 +91,10 @@ def score(
 ) -> Tensor:
     """Map ``P x N`` latent predictions of the runs to ``P`` scores."""
     if y.is_binary:
-        return log_ndtr(mean.where(y.y == 1, -mean) * (1 + variance).rsqrt()).sum(-1)
+        success, failure = links.labels.log_chances(
+            both_signs(mean * (1 + variance).rsqrt())
+        ).unbind(1)
+        return success.where(y.y == 1, failure).sum(-1)
     low, high = normal_score(
         intervals(y).unsqueeze(1), mean, variance, noise, links, kinds, coefficients
     )

@@ -20,6 +20,7 @@ from botorch_levelset.models.auto.skew import chance_of_rare_events, chance_of_s
 from botorch_levelset.models.auto.table import (
     INPUT_SCALES,
     KERNELS,
+    NOISES,
     Candidate,
     links_of,
     noises_of,
@@ -31,12 +32,13 @@ from botorch_levelset.models.auto.trends import Trends
 PLAIN = "Matérn 5/2", "as given"
 WITH_TRENDS = [
     *(("identity", noise) for noise in ("none", "constant", "known")),
-    ("probit", "binary"),
+    *((link, "binary") for link in NOISES["binary"].links),
 ]
 ALIVE = 6
 """The most candidates that a mixture keeps."""
 SCREENING_SITES = 200
-"""The whole table is tried on at most this many distinct inputs, and its best on all."""
+"""The whole table is tried on at most this many distinct inputs, and its best on all. Labels get
+three times as many: near the contour each is all but a toss of a coin, and so few show nothing."""
 MATRIX_ENTRIES = 4e6
 """Fewer candidates stay alive once their covariance matrices would have more entries in all."""
 CHARGE = 1.0
@@ -186,7 +188,8 @@ def _screened(y: Outputs, alive: Fits | None, kernels: list[str]) -> Fits:
     ]
     start = _fresh([*(Candidate(*PLAIN, *pair) for pair in pairs), *trended], y, shrink=2)
     first = fitted(start, y, steps=7, settling=0)
-    leaders = (first if alive is None else first + alive).best(3, by=slice(2, None))
+    count = 1 if y.is_binary else 3
+    leaders = (first if alive is None else first + alive).best(count, by=slice(2, None))
     scales = [name for name, scale in INPUT_SCALES.items() if d >= scale.least_inputs]
     shapes = [(kernel, scale) for kernel in kernels for scale in scales]
     variants = replace(
@@ -221,7 +224,7 @@ def search(y: Outputs, alive: Fits | None, screen: bool) -> Fits:
         alive = alive[kept] if kept else None
     count = max(min(ALIVE, int(MATRIX_ENTRIES / n**2)), 1)
     if screen or alive is None:
-        most = max(SCREENING_SITES, 2 * d + 30)
+        most = max(SCREENING_SITES * (3 if y.is_binary else 1), 2 * d + 30)
         few = y if n <= most else _subsample(y, most)
         # A product kernel holds a matrix for each input.
         is_large = d > 20 or d * n**2 >= 1e8

@@ -71,10 +71,25 @@ def _of_positive(power: float) -> Callable[[Outputs], Link | None]:
     return link
 
 
+def _of_labels(y: Outputs, guess: float, lapse: float) -> Link:
+    low = -1.0 if y.least < 0 else 0.0
+    return Link(low + (1 - low) * guess, (1 - low) * (1 - guess - lapse), 0.0, low, 1.0)
+
+
+def _with_rates(guess: float, lapse: float) -> Callable[[Outputs], Link | None]:
+    def link(y: Outputs) -> Link | None:
+        # No run can show that the chance never passes an asymptote, so none may hide the threshold.
+        hides = y.threshold is not None and not guess + 0.05 < (y.threshold or 0.5) < 1 - 2 * lapse
+        return _of_labels(y, guess, lapse) if y.is_binary and not (hides or y.rates) else None
+
+    return link
+
+
 def _probit(y: Outputs) -> Link | None:
-    if y.is_binary or (y.deterministic is not True and y.least >= 0 and y.most <= 1):
-        low = -1.0 if y.least < 0 else 0.0
-        return Link(low, 1 - low, 0.0, low, 1.0) if y.is_binary or 0 < y.centre < 1 else None
+    if y.is_binary:
+        return _of_labels(y, *y.rates or (0, 0))
+    if y.deterministic is not True and y.least >= 0 and y.most <= 1:
+        return Link(0.0, 1.0, 0.0, 0.0, 1.0) if 0 < y.centre < 1 else None
     if y.deterministic is False or not y.least < y.centre < y.most:
         return None
     margin = 1e-3 * min(y.centre - y.least, y.most - y.centre)
@@ -92,6 +107,9 @@ LINKS: dict[str, Callable[[Outputs], Link | None]] = {
     "log from the least": lambda y: Link(y.least, y.distance(y.least, 0.1), LOG),
     "log from the greatest": lambda y: Link(y.most, y.distance(y.most, 0.1), LOG),
     "probit": _probit,
+    "probit from a half": _with_rates(1 / 2, 0),
+    "probit from a quarter": _with_rates(1 / 4, 0),
+    "probit to nine tenths": _with_rates(0, 1 / 10),
 }
 """Each gives its constants for the outputs, or None if it cannot hold them."""
 
@@ -154,7 +172,13 @@ NOISES = {
     "known": Noise(
         "known noise", ["identity", *_CURVED], is_known=True, size=_FIXED, steepness=_FIXED
     ),
-    "binary": Noise("binary outputs", ["probit"], is_binary=True, size=_FIXED, steepness=_FIXED),
+    "binary": Noise(
+        "binary outputs",
+        [name for name in LINKS if "probit" in name],
+        is_binary=True,
+        size=_FIXED,
+        steepness=_FIXED,
+    ),
 }
 
 
@@ -242,7 +266,8 @@ def priors_of(candidates: Sequence[Candidate], y: Outputs) -> Priors:
         variance = (0.0, 2.0)
         scale = INPUT_SCALES[candidate.input_scale]
         if KERNELS[candidate.kernel].trend:  # The kernel has only what the trend leaves.
-            variance = (math.log(0.1), 3.0)
+            # Labels say too little to show that it leaves nothing.
+            variance = (0.0, 1.0) if noise.is_binary else (math.log(0.1), 3.0)
         elif noise.is_binary:
             variance = (math.log(4), 1.5)
         elif y.threshold is not None and not noise.is_exact:

@@ -1,4 +1,4 @@
-"""A line or a plane through a space, along which a picture is drawn."""
+"""A line or a plane through a space, along which a set is read or drawn."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 
 from botorch_levelset._checks import as_number
-from botorch_levelset.space import Parameter, Space
+from botorch_levelset.space.parameters import Parameter
+from botorch_levelset.space.space import Space
 
 Inputs = str | int | Sequence[str | int] | None
 
@@ -47,7 +48,7 @@ class Cut:
                 )
         if len(columns) not in (1, 2) or len(set(columns) & set(free)) < len(columns):
             raise ValueError(
-                "A picture needs one or two different inputs that are not held by at, and are not "
+                "One or two different inputs must vary that are not held by at, and are not "
                 f"categories. Those left are {[space.names[column] for column in free]}."
             )
         rest = [j for j in free if j not in columns and any(e.coefficients[j] for e in equalities)]
@@ -55,6 +56,28 @@ class Cut:
             centre[rest] = space.rounded(space.spread(256, seed=0).mean(0))[rest]
         followers = tuple(rest[len(rest) - min(len(equalities), len(rest)) :])
         return cls(space, columns, centre, size if len(columns) == 2 else 400, followers)
+
+    @classmethod
+    def exactly(cls, space: Space, inputs: Inputs, at: Any, size: int) -> Self:
+        """Do that, but refuse to choose a value for an input that ``at`` leaves out."""
+        if not isinstance(at, Mapping | None):
+            raise TypeError(f"at must be a dict of the other inputs' values, but is {at!r}.")
+        cut = cls.of(space, inputs, at, size)
+        known = {
+            *cut.columns,
+            *cut.followers,
+            *space.fixed,
+            *(column_of(space, k) for k in at or ()),
+        }
+        centre = cut.centre.double()
+        for j in (column_of(space, name) for name in at or ()):
+            if not centre[j].isclose(space.parameters[j].rounded(centre[j]), rtol=1e-6, atol=0):
+                raise ValueError(
+                    f"{space.names[j]!r} is {space.parameters[j]}, so it cannot be {centre[j]:g}."
+                )
+        if lacking := [name for j, name in enumerate(space.names) if j not in known]:
+            raise ValueError(f"at must give a value for each other input, but lacks {lacking}.")
+        return cut
 
     @property
     def is_line(self) -> bool:
@@ -69,9 +92,14 @@ class Cut:
     @cached_property
     def points(self) -> Tensor:
         """The ``N x d`` grid, with the first input running fastest."""
-        grid = torch.cartesian_prod(*self.ticks.flip(0)).view(-1, len(self.columns)).flip(-1)
-        X = self.centre.double().repeat(len(grid), 1)
-        X[:, list(self.columns)] = grid
+        return self.at(
+            torch.cartesian_prod(*self.ticks.flip(0)).view(-1, len(self.columns)).flip(-1)
+        )
+
+    def at(self, values: Tensor) -> Tensor:
+        """Return the points whose varying inputs have these values."""
+        X = self.centre.double().repeat(len(values), 1)
+        X[:, list(self.columns)] = values
         if followers := list(self.followers):
             rows = [
                 row for each in self.space.constraints for row in each.linear if row.is_equality
@@ -82,8 +110,11 @@ class Cut:
 
     @cached_property
     def allowed(self) -> Tensor:
-        """Which of the `points` keep the constraints."""
-        (lower, upper), X = self.space.bounds[:, list(self.followers)], self.points
+        return self.allows(self.points)
+
+    def allows(self, X: Tensor) -> Tensor:
+        """Return which points of the cut keep the constraints."""
+        lower, upper = self.space.bounds[:, list(self.followers)]
         moved = X[:, list(self.followers)]
         return self.space.allows(X) & ((lower <= moved) & (moved <= upper)).all(-1)
 

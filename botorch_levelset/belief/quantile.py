@@ -1,0 +1,123 @@
+"""Whether a quantile of the runs is above a level, from a model of their mean and their scatter."""
+
+from dataclasses import dataclass
+from typing import NamedTuple, Self
+
+import torch
+from torch import Tensor
+from torch.special import ndtri
+
+from botorch_levelset.belief.base import Belief, Points
+from botorch_levelset.belief.mixture import MixtureBelief
+from botorch_levelset.belief.sites import SiteBelief
+from botorch_levelset.inference.probit import PLAIN
+
+KNOTS, BLUR = 15, 0.25
+"""The residuals' quantiles are read at so many normal scores, each averaged over this width."""
+TAIL = 1.5
+"""Beyond the residuals, a score grows by this for each factor of e: between an exponential tail,
+which has about 2, and a lognormal one, which has 1."""
+
+
+@dataclass(frozen=True)
+class Shape:
+    """For each particle, the rising map ``T`` from a residual to the normal score of its rank."""
+
+    residuals: Tensor  # P x K, as their asinh
+    scores: Tensor  # K
+
+    @classmethod
+    def of(cls, residuals: Tensor) -> Self:
+        """Smooth the empirical distribution of ``P x N`` standardised residuals."""
+        count, ranked = residuals.shape[-1], residuals.asinh().sort().values
+        z = ndtri((torch.arange(count, device=ranked.device) + 0.5).double() / count)
+        knots = z[-1] * torch.linspace(-1, 1, KNOTS, dtype=z.dtype, device=z.device)
+        weights = (-((z[:, None] - knots) / BLUR).square() / 2).softmax(0)
+        # Ties, and very few runs, must not leave it flat or upright.
+        x, y = ranked @ weights + 1e-3 * knots, z @ weights + 1e-3 * knots
+        x = x + 1e-9 * torch.arange(KNOTS, device=z.device)
+        y = y + 1e-9 * torch.arange(KNOTS, device=z.device)
+        return cls(
+            torch.cat([x[:, :1] - 1, x, x[:, -1:] + 1], -1),
+            torch.cat([y[:1] - TAIL, y, y[-1:] + TAIL]),
+        )
+
+    def __call__(self, residuals: Tensor) -> Tensor:
+        """Map ``... x P x n`` residuals to scores."""
+        return _along(residuals.asinh(), self.residuals, self.scores.expand_as(self.residuals))
+
+    def inverse(self, score: float) -> Tensor:
+        scores = self.scores.expand_as(self.residuals)
+        return _along(torch.full_like(scores[:, :1], score), scores, self.residuals).sinh()
+
+
+def _along(x: Tensor, xs: Tensor, ys: Tensor) -> Tensor:
+    """Follow each particle's broken line, and its end pieces beyond it."""
+    flat = x.movedim(-2, 0).reshape(len(xs), -1)
+    piece = torch.searchsorted(xs[:, 1:-1].contiguous(), flat.detach().contiguous())
+    slopes = ys.diff() / xs.diff()
+    y = ys.gather(-1, piece) + slopes.gather(-1, piece) * (flat - xs.gather(-1, piece))
+    return y.view(x.movedim(-2, 0).shape).movedim(0, -2)
+
+
+def scatter_of(belief: Belief, points: Points) -> Tensor:
+    """Return the squared scale of one run, in latent units."""
+    if isinstance(belief, MixtureBelief):
+        return belief.run_noise.squared_scale(points) + belief.resolution
+    return belief.noise(points) + belief.resolution
+
+
+class _Both(NamedTuple):
+    centre: Points
+    correction: Points
+    gain: Tensor  # how far the score moves with the centre
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class QuantileBelief(Belief):
+    """A run is at most ``h`` with the chance ``Phi(T((h - f) / s) + g)``.
+
+    ``f`` and ``s`` are the centre and the scale of the runs, ``T`` is the shape of their residuals,
+    and the GP ``g`` corrects all three wherever the runs' sides of ``h`` disagree with them. The
+    latent function is ``Phi^-1(share)`` less that score, so the quantile is ``h`` where it is zero.
+    """
+
+    centre: Belief
+    cut: Tensor | float  # h, in the centre's latent units
+    shape: Shape
+    correction: SiteBelief
+    score: float  # Phi^-1(share)
+    residual: Tensor  # P x 1: where T has that score
+
+    def at(self, X: Tensor) -> Points:
+        centre, correction = self.centre.at(X), self.correction.at(X)
+        scale = scatter_of(self.centre, centre).sqrt()
+        gap = (self.cut - centre.mean) / scale - self.residual
+        gap = gap.where(gap.abs() > 1e-6, 1e-6)
+        # The secant to the level keeps the chance of each side exact, however T bends in between.
+        excess = self.shape(self.residual + gap) - self.score
+        gain = excess / (gap * scale)
+        variance = gain.square() * centre.variance + correction.variance
+        return Points(
+            centre.X, -excess - correction.mean, variance, _Both(centre, correction, gain)
+        )
+
+    def covariance(self, a: Points, b: Points) -> Tensor:
+        first, second = a.cache, b.cache
+        shared = self.centre.covariance(first.centre, second.centre)
+        own = self.correction.covariance(first.correction, second.correction)
+        return first.gain.unsqueeze(-1) * shared * second.gain.unsqueeze(-2) + own
+
+    def noise(self, points: Points) -> Tensor:
+        """A run's value teaches ``f``, and its side ``g``. One observation of their sum with this
+        noise lowers its variance as much as the two do."""
+        centre, correction, gain = points.cache
+        first, second = gain.square() * centre.variance, correction.variance
+        z = (self.score - points.mean) * (1 + second).rsqrt()
+        fall = first * centre.variance / (centre.variance + self.centre.noise(centre))
+        fall = fall + second.square() * PLAIN.information(z) / (1 + second)
+        return (points.variance.square() / fall.clamp_min(1e-100) - points.variance).clamp_min(0)
+
+    @property
+    def width(self) -> int:
+        return self.centre.width + self.correction.width

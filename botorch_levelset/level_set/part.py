@@ -1,0 +1,90 @@
+"""What one model believes about its thresholds."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from botorch_levelset._autograd import kept
+from botorch_levelset.belief import Belief, Level
+from botorch_levelset.inference.linalg import noisy_cholesky, whiten
+from botorch_levelset.targets import Target
+
+ANCHORS = 320
+"""A mixture's draws are joint at this many of the points, and independent elsewhere given those.
+A factorisation of all the points for each particle would take ten times as long."""
+
+
+@dataclass(frozen=True)
+class Part:
+    belief: Belief
+    levels: tuple[Level, ...]  # the thresholds, in the belief's latent units
+
+    @classmethod
+    def of(cls, belief: Belief, target: Target) -> Self:
+        return cls(belief, tuple(map(belief.level, target.thresholds, target.ties)))
+
+    def reweighed(self, weights: Tensor) -> Self:
+        return replace(self, belief=replace(self.belief, weights=weights))
+
+    def log_sides(self, X: Tensor, by_member: bool = False) -> list[tuple[Tensor, Tensor]]:
+        """Return the log chances of being above and below each level, as ``N`` or ``P x N``."""
+        if not by_member:
+            return [self.belief.log_sides(X, level) for level in self.levels]
+        (mean, std), log_cdf = self.belief.marginals(X), self.belief.law.log_cdf
+        scores = ((mean.mT - level) / std.mT for level in self.levels)
+        return [(log_cdf(z), log_cdf(-z)) for z in scores]
+
+    def gaps(self, X: Tensor) -> tuple[list[Tensor], Tensor]:
+        """Return the latent mean less each level, and the standard deviation, on average."""
+        (mean, std), weights = self.belief.marginals(X), self.belief.weights
+        return [weights @ (mean.mT - level) for level in self.levels], std @ weights
+
+    @kept
+    def spread(self) -> Tensor | float:
+        """The size of the latent function, by which parts in different units can be compared."""
+        if (X := self.belief.train_X) is None:
+            return 1.0
+        with torch.no_grad():
+            mean, std = (each @ self.belief.weights for each in self.belief.marginals(X[-256:]))
+        return mean.std(correction=0) + std.mean()
+
+    def members_of(self, count: int) -> Tensor:
+        """Return the member that each of that many draws comes from."""
+        edges = (count * self.belief.weights.cumsum(0)[:-1]).round().long()
+        return torch.searchsorted(edges, torch.arange(count, device=edges.device), right=True)
+
+    def draw(self, X: Tensor, count: int, seed: int, shares_error: bool) -> list[Tensor]:
+        """Return ``count x M`` joint draws of the latent function, less each level.
+
+        If it ``shares_error``, a part of each variance is drawn once for all the points.
+        """
+        belief, generator = self.belief, torch.Generator(X.device).manual_seed(seed)
+        points = anchors = belief.at(X.unsqueeze(0))
+        if len(belief.weights) > 1 and len(X) > ANCHORS:
+            anchors = belief.at(
+                X[torch.linspace(0, len(X) - 1, ANCHORS, device=X.device).long()][None]
+            )
+        covariance = belief.covariance(anchors, anchors)
+        covariance = covariance.diagonal_scatter(anchors.variance, dim1=-2, dim2=-1)
+        roots = noisy_cholesky(covariance, belief.resolution.expand_as(anchors.variance))
+
+        def normal(columns: int) -> Tensor:
+            # Single precision is four times as fast to draw, and as good.
+            return torch.randn(count, columns, generator=generator, device=X.device).double()
+
+        draws = normal(roots.shape[-1] + 1)
+        particle, stretches = self.members_of(count), belief.law.stretch(draws[:, :1])
+        shares = draws[:, 1:].split(particle.bincount(minlength=len(belief.weights)).tolist())
+        if anchors is not points:
+            roots = whiten(roots, belief.covariance(points, anchors))
+        errors = torch.cat([share @ root.mT for share, root in zip(shares, roots, strict=True)])
+        if anchors is not points:
+            rest = (points.variance - torch.linalg.vecdot(roots, roots)).clamp_min(0).sqrt()
+            errors = errors.addcmul_(rest[particle], normal(len(X)))
+        if shares_error and (shared := max(map(belief.shared_error, self.levels))):
+            common = (shared * points.variance).sqrt()[particle]
+            errors = errors.mul_((1 - shared) ** 0.5).addcmul_(common, normal(1))
+        errors = errors.mul_(stretches)
+        return [errors + (points.mean - each)[particle] for each in self.levels]

@@ -1,0 +1,153 @@
+"""A model of an output, read for one limit on one of its quantiles."""
+
+import math
+from copy import copy
+from dataclasses import replace
+from statistics import NormalDist
+from typing import Any, NoReturn, Self
+
+import torch
+from botorch.exceptions import UnsupportedError
+from botorch.models.model import Model
+from torch import Tensor
+
+from botorch_levelset._autograd import outside_inference_mode
+from botorch_levelset.belief import Points, belief_of
+from botorch_levelset.belief.mixture import MixtureBelief
+from botorch_levelset.belief.noise import ConstantNoise
+from botorch_levelset.belief.quantile import QuantileBelief, Shape, scatter_of
+from botorch_levelset.belief.sites import Prior, SiteBelief
+from botorch_levelset.belief.transforms import Affine
+from botorch_levelset.inference import laplace
+from botorch_levelset.inference.probit import PLAIN, SignCounts
+from botorch_levelset.kernels import mixed
+from botorch_levelset.kernels.profiles import matern52
+from botorch_levelset.models.base import SiteGP
+from botorch_levelset.models.laplace import LinkedGP
+
+CORRECTIONS = {
+    (0.2, 0.5): 0.45,
+    (0.5, 0.5): 0.25,
+    (0.5, 0.15): 0.1,
+    (1.5, 0.5): 0.1,
+    (1.5, 0.15): 0.1,
+}
+"""The prior chances of the correction's standard deviation, in normal scores, with its lengthscale
+as a share of the unit cube's diagonal."""
+COMPARED = 200
+"""They are compared on this many sites, whose sides tell most."""
+SURE = 4.0
+"""No label is foreseen with a score beyond this. The other is then a surprise, but no more."""
+
+
+def check_has_quantiles(kind: Any) -> None:
+    if not issubclass(kind, SiteGP) or issubclass(kind, LinkedGP):
+        raise UnsupportedError(
+            "A quantile needs one of this package's models of real outputs, but the model is "
+            f'{kind.__name__}. Use model="auto".'
+        )
+
+
+class QuantileView(Model):
+    """It has a `QuantileBelief`, for criteria and level sets, and nothing else.
+
+    Attributes:
+        is_within: For each run, whether it is at most the level, or below if ties do not count.
+        chance: The chance of that, as the belief has it.
+    """
+
+    num_outputs, batch_shape = 1, torch.Size()
+
+    @outside_inference_mode
+    @torch.no_grad()
+    def __init__(self, model: Model, share: float, level: float, counts_ties: bool) -> None:
+        super().__init__()
+        check_has_quantiles(type(model))
+        centre, self.data = belief_of(model), model.data
+        assert isinstance(centre, SiteBelief)
+        y, groups = self.data.Y[:, 0].double(), self.data.replicates
+        self.is_within = y <= level if counts_ties else y < level
+        cut = y.new_tensor(_between_steps(y, self.is_within, level))
+        if isinstance(centre, MixtureBelief):
+            sites, y, cut = centre.left_out(), centre.links.latent(y), centre.links.latent(cut)
+        else:
+            sites = centre.at(self.data.sites.unsqueeze(0))
+        scale = (scatter_of(centre, sites) + sites.variance).sqrt()
+        shape = Shape.of((y - groups.spread(sites.mean)) / groups.spread(scale))
+        foreseen = (centre.weights @ shape((cut - sites.mean) / scale)).clamp(-SURE, SURE)
+
+        counts = groups.sum(torch.stack([self.is_within, ~self.is_within]).double())
+        score = NormalDist().inv_cdf(share)
+        # The score of the shape's own quantile is this unsure, which matters far out in a tail.
+        doubt = share * (1 - share) / (len(groups.site) * NormalDist().pdf(score) ** 2)
+        correction = _correction(centre, foreseen, counts, min(doubt, 100))
+        corrected: Points = correction.at(self.data.sites.unsqueeze(0))
+        z = (foreseen + corrected.mean[0]) * (1 + corrected.variance[0]).rsqrt()
+        self.chance = groups.spread(PLAIN.chance(z))
+        self._belief = QuantileBelief(
+            weights=centre.weights,
+            train_X=centre.train_X,
+            resolution=correction.resolution,
+            whole=centre.whole,
+            to_level=_zero,
+            centre=centre,
+            cut=cut,
+            shape=shape,
+            correction=correction,
+            score=score,
+            residual=shape.inverse(score),
+        )
+
+    def belief(self) -> QuantileBelief:
+        return self._belief
+
+    def reweighed(self, weights: Tensor) -> Self:
+        view = copy(self)
+        view._belief = replace(self._belief, weights=weights)
+        return view
+
+    def posterior(self, *_: Any, **__: Any) -> NoReturn:
+        raise UnsupportedError("A quantile has no posterior. Use one of this package's criteria.")
+
+
+def _zero(threshold: float) -> float:
+    return 0.0
+
+
+def _between_steps(y: Tensor, is_within: Tensor, level: float) -> float:
+    """Counts of at most 10 are those below 10.5, which is where a smooth shape should be cut."""
+    if is_within.all() or not is_within.any():
+        return level
+    last, first = y[is_within].max(), y[~is_within].min()
+    are_steps = (y == last).sum() > 1 and (y == first).sum() > 1
+    return float(last + first) / 2 if are_steps else level
+
+
+def _correction(centre: SiteBelief, foreseen: Tensor, counts: Tensor, doubt: float) -> SiteBelief:
+    """Return the posterior of ``g``, given labels of chance ``Phi(foreseen + g)``, by Laplace.
+
+    It has the variance that the evidence expects, and the likeliest lengthscale.
+    """
+    U, X = centre.sites, centre.train_X
+    assert X is not None
+
+    def kernel(variance: Tensor, share: Tensor) -> mixed.MixedCovariance:
+        lengthscale = (share * math.sqrt(U.shape[-1])).view(-1, 1, 1).expand(-1, 1, U.shape[-1])
+        shapes = [mixed.Shape(matern52)] * len(share)
+        return mixed.MixedCovariance(shapes, lengthscale, variance.view(-1, 1, 1), None, None, None)
+
+    slope, curvature = SignCounts(counts).derivatives(foreseen)
+    merit = curvature + slope.square()
+    telling = merit.topk(min(COMPARED, len(U))).indices
+    size, share = U.new_tensor([*CORRECTIONS]).T
+    variance, few = size.square() + doubt, U[None, telling]
+    system = kernel(variance, share)(few, few), foreseen[telling], SignCounts(counts[:, telling])
+    evidence = laplace.log_evidence(*system, laplace.find_mode(*system))
+    chances = (evidence + U.new_tensor([*CORRECTIONS.values()]).log()).softmax(0)
+
+    covariance = kernel(chances @ variance, share[chances.argmax(0, keepdim=True)])
+    prior = Prior(centre.prior.inputs, Affine(U.new_zeros(1), U.new_ones(1)), covariance)
+    rows = merit >= merit[telling].min().clamp_max(0.01)  # The other sides were never in doubt.
+    K = prior.between(U[None, rows], U[None, rows])
+    solution = laplace.solve(K, foreseen[rows], SignCounts(counts[:, rows]))
+    return SiteBelief.of(prior, X[rows], solution, ConstantNoise(U.new_ones(1)))

@@ -1,0 +1,91 @@
+"""A model for each part of a study's target."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+from botorch.models import ModelList
+from botorch.models.model import Model
+
+from botorch_levelset.models.surprise import Surprises
+from botorch_levelset.policy.settings import Settings
+from botorch_levelset.policy.surrogate import Choice, Surrogate
+from botorch_levelset.storage.results import Results
+from botorch_levelset.targets import Surface
+
+
+def as_one(models: Sequence[Model]) -> Model:
+    return models[0] if len(models) == 1 else ModelList(*models)
+
+
+class Surrogates:
+    """Each method does what `Surrogate`'s does, for every part, from the study's results."""
+
+    def __init__(self, settings: Settings) -> None:
+        self._settings, self.each = settings, [*map(Surrogate, settings.parts)]
+        self.spec = self.each[0].spec
+        self._surfaces: dict[str, Surrogate] = {}
+
+    def _with(self, results: Results) -> list[tuple[Surrogate, Results]]:
+        return [*zip(self.each, results.by_part(self._settings.target), strict=True)]
+
+    def _with_some(self, results: Results) -> list[tuple[Surrogate, Results]]:
+        pairs = self._with(results)
+        for part, (_, own) in zip(self._settings.target.parts, pairs, strict=True):
+            if len(results) and not len(own):
+                raise RuntimeError(f"No run has a value for {part.output!r} yet.")
+        return pairs
+
+    def fitted(self, results: Results) -> list[Model]:
+        return [each.fit_to(own).model for each, own in self._with_some(results)]
+
+    def refitted(self, results: Results) -> list[Model]:
+        return [each.refit(own).model for each, own in self._with_some(results)]
+
+    def users_copies(self, results: Results) -> list[Model]:
+        return [each.users_copy(own) for each, own in self._with_some(results)]
+
+    def updated(self, results: Results) -> list[Model]:
+        return [each.updated(own) for each, own in self._with(results)]
+
+    def forecasts(self, results: Results) -> list[Surprises | None]:
+        return [each.forecasts(own) for each, own in self._with(results)]
+
+    def choice(self, results: Results) -> Choice:
+        choices = [each.fit_to(own).choice for each, own in self._with_some(results)]
+        if len(choices) == 1:
+            return choices[0]
+        pairs = zip(self._settings.target.parts, choices, strict=True)
+        return Choice("one for each output", " ".join(f"For {a}, {b}" for a, b in pairs))
+
+    def of_surface(self, output: str, results: Results) -> Model:
+        """Return the default model of one output's whole surface, given its results."""
+        settings = self._settings
+        if output not in self._surfaces:
+            about = settings.about(Surface(output=output))
+            self._surfaces[output] = Surrogate(replace(about, model="auto", gradients=False))
+        return self._surfaces[output].users_copy(results)
+
+    def snapshot(self) -> dict[str, Any]:
+        first, *others = (each.snapshot() for each in self.each)
+        return {"model": first} | ({"other_models": others} if others else {})
+
+    def restore(self, state: Mapping[str, Any], results: Results) -> None:
+        others, self._surfaces = state.get("other_models"), {}
+        stored = iter([state.get("model"), *(others if isinstance(others, list) else ())])
+        for each, own in self._with(results):
+            each.restore(next(stored, None), own)
+
+    def check_outputs(self, results: Results, rows: Sequence[int] | None = None) -> None:
+        """``rows`` are the user's numbers for the results, which an error then names."""
+        target, Y = self._settings.target, results.Y
+        if rows is not None:
+            Y = Y.new_ones(max(rows) + 1, Y.shape[-1]).index_copy(0, Y.new_tensor(rows).long(), Y)
+        for each, part in zip(self.each, target.parts, strict=True):
+            column = Y[:, target.outputs.index(part.output), None]
+            each.check_outputs(column.masked_fill(column.isnan(), 1))
+
+    def check_results(self, results: Results) -> None:
+        for each, own in self._with(results):
+            if len(own):
+                each.check_results(own)

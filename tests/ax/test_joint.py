@@ -1,0 +1,32 @@
+import math
+
+import pytest
+from ax.api.client import Client
+from ax.exceptions.core import UserInputError
+
+from botorch_levelset.ax import generation_strategy, level_set
+from tests.ax.clients import client_for, run
+
+
+def metrics(arm):
+    cost = math.nan if arm["load"] > 19 else 10 * arm["speed"]
+    return {"y": arm["load"], "cost": cost}
+
+
+def test_a_target_on_two_metrics(tmp_path):
+    options = {"model": "KrigingGP", "deterministic": True, "initial_trials": 8, "seed": 0}
+    client = client_for(generation_strategy(target="y <= 14 and cost <= 10", **options))
+    with pytest.raises(UserInputError, match="no metric 'cost'"):
+        client.get_next_trials(1)
+    client.configure_tracking_metrics(["cost"])
+    run(client, metrics, 5, 4, 1)
+    client.save_to_json_file(path := str(tmp_path / "client.json"))
+    chosen = run(client := Client.load_from_json_file(path), metrics, 3)
+    assert all(arm["load"] < 14.5 and arm["speed"] < 1.3 for arm in chosen)
+    assert level_set(client, num_points=1024).volume().estimate == pytest.approx(0.2, abs=0.01)
+    other = level_set(client, target="y > 14 or cost < 0")
+    (found,) = other.crossings("speed", at={"load": 12})
+    assert found.estimate == pytest.approx(0, abs=0.05)
+    assert level_set(client, 12, metric="y").contains({"load": 13, "speed": 0})
+    with pytest.raises(ValueError, match="not both"):
+        generation_strategy(3, target="y <= 14")

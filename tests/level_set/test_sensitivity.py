@@ -1,0 +1,77 @@
+"""Sobol indices against functions whose variances are known."""
+
+import math
+
+import matplotlib.pyplot as plt
+import pytest
+import torch
+from scipy import stats
+
+from botorch_levelset import Categorical, Study, plots
+from botorch_levelset._tensors import sobol
+from botorch_levelset.level_set.sensitivity import sobol_indices
+from tests.helpers import box, close, rand, randn, tensor
+
+
+def test_the_estimator_on_the_ishigami_function():
+    def ishigami(U):
+        x, y, z = (math.pi * (2 * U - 1)).T
+        return 1e200 * (50 + x.sin() + 7 * y.sin() ** 2 + 0.1 * z**4 * x.sin())
+
+    found = sobol_indices(ishigami, sobol(2**14, box(), seed=0, dim=6))
+    close(found, [[0.3139, 0.4424, 0], [0.5576, 0.4424, 0.2437]], 0.005)
+
+
+def holds(indices, truths, within):
+    pairs = zip(indices.values(), truths, strict=True)
+    return all(i.lower <= t <= i.upper and abs(i.estimate - t) < within for i, t in pairs)
+
+
+def test_laws_a_category_and_any_output():
+    inputs = {"kind": Categorical(["a", "b"]), "fixed": 3.0}
+    laws = {"load": stats.norm(0, 2), "age": stats.uniform(-(3**0.5), 12**0.5)}
+    study = Study(inputs, target="other <= 0", distribution=laws, initial_runs=40, seed=0)
+    runs = study.ask_table(40)
+    load, age, kind = (
+        tensor(runs["load"]),
+        tensor(runs["age"]),
+        tensor([k == "b" for k in runs["kind"]]),
+    )
+    study.tell(runs, {"other": load, "y": load + age * (1 + 2 * kind)})
+    found = study.sensitivity("y")  # The variances are 4, 4 and, for the product, 1.
+    first, total = (
+        {k: each[k] for k in ("load", "age", "kind")} for each in (found.first_order, found.total)
+    )
+    assert holds(first, [4 / 9, 4 / 9, 0], 0.02)
+    assert holds(total, [4 / 9, 5 / 9, 1 / 9], 0.02)
+    assert "fixed" not in found.total
+    assert str(found).splitlines()[2].startswith("age ")
+
+    effect = found.main_effect("age")
+    close(effect["estimate"], 2 * tensor(effect["value"]), 0.05)
+    axes = plots.main_effects(found, inputs=["age", "kind"])
+    close(axes[0].lines[0].get_ydata(), effect["estimate"])
+    axes[0].figure.canvas.draw()
+    assert [each.get_text() for each in axes[1].get_xticklabels()] == ["a", "b"]
+    plt.close("all")
+    with pytest.raises(ValueError, match=r"\['other', 'y'\], but is 'z'"):
+        study.sensitivity("z")
+
+
+def test_few_noisy_runs_give_wide_intervals_and_leave_the_global_generator_alone():
+    study, X = Study(box(), model="KrigingGP"), rand(12, 2)
+    study.tell(X, X @ tensor([2.0, 1.0]) + 0.3 * randn(12))
+    state, found = torch.get_rng_state(), study.sensitivity()
+    assert holds(found.first_order, [0.8, 0.2], 0.3)
+    assert found.total["x1"].upper - found.total["x1"].lower > 0.2
+    assert state.equal(torch.get_rng_state())
+
+
+def test_dependent_inputs_are_refused():
+    laws = {"a": stats.norm(), "b": stats.norm()}
+    for options in (
+        {"bounds": box(), "constraints": ["x0 <= x1"]},
+        {"distribution": laws, "correlation": {("a", "b"): 0.5}},
+    ):
+        with pytest.raises(ValueError, match="independent inputs"):
+            Study(**options).sensitivity()

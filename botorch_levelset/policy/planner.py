@@ -29,7 +29,7 @@ from botorch_levelset.policy.failures import failure_penalty
 from botorch_levelset.policy.noise_test import has_labels, repeats_pay, telling_repeat
 from botorch_levelset.policy.registry import criterion_spec
 from botorch_levelset.policy.replicates import Rule
-from botorch_levelset.policy.search import LARGE, Search, off_the_faces
+from botorch_levelset.policy.search import LARGE, Search
 from botorch_levelset.policy.settings import Settings
 from botorch_levelset.policy.start import Start
 from botorch_levelset.policy.surrogates import Surrogates
@@ -158,7 +158,7 @@ class Planner:
         views = target.views(models)
         X = self._looks_around(models, views, q, turn, parts, pending, search)
         if settings.criterion == "auto" and target.is_set and settings.copula is None:
-            search = search.penalised(partial(off_the_faces, self.space))
+            search = search.off_the_faces()
         measure = None
         if (copula := settings.copula) is not None and len(X) < q:
             tail = Tail.of(Excursion.of(views, target), copula, search.seed, earlier=self.particles)

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 
 import torch
 from botorch.acquisition import AcquisitionFunction
@@ -39,9 +40,11 @@ AS_GOOD = 0.02
 """A repeat is preferred if it is worth this share less than the best new point, or better."""
 FACE_COST, FACE_REACH = 0.15, 0.12
 """A run on a face must be worth about this share more than one that far inside."""
+FEW_INPUTS = 2
+"""In so few the faces are where a contour ends, and few runs go there. They are then free."""
 
 
-def off_the_faces(space: Space, X: Tensor) -> Tensor:
+def _face_penalty(space: Space, X: Tensor) -> Tensor:
     """Return a penalty for each continuous input that is near an end of its range.
 
     Along an input that it finds nearly straight, a GP learns most from the ends, by leverage. The
@@ -70,6 +73,10 @@ class Search:
             return self
         first = self.penalty
         return replace(self, penalty=more if first is None else lambda X: first(X) + more(X))
+
+    def off_the_faces(self) -> "Search":
+        is_few = (~self.space.discrete).sum() <= FEW_INPUTS
+        return self if is_few else self.penalised(partial(_face_penalty, self.space))
 
     def gaps(self, q: int, pending: Tensor) -> Tensor:
         """Choose points that are each as far as possible from all the others."""

@@ -120,10 +120,12 @@ def facts(campaign: Campaign) -> list[tuple[str, str]]:
     lines.append(("Runs", ", ".join(counts)))
     reasons = Counter((run.reason or "").partition("\n")[0] for run in ledger.having(FAILED))
     lines += [(f"Failed {count} time(s)", reason[:200]) for reason, count in reasons.most_common(3)]
-    if isinstance(fit := ledger.state.get("model"), dict):
-        lines.append(
-            (f"Model at {fit.get('size')} runs", f"{fit.get('kind')}: {fit.get('reason')}")
-        )
+    others = ledger.state.get("other_models")
+    fits = [ledger.state.get("model"), *(others if isinstance(others, list) else ())]
+    for part, fit in zip(settings.target.parts, fits, strict=False):
+        if isinstance(fit, dict):
+            name = f"Model{f' of {part}' * (len(fits) > 1)} at {fit.get('size')} runs"
+            lines.append((name, f"{fit.get('kind')}: {fit.get('reason')}"))
     return lines
 
 

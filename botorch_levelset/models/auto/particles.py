@@ -29,8 +29,8 @@ SCEPTIC = 1.0
 detail that no run has met yet, and has the weight of one run in all."""
 WIDE = 3.0
 """No candidate is exactly right, which shows most in the far tails. So every third particle of a
-full mixture has this many times its own posterior variance. Not so for labels, where the normal that
-stands for a one-sided posterior has too long a tail already."""
+full mixture has this many times its own posterior variance. Not so for labels: the normal
+that stands for a one-sided posterior has too long a tail already."""
 
 
 @dataclass(frozen=True)

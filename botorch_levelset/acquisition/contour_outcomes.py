@@ -13,7 +13,7 @@ import math
 from abc import abstractmethod
 
 import torch
-from scipy.special import roots_hermitenorm, roots_sh_legendre
+from scipy.special import roots_sh_legendre
 from torch import Tensor
 
 from botorch_levelset._traits import Trait
@@ -24,7 +24,8 @@ from botorch_levelset.belief.law import Normal
 from botorch_levelset.inference.probit import Labels, both_signs
 
 ANGLES = [*zip(*(each.tolist() for each in roots_sh_legendre(12)), strict=True)]
-OUTCOMES, CHANCES = (each.tolist() for each in roots_hermitenorm(24))
+OUTCOMES = [k / 4 for k in range(-16, 17)]
+"""Even steps, as after an exact run ``p'`` is all but a jump, which a Gauss rule would misplace."""
 SURE = 1e-14
 """A probability is kept this far from zero and one, where an entropy has no slope."""
 
@@ -55,9 +56,9 @@ def _after_label(
 
 def _after_number(b: Tensor, correlation: Tensor) -> tuple[Tensor, Tensor]:
     """``p' = Phi((b + correlation t) / sqrt(1 - correlation^2))`` for a standardised outcome t."""
-    t, chances = (b.new_tensor(each).view(-1, *[1] * b.dim()) for each in (OUTCOMES, CHANCES))
+    t = b.new_tensor(OUTCOMES).view(-1, *[1] * b.dim())
     scores = (b + correlation * t) * (1 - correlation.square()).rsqrt()
-    return chances / math.sqrt(math.tau), Normal().cdf(scores)
+    return (-t.square() / 2).softmax(0), Normal().cdf(scores)
 
 
 class OutcomeCriterion(ContourCriterion):
@@ -81,7 +82,7 @@ class OutcomeCriterion(ContourCriterion):
 
     def _log_value(self, runs: Runs) -> Tensor:
         targets, explained = self._targets, runs.explained(self._targets)  # b x P x q x M
-        falls = explained.square()
+        falls, weights = explained.square(), self.belief.weights
         variance = targets.variance.unsqueeze(-2) - (falls.cumsum(-2) - falls)
         unit = variance.clamp_min(self.belief.least_variance).rsqrt()
         b = ((targets.mean - self.level).unsqueeze(-2) * unit).clamp(-30, 30)
@@ -91,10 +92,14 @@ class OutcomeCriterion(ContourCriterion):
             covariance = explained * runs.root.diagonal(dim1=-2, dim2=-1).unsqueeze(-1)
             a = (runs.points.mean.unsqueeze(-1) * scale).clamp(-30, 30)
             chances, after = _after_label(labels, a, b, _inside(covariance * scale * unit))
+            # A label also tells which particles are right, so the mixture is taken as a whole.
+            joint = chances * weights[:, None, None]
+            chances, weights = joint.sum(-3, keepdim=True), weights.new_ones(1)
+            after = (joint * after).sum(-3, keepdim=True) / chances.clamp_min(1e-100)
         else:
             chances, after = _after_number(b, _inside(explained * unit))
         gains = self._gain(chances, after, (chances * after).sum(0))
-        return self._log_of(gains.sum(-1) @ self.belief.weights).clamp_min(-700)
+        return self._log_of(gains.sum(-1) @ weights).clamp_min(-700)
 
 
 def _inside(correlation: Tensor) -> Tensor:

@@ -52,6 +52,8 @@ def crossings(
     if not is_stepped and excursion.sites is not None:  # A narrow part has runs in it, if any.
         runs = excursion.sites[-1024:, column].double().clamp(ticks[0], ticks[-1])
         ticks = torch.cat([ticks, runs]).unique()
+    if not is_stepped and len(excursion.target.edges) > 1:
+        ticks = torch.cat([ticks, _between_edges(excursion, cut, ticks)]).unique()
     allowed = cut.allows(X := cut.at(ticks[:, None])).tolist()
     if not any(allowed):
         raise ValueError(f"No point with {cut.caption} keeps the constraints.")
@@ -98,6 +100,25 @@ def crossings(
         for c in sorted(found, key=lambda each: (each.estimate, not each.enters))
     )
     return list(decoded), unsure
+
+
+def _between_edges(excursion: Excursion, cut: Cut, ticks: Tensor) -> Tensor:
+    """Return a value between each two places where a threshold is crossed. A band, or the set
+    near a corner, can be narrower than any grid."""
+
+    def odds(t: Tensor) -> Tensor:
+        X = cut.at(t[:, None])
+        return torch.stack([a - b for part in excursion.parts for a, b in part.log_sides(X)])
+
+    is_above = odds(ticks) >= 0
+    edge, k = is_above.diff().nonzero().T
+    if len(k) < 2:
+        return ticks[:0]
+    sign = 1 - 2 * is_above[edge, k].double()
+    roots = bisected(
+        lambda t: sign * odds(t).gather(0, edge[None])[0], 0, ticks[k], ticks[k + 1], 24
+    )
+    return roots.sort().values.unfold(0, 2, 1).mean(-1)
 
 
 def _stretches(flags: list[bool]) -> Iterator[list[int]]:

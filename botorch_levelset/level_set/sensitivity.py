@@ -8,8 +8,8 @@ from typing import Any, Self
 import torch
 from botorch.exceptions import UnsupportedError
 from botorch.models.model import Model
+from scipy.special import stdtrit
 from torch import Tensor
-from torch.special import ndtri
 
 from botorch_levelset._seeds import child
 from botorch_levelset._tensors import seeded, sobol
@@ -47,6 +47,50 @@ def sobol_indices(function: Function, U: Tensor) -> Tensor:
 
 
 @dataclass(frozen=True)
+class _Surfaces:
+    """A typical mean output, and draws of it, as functions of ``N x d`` inputs."""
+
+    typical: Function
+    draws: Function
+    seed: int
+
+    @classmethod
+    def of(cls, model: Model, seed: int) -> Self:
+        belief = belief_of(model)
+        if not isinstance(belief, SiteBelief):
+            raise UnsupportedError(
+                f'{type(model).__name__} gives no draws of the whole surface. Use model="auto".'
+            )
+        with seeded(seed, belief.weights.device):
+            paths = Paths(belief, torch.Size([DRAWS]))
+        link = model.mean_output if isinstance(model, LinkedGP) else Tensor.double
+        each_link = belief.links.output if isinstance(belief, MixtureBelief) else link
+
+        def typical(X: Tensor) -> Tensor:
+            return belief.weights @ each_link(belief.marginals(X)[0].mT)
+
+        return cls(typical, lambda X: link(paths(X)), seed)
+
+    def summary(
+        self, estimator: Callable[[Function, int, int], Tensor], count: int, confidence: float
+    ) -> Tensor:
+        """Return the median and the interval, as ``... x 3``, of what an estimator makes of a
+        surface from a sample of some size and seed.
+
+        A small sample would blur each draw's value. But it errs alike for the draw and for the
+        typical surface, which is cheap enough for a large one, so that error is taken out.
+        """
+        first, *seeds = (child(self.seed, "sample", k) for k in range(1 + REPEATS))
+        repeats = torch.stack([estimator(self.typical, 2 * count, seed) for seed in seeds])
+        drawn = estimator(self.draws, count, first) - estimator(self.typical, count, first)
+        # The scatter of so few repeats is itself unsure, which Student's law allows for.
+        scores = drawn.new_tensor(stdtrit(REPEATS - 1, [(k + 0.5) / DRAWS for k in range(DRAWS)]))
+        slips = scores.view(-1, *[1] * (drawn.dim() - 1)) * repeats.std(0) / REPEATS**0.5
+        tails = drawn.new_tensor([1, 1 - confidence, 1 + confidence]) / 2
+        return (drawn + repeats.mean(0) + slips).quantile(tails, dim=0).movedim(0, -1)
+
+
+@dataclass(frozen=True)
 class Sensitivity:
     """How the variance of the mean output divides among the inputs. Print it for a table.
 
@@ -64,34 +108,23 @@ class Sensitivity:
     confidence: float
     _space: Space = field(repr=False)
     _place: Function = field(repr=False)
-    _draws: Function = field(repr=False)
+    _surfaces: _Surfaces = field(repr=False)
 
     @classmethod
     @torch.no_grad()
     def of(
         cls, model: Model, space: Space, place: Function, output: str, confidence: float, seed: int
     ) -> Self:
-        """``place`` maps the unit cube to the inputs, each column by itself.
+        """``place`` maps the unit cube to the inputs, each column by itself."""
+        surfaces, d = _Surfaces.of(model, seed), space.dim
 
-        A small sample would blur each draw's indices. But it errs alike for the draw and for a
-        typical surface, which is cheap enough for a large one, so that error is taken out.
-        """
-        typical, draws = _surfaces(model, seed)
-        d, like = space.dim, space.bounds
+        def indices(function: Function, count: int, seed: int) -> Tensor:
+            return sobol_indices(
+                lambda U: function(place(U)), sobol(count, space.bounds, seed, 2 * d)
+            )
+
         size = max(2 ** int(math.log2(MOST_POINTS / (d + 2))), 64)
-
-        def indices(function: Function, count: int, repeat: int) -> Tensor:
-            U = sobol(count, like, child(seed, "indices", repeat), dim=2 * d)
-            return sobol_indices(lambda U: function(place(U)), U)
-
-        repeats = torch.stack([indices(typical, 2 * size, 1 + k) for k in range(REPEATS)])
-        drawn = indices(draws, size, 0) - indices(typical, size, 0) + repeats.mean(0)
-        slip = ndtri(sobol(DRAWS, like, seed, dim=1)).unsqueeze(-1) * repeats.std(0) / REPEATS**0.5
-        tails = drawn.new_tensor([1 - confidence, 1, 1 + confidence]) / 2
-        # The scatter of so few repeats is itself unsure, so its tails are Student's.
-        lower, _, upper = (drawn + 1.25 * slip).quantile(tails, dim=0).clamp(0, 1)
-        middle = drawn.quantile(0.5, dim=0).clamp(lower, upper)
-        rows = torch.stack([middle, lower, upper], dim=-1).tolist()
+        rows = surfaces.summary(indices, size, confidence).clamp(0, 1).tolist()
         first, total = (
             {
                 name: Index.within(*row[j])
@@ -100,7 +133,7 @@ class Sensitivity:
             }
             for row in rows
         )
-        return cls(output, first, total, confidence, space, place, draws)
+        return cls(output, first, total, confidence, space, place, surfaces)
 
     @torch.no_grad()
     def main_effect(self, name: str) -> dict[str, list[Any]]:
@@ -109,18 +142,19 @@ class Sensitivity:
         The columns are ``value``, and the ``estimate`` with its ``lower`` and ``upper`` ends.
         """
         space, column = self._space, column_of(self._space, name)
-        parameter, X = space.parameters[column], self._place(sobol(64, space.bounds, seed=0))
-        shares = torch.linspace(0.002, 0.998, 17, dtype=X.dtype, device=X.device)
+        parameter, like = space.parameters[column], space.bounds.double()
+        shares = torch.linspace(0.002, 0.998, 17, dtype=like.dtype, device=like.device)
         values = self._place(shares[:, None].expand(-1, space.dim))[:, column].unique()
-        values = values if parameter.is_ordered else parameter.codes(X)
-        X = X.repeat(len(values), 1, 1)
-        X[..., column] = values[:, None]
-        effects = self._draws(X.flatten(end_dim=1)).unflatten(-1, X.shape[:2]).mean(-1)
-        tails = X.new_tensor([1, 1 - self.confidence, 1 + self.confidence]) / 2
-        columns = zip(
-            ("estimate", "lower", "upper"), effects.quantile(tails, 0).tolist(), strict=True
-        )
-        return {"value": [*map(parameter.decode, values.tolist())], **dict(columns)}
+        values = values if parameter.is_ordered else parameter.codes(like)
+
+        def averages(function: Function, count: int, seed: int) -> Tensor:
+            X = self._place(sobol(count, like, seed)).repeat(len(values), 1, 1)
+            X[..., column] = values[:, None]
+            return function(X.flatten(end_dim=1)).unflatten(-1, X.shape[:2]).mean(-1)
+
+        rows = self._surfaces.summary(averages, 64, self.confidence).T.tolist()
+        columns = dict(zip(("estimate", "lower", "upper"), rows, strict=True))
+        return {"value": [*map(parameter.decode, values.tolist())], **columns}
 
     def __str__(self) -> str:
         width = max(len(str(name)) for name in [*self.total, "input"])
@@ -135,23 +169,3 @@ class Sensitivity:
             f"Shares of the variance of {self.output}, with {100 * self.confidence:g}% intervals"
         )
         return "\n".join([title, *lines])
-
-
-def _surfaces(model: Model, seed: int) -> tuple[Function, Function]:
-    """Return a typical mean output, and draws of it, as functions of ``N x d`` inputs."""
-    belief = belief_of(model)
-    if not isinstance(belief, SiteBelief):
-        raise UnsupportedError(
-            f'{type(model).__name__} gives no draws of the whole surface. Use model="auto".'
-        )
-    with seeded(seed, belief.weights.device):
-        paths = Paths(belief, torch.Size([DRAWS]))
-    link = model.mean_output if isinstance(model, LinkedGP) else Tensor.double
-
-    def typical(X: Tensor) -> Tensor:
-        f = belief.marginals(X)[0].mT
-        return belief.weights @ (
-            belief.links.output(f) if isinstance(belief, MixtureBelief) else link(f)
-        )
-
-    return typical, lambda X: link(paths(X))

@@ -229,7 +229,8 @@ class ProbitGP(LinkedGP):
         )
 
     def log_evidence(self) -> Tensor:
-        if self.inference == "laplace":
+        # Sites that are kept positive do not match their moments, so they give no true gradient.
+        if self.inference == "laplace" or self.guess or self.lapse:
             return super().log_evidence()
         K, mean, sites = self._propagate(self._prior(frozen=False), self._memo.get("start"))
         self._memo["start"] = sites.factors if sites.converged else None

@@ -117,7 +117,11 @@ def _zero(threshold: float) -> float:
 def _between_steps(y: Tensor, is_within: Tensor, level: float) -> float:
     """Counts of at most 10 are those below 10.5, which is where a smooth shape should be cut."""
     if is_within.all() or not is_within.any():
-        return level
+        if not (y == level).any():
+            return level
+        gaps = (y - level).abs()  # The next step is unseen, so take it to be like the last.
+        step = float(gaps[gaps > 0].min()) if gaps.any() else abs(level) or 1.0
+        return level + (step if is_within.all() else -step) / 2
     last, first = y[is_within].max(), y[~is_within].min()
     are_steps = (y == last).sum() > 1 and (y == first).sum() > 1
     return float(last + first) / 2 if are_steps else level

@@ -94,6 +94,29 @@ class Percentile(Mean):
         return _written(Quantile(self.output, self.share))
 
 
+def _understood(
+    condition: Condition, text: str, splits_quantiles: bool
+) -> tuple[tuple[Target, ...], Rule]:
+    """Return the parts and the rule. A quantile's model serves one limit, so it needs splitting."""
+    limits = [Limit.read(each, text) for each in condition.comparisons()]
+
+    def part_of(limit: Limit) -> Mean:
+        cuts = tuple(sorted({each.edge for each in limits if each.of == limit.of}))
+        if isinstance(limit.of, Quantile):
+            return Percentile((limit.edge,) if splits_quantiles else cuts, *limit.of)
+        return Mean(cuts, limit.of)
+
+    parts = tuple(dict.fromkeys(map(part_of, limits)))
+
+    def rule_of(each: Condition) -> Rule:
+        if not isinstance(each, Comparison):
+            return joined(map(rule_of, each.parts), each.needs_all)
+        part = part_of(limit := Limit.read(each, text))
+        return Side(parts.index(part), part.cuts.index(limit.edge), limit.above)
+
+    return parts, rule_of(condition)
+
+
 @dataclass(frozen=True)
 class Joint(Target):
     """Any condition on several parts, each with a model of its own."""
@@ -116,36 +139,17 @@ class Joint(Target):
             words = word.join(written(part, each.needs_all) for part in each.parts)
             return words if outer in (None, each.needs_all) else f"({words})"
 
-        target, zero = (
-            cls(written(condition, None)),
-            torch.zeros((), dtype=torch.float64, device="cpu"),
-        )
-        cells = [[zero] * (len(part.thresholds) + 1) for part in target.parts]
-        for chance, how in zip(log_chances(target.rule, cells), ("never", "always"), strict=True):
+        parts, rule = _understood(condition, text, splits_quantiles=False)
+        zero = torch.zeros((), dtype=torch.float64, device="cpu")
+        cells = [[zero] * (len(part.thresholds) + 1) for part in parts]
+        for chance, how in zip(log_chances(rule, cells), ("never", "always"), strict=True):
             if chance < NEVER / 2:
                 raise ValueError(f"The target {text!r} {how} holds, whatever the outputs are.")
-        return target
+        return cls(written(condition, None))
 
     @cached_property
     def _read(self) -> tuple[tuple[Target, ...], Rule]:
-        condition = read_condition(self.text, names=None)
-        limits = [Limit.read(each, self.text) for each in condition.comparisons()]
-
-        def part_of(limit: Limit) -> Mean:
-            if isinstance(limit.of, Quantile):
-                return Percentile((limit.edge,), *limit.of)
-            edges = {each.edge for each in limits if each.of == limit.of}
-            return Mean(tuple(sorted(edges)), limit.of)
-
-        parts = tuple(dict.fromkeys(map(part_of, limits)))
-
-        def rule_of(each: Condition) -> Rule:
-            if not isinstance(each, Comparison):
-                return joined(map(rule_of, each.parts), each.needs_all)
-            part = part_of(limit := Limit.read(each, self.text))
-            return Side(parts.index(part), part.cuts.index(limit.edge), limit.above)
-
-        return parts, rule_of(condition)
+        return _understood(read_condition(self.text, names=None), self.text, splits_quantiles=True)
 
     @property
     def parts(self) -> tuple[Target, ...]:

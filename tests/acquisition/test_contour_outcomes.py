@@ -39,7 +39,7 @@ def test_a_label_has_the_exact_look_ahead(kind, guess, lapse):
     options = {"num_particles": 2} if kind is AutoGP else {}
     model = kind(sites, (Y > LEVEL).double(), guess=guess, lapse=lapse, **options)
     belief, span, x = belief_of(model), 1 - guess - lapse, X()[0]
-    level, expected = stats.norm.ppf((0.7 - guess) / span), {EAVC: 0, GlobalMI: 0}
+    level, table = stats.norm.ppf((0.7 - guess) / span), 0
     for particle, weight in enumerate(belief.weights.tolist()):
         m, C = joint(belief, x, particle)
         C[0, 0] += 1
@@ -51,10 +51,9 @@ def test_a_label_has_the_exact_look_ahead(kind, guess, lapse):
             stats.multivariate_normal(-m[[0, j]], C[np.ix_([0, j], [0, j])]) for j in range(1, 7)
         )
         both = guess * p + span * np.array([each.cdf([0, -level]) for each in pairs])
-        after = np.stack([both / success, (p - both) / (1 - success)]).clip(0, 1)
-        for criterion, value in values(np.array([success, 1 - success]), after).items():
-            expected[criterion] += weight * value
-    for criterion, value in expected.items():
+        table = table + weight * np.c_[[success, 1 - success], np.stack([both, p - both])]
+    chances, after = table[:, 0], (table[:, 1:] / table[:, :1]).clip(0, 1)
+    for criterion, value in values(chances, after).items():
         close(criterion(model, 0.7, integration_points=Z()).value(x[None]), [value], 2e-3)
 
 
@@ -66,7 +65,7 @@ def test_a_number_is_integrated_over(criterion):
     t, gain = stats.norm.ppf((np.arange(4000) + 0.5) / 4000), C[0, 1:] / (C[0, 0] + 0.2) ** 0.5
     after = stats.norm.sf(LEVEL, m[1:] + t[:, None] * gain, (np.diag(C)[1:] - gain**2) ** 0.5)
     expected = values(np.full(4000, 1 / 4000), after)[criterion]
-    close(criterion(model, LEVEL, integration_points=Z()).value(x[None]), [expected], 0.03)
+    close(criterion(model, LEVEL, integration_points=Z()).value(x[None]), [expected], 0.01)
 
 
 @pytest.mark.parametrize("criterion", [EAVC, GlobalMI])

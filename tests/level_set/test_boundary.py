@@ -87,3 +87,13 @@ def test_a_contour_is_closed_and_follows_the_probability_asked_for():
     assert exact(rand(9, 2), lambda X: X.sum(-1), 9).contour() == []
     with pytest.raises(ValueError, match="use crossings"):
         answer.contour(0, at={1: 0.5})
+
+
+def test_a_band_is_found_however_narrow():
+    study, X = Study(box(1), target="50.02 <= T <= 50.08", deterministic=True), line(15)
+    study.tell(X, 100 * X**2)
+    close(
+        [each.estimate for each in study.level_set().crossings(0)],
+        tensor([0.5002, 0.5008]).sqrt(),
+        2e-4,
+    )

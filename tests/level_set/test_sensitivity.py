@@ -75,3 +75,15 @@ def test_dependent_inputs_are_refused():
     ):
         with pytest.raises(ValueError, match="independent inputs"):
             Study(**options).sensitivity()
+
+
+def test_a_main_effect_allows_for_its_sampling_error():
+    study, X = Study(box(4), model="KrigingGP", deterministic=True), rand(80, 4)
+    study.tell(X, X[:, 0] + 10 * X[:, 1:].prod(-1) + 5 * X[:, 1] ** 2)
+    effect = {
+        name: tensor(column) for name, column in study.sensitivity().main_effect("x0").items()
+    }
+    truth = effect["value"] + 10 / 8 + 5 / 3
+    assert (
+        (effect["lower"] < truth) & (truth < effect["upper"]) & (effect["upper"] < truth + 0.1)
+    ).all()

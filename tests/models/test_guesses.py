@@ -11,7 +11,7 @@ from scipy import stats
 from botorch_levelset import LevelSet, Study, belief_of, fit_model
 from botorch_levelset.inference.probit import Labels, both_signs
 from botorch_levelset.models import AutoGP, ProbitGP
-from tests.helpers import array, box, close, line, rand, tensor
+from tests.helpers import array, box, check_gradient, close, line, rand, tensor
 
 
 def forced_choice(count, seed=0):
@@ -53,7 +53,12 @@ def test_one_site_against_quadrature(inference):
 
 
 @pytest.mark.parametrize(
-    "build", [partial(ProbitGP, guess=0.5, inference="ep"), partial(AutoGP, guess=0.5), AutoGP]
+    "build",
+    [
+        partial(ProbitGP, guess=0.5, inference="ep"),
+        partial(AutoGP, guess=0.5),
+        partial(AutoGP, threshold=0.75),
+    ],
 )
 def test_the_floor_is_kept_whether_told_or_not(build):
     model = fit_model(build(*forced_choice(2000)))
@@ -61,6 +66,12 @@ def test_the_floor_is_kept_whether_told_or_not(build):
     assert 0.5 < low.min() < low.max() < 0.55  # These runs have 0.53, and from 0.48 to 0.59.
     (crossing,) = LevelSet(model, 0.75, box(1)).crossings(0)
     assert 0.62 < crossing.lower < 0.7 < crossing.upper < 0.78
+
+
+@pytest.mark.parametrize("inference", ["laplace", "ep"])
+def test_the_evidence_has_its_gradient(inference):
+    model = ProbitGP(*forced_choice(50), inference=inference, guess=0.5, lapse=0.02)
+    check_gradient(model.log_evidence, model, 1e-4)
 
 
 def test_fantasies_succeed_by_luck_too():

@@ -26,6 +26,7 @@ from tests.helpers import (
     line,
     moments,
     rand,
+    randn,
     surface,
     tensor,
 )

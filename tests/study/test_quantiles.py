@@ -70,3 +70,10 @@ def test_the_belief_is_consistent_and_has_gradients():
     close(belief.covariance(points, points).diagonal(0, -2, -1), points.variance, 1e-5)
     assert (belief.noise(points) > 0).all()
     assert torch.autograd.gradcheck(lambda Z: belief.at(Z).mean, Z.requires_grad_(), atol=1e-3)
+
+
+@pytest.mark.parametrize(("sense", "inside"), [("<=", True), ("<", False)])
+def test_runs_that_all_sit_on_the_limit(sense, inside):
+    study = Study(box(1), target=f"quantile(y, 0.9) {sense} 0")
+    study.tell(line(60), 0 * line(60))
+    assert ((study.level_set().probability(line(5)) - float(inside)).abs() < 0.3).all()

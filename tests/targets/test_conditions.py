@@ -98,6 +98,7 @@ def test_texts_that_mean_the_same_are_one_target():
         ("a <= b and c < 1", "their difference"),
         ("a == 1 or b < 2", "must compare one output"),
         ("25 <= T <= 20", "never holds"),
+        ("3.1 <= quantile(y, 0.9) <= 3", "never holds"),
         (" or ".join(f"g{k} < 0" for k in range(33)), "32 comparisons"),
     ],
 )

@@ -78,8 +78,8 @@ class AutoGP(FitsItself):
         discrete: The columns that have no values between those that were run, such as a switch.
         num_particles: How many GPs stand for the mixture and the doubt about its hyperparameters.
             The default is 12, and fewer from 200 distinct inputs on.
-        guess: For labels, the chance of a success by luck alone, as `ProbitGP` has it. By default
-            candidates with none, a quarter and a half compete.
+        guess: For labels, the chance of a success by luck alone, as `ProbitGP` has it. By default,
+            and given a threshold, candidates with none, a quarter and a half compete.
         lapse: Likewise the chance of a failure however easy the trial: none or a tenth. If one of
             the two is given, the other is zero.
 

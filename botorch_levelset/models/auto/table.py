@@ -79,8 +79,8 @@ def _of_labels(y: Outputs, guess: float, lapse: float) -> Link:
 def _with_rates(guess: float, lapse: float) -> Callable[[Outputs], Link | None]:
     def link(y: Outputs) -> Link | None:
         # No run can show that the chance never passes an asymptote, so none may hide the threshold.
-        hides = y.threshold is not None and not guess + 0.05 < (y.threshold or 0.5) < 1 - 2 * lapse
-        return _of_labels(y, guess, lapse) if y.is_binary and not (hides or y.rates) else None
+        shows = y.threshold is not None and guess + 0.05 < (y.threshold or 0.5) < 1 - 2 * lapse
+        return _of_labels(y, guess, lapse) if y.is_binary and shows and not y.rates else None
 
     return link
 

@@ -87,6 +87,7 @@ class QuantileBelief(Belief):
     shape: Shape
     correction: SiteBelief
     score: float  # Phi^-1(share)
+    trust: Tensor  # from 0 to 1: how far the labels bear out T's departures from that score
     residual: Tensor  # P x 1: where T has that score
 
     def at(self, X: Tensor) -> Points:
@@ -95,7 +96,7 @@ class QuantileBelief(Belief):
         gap = (self.cut - centre.mean) / scale - self.residual
         gap = gap.where(gap.abs() > 1e-6, 1e-6)
         # The secant to the level keeps the chance of each side exact, however T bends in between.
-        excess = self.shape(self.residual + gap) - self.score
+        excess = self.trust * (self.shape(self.residual + gap) - self.score)
         gain = excess / (gap * scale)
         variance = gain.square() * centre.variance + correction.variance
         return Points(

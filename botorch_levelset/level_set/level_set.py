@@ -138,7 +138,8 @@ class LevelSet:
         cut = Cut.exactly(self._space, [name], at, size=0)
         found, unsure = boundary.crossings(self._set, cut, confidence)
         if unsure:
-            where = " or ".join(f"from {low} to {high}" for low, high in map(_rounded, unsure))
+            where = " or ".join(f"from {low} to {high}" for low, high in map(_rounded, unsure[:3]))
+            where += ", and elsewhere" * (len(unsure) > 3)
             warnings.warn(
                 f"The runs do not rule out {'more ' * bool(found)}crossings for "
                 f"{self._space.names[cut.columns[0]]!r} {where}. More runs would settle that.",

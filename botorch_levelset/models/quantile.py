@@ -12,7 +12,7 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from botorch_levelset._autograd import outside_inference_mode
-from botorch_levelset.belief import Points, belief_of
+from botorch_levelset.belief import belief_of
 from botorch_levelset.belief.mixture import MixtureBelief
 from botorch_levelset.belief.noise import ConstantNoise
 from botorch_levelset.belief.quantile import QuantileBelief, Shape, scatter_of
@@ -25,17 +25,19 @@ from botorch_levelset.kernels.profiles import matern52
 from botorch_levelset.models.base import SiteGP
 from botorch_levelset.models.laplace import LinkedGP
 
-CORRECTIONS = {
-    (0.2, 0.5): 0.45,
-    (0.5, 0.5): 0.25,
-    (0.5, 0.15): 0.1,
-    (1.5, 0.5): 0.1,
-    (1.5, 0.15): 0.1,
-}
-"""The prior chances of the correction's standard deviation, in normal scores, with its lengthscale
-as a share of the unit cube's diagonal."""
-COMPARED = 200
-"""They are compared on this many sites, whose sides tell most."""
+HYPOTHESES = (
+    (1, 0.2, 0.5, 0.4),
+    (1, 0.5, 0.5, 0.2),
+    (1, 0.5, 0.15, 0.08),
+    (1, 1.5, 0.5, 0.08),
+    (1, 1.5, 0.15, 0.08),
+    (0, 0.5, 0.5, 0.08),
+    (0, 1.5, 0.5, 0.08),
+)
+"""Whether the centre and the scale say anything of the tail; the correction's standard deviation,
+in normal scores; its lengthscale, as a share of the unit cube's diagonal; and the prior chance."""
+COMPARED = 100
+"""They are compared on this many sites whose sides tell most, and as many of the others."""
 SURE = 4.0
 """No label is foreseen with a score beyond this. The other is then a surprise, but no more."""
 
@@ -74,15 +76,17 @@ class QuantileView(Model):
             sites = centre.at(self.data.sites.unsqueeze(0))
         scale = (scatter_of(centre, sites) + sites.variance).sqrt()
         shape = Shape.of((y - groups.spread(sites.mean)) / groups.spread(scale))
-        foreseen = (centre.weights @ shape((cut - sites.mean) / scale)).clamp(-SURE, SURE)
+        # These leave out the doubt about the centre, which would excuse every spike as a peak.
+        foreseen = centre.weights @ shape((cut - sites.mean) * scatter_of(centre, sites).rsqrt())
 
         counts = groups.sum(torch.stack([self.is_within, ~self.is_within]).double())
         score = NormalDist().inv_cdf(share)
         # The score of the shape's own quantile is this unsure, which matters far out in a tail.
         doubt = share * (1 - share) / (len(groups.site) * NormalDist().pdf(score) ** 2)
-        correction = _correction(centre, foreseen, counts, min(doubt, 100))
-        corrected: Points = correction.at(self.data.sites.unsqueeze(0))
-        z = (foreseen + corrected.mean[0]) * (1 + corrected.variance[0]).rsqrt()
+        excess = foreseen.clamp(-SURE, SURE) - score
+        trust, correction = _correction(centre, score, excess, counts, min(doubt, 100))
+        corrected = correction.at(self.data.sites.unsqueeze(0))
+        z = (score + trust * excess + corrected.mean[0]) * (1 + corrected.variance[0]).rsqrt()
         self.chance = groups.spread(PLAIN.chance(z))
         self._belief = QuantileBelief(
             weights=centre.weights,
@@ -95,6 +99,7 @@ class QuantileView(Model):
             shape=shape,
             correction=correction,
             score=score,
+            trust=trust,
             residual=shape.inverse(score),
         )
 
@@ -127,10 +132,13 @@ def _between_steps(y: Tensor, is_within: Tensor, level: float) -> float:
     return float(last + first) / 2 if are_steps else level
 
 
-def _correction(centre: SiteBelief, foreseen: Tensor, counts: Tensor, doubt: float) -> SiteBelief:
-    """Return the posterior of ``g``, given labels of chance ``Phi(foreseen + g)``, by Laplace.
+def _correction(
+    centre: SiteBelief, score: float, excess: Tensor, counts: Tensor, doubt: float
+) -> tuple[Tensor, SiteBelief]:
+    """Return the trust and the posterior of ``g``, given labels of the chance
+    ``Phi(score + trust excess + g)``, by Laplace.
 
-    It has the variance that the evidence expects, and the likeliest lengthscale.
+    The trust and the variance are those that the evidence expects, with the likeliest lengthscale.
     """
     U, X = centre.sites, centre.train_X
     assert X is not None
@@ -140,18 +148,26 @@ def _correction(centre: SiteBelief, foreseen: Tensor, counts: Tensor, doubt: flo
         shapes = [mixed.Shape(matern52)] * len(share)
         return mixed.MixedCovariance(shapes, lengthscale, variance.view(-1, 1, 1), None, None, None)
 
-    slope, curvature = SignCounts(counts).derivatives(foreseen)
-    merit = curvature + slope.square()
-    telling = merit.topk(min(COMPARED, len(U))).indices
-    size, share = U.new_tensor([*CORRECTIONS]).T
-    variance, few = size.square() + doubt, U[None, telling]
-    system = kernel(variance, share)(few, few), foreseen[telling], SignCounts(counts[:, telling])
-    evidence = laplace.log_evidence(*system, laplace.find_mode(*system))
-    chances = (evidence + U.new_tensor([*CORRECTIONS.values()]).log()).softmax(0)
+    def telling(foreseen: Tensor) -> tuple[Tensor, Tensor]:
+        """Return how much each site's labels tell, and which sites tell most."""
+        slope, curvature = SignCounts(counts).derivatives(foreseen)
+        merit = curvature + slope.square()
+        return merit, merit >= merit.topk(min(COMPARED, len(U))).values[-1]
 
+    rows = telling(score + excess)[1]
+    rows[:: math.ceil(len(U) / COMPARED)] = True
+    trusts, size, share, prior_chances = U.new_tensor(HYPOTHESES).T
+    variance, few = size.square() + doubt, U[None, rows]
+    means = score + trusts.unsqueeze(-1) * excess[rows]
+    system = kernel(variance, share)(few, few), means, SignCounts(counts[:, rows])
+    evidence = laplace.log_evidence(*system, laplace.find_mode(*system))
+    chances = (evidence + prior_chances.log()).softmax(0)
+
+    trust = chances @ trusts
     covariance = kernel(chances @ variance, share[chances.argmax(0, keepdim=True)])
     prior = Prior(centre.prior.inputs, Affine(U.new_zeros(1), U.new_ones(1)), covariance)
-    rows = merit >= merit[telling].min().clamp_max(0.01)  # The other sides were never in doubt.
+    merit, rows = telling(foreseen := score + trust * excess)
+    rows |= merit > 0.01  # The other sides were never in doubt.
     K = prior.between(U[None, rows], U[None, rows])
     solution = laplace.solve(K, foreseen[rows], SignCounts(counts[:, rows]))
-    return SiteBelief.of(prior, X[rows], solution, ConstantNoise(U.new_ones(1)))
+    return trust, SiteBelief.of(prior, X[rows], solution, ConstantNoise(U.new_ones(1)))

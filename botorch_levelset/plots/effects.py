@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import matplotlib.pyplot as plt
 from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
 
 from botorch_levelset.level_set.sensitivity import Sensitivity
 from botorch_levelset.plots import drawing
@@ -58,6 +59,8 @@ def main_effects(
         else:
             ax.fill_between(x, effect["lower"], effect["upper"], color=drawing.LIGHT)
             ax.plot(x, effect["estimate"], color=drawing.DARK, linewidth=2)
+        if getattr(parameter, "integer", False) and len(x) >= 10:
+            ax.xaxis.set_major_locator(MaxNLocator(integer=True))
         if getattr(parameter, "log", False):
             ax.set_xscale("log")
         ax.set_xlabel(drawing.plain(name))

@@ -86,7 +86,7 @@ class Settings:
         if not isinstance(given["replicates"], ASK):
             given["replicates"] = as_count("replicates", given["replicates"], most=MAX_REPLICATES)
         if isinstance(given["target"], Joint):
-            _check_joint(given)
+            _check_joint(space, given)
         for name, known in (("model", MODELS), ("criterion", CRITERIA)):
             given[name] = next((key for key in known if known[key] is given[name]), given[name])
 
@@ -165,8 +165,13 @@ class Settings:
         }
 
 
-def _check_joint(given: Mapping[str, Any]) -> None:
+def _check_joint(space: Space, given: Mapping[str, Any]) -> None:
     target = given["target"]
+    if inputs := [name for name in target.outputs if name in space.names and name != OUTPUT]:
+        raise ValueError(
+            f"A target is about outputs, but {inputs[0]!r} is an input. Limit it by its bounds or "
+            "by constraints."
+        )
     has_quantile = not all(part.is_about_the_mean for part in target.parts)
     if has_quantile and given["deterministic"]:
         raise ValueError(

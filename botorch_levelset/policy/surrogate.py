@@ -39,6 +39,9 @@ TOLERANCE = 3e-3
 """In nats. The next runs will move the peak of the evidence by far more."""
 LATEST = 0.2
 """The share of the runs whose forecasts are kept. The model has since learned from the rest."""
+RESOLVED = 10
+"""The model behind a quantile has about this many runs within a lengthscale, at least. It would
+otherwise take rare spikes for narrow peaks of the mean, and leave them out of the noise."""
 
 
 @dataclass(frozen=True)
@@ -265,10 +268,14 @@ class Surrogate:
         }
         if spec.has(Trait.JUDGED_ON_THE_QUESTION):
             offers |= {
-                "threshold": settings.threshold if settings.target.is_about_the_mean else None,
+                "threshold": settings.threshold,
                 "deterministic": settings.deterministic,
                 "discrete": settings.space.switches,
             }
+            if not settings.target.is_about_the_mean:
+                free = settings.space.dim - len(settings.space.fixed)
+                least = min((RESOLVED / len(results)) ** (1 / free), 0.25)
+                offers |= {"threshold": None, "min_lengthscale": least}
         with spec.repeatably(0, results.X.device):
             return spec.build(results.X, results.Y, **offers)
 

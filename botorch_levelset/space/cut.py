@@ -62,6 +62,11 @@ class Cut:
         """Do that, but refuse to choose a value for an input that ``at`` leaves out."""
         if not isinstance(at, Mapping | None):
             raise TypeError(f"at must be a dict of the other inputs' values, but is {at!r}.")
+        varying = [column_of(space, k) for k in (inputs if isinstance(inputs, list) else ())]
+        if both := [k for k in at or () if column_of(space, k) in varying]:
+            raise ValueError(
+                f"{both[0]!r} is to vary, so it is not held by at. Leave it out there."
+            )
         cut = cls.of(space, inputs, at, size)
         known = {
             *cut.columns,

@@ -67,6 +67,9 @@ class _Reader:
                 tree = ast.parse(source[self.indent :], mode="eval")
         except SyntaxError as error:
             advice = "Write == for equality, and put a name with spaces between backticks"
+            advice += ". Join with and, or and not" * bool(
+                re.search(r"\b(AND|OR|NOT)\b|&&", source)
+            )
             position = self.indent + max((error.offset or 0) - 1, 0)
             raise self.refusal(position, f"{error.msg.partition('. ')[0]}. {advice}") from None
         except (RecursionError, MemoryError):
@@ -149,7 +152,12 @@ class _Reader:
                 terms = [(1.0, node), *reversed(terms)]
                 return Sum(tuple((sign, self.formula(term, depth + 1)) for sign, term in terms))
         kind = {ast.Call: "a call", ast.Attribute: "an attribute"}.get(type(node), "this")
-        raise self.refusal(node, f"{kind} is not allowed: use names, numbers and + - * / **")
+        advice = "names, numbers and + - * / **"
+        if isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitAnd | ast.BitOr):
+            advice = "the words and, or and not"
+        elif self.names is None:
+            advice = "an output's name for its mean, or quantile(name, 0.5) for its median"
+        raise self.refusal(node, f"{kind} is not allowed: use {advice}")
 
     def quantile(self, node: ast.Call, depth: int) -> Quantile:
         match node:

@@ -111,7 +111,9 @@ class Run:
             return run.failed(f"The output is {' and '.join(map(str, shown))}.")
         if grad is not None and not all(map(math.isfinite, grad)):
             return run.failed(f"The gradient is {list(grad)}.")
-        return replace(run, reason=f"It has no value for {lacking}.") if lacking else run
+        given = ", ".join(f"{k!r} is {outputs[k].value}" for k in lacking if k in outputs)
+        reason = f"It has no value for {lacking}{': ' * bool(given)}{given}."
+        return replace(run, reason=reason) if lacking else run
 
     @property
     def returned(self) -> dict[str, Any]:

@@ -18,12 +18,13 @@ from botorch_levelset.level_set.excursion import Excursion
 from botorch_levelset.level_set.misfit import Check
 from botorch_levelset.level_set.sensitivity import Sensitivity
 from botorch_levelset.models import AutoGP
+from botorch_levelset.models.base import SiteGP
 from botorch_levelset.models.outputs import output_moments, output_quantile
 from botorch_levelset.policy.named_level_set import NamedLevelSet
 from botorch_levelset.policy.settings import Settings
 from botorch_levelset.policy.surrogates import as_one
 from botorch_levelset.space import tables
-from botorch_levelset.storage.results import results_of
+from botorch_levelset.storage.results import Results, results_of
 from botorch_levelset.storage.run import FINISHED
 from botorch_levelset.study.campaign import Campaign
 from botorch_levelset.targets import OUTPUT, Surface
@@ -115,6 +116,8 @@ def sensitivity(
             "Tell these runs to a study with plain ranges or independent laws, and ask that."
         )
     model = model_of_mean(campaign, output, everywhere=True)
+    if isinstance(model, SiteGP) and model.data.Y.min() == model.data.Y.max():
+        raise RuntimeError(f"{output!r} is the same in every run, so it has no variance to divide.")
     Check.of(model, None, names=space.names).warn_unless_passed()
     place = space.placed if copula is None else partial(_by_laws, copula)
     return Sensitivity.of(
@@ -127,7 +130,7 @@ def _by_laws(copula: Copula, U: Tensor) -> Tensor:
 
 
 def in_words(
-    settings: Settings, models: Sequence[Model], check: Check, runs: int, failed: Tensor
+    settings: Settings, models: Sequence[Model], check: Check, results: Results, failed: Tensor
 ) -> list[str]:
     if not settings.target.is_set:
         error = average_variance(settings, models[0]) ** 0.5
@@ -147,7 +150,12 @@ def in_words(
         lines.append(f"Warning: {' '.join(str(check).split())}")
     if failures := len(failed):
         lines.append(f"{failures} run(s) have failed. Where runs fail, this is an extrapolation.")
-    if settings.missing(runs):
+    for name, count in zip(settings.target.outputs, results.Y.isnan().sum(0).tolist(), strict=True):
+        if count:
+            lines.append(
+                f"{count} run(s) have no finite {name}. In such places, this is an extrapolation."
+            )
+    if settings.missing(len(results)):
         lines.append(
             "The space-filling start is not complete, so this may yet change a great deal."
         )

@@ -89,19 +89,30 @@ def outputs_of(returned: Any, wanted: Sequence[str]) -> dict[str, Any]:
     named = returned if isinstance(returned, Mapping) else {OUTPUT: returned}
     outputs: dict[str, Any] = {}
     for name, value in named.items():
+        numbers = [math.nan] if value is None else _numbers(value)
+        is_wanted = name in wanted or len(named) == 1
+        # A float would change a list of one, or a long identifier.
+        is_other = isinstance(value, list | tuple) or (
+            isinstance(value, int) and abs(value) > 2**53
+        )
         if isinstance(value, Estimate):
             outputs[str(name)] = value
-        elif len(numbers := [math.nan] if value is None else _numbers(value)) == 1:
+        elif len(numbers) == 1 and (is_wanted or not is_other):
             outputs[str(name)] = Estimate(numbers[0], None)
-        elif name in wanted or len(named) == 1:
+        elif not is_wanted or (len(wanted) > 1 and len(named) > 1):
+            outputs[str(name)] = plain(value)
+        elif len(wanted) > 1:
+            raise WrongKindError(
+                f"The simulator must return a dict with {list(wanted)}, but returned "
+                f"{reprlib.repr(returned)}."
+            )
+        else:
             is_pair = isinstance(value, tuple | list) and len(value) == 2
             advice = " For a gradient too, pass gradients=True. For a standard error, an Estimate."
             raise WrongKindError(
                 f"The simulator's output must be one number, but is {reprlib.repr(value)}."
                 f"{advice * is_pair}"
             )
-        else:
-            outputs[str(name)] = plain(value)
     return outputs
 
 

@@ -173,7 +173,7 @@ class Campaign:
             if len(X):
                 logger.info("Taking %d point(s) from the start.", count)
             else:
-                X = planner.propose(q, results, pending, failed, self._lacking)
+                X = planner.propose(q, results, pending, failed, self.lacking)
             models = planner.surrogates.snapshot()
             particles = {} if planner.particles is None else {"particles": planner.particles}
             plan = Plan({"start": used, "on_target": self.on_target} | models | particles)
@@ -181,7 +181,7 @@ class Campaign:
                 return count
 
     @property
-    def _lacking(self) -> dict[str, Tensor]:
+    def lacking(self) -> dict[str, Tensor]:
         """For each output, the runs that the study chose and that finished without it."""
         runs = [run for run in self.ledger.having(FINISHED) if run.reason and run.seed is not None]
         names = self.settings.target.outputs
@@ -189,6 +189,12 @@ class Campaign:
             name: self.inputs([run for run in runs if repr(name) in (run.reason or "")])
             for name in (names if runs and len(names) > 1 else ())
         }
+
+    @property
+    def valueless(self) -> list[str]:
+        """Those of the target's outputs for which no run has a value."""
+        has_one = self.results.Y.isfinite().any(0).tolist()
+        return [k for k, has in zip(self.settings.target.outputs, has_one, strict=True) if not has]
 
     def _add(self, entries: list[Entry]) -> bool:
         if not self.change(lambda: entries if self.ledger.turn == self._turn else []):
@@ -257,6 +263,8 @@ class Campaign:
                 f"{outputs[0]!r}. If it is something else, discard them.",
                 stacklevel=3,
             )
+        if len(results) and (absent := self.valueless):
+            warnings.warn(f"The target needs {absent}, which no run has yet.", stacklevel=3)
         if lost > 0:
             warnings.warn(
                 f"{lost} run(s) have a value that an input can no longer take, or lack the "

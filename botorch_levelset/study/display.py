@@ -48,7 +48,10 @@ def history(campaign: Campaign) -> Table:
     more: list[tuple[str, Any]] = [
         *((name, [each and each.value for each in column]) for name, column in columns.items()),
         ("status", [run.status for run in runs]),
-        ("reason", [run.reason for run in runs]),
+        (
+            "reason",
+            [None if all(row) else run.reason for run, row in zip(runs, results, strict=True)],
+        ),
     ]
     for axis, name in enumerate(settings.space.names if settings.gradients else ()):
         more.append((f"dy/d{name}", [run.grad and run.grad[axis] for run in runs]))

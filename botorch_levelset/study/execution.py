@@ -141,6 +141,20 @@ class Execution:
             refusal = MissingOutputError.of(absent, run)
             refusal.add_note("That run's result is kept. revise(target=...) changes the question.")
             raise refusal
+        if run.status == FINISHED and run.reason:
+            self._raise_if_never_a_number(run)
+
+    def _raise_if_never_a_number(self, run: Run) -> None:
+        lacking = self.campaign.lacking
+        for name in self.campaign.valueless:
+            if len(lacking.get(name, ())) >= self._patience:
+                raise RuntimeError(
+                    printable(
+                        f"{len(lacking[name])} runs have finished, but none with a number for "
+                        f"{name!r}. The last gave {run.returned.get(name)!r}. Their other outputs "
+                        "are kept."
+                    )
+                )
 
     def _never_returned(self, run: Run) -> list[str]:
         """Return those of the target's outputs that neither this run nor any other has named."""
@@ -180,9 +194,13 @@ class Execution:
         self.bar.update(min(self._ended, self.budget) - self.bar.n)
 
     @property
-    def _is_hopeless(self) -> bool:
+    def _patience(self) -> int:
         settings = self.campaign.settings
-        patience = max(settings.initial_runs * settings.first_replicates, 10)
+        return max(settings.initial_runs * settings.first_replicates, 10)
+
+    @property
+    def _is_hopeless(self) -> bool:
+        patience = self._patience
         if self._ledger.count(FINISHED):
             return len(self._failures) >= 2 * patience
         return len(self._failures) >= (1 if self._ended >= self.budget else patience)

@@ -49,6 +49,12 @@ def correct(campaign: Campaign, id: Any, y: Any, grad: Any, sem: float | None) -
             raise ValueError("With several outputs, put an Estimate in the dict in place of sem.")
         if grad is not None and not settings.gradients:
             raise ValueError("The study was made without gradients=True, so leave grad out.")
+        known = {
+            *names,
+            *(name for each in campaign.ledger.runs.values() for name in each.returned),
+        }
+        if isinstance(y, dict) and len(names) > 1 and not known & y.keys():
+            raise ValueError(f"y has {list(y)}, but the outputs are {sorted(known)}.")
         slope = run.grad
         if grad is not None:
             (slope,) = tables.by_input(space, "grad", grad, [float] * space.dim).tolist()

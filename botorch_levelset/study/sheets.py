@@ -18,6 +18,9 @@ from botorch_levelset.space.tables import CellError, cells_of, columns_of
 from botorch_levelset.storage.run import CANCELLED, DISCARDED, PENDING, Estimate, Run, plain
 from botorch_levelset.targets import OUTPUT
 
+HISTORY = "id", "seed", "status", "reason"
+"""The columns that a study adds to its tables."""
+
 
 @dataclass(frozen=True)
 class Sheet:
@@ -44,18 +47,26 @@ def read(settings: Settings, X: Any, Y: Any, grad: Any, sem: Any) -> Sheet:
         if isinstance(column, Tensor):
             check_device(name, column, "the study", space.bounds.device)
     wanted, columns = settings.target.outputs, columns_of(X) or {}
-    names = wanted
+    names, series = wanted, str(getattr(Y, "name", None))
+    others = columns.keys() - space.names
+    if series in wanted and len(wanted) > 1:
+        Y = {series: Y}
+    elif series not in wanted and OUTPUT not in wanted and {series, wanted[0]} <= others:
+        raise ValueError(f"The study is about {list(wanted)}, but Y is the column {series!r}.")
     if isinstance(Y, list | tuple) and Y and all(isinstance(k, str) and k in columns for k in Y):
         Y = {name: columns[name] for name in Y}
     elif isinstance(Y, str) and Y in columns:
         # A study of an unnamed output learns the name, in case the target comes to be another.
         names = (Y,) if wanted == (OUTPUT,) or len(wanted) > 1 else wanted
-        if names != (Y,) and wanted[0] in columns.keys() - space.names:
+        if names != (Y,) and wanted[0] in others:
             raise ValueError(f"The study is about {wanted[0]!r}, but Y names the column {Y!r}.")
+    table = X
     X, Y, sem, ids, title = _split(space, X, Y, sem)
     X = tables.points(space, X)
+    if Y is table and columns:  # One table has both.
+        Y = {name: each for name, each in columns.items() if name not in (*space.names, *HISTORY)}
     outputs = _outputs(Y, sem, len(X), title, names)
-    if {"id", "status"} <= columns.keys() - space.names:  # It is a study's history.
+    if {"id", "status"} <= others:  # It is a study's history.
         statuses = _column("status", columns["status"], len(X))
         skipped = PENDING, CANCELLED, DISCARDED
         outputs = [None if s in skipped else row for s, row in zip(statuses, outputs, strict=True)]

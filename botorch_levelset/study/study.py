@@ -27,7 +27,7 @@ from botorch_levelset.policy.surrogates import as_one
 from botorch_levelset.space import Bounds, Space, tables
 from botorch_levelset.space.constraints import Given
 from botorch_levelset.storage import Memory, Storage
-from botorch_levelset.storage.run import FAILED, PENDING, QUEUED, Run
+from botorch_levelset.storage.run import FAILED, FINISHED, PENDING, QUEUED, Run
 from botorch_levelset.storage.sqlite import SQLite
 from botorch_levelset.study import answers, display, mending, sheets
 from botorch_levelset.study.call import Simulator
@@ -304,12 +304,14 @@ class Study:
     def _answer(self) -> list[str]:
         """Return it in words. Printing a study must work whatever state that is in."""
         results, planner = self._now.results, self._campaign.current_planner
+        if self._campaign.ledger.count(FINISHED) and (absent := self._campaign.valueless):
+            return [f"There is no answer yet: no run has a value for {absent}."]
         if planner is not None and not planner.has_model_for(results):
             return ["There is no answer yet: too few runs have finished."]
         try:
             with warnings.catch_warnings(action="ignore"):
                 return answers.in_words(
-                    self._settings, self._models, self.check(), len(results), self.failed
+                    self._settings, self._models, self.check(), results, self.failed
                 )
         except Exception as error:
             logger.debug("There is no answer to show.", exc_info=True)

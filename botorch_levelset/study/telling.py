@@ -244,6 +244,8 @@ def _check_repeatable(campaign: Campaign, changed: dict[int, Run], name: str) ->
     results = {
         i: each for i, run in changed.items() if (each := run.results(names)[names.index(name)])
     }
+    if not results:
+        return
     if any(each.sem for each in results.values()):
         raise ValueError("With deterministic=True there is no noise, so leave sem out.")
     replaced = {run.id for run in changed.values()}

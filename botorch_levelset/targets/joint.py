@@ -164,5 +164,8 @@ class Joint(Target):
         """It has none of its own: they are its parts'."""
         return ()
 
+    def __repr__(self) -> str:
+        return repr(self.text)
+
     def __str__(self) -> str:
         return f"where {self.text}"

@@ -87,3 +87,9 @@ def test_a_main_effect_allows_for_its_sampling_error():
     assert (
         (effect["lower"] < truth) & (truth < effect["upper"]) & (effect["upper"] < truth + 0.1)
     ).all()
+
+
+def test_a_constant_output_has_no_indices():
+    (study := Study(box())).tell(rand(8, 2), [1.5] * 8)
+    with pytest.raises(RuntimeError, match="the same in every run"):
+        study.sensitivity()

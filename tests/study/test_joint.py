@@ -4,6 +4,7 @@ import math
 import warnings
 
 import matplotlib.pyplot as plt
+import pandas as pd
 import pytest
 import torch
 from scipy import stats
@@ -81,6 +82,11 @@ def test_an_output_that_never_comes_is_refused_after_one_run_which_is_kept(targe
         study.run(outputs, 20, keywords=True, progress=False)
     assert study.history()["status"] == ["finished"]
     study.revise(target="wait <= 30 and cost <= 5000")
+    assert study.history()["reason"] == [None]
+    with pytest.warns(UserWarning, match=r"needs \['cots'\]"):
+        study.revise(target="wait <= 30 and cots <= 5000")
+    assert "no run has a value for ['cots']" in str(study)
+    study.revise(target="wait <= 30 and cost <= 5000")
     close(study.Y[0], [*outputs(*study.X[0]).values()])
 
 
@@ -100,6 +106,7 @@ def test_a_run_may_lack_outputs_and_return_anything_else(tmp_path):
     assert study.Y.isnan().tolist() == [[False, each] for each in lacks.tolist()]
     assert lacks[:8].any()
     assert [bool(each) for each in history["reason"]] == lacks.tolist()
+    assert f"{lacks.sum()} run(s) have no finite cost" in str(study)
     assert set(history["note"]) == {"ok"}
     assert history["trace"][3] == [history["a"][3], 2]
     assert len(study.model.models[1].data.X) == (~lacks).sum()
@@ -153,11 +160,10 @@ def test_a_plateau_on_the_threshold_is_on_the_side_that_the_text_says():
 
 
 def test_a_misfit_names_its_output():
-    study, X = (
-        Study(box(1), target="a <= 0.5 and b <= 0.5", **QUICK | {"deterministic": True}),
-        line(60),
-    )
-    study.tell(X, {"a": X, "b": X + 3 * ((X - 0.3).abs() < 0.006)})
+    study, X = Study(box(1), target="a <= 0.5 and b <= 0.5", **QUICK), line(30)
+    study.tell(X, {"a": X, "b": X}, sem=0.01)
+    study.ask()
+    study.tell(line(4, 0.1, 0.2), {"a": line(4, 0.1, 0.2), "b": [0.9] * 4}, sem=0.01)
     with pytest.warns(MisfitWarning, match="For b: ") as caught:
         study.level_set()
     assert "For a: " not in str(caught[0].message)
@@ -181,12 +187,39 @@ def test_pictures_and_words():
 def test_settings_that_cannot_go_with_it():
     target = "quantile(wait, 0.9) <= 30"
     for options, message in [
+        ({"target": "wait <= 1 and a <= 0.5"}, "'a' is an input"),
         ({"threshold": 3}, "target, or threshold"),
         ({"deterministic": True}, "every quantile is the output"),
         ({"replicates": ASK(0.1)}, "ASK"),
         ({"model": "PoissonGP"}, "real outputs"),
     ]:
         with pytest.raises(Exception, match=message):
-            Study(SQUARE, target=target, **options)
+            Study(SQUARE, **{"target": target} | options)
     with pytest.raises(ValueError, match="not one threshold"):
         Study(SQUARE, target=target).threshold = 3
+
+
+@pytest.mark.parametrize("cost", [None, "n/a"])
+def test_an_output_that_is_never_a_number_ends_the_run_after_the_start(cost):
+    study = Study(SQUARE, target="wait <= 1 and cost <= 0", **QUICK)
+    with pytest.raises(
+        RuntimeError, match="10 runs have finished, but none with a number for 'cost'"
+    ):
+        study.run(lambda x: {"wait": x[0], "cost": cost, "job": 2**60 + 1}, 30, progress=False)
+    close(study.Y[:, 0], study.X[:, 0])
+    assert study.history()["job"][0] == 2**60 + 1
+
+
+def test_columns_of_a_frame_go_by_their_names():
+    frame = pd.DataFrame({"a": [0.1, 0.5], "b": [0.2, 0.4], "wait": [1.5, 2.5], "cost": [4.5, 5.5]})
+    lone = Study(SQUARE, target="wait <= 1")
+    with pytest.raises(ValueError, match="Y is the column 'cost'"):
+        lone.tell(frame, frame["cost"])
+    lone.tell(frame, frame)
+    assert list(lone.history()) == ["a", "b", "wait", "status", "reason", "id", "seed", "cost"]
+    both = Study(SQUARE, target="wait <= 1 and cost <= 0", deterministic=True)
+    with pytest.warns(UserWarning, match=r"needs \['wait'\]"):
+        both.tell(frame, frame["cost"])
+    assert both.history()["cost"] == [4.5, 5.5]
+    with pytest.raises(ValueError, match="cots"):
+        both.correct(1, {"cots": 1.0})

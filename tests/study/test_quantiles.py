@@ -77,3 +77,12 @@ def test_runs_that_all_sit_on_the_limit(sense, inside):
     study = Study(box(1), target=f"quantile(y, 0.9) {sense} 0")
     study.tell(line(60), 0 * line(60))
     assert ((study.level_set().probability(line(5)) - float(inside)).abs() < 0.3).all()
+
+
+@pytest.mark.parametrize("seed", [1, 4, 5])
+def test_spikes_without_replicates_are_noise_and_not_narrow_peaks(seed):
+    rng, study = np.random.default_rng(seed), Study(box(1), target="quantile(y, 0.9) <= 10")
+    x = rng.random(200)
+    study.tell(x, rng.normal(5 - 2 * x, 0.3) + 20 * (rng.random(200) < 0.25 * x))
+    volume = study.level_set(num_points=1024).volume()
+    assert volume.lower < 0.4 < volume.upper < volume.lower + 0.8

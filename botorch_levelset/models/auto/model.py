@@ -82,6 +82,7 @@ class AutoGP(FitsItself):
             and given a threshold, candidates with none, a quarter and a half compete.
         lapse: Likewise the chance of a failure however easy the trial: none or a tenth. If one of
             the two is given, the other is zero.
+        min_lengthscale: As a share of each input's range. Finer detail is taken as noise.
 
     Example:
         >>> X = torch.rand(40, 2, dtype=torch.float64)
@@ -112,6 +113,7 @@ class AutoGP(FitsItself):
         num_particles: int | None = None,
         guess: float | None = None,
         lapse: float | None = None,
+        min_lengthscale: float = 0.0,
     ) -> None:
         data, d = Data.of(train_X, train_Y, train_Yvar), train_X.shape[-1]
         if data.batch_shape:
@@ -132,6 +134,9 @@ class AutoGP(FitsItself):
         self.num_particles = (
             None if num_particles is None else as_count("num_particles", num_particles)
         )
+        self.min_lengthscale = as_number("min_lengthscale", min_lengthscale)
+        if not 0 <= self.min_lengthscale <= 1:
+            raise ValueError(f"min_lengthscale must be from 0 to 1, but is {min_lengthscale:g}.")
         is_told = guess is not None or lapse is not None
         self.rates = checked_rates(guess or 0, lapse or 0) if is_told else None
         if self.rates is not None and self.threshold is not None:
@@ -178,6 +183,7 @@ class AutoGP(FitsItself):
             self._sources,
             self._own_units,
             self.rates,
+            self.min_lengthscale,
         )
 
     @property

@@ -92,6 +92,7 @@ class Outputs:
     sources: tuple[int, ...] = ()  # the input of each column of U, if a category has several
     own_units: Callable[[Tensor], Tensor] = Tensor.double  # undoes the inputs' scales on U
     rates: tuple[float, float] | None = None  # of guesses and lapses, if the user has given them
+    min_lengthscale: float = 0.0
 
     @cached_property
     def least(self) -> float:

@@ -282,7 +282,10 @@ def priors_of(candidates: Sequence[Candidate], y: Outputs) -> Priors:
             + [(0.0, noise.bowl)] * d
         )
     centre, spread = y.y.new_tensor(rows).unbind(-1)
-    priors = Priors(centre, spread.clamp_min(1e-6) ** -2, centre - 6 * spread, centre + 6 * spread)
+    lower = centre - 6 * spread
+    if y.min_lengthscale:
+        lower[:, :d].clamp_(min=math.log(y.min_lengthscale))
+    priors = Priors(centre, spread.clamp_min(1e-6) ** -2, lower, centre + 6 * spread)
     return priors if len(set(sources)) == d else _with_categories(priors, y.y.new_tensor(sources))
 
 

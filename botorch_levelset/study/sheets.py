@@ -138,8 +138,13 @@ def _outputs(
     """Return each row's values by name, or None if the cells of all the wanted ones are empty."""
     cells = _by_output("Y", Y, count, wanted)
     main = [name for name in wanted if name in cells] or [next(iter(cells))]
-    if isinstance(sem, int | float) and not isinstance(sem, bool):
-        sem = [sem] * count
+    if _is_scalar(sem) and len(main) > 1:
+        raise ValueError(
+            f"Outputs have different units, so sem must be a dict with some of {main}."
+        )
+    sem = {main[0]: sem} if _is_scalar(sem) else sem
+    if isinstance(sem, Mapping):
+        sem = {name: [each] * count if _is_scalar(each) else each for name, each in sem.items()}
     errors = {} if sem is None else _by_output("sem", sem, count, main)
     if unknown := errors.keys() - cells.keys():
         raise ValueError(f"sem has the column {unknown.pop()!r}, but Y has only {list(cells)}.")
@@ -159,6 +164,10 @@ def _outputs(
                 row[str(name)] = plain(column[i])
         rows.append(row if any(str(name) in row for name in main) else None)
     return rows
+
+
+def _is_scalar(value: Any) -> bool:
+    return isinstance(value, int | float) and not isinstance(value, bool)
 
 
 def _is_blank(cell: Any) -> bool:

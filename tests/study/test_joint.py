@@ -161,9 +161,11 @@ def test_a_plateau_on_the_threshold_is_on_the_side_that_the_text_says():
 
 def test_a_misfit_names_its_output():
     study, X = Study(box(1), target="a <= 0.5 and b <= 0.5", **QUICK), line(30)
-    study.tell(X, {"a": X, "b": X}, sem=0.01)
+    study.tell(X, {"a": X, "b": X}, sem={"a": 0.01, "b": 0.01})
     study.ask()
-    study.tell(line(4, 0.1, 0.2), {"a": line(4, 0.1, 0.2), "b": [0.9] * 4}, sem=0.01)
+    study.tell(
+        line(4, 0.1, 0.2), {"a": line(4, 0.1, 0.2), "b": [0.9] * 4}, sem={"a": 0.01, "b": 0.01}
+    )
     with pytest.warns(MisfitWarning, match="For b: ") as caught:
         study.level_set()
     assert "For a: " not in str(caught[0].message)

@@ -81,10 +81,10 @@ def criterion(
     if isinstance(source, Study):
         scene, planner = Scene.of_set(source, bounds), source._campaign.planner()
         views = (target := source._settings.target).views(source._models)
-        turns, edges = planner.turns(views, seed=0), target.edges
+        turns, edges = planner.scoring.turns(views, seed=0), target.edges
         edge = 0 if turns is None else int(turns.shares.argmax())
         model = views[edges[edge][0] if edges else 0]
-        acqf = planner.criterion_for(model, seed=0, edge=edge, turns=turns)
+        acqf = planner.scoring.criterion_for(model, seed=0, edge=edge, turns=turns)
         if len(pending := planner.points_of(source.pending)):
             acqf.set_X_pending(pending)
     elif isinstance(source, AcquisitionFunction):

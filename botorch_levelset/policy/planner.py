@@ -8,7 +8,6 @@ from dataclasses import replace
 from functools import partial
 
 import torch
-from botorch.acquisition import AcquisitionFunction
 from botorch.models.model import Model
 from torch import Tensor
 
@@ -16,11 +15,10 @@ from botorch_levelset._autograd import outside_inference_mode
 from botorch_levelset._seeds import child
 from botorch_levelset._tensors import sobol_to_the_faces
 from botorch_levelset._traits import Trait
-from botorch_levelset.acquisition import GammaStabilized
 from botorch_levelset.belief import belief_of
 from botorch_levelset.inference.replicates import Replicates
-from botorch_levelset.integration import Distributions, Sample, measure_of
 from botorch_levelset.level_set.excursion import Excursion
+from botorch_levelset.level_set.part import Part
 from botorch_levelset.level_set.tail import Tail
 from botorch_levelset.models import AutoGP
 from botorch_levelset.models.quantile import QuantileView, check_has_quantiles
@@ -28,25 +26,26 @@ from botorch_levelset.policy.candidates import CandidatesExhaustedError
 from botorch_levelset.policy.failures import failure_penalty
 from botorch_levelset.policy.noise_test import has_labels, repeats_pay, telling_repeat
 from botorch_levelset.policy.registry import criterion_spec
-from botorch_levelset.policy.replicates import Rule
-from botorch_levelset.policy.search import LARGE, Search
+from botorch_levelset.policy.scoring import Scoring
+from botorch_levelset.policy.search import Search
 from botorch_levelset.policy.settings import Settings
 from botorch_levelset.policy.start import Start
 from botorch_levelset.policy.surrogates import Surrogates
 from botorch_levelset.policy.survey import Survey, leash, radius_of
-from botorch_levelset.policy.turns import Turns
 from botorch_levelset.storage.results import Results
 
 logger = logging.getLogger(__name__)
 
-MANY_CANDIDATES = 1024
-"""Up to this many candidates are also the points that a criterion averages over."""
 EVERY = 4
 SURE = 0.05
 """Runs that test the model take one turn in so many, and below this doubt all of them."""
 
 Lacking = Mapping[str, Tensor]
 """For each output, the chosen runs that finished without it."""
+
+
+def _reweighed(view: Model, part: Part) -> Model:
+    return view.reweighed(part.belief.weights) if isinstance(view, AutoGP | QuantileView) else view
 
 
 class Planner:
@@ -65,6 +64,7 @@ class Planner:
         self.criterion = criterion_spec(
             settings.criterion, settings.target, self.surrogates.spec, self.space
         )
+        self.scoring = Scoring(settings, self.criterion)
 
     def check_settings(self) -> None:
         """Refuse what cannot work now, and not once the start has been paid for."""
@@ -82,7 +82,7 @@ class Planner:
             message = f"{self.criterion.name} ignores the distribution. IMSE would heed it."
             warnings.warn(message, stacklevel=3)
         if model is not None and len(X) > 1:
-            self.criterion_for(settings.target.parts[0].view(model), seed=0)
+            self.scoring.criterion_for(settings.target.parts[0].view(model), seed=0)
 
     def recall(self, particles: object) -> None:
         """Take the particles of a stored plan, if they are sound."""
@@ -134,7 +134,7 @@ class Planner:
             X = search.gaps(q, waiting)
         else:
             X = self._chosen(models, q, results, waiting, lacking, search)
-            replicates = self._replicates_for(models[0])
+            replicates = self.scoring.replicates_for(models[0])
             if not isinstance(replicates, int) and len(X):
                 counts = replicates.counts(belief_of(models[0]), X)
         if not len(X):
@@ -151,50 +151,41 @@ class Planner:
         search: Search,
     ) -> Tensor:
         settings, target = self.settings, self.settings.target
-        turn, parts = (
-            len(results) // settings.first_replicates + len(pending),
-            results.by_part(target),
-        )
-        views = target.views(models)
+        turn = len(results) // settings.first_replicates + len(pending)
+        parts, views, measure = results.by_part(target), target.views(models), None
         X = self._looks_around(models, views, q, turn, parts, pending, search)
         if settings.criterion == "auto" and target.is_set and settings.copula is None:
             search = search.off_the_faces()
-        measure = None
         if (copula := settings.copula) is not None and len(X) < q:
             tail = Tail.of(Excursion.of(views, target), copula, search.seed, earlier=self.particles)
-            views = [
-                view.reweighed(part.belief.weights)
-                if isinstance(view, AutoGP | QuantileView)
-                else view
-                for view, part in zip(views, tail.excursion.parts, strict=True)
-            ]
-            measure, self.particles, self.doubt = (
-                tail.measure,
-                tail.found.particles[::2],
-                tail.doubt,
-            )
+            views, measure = [*map(_reweighed, views, tail.excursion.parts)], tail.measure
+            self.particles, self.doubt = tail.found.particles[::2], tail.doubt
             search = search.penalised(partial(leash, copula, 1.1 * radius_of(tail)))
             if settings.criterion == "auto":
                 X = torch.cat([X, self._probes(tail, q - len(X), turn, results, [pending, X])])
         if not (left := q - len(X)):
             return X
+
         logger.info("Choosing %d point(s) by %s.", left, self.criterion.name)
-        turns = self.turns(views, search.seed, q, measure)
+        # Where one output alone is not to be had, runs have failed as far as it goes.
+        lost = [lacking.get(part.output, X[:0]) for part in target.parts]
+        penalties = [*map(partial(failure_penalty, self.space), (own.sites for own in parts), lost)]
+        turns = self.scoring.turns(views, search.seed, q, measure)
+        turns = turns and turns.discounted(penalties)
         for edge, count in ({0: left} if turns is None else turns.dealt(turn, left)).items():
             k = target.edges[edge][0] if target.is_set else 0
+            about = settings.parts[k], models[k], parts[k]
             own = replace(
-                search,
-                repeats=repeats_pay(settings.parts[k], models[k], parts[k]),
-                has_labels=has_labels(settings.parts[k], models[k], parts[k]),
+                search, repeats=repeats_pay(*about), has_labels=has_labels(*about), batch=left
             )
-            # Where this output alone is not to be had, runs have failed as far as it goes.
-            if len(lost := lacking.get(target.parts[k].output, X[:0])):
-                own = own.penalised(failure_penalty(self.space, parts[k].sites, lost))
+            own = own.penalised(penalties[k])
             if turns is not None and not self.criterion.has(Trait.AVERAGES_NEAR_CONTOUR):
                 own = own.penalised(partial(turns.log_say, edge))
             with self.criterion.repeatably(search.seed, X.device):
-                criterion = self.criterion_for(views[k], search.seed, q, edge, measure, turns)
-                X = torch.cat([X, own.best(criterion, count, torch.cat([pending, lost, X]))])
+                criterion = self.scoring.criterion_for(
+                    views[k], search.seed, q, edge, measure, turns
+                )
+                X = torch.cat([X, own.best(criterion, count, torch.cat([pending, lost[k], X]))])
         return X
 
     def _looks_around(
@@ -224,19 +215,6 @@ class Planner:
             X = torch.cat([X, search.gaps((q - len(X) + turn % 2) // 2, pending)])
         return X
 
-    def turns(
-        self, views: Sequence[Model], seed: int, q: int = 1, measure: Distributions | None = None
-    ) -> Turns | None:
-        """Return how the thresholds share the runs, if there are several."""
-        if len(self.settings.target.edges) < 2:
-            return None
-        box, table = self.space.box, self._few_candidates
-        over = measure_of(box, measure or self.settings.measure, box)
-        assert over is not None
-        count = self._num_points(views[0], q) or 256
-        where = over if table is None else Sample.given(table, None, None)
-        return Turns.of(Excursion.of(views, self.settings.target), where, count, seed)
-
     def _probes(
         self, tail: Tail, q: int, turn: int, results: Results, tried: list[Tensor]
     ) -> Tensor:
@@ -247,69 +225,6 @@ class Planner:
         if len(probes := probes[:share]):
             logger.info("Making %d run(s) where none has vouched for the model.", len(probes))
         return probes
-
-    def _replicates_for(self, model: Model) -> int | Rule:
-        rule = self.settings.replicates
-        return rule if isinstance(rule, int) else rule.rule_for(belief_of(model))
-
-    def criterion_for(
-        self,
-        model: Model,
-        seed: int,
-        q: int = 1,
-        edge: int = 0,
-        measure: Distributions | None = None,
-        turns: Turns | None = None,
-    ) -> AcquisitionFunction:
-        """Build the study's criterion, for a batch of ``q`` points at one of its target's edges."""
-        settings, replicates = self.settings, self._replicates_for(model)
-        thresholds = [level for part in settings.target.parts for level in part.thresholds]
-        points, weights, count = self._few_candidates, None, self._num_points(model, q)
-        if turns is not None and count and self.criterion.has(Trait.AVERAGES_NEAR_CONTOUR):
-            sample = turns.sample(edge, count, seed)
-            points, weights = sample.X, sample.weights
-        # A local criterion would multiply by the density of a log scale, and favour its low end.
-        is_integrated = self.criterion.takes("integration_points")
-        space = None if self.space.is_box else self.space
-        criterion = self.criterion.build(
-            model,
-            threshold=thresholds[edge] if thresholds else None,
-            bounds=self.space.box,
-            space=space,
-            integration_points=points,
-            weights=weights,
-            distribution=(measure or settings.measure) if is_integrated else self._density,
-            num_points=count,
-            initial_runs=settings.initial_runs,
-            replicates=None if replicates == 1 else replicates,
-            seed=seed,
-        )
-        if settings.gamma is None:
-            return criterion
-        return GammaStabilized(criterion, self.space.box, settings.gamma, space=space)
-
-    @property
-    def _few_candidates(self) -> Tensor | None:
-        table = self.settings.candidates if self.settings.distribution is None else None
-        return table if table is not None and len(table) <= MANY_CANDIDATES else None
-
-    @property
-    def _density(self) -> Distributions | None:
-        """The distribution, as a local criterion can weigh points by it."""
-        return self.settings.weighted.of_codes if self.settings.weighted else None
-
-    def _num_points(self, model: Model, q: int) -> int | None:
-        """Return how many points to average over, unless the criterion's own number will do.
-
-        A contour has more to it in more dimensions, and a large batch exploits too few points.
-        """
-        has, for_batch = self.criterion.has, min(32 * q, 2048) if q >= LARGE else 0
-        if has(Trait.AVERAGES_NEAR_CONTOUR):
-            is_auto = self.settings.criterion == "auto"
-            return max(min(128 * max(self.space.dim, 2), 1024) if is_auto else 512, for_batch)
-        if has(Trait.AVERAGES_EVERYWHERE) and isinstance(model, AutoGP) and q >= LARGE:
-            return min(max(512, 4 * (len(model.data.replicates) + q)), 8192)
-        return None
 
     def _sees_no_contour(self, views: Sequence[Model], runs: Tensor) -> bool:
         """Whether the models are sure that the whole box is in the set, or that none of it is.

@@ -65,6 +65,7 @@ class Search:
     sites: Tensor  # the distinct inputs of the results
     repeats: bool  # whether a point may be run again
     has_labels: bool = False  # They are noisy, though repeats pay only later.
+    batch: int = 0  # the size of a batch that is chosen in several calls
     penalty: Score | None  # added to the criterion where runs may fail
     seed: int
 
@@ -101,7 +102,7 @@ class Search:
 
     def best(self, criterion: AcquisitionFunction, q: int, pending: Tensor) -> Tensor:
         """Choose points one by one, each with the earlier ones pending."""
-        if q >= LARGE and updates_by_rank_one(criterion):
+        if max(q, self.batch) >= LARGE and updates_by_rank_one(criterion):
             return self._from_pool(criterion, q, pending)
         # This package's criteria work in float64 whatever the data's dtype, as L-BFGS-B needs.
         is_ours = isinstance(criterion, Criterion | GammaStabilized)

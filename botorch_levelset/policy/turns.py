@@ -1,7 +1,8 @@
 """Which of a target's thresholds each run serves, and where its doubt counts."""
 
 from collections import Counter
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Self
 
 import torch
@@ -10,6 +11,7 @@ from torch import Tensor
 from botorch_levelset.acquisition.contour_integrated import POOL
 from botorch_levelset.integration import Domain, Sample, focused, thinned
 from botorch_levelset.level_set.excursion import Excursion
+from botorch_levelset.policy.candidates import Score
 
 GOLDEN = (5**0.5 - 1) / 2
 """Its multiples fill the unit interval evenly, however many are taken."""
@@ -34,6 +36,12 @@ class Turns:
         if not isinstance(over, Sample):
             over = focused(over, excursion.log_doubt, 2 * POOL * count, seed)
         return cls(excursion, over, *excursion.log_stakes(over.X))
+
+    def discounted(self, penalties: Sequence[Score | None]) -> Self:
+        """Add each part's penalty to its say. Doubt that no run can remove would starve the rest."""
+        X, parts = self.pool.X, (penalties[k] for k, _ in self.excursion.target.edges)
+        added = torch.stack([0 * X[:, 0] if each is None else each(X).detach() for each in parts])
+        return replace(self, log_says=self.log_says + added)
 
     @property
     def shares(self) -> Tensor:

@@ -38,7 +38,7 @@ class Turns:
         return cls(excursion, over, *excursion.log_stakes(over.X))
 
     def discounted(self, penalties: Sequence[Score | None]) -> Self:
-        """Add each part's penalty to its say. Doubt that no run can remove would starve the rest."""
+        """Add each part's penalty to its say. Doubt that no run can remove starves the rest."""
         X, parts = self.pool.X, (penalties[k] for k, _ in self.excursion.target.edges)
         added = torch.stack([0 * X[:, 0] if each is None else each(X).detach() for each in parts])
         return replace(self, log_says=self.log_says + added)

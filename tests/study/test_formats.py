@@ -175,3 +175,14 @@ def test_any_edit_of_the_settings_works_or_is_a_storage_error(copy_of):
         assert repr(study).startswith("Study of")
         opened += 1
     assert 0 < opened < tries / 2
+
+
+def test_a_joint_target_opens_with_all_that_its_runs_returned(copy_of):
+    target = "quantile(wait, 0.9) <= 30 and not 1 <= cost < 2"
+    study = Study({"a": (0, 1)}, target=target, path=copy_of("2-joint"))
+    history = study.history()
+    assert history["wait"] == [5.5, 12.5, 28.5, 70.5, None]
+    assert history["cost"] == [0.5, 1.25, None, 2.5, None]
+    assert history["note"] == ["calm", None, "no bill", "busy", None]
+    assert "Model of cost at 3 runs" in repr(study)
+    assert study.pending.tolist() == [[0.6]]

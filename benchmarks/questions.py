@@ -157,8 +157,8 @@ def quantile(name, budget, replicates, seed):
 
 
 def quantile_rows():
-    for name in LAWS:
-        for budget, replicates in ((600, 1), (600, 5)):
+    for budget, replicates in ((600, 1), (600, 5)):
+        for name in LAWS:
             results = harness.over(range(100, 110), quantile, name, budget, replicates)
             best = min(results[0]["rivals"], key=lambda k: sum(r["rivals"][k] for r in results))
             results = [each | {"theirs": each["rivals"][best]} for each in results]

@@ -73,7 +73,7 @@ def trials(name, is_told, seed):
     study = Study(bounds, problem.threshold, model=model, seed=seed)
     with warnings.catch_warnings(action="ignore"):
         while len(study.X) < budget:
-            X = study.ask(min(5 if len(bounds.T) == 2 else 20, budget - len(study.X)))
+            X = study.ask(min(5 if len(bounds.T) == 2 else 30, budget - len(study.X)))
             study.tell(X, torch.bernoulli(torch.special.ndtr(problem.f(X)), generator=generator))
         U = torch.quasirandom.SobolEngine(len(bounds.T), True, 0).draw(8192, dtype=torch.float64)
         X, answer = bounds[0].lerp(bounds[1], U), study.level_set()
@@ -93,7 +93,7 @@ def brier_rows():
     for name, (_, budget, best) in PROBLEMS.items():
         row = {"Problem": name, "Runs": budget, "Their best": best}
         for title, is_told in (("Told", True), ("Not told", False)):
-            results = harness.over(range(100, 110), trials, name, is_told)
+            results = harness.over(range(200, 210), trials, name, is_told)
             row[title] = harness.mean_and_error([each["brier"] for each in results], ".4f")
             row[f"{title}: interval holds"] = sum(each["holds"] for each in results)
         yield row | {"On a face": f"{statistics.fmean(each['face'] for each in results):.0%}"}

@@ -36,6 +36,9 @@ from botorch_levelset.storage.results import Results
 
 logger = logging.getLogger(__name__)
 
+LOOK = 5
+"""In many inputs, one label in so many is made in the largest gap. Labels say little, so an early
+fit can be sure and wrong about a whole region, to which its criterion would never return."""
 EVERY = 4
 SURE = 0.05
 """Runs that test the model take one turn in so many, and below this doubt all of them."""
@@ -210,7 +213,18 @@ class Planner:
                 X = telling_repeat(settings, model, own, search, pending)
         if len(X):
             logger.info("Running %s again, to see whether there is noise.", X[0].tolist())
-        if self._sees_no_contour(views, parts[0].X):
+        settings, is_blind = self.settings, self._sees_no_contour(views, parts[0].X)
+        is_default = settings.criterion == "auto" and settings.copula is None
+        are_labels = any(map(has_labels, settings.parts, models, parts))
+        if (
+            is_default
+            and settings.target.is_set
+            and are_labels
+            and search.is_roomy
+            and not is_blind
+        ):
+            X = torch.cat([X, search.gaps((q - len(X) + turn % LOOK) // LOOK, pending)])
+        if is_blind:
             logger.info("Filling a gap with every other point, as the model sees no contour.")
             X = torch.cat([X, search.gaps((q - len(X) + turn % 2) // 2, pending)])
         return X

@@ -75,9 +75,12 @@ class Search:
         first = self.penalty
         return replace(self, penalty=more if first is None else lambda X: first(X) + more(X))
 
+    @property
+    def is_roomy(self) -> bool:
+        return bool((~self.space.discrete).sum() > FEW_INPUTS)
+
     def off_the_faces(self) -> "Search":
-        is_few = (~self.space.discrete).sum() <= FEW_INPUTS
-        return self if is_few else self.penalised(partial(_face_penalty, self.space))
+        return self.penalised(partial(_face_penalty, self.space)) if self.is_roomy else self
 
     def gaps(self, q: int, pending: Tensor) -> Tensor:
         """Choose points that are each as far as possible from all the others."""

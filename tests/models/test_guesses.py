@@ -93,3 +93,12 @@ def test_refusals(kind):
             LevelSet(kind(X, Y, guess=0.5, lapse=0.02), threshold)
     with pytest.raises(ValueError, match="guess rate"):
         Study(box(1), 0.4, model=partial(kind, guess=0.5))
+
+
+def test_in_many_inputs_some_trials_go_where_the_model_is_sure():
+    X, far = rand(100, 3), []
+    for criterion in ("auto", "SUR"):
+        study = Study(box(3), 0.5, criterion=criterion, seed=0)
+        study.tell(X, X[:, 0] > 0.5)
+        far.append(int(((study.ask(20)[:, 0] - 0.5).abs() > 0.2).sum()))
+    assert far[0] >= 2 > far[1]

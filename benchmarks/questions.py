@@ -201,7 +201,8 @@ def crossing(name, seed):
 
 def crossing_rows():
     for name in LINES:
-        results = harness.over(range(100, 150), crossing, name)
+        results = harness.over(range(100, 153), crossing, name)
+        results = [each for each in results if each["holds"]]  # Some lines have no crossing.
         each = [holds for result in results for holds in result["holds"]]
         yield {
             "Surface": name,

@@ -157,7 +157,7 @@ class Planner:
         turn = len(results) // settings.first_replicates + len(pending)
         parts, views, measure = results.by_part(target), target.views(models), None
         X = self._looks_around(models, views, q, turn, parts, pending, search)
-        if settings.criterion == "auto" and target.is_set and settings.copula is None:
+        if self._is_default_in_a_box:
             search = search.off_the_faces()
         if (copula := settings.copula) is not None and len(X) < q:
             tail = Tail.of(Excursion.of(views, target), copula, search.seed, earlier=self.particles)
@@ -213,21 +213,20 @@ class Planner:
                 X = telling_repeat(settings, model, own, search, pending)
         if len(X):
             logger.info("Running %s again, to see whether there is noise.", X[0].tolist())
-        settings, is_blind = self.settings, self._sees_no_contour(views, parts[0].X)
-        is_default = settings.criterion == "auto" and settings.copula is None
-        are_labels = any(map(has_labels, settings.parts, models, parts))
-        if (
-            is_default
-            and settings.target.is_set
-            and are_labels
-            and search.is_roomy
-            and not is_blind
-        ):
-            X = torch.cat([X, search.gaps((q - len(X) + turn % LOOK) // LOOK, pending)])
-        if is_blind:
+        settings, every = self.settings, 0
+        if self._sees_no_contour(views, parts[0].X):
             logger.info("Filling a gap with every other point, as the model sees no contour.")
-            X = torch.cat([X, search.gaps((q - len(X) + turn % 2) // 2, pending)])
-        return X
+            every = 2
+        elif self._is_default_in_a_box and search.is_roomy:
+            every = LOOK * any(map(has_labels, settings.parts, models, parts))
+        count = (q - len(X) + turn % every) // every if every else 0
+        return torch.cat([X, search.gaps(count, pending)]) if count else X
+
+    @property
+    def _is_default_in_a_box(self) -> bool:
+        """Whether the study chooses its own criterion, for a set that is no rare event."""
+        settings = self.settings
+        return settings.criterion == "auto" and settings.target.is_set and settings.copula is None
 
     def _probes(
         self, tail: Tail, q: int, turn: int, results: Results, tried: list[Tensor]

@@ -1,20 +1,34 @@
-"""Level-set estimation and emulation of noisy simulators, for BoTorch."""
+"""Level-set estimation and emulation of noisy simulators, for BoTorch.
 
-from botorch_levelset.acquisition.batch import optimize_batch
-from botorch_levelset.belief import Belief, belief_of
-from botorch_levelset.belief.leave_one_out import LeaveOneOut
-from botorch_levelset.level_set import LevelSet, MisfitWarning, Region, UnresolvedWarning, Volume
-from botorch_levelset.models.fitting import fit_model
-from botorch_levelset.models.held_out import leave_one_out
-from botorch_levelset.study import (
-    ASK,
-    Categorical,
-    Estimate,
-    Range,
-    StorageError,
-    Study,
-    maximin_latin_hypercube,
-)
+Each name is imported when it is first used, as BoTorch's are.
+"""
+
+from importlib import import_module
+from importlib.util import find_spec
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from botorch_levelset.acquisition.batch import optimize_batch
+    from botorch_levelset.belief import Belief, belief_of
+    from botorch_levelset.belief.leave_one_out import LeaveOneOut
+    from botorch_levelset.level_set import (
+        LevelSet,
+        MisfitWarning,
+        Region,
+        UnresolvedWarning,
+        Volume,
+    )
+    from botorch_levelset.models.fitting import fit_model
+    from botorch_levelset.models.held_out import leave_one_out
+    from botorch_levelset.study import (
+        ASK,
+        Categorical,
+        Estimate,
+        Range,
+        StorageError,
+        Study,
+        maximin_latin_hypercube,
+    )
 
 __all__ = [
     "ASK",
@@ -36,3 +50,26 @@ __all__ = [
     "maximin_latin_hypercube",
     "optimize_batch",
 ]
+
+_HOMES = {
+    "acquisition.batch": "optimize_batch",
+    "belief": "Belief belief_of",
+    "belief.leave_one_out": "LeaveOneOut",
+    "level_set": "LevelSet MisfitWarning Region UnresolvedWarning Volume",
+    "models.fitting": "fit_model",
+    "models.held_out": "leave_one_out",
+    "study": "ASK Categorical Estimate Range StorageError Study maximin_latin_hypercube",
+}
+
+
+def __getattr__(name: str) -> Any:
+    for home, names in _HOMES.items():
+        if name in names.split():
+            return globals().setdefault(name, getattr(import_module(f"{__name__}.{home}"), name))
+    if name.isidentifier() and find_spec(f"{__name__}.{name}") is not None:
+        return import_module(f"{__name__}.{name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

@@ -11,6 +11,8 @@ from torch import Tensor
 
 MAX_SITES = 20_000
 """Exact inference holds several ``n x n`` float64 matrices, 3.2 GB each at this size."""
+MAX_APPROXIMATED, MAX_ROWS = 250_000, 10_000_000
+"""The distinct inputs that `VecchiaGP` takes, and the rows that any model does."""
 
 
 def shape_of(tensor: Tensor) -> str:
@@ -130,11 +132,24 @@ def as_count(name: str, value: Any, least: int = 1, most: int | None = None) -> 
     return int(value)
 
 
-def check_site_count(count: int) -> None:
-    if count > MAX_SITES:
+def check_site_count(count: int, most: int = MAX_SITES) -> None:
+    if count > most:
+        is_exact = count <= MAX_APPROXIMATED
+        kind, limit = (
+            ("Exact inference", most) if is_exact else ("Even VecchiaGP", MAX_APPROXIMATED)
+        )
         raise ValueError(
-            f"Exact inference is limited to {MAX_SITES:,} distinct inputs, but the data have "
-            f"{count:,}. Use botorch.models.SingleTaskVariationalGP, which the criteria accept."
+            f"{kind} is limited to {limit:,} distinct inputs, but the data have {count:,}. Use "
+            f"{'VecchiaGP' if is_exact else 'a sample of them'}, or BoTorch's "
+            "SingleTaskVariationalGP, which the criteria accept."
+        )
+
+
+def check_row_count(count: int) -> None:
+    if count > MAX_ROWS:
+        raise ValueError(
+            f"A model is limited to {MAX_ROWS:,} rows, but the data have {count:,}. Average the "
+            "replicates, and pass each average's variance."
         )
 
 

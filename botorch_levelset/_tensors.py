@@ -1,6 +1,6 @@
 """Tensor plumbing that keeps evaluation fast and memory bounded."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from copy import copy
 
@@ -22,9 +22,9 @@ def folded(function: Callable[[Tensor], Tensor], rows: Tensor, batch_dims: int) 
     Left to broadcasting, they would turn one large matrix product into many thin ones, and copy
     the function's tensors for each.
     """
-    extra = rows.shape[: max(rows.dim() - 2 - batch_dims, 0)]
-    if not extra:
+    if rows.dim() <= 2 + batch_dims:
         return function(rows)
+    extra = rows.shape[: rows.dim() - 2 - batch_dims]
     if batch_dims == 0:
         result = function(rows.flatten(end_dim=-2))
         return result.unflatten(0, rows.shape[:-1])
@@ -52,6 +52,11 @@ def joined(matrices: list[Tensor], dim: int) -> Tensor:
     """Concatenate matrices along one of their two dimensions, and broadcast their batches."""
     batch = torch.broadcast_shapes(*(matrix.shape[:-2] for matrix in matrices))
     return torch.cat([matrix.expand(*batch, -1, -1) for matrix in matrices], dim=dim)
+
+
+def stacked(blocks: Sequence[Tensor], dim: int = 0) -> Tensor:
+    """Concatenate, without the copy that ``torch.cat`` makes of a single tensor."""
+    return blocks[0] if len(blocks) == 1 else torch.cat([*blocks], dim)
 
 
 def exact_distances(A: Tensor, B: Tensor) -> Tensor:

@@ -24,7 +24,7 @@ from botorch_levelset._copies import make_ordinary
 from botorch_levelset._seeds import child
 from botorch_levelset._tensors import exact_distances, in_chunks, sobol
 from botorch_levelset.acquisition.base import Criterion
-from botorch_levelset.acquisition.climb import climbed
+from botorch_levelset.acquisition.climb import ascended, climbed
 from botorch_levelset.acquisition.greedy import greedy
 from botorch_levelset.acquisition.integrated import IntegratedCriterion
 from botorch_levelset.acquisition.local import LocalCriterion
@@ -38,6 +38,8 @@ Inequality = tuple[Tensor, Tensor, float]
 """BoTorch's ``(indices, coefficients, rhs)``, for ``sum(x[indices] * coefficients) >= rhs``."""
 
 STEPS = 15
+RESTARTS, TOLERANCE = 20, 3e-3
+"""A single point climbs from so many starts, until no step promises that share."""
 MOST_DRAWS = 2**21
 SAME = 1e-6
 """Points are the same if they are this close in the unit cube, which allows for float32."""
@@ -60,8 +62,8 @@ def optimize_batch(
     """Return a ``q x d`` batch and the criterion's height there, as ``optimize_acqf`` does.
 
     The points are picked one by one from a pool, each with the earlier ones pending, and then all
-    climb together. For hundreds of points that is far quicker than a search for each. The model's
-    integers and categories stay whole.
+    climb together. For hundreds of points that is far quicker than a search for each. A single
+    point climbs from the best 20 of the pool. The model's integers and categories stay whole.
 
     Args:
         criterion: One of this package's criteria. Any other that takes pending points works too,
@@ -72,7 +74,7 @@ def optimize_batch(
         unique: Whether each point must differ from the others, the pending ones and the model's
             runs. With noise, a repeat can be the best run.
         raw_samples: The size of the pool, without such a table: 2,048, or eight for each point.
-        steps: The most steps of the joint climb.
+        steps: The most steps of the climb.
         fixed_features: Maps columns to the values that they are held at.
         inequality_constraints: Linear constraints on each point, in BoTorch's form.
         seed: Scrambles the pool.
@@ -107,17 +109,28 @@ def optimize_batch(
             f"A batch of {q} is larger than the pool of {len(pool)} new candidates. Ask for "
             "fewer, give more, or if the runs are noisy pass unique=False."
         )
-    X = pool[greedy(criterion, pool, q, torch.zeros_like(pool[:, 0]), may_repeat=not unique)]
-    if candidates is None and allowed.is_free.any():
-        start, box = X, allowed.box
+    may_climb, box = candidates is None and bool(allowed.is_free.any()), allowed.box
 
-        def holds(X: Tensor) -> Tensor:
-            return allowed.holds(X) & (are_new(box.to_unit(X), taken) | (not unique))
+    def holds(X: Tensor) -> Tensor:
+        return allowed.holds(X) & (are_new(box.to_unit(X), taken) | (not unique))
 
-        def place(U: Tensor) -> Tensor:
-            return box.from_unit(U).to(dtype).where(allowed.is_free, start)
+    def place(U: Tensor) -> Tensor:
+        return box.from_unit(U).to(dtype).where(allowed.is_free, start)
 
-        X = polished(lambda X: criterion(X[None])[0], X, box.to_unit(X), place, holds, steps)
+    if q == 1 and may_climb:
+        with torch.no_grad():
+            before, rows = criterion(pool.unsqueeze(-2)).topk(min(RESTARTS, len(pool)))
+        start = pool[rows]
+        U, after = ascended(
+            lambda U: criterion(place(U).unsqueeze(-2)), box.to_unit(start), steps, TOLERANCE
+        )
+        is_fine = holds(X := place(U))
+        X = X.where(is_fine[:, None], start)[after.where(is_fine, before).argmax(0, keepdim=True)]
+    else:
+        bonus = torch.zeros_like(pool[:, 0])
+        X = start = pool[greedy(criterion, pool, q, bonus, may_repeat=not unique)]
+        if may_climb:
+            X = polished(lambda X: criterion(X[None])[0], X, box.to_unit(X), place, holds, steps)
     X = X.to(bounds if candidates is None else candidates)
     with torch.no_grad():
         return X, criterion(X.unsqueeze(0))[0]

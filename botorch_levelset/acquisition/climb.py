@@ -1,4 +1,4 @@
-"""A climb in the unit cube, by L-BFGS-B."""
+"""Climbs in the unit cube: of many points apart, and of a whole batch together."""
 
 import warnings
 from collections.abc import Callable
@@ -8,11 +8,60 @@ from botorch.exceptions import OptimizationWarning
 from botorch.generation import gen_candidates_scipy
 from torch import Tensor
 
+from botorch_levelset.inference.linalg import corrected
+
+FIRST_STEP = 0.1
+"""As a share of the cube's diagonal."""
+
+
+def _with_slopes(score: Callable[[Tensor], Tensor], U: Tensor) -> tuple[Tensor, Tensor]:
+    with torch.enable_grad():
+        heights = score(U := U.detach().requires_grad_()).double()
+        if not heights.requires_grad:
+            return heights, torch.zeros_like(U)
+        (slopes,) = torch.autograd.grad(heights.sum(), U, materialize_grads=True)
+    return heights.detach(), slopes.nan_to_num(0, 0, 0)
+
+
+@torch.no_grad()
+def ascended(
+    score: Callable[[Tensor], Tensor], U: Tensor, steps: int, tolerance: float
+) -> tuple[Tensor, Tensor]:
+    """Climb from each of ``b x d`` points, and return the ends with their scores.
+
+    It is BFGS in a trust region. A step scores all the points in one call, where line searches
+    would take three, and a call's cost hardly depends on so few points. The climbs end once no step
+    promises ``tolerance``.
+    """
+    heights, slopes = _with_slopes(score, U)
+    radius = torch.full_like(U[:, :1], FIRST_STEP * U.shape[-1] ** 0.5)
+    free = torch.where(slopes > 0, U < 1, U > 0)
+    size = (slopes * free).norm(dim=-1, keepdim=True) / radius + 1e-100
+    curvature = size.expand_as(U).diag_embed()
+    for remaining in reversed(range(steps)):
+        free = torch.where(slopes > 0, U < 1, U > 0)
+        held = curvature * (free.unsqueeze(-1) & free.unsqueeze(-2)) + (~free).diag_embed()
+        step = torch.linalg.solve_ex(held, slopes * free).result.nan_to_num(0, 0, 0)
+        step = step * (radius / step.norm(dim=-1, keepdim=True).clamp_min(1e-300)).clamp_max(1)
+        if not ((step * slopes).sum(-1) > tolerance).any():
+            break
+        trial = (U + step).clamp(0, 1)
+        if remaining:
+            reached, turned = _with_slopes(score, trial)
+            curvature = corrected(curvature, (trial - U)[..., None], (slopes - turned)[..., None])
+        else:
+            reached, turned = score(trial).double(), slopes
+        is_higher = (reached > heights).unsqueeze(-1)
+        radius = torch.where(is_higher, 2 * radius, (trial - U).norm(dim=-1, keepdim=True) / 3)
+        U, slopes = trial.where(is_higher, U), turned.where(is_higher, slopes)
+        heights = reached.where(is_higher[:, 0], heights)
+    return U, heights
+
 
 def climbed(
     gain: Callable[[Tensor], Tensor], starts: Tensor, steps: int, tolerance: float
 ) -> Tensor:
-    """Climb from each of ``b x q x d`` starts, until a step gains less than ``tolerance``.
+    """Climb from ``b x q x d`` batches by L-BFGS-B, until a step gains less than ``tolerance``.
 
     SciPy measures that against the height, once that is above one. So ``gain`` should start at
     zero: units shift a log criterion.

@@ -1,13 +1,17 @@
 """Criteria that measure the fall of a loss, averaged over integration points."""
 
 from abc import abstractmethod
+from copy import copy
+from typing import Self
 
+from botorch.models.model import Model
 from torch import Tensor
 
 from botorch_levelset._checks import as_count
 from botorch_levelset.acquisition.base import LogCriterion, squashed
 from botorch_levelset.acquisition.look_ahead import PendingBelief, Runs
-from botorch_levelset.belief import Points
+from botorch_levelset.belief import Points, belief_of
+from botorch_levelset.belief.sites import SiteBelief
 from botorch_levelset.integration import Distributions, Domain, Sample, domain_of
 
 
@@ -75,5 +79,23 @@ class IntegratedCriterion(LogCriterion):
 
     def _log_value(self, runs: Runs) -> Tensor:
         fall = runs.variance_fall(self._targets)
-        shares = self._share(self._targets, fall, self._inflation(runs.noise.shape[-1]))
+        return self._log_gain(fall, self._inflation(runs.noise.shape[-1]))
+
+    def _log_gain(self, fall: Tensor, inflation: float) -> Tensor:
+        shares = self._share(self._targets, fall, inflation)
         return self._log_of(shares.flatten(1) @ self._stakes, self._log_total)
+
+    @property
+    def effective_points(self) -> Tensor:
+        """How many equal terms would make a sum as steady as that of the present losses."""
+        return 1 / self._stakes.view(len(self.belief.weights), -1).sum(0).square().sum()
+
+    def given(self, model: Model) -> Self:
+        """Return a copy with the same points, for a model whose belief is this one's `given` some
+        more sites. Nothing is pending in it."""
+        criterion, belief = copy(self), belief_of(model)
+        assert isinstance(belief, SiteBelief)
+        criterion._modules = self._modules | {"model": model}
+        criterion.belief, criterion._present = belief, belief.carried(self._present)
+        criterion.set_X_pending(None)
+        return criterion

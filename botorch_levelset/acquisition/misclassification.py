@@ -8,6 +8,7 @@ from scipy.special import roots_sh_legendre
 from torch import Tensor
 
 from botorch_levelset._autograd import with_gradients
+from botorch_levelset._tensors import CHUNK_ELEMENTS
 from botorch_levelset.belief import Level, Points
 from botorch_levelset.belief.law import Law
 
@@ -61,11 +62,14 @@ def indicator_variance_share(law: Law, distance: Tensor, left: Tensor, fall: Ten
         upper, lower = (left / (2 - left)).sqrt(), (after / (2 - after)).sqrt()
         # upper - lower, in a form that keeps its digits when the fall is small.
         length = 2 * fall.minimum(left) / ((2 - left) * (2 - after) * (upper + lower))
-        share = torch.zeros_like(length)
-        for node, weight in RULE:  # One at a time, so that the work stays in the cache.
-            share.addcmul_(
-                integrand(lower.add(length, alpha=node)), length, value=weight / torch.pi
+        share, rule = length.new_zeros(length.shape), length.new_tensor(RULE)
+        # As many nodes at once as keep the work in the cache.
+        for part in rule.split(max(CHUNK_ELEMENTS // (2 * length.numel()), 1)):
+            heights = integrand(
+                torch.addcmul(lower, part[:, :1].view(-1, *[1] * lower.dim()), length)
             )
+            share.view(-1).addmv_(heights.flatten(1).T, part[:, 1])
+        share = share.mul_(length / torch.pi)
         if not fall.requires_grad:
             return share
         slope = (

@@ -21,6 +21,7 @@ from botorch_levelset.inference.quasi_likelihood import (
     input_features,
     steepness,
 )
+from botorch_levelset.inference.ripples import log_ripples
 
 NODES, NODE_WEIGHTS = (each.tolist() for each in roots_hermitenorm(15))
 
@@ -34,6 +35,7 @@ class RunNoise:
     coefficients: Tensor  # P x k
     known: Callable[[Points], Tensor] | None  # in the user's units
     least: Tensor  # P x 1: the jitter of a site
+    ripples: Tensor | None = None  # the coefficients of `log_ripples`
 
     def squared_scale(self, points: Points) -> Tensor:
         """Return the variance, or for heavy tails the square of the Student-t scale."""
@@ -41,9 +43,13 @@ class RunNoise:
         if self.known is not None:
             log_scale = self.known(points).log() - 2 * self.links.log_slope(points.mean)
         if by_slope is not None:
-            log_scale = log_scale + by_slope * steepness(self.links, points.mean)
+            log_scale = log_scale + by_slope * steepness(
+                self.links, self.links.log_slope(points.mean)
+            )
         if by_input is not None:
             log_scale = log_scale + dot(input_features(points.cache.u), by_input)
+        if self.ripples is not None:
+            log_scale = log_scale + log_ripples(points.cache.u, self.ripples)
         return (log_scale.clamp(-40, 40).exp() * ~self.kinds.is_exact).expand_as(points.mean)
 
     @kept

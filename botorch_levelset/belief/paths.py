@@ -9,19 +9,21 @@ from torch import Tensor
 
 from botorch_levelset._checks import check_points
 from botorch_levelset._copies import follow
+from botorch_levelset._neighbours import shuffled
 from botorch_levelset._tensors import in_chunks, particles_for, sobol
 from botorch_levelset.belief.mixture import MixtureBelief
 from botorch_levelset.belief.sites import SiteBelief
 from botorch_levelset.inference.linalg import JITTER, inner, noisy_cholesky, unwhiten, whiten
 from botorch_levelset.kernels.fourier import FourierFeatures
 
-FEATURES, MORE_ANCHORS = 1024, 128
+FEATURES, MOST_SITES, MORE_ANCHORS = 1024, 2500, 128
 
 
 class Paths(SamplePath):
     """Each path picks a particle, and is ``m(x) + c(x, A) L^-T z + r(x) . w`` for normal z and w.
 
-    The second term is an exact draw at the anchors ``A``: the sites, and some points between them.
+    The second term is an exact draw at the anchors ``A``: the sites or a sample of many, and some
+    points between them.
     ``r`` holds the prior's Fourier features less their interpolation from the anchors, as in Wilson
     et al., "Efficiently sampling functions from Gaussian process posteriors". It is scaled to the
     variance that is left, so every point's distribution is exact, whatever the likelihood.
@@ -31,6 +33,7 @@ class Paths(SamplePath):
         super().__init__()
         X, prior = belief.train_X, belief.prior
         assert X is not None
+        X = X[shuffled(len(X), X.device)[:MOST_SITES].sort().values]
         between = torch.lerp(*X.aminmax(dim=0), sobol(MORE_ANCHORS, X, seed=0))
         self._belief = belief
         self._anchors = A = belief.at(torch.cat([X, belief.whole.rounded(between)]).unsqueeze(0))

@@ -1,21 +1,22 @@
 """The fast path: a belief that reads the factorisation of a GP conditioned on sites."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Self
 
 import torch
 from gpytorch.means import ConstantMean, Mean
 from torch import Tensor
+from torch.nn.functional import pad
 
 from botorch_levelset._autograd import kept
 from botorch_levelset._copies import frozen_copy
 from botorch_levelset._tensors import folded
 from botorch_levelset.belief.base import Belief, Points
 from botorch_levelset.belief.transforms import Affine, InputMap
-from botorch_levelset.inference.factor import Solution
-from botorch_levelset.inference.linalg import JITTER, dot, inner, whiten
+from botorch_levelset.inference.factor import Factor, Solution
+from botorch_levelset.inference.linalg import JITTER, dot, inner, noisy_cholesky, unwhiten, whiten
 from botorch_levelset.kernels.covariance import Covariance
 
 
@@ -154,3 +155,38 @@ class SiteBelief(Belief):
 
     def noise(self, points: Points) -> Tensor:
         return self.noise_model(points).expand_as(points.mean)
+
+    # More sites, for a prior with no trend and outcomes that are not transformed.
+
+    def given(self, new: Points, y: Tensor, noise: Tensor) -> Self:
+        """Observe ``y`` with that noise at ``1 x k x d`` points. The factor gains ``k`` rows."""
+        solution, u, removed = self.solution, new.cache.u[0], new.cache.removed
+        assert self.train_X is not None
+        assert solution.noise is not None
+        assert solution.factor.widening is None
+        noise = noise.maximum(JITTER * self.prior.covariance.diagonal(u))
+        corner = noisy_cholesky(self.covariance(new, new) / self.variance_scale[..., None], noise)
+        last = Factor(corner).solve(y - new.mean)
+        first = solution.weights - unwhiten(solution.factor.root, last[:, None] @ removed)[:, 0]
+        rows = pad(solution.factor.root, (0, len(u))), torch.cat([removed, corner], dim=-1)
+        weights, noise = torch.cat([first, last], -1), torch.cat([solution.noise, noise], -1)
+        sites = torch.cat([self.sites, u])
+        return replace(
+            self,
+            train_X=torch.cat([self.train_X, new.X[0]]),
+            sites=sites,
+            to_sites=self.prior.towards(sites),
+            solution=Solution(Factor(torch.cat(rows, dim=-2)), weights, noise=noise),
+        )
+
+    def carried(self, points: Points) -> Points:
+        """Bring points up to date that were evaluated before some of the sites were `given`."""
+        features, n = points.cache, points.cache.removed.shape[-1]
+        side, corner = self.solution.factor.root[..., n:, :].tensor_split([n], dim=-1)
+        cross = features.prior_covariance(self.sites[None, n:]) - side @ features.removed.mT
+        more = torch.linalg.solve_triangular(corner, cross, upper=False)
+        mean = points.mean + (self.solution.weights[:, None, n:] @ corner @ more)[:, 0]
+        variance = points.variance - self.variance_scale * more.square().sum(-2)
+        carried = replace(features, removed=torch.cat([features.removed, more.mT], dim=-1))
+        vars(carried)["prior_covariance"] = features.prior_covariance
+        return Points(points.X, mean, variance.clamp_min(self.least_variance), carried)

@@ -15,6 +15,7 @@ from torch import Tensor
 
 from botorch_levelset.inference.factor import Factor
 from botorch_levelset.inference.linalg import noisy_cholesky
+from botorch_levelset.inference.newton import Regressions, Slope
 from botorch_levelset.inference.probit import PLAIN, Labels
 
 MAX_SWEEPS = 400
@@ -80,6 +81,7 @@ def fit_sites(
     slack: Tensor,
     start: Tensor | None = None,
     labels: Labels = PLAIN,
+    tolerance: float = TOLERANCE,
 ) -> Sites:
     """Approximate ``batch x 2 x n`` counts of positive and negative signs of ``f ~ N(mean, K)``."""
     prior_precision = 1 / K.diagonal(dim1=-2, dim2=-1)
@@ -106,7 +108,8 @@ def fit_sites(
         precision_step, shift_step = counts * step
         drift = (shift_step - precision_step * posterior[1] / posterior[0]) * posterior[0].rsqrt()
         mismatch = float(torch.maximum(drift.abs(), precision_step.abs() / posterior[0]).max())
-        if not mismatch > TOLERANCE or not remaining:
+        is_first = remaining == MAX_SWEEPS - 1 and mismatch > TOLERANCE
+        if not (mismatch > tolerance or is_first) or not remaining:
             break
         damping = min(1.1 * damping, 0.8) if mismatch < previous else max(0.7 * damping, 0.1)
         factors, previous = factors + damping * step, mismatch
@@ -114,3 +117,22 @@ def fit_sites(
     each = labels.log_chances(z) + _log_partition(*cavity) - _log_partition(*posterior)
     log_constant = ((counts * each).sum(-2) + _log_partition(precision, shift)).sum(-1)
     return Sites(y, noise, log_constant, factors, converged=mismatch < 1e-2)
+
+
+@dataclass
+class Slopes:
+    """The derivatives of the evidence of labels in the kernel and a constant mean."""
+
+    regressions: Regressions
+    counts: Tensor
+    start: Tensor | None = None  # the last factors
+
+    def __call__(self, theta: Tensor) -> Slope:
+        matrices = self.regressions.matrices(theta)
+        K, mean = matrices.K, matrices.parts.noise.expand(-1, self.counts.shape[-1])
+        # The sweeps go on from one step to the next, and catch up as the steps shorten.
+        sites = fit_sites(K, mean, self.counts, K.new_ones(()), self.start, tolerance=0.02)
+        self.start = sites.factors if sites.converged else None
+        solved, R = self.regressions.solve(K, sites.y - mean, sites.noise)
+        a = solved.weights
+        return Slope.of(matrices.times(a), matrices.traces(R), a, R) + Slope.of_level(a, R)

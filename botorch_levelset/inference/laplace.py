@@ -1,7 +1,7 @@
 """The Laplace approximation: Gaussian sites from the curvature at the posterior's mode."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Protocol
 
@@ -11,7 +11,9 @@ from torch import Tensor
 
 from botorch_levelset._autograd import with_gradients
 from botorch_levelset.inference.factor import Factor, Solution, factor_sites
-from botorch_levelset.inference.linalg import times
+from botorch_levelset.inference.linalg import times, whiten
+from botorch_levelset.inference.newton import Slope
+from botorch_levelset.kernels.matrices import Matrices
 
 MAX_STEPS = 100
 TOLERANCE = 1e-13
@@ -32,6 +34,16 @@ class SiteLikelihood(Protocol):
 
     def relaxations(self) -> Sequence["SiteLikelihood"]:
         """Return likelihoods that lead from one with a single mode to this one, if it has many."""
+
+
+class Family(Protocol):
+    """Likelihoods with ``P x k`` parameters."""
+
+    def at(self, parameters: Tensor) -> SiteLikelihood:
+        """Return that member."""
+
+    def curvature(self, parameters: Tensor, variance: Tensor) -> Tensor:
+        """Return about the ``P x k x k`` information, given the sites' posterior variances."""
 
 
 @dataclass(frozen=True)
@@ -85,7 +97,13 @@ def _cold_start(K: Tensor, mean: Tensor, data: SiteLikelihood) -> tuple[Tensor, 
 
 
 @torch.no_grad()
-def find_mode(K: Tensor, mean: Tensor, data: SiteLikelihood, start: Tensor | None = None) -> Mode:
+def find_mode(
+    K: Tensor,
+    mean: Tensor,
+    data: SiteLikelihood,
+    start: Tensor | None = None,
+    tolerance: float = TOLERANCE,
+) -> Mode:
     """Maximise ``log p(y | f) - a^T K a / 2`` over ``f = mean + K a``.
 
     Reweighted least squares with positive precisions picks the mode, and Newton's method with a
@@ -103,7 +121,7 @@ def find_mode(K: Tensor, mean: Tensor, data: SiteLikelihood, start: Tensor | Non
         step = _newton_step(K, factor, gradient - weights)
         move = times(K, step)
         promise = ((gradient - weights) * move).sum(-1).abs().max()
-        if promise < TOLERANCE or not remaining:
+        if promise < tolerance or not remaining:
             break
         height = _height(mean, data, f + lengths * move, weights + lengths * step)
         # Near the mode the heights differ by rounding alone, and the full step is the right one.
@@ -143,20 +161,26 @@ def solve(K: Tensor, mean: Tensor, data: SiteLikelihood) -> Solution:
     return Solution(factor, weights)
 
 
+def _trusted(K: Tensor, data: SiteLikelihood, mode: Mode) -> tuple[Mode, float]:
+    """Return the mode with the determinant to use, and the least precision that counts in it.
+
+    If the mode is about to vanish, the determinant's gradient is not to be trusted. Leaving the
+    negative sites out of it gives a lower value, from which a fit backs away.
+    """
+    if mode.converged and not mode.factor.capped:
+        return mode, -torch.inf
+    with torch.no_grad():
+        factor, log_det = factor_sites(K, data.derivatives(mode.f)[1].clamp_min(0))
+    return replace(mode, factor=factor, log_det=log_det), 0.0
+
+
 def log_evidence(K: Tensor, mean: Tensor, data: SiteLikelihood, mode: Mode) -> Tensor:
     """Return ``log p(y | f) - a^T K a / 2 - log det(I + W K) / 2`` at the mode.
 
     The gradient counts the movement of the mode, and of ``W`` with it. The determinant's
     derivative is ``R`` in ``K``, and the posterior variances in ``W``.
     """
-    least = -torch.inf
-    if mode.factor.capped or not mode.converged:
-        # The mode is about to vanish, and the determinant's gradient is not to be trusted. Leaving
-        # the negative sites out of it gives a lower value, from which a fit backs away.
-        least = 0.0
-        with torch.no_grad():
-            factor, log_det = factor_sites(K, data.derivatives(mode.f)[1].clamp_min(least))
-        mode = replace(mode, factor=factor, log_det=log_det)
+    mode, least = _trusted(K, data, mode)
     f, weights, log_det = mode.f, mode.weights, mode.log_det
     if torch.is_grad_enabled():
         f, weights = _follow(K, mean, data, mode)
@@ -164,3 +188,42 @@ def log_evidence(K: Tensor, mean: Tensor, data: SiteLikelihood, mode: Mode) -> T
         precision = data.derivatives(f)[1].clamp_min(least)
         log_det = with_gradients(log_det, (K, mode.factor.dense()), (precision, variance))
     return _height(mean, data, f, weights) - 0.5 * log_det
+
+
+@dataclass
+class Slopes:
+    """The derivatives of that evidence in the kernel, a constant mean and the likelihood.
+
+    To those of a Gaussian regression, the mode's movement adds ``z . (K' a + mean') + K z . g'``.
+    Here ``g`` is the likelihood's slope, ``z = (I + W K)^-1 p``, and ``p`` is the slope of
+    ``-log det / 2`` in ``f`` (Rasmussen and Williams, section 5.5.1).
+    """
+
+    matrices: Callable[[Tensor], Matrices]
+    family: Family
+    start: Tensor | None = None  # the last mode
+
+    def __call__(self, theta: Tensor) -> Slope:
+        matrices = self.matrices(theta)
+        K, (level, own) = matrices.K, matrices.parts.noise.tensor_split([1], dim=-1)
+        data = self.family.at(own)
+        mode = find_mode(K, level.expand(-1, K.shape[-1]), data, self.start, tolerance=1e-7)
+        self.start, (mode, least) = mode.f if mode.converged else None, _trusted(K, data, mode)
+        a, R = mode.weights, mode.factor.dense()
+        variance = K.diagonal(dim1=-2, dim2=-1) - mode.factor.explained(K)
+        with torch.enable_grad():  # Only through the likelihood, whose cost follows the rows.
+            f, own = (each.clone().requires_grad_() for each in (mode.f, own))
+            data = self.family.at(own)
+            g, W = data.derivatives(f)
+            spread = -(variance * W.clamp_min(least)).sum() / 2
+            z = _newton_step(K, mode.factor, torch.autograd.grad(spread, f, retain_graph=True)[0])
+            total = data.log_density(f).sum() + spread + (times(K, z) * g).sum()
+            (in_own,) = torch.autograd.grad(total, own, materialize_grads=True)
+        moved, root = matrices.times(a), mode.factor.root
+        # The curvature leaves the sites of negative precision out, so that it is positive.
+        whitened, ones = whiten(root, moved), whiten(root, torch.ones_like(a).unsqueeze(1))
+        return (
+            Slope(times(moved, a / 2 + z) - matrices.traces(R) / 2, whitened @ whitened.mT / 2)
+            + Slope((a + z).sum(-1, keepdim=True), ones @ ones.mT)
+            + Slope(in_own, self.family.curvature(own.detach(), variance))
+        )

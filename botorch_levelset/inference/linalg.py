@@ -118,9 +118,23 @@ def dot(rows: Tensor, vector: Tensor) -> Tensor:
 
 def times(matrix: Tensor, vector: Tensor) -> Tensor:
     """Return the matrix-vector product, for batches of either."""
+    if matrix.dim() == vector.dim() + 1:
+        return (vector.unsqueeze(-2) @ matrix.mT).squeeze(-2)
     return inner(vector.unsqueeze(-2), matrix).squeeze(-2)
 
 
 def log_diagonal(root: Tensor) -> Tensor:
     """Return the log determinant of a triangular matrix."""
     return root.diagonal(dim1=-2, dim2=-1).abs().log().sum(-1)
+
+
+def corrected(curvature: Tensor, step: Tensor, fall: Tensor) -> Tensor:
+    """Make the curvature explain the ``P x m x 1`` fall of the gradient along a step (BFGS).
+
+    It may at most halve, so that it stays positive and one odd step does little harm (Powell).
+    """
+    expected = curvature @ step
+    wanted, found = step.mT @ expected + 1e-300, step.mT @ fall
+    fall = expected.lerp(fall, wanted / wanted.maximum(2 * (wanted - found)))
+    curvature = torch.baddbmm(curvature, expected / wanted, expected.mT, alpha=-1)
+    return curvature.baddbmm_(fall / found.maximum(wanted / 2), fall.mT)

@@ -59,6 +59,11 @@ class Links:
         return double if (double := self.power < 0).any() else None
 
     @kept
+    def are_straight(self) -> bool:
+        """Whether all are the identity, for which each map takes a tenth of the work."""
+        return bool((self.power == 1).all())
+
+    @kept
     def _power(self) -> Tensor:
         return self.power.clamp_min(1e-9)
 
@@ -72,8 +77,10 @@ class Links:
     def latent(self, y: Tensor) -> Tensor:
         gap = y - self.centre
         x = gap / self.width
+        if self.are_straight:
+            return ((x.clamp(-1e303, 1e303) - self.offset) / self.scale).clamp(-FAR, FAR)
         # The ratio overflows for outputs that span more than 308 decades.
-        far = gap.sign() * (math.log(2) + gap.abs().clamp_min(1e-307).log() - self.width.log())
+        far = gap.sign() * (gap.abs().clamp_min(1e-307).log() - self._log_half_width)
         raw = (self._power * x.asinh().where(x.abs() < 1e100, far)).clamp(-700, 700).sinh()
         raw = raw / self._power
         if self._double is not None:
@@ -105,10 +112,15 @@ class Links:
 
     def inverse(self, f: Tensor) -> Tensor:
         """Undo `latent`, with no floor or ceiling."""
-        raw, angle = self._unscaled(f)
-        near = self.width * angle.clamp(-20, 20).sinh()
-        log_far = (angle.abs() + self.width.log()).clamp_max(math.log(LARGEST))
-        gap = near.where(angle.abs() < 20, angle.sign() * log_far.exp() / 2)
+        if self.are_straight:
+            gap = self.width * torch.addcmul(self.offset, self.scale, f)
+            return self.centre + gap.clamp(-LARGEST, LARGEST)
+        return self._inverse(*self._unscaled(f))
+
+    def _inverse(self, raw: Tensor, angle: Tensor) -> Tensor:
+        near, size = self.width * angle.clamp(-20, 20).sinh(), angle.abs()
+        far = (size + self._log_half_width).clamp_max(math.log(LARGEST / 2)).exp()
+        gap = near.where(size < 20, far.copysign(angle))
         if self._bounded is not None:
             gap = (self.width / 2 * (raw * -(0.5**0.5)).erfc()).where(self._bounded, gap)
         return self.centre + gap
@@ -119,14 +131,22 @@ class Links:
 
     def log_slope(self, f: Tensor) -> Tensor:
         """Return the log of the derivative of `inverse`."""
-        raw, angle = self._unscaled(f)
-        log_slope = _log_cosh(angle) - _log_cosh(self._power * angle)
+        if self.are_straight:
+            return self._log_unit + torch.zeros_like(f)
+        return self._log_slope(*self._unscaled(f))
+
+    def _log_slope(self, raw: Tensor, angle: Tensor) -> Tensor:
+        log_slope = _log_twice_cosh(angle) - _log_twice_cosh(self._power * angle)
         if self._double is not None:
-            log_slope = log_slope + _log_cosh(raw) * self._double
+            log_slope = log_slope + (_log_twice_cosh(raw) - math.log(2)) * self._double
         if self._bounded is not None:
             density = -(raw.square().clamp_max(60) + math.log(math.tau)) / 2
             log_slope = density.where(self._bounded, log_slope)
         return log_slope + self._log_unit
+
+    @kept
+    def _log_half_width(self) -> Tensor:
+        return self.width.log() - math.log(2)
 
     @kept
     def _log_unit(self) -> Tensor:
@@ -136,10 +156,21 @@ class Links:
     def middle_log_slope(self) -> Tensor:
         return self.log_slope(torch.zeros_like(self.scale))
 
+    def tangent(self, f: Tensor) -> tuple[Tensor, Tensor]:
+        """Return `inverse` and `log_slope`, which share most of their work."""
+        if self.are_straight:
+            return self.inverse(f), self.log_slope(f)
+        unscaled = self._unscaled(f)
+        return self._inverse(*unscaled), self._log_slope(*unscaled)
+
     def residual(self, y: Tensor, f: Tensor) -> Tensor:
-        """Return ``y`` less the mean at ``f``, in latent units: divided by the slope there."""
-        return ((y - self.inverse(f)) * (-self.log_slope(f)).clamp_max(709).exp()).clamp(-FAR, FAR)
+        return along_tangent(y, *self.tangent(f))
 
 
-def _log_cosh(x: Tensor) -> Tensor:
-    return torch.logaddexp(x, -x) - math.log(2)
+def along_tangent(y: Tensor, mean: Tensor, log_slope: Tensor) -> Tensor:
+    """Return ``y`` less the mean, in latent units: divided by the slope there."""
+    return ((y - mean) * (-log_slope).clamp_max(709).exp()).clamp(-FAR, FAR)
+
+
+def _log_twice_cosh(x: Tensor) -> Tensor:
+    return torch.logaddexp(x, -x)

@@ -19,6 +19,7 @@ from torch import Tensor
 from botorch_levelset._autograd import with_gradients
 from botorch_levelset.inference.factor import Factor
 from botorch_levelset.inference.linalg import log_diagonal, noisy_cholesky, times
+from botorch_levelset.inference.newton import Observations, Regressions, Slope
 
 LogLikelihood = Callable[[Tensor], Tensor]
 """Maps ``batch x n`` log noise variances to ``batch`` values."""
@@ -89,6 +90,46 @@ class LogNoise:
         in_K = a.unsqueeze(-1) * a.unsqueeze(-2) - self.inverse
         in_K = 0.5 * (in_K - (spread * a.unsqueeze(-2)) @ spread.mT)
         return log_likelihood + with_gradients(penalty, (K, in_K), (level, a.sum(-1, keepdim=True)))
+
+
+@dataclass
+class VaryingRegressions:
+    """The derivatives of that bound in a regression's kernel, the level, and the kernel of ``g``.
+
+    ``q(g)`` is not found afresh at each call. It takes one step of Fisher scoring, and reaches its
+    peak together with the hyperparameters.
+    """
+
+    of_mean: Regressions
+    of_noise: Regressions
+    data: Observations
+    pseudo: Tensor | None = None  # as in `LogNoise`
+
+    def __call__(self, theta: Tensor) -> Slope:
+        data, m = self.data, theta.shape[-1] // 2
+        means, noises = self.of_mean.matrices(theta), self.of_noise.matrices(theta[:, m + 1 :])
+        level, W = theta[:, m : m + 1], (data.freedom + 1) / 2
+        inverse = Factor(noisy_cholesky(noises.K, 1 / W)).dense()
+        offset = level - (1 - inverse.diagonal(dim1=-2, dim2=-1) / W) / (2 * W)
+        gaps = torch.zeros_like(offset) if self.pseudo is None else self.pseudo - level
+        b = times(inverse, gaps)
+
+        factor = (offset + gaps - b / W).clamp(-40, 40).exp()
+        solved, R = self.of_mean.solve(means.K, data.y, data.noise * factor)
+        a = solved.weights
+        slope = solved.noise * (a.square() - solved.precision) + data.scatter / factor
+        move = ((slope - data.freedom) / 2 - b) / W
+        step = times(inverse, move)
+        share = (LONGEST_STEP / (move - step / W).abs().amax(-1, keepdim=True)).clamp_max(1)
+        self.pseudo, b = level + gaps + share * move, b + share * step
+
+        spread = inverse / W
+        traces = noises.traces(torch.baddbmm(inverse, spread * b.unsqueeze(-2), spread.mT))
+        return (
+            Slope.of(means.times(a), means.traces(R), a, R)
+            + Slope.of_level(b, inverse)
+            + Slope.of(noises.times(b), traces, b, inverse)
+        )
 
 
 class _Secant(NamedTuple):

@@ -8,30 +8,20 @@ than matrix-vector products. No derivative ``A_j`` is ever formed.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple, Self
+from functools import cache, reduce
+from typing import Self
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from botorch_levelset.inference import exact
-from botorch_levelset.inference.linalg import JITTER, times
-from botorch_levelset.kernels.mixed import Shape, bend_slope, bent, by_shape
+from botorch_levelset.inference.linalg import JITTER, corrected, times
+from botorch_levelset.kernels.matrices import Matrices
+from botorch_levelset.kernels.mixed import Shape
 
 LONGEST_STEP = 2.0
 """In logs. Far from its peak the evidence is nothing like a quadratic."""
-
-
-class Hyperparameters(NamedTuple):
-    """The parts of a ``P x m`` matrix that has one row for each regression."""
-
-    log_lengthscale: Tensor  # P x d
-    bend: Tensor  # P x d
-    log_variance: Tensor  # P x 1
-    noise: Tensor  # P x k: the coefficients of the log of the noise variance
-
-    @classmethod
-    def of(cls, theta: Tensor, d: int) -> Self:
-        return cls(*theta.tensor_split([d, 2 * d, 2 * d + 1], dim=-1))
 
 
 @dataclass(frozen=True)
@@ -49,6 +39,14 @@ class Observations:
 
     def factor(self, coefficients: Tensor) -> Tensor:
         return times(self.features, coefficients).clamp(-40, 40).exp()
+
+    def with_scatter(self, slope: "Slope", factor: Tensor) -> "Slope":
+        """Add what the replicates say about the coefficients, in place."""
+        squares, features, k = self.scatter / factor, self.features.mT, self.features.shape[-1]
+        slope.gradient[:, -k:].add_(times(features, squares - self.freedom), alpha=0.5)
+        weighted = features * (squares + self.freedom).unsqueeze(1)
+        slope.information[:, -k:, -k:].add_(weighted @ self.features, alpha=0.25)
+        return slope
 
 
 @dataclass(frozen=True)
@@ -71,13 +69,54 @@ class Solved:
         return self.y - self.weights * total, torch.maximum(total - self.noise, 1e-12 * total)
 
 
+Solver = Callable[[Tensor, Tensor], Solved]
+"""Maps the sites' ``P x n`` values and variances to the solve, at fixed hyperparameters."""
+
+
 @dataclass(frozen=True)
 class Slope:
-    """The derivatives of the log evidence, with the solve that they came from."""
+    """The derivatives of the log evidence."""
 
     gradient: Tensor  # P x m
     information: Tensor  # P x m x m
-    solved: Solved
+
+    @classmethod
+    def of(cls, moved: Tensor, traces: Tensor, a: Tensor, R: Tensor) -> Self:
+        """Take the ``P x m x n`` products ``A_j a``, and the traces of ``R A_j``."""
+        return cls((times(moved, a) - traces) / 2, moved @ R @ moved.mT / 2)
+
+    @classmethod
+    def of_level(cls, a: Tensor, R: Tensor) -> Self:
+        """Return the derivatives in a constant prior mean."""
+        return cls(a.sum(-1, keepdim=True), R.sum((1, 2), keepdim=True))
+
+    def __add__(self, other: "Slope") -> "Slope":
+        """Join the derivatives in two sets of hyperparameters that say little about each other."""
+        m, k = self.gradient.shape[-1], other.gradient.shape[-1]
+        information = pad(self.information, (0, k, 0, k)) + pad(other.information, (m, 0, m, 0))
+        return Slope(torch.cat([self.gradient, other.gradient], dim=-1), information)
+
+
+@dataclass(frozen=True)
+class SolvedSlope(Slope):
+    solved: Callable[[], Solved]  # the solve that they belong to
+
+
+def noise_slopes(own: Tensor, total: Tensor, noise: Tensor, features: Tensor) -> Tensor:
+    """Return how the noise moves with the log variance and each coefficient: ``P x (1 + k) x n``.
+
+    Where the jitter stands in for it, it follows the kernel's ``own`` part of the prior variance.
+    """
+    is_jitter = (noise <= JITTER * total).unsqueeze(1)
+    shares = torch.cat([is_jitter * (own / total).unsqueeze(1), features.mT * ~is_jitter], dim=1)
+    return shares * noise.unsqueeze(1)
+
+
+def with_noise(of_kernel: Tensor, of_noise: Tensor) -> Tensor:
+    """Join ``P x (2 d + 1) x ...`` and ``P x (1 + k) x ...`` terms, which share the variance's."""
+    joined = torch.cat([of_kernel, of_noise[:, 1:]], dim=1)
+    joined[:, of_kernel.shape[1] - 1] += of_noise[:, 0]
+    return joined
 
 
 @dataclass(frozen=True)
@@ -89,88 +128,35 @@ class Regressions:
     bends: bool = False
     constant: float = 0.0
     basis: Tensor | None = None  # n x p
-    known: Tensor | None = None  # P x n x n: a part of the covariance that has no hyperparameters
+    features: Tensor | None = None  # P x n x r: further terms, with standard normal coefficients
 
-    def covariance(self, theta: Tensor) -> tuple[Tensor, Tensor, list[Callable[[], Tensor]]]:
-        """Return the ``P x n x n`` matrices, the scaled inputs, and ways to the kernels' slopes."""
-        parts = Hyperparameters.of(theta, self.U.shape[-1])
-        V = bent(self.U, parts.bend.unsqueeze(1)) if self.bends else self.U - self.U[:1]
-        V = V * (-parts.log_lengthscale).exp().unsqueeze(1)
-        blocks, slopes = zip(
-            *(shape.correlation(V[rows]) for shape, rows in by_shape(self.shapes)), strict=True
-        )
-        K = torch.cat(blocks).add_(self.constant).mul_(parts.log_variance.exp().unsqueeze(-1))
-        return K, V, list(slopes)
+    def matrices(self, theta: Tensor) -> Matrices:
+        return Matrices.of(self.shapes, self.U, theta, self.bends, self.constant)
 
     def solve(self, K: Tensor, y: Tensor, noise: Tensor) -> tuple[Solved, Tensor]:
         """Return the solve, and ``R``."""
-        solution = exact.solve(K if self.known is None else K + self.known, noise, y, self.basis)
+        K = K if self.features is None else torch.baddbmm(K, self.features, self.features.mT)
+        solution = exact.solve(K, noise, y, self.basis)
         assert solution.noise is not None
         R = solution.factor.dense()
         precision = R.diagonal(dim1=-2, dim2=-1).clamp_min(1e-300)
         return Solved(y, solution.noise, solution.weights, precision), R
 
-    def slope(self, theta: Tensor, data: Observations) -> Slope:
-        parts = Hyperparameters.of(theta, self.U.shape[-1])
-        K, V, slopes = self.covariance(theta)
-        factor = data.factor(parts.noise)
-        solved, R = self.solve(K, data.y, data.noise * factor)
-        a = solved.weights
+    def solver(self, theta: Tensor) -> Solver:
+        matrices = cache(lambda: self.matrices(theta))
+        return lambda y, noise: self.solve(matrices().K, y, noise)[0]
 
-        # A lengthscale or a bend moves one column of the scaled inputs, along these tangents.
-        tangents = torch.zeros_like(V).unsqueeze(-1).repeat(1, 1, 1, 2)
-        tangents[..., 0] = -V
-        if self.bends:
-            moves = bend_slope(self.U, parts.bend.unsqueeze(1))
-            tangents[..., 1] = moves * (-parts.log_lengthscale).exp().unsqueeze(1)
-        moved, traces = torch.empty_like(tangents), torch.empty_like(tangents[:, 0])
-        for (_, rows), slope in zip(by_shape(self.shapes), slopes, strict=True):
-            moved[rows], traces[rows] = _along(tangents[rows], V[rows], slope(), R[rows], a[rows])
-        variance = parts.log_variance.exp()
-
-        # Where the jitter stands in for the noise, it follows the kernel's variance instead.
-        own = K.diagonal(dim1=-2, dim2=-1)
-        total = own if self.known is None else own + self.known.diagonal(dim1=-2, dim2=-1)
-        is_jitter = (solved.noise <= JITTER * total).unsqueeze(-1)
-        on_diagonal = torch.cat(
-            [is_jitter * (own / total)[..., None], data.features * ~is_jitter], -1
-        )
-        on_diagonal = on_diagonal * solved.noise.unsqueeze(-1)
-        columns = on_diagonal * a.unsqueeze(-1)
-        columns[..., 0] += times(K, a)
-        columns = torch.cat([variance.unsqueeze(-1) * moved.mT.flatten(-2), columns], dim=-1)
-        diagonal_traces = times(on_diagonal.mT, solved.precision)
-        diagonal_traces[:, 0] += torch.linalg.vecdot(R.flatten(1), K.flatten(1))
-        traces = torch.cat([variance * traces.mT.flatten(-2), diagonal_traces], dim=-1)
-        gradient = (times(columns.mT, a) - traces) / 2
-        information = columns.mT @ (R @ columns) / 2
-
-        squares, k = data.scatter / factor, data.features.shape[-1]
-        gradient[:, -k:] += times(data.features.mT, squares - data.freedom) / 2
-        weighted = data.features * (squares + data.freedom).unsqueeze(-1) / 4
-        information[:, -k:, -k:] += data.features.mT @ weighted
-        return Slope(gradient, information, solved)
-
-
-def _along(T: Tensor, V: Tensor, S: Tensor, R: Tensor, a: Tensor) -> tuple[Tensor, Tensor]:
-    """Return ``C' a`` and ``trace(R C')`` for each of the ``P x n x d x r`` tangents ``T``.
-
-    ``C'_ik = -S_ik (V_i - V_k) (T_i - T_k)``, which multiplies out to products with ``S``.
-    """
-
-    def pulled(M: Tensor, x: Tensor) -> Tensor:
-        """``sum_k M_ik (V_i - V_k) x_k``."""
-        both = torch.cat([x, V.unsqueeze(-1) * x], dim=-1)
-        if M.shape[1] == 1:
-            sums = (M[:, 0] @ both.flatten(-2)).view_as(both)
-        else:
-            sums = (M @ both.transpose(1, 2)).transpose(1, 2)
-        plain, weighted = sums.chunk(2, dim=-1)
-        return V.unsqueeze(-1) * plain - weighted
-
-    ones = torch.ones_like(T[..., :1])
-    pulls = pulled(S, a[..., None, None] * torch.cat([ones, T], dim=-1))
-    return pulls[..., 1:] - T * pulls[..., :1], -2 * (T * pulled(S * R.unsqueeze(1), ones)).sum(1)
+    def slope(self, theta: Tensor, data: Observations) -> SolvedSlope:
+        matrices = self.matrices(theta)
+        factor = data.factor(matrices.parts.noise)
+        solved, R = self.solve(matrices.K, data.y, data.noise * factor)
+        a, own = solved.weights, matrices.K.diagonal(dim1=-2, dim2=-1)
+        total = own if self.features is None else own + self.features.square().sum(-1)
+        on_diagonal = noise_slopes(own, total, solved.noise, data.features)
+        moved = with_noise(matrices.times(a), on_diagonal * a.unsqueeze(1))
+        traces = with_noise(matrices.traces(R), times(on_diagonal, solved.precision))
+        slope = data.with_scatter(Slope.of(moved, traces, a, R), factor)
+        return SolvedSlope(slope.gradient, slope.information, lambda: solved)
 
 
 @dataclass(frozen=True)
@@ -207,33 +193,40 @@ class Priors:
 class Peak:
     theta: Tensor  # P x m
     curvature: Tensor  # P x m x m
-    slope: Slope
     converged: Tensor  # P
+    ahead: Tensor  # P x m: where one more step would lead
 
 
 def climb(
-    slope_at: Callable[[Tensor], Slope], theta: Tensor, priors: Priors, steps: int, tolerance: float
+    slope_at: Callable[[Tensor], Slope],
+    theta: Tensor,
+    priors: Priors,
+    steps: int,
+    tolerance: float,
+    least: int = 2,
 ) -> Peak:
     """Maximise the evidence times the priors, until no step promises ``tolerance`` nats.
 
     No height is compared, so ``slope_at`` may refine its observations as it goes. In place of a
-    line search, the slopes at both ends of the last step tell how long it should have been.
+    line search, the slopes at the ends of the last two steps correct the curvature. It takes from
+    ``least`` to ``steps`` slopes.
     """
-    theta, pace = theta.clamp(priors.lower, priors.upper), torch.ones_like(theta[:, :1])
+    theta = theta.clamp(priors.lower, priors.upper)
     last: tuple[Tensor, Tensor] | None = None
-    for remaining in reversed(range(steps)):
-        slope = slope_at(theta)
-        gradient, curvature = priors.posterior(theta, slope)
+    secants: list[tuple[Tensor, Tensor]] = []
+    for count in range(1, steps + 1):
+        gradient, curvature = priors.posterior(theta, slope_at(theta))
+        if last is not None:
+            latest = (theta - last[0]).unsqueeze(-1), (last[1] - gradient).unsqueeze(-1)
+            secants = [*secants[-1:], latest]
+        model = reduce(lambda matrix, secant: corrected(matrix, *secant), secants, curvature)
         # This ridge shortens each long step by itself, and vanishes at the peak.
         ridge = (gradient.abs() / (2 * LONGEST_STEP) + 1e-9).diag_embed()
-        step = torch.linalg.solve_ex(curvature + ridge, gradient).result.nan_to_num(0, 0, 0)
+        step = torch.linalg.solve_ex(model + ridge, gradient).result.nan_to_num(0, 0, 0)
         converged = (step * gradient).sum(-1) < 2 * tolerance
-        if not remaining or (last is not None and converged.all()):
+        step = step * (LONGEST_STEP / step.abs().amax(-1, keepdim=True)).clamp_max(1)
+        ahead = (theta + step).clamp(priors.lower, priors.upper)
+        if count == steps or (count >= least and converged.all()):
             break
-        if last is not None:
-            left = (gradient * last[0]).sum(-1, keepdim=True) / last[1]
-            pace = (pace / (1 - left.nan_to_num(0).clamp(-3, 0.5))).clamp(0.02, 1.5)
-        step = pace * step * (LONGEST_STEP / step.abs().amax(-1, keepdim=True)).clamp_max(1)
-        theta = (theta + step).clamp(priors.lower, priors.upper)
-        last = step, (step * gradient).sum(-1, keepdim=True)
-    return Peak(theta, curvature, slope, converged)
+        last, theta = (theta, gradient), ahead
+    return Peak(theta, curvature, converged, ahead)

@@ -104,3 +104,11 @@ class SignCounts:
 
     def relaxations(self) -> tuple[()]:
         return ()
+
+    # As a family, it has no parameters.
+
+    def at(self, parameters: Tensor) -> Self:
+        return self
+
+    def curvature(self, parameters: Tensor, variance: Tensor) -> Tensor:
+        return parameters.diag_embed()

@@ -14,8 +14,8 @@ from torch import Tensor
 
 from botorch_levelset._autograd import kept
 from botorch_levelset.inference.ep import matching_factors
-from botorch_levelset.inference.links import Links
-from botorch_levelset.inference.newton import Observations, Solved
+from botorch_levelset.inference.links import Links, along_tangent
+from botorch_levelset.inference.newton import Observations, Solved, Solver
 from botorch_levelset.inference.probit import PLAIN, Labels
 from botorch_levelset.inference.replicates import Replicates
 
@@ -51,12 +51,16 @@ def noise_features(links: Links, U: Tensor, f: Tensor) -> Tensor:
     for the second is noise of one size in the outputs. With a log link, -1 is the noise of counts
     and 0 is proportional noise.
     """
-    slope = steepness(links, f).unsqueeze(-1)
-    return torch.cat([torch.ones_like(slope), slope, input_features(U).expand(*f.shape, -1)], -1)
+    return _features(steepness(links, links.log_slope(f)), input_features(U))
 
 
-def steepness(links: Links, f: Tensor) -> Tensor:
-    return (links.log_slope(f) - links.middle_log_slope).clamp(-12, 12)
+def _features(steepness: Tensor, of_inputs: Tensor) -> Tensor:
+    slope = steepness.unsqueeze(-1)
+    return torch.cat([torch.ones_like(slope), slope, of_inputs.expand(*steepness.shape, -1)], -1)
+
+
+def steepness(links: Links, log_slope: Tensor) -> Tensor:
+    return (log_slope - links.middle_log_slope).clamp(-12, 12)
 
 
 def input_features(U: Tensor) -> Tensor:
@@ -84,6 +88,18 @@ class Runs:
         return self.links.latent(self.y)
 
     @kept
+    def latent_average(self) -> Tensor:
+        return self.links.latent(self.average)
+
+    @kept
+    def input_features(self) -> Tensor:
+        return input_features(self.U)
+
+    @kept
+    def is_scattered(self) -> Tensor:
+        return ~(self.noises.is_exact | self.noises.is_binary) & (self.variance is None)
+
+    @kept
     def sides(self) -> Tensor | None:
         """How many runs say that ``f`` is above an edge, and below one: ``P x 2 x n``."""
         noises, links, groups = self.noises, self.links, self.groups
@@ -95,6 +111,12 @@ class Runs:
         return counts.where(noises.is_binary.unsqueeze(-1), on_plateau)
 
     @kept
+    def is_linear(self) -> bool:
+        """Whether every member's observations are the same about any fit."""
+        is_straight = self.noises.is_exact | ((self.links.power == 1) & ~self.noises.is_heavy)
+        return bool(is_straight.all()) and self.sides is None
+
+    @kept
     def labels(self) -> Labels:
         return self.links.labels if self.noises.is_binary.any() else PLAIN
 
@@ -103,10 +125,11 @@ class Runs:
         ends = self.links.latent(torch.cat([self.links.ceiling, self.links.floor], dim=-1))
         return ends.where(self.noises.saturates, 0).unsqueeze(-1)
 
-    def start(self) -> "Linearisation":
-        """Linearise about the outputs, moved off any end at which a link is flat."""
-        f = self.links.latent(self.links.off_the_ends(self.average))
-        f = f.masked_fill(self.noises.is_binary, 0)
+    def start(self, f: Tensor | None = None) -> "Linearisation":
+        """Linearise about ``f``, or about the outputs moved off any end where a link is flat."""
+        if f is None:
+            f = self.links.latent(self.links.off_the_ends(self.average))
+            f = f.masked_fill(self.noises.is_binary, 0)
         factors = None
         if self.sides is not None:
             centre = self.edges + f.new_tensor([[0.5], [-0.5]])
@@ -122,31 +145,38 @@ class Linearisation:
     factors: Tensor | None  # 2 x P x 2 x n: the precision and shift of one run that tells a side
 
     @kept
+    def tangent(self) -> tuple[Tensor, Tensor]:
+        return self.runs.links.tangent(self.f)
+
+    @kept
     def residuals(self) -> Tensor:
         """``P x N``, in latent units."""
-        runs, f = self.runs, self.runs.groups.spread(self.f)
-        return (runs.latent - f).where(runs.noises.is_exact, runs.links.residual(runs.y, f))
+        runs, spread = self.runs, self.runs.groups.spread
+        residuals = along_tangent(runs.y, *map(spread, self.tangent))
+        return (runs.latent - spread(self.f)).where(runs.noises.is_exact, residuals)
 
     @kept
     def observations(self) -> Observations:
         runs, groups, noises = self.runs, self.runs.groups, self.runs.noises
-        weights = self.weights
+        weights, log_slope = self.weights, self.tangent[1]
         if runs.variance is not None:
-            log_ratio = 2 * groups.spread(runs.links.log_slope(self.f)) - runs.variance.log()
-            weights = log_ratio.clamp(-40, 40).exp()
+            weights = (2 * groups.spread(log_slope) - runs.variance.log()).clamp(-40, 40).exp()
         total = groups.sum(weights)
         step = groups.sum(weights * self.residuals) / total
         scatter = groups.sum(weights * (self.residuals - groups.spread(step)).square())
 
         # Where a link bends, its tangent can overshoot by decades. A shorter step with more weight
         # has the same fixed point.
-        average = groups.sum(weights / groups.spread(total) * runs.y)
-        reach = 2 * (runs.links.latent(average) - self.f).abs() + 1e-3
-        excess = (step.abs() / reach).clamp_min(1)
-        y, noise = self.f + step / excess, 1 / (total * excess)
-        noise = noise.where(~noises.is_exact, (~noises.is_smooth).double())
-        is_scattered = ~(noises.is_exact | noises.is_binary) & (runs.variance is None)
-        features = noise_features(runs.links, runs.U, self.f)
+        if not runs.links.are_straight:
+            average = runs.latent_average
+            if runs.variance is not None:
+                average = runs.links.latent(groups.sum(weights / groups.spread(total) * runs.y))
+            reach = 2 * (average - self.f).abs() + 1e-3
+            excess = (step.abs() / reach).clamp_min(1).where(runs.links.power != 1, 1)
+            step, total = step / excess, total * excess
+        y, noise = self.f + step, total.reciprocal().where(~noises.is_exact, ~noises.is_smooth)
+        is_scattered = runs.is_scattered
+        features = _features(steepness(runs.links, log_slope), runs.input_features)
         if self.factors is not None and runs.sides is not None:
             told = runs.sides.sum(1) > 0
             precision, shift = (runs.sides * self.factors).sum(-2)
@@ -163,7 +193,8 @@ class Linearisation:
         moved = replace(self, f=mean.where(is_straight, self.f.lerp(mean, DAMPING)))
         if runs.noises.has_heavy:
             scale = runs.groups.spread(self.observations.factor(coefficients))
-            squares = (moved.residuals.square() + runs.groups.spread(variance)) / scale
+            residuals = runs.latent - runs.groups.spread(mean)  # Their link is straight.
+            squares = (residuals.square() + runs.groups.spread(variance)) / scale
             moved = replace(
                 moved, weights=((DF + 1) / (DF + squares)).where(runs.noises.is_heavy, 1)
             )
@@ -175,6 +206,21 @@ class Linearisation:
             wanted, _ = matching_factors(cavity, slack, 1e3 * cavity[0], runs.edges, runs.labels)
             moved = replace(moved, factors=self.factors.lerp(wanted.nan_to_num(0, 0, 0), DAMPING))
         return moved
+
+    def solved(self, solve: Solver, coefficients: Tensor) -> Solved:
+        data = self.observations
+        return solve(data.y, data.noise * data.factor(coefficients))
+
+    def settled(self, solve: Solver, coefficients: Tensor, steps: int) -> Self:
+        """Solve and linearise in turn, at fixed hyperparameters, until the fit stands still."""
+        state, before = self, self.f
+        for step in range(0 if self.runs.is_linear else steps):
+            solved = state.solved(solve, coefficients)
+            state, (mean, variance) = state.refined(solved, coefficients), solved.posterior
+            if step and ((mean - before).square() < 0.01 * variance + 1e-12).all():
+                break
+            before = mean
+        return state
 
     def firmed(self, solved: Solved) -> Observations:
         """Return the observations, with each site on a plateau put well beyond its edge.

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Self
 
 import torch
@@ -24,6 +25,8 @@ class Replicates:
         The last ``keep_apart`` rows each get their own site, as rows that need a gradient must.
         """
         rows = torch.arange(X.shape[-2], device=X.device)
+        if len(rows) == 1:
+            return cls(rows, rows)
         label = (rows - (len(rows) - keep_apart - 1)).clamp_min(0)
         # Column by column, because torch.unique(dim=0) compares rows one pair at a time.
         for column in X.detach().movedim(-2, -1).reshape(-1, len(rows)):
@@ -38,7 +41,11 @@ class Replicates:
         return cls(site, first_row)
 
     def __len__(self) -> int:
-        return len(self.first_row)
+        return self.first_row.shape[0]
+
+    @cached_property
+    def _are_single(self) -> bool:
+        return self.site.shape == self.first_row.shape
 
     @kept
     def counts(self) -> Tensor:
@@ -47,11 +54,13 @@ class Replicates:
 
     def sum(self, values: Tensor) -> Tensor:
         """Add up ``batch x N`` values over each site's rows, giving ``batch x n``."""
+        if self._are_single:
+            return values
         return values.new_zeros(*values.shape[:-1], len(self)).index_add(-1, self.site, values)
 
     def spread(self, values: Tensor) -> Tensor:
         """Repeat ``batch x n`` values for each site's rows, giving ``batch x N``."""
-        return values.index_select(-1, self.site)
+        return values if self._are_single else values.index_select(-1, self.site)
 
 
 @dataclass(frozen=True)

@@ -5,11 +5,10 @@ from dataclasses import dataclass
 from functools import partial
 from itertools import groupby
 
-import torch
 from torch import Tensor
 
 from botorch_levelset._autograd import kept
-from botorch_levelset._tensors import exact_distances
+from botorch_levelset._tensors import exact_distances, stacked
 from botorch_levelset.kernels.covariance import (
     Covariance,
     ProductCovariance,
@@ -50,10 +49,10 @@ class Shape:
 
 
 def by_shape(shapes: Sequence[Shape]) -> Iterator[tuple[Shape, slice]]:
-    """Split a batch into stretches of one shape."""
+    """Split a batch into stretches of one shape, whatever their trends."""
     start = 0
-    for shape, members in groupby(shapes):
-        yield shape, slice(start, start := start + len(list(members)))
+    for _, members in groupby(shapes, lambda shape: (shape.profile, shape.is_product)):
+        yield shapes[start], slice(start, start := start + len(list(members)))
 
 
 def bent(U: Tensor, bend: Tensor) -> Tensor:
@@ -93,6 +92,10 @@ class MixedCovariance:
     def __call__(self, A: Tensor, B: Tensor) -> Tensor:
         return self.towards(B)(A)
 
+    def scaled(self, U: Tensor) -> Tensor:
+        """Map ``n x d`` inputs to ``P x n x d`` ones, bent and in lengthscales."""
+        return (U if self.bend is None else bent(U, self.bend)) / self.lengthscale
+
     def _parts(self, U: Tensor) -> list[Tensor]:
         if self.bend is None:
             return [U] * len(self._stretches)
@@ -118,7 +121,7 @@ class MixedCovariance:
         A: Tensor,
     ) -> Tensor:
         blocks = [towards(part) for towards, part in zip(columns, self._parts(A), strict=True)]
-        matrix = (blocks[0] if len(blocks) == 1 else torch.cat(blocks, dim=-3)).add_(self.variance)
+        matrix = stacked(blocks, dim=-3).add_(self.variance)
         if self.roughness is not None:
             matrix = matrix + self.roughness * (exact_distances(A.detach(), B.detach()) == 0)
         if self.features is not None and features is not None:

@@ -8,11 +8,10 @@ from dataclasses import dataclass, replace
 from itertools import zip_longest
 from typing import Self
 
-import torch
 from botorch.models.model import Model
 from torch import Tensor
 
-from botorch_levelset._tensors import in_chunks
+from botorch_levelset._neighbours import Tree, shuffled
 from botorch_levelset.inference.replicates import Replicates
 from botorch_levelset.models import AutoGP
 from botorch_levelset.models.quantile import QuantileView
@@ -22,6 +21,7 @@ from botorch_levelset.targets import Target
 ODDS = 200.0
 """A test fails once the runs favour its alternative by these odds. Under a model that is right,
 that has a chance of at most one in as many (Markov's inequality)."""
+PAIRS = 5000
 
 
 class MisfitWarning(UserWarning):
@@ -163,9 +163,10 @@ def _log_odds_of_a_pattern(runs: Surprises) -> float:
     neighbours' left-out errors are if anything opposed."""
     runs = runs[Replicates.find(runs.X).first_row]
     U = ((runs.X - runs.X[0]) / runs.X.std(0)).nan_to_num(0, 0, 0)
-    nearest = in_chunks(lambda rows: torch.cdist(rows, U).topk(2, largest=False).indices, U, len(U))
-    scores = runs.score.clamp(-2, 2)
-    products = (scores - scores.mean()) * (scores - scores.mean())[nearest[:, 1]]
+    # With more pairs than this, a pattern too faint to matter would fail the test.
+    rows = shuffled(len(U), U.device)[:PAIRS]
+    scores = runs.score.clamp(-2, 2) - runs.score.clamp(-2, 2).mean()
+    products = scores[rows] * scores[Tree(U).nearest(U[rows], 2)[:, 1]]
     # Most pairs count twice. The constant keeps scores that are all tiny from showing anything.
-    z = products.sum().clamp_min(0) / (2 * products.square().sum() + 0.1 * len(U)).sqrt()
+    z = products.sum().clamp_min(0) / (2 * products.square().sum() + 0.1 * len(rows)).sqrt()
     return float(z.square() / 2)

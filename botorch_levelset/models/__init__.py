@@ -12,6 +12,7 @@ from botorch_levelset.models.probit import ProbitGP
 from botorch_levelset.models.stochastic_kriging import StochasticKrigingGP
 from botorch_levelset.models.student_t import StudentTGP
 from botorch_levelset.models.student_t_process import StudentTProcess
+from botorch_levelset.models.vecchia import VecchiaGP
 
 __all__ = [
     "AutoGP",
@@ -28,4 +29,5 @@ __all__ = [
     "StochasticKrigingGP",
     "StudentTGP",
     "StudentTProcess",
+    "VecchiaGP",
 ]

@@ -26,7 +26,7 @@ from torch import Tensor
 from torch.distributions import TransformedDistribution
 
 from botorch_levelset._autograd import outside_inference_mode
-from botorch_levelset._checks import check_points, shape_of
+from botorch_levelset._checks import MAX_SITES, check_points, check_site_count, shape_of
 from botorch_levelset._copies import copied, make_ordinary
 from botorch_levelset.belief import Belief, Points
 from botorch_levelset.belief.sites import Prior, frozen_mean
@@ -55,6 +55,7 @@ class SiteGP(GPyTorchModel, GP, FantasizeMixin):
 
     _num_outputs = 1
     holds_transformed_inputs = False
+    most_sites = MAX_SITES
 
     def __init__(
         self,
@@ -64,6 +65,7 @@ class SiteGP(GPyTorchModel, GP, FantasizeMixin):
         outcome_transform: OutcomeTransform | None,
     ) -> None:
         super().__init__()
+        check_site_count(len(data.replicates), self.most_sites)
         self.data = data
         # Whatever is derived from the data. It is dropped on any change and never stored.
         self._memo: dict[str, Any] = {}
@@ -372,6 +374,7 @@ class SiteGP(GPyTorchModel, GP, FantasizeMixin):
 
     def _data_changed(self) -> None:
         """Refresh whatever follows from the data or from their transforms."""
+        check_site_count(len(self.data.replicates), self.most_sites)
         self._memo = {}
 
     def _set_transformed_inputs(self) -> None:

@@ -13,7 +13,7 @@ from botorch_levelset._checks import (
     check_floating,
     check_nonnegative,
     check_points,
-    check_site_count,
+    check_row_count,
     shape_of,
 )
 from botorch_levelset._tensors import joined
@@ -24,6 +24,7 @@ def check_rows(X: Tensor, Y: Tensor, Yvar: Tensor | None, names: tuple[str, str,
     """Check ``... x n x d`` inputs with their ``... x n x 1`` outputs and variances."""
     X_name, Y_name, Yvar_name = names
     check_points(X_name, X, None)
+    check_row_count(X.shape[-2])
     columns = {Y_name: Y} if Yvar is None else {Y_name: Y, Yvar_name: Yvar}
     for name, column in columns.items():
         check_floating(name, column)
@@ -69,9 +70,6 @@ class Data:
     Yvar: Tensor | None  # batch x N x 1
     replicates: Replicates
     grad: Tensor | None = None  # batch x N x d
-
-    def __post_init__(self) -> None:
-        check_site_count(len(self.replicates))
 
     @classmethod
     def of(

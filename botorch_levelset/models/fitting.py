@@ -159,7 +159,10 @@ def _fit_sites(model: SiteGP, warm_start: Model | None, effort: Effort) -> None:
     if warm_start is not None:
         every_start = [given | _values(warm_start), *(every_start if effort.restarts else [])]
     # Line searches stall on parameters that are rounded to float32.
-    model.train().double()
+    is_double = all(each.dtype == torch.float64 for each in (model.data.X, *given.values()))
+    model.train()._data_changed()
+    if not is_double:
+        model.double()
     _load(model, every_start[0])
     height = 0.0
     try:
@@ -173,7 +176,8 @@ def _fit_sites(model: SiteGP, warm_start: Model | None, effort: Effort) -> None:
             height, best = max(peaks, key=itemgetter(0))
             _load(model, best if math.isfinite(height) else given)
     finally:
-        model.to(dtype).zero_grad()
+        (model if is_double else model.to(dtype)).zero_grad()
+        model._data_changed()
     if not math.isfinite(height):
         raise ModelFittingError(
             "The evidence is not finite at any starting point. Check the kernel, and that the "
@@ -185,15 +189,17 @@ def _peaks(
     model: SiteGP, starts: list[dict[str, Tensor]], tolerance: float
 ) -> list[tuple[float, dict[str, Tensor]]]:
     """Climb by Newton's method where that is possible and converges, and otherwise by autograd."""
-    found = []
+    found = None
     if (fit := NewtonFit.of(model)) is not None:
-        with suppress(NotPSDError):
+        with suppress(NotPSDError, torch.linalg.LinAlgError):
             found = fit.peaks(starts, tolerance)
-    if len(found) < len(starts):
+    if found is None:
         climbs = [_climb(model, start, tolerance) for start in starts]
         if len(climbs) == 1:
             return climbs
-        found += [peak for _, peak in climbs]
+        found = [peak for _, peak in climbs]
+    elif len(found) == 1:
+        return [(0.0, found[0])]  # There is nothing to compare it with.
     # A climb can follow a mode that a prediction would not find.
     return [(_height(model, peak), peak) for peak in found]
 

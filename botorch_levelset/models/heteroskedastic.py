@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any, Self
 
 import torch
@@ -16,9 +17,11 @@ from botorch_levelset._tensors import joined
 from botorch_levelset.belief.noise import ByInput, LatentNoise
 from botorch_levelset.belief.sites import Prior, SiteBelief
 from botorch_levelset.inference import exact
-from botorch_levelset.inference.log_noise import LogNoise, log_scatter_density
+from botorch_levelset.inference.log_noise import LogNoise, VaryingRegressions, log_scatter_density
+from botorch_levelset.inference.newton import Regressions, Slope
 from botorch_levelset.inference.scatter import untied
 from botorch_levelset.models.fitting import FitsInStages
+from botorch_levelset.models.hyperparameters import Problem, SlopeAt, of_kernel, shape_of
 from botorch_levelset.models.kriging import KrigingGP
 from botorch_levelset.models.noise_process import NoiseProcess
 from botorch_levelset.models.trend import Trend
@@ -95,6 +98,27 @@ class HeteroskedasticGP(FitsInStages, KrigingGP):
         fit = self._fit_noise(K, basis, noise_prior, **rough)
         self._memo["start"] = fit.pseudo
         return fit.bound(*noise_prior, self._log_likelihood(K, basis, fit.log_noise))
+
+    def _newton_problem(self, prior: Prior) -> Problem | None:
+        kernel, d = self.likelihood.covar_module, self.data.X.shape[-1]
+        constant, shape = super()._newton_problem(prior), shape_of(kernel, d)
+        if constant is None or shape is None:
+            return None
+
+        def varying(regressions: Regressions) -> SlopeAt:
+            data = self._observations(members := len(regressions.shapes))
+            data = replace(data, scatter=untied(data.scatter, data.freedom))
+            of_noise = Regressions([shape] * members, regressions.U)
+            return VaryingRegressions(regressions, of_noise, data)
+
+        def plain(regressions: Regressions) -> SlopeAt:
+            """The noise's kernel has its priors alone."""
+            m, slope_at = 2 * d + 1, constant.slopes(regressions)
+            blank = regressions.U.new_zeros(len(regressions.shapes), m, m)
+            return lambda theta: slope_at(theta[:, :-m]) + Slope(blank[..., 0], blank)
+
+        parts = [*constant.parts, *of_kernel(kernel)]
+        return Problem(parts, varying if self.noise_varies else plain)
 
     def _fit_stages(self) -> Iterator[bool]:
         self.noise_varies.fill_(True)

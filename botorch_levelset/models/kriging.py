@@ -18,10 +18,12 @@ from botorch_levelset.belief.noise import ConstantNoise, GivenNoise
 from botorch_levelset.belief.sites import Prior, SiteBelief
 from botorch_levelset.belief.transforms import outcome_map
 from botorch_levelset.inference import exact
+from botorch_levelset.inference.newton import Observations, Regressions
 from botorch_levelset.inference.replicates import Averages
 from botorch_levelset.models import defaults
 from botorch_levelset.models.base import SiteGP
 from botorch_levelset.models.data import Data
+from botorch_levelset.models.hyperparameters import Positive, Problem, SlopeAt
 from botorch_levelset.models.trend import Trend, basis_of, check_trend
 
 
@@ -83,6 +85,22 @@ class KrigingGP(SiteGP):
     def _infer(self, prior: Prior) -> SiteBelief:
         solution = exact.solve(*self._system(prior))
         return SiteBelief.of(prior, self.data.sites, solution, self._next_noise(prior))
+
+    def _newton_problem(self, prior: Prior) -> Problem | None:
+        def slopes(regressions: Regressions) -> SlopeAt:
+            data = self._observations(len(regressions.shapes))
+            return lambda theta: regressions.slope(theta, data)
+
+        is_known = self.data.Yvar is not None
+        return Problem(
+            [1 if is_known else Positive.of(self.likelihood.noise_covar, "noise")], slopes
+        )
+
+    def _observations(self, members: int) -> Observations:
+        averages, counts = self._averages(), self.data.replicates.counts
+        ones = counts.new_ones(members, len(counts))
+        y, noise = averages.mean * ones, averages.variance * ones
+        return Observations(y, noise, ones.unsqueeze(-1), averages.site_scatter, counts - 1)
 
     def _next_noise(self, prior: Prior) -> Callable[[Points], Tensor]:
         if self.data.Yvar is None:

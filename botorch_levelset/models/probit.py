@@ -29,16 +29,17 @@ from botorch_levelset._checks import (
 from botorch_levelset.belief import Belief, Points
 from botorch_levelset.belief.law import Normal
 from botorch_levelset.belief.sites import Prior, SiteBelief
-from botorch_levelset.inference import ep, exact
+from botorch_levelset.inference import ep, exact, laplace
 from botorch_levelset.inference.probit import Labels, SignCounts, both_signs
 from botorch_levelset.models import defaults
 from botorch_levelset.models.data import Data
+from botorch_levelset.models.hyperparameters import Problem, of_mean
 from botorch_levelset.models.laplace import LinkedGP
 
 
 def are_labels(Y: Tensor) -> bool:
     """Whether all values are 0 or 1, or all are -1 or 1."""
-    return bool(((Y == 1) | (Y == 0)).all() | ((Y == 1) | (Y == -1)).all())
+    return bool(((Y == 1) | (Y == 0)).all() or (Y.abs() == 1).all())
 
 
 def _successes(name: str, Y: Tensor, cut: float | None, above: bool, X: Tensor) -> Tensor:
@@ -228,13 +229,25 @@ class ProbitGP(LinkedGP):
             else _successes("Y", Y, self.threshold, self.above, self.data.X) == 1
         )
 
-    def log_evidence(self) -> Tensor:
+    @property
+    def _is_fitted_by_laplace(self) -> bool:
         # Sites that are kept positive do not match their moments, so they give no true gradient.
-        if self.inference == "laplace" or self.guess or self.lapse:
+        return self.inference == "laplace" or bool(self.guess or self.lapse)
+
+    def log_evidence(self) -> Tensor:
+        if self._is_fitted_by_laplace:
             return super().log_evidence()
         K, mean, sites = self._propagate(self._prior(frozen=False), self._memo.get("start"))
         self._memo["start"] = sites.factors if sites.converged else None
         return exact.log_evidence(K, sites.noise, sites.y - mean) + sites.log_constant
+
+    def _newton_problem(self, prior: Prior) -> Problem | None:
+        if (mean := of_mean(self.mean_module)) is None:
+            return None
+        labels = self._site_likelihood(prior)
+        if self._is_fitted_by_laplace:
+            return Problem([mean], lambda regressions: laplace.Slopes(regressions.matrices, labels))
+        return Problem([mean], partial(ep.Slopes, counts=labels.counts))
 
     def _infer(self, prior: Prior) -> SiteBelief:
         if self.inference == "laplace":

@@ -12,6 +12,7 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from botorch_levelset._autograd import outside_inference_mode
+from botorch_levelset._neighbours import shuffled
 from botorch_levelset.belief import belief_of
 from botorch_levelset.belief.mixture import MixtureBelief
 from botorch_levelset.belief.noise import ConstantNoise
@@ -38,6 +39,8 @@ HYPOTHESES = (
 in normal scores; its lengthscale, as a share of the unit cube's diagonal; and the prior chance."""
 COMPARED = 100
 """They are compared on this many sites whose sides tell most, and as many of the others."""
+CORRECTED = 2000
+"""The correction is conditioned on at most this many sites."""
 SURE = 4.0
 """No label is foreseen with a score beyond this. The other is then a surprise, but no more."""
 
@@ -168,6 +171,8 @@ def _correction(
     prior = Prior(centre.prior.inputs, Affine(U.new_zeros(1), U.new_ones(1)), covariance)
     merit, rows = telling(foreseen := score + trust * excess)
     rows |= merit > 0.01  # The other sides were never in doubt.
+    rows = rows.nonzero()[:, 0]
+    rows = rows[shuffled(len(rows), U.device)[:CORRECTED].sort().values]
     K = prior.between(U[None, rows], U[None, rows])
     solution = laplace.solve(K, foreseen[rows], SignCounts(counts[:, rows]))
     return trust, SiteBelief.of(prior, X[rows], solution, ConstantNoise(U.new_ones(1)))

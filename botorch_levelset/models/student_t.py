@@ -20,10 +20,12 @@ from botorch_levelset._checks import check_choice
 from botorch_levelset.belief import Belief, Points
 from botorch_levelset.belief.noise import ConstantNoise
 from botorch_levelset.belief.sites import Prior
+from botorch_levelset.inference import laplace
 from botorch_levelset.inference.replicates import Replicates
 from botorch_levelset.models import defaults
 from botorch_levelset.models.data import Data
 from botorch_levelset.models.heavy_noise import HeavyNoisePosterior, HeavyRuns
+from botorch_levelset.models.hyperparameters import Positive, Problem, Real, of_mean
 from botorch_levelset.models.laplace import LaplaceGP
 
 SLOPE_SPREAD = 1.5
@@ -66,6 +68,33 @@ class _StudentTRows:
         return [
             replace(self, spread=self.spread * ratio ** (i / steps)) for i in range(steps, 0, -1)
         ]
+
+
+@dataclass(frozen=True)
+class _StudentTFamily:
+    """Its parameters are ``log nu``, and the coefficients of ``log tau^2`` on the ``features``."""
+
+    y: Tensor
+    replicates: Replicates
+    features: Tensor  # N x k
+
+    def at(self, parameters: Tensor) -> _StudentTRows:
+        df, squared_scale = parameters[:, :1].exp(), (parameters[:, 1:] @ self.features.T).exp()
+        return _StudentTRows(self.y, self.replicates, df, df * squared_scale)
+
+    def curvature(self, parameters: Tensor, variance: Tensor) -> Tensor:
+        """Fisher's information (Lange, Little and Taylor), for the share of each row that the fit
+        of ``f`` leaves."""
+        rows = self.at(parameters)
+        df, doubt = rows.df.unsqueeze(-1), self.replicates.spread(variance)
+        leverage = doubt * rows.df * (rows.df + 1) / ((rows.df + 3) * rows.spread)
+        weighted = self.features.T * (1 - leverage).clamp(0.03, 1).square().unsqueeze(1)
+        sums = weighted @ self.features
+        tails = ((df / 2).polygamma(1) - ((df + 1) / 2).polygamma(1)) * df.square() / 4
+        tails = (tails - df * (df + 5) / (2 * (df + 1) * (df + 3))).clamp_min(0)
+        mixed = -df / ((df + 1) * (df + 3)) * sums[:, :1]
+        first = torch.cat([tails * sums[:, :1, :1], mixed], dim=-1)
+        return torch.cat([first, torch.cat([mixed.mT, df / (2 * (df + 3)) * sums], dim=-1)], dim=1)
 
 
 def _noise(likelihood: StudentTLikelihood) -> Tensor:
@@ -185,6 +214,18 @@ class StudentTGP(LaplaceGP):
         if self.noise_slopes is not None:
             spread = spread * _tilt(self.noise_slopes, prior.inputs.of_runs(self.data.X.double()))
         return _StudentTRows(y, self.data.replicates, df, spread)
+
+    def _newton_problem(self, prior: Prior) -> Problem | None:
+        if (mean := of_mean(self.mean_module)) is None:
+            return None
+        u = prior.inputs.of_runs(self.data.X.double()).clamp(0, 1) - 0.5
+        parts = [mean, *(Positive.of(self.likelihood, name) for name in ("deg_free", "noise"))]
+        features = torch.ones_like(u[:, :1])
+        if self.noise_slopes is not None:
+            parts.append(Real(self.noise_slopes, self.noise_slopes_prior))
+            features = torch.cat([features, u], dim=-1)
+        family = _StudentTFamily(prior.outcomes(self.data.Y[:, 0]), self.data.replicates, features)
+        return Problem(parts, lambda regressions: laplace.Slopes(regressions.matrices, family))
 
     def _belief_options(self, prior: Prior) -> dict[str, Any]:
         df, squared_scale = self.likelihood.deg_free.double(), self.likelihood.noise.double()

@@ -1,5 +1,6 @@
 """How surprising each run was to a model that had not seen it."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, Self
@@ -13,6 +14,7 @@ from torch.special import ndtr, ndtri
 from botorch_levelset.belief import Points, belief_of
 from botorch_levelset.belief.leave_one_out import LeaveOneOut
 from botorch_levelset.belief.mixture import MixtureBelief
+from botorch_levelset.belief.vecchia import VecchiaBelief
 from botorch_levelset.models.auto import AutoGP
 from botorch_levelset.models.auto.scores import LIGHT_DF, normal_score, with_t_tails
 from botorch_levelset.models.heavy_noise import HeavyRuns
@@ -25,7 +27,7 @@ MOST_SITES = 5000
 """Beyond this, leaving runs out would double the time and the memory of an answer."""
 
 Below = Callable[[Tensor], Tensor]
-"""Maps ``N`` outputs to the predicted chance that each of ``N`` runs falls below its own."""
+"""Maps ``k x N`` outputs to the predicted chance that each of ``N`` runs falls below its own."""
 
 
 @dataclass(frozen=True)
@@ -54,12 +56,12 @@ class Surprises:
     def of(cls, X: Tensor, y: Tensor, below: Below, threshold: float | None, step: float) -> Self:
         """An output stands for all within ``step`` of it, so that counts and ties do not count as
         more surprising than they are."""
-        low, high = below(y - step), below(y + step)
+        h = torch.full_like(y, threshold or 0)
+        low, high, short = below(torch.stack([y - step, y + step, h]))
         score = ndtri(torch.full_like(y, 0.5).clamp(low, high).clamp(1e-15, 1 - 1e-15))
         if threshold is None:
             return cls(X, y, score, torch.ones_like(y))
-        h = torch.full_like(y, threshold)
-        side = torch.where(y > h, 1 - below(h), below(h)).where((y - h).abs() > step, 1)
+        side = torch.where(y > h, 1 - short, short).where((y - h).abs() > step, 1)
         return cls(X, y, score, side.clamp_min(1e-15))
 
     @classmethod
@@ -85,7 +87,7 @@ def of_new_runs(
     except UnsupportedError:
         return None
     if isinstance(model, StudentTGP):
-        below = HeavyRuns.of_noise(mean, variance, noise, model._df).cdf
+        below = HeavyRuns.of_noise(mean[None], variance[None], noise[None], model._df).cdf
         return Surprises.of(X, y, below, threshold, step=0.0)
     return _by_moments(X, y, mean, variance + (noise if Yvar is None else Yvar[:, 0]), threshold)
 
@@ -97,7 +99,8 @@ def left_out(model: Model, threshold: float | None) -> Surprises | None:
         X, y = model.data.X.double(), model.data.Y[:, 0].double()
         return Surprises.of_labels(X, y, model.is_within, model.chance)
     belief = belief_of(model)
-    if belief.train_X is None or not 3 <= len(belief.train_X) <= MOST_SITES:
+    most = math.inf if isinstance(belief, VecchiaBelief) else MOST_SITES
+    if belief.train_X is None or not 3 <= len(belief.train_X) <= most:
         return None
     if isinstance(model, AutoGP) and isinstance(belief, MixtureBelief):
         points, spread = belief.left_out(), model.data.replicates.spread
@@ -138,7 +141,7 @@ def _by_mixture(
 
     def below(t: Tensor) -> Tensor:
         z = normal_score(
-            t,
+            t.unsqueeze(-2),
             points.mean,
             points.variance,
             noise,

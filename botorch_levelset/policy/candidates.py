@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from botorch_levelset._tensors import stacked
 from botorch_levelset.acquisition.batch import SAME, are_apart
 from botorch_levelset.inference.replicates import Replicates
 from botorch_levelset.space import tables
@@ -65,14 +66,15 @@ class Table:
     @torch.no_grad()
     def highest(self, score: Score) -> tuple[Tensor, Tensor]:
         """Return the best point, as a row, and its score."""
+        if not self._shrinks:
+            height, row = stacked([score(X).double() for X in self.X.split(512)]).max(0)
+            return self.X[row, None], height
         heights = torch.full_like(self._ceilings, -torch.inf)
         order = self._ceilings.argsort(descending=True, stable=True)
-        for rows in order.split(64 if self._shrinks else 512):
+        for rows in order.split(64):
             if self._ceilings[rows[0]] < heights.max():
                 break
-            heights[rows] = score(self.X[rows]).double()
-            if self._shrinks:
-                self._ceilings[rows] = heights[rows]
+            heights[rows] = self._ceilings[rows] = score(self.X[rows]).double()
         height, row = heights.max(0)
         return self.X[row, None], height
 

@@ -1,5 +1,7 @@
 """Space-filling designs, for the runs that no model can guide."""
 
+from functools import reduce
+
 import numpy as np
 import torch
 from scipy.spatial.distance import pdist, squareform
@@ -10,14 +12,42 @@ from botorch_levelset._checks import as_count, check_bounds
 
 
 def latin_hypercube(bounds: Tensor, count: int, seed: int) -> Tensor:
-    """Return a Latin hypercube of low discrepancy, in which a small set is hard to miss."""
-    U = qmc.LatinHypercube(bounds.shape[-1], optimization="random-cd", rng=seed).random(count)
-    return _in_box(U, bounds)
+    """Return a Latin hypercube of low discrepancy, in which a small set is hard to miss.
+
+    With ``z = u - 1/2``, Hickernell's centred discrepancy is a constant plus
+    ``mean_ik prod_j c(z_ij, z_kj) - 2 mean_i prod_j h(z_ij)``. Coordinates are swapped between
+    points to lower it, as SciPy's ``random-cd`` does, but with many partners tried at once.
+    """
+    d, rng = bounds.shape[-1], np.random.default_rng(seed)
+    Z = qmc.LatinHypercube(d, rng=rng).random(count).T - 0.5
+
+    def c(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        return 1 + (abs(a)[..., None] + abs(b) - abs(a[..., None] - b)) / 2
+
+    def h(z: np.ndarray) -> np.ndarray:
+        return 1 + (abs(z) - z**2) / 2
+
+    pairs, singles = reduce(np.multiply, (c(z, z) for z in Z)), h(Z).prod(0)
+    for step in range(min(2 * count * d, 3000) if d > 1 and count > 2 else 0):
+        z, rows = Z[step % d], rng.permutation(count)[:32]  # The first swaps with one of the rest.
+        own, own_single, at = c(z[rows], z), h(z[rows]), np.arange(len(rows))
+        rest, rest_single = pairs[rows] / own, singles[rows] / own_single
+        terms = (rest[0] - rest) * (own - own[0])
+        terms[:, rows[0]] = terms[at, rows] = 0
+        size, with_self = abs(z[rows]), rest[at, rows]
+        change = 2 * terms.sum(1) + (with_self[0] - with_self) * (size - size[0])
+        change -= 2 * count * (rest_single[0] - rest_single) * (own_single - own_single[0])
+        if change[best := change.argmin()] < 0:
+            pair = rows[[0, best]]
+            z[pair] = z[pair[::-1]]
+            pairs[pair], singles[pair] = rest[[0, best]] * c(z[pair], z), h(Z[:, pair]).prod(0)
+            pairs[:, pair] = pairs[pair].T
+    return _in_box(Z.T + 0.5, bounds)
 
 
 def _in_box(U: np.ndarray, bounds: Tensor) -> Tensor:
     lower, upper = bounds.double()
-    return torch.lerp(lower, upper, lower.new_tensor(U)).to(bounds)
+    return torch.lerp(lower, upper, lower.new_tensor(np.ascontiguousarray(U))).to(bounds)
 
 
 def maximin_latin_hypercube(bounds: Tensor, count: int, seed: int = 0) -> Tensor:

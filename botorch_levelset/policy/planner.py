@@ -15,6 +15,7 @@ from botorch_levelset._autograd import outside_inference_mode
 from botorch_levelset._seeds import child
 from botorch_levelset._tensors import sobol_to_the_faces
 from botorch_levelset._traits import Trait
+from botorch_levelset.acquisition.pool import Pool
 from botorch_levelset.belief import belief_of
 from botorch_levelset.inference.replicates import Replicates
 from botorch_levelset.level_set.excursion import Excursion
@@ -27,7 +28,7 @@ from botorch_levelset.policy.failures import failure_penalty
 from botorch_levelset.policy.noise_test import has_labels, repeats_pay, telling_repeat
 from botorch_levelset.policy.registry import criterion_spec
 from botorch_levelset.policy.scoring import Scoring
-from botorch_levelset.policy.search import Search
+from botorch_levelset.policy.search import LARGE, Search
 from botorch_levelset.policy.settings import Settings
 from botorch_levelset.policy.start import Start
 from botorch_levelset.policy.surrogates import Surrogates
@@ -42,6 +43,8 @@ fit can be sure and wrong about a whole region, to which its criterion would nev
 EVERY = 4
 SURE = 0.05
 """Runs that test the model take one turn in so many, and below this doubt all of them."""
+STALE = 0.4
+"""Integration points are kept until their effective number has fallen to this share."""
 
 Lacking = Mapping[str, Tensor]
 """For each output, the chosen runs that finished without it."""
@@ -64,6 +67,7 @@ class Planner:
         self.start, self.surrogates = Start(settings), Surrogates(settings)
         self.particles: Tensor | None = None
         self.doubt = 0.0
+        self._pool: tuple[Model, Pool | None] | None = None
         self.criterion = criterion_spec(
             settings.criterion, settings.target, self.surrogates.spec, self.space
         )
@@ -185,11 +189,33 @@ class Planner:
             if turns is not None and not self.criterion.has(Trait.AVERAGES_NEAR_CONTOUR):
                 own = own.penalised(partial(turns.log_say, edge))
             with self.criterion.repeatably(search.seed, X.device):
-                criterion = self.scoring.criterion_for(
+                pool = self._kept(views[k], own, q) if turns is None and measure is None else None
+                criterion = (pool and pool.criterion) or self.scoring.criterion_for(
                     views[k], search.seed, q, edge, measure, turns
                 )
-                X = torch.cat([X, own.best(criterion, count, torch.cat([pending, lost[k], X]))])
+                waiting = torch.cat([pending, lost[k], X])
+                X = torch.cat([X, own.best(criterion, count, waiting, pool)])
         return X
+
+    def _kept(self, model: Model, search: Search, q: int) -> Pool | None:
+        """Return the criterion and its starts, as they were made before the model's latest runs."""
+        settings = self.settings
+        is_plain = settings.criterion == "auto" and isinstance(settings.replicates, int)
+        if not isinstance(model, AutoGP) or not is_plain or search.space is not self.space:
+            return None
+        if q >= LARGE or search.candidates is not None or settings.gamma is not None:
+            return None
+        if self._pool is None or self._pool[0] is not model.before:
+            seed = child(settings.seed, "plan", len(model.before.data.X))
+            criterion = self.scoring.criterion_for(model.before, seed)
+            self._pool = model.before, replace(search, seed=seed).pool_for(criterion, q)
+        if (pool := self._pool[1]) is None or model is model.before:
+            return pool
+        pool.criterion.set_X_pending(None)
+        carried = pool.given(model)
+        # Exact runs can shrink the doubt, or move it, until few of the points see it.
+        is_fresh = carried.criterion.effective_points > STALE * pool.criterion.effective_points
+        return carried if is_fresh else None
 
     def _looks_around(
         self,
@@ -246,12 +272,19 @@ class Planner:
         """
         if not self.settings.target.is_set:
             return False
+        excursion, space = Excursion.of(views, self.settings.target), self.space
+
+        def is_one_sided(points: Tensor) -> bool:
+            log_odds = excursion.log_odds(points.double())
+            return bool(log_odds.max() < math.log(1e-4) or log_odds.min() > math.log(1e4))
+
+        if not space.constraints and not is_one_sided(runs[-8:]):  # That nearly always settles it.
+            return False
         spread = sobol_to_the_faces(256, runs, seed=0)
-        points = torch.cat([runs[-256:], self.space.nearest(self.space.from_unit(spread))])
-        if self.space.constraints and (is_allowed := self.space.may_run(points)).any():
+        points = torch.cat([runs[-256:], space.nearest(space.from_unit(spread))])
+        if space.constraints and (is_allowed := space.may_run(points)).any():
             points = points[is_allowed]
-        log_odds = Excursion.of(views, self.settings.target).log_odds(points.double())
-        return bool(log_odds.max() < math.log(1e-4) or log_odds.min() > math.log(1e4))
+        return is_one_sided(points)
 
     def points_of(self, runs: Tensor) -> Tensor:
         """Return pending runs as a criterion counts them: once for each set of replicates."""

@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager, nullcontext
 from copy import deepcopy
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from types import ModuleType
 from typing import Any
 
@@ -63,9 +63,9 @@ class Spec:
     def name(self) -> str:
         return getattr(self.kind, "__name__", type(self.kind).__name__)
 
-    @property
+    @cached_property
     def arguments(self) -> Mapping[str, inspect.Parameter]:
-        return inspect.signature(self.factory).parameters
+        return dict(inspect.signature(self.factory).parameters)
 
     def takes(self, name: str) -> bool:
         return name in self.arguments

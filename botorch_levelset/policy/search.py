@@ -13,9 +13,10 @@ from botorch_levelset._tensors import in_chunks, sobol
 from botorch_levelset.acquisition import GammaStabilized
 from botorch_levelset.acquisition.base import Criterion
 from botorch_levelset.acquisition.batch import are_new, polished, promising
-from botorch_levelset.acquisition.climb import climbed
+from botorch_levelset.acquisition.climb import ascended
 from botorch_levelset.acquisition.greedy import greedy, updates_by_rank_one
 from botorch_levelset.acquisition.integrated import IntegratedCriterion
+from botorch_levelset.acquisition.pool import Pool
 from botorch_levelset.belief.mixture import MixtureBelief
 from botorch_levelset.belief.quantile import QuantileBelief
 from botorch_levelset.inference.replicates import Replicates
@@ -26,10 +27,12 @@ RAW_SAMPLES = 128
 """For a costly criterion, at most this many starts are spread out, and as many near its targets."""
 KEPT = 48
 """A batch's later points start from this many of the peaks and best starts before, and new ones."""
+SHORTLIST = 16
+"""Of a `Pool` of starts, this many are scored exactly."""
 RESTARTS = 8
 STEPS = 50
-TOLERANCE = 5e13 * 2**-52
-"""A climb stops once a step gains under about 1%."""
+TOLERANCE = 0.01
+"""A climb stops once no step promises about this share."""
 
 LARGE = 16
 """From this many points on, a batch is picked from one pool, and not searched for one by one."""
@@ -42,6 +45,12 @@ FACE_COST, FACE_REACH = 0.15, 0.12
 """A run on a face must be worth about this share more than one that far inside."""
 FEW_INPUTS = 2
 """In so few the faces are where a contour ends, and few runs go there. They are then free."""
+
+
+def _has_broad_peaks(criterion: AcquisitionFunction) -> bool:
+    """A mixture costs more to score, and averages an integrated criterion's peaks broad."""
+    is_integrated = isinstance(criterion, IntegratedCriterion)
+    return is_integrated and isinstance(criterion.belief, MixtureBelief | QuantileBelief)
 
 
 def _face_penalty(space: Space, X: Tensor) -> Tensor:
@@ -91,7 +100,7 @@ class Search:
             return chosen
         room = torch.full_like(pool[:, 0], space.dim)
         if len(taken):
-            room = space.distances(pool, taken).amin(-1)
+            room = in_chunks(lambda X: space.distances(X, taken).amin(-1), pool, len(taken))
         chance = 1 if self.penalty is None else self.penalty(pool).exp()
         # A point on a face is far from the others, but half of what it would see is outside.
         U = space.to_unit(pool)
@@ -103,8 +112,23 @@ class Search:
             room = room.minimum(space.distances(pool, chosen[-1:])[:, 0])
         return chosen
 
-    def best(self, criterion: AcquisitionFunction, q: int, pending: Tensor) -> Tensor:
-        """Choose points one by one, each with the earlier ones pending."""
+    def pool_for(self, criterion: AcquisitionFunction, q: int) -> Pool | None:
+        """Return starts that serve all of a small batch, if the criterion's climbs are short."""
+        if self.candidates is not None or max(q, self.batch) >= LARGE:
+            return None
+        if not _has_broad_peaks(criterion) or not updates_by_rank_one(criterion):
+            return None
+        assert isinstance(criterion, IntegratedCriterion)
+        starts = self._starts(criterion, None, child(self.seed, "step", 0))
+        return Pool.of(criterion, self.space.relaxed(starts)) if len(starts) else None
+
+    def best(
+        self, criterion: AcquisitionFunction, q: int, pending: Tensor, kept: Pool | None = None
+    ) -> Tensor:
+        """Choose points one by one, each with the earlier ones pending.
+
+        ``kept`` is the criterion's `pool_for`, if that is known from earlier plans.
+        """
         if max(q, self.batch) >= LARGE and updates_by_rank_one(criterion):
             return self._from_pool(criterion, q, pending)
         # This package's criteria work in float64 whatever the data's dtype, as L-BFGS-B needs.
@@ -119,19 +143,31 @@ class Search:
         # runs can make one another worth far more.
         shrinks = self.repeats and isinstance(criterion, IntegratedCriterion)
         lazy = Table(self.candidates, shrinks) if shrinks and self.candidates is not None else None
-        starts = None
+        starts, kept = None, kept or self.pool_for(criterion, q)
+        bonus = None if kept is None or self.penalty is None else self.penalty(kept.points.X[0])
         for step in range(q):
-            if len(pending):
+            if len(pending) or kept is not None:  # A kept criterion has the last plan's.
                 criterion.set_X_pending(pending)
-            if (pool := self.candidates) is None:
-                seed = child(self.seed, "step", step)
+            pool, heights, seed = self.candidates, None, child(self.seed, "step", step)
+            if kept is not None:
+                X, heights = kept.best(SHORTLIST, bonus)
+                starts = self.space.to_unit(X).clamp(0, 1)
+            elif pool is None:
                 starts = self._starts(criterion, starts, seed)
-                pool, starts = self._peaks(score, starts, seed, self._steps(criterion))
+                with torch.no_grad():
+                    heights, rows = score(self.space.relaxed(starts)).topk(min(KEPT, len(starts)))
+                starts = starts[rows]
+            if pool is None:
+                assert starts is not None
+                pool, heights, starts = self._peaks(score, starts, heights, seed, criterion)
             if not self.repeats and (self.candidates is not None or self.space.discrete.any()):
                 pool = unused(self.space, pool, torch.cat([self.sites, pending]))
             if not len(pool):
                 break
-            point, height = (lazy or Table(pool)).highest(score)
+            if heights is None:
+                point, height = (lazy or Table(pool)).highest(score)
+            else:
+                point, height = pool[heights.argmax(0, keepdim=True)], heights.max()
             # Nothing is known of the scale of other criteria, and the gamma rule keeps runs apart.
             if self.repeats and isinstance(criterion, Criterion):
                 order = self.space.distances(point, self.sites)[0].argsort(stable=True)
@@ -212,42 +248,40 @@ class Search:
             )
         if isinstance(criterion, GammaStabilized):
             starts = torch.cat([starts, space.to_unit(criterion.largest_gap).clamp(0, 1)])
-        return starts if kept is None else torch.cat([starts, kept])
+        starts = starts if kept is None else torch.cat([starts, kept])
+        if space.is_curved:  # A climb knows only the linear constraints.
+            starts = starts[space.may_run(space.nearest(space.from_unit(starts)))]
+        return starts
 
     def _steps(self, criterion: AcquisitionFunction) -> int:
-        """Return how long a climb may be. A mixture costs more to score, and averages the peaks of
-        an integrated criterion into broad ones. Under noise they are so broad that a start will do.
-        """
-        if not isinstance(criterion, IntegratedCriterion) or not isinstance(
-            criterion.belief, MixtureBelief | QuantileBelief
-        ):
+        """Return how long a climb may be. Under noise, a start can do for a broad peak."""
+        if not _has_broad_peaks(criterion):
             return STEPS
         if not (self.repeats or self.has_labels):
             return min(self.space.dim + 2, 12)
         return 0 if self.space.dim <= 3 else 2
 
-    def _peaks(self, score: Score, starts: Tensor, seed: int, steps: int) -> tuple[Tensor, Tensor]:
-        """Climb from the best starts, and return the ends with the starts that are worth keeping.
+    def _peaks(
+        self,
+        score: Score,
+        starts: Tensor,
+        heights: Tensor | None,
+        seed: int,
+        criterion: AcquisitionFunction,
+    ) -> tuple[Tensor, Tensor | None, Tensor]:
+        """Climb from the first starts. Return the peaks, their scores if known, and starts to keep.
 
         The climb is in the unit cube, so that the units play no part.
         """
-        space = self.space
-        if space.is_curved:  # A climb knows only the linear constraints.
-            starts = starts[space.may_run(space.nearest(space.from_unit(starts)))]
-        with torch.no_grad():
-            heights, order = score(space.relaxed(starts)).topk(min(KEPT, len(starts)))
-        kept = starts[order]
-
-        def gain(U: Tensor) -> Tensor:
-            return score(space.relaxed(U[:, 0])) - heights[0]
-
-        ends = begun = kept[: RESTARTS if steps == STEPS else min(2 * space.dim, RESTARTS)]
-        ends = climbed(gain, ends[:, None], steps, TOLERANCE)[:, 0] if steps else ends
+        space, steps = self.space, self._steps(criterion)
+        ends = begun = starts[: RESTARTS if steps == STEPS else min(2 * space.dim, RESTARTS)]
+        if steps:
+            ends, heights = ascended(lambda U: score(space.relaxed(U)), ends, steps, TOLERANCE)
         if space.is_curved:
             ends = self._pulled_back(ends, begun)
-        X, kept = space.relaxed(ends), torch.cat([ends, kept[len(ends) :]])
+        X, kept = space.relaxed(ends), torch.cat([ends, starts[len(ends) :]])
         if not space.discrete.any() and not space.constraints:
-            return X.to(space.bounds), kept
+            return X.to(space.bounds), heights, kept
         # Rounding can spoil a peak, or break a constraint. So try its neighbours, and other points.
         others = [
             space.spread(64, seed)[:128],
@@ -260,7 +294,7 @@ class Search:
             others.append(space.nearest(space.from_unit(ends + nudges).flatten(end_dim=1)))
         X = torch.cat(others[::-1])
         X = X[space.may_run(X)]
-        return X[Replicates.find(X).first_row], kept
+        return X[Replicates.find(X).first_row], None, kept
 
     def _pulled_back(self, ends: Tensor, begun: Tensor) -> Tensor:
         """Bisect the way from each feasible start to the end of its climb, for a feasible end."""

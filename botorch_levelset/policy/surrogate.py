@@ -11,14 +11,16 @@ from typing import Any, Self
 import torch
 from botorch.exceptions import InputDataWarning, ModelFittingError
 from botorch.models.model import Model
+from linear_operator.utils.errors import NotPSDError
 from torch import Tensor
 
 from botorch_levelset._autograd import outside_inference_mode
+from botorch_levelset._checks import MAX_SITES, check_row_count, check_site_count
 from botorch_levelset._copies import copied
 from botorch_levelset._traits import Trait
 from botorch_levelset.belief import belief_of
 from botorch_levelset.level_set.part import Part
-from botorch_levelset.models import AutoGP
+from botorch_levelset.models import AutoGP, VecchiaGP
 from botorch_levelset.models.auto.outputs import check_repeatable
 from botorch_levelset.models.base import SiteGP
 from botorch_levelset.models.fitting import Effort, SampledModel, fit_with
@@ -37,6 +39,10 @@ RESTART = 1.5
 """A fit only goes on from the last one, unless the runs have passed a power of this."""
 TOLERANCE = 3e-3
 """In nats. The next runs will move the peak of the evidence by far more."""
+MANY_SITES = 5000
+"""With more distinct inputs than this, `VecchiaGP` is quicker, and the default moves to it."""
+RECENT = 32
+"""Between fits, fewer than this many of the latest runs extend the default model's factors."""
 LATEST = 0.2
 """The share of the runs whose forecasts are kept. The model has since learned from the rest."""
 RESOLVED = 10
@@ -61,6 +67,8 @@ class Choice:
             f"the best at predicting runs that it has not seen, with the {best['link']!r} link "
             f"and a {best['kernel']} kernel ({best['weight']:.0%} of the weight)."
         )
+        if isinstance(model, VecchiaGP):
+            reason += " There are so many distinct inputs that VecchiaGP approximates it."
         return cls(model.noise_kind, reason, int(model.screened_at))
 
     def __str__(self) -> str:
@@ -87,6 +95,7 @@ class Surrogate:
         self._latest: Fit | None = None  # the last fit, scheduled or not
         self._copy: tuple[Fit, Model] | None = None
         self._planning: Model | None = None  # the last plan's model, of the first _seen results
+        self._base: tuple[Fit, int, Model] | None = None  # a fit, conditioned on so many results
         self._seen, self._scored = 0, list[list[float]]()
 
     def fit_to(self, results: Results) -> Fit:
@@ -107,7 +116,8 @@ class Surrogate:
         """Return a model of that fit which the user may change."""
         fit = self.fit_to(results)
         if self._copy is None or self._copy[0] is not fit:
-            self._copy = fit, copied(fit.model)
+            is_slow = isinstance(fit.model, VecchiaGP)
+            self._copy = fit, fit.model.twin() if is_slow else copied(fit.model)
         return self._copy[1]
 
     def updated(self, results: Results) -> Model:
@@ -120,14 +130,30 @@ class Surrogate:
         return self._planning
 
     def _extended(self, fit: Fit, results: Results) -> Model:
-        model, new = fit.model, results[fit.size :]
-        if isinstance(model, AutoGP):
+        """Return a model of these runs with that fit's hyperparameters.
+
+        It depends on nothing else, such as the plans in between, so a reopened study goes on alike.
+        """
+        if not isinstance(fit.model, AutoGP):
+            return self._conditioned(fit.model, results[fit.size :], fit)
+        size = len(results)
+        if self._settings.target.is_about_the_mean:  # A quantile needs the runs merged into sites.
+            size -= (size - fit.size) % RECENT
+        if self._base is None or self._base[0] is not fit or self._base[1] != size:
             # A small probability's interval ends where the widest particles put it.
-            model = model.thinned(1 if self._settings.copula is None else 6)
+            model = fit.model.thinned(1 if self._settings.copula is None else 6)
+            self._base = fit, size, self._conditioned(model, results[fit.size : size], fit)
+        base, new, is_exact = self._base[2], results[size:], self._settings.deterministic
+        if len(new):
+            with suppress(NotPSDError):
+                return base.informed(new.X, new.Y, 0 * new.Y if is_exact else new.Yvar)
+        return self._conditioned(base, new, fit)
+
+    def _conditioned(self, model: Model, new: Results, fit: Fit) -> Model:
         if not len(new):
             return model
         more: dict[str, Any] = {} if new.grad is None else {"grad": new.grad}
-        if self._knows_noise(results):
+        if fit.knows_noise:
             more["noise"] = new.Yvar
         return model.condition_on_observations(new.X, new.Y, **more)
 
@@ -168,16 +194,16 @@ class Surrogate:
         return Surprises(X, y, *y.new_tensor(scored).T)
 
     def _is_due(self, anchor: Fit, now: Results) -> bool:
-        old, model = now[: anchor.size], anchor.model
+        model = anchor.model
         # Particles are carried from step to step, which is all that fitting them takes. Other
         # libraries' models condition each in its own way, if at all: a warm fit suits them all.
         if isinstance(model, SampledModel) or not isinstance(model, SiteGP):
-            return len(now) > len(old)
+            return len(now) > anchor.size
         return (
-            len(now) >= GROWTH * len(old)
-            or len(now.sites) >= GROWTH * len(old.sites)
-            or self._cut(now.Y) != self._cut(old.Y)
-            or (isinstance(model, AutoGP) and model.is_outgrown_by(now.X, now.Y, now.Yvar))
+            len(now) >= GROWTH * anchor.size
+            or len(now.sites) >= GROWTH * len(model.data.replicates)
+            or self._cut(now.Y) != self._cut(now.Y[: anchor.size])
+            or (isinstance(model, AutoGP) and model.is_outgrown_by(now.data))
         )
 
     def snapshot(self) -> dict[str, Any] | None:
@@ -247,9 +273,20 @@ class Surrogate:
             Part.of(belief_of(model), self._settings.target)
         return model
 
+    def _spec_for(self, sites: int) -> Spec:
+        is_default = self._settings.model == "auto" and self.spec.kind is AutoGP
+        return Spec(VecchiaGP) if is_default and sites > MANY_SITES else self.spec
+
+    def check_size(self, results: Results) -> None:
+        """Refuse more runs than the model can hold, before they are recorded."""
+        check_row_count(len(results))
+        if len(results) > MAX_SITES:
+            kind = self._spec_for(sites := len(results.sites)).kind
+            check_site_count(sites, getattr(kind, "most_sites", sites))
+
     @outside_inference_mode
     def _unfitted(self, results: Results) -> Model:
-        settings, spec = self._settings, self.spec
+        settings, spec = self._settings, self._spec_for(len(results.sites))
         offers: dict[str, Any] = {
             "train_grad": results.grad,
             "train_Yvar": 0 * results.Y if settings.deterministic else results.Yvar,

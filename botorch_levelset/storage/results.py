@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from botorch_levelset.inference.replicates import Replicates
+from botorch_levelset.models.data import Data
 from botorch_levelset.space import Space
 from botorch_levelset.storage.run import Run
 from botorch_levelset.targets import Target
@@ -59,6 +60,10 @@ class Results:
         return Replicates.find(self.X)
 
     @property
+    def data(self) -> Data:
+        return Data(self.X, self.Y, self.Yvar, self.groups)
+
+    @property
     def replicates_differ(self) -> bool:
         """Whether two runs of one input have different outputs, which proves noise."""
         return bool((self.Y[self.groups.first_row][self.groups.site] != self.Y).any())
@@ -74,6 +79,8 @@ def coded(space: Space, runs: Sequence[Run]) -> tuple[Tensor, list[Run]]:
 
     After a revision, one may have a category that is gone, or a zero on what is now a log scale.
     """
+    if not runs:
+        return space.bounds[:0].clone(), []
     columns = []
     for j, parameter in enumerate(space.parameters):
         values = (run.x[j] for run in runs)

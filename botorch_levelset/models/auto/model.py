@@ -23,14 +23,14 @@ from botorch_levelset._checks import (
     check_points,
     shape_of,
 )
-from botorch_levelset._copies import make_ordinary
+from botorch_levelset._copies import copied, make_ordinary
+from botorch_levelset._neighbours import shuffled
 from botorch_levelset._traits import Trait
 from botorch_levelset.belief.mixture import MixtureBelief
 from botorch_levelset.belief.noise import GivenNoise
 from botorch_levelset.belief.transforms import InputMap, input_map, input_steps
 from botorch_levelset.belief.whole import Whole
 from botorch_levelset.inference.links import Links
-from botorch_levelset.inference.replicates import Replicates
 from botorch_levelset.models.auto.fantasy import Fantasy
 from botorch_levelset.models.auto.outputs import (
     Outputs,
@@ -39,7 +39,7 @@ from botorch_levelset.models.auto.outputs import (
     first_conflict,
     shows_determinism,
 )
-from botorch_levelset.models.auto.particles import mixture_belief
+from botorch_levelset.models.auto.particles import Approximation, informed, mixture_belief
 from botorch_levelset.models.auto.posterior import output_posterior
 from botorch_levelset.models.auto.search import ALIVE, Fits, search
 from botorch_levelset.models.auto.table import NOISES, Candidate, links_of, pairs_for
@@ -52,6 +52,8 @@ from botorch_levelset.models.probit import check_between_rates, checked_rates
 
 RESCREEN = 1.25
 """A warm fit lets the whole table compete again once the runs have grown by this factor."""
+SMOOTHED = 4096
+"""Known noise is carried to new inputs from at most this many sites."""
 
 
 def _unscaled(own_units: Callable[[Tensor], Tensor], box: Tensor, U: Tensor) -> Tensor:
@@ -217,9 +219,9 @@ class AutoGP(FitsItself):
         suits = {each[2:] for each in alive.candidates} <= set(pairs_for(y))
         return bool(is_inside) and suits and was_flat == y.is_flat
 
-    def is_outgrown_by(self, X: Tensor, Y: Tensor, Yvar: Tensor | None) -> bool:
+    def is_outgrown_by(self, data: Data) -> bool:
         """Whether these runs, the model's own among them, rule any of its candidates out."""
-        return not self._holds(self._read(Data(X, Y, Yvar, Replicates.find(X))))
+        return not self._holds(self._read(data))
 
     @outside_inference_mode
     @torch.no_grad()
@@ -227,14 +229,14 @@ class AutoGP(FitsItself):
         make_ordinary(self)
         y, earlier = self._outputs, self if warm_start is None else warm_start
         alive = earlier._alive() if earlier.theta.shape == self.theta.shape else None
-        screened_at = int(earlier.screened_at)
+        screened_at, sizes = int(earlier.screened_at), self._approximation
         is_due = not screened_at <= len(y.y) < RESCREEN * screened_at
         screen = (
             is_due
             or warm_start is None
             or not set(pairs_for(y)) <= set(pairs_for(earlier._outputs))
         )
-        fits = search(y, alive, screen)
+        fits = search(y, alive, screen, by_neighbours=sizes is not None and not sizes.inducing)
         count = len(fits.candidates)
         self.parts.fill_(-1)[:count] = self.parts.new_tensor([c.numbers for c in fits.candidates])
         self.theta[:count], self.score[:count] = fits.theta, fits.score - fits.score.max()
@@ -280,25 +282,52 @@ class AutoGP(FitsItself):
         fits, y, X = self._fits(), self._outputs, self.data.sites
         links, known = Links.of(self.link_table[: len(fits.candidates)].clone()), None
         if y.variance is not None:
-            known = GivenNoise(X, y.groups.sum(y.variance) / y.groups.counts)
+            rows = shuffled(len(X), X.device)[:SMOOTHED].sort().values
+            known = GivenNoise(X[rows], (y.groups.sum(y.variance) / y.groups.counts)[rows])
         sources = y.sources or range(y.U.shape[-1])
         may_curve = X.new_tensor([j not in self.discrete for j in sources]).bool()
-        belief = mixture_belief(
-            fits, links, X, self._inputs, y, self._particle_count, known, may_curve
-        )
+        count, sizes = self._particle_count, self._approximation
+        belief = mixture_belief(fits, links, X, self._inputs, y, count, known, may_curve, sizes)
         return replace(belief, whole=Whole.of([self], self.data.X, self.discrete))
 
     @property
     def _particle_count(self) -> int:
         return self.num_particles or max(min(12, 2400 // len(self.data.replicates)), 1)
 
+    @property
+    def _approximation(self) -> Approximation | None:
+        return None
+
+    def twin(self) -> Self:
+        """Return a copy that shares the belief, which is frozen, and may be slow to make."""
+        model = copied(self)
+        model._memo = {"belief": self.belief()}
+        return model
+
     def thinned(self, least: int = 1) -> Self:
         """Return a copy with a few of the particles, which are enough to choose runs by."""
+        if self._particle_count == 1:
+            return self.twin()
         model = deepcopy(self, {id(self.data): self.data})
         # In more inputs a criterion has more integration points to spend its time on.
         share = self._particle_count // (4 if self.data.X.shape[-1] <= 3 else 6)
         model.num_particles = max(share, min(least, self._particle_count))
         return model
+
+    @torch.no_grad()
+    def informed(self, X: Tensor, Y: Tensor, Yvar: Tensor | None) -> Self:
+        """Return a view with a few more runs, to choose runs by. Its `belief` is this one's `given`
+        those, so whatever was computed from this one can be carried over."""
+        variance = None if Yvar is None or self._outputs.variance is None else Yvar[:, 0].double()
+        model, belief = copy(self), informed(self.belief(), X, Y[:, 0].double(), variance)
+        model.data = self.data.extended(X, Y, Yvar, None)
+        model._memo = {"belief": belief, "before": self}
+        return model
+
+    @property
+    def before(self) -> Self:
+        """The model that this one was `informed` from, or else itself."""
+        return self._memo.get("before", self)
 
     def reweighed(self, weights: Tensor) -> Self:
         """Return a copy whose particles have other weights, to choose runs by."""

@@ -1,12 +1,13 @@
 """What the outputs show before any fit: labels, plateaus, and whether there is noise."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cached_property, partial
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
+from botorch_levelset._neighbours import SLACK, Tree, shuffled
 from botorch_levelset._tensors import in_chunks
 from botorch_levelset.inference.replicates import Replicates
 from botorch_levelset.models.probit import are_labels, check_between_rates
@@ -16,6 +17,9 @@ CHANCE = 0.02
 EXTREME, NEIGHBOURS = 10.0, 10
 """A lone extreme is that many times as far from the threshold as is usual on the other side, and
 at most one of that many nearest runs is on its own."""
+DENSE, CLUSTER = 2500, 20
+TRIED = 256
+"""So many of the runs that tie stand for all, in the search for a plateau."""
 
 
 def first_conflict(
@@ -74,10 +78,6 @@ def is_binary(y: Tensor, threshold: float | None) -> bool:
     return bool(y.min() < y.max())
 
 
-def _nearest(U: Tensor, rows: Tensor) -> Tensor:
-    return torch.cdist(rows, U).topk(NEIGHBOURS + 1, largest=False).indices
-
-
 @dataclass(frozen=True)
 class Outputs:
     """The outputs with the question that is asked of them."""
@@ -93,6 +93,34 @@ class Outputs:
     own_units: Callable[[Tensor], Tensor] = Tensor.double  # undoes the inputs' scales on U
     rates: tuple[float, float] | None = None  # of guesses and lapses, if the user has given them
     min_lengthscale: float = 0.0
+    source: "Outputs | None" = None  # all the outputs, if these are a sample of them
+
+    @property
+    def whole(self) -> "Outputs":
+        """What the candidates must be able to hold."""
+        return self.source or self
+
+    def sample(self, count: int) -> "Outputs":
+        """Return the runs at no more than that many of the sites.
+
+        Where the sites are dense, a third of them come in clusters. A thin sample alone would take
+        for noise the detail that all the runs resolve.
+        """
+        if len(self.U) <= count:
+            return self
+        order = shuffled(len(self.U), self.U.device)
+        kept = order[:count]
+        if len(self.U) > DENSE:
+            centres = self.U[order[: count // (3 * CLUSTER)]]
+            clusters = Tree(self.U).nearest(centres, CLUSTER).flatten()
+            kept = torch.cat([clusters, order[: count - len(clusters)]])
+        kept = kept.unique()
+        rows = torch.isin(self.groups.site, kept)
+        groups = Replicates.find(self.groups.site[rows, None].double())
+        variance = None if self.variance is None else self.variance[rows]
+        return replace(
+            self, U=self.U[kept], y=self.y[rows], variance=variance, groups=groups, source=self
+        )
 
     @cached_property
     def least(self) -> float:
@@ -104,6 +132,8 @@ class Outputs:
 
     @cached_property
     def is_binary(self) -> bool:
+        if self.source is not None:
+            return self.source.is_binary
         return self.rates is not None or (
             self.variance is None and is_binary(self.y, self.threshold)
         )
@@ -125,6 +155,14 @@ class Outputs:
     @cached_property
     def median(self) -> float:
         return float(self.y.median())
+
+    @cached_property
+    def typical(self) -> Tensor:
+        """The outputs, or of very many a sample with the least and the greatest."""
+        if len(self.y) <= 2 * DENSE:
+            return self.y
+        some = self.y[shuffled(len(self.y), self.y.device)[: 2 * DENSE]]
+        return torch.cat([some, self.y.new_tensor([self.least, self.most])])
 
     def distance(self, origin: float, share: float) -> float:
         """Return that quantile of the outputs' distances from an origin, without the zeros."""
@@ -158,7 +196,9 @@ class Outputs:
         # Counts tie by chance, here and there.
         needed = max(3, len(tied) / 2) if is_inner and not self.deterministic else 3
         spans = ranks[0] >= ranks[1].clamp_max(len(tied) - 1)
-        return bool(spans and in_chunks(is_surrounded, tied, len(self.U)).sum() >= needed)
+        some = tied[shuffled(len(tied), tied.device)[:TRIED]]
+        count = in_chunks(is_surrounded, some, len(self.U)).sum() * len(tied) / len(some)
+        return bool(spans and count >= needed)
 
     @cached_property
     def plateaus(self) -> tuple[float, float]:
@@ -166,6 +206,8 @@ class Outputs:
 
         No run can show that the outputs never pass one, so it must not hide the threshold.
         """
+        if self.source is not None:
+            return self.source.plateaus
         has_floor = not self.is_flat and self.least <= self.centre and self.is_plateau(self.least)
         has_ceiling = not self.is_flat and self.most >= self.centre and self.is_plateau(self.most)
         return self.least if has_floor else -torch.inf, self.most if has_ceiling else torch.inf
@@ -187,7 +229,7 @@ class Outputs:
                 continue
             size = beyond / (-beyond[beyond < 0]).quantile(0.75)
             if len(rows := (size > EXTREME).nonzero()[:, 0]):
-                nearest = in_chunks(partial(_nearest, U), U[rows], len(U))
+                nearest = Tree(U).nearest(U[rows], NEIGHBOURS + 1, SLACK * (len(U) > 5000))
                 is_lone = (beyond[nearest] > 0).sum(-1) <= 2  # itself, and one more
                 sizes[rows] = sign * size[rows].clamp_max(1e100) * is_lone
         return sizes

@@ -2,7 +2,8 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cache, partial
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -12,11 +13,17 @@ from botorch_levelset.belief import Points
 from botorch_levelset.belief.mixture import MixtureBelief, RunNoise
 from botorch_levelset.belief.sites import Prior
 from botorch_levelset.belief.transforms import Affine, InputMap
+from botorch_levelset.belief.vecchia import VecchiaBelief
 from botorch_levelset.inference import exact
-from botorch_levelset.inference.linalg import JITTER, times
+from botorch_levelset.inference.factor import Factor, Solution
+from botorch_levelset.inference.linalg import JITTER, noisy_cholesky, times
 from botorch_levelset.inference.links import Links
-from botorch_levelset.inference.newton import Hyperparameters
-from botorch_levelset.inference.quasi_likelihood import T_COST
+from botorch_levelset.inference.newton import Solved, Solver
+from botorch_levelset.inference.quasi_likelihood import T_COST, Linearisation, Runs
+from botorch_levelset.inference.replicates import Replicates
+from botorch_levelset.inference.ripples import fitted_ripples, log_ripples
+from botorch_levelset.inference.vecchia import Split
+from botorch_levelset.kernels.matrices import Hyperparameters
 from botorch_levelset.kernels.mixed import MixedCovariance
 from botorch_levelset.models.auto.outputs import Outputs
 from botorch_levelset.models.auto.search import Batch, Fits
@@ -69,6 +76,13 @@ def _offsets(shares: Sequence[int], dim: int, like: Tensor) -> Tensor:
     return torch.cat(rows)
 
 
+class Approximation(NamedTuple):
+    """The sizes of a `VecchiaBelief`."""
+
+    inducing: int
+    neighbours: int
+
+
 def mixture_belief(
     fits: Fits,
     links: Links,
@@ -78,6 +92,7 @@ def mixture_belief(
     count: int,
     known_noise: Callable[[Points], Tensor] | None,
     may_curve: Tensor,
+    approximation: Approximation | None,
 ) -> MixtureBelief:
     """Condition about ``count`` particles on the sites at ``X``.
 
@@ -90,8 +105,10 @@ def mixture_belief(
         (i for i, share in enumerate(shares) if share), key=fits.candidates.__getitem__
     )
     fits, links, shares = fits[members], links[members], [shares[i] for i in members]
-    batch = Batch.of(fits.candidates, y, links)
-    state = batch.settled(fits.theta, steps=20)
+    batch = Batch.of(fits.candidates, y, links, by_neighbours=approximation is not None)
+    solve, shared = batch.regressions.solver(fits.theta), batch.noise_part(fits.theta)
+    # Among very many sites some always move, and a step takes seconds.
+    state = batch.runs.start().settled(solve, shared, steps=20 if approximation is None else 8)
     data, priors = state.observations, batch.priors
 
     leader = int(fits.score.argmax())
@@ -119,18 +136,8 @@ def mixture_belief(
 
     candidates, links = [fits.candidates[i] for i in parent], links[parent]
     kinds, parts = noises_of(candidates, U), Hyperparameters.of(theta, d)
-    if kinds.saturates.any():
-        K, noise = (
-            batch.regressions.covariance(fits.theta)[0],
-            data.factor(batch.noise_part(fits.theta)),
-        )
-        data = state.firmed(batch.regressions.solve(K, data.y, data.noise * noise)[0])
-    factor = times(data.features[parent], parts.noise).clamp(-40, 40).exp()
-    values, noise = data.y[parent], data.noise[parent] * factor
-    if kinds.is_heavy.any():
-        # The weights that find the fit overstate what the runs tell, by this ratio on average.
-        ratio, f = torch.where(kinds.is_heavy, T_COST, 1.0), state.f[parent]
-        values, noise = f + ratio * (values - f), ratio * noise
+    values, noise = _sites(state, solve, shared, parent, parts.noise)
+    del solve  # It may hold a matrix for every site.
     is_rough = kinds.is_exact & ~kinds.is_smooth
     variance = parts.log_variance.exp()
     found = _unseen_curvature(U, links, y, may_curve), Trends.of(candidates, y)
@@ -144,9 +151,22 @@ def mixture_belief(
         features=partial(_joined, features) if features else None,
     )
     prior = Prior(inputs, Affine(U.new_zeros(1), U.new_ones(1)), covariance)
-    solution = exact.solve(prior.between(U, U), noise * ~is_rough, values)
-    run_noise = RunNoise(links, kinds, parts.noise, known_noise, 2 * JITTER * variance)
-    belief = MixtureBelief.of(
+    kind: type[MixtureBelief] = MixtureBelief
+    more: dict[str, Any] = {}
+    ripples = None
+    if approximation is None:
+        solution = exact.solve(prior.between(U, U), noise, values)
+    else:
+        given = Split.of(covariance, U, approximation.inducing, noise[0]).given(values[0], noise[0])
+        if (state.runs.is_scattered & ~kinds.is_heavy & ~kinds.saturates).all():
+            squares = data.scatter / data.factor(shared)
+            ripples = fitted_ripples(U, given.solved, squares[0], data.freedom[0])
+        if ripples is not None:
+            given = given.split.given(values[0], noise[0] * log_ripples(U, ripples).exp())
+        kind, solution = VecchiaBelief, Solution(given.factor, given.w[None])
+        more = {"conditioned": given, "neighbours": approximation.neighbours}
+    run_noise = RunNoise(links, kinds, parts.noise, known_noise, 2 * JITTER * variance, ripples)
+    belief = kind.of(
         prior,
         X,
         solution,
@@ -156,6 +176,7 @@ def mixture_belief(
         links=links,
         run_noise=run_noise,
         cut=y.cut,
+        **more,
     )
     scale = torch.ones_like(variance)
     scale[1::3] = WIDE if count > 3 and not y.is_binary else 1
@@ -163,6 +184,44 @@ def mixture_belief(
         # A smooth fit pairs long lengthscales with a vast variance. The sceptic needs its own.
         scale[at] = (solution.weights[at] * values[at]).mean().clamp(1e-6, 1)
     return replace(belief, variance_scale=scale)
+
+
+def _sites(
+    state: Linearisation, solve: Solver, shared: Tensor, parent: list[int] | slice, own: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Return the values and the variances that the particles are conditioned on.
+
+    Each has the linearisation of its ``parent``, found at the ``shared`` coefficients of the noise,
+    and coefficients of its ``own``.
+    """
+    kinds, data = state.runs.noises, state.observations
+    if kinds.saturates.any():
+        data = state.firmed(state.solved(solve, shared))
+    # Roughness is a part of the particles' kernels.
+    values, noise = data.y, data.noise * (~kinds.is_exact | kinds.is_smooth)
+    if kinds.has_heavy:
+        # The weights that find the fit overstate what the runs tell, by this ratio on average.
+        ratio = torch.where(kinds.is_heavy, T_COST, 1.0)
+        values, noise = state.f + ratio * (values - state.f), ratio * noise
+    return values[parent], noise[parent] * times(data.features[parent], own).clamp(-40, 40).exp()
+
+
+def informed(belief: MixtureBelief, X: Tensor, y: Tensor, variance: Tensor | None) -> MixtureBelief:
+    """Add a few runs. The particles stay, as does the linearisation of the earlier runs."""
+    groups, scatter = Replicates.find(X), belief.run_noise
+    new = belief.at(X[None, groups.first_row])
+    least = JITTER * belief.prior.covariance.diagonal(new.cache.u)
+    covariance = cache(lambda: belief.covariance(new, new) / belief.variance_scale.unsqueeze(-1))
+
+    def solve(values: Tensor, noise: Tensor) -> Solved:
+        noise = noise.maximum(least)
+        R = Factor(noisy_cholesky(covariance(), noise)).dense()
+        return Solved(values, noise, times(R, values - new.mean), R.diagonal(dim1=-2, dim2=-1))
+
+    runs = Runs(new.cache.u[0], y, variance, groups, belief.links, scatter.kinds)
+    state = runs.start(new.mean).settled(solve, scatter.coefficients, steps=20)
+    coefficients = scatter.coefficients
+    return belief.given(new, *_sites(state, solve, coefficients, slice(None), coefficients))
 
 
 def _unseen_curvature(

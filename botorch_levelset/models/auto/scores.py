@@ -36,7 +36,7 @@ def normal_score(
     for any. Noise that grows with the mean is skewed as in an exponential family, like counts and
     gamma variables, and Wilson and Hilferty's cube root makes it nearly normal.
     """
-    curvature = (links.log_slope(mean + 1e-3) - links.log_slope(mean - 1e-3)) / 2e-3
+    curvature = links.log_slope(torch.stack([mean - 1e-3, mean + 1e-3])).diff(dim=0)[0] / 2e-3
     limit = noise.clamp_min(1e-12).rsqrt()
     growth = (curvature * (1 + coefficients[:, 1:2] / 2).clamp(0, 1)).clamp(-limit, limit)
     median, bounded = mean - growth * noise / 3, t.clamp(-1e306, 1e306)

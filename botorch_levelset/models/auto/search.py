@@ -11,9 +11,10 @@ from torch import Tensor
 from botorch_levelset.inference import newton
 from botorch_levelset.inference.linalg import checked_once, dot
 from botorch_levelset.inference.links import Links
-from botorch_levelset.inference.newton import Hyperparameters, Regressions
+from botorch_levelset.inference.newton import Regressions
 from botorch_levelset.inference.quasi_likelihood import Linearisation, Runs, noise_features
-from botorch_levelset.inference.replicates import Replicates
+from botorch_levelset.inference.vecchia_likelihood import VecchiaRegressions
+from botorch_levelset.kernels.matrices import Hyperparameters
 from botorch_levelset.models.auto import scores
 from botorch_levelset.models.auto.outputs import Outputs
 from botorch_levelset.models.auto.skew import chance_of_rare_events, chance_of_skew
@@ -34,11 +35,16 @@ WITH_TRENDS = [
     *(("identity", noise) for noise in ("none", "constant", "known")),
     *((link, "binary") for link in NOISES["binary"].links),
 ]
+AVERAGES = [("identity", "constant"), ("identity", "input-dependent")]
 ALIVE = 6
 """The most candidates that a mixture keeps."""
 SCREENING_SITES = 200
 """The whole table is tried on at most this many distinct inputs, and its best on all. Labels get
 three times as many: near the contour each is all but a toss of a coin, and so few show nothing."""
+MANY_SITES, HEATS = 1000, 600
+"""From the first number on, the best of each kind are compared again on the second."""
+FITTED_SITES, VECCHIA_SITES = 2500, 5000
+"""Hyperparameters are fitted on at most so many: by the exact likelihood, or by Vecchia's."""
 MATRIX_ENTRIES = 4e6
 """Fewer candidates stay alive once their covariance matrices would have more entries in all."""
 CHARGE = 1.0
@@ -99,59 +105,73 @@ class Fits:
 class Batch:
     """Some candidates, in the order of their kernels, set up on the data."""
 
-    regressions: Regressions
+    regressions: Regressions | VecchiaRegressions
     runs: Runs
     priors: newton.Priors
 
     @classmethod
-    def of(cls, candidates: Sequence[Candidate], y: Outputs, links: Links) -> Self:
+    def of(
+        cls, candidates: Sequence[Candidate], y: Outputs, links: Links, by_neighbours: bool
+    ) -> Self:
         U = y.U
         bends = any(INPUT_SCALES[each.input_scale].bend for each in candidates)
-        trends = Trends.of(candidates, y)
-        known = None if trends is None else (H := trends(U)) @ H.mT
-        return cls(
-            Regressions(
-                [KERNELS[each.kernel] for each in candidates], U, bends, constant=1.0, known=known
-            ),
-            Runs(U, y.y, y.variance, y.groups, links, noises_of(candidates, U)),
-            priors_of(candidates, y),
-        )
+        shapes = [KERNELS[each.kernel] for each in candidates]
+        regressions: Regressions | VecchiaRegressions
+        if by_neighbours:
+            regressions = VecchiaRegressions(
+                shapes, U, bends, [Trends.of([each], y.whole) for each in candidates]
+            )
+        else:
+            trends = Trends.of(candidates, y.whole)
+            features = None if trends is None else trends(U)
+            regressions = Regressions(shapes, U, bends, constant=1.0, features=features)
+        runs = Runs(U, y.y, y.variance, y.groups, links, noises_of(candidates, U))
+        return cls(regressions, runs, priors_of(candidates, y))
 
     def noise_part(self, theta: Tensor) -> Tensor:
         return Hyperparameters.of(theta, self.runs.U.shape[-1]).noise
 
     def settled(self, theta: Tensor, steps: int) -> Linearisation:
-        """Linearise and solve in turn, at fixed hyperparameters, until the fit stands still."""
-        state, runs, noise = self.runs.start(), self.runs, self.noise_part(theta)
-        is_linear = runs.noises.is_exact | ((runs.links.power == 1) & ~runs.noises.is_heavy)
-        if is_linear.all() and runs.sides is None:
-            return state
-        K, before = self.regressions.covariance(theta)[0], state.f
-        for step in range(steps):
-            data = state.observations
-            solved = self.regressions.solve(K, data.y, data.noise * data.factor(noise))[0]
-            state, (mean, variance) = state.refined(solved, noise), solved.posterior
-            if step and ((mean - before).square() < 0.01 * variance + 1e-12).all():
-                break
-            before = mean
-        return state
+        solve = self.regressions.solver(theta)
+        return self.runs.start().settled(solve, self.noise_part(theta), steps)
+
+
+def _climbed(
+    start: Fits, y: Outputs, steps: int, settling: int, by_neighbours: bool, tolerance: float
+) -> tuple[Batch, newton.Peak, Linearisation, newton.SolvedSlope]:
+    """Return the peak, with the last linearisation and the slope that it gave."""
+    batch = Batch.of(start.candidates, y, links_of(start.candidates, y.whole), by_neighbours)
+    state, is_linear = batch.settled(start.theta, settling), batch.runs.is_linear
+    last: tuple[newton.SolvedSlope, Tensor] | None = None
+
+    def slope_at(theta: Tensor) -> newton.Slope:
+        nonlocal state, last
+        if last is not None and not is_linear:
+            state = state.refined(last[0].solved(), batch.noise_part(last[1]))
+        last = batch.regressions.slope(theta, state.observations), theta
+        return last[0]
+
+    least = 1 if is_linear else 2
+    peak = newton.climb(slope_at, start.theta, batch.priors, steps, tolerance, least)
+    assert last is not None
+    return batch, peak, state, last[0]
 
 
 @checked_once
-def fitted(start: Fits, y: Outputs, steps: int, settling: int) -> Fits:
+def _refitted(only: Fits, y: Outputs, by_neighbours: bool) -> Fits:
+    """With no rival there is no score to find, so the last step needs no solve. From within a nat
+    of the peak, it ends all but on it."""
+    peak = _climbed(only, y, 12, 3, by_neighbours, tolerance=1.0)[1]
+    return replace(only, theta=peak.ahead, skew=0 * only.skew)
+
+
+@checked_once
+def fitted(start: Fits, y: Outputs, steps: int, settling: int, by_neighbours: bool = False) -> Fits:
     """Climb from these hyperparameters, and score where that ends."""
     start = start.by_kernel()
-    batch = Batch.of(start.candidates, y, links_of(start.candidates, y))
-    state = batch.settled(start.theta, settling)
-
-    def slope_at(theta: Tensor) -> newton.Slope:
-        nonlocal state
-        slope = batch.regressions.slope(theta, state.observations)
-        state = state.refined(slope.solved, batch.noise_part(theta))
-        return slope
-
-    peak = newton.climb(slope_at, start.theta, batch.priors, steps, tolerance=0.02)
-    runs, (mean, variance) = batch.runs, peak.slope.solved.left_out
+    batch, peak, state, slope = _climbed(start, y, steps, settling, by_neighbours, tolerance=0.02)
+    runs, solved = batch.runs, slope.solved()
+    state, (mean, variance) = state.refined(solved, batch.noise_part(peak.theta)), solved.left_out
     coefficients = batch.noise_part(peak.theta)
     log_noise = dot(noise_features(runs.links, y.U, mean), coefficients)
     noise = log_noise.clamp(-40, 40).exp() * ~runs.noises.is_smooth
@@ -176,9 +196,14 @@ def _fresh(candidates: Sequence[Candidate], y: Outputs, shrink: float) -> Fits:
     return Fits(candidates, theta, *theta.new_zeros(2, len(theta)))
 
 
+def _wiggly(leaders: Fits, y: Outputs, shrink: float = 8) -> Fits:
+    """Fine detail has a peak of its own, which a climb from long lengthscales takes for noise."""
+    return _fresh([Candidate(*PLAIN, *leaders.candidates[0][2:])], y, shrink)
+
+
 def _screened(y: Outputs, alive: Fits | None, kernels: list[str]) -> Fits:
     """Try every link and noise with one kernel, and then the best of them with every kernel."""
-    (n, d), pairs = y.U.shape, pairs_for(y)
+    (n, d), pairs = y.U.shape, pairs_for(y.whole)
     # A trend takes a run for each coefficient before it can predict any other.
     trended = [
         Candidate(name, "as given", *pair)
@@ -198,21 +223,48 @@ def _screened(y: Outputs, alive: Fits | None, kernels: list[str]) -> Fits:
             Candidate(*shape, *each[2:]) for each in leaders.candidates for shape in shapes
         ],
     )
-    # A wiggly function has a peak of its own, which a climb from long lengthscales takes for noise.
-    wiggly = _fresh([Candidate(*PLAIN, *leaders.candidates[0][2:])], y, shrink=8)
-    return first + fitted(variants + wiggly, y, steps=6, settling=2)
+    variants += _wiggly(leaders, y)
+    if AVERAGES[0] in pairs and y.lone_extremes.any():
+        # The peak at which they are all noise is found only from there.
+        variants += _fresh([Candidate(*PLAIN, *AVERAGES[0])], y, shrink=1)
+        Hyperparameters.of(variants.theta[-1], d).noise[0] = 0
+    return first + fitted(variants, y, steps=6, settling=2)
 
 
-def _subsample(y: Outputs, count: int) -> Outputs:
-    kept = torch.linspace(0, len(y.U) - 1, count, device=y.U.device).long()
-    rows = torch.isin(y.groups.site, kept)
-    groups = Replicates.find(y.groups.site[rows, None].double())
-    variance = None if y.variance is None else y.variance[rows]
-    part = replace(y, U=y.U[kept], y=y.y[rows], variance=variance, groups=groups)
-    return part if set(pairs_for(y)) <= set(pairs_for(part)) else y
+def _rivals(y: Outputs, alive: Fits | None) -> Fits:
+    """Screen the whole table, and the candidates that are alive, on a sample of the sites."""
+    n, d = y.U.shape
+    few = y.sample(max(SCREENING_SITES * (3 if y.is_binary else 1), 2 * d + 30))
+    is_large = d > 20 or d * min(n, FITTED_SITES) ** 2 >= 1e8  # A product holds d matrices.
+    kernels = [name for name, k in KERNELS.items() if not (k.trend or (k.is_product and is_large))]
+    rivals = _screened(few, None if alive is None else fitted(alive, few, 2, 3), kernels)
+    if n <= MANY_SITES or len(few.U) >= HEATS:
+        return rivals
+    # So thin a sample can take smooth detail for roughness, and either for noise.
+    best = _with_an_average(rivals.best(3, by=slice(0, 1)) + rivals.best(2, by=slice(3, 4)), rivals)
+    usual = [each for each in pairs_for(y) if each in WITH_TRENDS][-1:]
+    for pair in usual:
+        best += _fresh([Candidate("squared exponential", "as given", *pair)], y, shrink=2)
+    best = _distinct(best if alive is None else best + alive.best(1))
+    best += _wiggly(best, y, shrink=max(n ** (1 / d) / 3, 8))  # a few times the runs' spacing
+    return fitted(best, y.sample(HEATS), steps=7, settling=2)
 
 
-def search(y: Outputs, alive: Fits | None, screen: bool) -> Fits:
+def _with_an_average(fits: Fits, others: Fits) -> Fits:
+    """If the noise may be skewed, add the best of those that follow its mean by their nature. One
+    behind a link may seem to now, and no longer once its fit is finished."""
+    follows = (others.skew == 0).tolist()
+    plain = [i for i, each in enumerate(others.candidates) if each[2:] in AVERAGES and follows[i]]
+    is_needed = plain and fits.skew.max() > 1e-6
+    return _distinct(fits + others[plain].best(1)) if is_needed else fits
+
+
+def _distinct(fits: Fits) -> Fits:
+    """Keep the last fit of each candidate."""
+    return fits[[*{each: i for i, each in enumerate(fits.candidates)}.values()]]
+
+
+def search(y: Outputs, alive: Fits | None, screen: bool, by_neighbours: bool) -> Fits:
     """Return the candidates that deserve a weight. Without ``screen``, only those alive compete."""
     (n, d), pairs = y.U.shape, pairs_for(y)
     if y.is_flat:
@@ -224,18 +276,16 @@ def search(y: Outputs, alive: Fits | None, screen: bool) -> Fits:
         alive = alive[kept] if kept else None
     count = max(min(ALIVE, int(MATRIX_ENTRIES / n**2)), 1)
     if screen or alive is None:
-        most = max(SCREENING_SITES * (3 if y.is_binary else 1), 2 * d + 30)
-        few = y if n <= most else _subsample(y, most)
-        # A product kernel holds a matrix for each input.
-        is_large = d > 20 or d * n**2 >= 1e8
-        kernels = [
-            name for name, k in KERNELS.items() if not (k.trend or (k.is_product and is_large))
-        ]
-        rivals = _screened(few, None if alive is None else fitted(alive, few, 2, 3), kernels)
-        rivals = rivals.best(max(count - 2, 1) if alive else count)
-        alive = rivals if alive is None else alive.best(max(count // 2, 1)) + rivals
-        alive = alive[[*{each: i for i, each in enumerate(alive.candidates)}.values()]]
-    fits = fitted(alive, y, steps=8, settling=3).best(count)
+        screened = _rivals(y, alive)
+        rivals = _with_an_average(screened.best(max(count - 2, 1) if alive else count), screened)
+        if alive is not None:  # Of two fits of one candidate, the one from more sites is kept.
+            alive = alive.best(max(count // 2, 1))
+            rivals = _distinct(rivals + alive if n > HEATS else alive + rivals)
+        alive = rivals
+    some = y.sample(VECCHIA_SITES if by_neighbours else FITTED_SITES)
+    if len(alive.candidates) == 1:
+        return _refitted(alive, some, by_neighbours)
+    fits = fitted(alive, some, 8, 3, by_neighbours).best(count)
     log_weights = fits.log_weights
     kept = (log_weights > log_weights.max() - NEGLIGIBLE).nonzero()[:, 0].tolist()
     return replace(fits, score=log_weights, skew=0 * fits.skew)[kept].best(count)

@@ -30,7 +30,8 @@ def chance_of_skew(state: Linearisation, squared_scale: Tensor) -> Tensor:
     # A run becomes an outlier gradually.
     votes = (scaled - scaled.clamp(-1.5, 1.5)).clamp(-2, 2) / 2
     sides = groups.sum(torch.stack([votes.clamp_min(0), (-votes).clamp_min(0)]))
-    near = torch.cdist(runs.U, runs.U).square_().div_(-2 * REACH**2 * runs.U.shape[-1]).exp_()
+    centres = runs.U[:: math.ceil(len(runs.U) / 1000)]
+    near = torch.cdist(runs.U, centres).square_().div_(-2 * REACH**2 * runs.U.shape[-1]).exp_()
     chance = _chance(sides.sum(-1), EVERYWHERE).maximum(_chance(sides @ near, NEARBY).amax(-1))
     return _beyond_doubt(chance) * runs.noises.is_heavy[:, 0]
 
@@ -39,11 +40,13 @@ def chance_of_rare_events(state: Linearisation, y: Outputs, left_out: Tensor) ->
     """Return the chance that lone extremes which a member did not foresee are part of the mean.
 
     ``left_out`` is its ``P x N`` latent prediction of each run from the others. A straight link
-    with light-tailed noise averages over them, and so has none to answer for.
+    with light-tailed noise averages over them, and so has none to answer for, unless its fit goes
+    most of the way up to them as if they were narrow peaks.
     """
     links, kinds, signs = state.runs.links, state.runs.noises, y.lone_extremes.sign()
     is_missed = signs * (links.output(left_out) - y.centre) < 0
-    is_missed &= (links.power != 1) | kinds.is_heavy | kinds.is_exact
+    is_peak = (state.runs.groups.spread(state.f) - left_out) / (state.runs.latent - left_out) > 0.5
+    is_missed &= (links.power != 1) | kinds.is_heavy | kinds.is_exact | is_peak
     sides = torch.stack([is_missed & (signs > 0), is_missed & (signs < 0)]).sum(-1).double()
     return _beyond_doubt(_chance(sides, DOUBT)) * is_missed.any(-1)
 

@@ -243,7 +243,7 @@ def links_of(candidates: Sequence[Candidate], y: Outputs) -> Links:
         return replace(links, offset=links.latent(y.y[:1]) * y.is_flat)
     # The cut-off of latent values is for standardised ones, so scale by the largest first.
     rough = replace(links, scale=torch.full_like(links.scale, 1e150))
-    raw = 1e150 * rough.latent(links.off_the_ends(y.y))
+    raw = 1e150 * rough.latent(links.off_the_ends(y.typical))
     low, high = raw.quantile(raw.new_tensor([0.1, 0.9]), dim=-1, keepdim=True)
     margin = (3 * (high - low)).where(high > low, torch.inf)
     raw = raw.clamp(low - margin, high + margin).where(noises_of(candidates, raw).is_heavy, raw)

@@ -22,7 +22,7 @@ class Trends:
     own_units: Callable[[Tensor], Tensor]
     centre: Tensor  # d
     spread: Tensor  # d
-    sizes: Tensor  # P x 1 x degree: zero where a candidate lacks that power
+    sizes: Tensor  # P x 1 x (degree d): zero where a candidate lacks that power
 
     @classmethod
     def of(cls, candidates: Sequence[Candidate], y: Outputs) -> Self | None:
@@ -36,10 +36,11 @@ class Trends:
             y.own_units,
             X.mean(0),
             spread.where(spread > 0, torch.inf),
-            X.new_tensor(sizes)[:, None],
+            X.new_tensor(sizes).repeat_interleave(X.shape[-1], -1)[:, None],
         )
 
     def __call__(self, U: Tensor) -> Tensor:
         x = ((self.own_units(U) - self.centre) / self.spread).clamp(-1e3, 1e3)
-        sizes = self.sizes.split(1, dim=-1)
-        return torch.cat([size * x ** (k + 1) for k, size in enumerate(sizes)], dim=-1)
+        return self.sizes * (
+            x if self.sizes.shape[-1] == x.shape[-1] else torch.cat([x, x * x], -1)
+        )

@@ -1,0 +1,46 @@
+"""The finer shape of the noise, which only thousands of runs can show."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from botorch_levelset.inference.newton import Solved
+
+WAVES = 10
+
+
+def waves(U: Tensor) -> Tensor:
+    """Map ``... x d`` inputs in the unit cube to ``... x d J`` cosines, ``J`` of each input."""
+    orders = torch.arange(1, WAVES + 1, dtype=U.dtype, device=U.device)
+    return (math.pi * U.clamp(0, 1).unsqueeze(-1) * orders).cos().flatten(-2)
+
+
+def fitted_ripples(U: Tensor, solved: Solved, squares: Tensor, freedom: Tensor) -> Tensor | None:
+    """Return the coefficients of a further term ``g`` in the log noise, or None if none is needed.
+
+    A site's squared left-out score has the mean ``1 - s + s exp(g)``, where ``s`` is the noise's
+    share of its variance. Its replicates add ``squares``, of mean ``freedom exp(g)``. An input's
+    cosines are kept if they pass Schwarz's criterion.
+    """
+    scores = (solved.weights.square() / solved.precision)[0].clamp_max(100)
+    share, F = (solved.noise * solved.precision)[0].clamp(0, 1), waves(U)
+    F = torch.cat([torch.ones_like(F[:, :1]), F], dim=-1)
+    beta, prior = torch.zeros_like(F[0]), torch.eye(F.shape[-1], dtype=F.dtype, device=F.device)
+    for _ in range(10):  # Fisher scoring, with a standard normal prior.
+        factor = (F @ beta).exp()
+        mean = 1 - share + share * factor
+        leverage = share * factor / mean
+        slope = leverage * (scores / mean - 1) + squares / factor - freedom
+        information = F.T @ (F * (leverage.square() + freedom).unsqueeze(-1)) / 2 + prior
+        step = torch.linalg.solve(information, F.T @ slope / 2 - beta)
+        beta = beta + step * (1.5 / (F @ step).abs().max()).clamp_max(1)
+    own = torch.linalg.inv(information)[1:, 1:].unflatten(0, (-1, WAVES)).unflatten(2, (-1, WAVES))
+    by_input = beta[1:].view(-1, WAVES)
+    sizes = by_input * torch.linalg.solve(own.diagonal(0, 0, 2).movedim(-1, 0), by_input)
+    is_kept = sizes.sum(-1, keepdim=True) > WAVES * math.log(len(U) + 1)
+    return torch.cat([beta[:1], (by_input * is_kept).flatten()]) if is_kept.any() else None
+
+
+def log_ripples(U: Tensor, coefficients: Tensor) -> Tensor:
+    return coefficients[0] + waves(U) @ coefficients[1:]

@@ -1,0 +1,93 @@
+"""The default model for many distinct inputs."""
+
+from collections.abc import Sequence
+from typing import Self
+
+from botorch.models.transforms.input import InputTransform
+from botorch.utils.types import DEFAULT
+from torch import Tensor
+
+from botorch_levelset._checks import MAX_APPROXIMATED, as_count
+from botorch_levelset.models.auto import AutoGP
+from botorch_levelset.models.auto.particles import Approximation
+
+MOST_INDUCING, NUMBERS = 2000, 5e7
+"""By default, there are as many inducing points as keep their features at the sites to 400 MB."""
+
+
+class VecchiaGP(AutoGP):
+    """A GP for up to 250,000 distinct inputs, whose cost is in proportion to their number.
+
+    It is the best of `AutoGP`'s candidates, with its kernel, link and noise, which may vary. The
+    hyperparameters are fitted on up to 2,500 of the inputs. A prediction learns the broad shape
+    from all the runs, through inducing points, and the detail from its nearest neighbours, which
+    are measured in lengthscales.
+
+    Args:
+        train_X: ``n x d`` inputs.
+        train_Y: ``n x 1`` outputs.
+        train_Yvar: The noise variance of each row, if it is known.
+        input_transform: The default maps the range of ``train_X`` to the unit cube.
+        num_neighbours: How many distinct inputs each prediction is conditioned on.
+        num_inducing: The most inducing points: by default 2,000, and fewer from 25,000 distinct
+            inputs on. With none, it is the scaled Vecchia of Katzfuss, Guinness and Lawrence,
+            fitted by their likelihood on up to 5,000 inputs. They predict from 140 neighbours.
+
+    The other arguments are those of `AutoGP`.
+
+    Example:
+        >>> X = torch.rand(100_000, 8, dtype=torch.float64)
+        >>> model = fit_model(VecchiaGP(X, (3 * X).sin().sum(-1, keepdim=True)))
+        >>> model.posterior(torch.rand(10_000, 1, 8, dtype=torch.float64)).variance
+    """
+
+    traits = AutoGP.traits
+    most_sites = MAX_APPROXIMATED
+
+    def __init__(
+        self,
+        train_X: Tensor,
+        train_Y: Tensor,
+        train_Yvar: Tensor | None = None,
+        input_transform: InputTransform | None = DEFAULT,
+        *,
+        num_neighbours: int = 40,
+        num_inducing: int | None = None,
+        threshold: float | None = None,
+        above: bool = True,
+        deterministic: bool | None = None,
+        discrete: Sequence[int] = (),
+        guess: float | None = None,
+        lapse: float | None = None,
+        min_lengthscale: float = 0.0,
+    ) -> None:
+        neighbours = as_count("num_neighbours", num_neighbours, most=1000)
+        inducing = None if num_inducing is None else as_count("num_inducing", num_inducing, 0, 4000)
+        super().__init__(
+            train_X,
+            train_Y,
+            train_Yvar,
+            input_transform,
+            threshold=threshold,
+            above=above,
+            deterministic=deterministic,
+            discrete=discrete,
+            guess=guess,
+            lapse=lapse,
+            min_lengthscale=min_lengthscale,
+        )
+        self.num_neighbours, self.num_inducing = neighbours, inducing
+
+    @property
+    def _particle_count(self) -> int:
+        return 1  # So many runs leave little doubt about the hyperparameters.
+
+    @property
+    def _approximation(self) -> Approximation:
+        usual = min(MOST_INDUCING, int(NUMBERS / len(self.data.replicates)))
+        inducing = usual if self.num_inducing is None else self.num_inducing
+        return Approximation(inducing, self.num_neighbours)
+
+    def informed(self, X: Tensor, Y: Tensor, Yvar: Tensor | None) -> Self:
+        """There is no factor to extend, so this conditions afresh."""
+        return self.condition_on_observations(X, Y, None if self.data.Yvar is None else Yvar)

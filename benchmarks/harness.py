@@ -88,17 +88,22 @@ def executor():
     return ProcessPoolExecutor(WORKERS)
 
 
-@cache
-def at_commit(commit):
-    """Processes that import the package as it was at a commit of this repository."""
+def package_at(commit):
+    """Return a folder that holds the package as it was at a commit of this repository."""
     folder = RESULTS / "commits" / commit
     if not folder.exists():
         command = ["git", "archive", commit, "botorch_levelset"]
         archive = subprocess.check_output(command, cwd=RESULTS.parent.parent)
         with tarfile.open(fileobj=io.BytesIO(archive)) as files:
             files.extractall(folder, filter="data")
+    return folder
+
+
+@cache
+def at_commit(commit):
+    """Processes that import that package."""
     pool = ProcessPoolExecutor(WORKERS, multiprocessing.get_context("spawn"))
-    os.environ["PACKAGE_FROM"] = str(folder)
+    os.environ["PACKAGE_FROM"] = str(package_at(commit))
     list(pool.map(time.sleep, [0.1] * WORKERS))  # Starts them all, with that environment.
     del os.environ["PACKAGE_FROM"]
     return pool

@@ -9,13 +9,11 @@ from functools import partial
 
 import harness
 
-import numpy as np
 import torch
+from criteria import propose, unit_box
 from gpytorch.kernels import MaternKernel, RBFKernel
-from hetgpy.IMSE import IMSPE_optim
 from scipy.special import roots_legendre
 from scipy.stats import qmc
-from speed import fit_hetgpy, propose, unit_box
 
 from botorch_levelset.acquisition import HSGPIMSE, IMSE
 from botorch_levelset.kernels import GeneralMaternKernel, ProductMaternKernel, WendlandKernel
@@ -90,11 +88,6 @@ def speed_row(name, n):
     box, lengthscale = unit_box(2), 0.1
     kernel = RBFKernel() if name == "RBF" else ProductMaternKernel(2.5)
     model = model_of(kernel, lengthscale, 2, n, NOISE)
-    covtype, theta = (
-        ("Gaussian", 2 * lengthscale**2) if name == "RBF" else ("Matern5_2", lengthscale)
-    )
-    known = {"theta": np.full(2, theta), "g": NOISE, "beta0": 0.0}
-    twin = fit_hetgpy(model.data.X, model.data.Y, covtype, **known)
     exact = IMSE(model, box).value(candidates(2))
     count = next(
         2**k for k in range(9, 17) if error(IMSE(model, box, num_points=2**k), exact, 2) < 0.01
@@ -104,16 +97,11 @@ def speed_row(name, n):
         "points": propose(partial(IMSE, model, box, num_points=count), 2),
         "closed": propose(partial(IMSE, model, box), 2),
     }
-    peer = {"peer": lambda seed: IMSPE_optim(twin, h=0, seed=seed)}
-    if n <= 500:
-        seconds, _ = harness.race(ways | peer, 9)
-    else:
-        seconds = harness.race(ways, 3)[0] | {"peer": harness.timed(peer["peer"], 1)[0]}
+    seconds, _ = harness.race(ways, 9 if n <= 500 else 3)
     return {
         "Kernel": name,
         "n": n,
         "`HSGPIMSE`": f"{seconds['hsgp']:.2f} s",
-        "Faster than hetGPy": f"{seconds['peer'] / seconds['hsgp']:.1f} x",
         "`IMSE` on points, for 1%": f"{seconds['points'] / seconds['hsgp']:.1f} x ({count:,})",
         "`IMSE` in closed form": f"{seconds['closed'] / seconds['hsgp']:.1f} x",
     }

@@ -1,6 +1,6 @@
 """HeteroskedasticGP beside hetGPy's hetGP and BoTorch's SingleTaskGP.
 
-python benchmarks/noise.py [motorcycle] [synthetic] [speed]
+python benchmarks/noise.py [motorcycle] [synthetic]
 """
 
 import math
@@ -14,6 +14,7 @@ import torch
 from botorch.models import SingleTaskGP
 from botorch.models.transforms import Normalize
 from hetgpy.example_data import mcycle
+from step import waves
 
 from botorch_levelset import fit_model
 from botorch_levelset.models import HeteroskedasticGP
@@ -73,10 +74,6 @@ def motorcycle_rows():
         }
 
 
-def waves(X):
-    return (torch.sin(6 * X) * torch.cos(3 * X.roll(1, -1))).sum(-1)
-
-
 PROBLEMS = {  # inputs, sites, runs at each, and the standard deviation of the noise
     "1-D, smooth noise": (1, 100, 1, lambda X: 0.05 + 0.25 * (1 + torch.sin(5 * X[:, 0]))),
     "2-D, constant noise": (2, 100, 1, lambda X: 0.2 + 0 * X[:, 0]),
@@ -112,20 +109,9 @@ def synthetic_rows():
             }
 
 
-def speed_row(n):
-    def fit(predict, seed):
-        X, Y = sample(2, n, 1, lambda X: 0.1 + X[:, 0] ** 2, seed)
-        return predict(X, Y, X[:1])
-
-    seconds = {name: harness.timed(partial(fit, predict), 5)[0] for name, predict in MODELS.items()}
-    ours = next(iter(seconds.values()))
-    return {"Sites": n, **{name: f"{t:.2f} s ({t / ours:.1f})" for name, t in seconds.items()}}
-
-
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     harness.main(
         motorcycle=motorcycle_rows,
         synthetic=synthetic_rows,
-        speed=lambda: map(speed_row, (300, 500)),
     )

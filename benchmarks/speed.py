@@ -1,259 +1,320 @@
-"""Proposal time, fitting time and memory, beside BoTorch's own classes and hetGPy.
+"""Fits, proposals and whole studies beside their peers, with the quality of each answer.
 
-    python benchmarks/speed.py [proposals] [contours] [fits] [replicates] [memory] [studies]
-                               [batches] [pool] [--device cuda]
+    python benchmarks/speed.py [fits] [varying] [likelihoods] [proposals] [studies] [step]
+                               [vecchia] [imports]
 
-qNegIntegratedPosteriorVariance, in the first table, needs some minutes and 15 GB. hetGPy, and the
-whole studies, run on the CPU whatever the device.
+Run it on an idle machine. `vecchia` needs ``pip install ".[peers]"``.
 """
 
-import argparse
-import multiprocessing
-import resource
+import contextlib
+import io
+import json
+import os
 import statistics
+import subprocess
 import sys
+import time
 import warnings
 from functools import partial
+from unittest.mock import patch
 
 import harness
 
 import hetgpy
+import hsgp
 import level_sets
+import many_sites
+import noise
 import numpy as np
+import step
 import torch
-from botorch.acquisition import qNegIntegratedPosteriorVariance
-from botorch.fit import fit_gpytorch_mll
-from botorch.models import SingleTaskGP
-from botorch.optim import optimize_acqf
-from gpytorch.mlls import ExactMarginalLogLikelihood
+from criteria import RAW_SAMPLES, SIZES, data, in_a_fresh_process, propose, unit_box
+from gpytorch.kernels import RBFKernel, ScaleKernel
 from hetgpy.IMSE import IMSPE_optim
+from step import waves
 
-from botorch_levelset import fit_model, optimize_batch
-from botorch_levelset.acquisition import ICU, IMSE, SUR
-from botorch_levelset.models import KrigingGP, StudentTGP
+from botorch_levelset import Study, fit_model, optimize_batch
+from botorch_levelset.acquisition import HSGPIMSE, IMSE
+from botorch_levelset.integration import Box
+from botorch_levelset.kernels import ProductMaternKernel
+from botorch_levelset.models import HeteroskedasticGP, KrigingGP, ProbitGP, StudentTGP, fitting
+from botorch_levelset.policy.designs import maximin_latin_hypercube
 
-SIZES = [(2, 100), (2, 500), (6, 300)]
-POINTS, RESTARTS, RAW_SAMPLES = 512, 10, 256
-REPEATS = 9
-DEVICE = torch.device("cpu")
-
-
-def unit_box(d):
-    return torch.tensor([[0.0] * d, [1.0] * d], dtype=torch.float64, device=DEVICE)
-
-
-def data(d, sites, rows=None, seed=0):
-    """A sum of waves with noise of standard deviation 0.1, at random sites."""
-    generator = torch.Generator().manual_seed(seed)
-    X = torch.rand(sites, d, generator=generator, dtype=torch.float64)
-    X = X.repeat((rows or sites) // sites, 1)
-    mean = (torch.sin(6 * X) * torch.cos(3 * X.roll(1, -1))).sum(-1, keepdim=True)
-    noise = 0.1 * torch.randn(mean.shape, generator=generator, dtype=torch.float64)
-    return X.to(DEVICE), (mean + noise).to(DEVICE)
+EARLIER = "b827cca"
+STARTS = 20
+"""hetGPy's own number of starts for a proposal."""
 
 
-def fit_single_task(X, Y):
-    model = SingleTaskGP(X, Y)
-    fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
+def rmse(predicted, truth):
+    return float((torch.as_tensor(predicted) - truth).square().mean().sqrt())
+
+
+def in_cholesky(function):
+    """Return the seconds that one call spends in Cholesky factorisations."""
+    seconds, factor = [], torch.linalg.cholesky_ex
+
+    def watched(*arguments, **options):
+        start, result = time.perf_counter(), factor(*arguments, **options)
+        seconds.append(time.perf_counter() - start)
+        return result
+
+    with patch.object(torch.linalg, "cholesky_ex", watched):
+        function(0)
+    return sum(seconds)
+
+
+def times(ours, theirs):
+    return {"Ours": f"{ours:.3g} s", "Peer": f"{theirs:.3g} s", "Faster": f"{theirs / ours:.1f} x"}
+
+
+def qualities(name, ours, theirs, form=".3f"):
+    return {
+        name: harness.mean_and_error(ours, form),
+        "Peer's": harness.mean_and_error(theirs, form),
+    }
+
+
+def by_hetgpy(kind, X, Y, covtype, **known):
+    model = kind()
+    with contextlib.redirect_stdout(io.StringIO()):
+        model.mle(X.numpy(), Y[:, 0].numpy(), covtype=covtype, known=known)
     return model
 
 
-def fit_hetgpy(X, Y, covtype="Gaussian", **known):
-    model = hetgpy.homGP()
-    model.mle(X.cpu().numpy(), Y[:, 0].cpu().numpy(), covtype=covtype, known=known)
-    return model
+def kernel_like(covtype, d):
+    """hetGPy's kernels are products over the inputs."""
+    return (RBFKernel if covtype == "Gaussian" else ProductMaternKernel)(ard_num_dims=d)
 
 
-def hetgpy_twin(model, X, Y):
-    """A hetGPy model with the hyperparameters of a fitted ``SingleTaskGP``."""
-    theta = 2 * model.covar_module.lengthscale.detach()[0].cpu().numpy() ** 2
-    return fit_hetgpy(X, Y, theta=theta, g=model.likelihood.noise.item(), beta0=Y.mean().item())
+# Fits. Each time includes building the model.
 
 
-def propose(make_criterion, d):
-    def run(seed):
-        torch.manual_seed(seed)
-        return optimize_acqf(make_criterion(seed=seed), unit_box(d), 1, RESTARTS, RAW_SAMPLES)[0]
+def fit_row(d, n, covtype):
+    sets, Z = [data(d, n, seed=seed) for seed in range(9)], Box(unit_box(d)).points(1024, 0)
 
-    return run
-
-
-def proposal_rows(d, n):
-    X, Y = data(d, n)
-    model, box = fit_single_task(X, Y), unit_box(d)
-    twin, judge = hetgpy_twin(model, X, Y), IMSE(model, box)
-
-    def stock(seed):
-        points = IMSE(model, box, num_points=POINTS, seed=seed).integration_points
-        return qNegIntegratedPosteriorVariance(model, points)
+    def ours(seed):
+        return fit_model(KrigingGP(*sets[seed], covar_module=ScaleKernel(kernel_like(covtype, d))))
 
     def peer(seed):
-        point = IMSPE_optim(twin, h=0, seed=seed)["par"]
-        return torch.as_tensor(np.reshape(point, (1, d)), device=DEVICE)
+        return by_hetgpy(hetgpy.homGP, *sets[seed], covtype)
 
-    def worth(points):
-        return statistics.fmean(judge.value(point).item() for point in points)
+    seconds, models = harness.race({"ours": ours, "peer": peer}, len(sets))
+    errors = [rmse(model.belief().at(Z).mean, waves(Z)) for model in models["ours"]]
+    theirs = [rmse(model.predict(Z.numpy())["mean"], waves(Z)) for model in models["peer"]]
+    return {
+        "d, n": f"{d}, {n}",
+        "Kernel": "Gaussian" if covtype == "Gaussian" else "Matérn 5/2",
+        **times(*seconds.values()),
+        "Cholesky alone": f"{in_cholesky(ours):.2g} s",
+        **qualities("RMSE", errors, theirs),
+    }
 
-    ways = {f"{POINTS} points": POINTS, "closed form": None}
-    ours = {way: propose(partial(IMSE, model, box, num_points=M), d) for way, M in ways.items()}
-    seconds, points = harness.race({**ours, "hetGPy": peer}, REPEATS)
-    slow, slow_points = harness.timed(propose(stock, d), 1)
-    for way in ways:
+
+def varying_row(n):
+    def std(X):
+        return 0.1 + X[:, 0] ** 2
+
+    sets = [noise.sample(2, n, 1, std, seed) for seed in range(9 if n <= 100 else 3)]
+    Z = Box(unit_box(2)).points(1024, 0)
+
+    def ours(seed):
+        return fit_model(HeteroskedasticGP(*sets[seed])).belief()
+
+    def loss(mean, variance):
+        return float(noise.log_loss(mean, variance, waves(Z), std(Z) ** 2).mean())
+
+    ours(0)
+    quick, beliefs = harness.timed(ours, len(sets))
+    slow, peers = harness.timed(lambda s: by_hetgpy(hetgpy.hetGP, *sets[s], "Matern5_2"), len(sets))
+    losses = [loss((at := each.at(Z)).mean, at.variance + each.noise(at)) for each in beliefs]
+    found = [each.predict(Z.numpy()) for each in peers]
+    theirs = [loss(torch.tensor(p["mean"]), torch.tensor(p["sd2"] + p["nugs"])) for p in found]
+    return {
+        "Sites": n,
+        **times(quick, slow),
+        "Cholesky alone": f"{in_cholesky(ours):.2g} s",
+        **qualities("Log loss", losses, theirs),
+    }
+
+
+LIKELIHOODS = {
+    "`StudentTGP`": StudentTGP,
+    "`ProbitGP`, Laplace": partial(ProbitGP, threshold=0.0, inference="laplace"),
+    "`ProbitGP`, EP": partial(ProbitGP, threshold=0.0, inference="ep"),
+}
+
+
+def likelihood_row(name, d, n):
+    """The peer is the same model, fitted by L-BFGS-B with autograd."""
+
+    def ours(seed):
+        return fit_model(LIKELIHOODS[name](*data(d, n, seed=seed)))
+
+    def peer(seed):
+        with patch.object(fitting.NewtonFit, "of", lambda model: None):
+            return ours(seed)
+
+    seconds, models = harness.race({"ours": ours, "peer": peer}, 5)
+    heights = np.array([[each.log_posterior().item() for each in both] for both in models.values()])
+    return {
+        "Model": name,
+        "d, n": f"{d}, {n}",
+        **times(*seconds.values()),
+        "Cholesky alone": f"{in_cholesky(ours):.2g} s",
+        "Log posterior, less the peer's": harness.mean_and_error(heights[0] - heights[1], ".3f"),
+    }
+
+
+# Proposals, from fitted models with the same hyperparameters.
+
+
+def proposal_row(kind, covtype, d, n):
+    box, kernel, is_gaussian = unit_box(d), kernel_like(covtype, d), covtype == "Gaussian"
+    if kind is HSGPIMSE:  # as in its own benchmark
+        model, nugget = hsgp.model_of(kernel, 0.1, d, n, hsgp.NOISE), hsgp.NOISE
+    else:
+        options = {"covar_module": ScaleKernel(kernel), "trend": "zero", "input_transform": None}
+        model = fit_model(KrigingGP(*data(d, n), **options))
+        nugget = (model.likelihood.noise / model.covar_module.outputscale).item()
+    lengths = kernel.lengthscale.detach()[0].numpy()
+    known = {"theta": 2 * lengths**2 if is_gaussian else lengths, "g": nugget, "beta0": 0.0}
+    twin = by_hetgpy(hetgpy.homGP, model.data.X, model.train_targets[:, None], covtype, **known)
+    judge = IMSE(model, box)
+    ways = {
+        "ours": lambda s: optimize_batch(kind(model, box), box, 1, raw_samples=RAW_SAMPLES, seed=s)[
+            0
+        ],
+        "stock": propose(lambda seed: kind(model, box), d, STARTS),
+        "peer": lambda seed: torch.tensor(IMSPE_optim(twin, h=0, seed=seed)["par"]).view(1, d),
+    }
+    seconds, points = harness.race(ways, 9)
+    worth = {way: torch.cat([judge.value(x) for x in each]) for way, each in points.items()}
+    row = {"Criterion": f"`{kind.__name__}`", "Kernel": "Gaussian" if is_gaussian else "Matérn 5/2"}
+    row |= {"d, n": f"{d}, {n}", "Peer": f"{seconds['peer']:.3g} s"}
+    for way, name in (("ours", "`optimize_batch`"), ("stock", "`optimize_acqf`")):
+        ratios = (worth[way] / worth["peer"]).tolist()
+        row[name] = f"{seconds['peer'] / seconds[way]:.1f} x ({harness.mean_and_error(ratios)})"
+    return row
+
+
+PROPOSALS = [
+    *((IMSE, "Gaussian", *size) for size in SIZES),
+    *((HSGPIMSE, covtype, 2, 500) for covtype in ("Gaussian", "Matern5_2")),
+]
+
+
+# Whole studies, one run at a time. The time ends with the last fit.
+
+
+def surface_by_default(simulate, d, budget, seed):
+    model = Study(unit_box(d), seed=seed).run(simulate, budget, progress=False).model
+    model.belief()
+    return lambda Z: torch.cat([model.posterior(z[:, None]).mean.flatten() for z in Z.split(512)])
+
+
+def surface_by_hetgpy(simulate, d, budget, seed):
+    """From our start. The model is updated at each step, and fitted afresh every fifth."""
+    X = maximin_latin_hypercube(unit_box(d), 10 * d, seed)
+    Y = simulate(X).unsqueeze(-1)
+    while True:
+        if (budget - len(X)) % 5 == 0:
+            model = by_hetgpy(hetgpy.hetGP, X, Y, "Matern5_2")
+        else:
+            model.update(X[-1:].numpy(), Y[-1].numpy(), maxit=0)
+        if len(X) == budget:
+            return lambda Z: torch.tensor(model.predict(Z.numpy())["mean"])
+        x = torch.tensor(IMSPE_optim(model, h=0, seed=seed + len(X))["par"]).view(1, d)
+        X, Y = torch.cat([X, x]), torch.cat([Y, simulate(x).unsqueeze(-1)])
+
+
+def study_row(name, is_surface):
+    mean, d, std, budget = level_sets.OTHERS[name]
+    methods = level_sets.by_default, level_sets.by_hetgpy
+    methods = (surface_by_default, surface_by_hetgpy) if is_surface else methods
+
+    def simulate(X):
+        return (f := mean(X)) + std(f) * torch.randn_like(f)
+
+    def run(method, seed):
+        torch.manual_seed(seed)
+        with contextlib.redirect_stdout(io.StringIO()):
+            return harness.timed(lambda _: method(simulate, d, budget, seed), 1)
+
+    def error(answer):
+        if not is_surface:
+            return level_sets.percent_wrong(answer, lambda Z: mean(Z) >= 0, d)
+        Z = Box(unit_box(d)).points(2048, 0)
+        return 100 * rmse(answer(Z), mean(Z)) / float(mean(Z).std())
+
+    methods[0](simulate, d, 10 * d + 3, 0)
+    seeds = level_sets.seeds(3 if is_surface else 5)
+    ours, theirs = zip(*([run(each, seed) for each in methods] for seed in seeds), strict=True)
+    return {
+        "Problem": name,
+        "Peer's loop": "`IMSPE_optim`" if is_surface else "cSUR",
+        **times(*(statistics.median(seconds for seconds, _ in each) for each in (ours, theirs))),
+        **qualities(
+            "Error, %", *([error(a) for _, (a,) in each] for each in (ours, theirs)), ".2f"
+        ),
+    }
+
+
+def step_rows():
+    for d in (2, 6):
+        command = [sys.executable, step.__file__, str(d)]
+        ours, theirs = (
+            json.loads(subprocess.check_output(command, env=os.environ | package))
+            for package in ({}, {"PACKAGE_FROM": str(harness.package_at(EARLIER))})
+        )
+        for i, name in enumerate(("First, at 1,800", "Next, at 2,000")):
+            errors = [f"{each[-1]:.2f}" * i for each in (ours, theirs)]
+            errors = dict(zip(("Error, %", "Peer's"), errors, strict=True))
+            yield {"Inputs": d, "Step": name, **times(ours[i], theirs[i]), **errors}
+
+
+def vecchia_rows():
+    (first, *peers), ours = many_sites.MODELS, None
+    for name, n in [(first, 100_000), (first, 10_000), *((peer, 100_000) for peer in peers)]:
+        found = in_a_fresh_process(many_sites.timed_run, name, n)
+        ours = ours or found
         yield {
-            "d, n": f"{d}, {n}",
-            "`IMSE` by": way,
-            "Time": f"{1000 * seconds[way]:.0f} ms",
-            "Faster than qNIPV": f"{slow / seconds[way]:.0f} x",
-            "Worth against qNIPV": f"{worth(points[way][:1]) / worth(slow_points):.2f}",
-            "Faster than hetGPy": f"{seconds['hetGPy'] / seconds[way]:.1f} x",
-            "Worth against hetGPy": f"{worth(points[way]) / worth(points['hetGPy']):.2f}",
+            "Model": name,
+            "Sites": f"{n:,}",
+            "Time": f"{found['seconds']:.0f} s",
+            "Over the first row": f"{found['seconds'] / ours['seconds']:.2f}",
+            "Peak memory": f"{found['gigabytes']:.1f} GB",
+            "RMSE": f"{found['rmse']:.4f}",
+            "Log loss": f"{found['loss']:.3f}",
         }
 
 
-def contour_row(d, n):
-    model, options = fit_single_task(*data(d, n)), {"bounds": unit_box(d), "num_points": POINTS}
-    proposals = {kind: propose(partial(kind, model, 0.0, **options), d) for kind in (ICU, SUR)}
-    seconds, _ = harness.race(
-        {**proposals, IMSE: propose(partial(IMSE, model, **options), d)}, REPEATS
+def import_rows():
+    """Each statement is timed after ``import botorch``, in a new process."""
+    script = (
+        "import time; a = time.perf_counter(); import botorch; b = time.perf_counter(); {}; "
+        "print((time.perf_counter() - b) / (b - a))"
     )
-    ratios = {f"`{k.__name__}` / `IMSE`": f"{seconds[k] / seconds[IMSE]:.1f}" for k in proposals}
-    return {"d, n": f"{d}, {n}", **ratios}
-
-
-def fitting(fit, d, sites, rows=None):
-    return lambda seed: fit(*data(d, sites, rows, seed))
-
-
-def fit_row(d, n):
-    fits = {
-        "`SingleTaskGP`": fit_single_task,
-        "hetGPy": fit_hetgpy,
-        "`KrigingGP`": lambda X, Y: fit_model(KrigingGP(X, Y)),
-        "`StudentTGP`": lambda X, Y: fit_model(StudentTGP(X, Y)),
-    }
-    times, _ = harness.race({name: fitting(fit, d, n) for name, fit in fits.items()}, 5)
-    best = min(times["`SingleTaskGP`"], times["hetGPy"])
-    return {"d, n": f"{d}, {n}", **{k: f"{t:.2f} s ({t / best:.2f})" for k, t in times.items()}}
-
-
-def replicates_row(kind):
-    def fit(X, Y):
-        return fit_model(kind(X, Y))
-
-    seconds, _ = harness.race({rows: fitting(fit, 2, 200, rows) for rows in (200, 10_000)}, REPEATS)
-    few, many = seconds.values()
-    return {
-        "Model": f"`{kind.__name__}`",
-        "200 rows": f"{few:.2f} s",
-        "10,000 rows": f"{many:.2f} s",
-        "Ratio": f"{many / few:.2f}",
-    }
-
-
-def study_row(name):
-    """A whole study in the problem's budget, one run at a time."""
-    runs = {m: partial(level_sets.other_run, name, m) for m in ("Default study", "hetGPy, cSUR")}
-    ours, theirs = harness.race(runs, 3)[0].values()
-    return {
-        "Problem": name,
-        "Runs": level_sets.OTHERS[name][-1],
-        "Default study": f"{ours:.1f} s",
-        "Faster than hetGPy": f"{theirs / ours:.1f} x",
-    }
-
-
-def batch_row(d, n, kind, q=256):
-    """Worth is by the closed form, or for `SUR` on 16 times as many other points."""
-    model, box = fit_single_task(*data(d, n)), unit_box(d)
-    make = partial(kind, model, *([] if kind is IMSE else [0.0]), box)
-    judge = make() if kind is IMSE else make(num_points=16 * POINTS, seed=1)
-
-    def one_by_one(seed):
-        torch.manual_seed(seed)
-        return optimize_acqf(make(), box, q, RESTARTS, RAW_SAMPLES, sequential=True)[0]
-
-    optimize_batch(make(), box, 16)
-    quick, batches = harness.timed(lambda seed: optimize_batch(make(), box, q, seed=seed)[0], 3)
-    slow, (theirs,) = harness.timed(one_by_one, 1)
-
-    def worth(criterion):
-        values = [(criterion.value(X) / criterion.value(theirs)).item() for X in batches]
-        return f"{statistics.fmean(values):.3f}"
-
-    return {
-        "d, n": f"{d}, {n}",
-        "Criterion": f"`{kind.__name__}`",
-        "`optimize_batch`": f"{quick:.2f} s",
-        "Faster": f"{slow / quick:.0f} x",
-        "Worth": worth(make()),
-        "Worth on other points": "" if kind is IMSE else worth(judge),
-    }
-
-
-def peak_megabytes():
-    if DEVICE.type == "cuda":
-        return torch.cuda.max_memory_allocated(DEVICE) / 2**20
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
-
-
-def on_device(device, function, *arguments):
-    global DEVICE
-    DEVICE = device
-    return function(*arguments)
-
-
-def in_a_fresh_process(function, *arguments):
-    # Forked from a small server, because a child inherits the peak of the process that starts it.
-    with multiprocessing.get_context("forkserver").Pool(1) as pool:
-        return pool.apply(on_device, (DEVICE, function, *arguments))
-
-
-def pool_row(d, n, kind):
-    model, box = fit_single_task(*data(d, n)), unit_box(d)
-    candidates, before = data(d, 20_000, seed=1)[0], peak_megabytes()
-
-    def seconds(q):
-        criterion = kind(model, *([] if kind is IMSE else [0.0]), box)
-        return harness.timed(lambda _: optimize_batch(criterion, box, q, candidates=candidates), 1)[
-            0
-        ]
-
-    few, many = seconds(100), seconds(1000)
-    return {
-        "d, n": f"{d}, {n}",
-        "Criterion": f"`{kind.__name__}`",
-        "100 points": f"{few:.1f} s",
-        "1,000 points": f"{many:.1f} s",
-        "Ratio": f"{many / few:.1f}",
-        "Added memory": f"{peak_megabytes() - before:.0f} MB",
-    }
-
-
-def memory_row(kind):
-    """The rise of the process's peak memory, the criterion's construction included."""
-    model, box = fit_model(KrigingGP(*data(2, 500))), unit_box(2)
-    candidates = torch.rand(100_000, 1, 2, dtype=torch.float64, device=DEVICE)
-    before = peak_megabytes()
-    kind(model, *(() if kind is IMSE else (0.0,)), box, num_points=4096)(candidates)
-    return {
-        "Criterion": f"`{kind.__name__}`",
-        "Added memory": f"{peak_megabytes() - before:.0f} MB",
-    }
+    for statement in (
+        "import botorch_levelset",
+        "from botorch_levelset import Study",
+        "from botorch.models import SingleTaskGP; from botorch.optim import optimize_acqf",
+    ):
+        command = [sys.executable, "-c", script.format(statement)]
+        shares = [float(subprocess.check_output(command)) for _ in range(5)]
+        yield {"Statement": f"`{statement}`", "Adds": f"{statistics.median(shares):.1%}"}
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--device", type=torch.device, default=DEVICE)
-    options, sys.argv[1:] = parser.parse_known_args()
-    DEVICE, cases = options.device, [(*size, kind) for size in SIZES[::2] for kind in (IMSE, SUR)]
+    small = [(2, 50), (2, 100), (6, 300)]
+    problems = "Wiggly contour", "Piston"
     harness.main(
-        memory=lambda: (in_a_fresh_process(memory_row, kind) for kind in (IMSE, ICU, SUR)),
-        pool=lambda: (in_a_fresh_process(pool_row, *case) for case in cases),
-        batches=lambda: (batch_row(*case) for case in cases),
-        contours=lambda: (contour_row(*size) for size in SIZES),
-        fits=lambda: (fit_row(*size) for size in SIZES),
-        replicates=lambda: map(replicates_row, (KrigingGP, StudentTGP)),
-        studies=lambda: map(study_row, ("Wiggly contour", "Piston")),
-        proposals=lambda: (row for size in SIZES for row in proposal_rows(*size)),
+        fits=lambda: (fit_row(*size, k) for k in ("Gaussian", "Matern5_2") for size in small),
+        varying=lambda: map(varying_row, (100, 300, 500)),
+        likelihoods=lambda: (likelihood_row(k, *size) for k in LIKELIHOODS for size in small[1:]),
+        proposals=lambda: (proposal_row(*case) for case in PROPOSALS),
+        studies=lambda: (study_row(name, kind) for kind in (False, True) for name in problems),
+        step=step_rows,
+        vecchia=vecchia_rows,
+        imports=import_rows,
     )

@@ -31,7 +31,7 @@ SHORTLIST = 16
 """Of a `Pool` of starts, this many are scored exactly."""
 RESTARTS = 8
 STEPS = 50
-TOLERANCE = 0.01
+TOLERANCE = 1e-3
 """A climb stops once no step promises about this share."""
 
 LARGE = 16

@@ -48,7 +48,7 @@ def test_chosen_runs_beat_a_latin_hypercube():
     def error(initial_runs):
         studies = [
             Study(box(), LEVEL, model="KrigingGP", initial_runs=initial_runs, seed=s)
-            for s in range(8)
+            for s in range(12)
         ]
         return sum(misclassified(s.run(noisy(s.seed), 50, 5, **QUIET)) for s in studies)
 
@@ -169,7 +169,7 @@ def test_refits_thin_out(monkeypatch):
 
     monkeypatch.setattr(surrogate, "fit_with", counted)
     Study(box(), LEVEL, model="KrigingGP", criterion="tMSE", initial_runs=41, seed=0).run(
-        noisy(), 60, **QUIET
+        noisy(noise=0), 60, **QUIET
     )
     assert sizes == [41, 46, 51, 57]
 

@@ -35,7 +35,7 @@ WITH_TRENDS = [
     *(("identity", noise) for noise in ("none", "constant", "known")),
     *((link, "binary") for link in NOISES["binary"].links),
 ]
-AVERAGES = [("identity", "constant"), ("identity", "input-dependent")]
+AVERAGING = "identity", "constant"
 ALIVE = 6
 """The most candidates that a mixture keeps."""
 SCREENING_SITES = 200
@@ -224,9 +224,9 @@ def _screened(y: Outputs, alive: Fits | None, kernels: list[str]) -> Fits:
         ],
     )
     variants += _wiggly(leaders, y)
-    if AVERAGES[0] in pairs and y.lone_extremes.any():
+    if AVERAGING in pairs and y.lone_extremes.any():
         # The peak at which they are all noise is found only from there.
-        variants += _fresh([Candidate(*PLAIN, *AVERAGES[0])], y, shrink=1)
+        variants += _fresh([Candidate(*PLAIN, *AVERAGING)], y, shrink=1)
         Hyperparameters.of(variants.theta[-1], d).noise[0] = 0
     return first + fitted(variants, y, steps=6, settling=2)
 
@@ -241,7 +241,8 @@ def _rivals(y: Outputs, alive: Fits | None) -> Fits:
     if n <= MANY_SITES or len(few.U) >= HEATS:
         return rivals
     # So thin a sample can take smooth detail for roughness, and either for noise.
-    best = _with_an_average(rivals.best(3, by=slice(0, 1)) + rivals.best(2, by=slice(3, 4)), rivals)
+    best = rivals.best(3, by=slice(0, 1)) + rivals.best(2, by=slice(3, 4))
+    best = _with_an_average(best, rivals, d)
     usual = [each for each in pairs_for(y) if each in WITH_TRENDS][-1:]
     for pair in usual:
         best += _fresh([Candidate("squared exponential", "as given", *pair)], y, shrink=2)
@@ -250,13 +251,14 @@ def _rivals(y: Outputs, alive: Fits | None) -> Fits:
     return fitted(best, y.sample(HEATS), steps=7, settling=2)
 
 
-def _with_an_average(fits: Fits, others: Fits) -> Fits:
-    """If the noise may be skewed, add the best of those that follow its mean by their nature. One
-    behind a link may seem to now, and no longer once its fit is finished."""
-    follows = (others.skew == 0).tolist()
-    plain = [i for i, each in enumerate(others.candidates) if each[2:] in AVERAGES and follows[i]]
-    is_needed = plain and fits.skew.max() > 1e-6
-    return _distinct(fits + others[plain].best(1)) if is_needed else fits
+def _with_an_average(fits: Fits, others: Fits, d: int) -> Fits:
+    """If the noise may be skewed, add the plain candidate that takes most for noise. Others may
+    seem to follow its mean now, and take outliers for peaks once their fits are finished."""
+    plain = [i for i, each in enumerate(others.candidates) if each[2:] == AVERAGING]
+    if not plain or fits.skew.max() <= 1e-6:
+        return fits
+    noisiest = int(Hyperparameters.of(others.theta[plain], d).noise[:, 0].argmax())
+    return _distinct(fits + others[[plain[noisiest]]])
 
 
 def _distinct(fits: Fits) -> Fits:
@@ -277,7 +279,7 @@ def search(y: Outputs, alive: Fits | None, screen: bool, by_neighbours: bool) ->
     count = max(min(ALIVE, int(MATRIX_ENTRIES / n**2)), 1)
     if screen or alive is None:
         screened = _rivals(y, alive)
-        rivals = _with_an_average(screened.best(max(count - 2, 1) if alive else count), screened)
+        rivals = _with_an_average(screened.best(max(count - 2, 1) if alive else count), screened, d)
         if alive is not None:  # Of two fits of one candidate, the one from more sites is kept.
             alive = alive.best(max(count // 2, 1))
             rivals = _distinct(rivals + alive if n > HEATS else alive + rivals)

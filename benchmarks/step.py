@@ -1,0 +1,33 @@
+"""Two steps with a fit at about 2,000 sites, by any release. `speed.py step` runs it.
+
+python benchmarks/step.py INPUTS
+"""
+
+import json
+import sys
+
+import harness
+
+import torch
+
+from botorch_levelset import Study
+
+
+def waves(X):
+    return (torch.sin(6 * X) * torch.cos(3 * X.roll(1, -1))).sum(-1)
+
+
+def steps(d):
+    """Time a first step at 1,800 sites, and the next at 2,000. Ten repeats show the noise."""
+    torch.manual_seed(200)
+    X, Z = torch.rand(2, 2000, d, dtype=torch.float64)
+    study, seconds = Study(torch.stack([0 * X[0], 0 * X[0] + 1]), 0.0, seed=0), []
+    for rows in (torch.cat([X[:1800], X[:10]]), X[1800:]):
+        study.tell(rows, waves(rows) + 0.1 * torch.randn(len(rows)))
+        seconds.append(harness.timed(lambda _: study.ask(1), 1)[0])
+    is_wrong = study.level_set().contains(Z) != (waves(Z) >= 0)
+    return [*seconds, 100 * is_wrong.double().mean().item()]
+
+
+if __name__ == "__main__":
+    print(json.dumps(steps(int(sys.argv[1]))))

@@ -260,16 +260,22 @@ def study_row(name, is_surface):
 
 
 def step_rows():
-    for d in (2, 6):
-        command = [sys.executable, step.__file__, str(d)]
+    for d, model in ((2, "KrigingGP"), (6, "KrigingGP"), (2, "auto")):
+        command = [sys.executable, step.__file__, str(d), model]
         ours, theirs = (
             json.loads(subprocess.check_output(command, env=os.environ | package))
             for package in ({}, {"PACKAGE_FROM": str(harness.package_at(EARLIER))})
         )
-        for i, name in enumerate(("First, at 1,800", "Next, at 2,000")):
+        for i, name in enumerate(("First, at 2,000", "Next, at 2,200")):
             errors = [f"{each[-1]:.2f}" * i for each in (ours, theirs)]
             errors = dict(zip(("Error, %", "Peer's"), errors, strict=True))
-            yield {"Inputs": d, "Step": name, **times(ours[i], theirs[i]), **errors}
+            yield {
+                "Model": f"`{model}`",
+                "Inputs": d,
+                "Step": name,
+                **times(ours[i], theirs[i]),
+                **errors,
+            }
 
 
 def vecchia_rows():

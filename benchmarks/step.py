@@ -1,6 +1,6 @@
 """Two steps with a fit at about 2,000 sites, by any release. `speed.py step` runs it.
 
-python benchmarks/step.py INPUTS
+python benchmarks/step.py INPUTS MODEL
 """
 
 import json
@@ -17,12 +17,12 @@ def waves(X):
     return (torch.sin(6 * X) * torch.cos(3 * X.roll(1, -1))).sum(-1)
 
 
-def steps(d):
-    """Time a first step at 1,800 sites, and the next at 2,000. Ten repeats show the noise."""
+def steps(d, model):
+    """Time a first step at 2,000 sites, and the next at 2,200. Ten repeats show the noise."""
     torch.manual_seed(200)
-    X, Z = torch.rand(2, 2000, d, dtype=torch.float64)
-    study, seconds = Study(torch.stack([0 * X[0], 0 * X[0] + 1]), 0.0, seed=0), []
-    for rows in (torch.cat([X[:1800], X[:10]]), X[1800:]):
+    X, Z = torch.rand(2, 2200, d, dtype=torch.float64)
+    study, seconds = Study(torch.stack([0 * X[0], 0 * X[0] + 1]), 0.0, model=model, seed=0), []
+    for rows in (torch.cat([X[:2000], X[:10]]), X[2000:]):
         study.tell(rows, waves(rows) + 0.1 * torch.randn(len(rows)))
         seconds.append(harness.timed(lambda _: study.ask(1), 1)[0])
     is_wrong = study.level_set().contains(Z) != (waves(Z) >= 0)
@@ -30,4 +30,4 @@ def steps(d):
 
 
 if __name__ == "__main__":
-    print(json.dumps(steps(int(sys.argv[1]))))
+    print(json.dumps(steps(int(sys.argv[1]), sys.argv[2])))

@@ -10,6 +10,7 @@ from torch import Tensor
 SLACK = 1.0
 """In many inputs an exact search visits most of the tree. With this slack, it may miss a point for
 one up to twice as far, but seldom does, and is several times as fast."""
+CLUSTER = 20
 SPREAD = 20_000
 """Beyond this many points an order stays random, as each then has neighbours all around it."""
 
@@ -43,9 +44,24 @@ def earlier(X: Tensor, count: int) -> Tensor:
     return found
 
 
-def shuffled(count: int, device: torch.device) -> Tensor:
+def _shuffled(count: int, device: torch.device) -> Tensor:
     """Return a fixed random order. Equal strides through a grid can keep to one line of it."""
     return torch.as_tensor(np.random.default_rng(0).permutation(count), device=device)
+
+
+def sampled(X: Tensor, count: int, notable: Tensor | None = None) -> Tensor:
+    """Return up to ``count`` rows, in rising order.
+
+    Given some ``notable`` rows, a third come in clusters: about those first, and then anywhere. A
+    thin sample alone takes for noise the detail that all the points resolve, or misses it.
+    """
+    order = _shuffled(len(X), X.device)
+    if notable is None or len(X) <= count:
+        return order[:count].sort().values
+    size = count // (3 * CLUSTER)
+    centres = torch.cat([notable[: max(size // 4, 2)], order])[:size]
+    clusters = Tree(X).nearest(X[centres], CLUSTER).flatten()
+    return torch.cat([clusters, order[: count - len(clusters)]]).unique()
 
 
 def coarse_to_fine(X: Tensor) -> Tensor:
@@ -53,7 +69,7 @@ def coarse_to_fine(X: Tensor) -> Tensor:
 
     Sorting a random order by that distance, twice over, comes near to the exact maximin order.
     """
-    head, tail = shuffled(len(X), X.device).tensor_split([SPREAD])
+    head, tail = _shuffled(len(X), X.device).tensor_split([SPREAD])
     for _ in range(2):
         before = earlier(X[head], 1)[:, 0]
         gaps = (X[head] - X[head[before]]).norm(dim=-1).masked_fill(before < 0, torch.inf)

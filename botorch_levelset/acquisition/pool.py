@@ -43,7 +43,7 @@ class Pool:
         return replace(self, criterion=criterion, points=points, cross=cross)
 
     @torch.no_grad()
-    def best(self, count: int, bonus: Tensor | None) -> tuple[Tensor, Tensor]:
+    def best(self, count: int, bonus: Tensor) -> tuple[Tensor, Tensor]:
         """Return that many candidates, the best first, with the criterion plus the bonus there.
 
         They are shortlisted as if each target's gain were linear in the fall of its variance, on
@@ -63,7 +63,6 @@ class Pool:
         slope = criterion._stakes.view_as(most) * criterion._share(targets, most, 1.0)
         squares = cross.square()
         rough = (squares @ (slope / most.clamp_min(TINY)).unsqueeze(-1))[..., 0] / spread
-        bonus = torch.zeros_like(rough[0]) if bonus is None else bonus
         rows = (rough.sum(0).clamp_min(TINY).log() + bonus).topk(min(count, len(bonus))).indices
         fall = (squares[:, rows] / spread[:, rows, None]).transpose(0, 1)
         heights = criterion._log_gain(fall.minimum(targets.variance), 1.0) + bonus[rows]

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from botorch_levelset._checks import check_points
 from botorch_levelset._copies import follow
-from botorch_levelset._neighbours import shuffled
+from botorch_levelset._neighbours import sampled
 from botorch_levelset._tensors import in_chunks, particles_for, sobol
 from botorch_levelset.belief.mixture import MixtureBelief
 from botorch_levelset.belief.sites import SiteBelief
@@ -33,7 +33,7 @@ class Paths(SamplePath):
         super().__init__()
         X, prior = belief.train_X, belief.prior
         assert X is not None
-        X = X[shuffled(len(X), X.device)[:MOST_SITES].sort().values]
+        X = X[sampled(X, MOST_SITES)]
         between = torch.lerp(*X.aminmax(dim=0), sobol(MORE_ANCHORS, X, seed=0))
         self._belief = belief
         self._anchors = A = belief.at(torch.cat([X, belief.whole.rounded(between)]).unsqueeze(0))

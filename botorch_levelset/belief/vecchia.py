@@ -23,7 +23,8 @@ class VecchiaBelief(MixtureBelief):
 
     Two points' remainders keep the correlation that they had before their neighbours were seen.
     That makes every covariance matrix valid, and is exact where neighbours tell little. Elsewhere
-    it ties errors together over too long a range, which widens the interval of a volume.
+    it ties errors together over too long a range: a sum, such as a volume, seems less sure than it
+    is, and a difference between near points more so.
     """
 
     conditioned: Conditioned
@@ -44,6 +45,7 @@ class VecchiaBelief(MixtureBelief):
         left = left.clamp_min(self.least_variance)
         before = self.prior.covariance.diagonal(u) - torch.linalg.vecdot(removed, removed)
         features = _Shared(self.prior, u, removed, added, (left / before.maximum(left)).sqrt())
+        mean = mean + 0 * u.sum(-1)  # A point that is not a number has neighbours all the same.
         return Points(X, mean, left + torch.linalg.vecdot(added, added), features)
 
     def covariance(self, a: Points, b: Points) -> Tensor:

@@ -24,22 +24,27 @@ def fitted_ripples(U: Tensor, solved: Solved, squares: Tensor, freedom: Tensor) 
     cosines are kept if they pass Schwarz's criterion.
     """
     scores = (solved.weights.square() / solved.precision)[0].clamp_max(100)
-    share, F = (solved.noise * solved.precision)[0].clamp(0, 1), waves(U)
-    F = torch.cat([torch.ones_like(F[:, :1]), F], dim=-1)
-    beta, prior = torch.zeros_like(F[0]), torch.eye(F.shape[-1], dtype=F.dtype, device=F.device)
-    for _ in range(10):  # Fisher scoring, with a standard normal prior.
-        factor = (F @ beta).exp()
-        mean = 1 - share + share * factor
-        leverage = share * factor / mean
-        slope = leverage * (scores / mean - 1) + squares / factor - freedom
-        information = F.T @ (F * (leverage.square() + freedom).unsqueeze(-1)) / 2 + prior
-        step = torch.linalg.solve(information, F.T @ slope / 2 - beta)
-        beta = beta + step * (1.5 / (F @ step).abs().max()).clamp_max(1)
-    own = torch.linalg.inv(information)[1:, 1:].unflatten(0, (-1, WAVES)).unflatten(2, (-1, WAVES))
-    by_input = beta[1:].view(-1, WAVES)
-    sizes = by_input * torch.linalg.solve(own.diagonal(0, 0, 2).movedim(-1, 0), by_input)
-    is_kept = sizes.sum(-1, keepdim=True) > WAVES * math.log(len(U) + 1)
-    return torch.cat([beta[:1], (by_input * is_kept).flatten()]) if is_kept.any() else None
+    share, every = (solved.noise * solved.precision)[0].clamp(0, 1), waves(U)
+
+    def fitted(columns: Tensor) -> tuple[Tensor, Tensor]:
+        """Fisher scoring with a standard normal prior, for a constant and those cosines."""
+        F = torch.cat([torch.ones_like(U[:, :1]), every * columns], dim=-1)
+        beta, prior = torch.zeros_like(F[0]), torch.ones_like(F[0]).diag()
+        for _ in range(10):
+            factor = (F @ beta).exp()
+            mean = 1 - share + share * factor
+            leverage = share * factor / mean
+            slope = leverage * (scores / mean - 1) + squares / factor - freedom
+            information = F.T @ (F * (leverage.square() + freedom).unsqueeze(-1)) / 2 + prior
+            step = torch.linalg.solve(information, F.T @ slope / 2 - beta)
+            beta = beta + step * (1.5 / (F @ step).abs().max()).clamp_max(1)
+        return beta, torch.linalg.inv(information)
+
+    beta, covariance = fitted(torch.ones_like(every[0]))
+    by_input, d = beta[1:].view(-1, WAVES), U.shape[-1]
+    own = covariance[1:, 1:].reshape(d, WAVES, d, WAVES).diagonal(0, 0, 2).movedim(-1, 0)
+    is_kept = (by_input * torch.linalg.solve(own, by_input)).sum(-1) > WAVES * math.log(len(U) + 1)
+    return fitted(is_kept.repeat_interleave(WAVES))[0] if is_kept.any() else None
 
 
 def log_ripples(U: Tensor, coefficients: Tensor) -> Tensor:

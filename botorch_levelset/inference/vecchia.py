@@ -181,10 +181,13 @@ class Conditioned:
             Z = split.whitened(some, own)
             for weights, sites in zip(some.T, own.T, strict=True):
                 G.index_add_(0, sites, weights.unsqueeze(-1) * Z)
-        precision = by_site(B.square())
-        precision = (precision - in_chunks(self.factor.explained, G, len(self.w) + 1)).clamp_min(
-            1e-12 * precision
-        )
+        alone = by_site(B.square())
+        precision = alone - in_chunks(self.factor.explained, G, len(self.w) + 1)
+        # The approximation can claim that the others predict a site better than its noise allows.
+        # They leave at least what four times its own links would.
+        given_links = B[split.chain.order.argsort(), -1] ** -2 - self.noise
+        least = given_links.minimum(self.noise / LINKS).clamp_min(0) / 4
+        precision = precision.clamp(1e-12 * alone, 1 / (self.noise + least))
         weights = by_site(B * (B * self.rest[blocks]).sum(-1, keepdim=True))
         return Solved(self.y[None], self.noise[None], weights[None], precision[None])
 

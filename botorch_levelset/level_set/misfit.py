@@ -11,9 +11,10 @@ from typing import Self
 from botorch.models.model import Model
 from torch import Tensor
 
-from botorch_levelset._neighbours import Tree, shuffled
+from botorch_levelset._neighbours import Tree, sampled
 from botorch_levelset.inference.replicates import Replicates
 from botorch_levelset.models import AutoGP
+from botorch_levelset.models.auto.skew import in_pockets
 from botorch_levelset.models.quantile import QuantileView
 from botorch_levelset.models.surprise import Surprises, left_out
 from botorch_levelset.targets import Target
@@ -22,6 +23,7 @@ ODDS = 200.0
 """A test fails once the runs favour its alternative by these odds. Under a model that is right,
 that has a chance of at most one in as many (Markov's inequality)."""
 PAIRS = 5000
+"""With more pairs of neighbours than this, a pattern too faint to matter would be found."""
 
 
 class MisfitWarning(UserWarning):
@@ -65,6 +67,8 @@ class Check:
                 ]
         if held_out is not None and _log_odds_of_a_pattern(held_out) > math.log(ODDS):
             findings.append("Neighbouring runs err alike, so what passes for noise has a pattern.")
+        if held_out is not None:
+            findings += _pockets(held_out, threshold, names)
         advice = "Check those results, and add runs: a jump, a kink or a narrow peak takes many."
         if isinstance(model, AutoGP) and held_out is not None and threshold == model.threshold:
             findings += _set_aside(held_out, model._outputs.lone_extremes, names)
@@ -139,6 +143,26 @@ def _failures(
         )
 
 
+def _pockets(
+    runs: Surprises, threshold: float | None, names: Sequence[str] | None
+) -> Iterator[str]:
+    """Among thousands of runs, a few surprises are expected, but not side by side."""
+    runs, U = _distinct(runs)
+    found = in_pockets(U, runs.score.unsqueeze(0))[0]
+    if (found := found if threshold is None else found & (runs.side < 0.5)).any():
+        worst = runs[(runs.score.abs() * found).argmax()]
+        yield (
+            f"The run {_described(worst, names)} and its nearest neighbours all lay far to one "
+            "side of the model's range, so it may have missed a narrow peak or dip there."
+        )
+
+
+def _distinct(runs: Surprises) -> tuple[Surprises, Tensor]:
+    """Return the first run at each input, and those inputs standardised."""
+    runs = runs[Replicates.find(runs.X).first_row]
+    return runs, ((runs.X - runs.X[0]) / runs.X.std(0)).nan_to_num(0, 0, 0)
+
+
 def _set_aside(runs: Surprises, sizes: Tensor, names: Sequence[str] | None) -> Iterator[str]:
     """Lone extremes matter once their sum outweighs the scatter of all the other runs' sum."""
     sizes = sizes * (runs.side < 0.5)
@@ -161,10 +185,8 @@ def _described(run: Surprises, names: Sequence[str] | None) -> str:
 def _log_odds_of_a_pattern(runs: Surprises) -> float:
     """Compare each score with that of the nearest other input. Under a model that is right, two
     neighbours' left-out errors are if anything opposed."""
-    runs = runs[Replicates.find(runs.X).first_row]
-    U = ((runs.X - runs.X[0]) / runs.X.std(0)).nan_to_num(0, 0, 0)
-    # With more pairs than this, a pattern too faint to matter would fail the test.
-    rows = shuffled(len(U), U.device)[:PAIRS]
+    runs, U = _distinct(runs)
+    rows = sampled(U, PAIRS)
     scores = runs.score.clamp(-2, 2) - runs.score.clamp(-2, 2).mean()
     products = scores[rows] * scores[Tree(U).nearest(U[rows], 2)[:, 1]]
     # Most pairs count twice. The constant keeps scores that are all tiny from showing anything.

@@ -72,9 +72,9 @@ class Index(float):
 
 
 def affordable(count: int, excursion: Excursion) -> int:
-    """Return fewer points for a mixture, where each costs as much again for every particle."""
-    is_mixed = any(len(part.belief.weights) > 1 for part in excursion.parts)
-    return max(count // 4, min(count, 2048)) if is_mixed else count
+    """Return fewer points where each is dear: for a mixture, or for thousands of sites."""
+    is_dear = any(len(p.belief.weights) > 1 or p.belief.width > 2500 for p in excursion.parts)
+    return max(count // 4, min(count, 2048)) if is_dear else count
 
 
 @dataclass(frozen=True)

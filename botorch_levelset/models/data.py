@@ -114,6 +114,12 @@ class Data:
             X, joined([self.Y, Y], dim=-2), Yvar, Replicates.find(X, keep_apart), grad
         )
 
+    def at_sites(self, sites: Tensor) -> Self:
+        """Return the rows of some of the sites, for data with no batch and no gradients."""
+        rows = torch.isin(self.replicates.site, sites)
+        X, Yvar = self.X[rows], None if self.Yvar is None else self.Yvar[rows]
+        return type(self)(X, self.Y[rows], Yvar, Replicates.find(X))
+
     def map(self, function: Callable[[Tensor], Tensor]) -> Self:
         """Copy, move or convert every tensor."""
         return type(self)(

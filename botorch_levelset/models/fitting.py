@@ -28,12 +28,16 @@ from torch.nn.utils import parameters_to_vector
 
 from botorch_levelset._autograd import outside_inference_mode
 from botorch_levelset._copies import make_ordinary
+from botorch_levelset._neighbours import sampled
 from botorch_levelset._tensors import seeded
 from botorch_levelset.inference.linalg import unchecked_factors
 from botorch_levelset.models.base import SiteGP
 from botorch_levelset.models.newton_fit import NewtonFit
 
 ModelT = TypeVar("ModelT", bound=Model)
+
+MANY_SITES, SAMPLE = 1000, 400
+"""With more sites than the first number, the cold starts compete on the second."""
 
 
 @dataclass(frozen=True)
@@ -151,6 +155,17 @@ def _with_short_lengthscales(model: SiteGP) -> dict[str, Tensor]:
     return values
 
 
+def _from_a_sample(model: SiteGP) -> dict[str, Tensor]:
+    """Return a start that leaves few steps to take with all the sites."""
+    inputs = model._kernel_inputs()[model.data.replicates.first_row].double()
+    y = model.data.Y[:, 0]
+    extremes = model.data.replicates.site[torch.stack([y.argmax(), y.argmin()])]
+    some = model._with_data(model.data.at_sites(sampled(inputs, SAMPLE, extremes)))
+    with suppress(ModelFittingError):
+        _fit_sites(some, None, Effort(tolerance=0.05, few_sites=SAMPLE))
+    return _values(some)
+
+
 def _fit_sites(model: SiteGP, warm_start: Model | None, effort: Effort) -> None:
     if not _free_parameters(model):
         return
@@ -158,6 +173,8 @@ def _fit_sites(model: SiteGP, warm_start: Model | None, effort: Effort) -> None:
     every_start = [given, _with_short_lengthscales(model)]
     if warm_start is not None:
         every_start = [given | _values(warm_start), *(every_start if effort.restarts else [])]
+    if len(every_start) > 1 and len(model.data.replicates) > MANY_SITES and NewtonFit.of(model):
+        every_start = [*every_start[:-2], _from_a_sample(model)]
     # Line searches stall on parameters that are rounded to float32.
     is_double = all(each.dtype == torch.float64 for each in (model.data.X, *given.values()))
     model.train()._data_changed()

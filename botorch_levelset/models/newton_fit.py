@@ -54,5 +54,5 @@ class NewtonFit:
         gaps = (peak.theta - peak.theta[0]).unsqueeze(-1)
         is_apart = (gaps.mT @ peak.curvature @ gaps).flatten() > 20 * tolerance
         converged, apart = torch.stack([peak.converged, is_apart]).tolist()
-        rows = [row for i, row in enumerate(peak.theta) if apart[i] or not i]
+        rows = [row for i, row in enumerate(peak.ahead) if apart[i] or not i]
         return [*map(self.vector.written, rows)] if all(converged) else None

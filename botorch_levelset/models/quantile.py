@@ -12,7 +12,7 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from botorch_levelset._autograd import outside_inference_mode
-from botorch_levelset._neighbours import shuffled
+from botorch_levelset._neighbours import sampled
 from botorch_levelset.belief import belief_of
 from botorch_levelset.belief.mixture import MixtureBelief
 from botorch_levelset.belief.noise import ConstantNoise
@@ -172,7 +172,7 @@ def _correction(
     merit, rows = telling(foreseen := score + trust * excess)
     rows |= merit > 0.01  # The other sides were never in doubt.
     rows = rows.nonzero()[:, 0]
-    rows = rows[shuffled(len(rows), U.device)[:CORRECTED].sort().values]
+    rows = rows[sampled(rows, CORRECTED)]
     K = prior.between(U[None, rows], U[None, rows])
     solution = laplace.solve(K, foreseen[rows], SignCounts(counts[:, rows]))
     return trust, SiteBelief.of(prior, X[rows], solution, ConstantNoise(U.new_ones(1)))

@@ -3,14 +3,20 @@
 from collections.abc import Sequence
 from typing import Self
 
+import torch
+from botorch.models.model import Model
 from botorch.models.transforms.input import InputTransform
 from botorch.utils.types import DEFAULT
 from torch import Tensor
 
+from botorch_levelset._autograd import outside_inference_mode
 from botorch_levelset._checks import MAX_APPROXIMATED, as_count
 from botorch_levelset.models.auto import AutoGP
 from botorch_levelset.models.auto.particles import Approximation
+from botorch_levelset.models.auto.table import NOISES
 
+KURTOSIS = 4.0
+"""Noise with less than this counts as light-tailed. A normal law has three."""
 MOST_INDUCING, NUMBERS = 2000, 5e7
 """By default, there are as many inducing points as keep their features at the sites to 400 MB."""
 
@@ -30,8 +36,8 @@ class VecchiaGP(AutoGP):
         input_transform: The default maps the range of ``train_X`` to the unit cube.
         num_neighbours: How many distinct inputs each prediction is conditioned on.
         num_inducing: The most inducing points: by default 2,000, and fewer from 25,000 distinct
-            inputs on. With none, it is the scaled Vecchia of Katzfuss, Guinness and Lawrence,
-            fitted by their likelihood on up to 5,000 inputs. They predict from 140 neighbours.
+            inputs on. With none it is the scaled Vecchia approximation of Katzfuss, Guinness and
+            Lawrence, who predict from 140 neighbours. Its joint covariances are then poor.
 
     The other arguments are those of `AutoGP`.
 
@@ -77,6 +83,24 @@ class VecchiaGP(AutoGP):
             min_lengthscale=min_lengthscale,
         )
         self.num_neighbours, self.num_inducing = neighbours, inducing
+
+    @outside_inference_mode
+    @torch.no_grad()
+    def _fit(self, warm_start: Model | None) -> None:
+        """Noise that rises and falls looks heavy-tailed in a sample. All the runs tell which."""
+        super()._fit(warm_start)
+        best, stored = self._fits().candidates[0], self.parts[0].clone()
+        if not NOISES[best.noise].is_heavy:
+            return
+        self.parts[0] = stored.new_tensor(best._replace(noise="input-dependent").numbers)
+        belief, groups = self.belief(), self.data.replicates
+        sites = belief.left_out()
+        errors = belief.links.latent(self._outputs.y) - groups.spread(sites.mean)
+        squares = errors.square() / groups.spread(sites.variance + belief.noise(sites))
+        is_light = squares.square().mean() < KURTOSIS * squares.mean().square()
+        if belief.run_noise.ripples is None or not is_light:
+            self.parts[0] = stored
+            del self._memo["belief"]
 
     @property
     def _particle_count(self) -> int:

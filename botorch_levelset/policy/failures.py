@@ -5,7 +5,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from botorch_levelset._neighbours import shuffled
+from botorch_levelset._neighbours import sampled
 from botorch_levelset.belief import Belief
 from botorch_levelset.inference.replicates import Replicates
 from botorch_levelset.models import ProbitGP
@@ -23,7 +23,7 @@ to one run, but the doubt in a failing region never falls, and would outweigh it
 
 def _some(X: Tensor) -> Tensor:
     X = X[Replicates.find(X).first_row]
-    return X[shuffled(len(X), X.device)[:MOST]].unique(dim=0)
+    return X[sampled(X, MOST)].unique(dim=0)
 
 
 def failure_penalty(space: Space, finished: Tensor, failed: Tensor) -> Score | None:

@@ -12,7 +12,7 @@ from botorch_levelset._seeds import child
 from botorch_levelset._tensors import in_chunks, sobol
 from botorch_levelset.acquisition import GammaStabilized
 from botorch_levelset.acquisition.base import Criterion
-from botorch_levelset.acquisition.batch import are_new, polished, promising
+from botorch_levelset.acquisition.batch import are_apart, are_new, polished, promising
 from botorch_levelset.acquisition.climb import ascended
 from botorch_levelset.acquisition.greedy import greedy, updates_by_rank_one
 from botorch_levelset.acquisition.integrated import IntegratedCriterion
@@ -150,7 +150,9 @@ class Search:
                 criterion.set_X_pending(pending)
             pool, heights, seed = self.candidates, None, child(self.seed, "step", step)
             if kept is not None:
-                X, heights = kept.best(SHORTLIST, bonus)
+                X, heights = kept.best(
+                    SHORTLIST, self._unless_run(kept.points.X[0], bonus, pending)
+                )
                 starts = self.space.to_unit(X).clamp(0, 1)
             elif pool is None:
                 starts = self._starts(criterion, starts, seed)
@@ -177,6 +179,14 @@ class Search:
                     point = repeat if worth >= height - AS_GOOD else point
             pending = torch.cat([pending, point])
         return pending[count:]
+
+    def _unless_run(self, X: Tensor, bonus: Tensor | None, pending: Tensor) -> Tensor:
+        """Rule out the points that would be repeats, if those teach nothing."""
+        bonus = torch.zeros_like(X[:, 0]) if bonus is None else bonus
+        if self.repeats:
+            return bonus
+        U, taken = map(self.space.to_unit, (X, torch.cat([self.sites, pending]).double()))
+        return bonus.where(are_apart(U, taken), -torch.inf)
 
     def _from_pool(self, criterion: AcquisitionFunction, q: int, pending: Tensor) -> Tensor:
         space, pool, count = self.space, self.candidates, max(POOL, 4 * q)

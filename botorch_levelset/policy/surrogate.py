@@ -19,6 +19,7 @@ from botorch_levelset._checks import MAX_SITES, check_row_count, check_site_coun
 from botorch_levelset._copies import copied
 from botorch_levelset._traits import Trait
 from botorch_levelset.belief import belief_of
+from botorch_levelset.inference.replicates import Replicates
 from botorch_levelset.level_set.part import Part
 from botorch_levelset.models import AutoGP, VecchiaGP
 from botorch_levelset.models.auto.outputs import check_repeatable
@@ -38,7 +39,8 @@ GROWTH = 1.1
 RESTART = 1.5
 """A fit only goes on from the last one, unless the runs have passed a power of this."""
 TOLERANCE = 3e-3
-"""In nats. The next runs will move the peak of the evidence by far more."""
+"""In nats. The next runs will move the peak of the evidence by far more. As a step grows dear
+it rises, to one nat at 2,000 sites: the last step, which is not checked, then gains nearly all."""
 MANY_SITES = 5000
 """With more distinct inputs than this, `VecchiaGP` is quicker, and the default moves to it."""
 RECENT = 32
@@ -277,12 +279,12 @@ class Surrogate:
         is_default = self._settings.model == "auto" and self.spec.kind is AutoGP
         return Spec(VecchiaGP) if is_default and sites > MANY_SITES else self.spec
 
-    def check_size(self, results: Results) -> None:
-        """Refuse more runs than the model can hold, before they are recorded."""
-        check_row_count(len(results))
-        if len(results) > MAX_SITES:
-            kind = self._spec_for(sites := len(results.sites)).kind
-            check_site_count(sites, getattr(kind, "most_sites", sites))
+    def check_size(self, X: Tensor, more: Tensor) -> None:
+        """Refuse more runs than the model can hold, before any time goes into reading them."""
+        check_row_count(len(X) + len(more))
+        if len(X) + len(more) > MAX_SITES:
+            sites = len(Replicates.find(torch.cat([X, more])))
+            check_site_count(sites, getattr(self._spec_for(sites).kind, "most_sites", sites))
 
     @outside_inference_mode
     def _unfitted(self, results: Results) -> Model:
@@ -327,15 +329,15 @@ class Surrogate:
                 InputDataWarning,
                 stacklevel=2,
             )
-        is_warm = False
+        is_warm, tolerance = False, max(TOLERANCE, min(len(results.sites) / 2000, 1) ** 4)
         if anchor is not None:
             before, now = (int(math.log(size, RESTART)) for size in (anchor.size, len(results)))
             # The new runs may rule the old hyperparameters out.
             with suppress(ModelFittingError):
-                fit_with(Effort(TOLERANCE, restarts=before != now), model, anchor.model)
+                fit_with(Effort(tolerance, restarts=before != now), model, anchor.model)
                 is_warm = True
         if not is_warm:
-            fit_with(Effort(TOLERANCE), model, None)
+            fit_with(Effort(tolerance), model, None)
         fit = Fit(model, len(results), Choice.of(model, self.spec.name), self._knows_noise(results))
         logger.info("Fitted %d runs. The model is %s", fit.size, fit.choice)
         return fit

@@ -135,6 +135,10 @@ class Campaign:
             self._planner, self._turn = Planner(self.settings), -1
         return self._planner
 
+    def check_size(self, X: Tensor) -> None:
+        if (planner := self.current_planner) is not None:
+            planner.surrogates.each[0].check_size(self.results.X, X)
+
     def planner(self) -> Planner:
         """Return the planner, as the last plan of any process left it."""
         (ledger := self.ledger).refresh()

@@ -3,7 +3,7 @@
 import math
 import reprlib
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -30,7 +30,9 @@ class Sheet:
     runs: list[Run]
 
 
-def read(settings: Settings, X: Any, Y: Any, grad: Any, sem: Any) -> Sheet:
+def read(
+    settings: Settings, X: Any, Y: Any, grad: Any, sem: Any, check_size: Callable[[Tensor], None]
+) -> Sheet:
     space = settings.space
     if (grad is None) == settings.gradients:
         raise ValueError(
@@ -62,7 +64,7 @@ def read(settings: Settings, X: Any, Y: Any, grad: Any, sem: Any) -> Sheet:
             raise ValueError(f"The study is about {wanted[0]!r}, but Y names the column {Y!r}.")
     table = X
     X, Y, sem, ids, title = _split(space, X, Y, sem)
-    X = tables.points(space, X)
+    check_size(X := tables.points(space, X))
     if Y is table and columns:  # One table has both.
         Y = {name: each for name, each in columns.items() if name not in (*space.names, *HISTORY)}
     outputs = _outputs(Y, sem, len(X), title, names)

@@ -228,9 +228,9 @@ def check_results(campaign: Campaign, changed: dict[int, Run]) -> list[str]:
         return []
     runs, names = [changed[i] for i in rows], settings.target.outputs
     if planner is not None:
-        new = results_of(settings.space, runs, settings.target, False)
-        planner.surrogates.check_outputs(new, rows)
-        planner.surrogates.each[0].check_size(campaign.results + new)
+        planner.surrogates.check_outputs(
+            results_of(settings.space, runs, settings.target, False), rows
+        )
     for name in names if settings.deterministic else ():
         _check_repeatable(campaign, dict(zip(rows, runs, strict=True)), name)
     every = [*runs, *campaign.ledger.having(FINISHED)] if len(names) > 1 else []

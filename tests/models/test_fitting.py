@@ -1,3 +1,5 @@
+from functools import partial
+
 import pytest
 import torch
 from botorch.models import ModelListGP, SingleTaskGP
@@ -7,7 +9,7 @@ from gpytorch.kernels import RBFKernel, ScaleKernel
 from botorch_levelset import fit_model
 from botorch_levelset.inference.newton import Regressions
 from botorch_levelset.kernels import ProductMaternKernel, WendlandKernel
-from botorch_levelset.models import KrigingGP, StudentTGP, fitting
+from botorch_levelset.models import HeteroskedasticGP, KrigingGP, ProbitGP, StudentTGP, fitting
 from tests.helpers import MODELS, close, data, line, moments, rand, randn, surface, tensor
 
 
@@ -91,6 +93,39 @@ def test_newtons_method_reaches_the_peak_that_autograd_does(options, monkeypatch
     monkeypatch.setattr(fitting.NewtonFit, "of", lambda model: None)
     by_autograd = fit_model(KrigingGP(X, Y, **options())).log_posterior().item()
     assert by_autograd - 0.002 < by_newton < by_autograd + 0.1
+
+
+@pytest.mark.parametrize(
+    "kind",
+    [
+        StudentTGP,
+        partial(StudentTGP, scale="log-linear"),
+        partial(ProbitGP, threshold=0.3),
+        partial(ProbitGP, threshold=0.3, guess=0.1),
+        partial(ProbitGP, threshold=0.3, inference="ep"),
+        HeteroskedasticGP,
+    ],
+)
+def test_it_does_so_for_other_likelihoods(kind, monkeypatch):
+    X = data(35)[0].repeat(2, 1)[:50]
+    Y = surface(X) + (0.03 + 0.6 * X[:, :1] ** 2) * randn(50, 1)
+    with monkeypatch.context() as patch:
+        patch.setattr(fitting, "_climb", None)
+        by_newton = fit_model(kind(X, Y))
+    assert getattr(by_newton, "noise_varies", True)
+    monkeypatch.setattr(fitting.NewtonFit, "of", lambda model: None)
+    by_autograd = fit_model(kind(X, Y)).log_posterior().item()
+    assert by_autograd - 0.02 < by_newton.log_posterior().item() < by_autograd + 0.1
+
+
+def test_a_start_from_a_sample_leads_to_the_same_peak_in_fewer_steps(monkeypatch):
+    (X, Y), sizes, slope = data(240), [], Regressions.slope
+    monkeypatch.setattr(Regressions, "slope", lambda *a: sizes.append(len(a[0].U)) or slope(*a))
+    wanted, steps = fit_model(KrigingGP(X, Y)).log_posterior().item(), len(sizes)
+    monkeypatch.setattr(fitting, "MANY_SITES", 200)
+    monkeypatch.setattr(fitting, "SAMPLE", 120)
+    assert fit_model(KrigingGP(X, Y)).log_posterior().item() == pytest.approx(wanted, abs=1e-3)
+    assert sizes[steps:].count(240) < steps
 
 
 def test_frozen_parameters_stay():

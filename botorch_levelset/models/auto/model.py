@@ -24,7 +24,7 @@ from botorch_levelset._checks import (
     shape_of,
 )
 from botorch_levelset._copies import copied, make_ordinary
-from botorch_levelset._neighbours import shuffled
+from botorch_levelset._neighbours import sampled
 from botorch_levelset._traits import Trait
 from botorch_levelset.belief.mixture import MixtureBelief
 from botorch_levelset.belief.noise import GivenNoise
@@ -120,8 +120,8 @@ class AutoGP(FitsItself):
         data, d = Data.of(train_X, train_Y, train_Yvar), train_X.shape[-1]
         if data.batch_shape:
             raise UnsupportedError(
-                f"AutoGP takes one set of data, but train_Y has shape {shape_of(train_Y)}. "
-                "Build one model for each."
+                f"{type(self).__name__} takes one set of data, but train_Y has shape "
+                f"{shape_of(train_Y)}. Build one model for each."
             )
         check_flag("above", above)
         if deterministic is not None:
@@ -282,7 +282,7 @@ class AutoGP(FitsItself):
         fits, y, X = self._fits(), self._outputs, self.data.sites
         links, known = Links.of(self.link_table[: len(fits.candidates)].clone()), None
         if y.variance is not None:
-            rows = shuffled(len(X), X.device)[:SMOOTHED].sort().values
+            rows = sampled(X, SMOOTHED)
             known = GivenNoise(X[rows], (y.groups.sum(y.variance) / y.groups.counts)[rows])
         sources = y.sources or range(y.U.shape[-1])
         may_curve = X.new_tensor([j not in self.discrete for j in sources]).bool()

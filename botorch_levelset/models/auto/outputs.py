@@ -7,7 +7,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from botorch_levelset._neighbours import SLACK, Tree, shuffled
+from botorch_levelset._neighbours import SLACK, Tree, sampled
 from botorch_levelset._tensors import in_chunks
 from botorch_levelset.inference.replicates import Replicates
 from botorch_levelset.models.probit import are_labels, check_between_rates
@@ -17,7 +17,8 @@ CHANCE = 0.02
 EXTREME, NEIGHBOURS = 10.0, 10
 """A lone extreme is that many times as far from the threshold as is usual on the other side, and
 at most one of that many nearest runs is on its own."""
-DENSE, CLUSTER = 2500, 20
+DENSE = 1000
+"""With more sites than this, a sample misses much of their detail."""
 TRIED = 256
 """So many of the runs that tie stand for all, in the search for a plateau."""
 
@@ -101,26 +102,25 @@ class Outputs:
         return self.source or self
 
     def sample(self, count: int) -> "Outputs":
-        """Return the runs at no more than that many of the sites.
-
-        Where the sites are dense, a third of them come in clusters. A thin sample alone would take
-        for noise the detail that all the runs resolve.
-        """
+        """Return the runs at no more than that many of the sites."""
         if len(self.U) <= count:
             return self
-        order = shuffled(len(self.U), self.U.device)
-        kept = order[:count]
-        if len(self.U) > DENSE:
-            centres = self.U[order[: count // (3 * CLUSTER)]]
-            clusters = Tree(self.U).nearest(centres, CLUSTER).flatten()
-            kept = torch.cat([clusters, order[: count - len(clusters)]])
-        kept = kept.unique()
+        kept = sampled(self.U, count, self._notable if len(self.U) > DENSE else None)
         rows = torch.isin(self.groups.site, kept)
         groups = Replicates.find(self.groups.site[rows, None].double())
         variance = None if self.variance is None else self.variance[rows]
         return replace(
             self, U=self.U[kept], y=self.y[rows], variance=variance, groups=groups, source=self
         )
+
+    @cached_property
+    def _notable(self) -> Tensor:
+        """The sites of the extreme outputs, and then some on the rarer side of the threshold."""
+        rows, is_above = torch.stack([self.y.argmax(), self.y.argmin()]), self.y > self.centre
+        if self.threshold is not None:
+            rare = (is_above == (2 * is_above.sum() < len(self.y))).nonzero()[:, 0]
+            rows = torch.cat([rows, rare[sampled(rare, 10)]])
+        return self.groups.site[rows]
 
     @cached_property
     def least(self) -> float:
@@ -159,9 +159,9 @@ class Outputs:
     @cached_property
     def typical(self) -> Tensor:
         """The outputs, or of very many a sample with the least and the greatest."""
-        if len(self.y) <= 2 * DENSE:
+        if len(self.y) <= 5 * DENSE:
             return self.y
-        some = self.y[shuffled(len(self.y), self.y.device)[: 2 * DENSE]]
+        some = self.y[sampled(self.y, 5 * DENSE)]
         return torch.cat([some, self.y.new_tensor([self.least, self.most])])
 
     def distance(self, origin: float, share: float) -> float:
@@ -196,7 +196,7 @@ class Outputs:
         # Counts tie by chance, here and there.
         needed = max(3, len(tied) / 2) if is_inner and not self.deterministic else 3
         spans = ranks[0] >= ranks[1].clamp_max(len(tied) - 1)
-        some = tied[shuffled(len(tied), tied.device)[:TRIED]]
+        some = tied[sampled(tied, TRIED)]
         count = in_chunks(is_surrounded, some, len(self.U)).sum() * len(tied) / len(some)
         return bool(spans and count >= needed)
 

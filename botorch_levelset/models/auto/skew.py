@@ -7,16 +7,21 @@ behind a link can take each outlier for a narrow peak.
 import math
 
 import torch
+from scipy.special import ndtri
 from torch import Tensor
 
-from botorch_levelset.inference.quasi_likelihood import Linearisation
+from botorch_levelset._neighbours import Tree
+from botorch_levelset.inference.quasi_likelihood import DF, Linearisation
 from botorch_levelset.models.auto.outputs import Outputs
+from botorch_levelset.models.auto.scores import with_t_tails
 
 EVERYWHERE, NEARBY = 0.1, 0.03
 """The prior chances that heavy-tailed noise is skewed: in all the space, or about one site."""
 DOUBT = 0.2
 """A chance below this is the prior's alone, and counts as none. One glitch would otherwise leave a
 tenth of the weight with candidates that it has wrecked."""
+POCKET = 0.005
+"""At most this share of data sets would show a pocket of outliers by chance."""
 REACH = 0.2
 """The width of a neighbourhood, as a share of the unit cube's diagonal."""
 
@@ -33,7 +38,20 @@ def chance_of_skew(state: Linearisation, squared_scale: Tensor) -> Tensor:
     centres = runs.U[:: math.ceil(len(runs.U) / 1000)]
     near = torch.cdist(runs.U, centres).square_().div_(-2 * REACH**2 * runs.U.shape[-1]).exp_()
     chance = _chance(sides.sum(-1), EVERYWHERE).maximum(_chance(sides @ near, NEARBY).amax(-1))
+    z = scaled.sign() * with_t_tails(scaled.square(), DF)
+    chance = chance.maximum(in_pockets(runs.U, groups.sum(z) / groups.counts).any(-1))
     return _beyond_doubt(chance) * runs.noises.is_heavy[:, 0]
+
+
+def in_pockets(U: Tensor, z: Tensor) -> Tensor:
+    """Return which of ``n`` inputs are outliers on one side together with their two nearest, beyond
+    what chance gives among so many. ``z`` holds ``P x n`` normal scores."""
+    least = max(-float(ndtri((POCKET / (2 * len(U))) ** (1 / 3))), 2.5)
+    rows, found = (z.abs() > least).any(0).nonzero()[:, 0], torch.zeros_like(z, dtype=torch.bool)
+    if len(rows) >= 3:
+        around = z[:, Tree(U).nearest(U[rows], 3)]
+        found[:, rows] = (around > least).all(-1) | (around < -least).all(-1)
+    return found
 
 
 def chance_of_rare_events(state: Linearisation, y: Outputs, left_out: Tensor) -> Tensor:

@@ -1,0 +1,122 @@
+"""What is carried from one run to the next equals what is worked out afresh."""
+
+import pytest
+import torch
+
+from botorch_levelset import Study, fit_model, optimize_batch
+from botorch_levelset.acquisition import IMSE, SUR
+from botorch_levelset.acquisition.climb import ascended
+from botorch_levelset.acquisition.pool import Pool
+from botorch_levelset.models import AutoGP, KrigingGP
+from botorch_levelset.models.auto import model as auto
+from botorch_levelset.models.outputs import output_moments
+from botorch_levelset.policy.scoring import Scoring
+from tests.helpers import LEVEL, box, close, data, rand, randn, surface, tensor
+
+
+def test_more_sites_give_the_dense_posterior():
+    belief, Z = fit_model(AutoGP(*data(15), num_particles=4)).belief(), rand(1, 6, 2, seed=1)
+    new, before = belief.at(rand(1, 3, 2, seed=2)), belief.at(Z)
+    y, noise, scale = randn(4, 3), 0.1 + rand(4, 3), belief.variance_scale.unsqueeze(-1)
+    cross = belief.covariance(before, new)
+    gain = cross @ (belief.covariance(new, new) + scale * noise.diag_embed()).inverse()
+    given = belief.given(new, y, noise)
+    for points in (given.at(Z), given.carried(before)):
+        close(points.mean, before.mean + (gain @ (y - new.mean)[..., None])[..., 0], 1e-6)
+        expected = belief.covariance(before, before) - gain @ cross.mT
+        close(given.covariance(points, points), expected, 1e-6)
+        close(points.variance, expected.diagonal(0, 1, 2), 1e-6)
+
+
+OUTPUTS = {
+    "noisy": lambda f, z: f + 0.1 * z,
+    "exact": lambda f, z: (3 * f).exp(),
+    "decades": lambda f, z: (3 * f).exp() * (1 + 0.1 * z),
+    "plateau": lambda f, z: f.clamp_min(0),
+    "outliers": lambda f, z: f + 0.05 * z**3,
+    "labels": lambda f, z: (2 * f + z > 0).double(),
+}
+
+
+@pytest.mark.parametrize("name", OUTPUTS)
+def test_an_informed_model_is_near_one_that_is_conditioned_afresh(name):
+    X = rand(44, 2)
+    Y = OUTPUTS[name](surface(X), randn(44, 1))
+    Y[40:] = Y[40:].clamp(Y[:40].min(), Y[:40].max())
+    model = fit_model(AutoGP(X[:40], Y[:40], num_particles=1))
+    quick, slow = (
+        model.informed(X[40:], Y[40:], None),
+        model.condition_on_observations(X[40:], Y[40:]),
+    )
+    before, near, wanted = (output_moments(each, X[40:]) for each in (model, quick, slow))
+    assert quick.before is model
+    assert (near[0] - wanted[0]).norm() < 0.25 * (before[0] - wanted[0]).norm()
+    assert (near[1] - wanted[1]).norm() < 0.25 * (before[1] - wanted[1]).norm()
+
+
+@pytest.mark.parametrize("kind", [IMSE, SUR])
+def test_a_carried_pool_ranks_as_a_new_criterion_does(kind):
+    (X, Y), points, starts = data(23), rand(64, 2, seed=1), rand(50, 2, seed=2)
+    model, level = fit_model(AutoGP(X[:20], Y[:20], num_particles=3)), [LEVEL] * (kind is SUR)
+    later, bonus = model.informed(X[20:], Y[20:], None), 0.1 * randn(50)
+    pool = Pool.of(kind(model, *level, integration_points=points), starts).given(later)
+    pool.criterion.set_X_pending(pending := rand(2, 2, seed=3))
+    fresh = kind(later, *level, integration_points=points, X_pending=pending)
+    heights, rows = (fresh(starts[:, None]) + bonus).topk(3)
+    found = pool.best(16, bonus)
+    close(found[0][:3], starts[rows])
+    close(found[1][:3], heights, 1e-6)
+
+
+def test_between_fits_a_study_builds_nothing_and_a_reopened_one_goes_on_alike(
+    monkeypatch, tmp_path
+):
+    def step(study):
+        study.tell(X := study.ask(1), surface(X) + 0.1 * randn(1, 1, seed=len(study.X)))
+        return X
+
+    study = Study(box(), LEVEL, deterministic=False, seed=0, path=tmp_path / "s.db")
+    study.tell(*data(50))
+    step(study)
+    with monkeypatch.context() as patch:
+        for owner, name in ((auto, "mixture_belief"), (auto, "search"), (Scoring, "criterion_for")):
+            patch.setattr(owner, name, None)
+        step(study), step(study)
+    (tmp_path / "copy.db").write_bytes((tmp_path / "s.db").read_bytes())
+    assert step(Study.load(tmp_path / "copy.db")).equal(step(study))
+
+
+def test_exact_labels_are_not_run_twice():
+    study = Study(box(), 0.5, deterministic=True, seed=0)
+    study.run(lambda x: float(surface(x) > LEVEL), 56, 6, progress=False)
+    assert len(study.X.unique(dim=0)) == 56
+
+
+def test_a_climb_finds_peaks_inside_and_on_faces_and_never_descends():
+    peak, weights, starts = tensor([0.3, 1.4, 0.6]), tensor([1, 5, 30]), rand(6, 3)
+
+    def score(U):
+        return -((U - peak).square() @ weights).log1p()
+
+    ends, heights = ascended(score, starts, 50, 1e-9)
+    close(ends, peak.clamp_max(1).expand(6, -1), 1e-3)
+    close(heights, score(ends))
+    for rough in (
+        lambda U: (40 * U).sin().sum(-1),
+        lambda U: (U - 0.5).log().sum(-1).nan_to_num(-9),
+    ):
+        ends, heights = ascended(rough, starts, 3, 1e-9)
+        assert (heights >= rough(starts)).all()
+        assert ends.isfinite().all()
+
+
+def test_a_single_point_is_as_good_as_the_best_of_a_fine_grid():
+    criterion = IMSE(fit_model(KrigingGP(*data(20))), box())
+    grid = torch.cartesian_prod(*[tensor(range(61)) / 60] * 2)
+    _, height = optimize_batch(criterion, box(), 1, raw_samples=64)
+    assert height > criterion(grid[:, None]).max() - 2e-3
+    half = [(tensor([0]).long(), tensor([1.0]), 0.5)]
+    options = {"inequality_constraints": half, "fixed_features": {1: 0.2}, "raw_samples": 64}
+    (point,), _ = optimize_batch(criterion, box(), 1, **options)
+    assert point[0] >= 0.5
+    assert point[1] == 0.2

@@ -20,7 +20,7 @@ from tests.helpers import LEVEL, box, close, data, rand, randn, surface, tensor
 
 @pytest.fixture(autouse=True)
 def small_samples(monkeypatch):
-    for name, size in (("SCREENING_SITES", 60), ("MANY_SITES", 150), ("HEATS", 100)):
+    for name, size in (("SCREENING_SITES", 60), ("MANY_SITES", 150), ("HEATS", 120)):
         monkeypatch.setattr(search, name, size)
     monkeypatch.setattr(outputs, "DENSE", 150)
     monkeypatch.setattr(search, "FITTED_SITES", 200)

@@ -1,7 +1,6 @@
 """The default model for many distinct inputs."""
 
 from collections.abc import Sequence
-from typing import Self
 
 import torch
 from botorch.models.model import Model
@@ -111,7 +110,3 @@ class VecchiaGP(AutoGP):
         usual = min(MOST_INDUCING, int(NUMBERS / len(self.data.replicates)))
         inducing = usual if self.num_inducing is None else self.num_inducing
         return Approximation(inducing, self.num_neighbours)
-
-    def informed(self, X: Tensor, Y: Tensor, Yvar: Tensor | None) -> Self:
-        """There is no factor to extend, so this conditions afresh."""
-        return self.condition_on_observations(X, Y, None if self.data.Yvar is None else Yvar)

@@ -48,7 +48,7 @@ FEW_INPUTS = 2
 
 
 def _has_broad_peaks(criterion: AcquisitionFunction) -> bool:
-    """A mixture costs more to score, and averages an integrated criterion's peaks broad."""
+    """A mixture costs more to score, and its average broadens an integrated criterion's peaks."""
     is_integrated = isinstance(criterion, IntegratedCriterion)
     return is_integrated and isinstance(criterion.belief, MixtureBelief | QuantileBelief)
 
@@ -131,7 +131,7 @@ class Search:
         """
         if max(q, self.batch) >= LARGE and updates_by_rank_one(criterion):
             return self._from_pool(criterion, q, pending)
-        # This package's criteria work in float64 whatever the data's dtype, as L-BFGS-B needs.
+        # This package's criteria work in float64 whatever the data's dtype, as a climb needs.
         is_ours = isinstance(criterion, Criterion | GammaStabilized)
         dtype, count = torch.float64 if is_ours else self.space.bounds.dtype, len(pending)
 
@@ -150,9 +150,8 @@ class Search:
                 criterion.set_X_pending(pending)
             pool, heights, seed = self.candidates, None, child(self.seed, "step", step)
             if kept is not None:
-                X, heights = kept.best(
-                    SHORTLIST, self._unless_run(kept.points.X[0], bonus, pending)
-                )
+                added = self._unless_run(kept.points.X[0], bonus, pending)
+                X, heights = kept.best(SHORTLIST, added)
                 starts = self.space.to_unit(X).clamp(0, 1)
             elif pool is None:
                 starts = self._starts(criterion, starts, seed)
@@ -172,13 +171,18 @@ class Search:
                 point, height = pool[heights.argmax(0, keepdim=True)], heights.max()
             # Nothing is known of the scale of other criteria, and the gamma rule keeps runs apart.
             if self.repeats and isinstance(criterion, Criterion):
-                order = self.space.distances(point, self.sites)[0].argsort(stable=True)
-                near = self.sites[order[:NEIGHBOURS]]
-                if len(again := torch.cat([near[self.is_runnable(near)], pending[count:]])):
-                    repeat, worth = Table(again).highest(score)
-                    point = repeat if worth >= height - AS_GOOD else point
+                point = self._or_a_repeat(point, height, score, pending[count:])
             pending = torch.cat([pending, point])
         return pending[count:]
+
+    def _or_a_repeat(self, point: Tensor, height: Tensor, score: Score, chosen: Tensor) -> Tensor:
+        """Return a site nearby, or an earlier point of the batch, if that is as good."""
+        order = self.space.distances(point, self.sites)[0].argsort(stable=True)
+        near = self.sites[order[:NEIGHBOURS]]
+        if not len(again := torch.cat([near[self.is_runnable(near)], chosen])):
+            return point
+        repeat, worth = Table(again).highest(score)
+        return repeat if worth >= height - AS_GOOD else point
 
     def _unless_run(self, X: Tensor, bonus: Tensor | None, pending: Tensor) -> Tensor:
         """Rule out the points that would be repeats, if those teach nothing."""

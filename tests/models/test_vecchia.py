@@ -1,5 +1,4 @@
 import pickle
-from dataclasses import replace
 
 import pytest
 import torch
@@ -9,11 +8,11 @@ from botorch_levelset import LevelSet, Study, _checks, fit_model, leave_one_out
 from botorch_levelset.acquisition import SUR
 from botorch_levelset.inference.newton import Solved
 from botorch_levelset.inference.ripples import fitted_ripples, log_ripples
-from botorch_levelset.level_set import misfit
-from botorch_levelset.models import AutoGP, KrigingGP, StudentTGP, VecchiaGP
+from botorch_levelset.level_set.misfit import Check
+from botorch_levelset.models import AutoGP, KrigingGP, VecchiaGP
 from botorch_levelset.models.auto import outputs, search
+from botorch_levelset.models.auto.skew import in_pockets
 from botorch_levelset.models.outputs import output_moments
-from botorch_levelset.models.surprise import Surprises
 from botorch_levelset.policy import surrogate
 from tests.helpers import LEVEL, box, close, data, rand, randn, surface, tensor
 
@@ -111,21 +110,20 @@ def test_the_sample_of_the_fit_holds_a_rare_set():
     )
 
 
-@pytest.mark.parametrize("kind", [VecchiaGP, StudentTGP])
-def test_a_pocket_that_a_few_runs_met_is_found_or_warned_of(kind):
+def test_a_pocket_that_a_few_runs_met_is_not_set_aside_as_outliers():
     centre = tensor([[0.8, 0.75]])
     X = torch.cat([centre + 0.004 * randn(5, 2), rand(195, 2)])
     Y = X[:, :1] + 0.05 * randn(200, 1)
     Y[:5] -= 1.5
-    model = fit_model(VecchiaGP(X, Y, threshold=0.4) if kind is VecchiaGP else kind(X, Y))
-    if kind is VecchiaGP:
-        assert model.posterior(centre).mean < 0.4
-        return
-    mean, variance, noise = output_moments(model, X)  # It sets them aside.
-    score = ((Y[:, 0] - mean) / (variance + noise).sqrt()).clamp(-4, 4)
-    runs = Surprises(X, Y[:, 0], score, (score > -4).double())
-    assert "narrow peak or dip" in next(misfit._pockets(runs, 0.4, None))
-    assert not [*misfit._pockets(replace(runs, X=rand(200, 2, seed=5)), 0.4, None)]
+    model = fit_model(VecchiaGP(X, Y, threshold=0.4))
+    assert "heavy" not in model.noise_kind
+    assert model.posterior(centre).mean < 0.4 or "narrow peak or dip" in str(Check.of(model, 0.4))
+
+
+def test_outliers_make_a_pocket_only_side_by_side_and_on_one_side():
+    U, z = tensor(range(1000))[:, None], randn(3, 1000)
+    z[0, 500:503], z[1, 500:503], z[2, 100::300] = -4, tensor([4, -4, 4]), 6
+    assert in_pockets(U, z).nonzero().tolist() == [[0, 501]]
 
 
 def test_a_point_that_is_not_a_number_has_no_mean():

@@ -32,6 +32,7 @@ from botorch_levelset.belief.transforms import InputMap, input_map, input_steps
 from botorch_levelset.belief.whole import Whole
 from botorch_levelset.inference.links import Links
 from botorch_levelset.models.auto.fantasy import Fantasy
+from botorch_levelset.models.auto.fits import Fits
 from botorch_levelset.models.auto.outputs import (
     Outputs,
     as_written,
@@ -41,7 +42,7 @@ from botorch_levelset.models.auto.outputs import (
 )
 from botorch_levelset.models.auto.particles import Approximation, informed, mixture_belief
 from botorch_levelset.models.auto.posterior import output_posterior
-from botorch_levelset.models.auto.search import ALIVE, Fits, search
+from botorch_levelset.models.auto.search import ALIVE, search
 from botorch_levelset.models.auto.table import NOISES, Candidate, links_of, pairs_for
 from botorch_levelset.models.data import Data, check_rows
 from botorch_levelset.models.fitting import FitsItself, fit_model
@@ -318,6 +319,9 @@ class AutoGP(FitsItself):
     def informed(self, X: Tensor, Y: Tensor, Yvar: Tensor | None) -> Self:
         """Return a view with a few more runs, to choose runs by. Its `belief` is this one's `given`
         those, so whatever was computed from this one can be carried over."""
+        Yvar = None if self.data.Yvar is None else Yvar
+        if self._approximation or (Yvar is None and self.data.Yvar is not None):
+            return self.condition_on_observations(X, Y, Yvar)  # It has no factor, or must guess.
         variance = None if Yvar is None or self._outputs.variance is None else Yvar[:, 0].double()
         model, belief = copy(self), informed(self.belief(), X, Y[:, 0].double(), variance)
         model.data = self.data.extended(X, Y, Yvar, None)

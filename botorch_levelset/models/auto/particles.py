@@ -22,11 +22,11 @@ from botorch_levelset.inference.newton import Solved, Solver
 from botorch_levelset.inference.quasi_likelihood import T_COST, Linearisation, Runs
 from botorch_levelset.inference.replicates import Replicates
 from botorch_levelset.inference.ripples import fitted_ripples, log_ripples
-from botorch_levelset.inference.vecchia import Split
+from botorch_levelset.inference.vecchia import Conditioned, Split
 from botorch_levelset.kernels.matrices import Hyperparameters
 from botorch_levelset.kernels.mixed import MixedCovariance
+from botorch_levelset.models.auto.fits import Batch, Fits
 from botorch_levelset.models.auto.outputs import Outputs
-from botorch_levelset.models.auto.search import Batch, Fits
 from botorch_levelset.models.auto.table import KERNELS, noises_of
 from botorch_levelset.models.auto.trends import Trends
 from botorch_levelset.models.probit import matched_noise
@@ -157,12 +157,8 @@ def mixture_belief(
     if approximation is None:
         solution = exact.solve(prior.between(U, U), noise, values)
     else:
-        given = Split.of(covariance, U, approximation.inducing, noise[0]).given(values[0], noise[0])
-        if (state.runs.is_scattered & ~kinds.is_heavy & ~kinds.saturates).all():
-            squares = data.scatter / data.factor(shared)
-            ripples = fitted_ripples(U, given.solved, squares[0], data.freedom[0])
-        if ripples is not None:
-            given = given.split.given(values[0], noise[0] * log_ripples(U, ripples).exp())
+        split = Split.of(covariance, U, approximation.inducing, noise[0])
+        given, ripples = _with_ripples(split, values[0], noise[0], state, shared)
         kind, solution = VecchiaBelief, Solution(given.factor, given.w[None])
         more = {"conditioned": given, "neighbours": approximation.neighbours}
     run_noise = RunNoise(links, kinds, parts.noise, known_noise, 2 * JITTER * variance, ripples)
@@ -184,6 +180,19 @@ def mixture_belief(
         # A smooth fit pairs long lengthscales with a vast variance. The sceptic needs its own.
         scale[at] = (solution.weights[at] * values[at]).mean().clamp(1e-6, 1)
     return replace(belief, variance_scale=scale)
+
+
+def _with_ripples(
+    split: Split, values: Tensor, noise: Tensor, state: Linearisation, coefficients: Tensor
+) -> tuple[Conditioned, Tensor | None]:
+    """Condition on many sites, and again if they show more shape in light-tailed noise."""
+    given, kinds, data = split.given(values, noise), state.runs.noises, state.observations
+    if not (state.runs.is_scattered & ~kinds.is_heavy & ~kinds.saturates).all():
+        return given, None
+    squares = data.scatter / data.factor(coefficients)
+    if (ripples := fitted_ripples(split.U, given.solved, squares[0], data.freedom[0])) is None:
+        return given, None
+    return split.given(values, noise * log_ripples(split.U, ripples).exp()), ripples
 
 
 def _sites(

@@ -1,0 +1,167 @@
+"""Fitting a batch of candidates at once, and scoring how well each predicts."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from botorch_levelset.inference import newton
+from botorch_levelset.inference.linalg import checked_once, dot
+from botorch_levelset.inference.links import Links
+from botorch_levelset.inference.newton import Regressions
+from botorch_levelset.inference.quasi_likelihood import Linearisation, Runs, noise_features
+from botorch_levelset.inference.vecchia_likelihood import VecchiaRegressions
+from botorch_levelset.kernels.matrices import Hyperparameters
+from botorch_levelset.models.auto import scores
+from botorch_levelset.models.auto.outputs import Outputs
+from botorch_levelset.models.auto.skew import chance_of_rare_events, chance_of_skew
+from botorch_levelset.models.auto.table import (
+    INPUT_SCALES,
+    KERNELS,
+    Candidate,
+    links_of,
+    noises_of,
+    priors_of,
+)
+from botorch_levelset.models.auto.trends import Trends
+
+CHARGE = 1.0
+"""In nats, for each hyperparameter that the data set, as it has seen the run that is left out."""
+LINK_CHARGE = 2.0
+"""In nats, for any link but the identity. There are many, and one of them wins by luck."""
+
+
+@dataclass(frozen=True)
+class Fits:
+    """Candidates with their hyperparameters and their scores."""
+
+    candidates: Sequence[Candidate]
+    theta: Tensor  # P x m
+    score: Tensor  # P
+    skew: Tensor  # P: the chance of skewed noise, if a candidate would not follow it, else zero
+
+    def __getitem__(self, members: list[int]) -> Self:
+        chosen = [self.candidates[i] for i in members]
+        return type(self)(chosen, self.theta[members], self.score[members], self.skew[members])
+
+    def __add__(self, more: Self) -> Self:
+        pairs = (self.theta, more.theta), (self.score, more.score), (self.skew, more.skew)
+        return type(self)([*self.candidates, *more.candidates], *map(torch.cat, pairs))
+
+    @property
+    def log_weights(self) -> Tensor:
+        """If the noise is skewed, only the candidates that follow its mean count, however well the
+        others predict single runs."""
+        is_robust, log_weights = self.skew > 0, self.score.log_softmax(0)
+        if is_robust.all() or not is_robust.any():
+            return log_weights
+        skew = self.score.masked_fill(~is_robust, -torch.inf).softmax(0) @ self.skew
+        of_the_mean = self.score.masked_fill(is_robust, -torch.inf).log_softmax(0)
+        return torch.logaddexp(
+            (1 - skew).clamp_min(1e-9).log() + log_weights, skew.log() + of_the_mean
+        )
+
+    def by_kernel(self) -> Self:
+        return self[sorted(range(len(self.candidates)), key=self.candidates.__getitem__)]
+
+    def best(self, count: int, by: slice = slice(None)) -> Self:
+        """Keep the best fit of each of the best candidates, or of those parts of them."""
+        leaders: dict[tuple[str, ...], int] = {}
+        # The best of those that follow the mean stands for them all, lest they split their weight.
+        merit, follows = self.log_weights, self.skew == 0
+        shares = merit.masked_fill(~follows, -torch.inf)
+        if follows.any():
+            merit[shares.argmax()] = shares.logsumexp(0)
+        for i in merit.argsort(descending=True, stable=True).tolist():
+            leaders.setdefault(self.candidates[i][by], i)
+        return self[[*leaders.values()][:count]]
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Some candidates, in the order of their kernels, set up on the data."""
+
+    regressions: Regressions | VecchiaRegressions
+    runs: Runs
+    priors: newton.Priors
+
+    @classmethod
+    def of(
+        cls, candidates: Sequence[Candidate], y: Outputs, links: Links, by_neighbours: bool
+    ) -> Self:
+        U = y.U
+        bends = any(INPUT_SCALES[each.input_scale].bend for each in candidates)
+        shapes = [KERNELS[each.kernel] for each in candidates]
+        regressions: Regressions | VecchiaRegressions
+        if by_neighbours:
+            regressions = VecchiaRegressions(
+                shapes, U, bends, [Trends.of([each], y.whole) for each in candidates]
+            )
+        else:
+            trends = Trends.of(candidates, y.whole)
+            features = None if trends is None else trends(U)
+            regressions = Regressions(shapes, U, bends, constant=1.0, features=features)
+        runs = Runs(U, y.y, y.variance, y.groups, links, noises_of(candidates, U))
+        return cls(regressions, runs, priors_of(candidates, y))
+
+    def noise_part(self, theta: Tensor) -> Tensor:
+        return Hyperparameters.of(theta, self.runs.U.shape[-1]).noise
+
+    def settled(self, theta: Tensor, steps: int) -> Linearisation:
+        solve = self.regressions.solver(theta)
+        return self.runs.start().settled(solve, self.noise_part(theta), steps)
+
+
+def _climbed(
+    start: Fits, y: Outputs, steps: int, settling: int, by_neighbours: bool, tolerance: float
+) -> tuple[Batch, newton.Peak, Linearisation, newton.SolvedSlope]:
+    """Return the peak, with the last linearisation and the slope that it gave."""
+    batch = Batch.of(start.candidates, y, links_of(start.candidates, y.whole), by_neighbours)
+    state, is_linear = batch.settled(start.theta, settling), batch.runs.is_linear
+    last: tuple[newton.SolvedSlope, Tensor] | None = None
+
+    def slope_at(theta: Tensor) -> newton.Slope:
+        nonlocal state, last
+        if last is not None and not is_linear:
+            state = state.refined(last[0].solved(), batch.noise_part(last[1]))
+        last = batch.regressions.slope(theta, state.observations), theta
+        return last[0]
+
+    least = 1 if is_linear else 2
+    peak = newton.climb(slope_at, start.theta, batch.priors, steps, tolerance, least)
+    assert last is not None
+    return batch, peak, state, last[0]
+
+
+@checked_once
+def refitted(only: Fits, y: Outputs, by_neighbours: bool) -> Fits:
+    """With no rival there is no score to find, so the last step needs no solve. From within a nat
+    of the peak, it ends all but on it."""
+    peak = _climbed(only, y, 12, 3, by_neighbours, tolerance=1.0)[1]
+    return replace(only, theta=peak.ahead, skew=0 * only.skew)
+
+
+@checked_once
+def fitted(start: Fits, y: Outputs, steps: int, settling: int, by_neighbours: bool = False) -> Fits:
+    """Climb from these hyperparameters, and score where that ends."""
+    start = start.by_kernel()
+    batch, peak, state, slope = _climbed(start, y, steps, settling, by_neighbours, tolerance=0.02)
+    runs, solved = batch.runs, slope.solved()
+    state, (mean, variance) = state.refined(solved, batch.noise_part(peak.theta)), solved.left_out
+    coefficients = batch.noise_part(peak.theta)
+    log_noise = dot(noise_features(runs.links, y.U, mean), coefficients)
+    noise = log_noise.clamp(-40, 40).exp() * ~runs.noises.is_smooth
+    variance, noise = variance + noise * runs.noises.is_exact, noise * ~runs.noises.is_exact
+    mean, variance, noise = map(y.groups.spread, (mean, variance, noise))
+    if y.variance is not None:
+        noise = (y.variance.log() - 2 * runs.links.log_slope(mean)).clamp(-40, 40).exp()
+    score = scores.score(y, mean, variance, noise, runs.links, runs.noises, coefficients)
+    spread = torch.linalg.inv_ex(peak.curvature).inverse
+    counts = (1 - (batch.priors.information * spread).sum(-1)).clamp(0, 1)
+    batch.noise_part(counts)[:, :1] = ~runs.noises.is_smooth  # even where it has fallen to nothing
+    skew = chance_of_skew(state, state.observations.factor(coefficients))
+    skew = skew.maximum(chance_of_rare_events(state, y, mean))
+    charge = CHARGE * counts.sum(-1) + LINK_CHARGE * (runs.links.power[:, 0] != 1)
+    return Fits(start.candidates, peak.theta, (score - charge).nan_to_num(-1e300), skew)

@@ -8,6 +8,9 @@ from torch import Tensor
 from botorch_levelset.inference.newton import Solved
 
 WAVES = 10
+FEWEST, WILD = 500, 12.0
+"""A few wild runs are no sign of noise. So there must be that many sites, and a squared score
+counts for at most that much."""
 
 
 def waves(U: Tensor) -> Tensor:
@@ -23,7 +26,9 @@ def fitted_ripples(U: Tensor, solved: Solved, squares: Tensor, freedom: Tensor) 
     share of its variance. Its replicates add ``squares``, of mean ``freedom exp(g)``. An input's
     cosines are kept if they pass Schwarz's criterion.
     """
-    scores = (solved.weights.square() / solved.precision)[0].clamp_max(100)
+    if len(U) < FEWEST:
+        return None
+    scores = (solved.weights.square() / solved.precision)[0]
     share, every = (solved.noise * solved.precision)[0].clamp(0, 1), waves(U)
 
     def fitted(columns: Tensor) -> tuple[Tensor, Tensor]:
@@ -34,7 +39,7 @@ def fitted_ripples(U: Tensor, solved: Solved, squares: Tensor, freedom: Tensor) 
             factor = (F @ beta).exp()
             mean = 1 - share + share * factor
             leverage = share * factor / mean
-            slope = leverage * (scores / mean - 1) + squares / factor - freedom
+            slope = leverage * ((scores / mean).clamp_max(WILD) - 1) + squares / factor - freedom
             information = F.T @ (F * (leverage.square() + freedom).unsqueeze(-1)) / 2 + prior
             step = torch.linalg.solve(information, F.T @ slope / 2 - beta)
             beta = beta + step * (1.5 / (F @ step).abs().max()).clamp_max(1)

@@ -1,4 +1,5 @@
 import pickle
+from dataclasses import replace
 
 import pytest
 import torch
@@ -10,7 +11,7 @@ from botorch_levelset.inference.newton import Solved
 from botorch_levelset.inference.ripples import fitted_ripples, log_ripples
 from botorch_levelset.level_set.misfit import Check
 from botorch_levelset.models import AutoGP, KrigingGP, VecchiaGP
-from botorch_levelset.models.auto import outputs, search
+from botorch_levelset.models.auto import outputs, search, table
 from botorch_levelset.models.auto.skew import in_pockets
 from botorch_levelset.models.outputs import output_moments
 from botorch_levelset.policy import surrogate
@@ -130,9 +131,20 @@ def test_a_point_that_is_not_a_number_has_no_mean():
     assert VecchiaGP(*data()).posterior(tensor([[torch.nan, 0.5]])).mean.isnan().all()
 
 
+def test_noise_that_only_more_sites_show_gets_its_chance(monkeypatch):
+    X, rivals = rand(200, 2), search._rivals
+
+    def exact_alone(y, alive):  # as a thin sample in many inputs can leave them
+        return rivals(replace(y, deterministic=True), alive).best(1)
+
+    monkeypatch.setattr(search, "_rivals", exact_alone)
+    monkeypatch.delitem(table.NOISES, "none, rough")
+    assert fit_model(VecchiaGP(X, surface(X) + 0.05 * randn(200, 1))).noise_kind != "no noise"
+
+
 def test_even_noise_gets_no_ripples_and_known_noise_is_kept():
-    X = rand(400, 2)
-    Y = surface(X) + 0.2 * randn(400, 1)
+    X = rand(500, 2)
+    Y = surface(X) + 0.2 * randn(500, 1)
     assert fit_model(VecchiaGP(X, Y)).belief().run_noise.ripples is None
     known = fit_model(VecchiaGP(X, Y, 0 * Y + 0.04))
     close(output_moments(known, X[:3])[2], [0.04] * 3)

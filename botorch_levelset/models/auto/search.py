@@ -109,6 +109,18 @@ def _with_an_average(fits: Fits, others: Fits, d: int) -> Fits:
     return _distinct(fits + others[[plain[noisiest]]])
 
 
+def _with_a_noisy_twin(fits: Fits, y: Outputs) -> Fits:
+    """In a thin sample a little noise looks like detail, so more sites must settle which it is."""
+    noisy = [pair for pair in pairs_for(y) if not NOISES[pair[1]].is_exact]
+    if not noisy or not all(NOISES[each.noise].is_exact for each in fits.candidates):
+        return fits
+    best, d = fits.candidates[0], y.U.shape[-1]
+    pair = next((pair for pair in noisy if pair[0] == best.link), noisy[0])
+    twin = _fresh([Candidate(*best[:2], *pair)], y, shrink=1)
+    twin.theta[:, : 2 * d + 1] = fits.theta[0, : 2 * d + 1]
+    return _distinct(twin + fits)
+
+
 def _distinct(fits: Fits) -> Fits:
     """Keep the last fit of each candidate."""
     return fits[[*{each: i for i, each in enumerate(fits.candidates)}.values()]]
@@ -131,7 +143,7 @@ def search(y: Outputs, alive: Fits | None, screen: bool, by_neighbours: bool) ->
         if alive is not None:  # Of two fits of one candidate, the one from more sites is kept.
             alive = alive.best(max(count // 2, 1))
             rivals = _distinct(rivals + alive if n > HEATS else alive + rivals)
-        alive = rivals
+        alive = _with_a_noisy_twin(rivals, y) if n > MANY_SITES else rivals
     some = y.sample(VECCHIA_SITES if by_neighbours else FITTED_SITES)
     if len(alive.candidates) == 1:
         return refitted(alive, some, by_neighbours)

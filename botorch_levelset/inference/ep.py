@@ -131,7 +131,7 @@ class Slopes:
         matrices = self.regressions.matrices(theta)
         K, mean = matrices.K, matrices.parts.noise.expand(-1, self.counts.shape[-1])
         # The sweeps go on from one step to the next, and catch up as the steps shorten.
-        sites = fit_sites(K, mean, self.counts, K.new_ones(()), self.start, tolerance=0.02)
+        sites = fit_sites(K, mean, self.counts, K.new_ones(()), self.start, tolerance=3e-3)
         self.start = sites.factors if sites.converged else None
         solved, R = self.regressions.solve(K, sites.y - mean, sites.noise)
         a = solved.weights

@@ -156,13 +156,20 @@ def _with_short_lengthscales(model: SiteGP) -> dict[str, Tensor]:
 
 
 def _from_a_sample(model: SiteGP) -> dict[str, Tensor]:
-    """Return a start that leaves few steps to take with all the sites."""
+    """Fit a few sites, and then half of them, which leaves few steps to take with all."""
     inputs = model._kernel_inputs()[model.data.replicates.first_row].double()
     y = model.data.Y[:, 0]
     extremes = model.data.replicates.site[torch.stack([y.argmax(), y.argmin()])]
-    some = model._with_data(model.data.at_sites(sampled(inputs, SAMPLE, extremes)))
-    with suppress(ModelFittingError):
-        _fit_sites(some, None, Effort(tolerance=0.05, few_sites=SAMPLE))
+    some = None
+    for count in sorted({SAMPLE, max(len(inputs) // 2, SAMPLE)}):
+        earlier, some = (
+            some,
+            model._with_data(model.data.at_sites(sampled(inputs, count, extremes))),
+        )
+        effort = Effort(tolerance=0.3, restarts=False, few_sites=SAMPLE)
+        with suppress(ModelFittingError):
+            _fit_sites(some, earlier, effort)
+    assert some is not None
     return _values(some)
 
 

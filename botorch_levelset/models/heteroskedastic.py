@@ -118,7 +118,7 @@ class HeteroskedasticGP(FitsInStages, KrigingGP):
             return lambda theta: slope_at(theta[:, :-m]) + Slope(blank[..., 0], blank)
 
         parts = [*constant.parts, *of_kernel(kernel)]
-        return Problem(parts, varying if self.noise_varies else plain)
+        return Problem(parts, varying, lags=True) if self.noise_varies else Problem(parts, plain)
 
     def _fit_stages(self) -> Iterator[bool]:
         self.noise_varies.fill_(True)

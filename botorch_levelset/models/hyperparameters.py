@@ -92,6 +92,7 @@ class Problem(NamedTuple):
 
     parts: Sequence[Part]
     slopes: Callable[[Regressions], SlopeAt]
+    lags: bool = False  # whether the derivatives rest on an inner fit that catches up as it goes
 
 
 def shape_of(kernel: Kernel, d: int) -> Shape | None:

@@ -4,7 +4,7 @@ A model's ``_newton_problem`` lists its parameters, and gives the gradient of it
 curvature only has to be near: it is that of the Gaussian regression on the model's sites.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -15,7 +15,7 @@ from botorch_levelset.inference import newton
 from botorch_levelset.inference.linalg import checked_once
 from botorch_levelset.inference.newton import Regressions
 from botorch_levelset.models.base import SiteGP
-from botorch_levelset.models.hyperparameters import SlopeAt, Values, Vector, of_kernel, shape_of
+from botorch_levelset.models.hyperparameters import Problem, Values, Vector, of_kernel, shape_of
 
 STEPS = 40
 
@@ -24,7 +24,7 @@ STEPS = 40
 class NewtonFit:
     vector: Vector
     regression: Regressions
-    slopes: Callable[[Regressions], SlopeAt]
+    problem: Problem
 
     @classmethod
     @torch.no_grad()
@@ -42,15 +42,16 @@ class NewtonFit:
         vector = Vector.of(model, [*of_kernel(model.covar_module), *problem.parts])
         basis = None if prior.basis is None else prior.basis(X)
         regression = Regressions([shape], prior.inputs.of_runs(X), basis=basis)
-        return None if vector is None else cls(vector, regression, problem.slopes)
+        return None if vector is None else cls(vector, regression, problem)
 
     @checked_once
     @torch.no_grad()
     def peaks(self, starts: Sequence[Values], tolerance: float) -> list[Values] | None:
         """Climb from all the starts at once, and return the distinct peaks if each reaches one."""
         theta, shapes = self.vector.read(starts), [*self.regression.shapes] * len(starts)
-        slope_at = self.slopes(replace(self.regression, shapes=shapes))
-        peak = newton.climb(slope_at, theta, self.vector.priors(theta), STEPS, tolerance)
+        slope_at = self.problem.slopes(replace(self.regression, shapes=shapes))
+        least = 3 if self.problem.lags else 1
+        peak = newton.climb(slope_at, theta, self.vector.priors(theta), STEPS, tolerance, least)
         gaps = (peak.theta - peak.theta[0]).unsqueeze(-1)
         is_apart = (gaps.mT @ peak.curvature @ gaps).flatten() > 20 * tolerance
         converged, apart = torch.stack([peak.converged, is_apart]).tolist()

@@ -247,7 +247,7 @@ class ProbitGP(LinkedGP):
         labels = self._site_likelihood(prior)
         if self._is_fitted_by_laplace:
             return Problem([mean], lambda regressions: laplace.Slopes(regressions.matrices, labels))
-        return Problem([mean], partial(ep.Slopes, counts=labels.counts))
+        return Problem([mean], partial(ep.Slopes, counts=labels.counts), lags=True)
 
     def _infer(self, prior: Prior) -> SiteBelief:
         if self.inference == "laplace":

@@ -314,8 +314,8 @@ def test_a_study_leaves_a_models_own_arguments_alone():
 
 
 def test_a_study_with_a_variational_model(monkeypatch):
-    quick = partial(fit_gpytorch_mll, optimizer_kwargs={"options": {"maxiter": 20}})
+    quick = partial(fit_gpytorch_mll, optimizer_kwargs={"options": {"maxiter": 60}})
     monkeypatch.setattr("botorch_levelset.models.fitting.fit_gpytorch_mll", quick)
     study = Study(box(1), 0.5, model=SingleTaskVariationalGP, criterion="tMSE", seed=0)
     study.run(lambda x: x[0], 12, progress=False)
-    assert study.level_set(num_points=512).volume().estimate == pytest.approx(0.5, abs=0.05)
+    assert study.level_set(num_points=512).volume().estimate == pytest.approx(0.5, abs=0.02)

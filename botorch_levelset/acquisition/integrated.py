@@ -13,6 +13,7 @@ from botorch_levelset.acquisition.look_ahead import PendingBelief, Runs
 from botorch_levelset.belief import Points, belief_of
 from botorch_levelset.belief.sites import SiteBelief
 from botorch_levelset.integration import Distributions, Domain, Sample, domain_of
+from botorch_levelset.integration.focus import effective_size
 
 
 class IntegratedCriterion(LogCriterion):
@@ -87,8 +88,8 @@ class IntegratedCriterion(LogCriterion):
 
     @property
     def effective_points(self) -> Tensor:
-        """How many equal terms would make a sum as steady as that of the present losses."""
-        return 1 / self._stakes.view(len(self.belief.weights), -1).sum(0).square().sum()
+        """The `effective_size` of the present losses at the integration points."""
+        return effective_size(self._stakes.view(len(self.belief.weights), -1).sum(0).log())
 
     def given(self, model: Model) -> Self:
         """Return a copy with the same points, for a model whose belief is this one's `given` some

@@ -65,10 +65,13 @@ class Check:
                 findings += [
                     f"Predicted {when}, {each}." for each in _failures(runs, threshold, names)
                 ]
-        if held_out is not None and _log_odds_of_a_pattern(held_out) > math.log(ODDS):
-            findings.append("Neighbouring runs err alike, so what passes for noise has a pattern.")
         if held_out is not None:
-            findings += _pockets(held_out, threshold, names)
+            sites, U = _distinct(held_out)
+            if _log_odds_of_a_pattern(sites, U) > math.log(ODDS):
+                findings.append(
+                    "Neighbouring runs err alike, so what passes for noise has a pattern."
+                )
+            findings += _pockets(sites, U, threshold, names)
         advice = "Check those results, and add runs: a jump, a kink or a narrow peak takes many."
         if isinstance(model, AutoGP) and held_out is not None and threshold == model.threshold:
             findings += _set_aside(held_out, model._outputs.lone_extremes, names)
@@ -144,10 +147,9 @@ def _failures(
 
 
 def _pockets(
-    runs: Surprises, threshold: float | None, names: Sequence[str] | None
+    runs: Surprises, U: Tensor, threshold: float | None, names: Sequence[str] | None
 ) -> Iterator[str]:
     """Among thousands of runs, a few surprises are expected, but not side by side."""
-    runs, U = _distinct(runs)
     found = in_pockets(U, runs.score.unsqueeze(0))[0]
     if (found := found if threshold is None else found & (runs.side < 0.5)).any():
         worst = runs[(runs.score.abs() * found).argmax()]
@@ -182,12 +184,12 @@ def _described(run: Surprises, names: Sequence[str] | None) -> str:
     return f"{float(run.y):.4g} at {place}"
 
 
-def _log_odds_of_a_pattern(runs: Surprises) -> float:
+def _log_odds_of_a_pattern(runs: Surprises, U: Tensor) -> float:
     """Compare each score with that of the nearest other input. Under a model that is right, two
     neighbours' left-out errors are if anything opposed."""
-    runs, U = _distinct(runs)
     rows = sampled(U, PAIRS)
-    scores = runs.score.clamp(-2, 2) - runs.score.clamp(-2, 2).mean()
+    scores = runs.score.clamp(-2, 2)
+    scores = scores - scores.mean()
     products = scores[rows] * scores[Tree(U).nearest(U[rows], 2)[:, 1]]
     # Most pairs count twice. The constant keeps scores that are all tiny from showing anything.
     z = products.sum().clamp_min(0) / (2 * products.square().sum() + 0.1 * len(rows)).sqrt()

@@ -160,17 +160,14 @@ def _from_a_sample(model: SiteGP) -> dict[str, Tensor]:
     inputs = model._kernel_inputs()[model.data.replicates.first_row].double()
     y = model.data.Y[:, 0]
     extremes = model.data.replicates.site[torch.stack([y.argmax(), y.argmin()])]
-    some = None
-    for count in sorted({SAMPLE, max(len(inputs) // 2, SAMPLE)}):
-        earlier, some = (
-            some,
-            model._with_data(model.data.at_sites(sampled(inputs, count, extremes))),
-        )
-        effort = Effort(tolerance=0.3, restarts=False, few_sites=SAMPLE)
+
+    def fit_to(count: int, start: SiteGP | None) -> SiteGP:
+        some = model._with_data(model.data.at_sites(sampled(inputs, count, extremes)))
         with suppress(ModelFittingError):
-            _fit_sites(some, earlier, effort)
-    assert some is not None
-    return _values(some)
+            _fit_sites(some, start, Effort(tolerance=0.3, restarts=False, few_sites=SAMPLE))
+        return some
+
+    return _values(fit_to(len(inputs) // 2, start=fit_to(SAMPLE, start=None)))
 
 
 def _fit_sites(model: SiteGP, warm_start: Model | None, effort: Effort) -> None:

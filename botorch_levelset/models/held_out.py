@@ -9,7 +9,6 @@ from botorch_levelset.belief import belief_of
 from botorch_levelset.belief.leave_one_out import LeaveOneOut
 from botorch_levelset.belief.mixture import MixtureBelief
 from botorch_levelset.models.base import SiteGP
-from botorch_levelset.models.data import Data
 from botorch_levelset.models.fitting import SampledModel
 from botorch_levelset.models.outputs import moments_at, output_moments
 
@@ -43,7 +42,7 @@ def leave_one_out(model: Model) -> LeaveOneOut:
 def _held_out(model: SiteGP, kept: Tensor) -> Tensor:
     """Return the mean, its variance and the noise of one run, at the input that is not kept."""
     data, x = model.data, model.data.X[~kept][:1]
-    rest = Data.of(data.X[kept], data.Y[kept], None if data.Yvar is None else data.Yvar[kept])
+    rest = data.at_sites(data.replicates.site[kept])
     moments = output_moments(model._with_data(rest), x)
     if data.Yvar is not None:
         moments[2] = data.Yvar[~kept].mean()

@@ -209,9 +209,12 @@ class Planner:
             seed = child(settings.seed, "plan", len(model.before.data.X))
             criterion = self.scoring.criterion_for(model.before, seed)
             self._pool = model.before, replace(search, seed=seed).pool_for(criterion, q)
-        if (pool := self._pool[1]) is None or model is model.before:
+        if (pool := self._pool[1]) is None:
+            return None
+        if pool.criterion.X_pending is not None:  # An earlier search has left its own.
+            pool.criterion.set_X_pending(None)
+        if model is model.before:
             return pool
-        pool.criterion.set_X_pending(None)
         carried = pool.given(model)
         # Exact runs can shrink the doubt, or move it, until few of the points see it.
         is_fresh = carried.criterion.effective_points > STALE * pool.criterion.effective_points

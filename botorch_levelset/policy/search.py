@@ -146,7 +146,7 @@ class Search:
         starts, kept = None, kept or self.pool_for(criterion, q)
         bonus = None if kept is None or self.penalty is None else self.penalty(kept.points.X[0])
         for step in range(q):
-            if len(pending) or kept is not None:  # A kept criterion has the last plan's.
+            if len(pending):
                 criterion.set_X_pending(pending)
             pool, heights, seed = self.candidates, None, child(self.seed, "step", step)
             if kept is not None:

@@ -84,10 +84,13 @@ def hetgpy_run(name, seed):
     lower, width = problem.bounds[0], problem.bounds.diff(dim=0)
     (X, Y), grid = start(problem, seed), ((problem.grid - lower) / width).numpy()
     U, Y = ((X - lower) / width).numpy(), Y.numpy()
+    # Its own bounds take the wave for noise. Its theta is twice a squared lengthscale.
+    limits = {"lower": 0.012, "upper": 0.28} if name == "wave" else {}
+    limits = {key: np.array([2 * length**2]) for key, length in limits.items()}
     for step in range(steps[-1] + 1):
         if step % 10 == 0:
             model = hetgpy.hetGP()
-            model.mle(U, Y, covtype="Gaussian", settings={"checkHom": False})
+            model.mle(U, Y, covtype="Gaussian", settings={"checkHom": False}, **limits)
         else:
             model.update(U[-1:], Y[-1:], maxit=5)
         if step in steps:

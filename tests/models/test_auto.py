@@ -10,6 +10,7 @@ from botorch.sampling import SobolQMCNormalSampler
 from botorch_levelset import LevelSet, fit_model, leave_one_out
 from botorch_levelset.acquisition import IMSE, SUR
 from botorch_levelset.models import AutoGP, LogEvidence, StudentTGP
+from botorch_levelset.models.auto.table import Candidate
 from tests.helpers import LEVEL, box, close, data, line, moments, rand, randn, surface, tensor
 
 
@@ -20,6 +21,21 @@ def rmse(model, Z, truth):
 def explosive(n=40):
     X = rand(n, 2)
     return X, (2 * surface(X) + 0.3 * randn(n, 1) - 0.045).exp()
+
+
+def test_the_numbers_in_a_stored_fit_keep_their_meaning():
+    """A new row goes at the end of its table."""
+    for numbers, names in {
+        (1, 0, 0, 2): ("squared exponential", "as given", "identity", "none, rough"),
+        (3, 1, 5, 6): ("product Matérn 3/2", "bent", "log", "Student-t"),
+        (5, 2, 12, 10): (
+            "parabolas and Matérn 5/2",
+            "few matter",
+            "probit to nine tenths",
+            "binary",
+        ),
+    }.items():
+        assert Candidate.numbered(numbers) == names
 
 
 def test_the_table_of_candidates_and_botorchs_way_to_fit():

@@ -138,7 +138,9 @@ def test_noise_that_only_more_sites_show_gets_its_chance(monkeypatch):
         return rivals(replace(y, deterministic=True), alive).best(1)
 
     monkeypatch.setattr(search, "_rivals", exact_alone)
-    monkeypatch.delitem(table.NOISES, "none, rough")
+    # The row keeps its place: a stored fit refers to it by number.
+    never = replace(table.NOISES["none, rough"], links=())
+    monkeypatch.setitem(table.NOISES, "none, rough", never)
     assert fit_model(VecchiaGP(X, surface(X) + 0.05 * randn(200, 1))).noise_kind != "no noise"
 
 

@@ -24,6 +24,7 @@ if TYPE_CHECKING:
         ASK,
         Categorical,
         Estimate,
+        Program,
         Range,
         StorageError,
         Study,
@@ -38,6 +39,7 @@ __all__ = [
     "LeaveOneOut",
     "LevelSet",
     "MisfitWarning",
+    "Program",
     "Range",
     "Region",
     "StorageError",
@@ -58,7 +60,7 @@ _HOMES = {
     "level_set": "LevelSet MisfitWarning Region UnresolvedWarning Volume",
     "models.fitting": "fit_model",
     "models.held_out": "leave_one_out",
-    "study": "ASK Categorical Estimate Range StorageError Study maximin_latin_hypercube",
+    "study": "ASK Categorical Estimate Program Range StorageError Study maximin_latin_hypercube",
 }
 
 

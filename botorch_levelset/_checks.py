@@ -153,6 +153,12 @@ def check_row_count(count: int) -> None:
         )
 
 
+def as_timeout(timeout: float | None) -> float | None:
+    if timeout not in (None, math.inf) and (timeout := as_number("timeout", timeout)) <= 0:
+        raise ValueError(f"timeout must be a positive number of seconds, but is {timeout:g}.")
+    return timeout
+
+
 def as_probability(name: str, value: Any) -> float:
     number = as_number(name, value)
     if not 0 < number < 1:

@@ -8,6 +8,7 @@ from typing import Any
 from ax.api.client import Client
 from ax.core.parameter import ChoiceParameter, ParameterType
 from ax.exceptions.core import DataRequiredError, UserInputError
+from botorch.models.model import Model
 from torch import Tensor
 
 from botorch_levelset._checks import as_number
@@ -18,7 +19,9 @@ from botorch_levelset.ax.strategy import spec_of
 from botorch_levelset.ax.trials import Trials
 from botorch_levelset.level_set import LevelSet
 from botorch_levelset.policy.named_level_set import NamedLevelSet
+from botorch_levelset.policy.settings import Settings
 from botorch_levelset.space import tables
+from botorch_levelset.storage.results import Results
 
 
 def level_set(
@@ -56,20 +59,30 @@ def level_set(
         raise UserInputError(
             f"No threshold is known for {metrics[0]!r}. Call level_set(client, threshold=...)."
         )
-    for name in metrics:
-        if (count := len(Trials.of(experiment, name).finished)) < 2:
-            raise DataRequiredError(
-                f"A level set needs results, but {name!r} has {count}. Call get_next_trials and "
-                "complete_trial first."
-            )
-    (spec := spec_of(options)).fit(experiment)
-    adapter = spec.fitted_adapter
+    adapter = _fitted(client, options)
     generator = adapter.generator
     read = partial(_read, adapter)
     model, settings = generator.model, generator.settings
     answer = _ClientLevelSet(model, settings, read, metrics[0], (), None, **sampling)
     answer.names = OneHot(generator.settings.space).names
     return answer
+
+
+def fitted_parts(client: Client) -> tuple[Settings, list[Results], list[Model]]:
+    """Return the strategy's question, with the results and a model for each of its parts."""
+    generator = _fitted(client, _options_of(client)).generator
+    return generator.settings, [results for _, results, _ in generator._parts], generator.models
+
+
+def _fitted(client: Client, options: Options) -> LevelSetAdapter:
+    for name in options.metrics_of(experiment := client._experiment):
+        if (count := len(Trials.of(experiment, name).finished)) < 2:
+            raise DataRequiredError(
+                f"A level set needs results, but {name!r} has {count}. Call get_next_trials and "
+                "complete_trial first."
+            )
+    (spec := spec_of(options)).fit(experiment)
+    return spec.fitted_adapter
 
 
 class _ClientLevelSet(NamedLevelSet):

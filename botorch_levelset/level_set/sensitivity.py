@@ -10,6 +10,7 @@ from botorch.exceptions import UnsupportedError
 from botorch.models.model import Model
 from scipy.special import stdtrit
 from torch import Tensor
+from torch.nn.functional import one_hot
 
 from botorch_levelset._seeds import child
 from botorch_levelset._tensors import seeded, sobol
@@ -17,6 +18,7 @@ from botorch_levelset.belief import belief_of
 from botorch_levelset.belief.mixture import MixtureBelief
 from botorch_levelset.belief.paths import Paths
 from botorch_levelset.belief.sites import SiteBelief
+from botorch_levelset.integration import Domain, Sample
 from botorch_levelset.level_set.volume import Index
 from botorch_levelset.models.laplace import LinkedGP
 from botorch_levelset.space import Space
@@ -25,6 +27,9 @@ from botorch_levelset.space.cut import column_of
 DRAWS, REPEATS = 256, 8
 MOST_POINTS = 3000
 """The draws are evaluated at about this many points, and a typical surface at 16 times as many."""
+
+SLABS = 16
+"""So many miss 0.4% of the variance along a straight line."""
 
 Function = Callable[[Tensor], Tensor]
 
@@ -44,6 +49,38 @@ def sobol_indices(function: Function, U: Tensor) -> Tensor:
     change, variance = f[..., 2:, :] - f[..., :1, :], f[..., :2, :].square().mean((-2, -1))
     parts = torch.stack([f[..., 1:2, :] * change, change.square() / 2], dim=-3).mean(-1)
     return parts / variance.clamp_min(1e-300)[..., None, None]
+
+
+def correlation_ratios(values: Tensor, sample: Sample, space: Space) -> Tensor:
+    """Return ``Var E(f | x_j) / Var f`` for each input, from ``... x N`` values at a sample.
+
+    It is the first-order index, but needs no independence. The inner mean is taken over `SLABS`.
+    """
+    weights = sample.weights / sample.weights.sum()
+    f = values - (values @ weights).unsqueeze(-1)
+    f = f / f.abs().amax(-1, keepdim=True).clamp_min(1e-300)  # Squares could overflow.
+    between = []
+    for parameter, x in zip(space.parameters, sample.X.T, strict=True):
+        levels, slab = x.unique(return_inverse=True)
+        if parameter.is_ordered and len(levels) > SLABS:
+            masses = torch.zeros_like(levels).index_add(0, slab, weights)
+            slab = (SLABS * (masses.cumsum(0) - masses / 2)).long()[slab]
+        members = one_hot(slab).to(weights) * weights.unsqueeze(-1)
+        between.append(((f @ members).square() / members.sum(0).clamp_min(1e-300)).sum(-1))
+    return torch.stack(between, dim=-1) / (f.square() @ weights).clamp_min(1e-300).unsqueeze(-1)
+
+
+@torch.no_grad()
+def explained_alone(model: Model, space: Space, measure: Domain) -> dict[str, Index]:
+    """Return those ratios for a model's mean output, with 95% intervals."""
+
+    def ratios(function: Function, count: int, seed: int) -> Tensor:
+        sample = measure.draw(count, seed)
+        return correlation_ratios(function(sample.X), sample, space)
+
+    rows = _Surfaces.of(model, seed=0).summary(ratios, 1024, 0.95).clamp(0, 1).tolist()
+    free = (j for j in range(space.dim) if j not in space.fixed)
+    return {space.names[j]: Index.within(*rows[j]) for j in free}
 
 
 @dataclass(frozen=True)

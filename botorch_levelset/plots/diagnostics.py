@@ -1,51 +1,47 @@
 """Whether the answer has settled, and whether the model can be trusted."""
 
+import sys
+from typing import Any
+
+import torch
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from botorch_levelset._checks import as_count
-from botorch_levelset.models import StudentTGP, held_out
-from botorch_levelset.models.heavy_noise import HeavyRuns
+from botorch_levelset.models.agreement import Agreement
 from botorch_levelset.plots import drawing
 from botorch_levelset.plots.scene import Scene, Source
-from botorch_levelset.policy.surrogates import Surrogates
-from botorch_levelset.study import Study, answers
+from botorch_levelset.space.picture import spans_decades
+from botorch_levelset.study import Study
+from botorch_levelset.study.progress import Progress
 
 
-def progress(study: Study, *, steps: int = 8, ax: Axes | None = None) -> Axes:
+def progress(study: Any, *, steps: int = 8, ax: Axes | None = None) -> Axes:
     """Draw the set's volume with its 95% interval against the number of successful runs.
 
-    For a whole surface, draw the root of the average posterior variance. The model is fitted again
-    at each of ``steps`` sizes, from the end of the study's start to now.
+    ``study`` is a `Study` or an Ax client. For a whole surface, draw the root of the average
+    posterior variance. The model is fitted again at each of ``steps`` sizes, from the end of the
+    study's start to now.
     """
-    if not isinstance(study, Study):
-        raise TypeError(f"study must be a Study, but is a {type(study).__name__}.")
-    steps, settings, results = as_count("steps", steps, 2), study._settings, study._campaign.results
-    surrogates, last = Surrogates(settings), len(results)
-    first = min(settings.initial_runs * settings.first_replicates, last)
-    sizes = sorted({round(first + (last - first) * i / (steps - 1)) for i in range(steps)} - {last})
-    sizes = [size for size in sizes if results[:size].Y.isfinite().any(0).all()]
-    models = [*(surrogates.refitted(results[:size]) for size in sizes), study._models]
-    sizes.append(last)
-    ax = drawing.axes_or_new(ax)
-    if not settings.target.is_set:
-        errors = [answers.average_variance(settings, each[0]) ** 0.5 for each in models]
-        ax.plot(sizes, errors, "o-", color=drawing.DARK)
-        ax.set(ylabel="expected root mean squared error", ylim=(0, None))
+    steps, clients = as_count("steps", steps, 2), sys.modules.get("ax.api.client")
+    if isinstance(study, Study):
+        found = study._progress(steps)
+    elif clients is not None and isinstance(study, clients.Client):
+        from botorch_levelset.ax.client_level_set import fitted_parts  # Ax is optional.
+
+        found = Progress.of(*fitted_parts(study), steps)
     else:
-        volumes = [answers.interim_volume(settings, each, num_points=8192) for each in models]
-        lower, upper = [each.lower for each in volumes], [each.upper for each in volumes]
-        ax.fill_between(sizes, lower, upper, color=drawing.LIGHT, label="95% interval")
-        ax.plot(sizes, [each.estimate for each in volumes], "o-", c=drawing.DARK, label="estimate")
-        is_share = settings.distribution is None
-        ax.set_ylabel("share of the space in the set" if is_share else "probability of the set")
-        if not is_share:
-            ax.set_yscale("log")
-            # The first intervals reach down to zero, or all but.
-            least = min(each.estimate for each in volumes)
-            ax.set_ylim(max(min(lower) / 1.5, least / 100, 1e-17), min(1.5 * max(upper), 1))
+        raise TypeError(f"study must be a Study or an Ax client, but is a {type(study).__name__}.")
+    ax = drawing.axes_or_new(ax)
+    ax.plot(found.runs, found.estimate, "o-", color=drawing.DARK, label="estimate")
+    if found.interval is None:
+        ax.set_ylim(0, None)
+    else:
+        ax.fill_between(found.runs, *found.interval, color=drawing.LIGHT, label="95% interval")
         drawing.legend(ax)
-    ax.set_xlabel("runs")
+    if found.log_limits is not None:
+        ax.set(yscale="log", ylim=found.log_limits)
+    ax.set(xlabel="runs", ylabel=found.label)
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     return ax
 
@@ -53,33 +49,32 @@ def progress(study: Study, *, steps: int = 8, ax: Axes | None = None) -> Axes:
 def leave_one_out(source: Source, *, output: str | None = None, ax: Axes | None = None) -> Axes:
     """Draw each input's average output against its prediction from the other runs.
 
-    The bars are 95% intervals, noise included, so about that share should cross the diagonal.
+    The bars are 95% intervals, noise included, so about that share should cross the diagonal. For
+    labels it is a calibration plot: runs with like predictions are pooled, and each point is a
+    pool's share of successes.
     """
     scene = Scene.of(source, None, output)
-    left_out, ax = held_out.leave_one_out(scene.model), drawing.axes_or_new(ax)
-    reach = 1.96 * (left_out.variance + left_out.noise).sqrt()
-    if isinstance(scene.model, StudentTGP):
-        runs = HeavyRuns.of_noise(0 * reach, left_out.variance, left_out.noise, scene.model._df)
-        reach = runs.quantile(reach.new_tensor(0.975))
-    covered = (left_out.observed - left_out.mean).abs() <= reach
-    styles = {"within": (covered, "o", drawing.DARK), "outside": (~covered, "s", drawing.ACCENT)}
-    for word, (rows, marker, colour) in styles.items():
-        if rows.any():
+    found, ax = Agreement.of(scene.model), drawing.axes_or_new(ax)
+    bars = torch.stack([found.observed - found.lower, found.upper - found.observed])
+    styles = {"within": (True, "o", drawing.DARK), "outside": (False, "s", drawing.ACCENT)}
+    for word, (holds, marker, colour) in styles.items():
+        if (rows := found.holds == holds).any():
             ax.errorbar(
-                left_out.mean[rows].tolist(),
-                left_out.observed[rows].tolist(),
-                reach[rows].tolist(),
+                found.predicted[rows].tolist(),
+                found.observed[rows].tolist(),
+                bars[:, rows].tolist(),
                 fmt=marker,
                 color=colour,
-                markersize=4 if word == "within" else 6,
+                markersize=4 if holds else 6,
                 ecolor="0.7",
                 elinewidth=0.8,
-                label=f"{int(rows.sum())} {word} their 95% interval",
+                label=f"{int(rows.sum())}{' pools' * scene.is_binary} {word} their 95% interval",
             )
-    middle = float(left_out.mean.mean())
-    ax.axline((middle, middle), slope=1, color="black", linestyle="--", linewidth=1)
-    if scene.is_binary:
-        ax.set_ylim(-0.05, 1.05)
+    both = torch.cat([found.predicted, found.observed])
+    low, high = (0, 1) if scene.is_binary else (float(both.min()), float(both.max()))
+    ax.plot([low, high], [low, high], color="black", linestyle="--", linewidth=1)
+    if not scene.is_binary and spans_decades(both):
+        ax.set(xscale="log", yscale="log", ylim=(low / 2, 2 * high))
     observed = "share of successes" if scene.is_binary else scene.output
     ax.set_xlabel(drawing.plain(f"{scene.quantity}, predicted from the other runs"))
     ax.set_ylabel(drawing.plain(f"observed {observed}"))

@@ -1,20 +1,25 @@
 """The parts that pictures share. Lightness, line style or shape repeats whatever colour says."""
 
 import textwrap
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import matplotlib.pyplot as plt
+import numpy as np
 import torch
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.lines import Line2D
-from matplotlib.ticker import LogLocator
+from matplotlib.ticker import LogLocator, MaxNLocator
 from matplotlib.transforms import ScaledTranslation
 from torch import Tensor
 
 from botorch_levelset.inference.replicates import Replicates
 from botorch_levelset.models.outputs import output_moments, output_quantile
 from botorch_levelset.plots.scene import Scene
-from botorch_levelset.space.cut import Cut
+from botorch_levelset.space import Parameter
+from botorch_levelset.space.picture import Picture, round_values
 
 # After Okabe and Ito's palette, whose hues stay apart under the common kinds of colour blindness.
 DARK, LIGHT, ACCENT = "#005a8f", "#b5dcf5", "#d55e00"
@@ -34,31 +39,54 @@ def plain(text: object) -> str:
     return str(text).replace("$", r"\$")
 
 
-def frame(ax: Axes, cut: Cut, vertical: str) -> None:
+def frame(ax: Axes, cut: Picture, vertical: str) -> None:
     """Scale and label the axes. ``vertical`` is what a curve shows."""
-    for letter, column, ticks in zip("xy", cut.columns, cut.ticks.tolist(), strict=False):
-        is_log = getattr(cut.space.parameters[column], "log", False)
-        ax.set(
-            **{
-                f"{letter}scale": "log" if is_log else "linear",
-                f"{letter}lim": (ticks[0], ticks[-1]),
-                f"{letter}label": plain(cut.space.names[column]),
-            }
-        )
-        axis = getattr(ax, f"{letter}axis")
-        if labels := cut.space.parameters[column].labels:
-            axis.set_ticks(range(len(labels)), map(plain, labels))
-        elif is_log and 5 < ticks[-1] / ticks[0] < 1e3:
-            axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
-            axis.set(major_formatter="{x:g}", minor_formatter="")
+    for letter, column, ticks in zip("xy", cut.columns, cut.places, strict=False):
+        parameter, axis = cut.space.parameters[column], getattr(ax, f"{letter}axis")
+        is_log, set_scale = getattr(parameter, "log", False), getattr(ax, f"set_{letter}scale")
+        if is_log or parameter.is_linear:
+            set_scale("log" if is_log else "linear")
+        else:  # On a linear axis, a skewed law's far tail would take all the room.
+            ways = parameter.warped, parameter.unwarped
+            set_scale("function", functions=[partial(_on_array, way) for way in ways])
+        ax.set(**{f"{letter}lim": (ticks[0], ticks[-1])})
+        axis.set_label_text(plain(cut.space.names[column]))
+        _tick(axis, parameter, cut, ticks[-1] / ticks[0] if is_log else None)
     if cut.is_line:
         ax.set_ylabel(plain(vertical))
     ax.set_title(plain(textwrap.fill(cut.caption, 60)), fontsize="medium")
 
 
-def legend(ax: Axes, more: tuple[Any, ...] = ()) -> None:
-    """Put the key under the axes, where it hides nothing."""
-    handles = [*more, *ax.get_legend_handles_labels()[0]]
+def _on_array(way: Callable[[Tensor], Tensor], values: Any) -> Any:
+    return np.array(way(torch.tensor(np.array(values), dtype=torch.float64, device="cpu")).tolist())
+
+
+def _tick(axis: Axis, parameter: Parameter, cut: Picture, ratio: float | None) -> None:
+    if parameter.labels or 0 < (parameter.count or 0) <= 10:
+        low, high = axis.get_view_interval()
+        codes = [c for c in parameter.codes(cut.ticks).tolist() if low <= c <= high]
+        texts = map(parameter.decode, codes)
+        axis.set_ticks(codes, [plain(f"{v:g}" if isinstance(v, float) else v) for v in texts])
+        axis.set_ticks([], minor=True)
+    elif ratio is not None and 5 < ratio < 1e3:
+        axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        axis.set(major_formatter="{x:g}", minor_formatter="")
+    elif ratio is None and not parameter.is_linear:
+        values = round_values(parameter, cut.ticks.new_tensor(axis.get_view_interval()), 7)
+        axis.set_ticks(values.tolist(), [f"{each:g}" for each in values.tolist()])
+    elif ratio is None and getattr(parameter, "integer", False):
+        axis.set_major_locator(MaxNLocator(integer=True))
+
+
+def thresholds(ax: Axes, scene: Scene) -> None:
+    for k, level in enumerate(scene.thresholds):
+        ax.axhline(level, color="black", ls="--", lw=1, label=None if k else "threshold")
+
+
+def legend(ax: Axes, more: tuple[Any, ...] = (), others: Sequence[Axes] = ()) -> None:
+    """Put the key under the axes, where it hides nothing. It serves the ``others`` too."""
+    keys = (key for each in others or [ax] for key in each.get_legend_handles_labels()[0])
+    handles = [*more, *{key.get_label(): key for key in keys}.values()]
     below = ax.transAxes + ScaledTranslation(0, -0.5, ax.figure.dpi_scale_trans)
     if handles:
         ax.legend(
@@ -73,46 +101,55 @@ def legend(ax: Axes, more: tuple[Any, ...] = ()) -> None:
         )
 
 
-def runs(ax: Axes, scene: Scene, cut: Cut, *, outputs: bool = True) -> None:
-    """Mark the runs, fainter the farther they are from the cut.
+def runs(ax: Axes, scene: Scene, cut: Picture, *, outputs: bool = True) -> None:
+    """Mark the runs that are near the cut. Replicates share one mark, whose area counts them.
 
     On a line they stand at their outputs, or along the bottom if the axis shows something else.
     """
-    size = 24 if len(scene.X.unique(dim=0)) < 300 else 10
-    if cut.is_line and outputs and scene.Y is not None:
-        _mark(ax, cut, scene.X, "runs", ("o", "white", size), heights=scene.Y)
-    elif cut.is_line or scene.Y is None or scene.answer is None:
-        _mark(ax, cut, scene.X, "runs", ("d" if cut.is_line else "o", "white", size))
-    else:
-        rows = Replicates.find(scene.X)  # They would hide one another, so they share their average.
-        X, Y = scene.X[rows.first_row], rows.sum(scene.Y.double()) / rows.counts
-        levels = [0.5] if scene.is_binary else scene.answer._set.target.parts[0].thresholds
-        high = (Y.unsqueeze(-1) >= Y.new_tensor(levels)).sum(-1) % 2 == 1
-        names = ("successes", "failures") if scene.is_binary else ("runs above", "runs below")
-        _mark(ax, cut, X[high], names[0], ("^", "black", 1.5 * size))
-        _mark(ax, cut, X[~high], names[1], ("v", "white", size))
-    _mark(ax, cut, scene.failed, "failed runs", ("X", ACCENT, size))
+    rows = Replicates.find(scene.X) if len(scene.X) else None
+    if rows is not None:
+        X, counts, size = scene.X[rows.first_row], rows.counts, 24 if len(rows) < 300 else 10
+        sizes = size * (1 + (counts - 1) * min(1, 5 / max(int(counts.max()) - 1, 1)))
+        Y = None if scene.Y is None else rows.sum(scene.Y.double()) / counts
+        near = " near this slice" * (not cut.shows(X).all() and len(cut.columns) < X.shape[-1])
+        if cut.is_line and outputs and Y is not None:
+            _mark(ax, cut, X, f"runs{near}", ("o", "white"), sizes, heights=Y)
+        elif cut.is_line or Y is None or scene.answer is None:
+            _mark(ax, cut, X, f"runs{near}", ("d" if cut.is_line else "o", "white"), sizes)
+        else:
+            levels = [0.5] if scene.is_binary else scene.answer._set.target.parts[0].thresholds
+            high = (Y.unsqueeze(-1) >= Y.new_tensor(levels)).sum(-1) % 2 == 1
+            names = ("successes", "failures") if scene.is_binary else ("runs above", "runs below")
+            _mark(ax, cut, X[high], names[0], ("^", "black"), 1.5 * sizes[high])
+            _mark(ax, cut, X[~high], names[1], ("v", "white"), sizes[~high])
+            if near:
+                ax.plot([], [], " ", label="only those near this slice")
+        if counts[cut.shows(X)].gt(1).any():
+            label = f"replicates, up to {int(counts.max())}"
+            ax.plot([], [], "o", ms=float(sizes.max()) ** 0.5, mfc="none", mec="black", label=label)
+    failed = scene.failed
+    _mark(ax, cut, failed, "failed runs", ("X", ACCENT), torch.full_like(failed[:, 0], 24))
 
 
 def _mark(
     ax: Axes,
-    cut: Cut,
+    cut: Picture,
     X: Tensor,
     label: str,
-    style: tuple[str, str, float],
+    style: tuple[str, str],
+    sizes: Tensor,
     heights: Tensor | None = None,
 ) -> None:
     """Draw those points that are in view. On a line, they stand on the floor if not at heights."""
-    offsets = (cut.space.to_unit(X.double()) - 0.5).abs()[:, list(cut.columns)]
-    if not (shown := offsets.le(0.501).all(-1)).any():
+    if not (shown := cut.shows(X)).any():
         return
-    (marker, colour, size), on_floor = style, cut.is_line and heights is None
+    (marker, colour), on_floor = style, cut.is_line and heights is None
     if heights is None:
         heights = X[:, cut.columns[-1]] * (not on_floor)
     marks = ax.scatter(
         X[shown, cut.columns[0]].tolist(),
         heights[shown].tolist(),
-        s=size,
+        s=sizes[shown].tolist(),
         marker=marker,
         facecolors=colour,
         edgecolors="white" if colour == "black" else "black",
@@ -121,17 +158,17 @@ def _mark(
         clip_on=False,
         zorder=4,
     )
-    marks.set_alpha(cut.nearness(X[shown]).clamp_min(0.2).tolist())
+    marks.set_alpha(cut.nearness(X[shown]).tolist())
     key = Line2D([], [], color="black", marker=marker, mfc=colour, mew=0.7, ls="", label=label)
     ax.add_line(key)
 
 
-def curve(ax: Axes, scene: Scene, cut: Cut, confidence: float, *, median: bool = False) -> None:
+def curve(ax: Axes, scene: Scene, cut: Picture, confidence: float, *, median: bool = False) -> None:
     """Draw the posterior along a line, with its pointwise credible interval.
 
     The median is what crosses a threshold where the estimated set ends.
     """
-    x, tail = cut.ticks[0].tolist(), (1 - confidence) / 2
+    x, tail = cut.places[0], (1 - confidence) / 2
     lower, upper = (output_quantile(scene.model, cut.points, p) for p in (tail, 1 - tail))
     label = f"{100 * confidence:g}% interval"
     style: dict[str, Any] = {"facecolor": (DARK, 0.3), "edgecolor": DARK, "linewidth": 0.6}
@@ -143,17 +180,13 @@ def curve(ax: Axes, scene: Scene, cut: Cut, confidence: float, *, median: bool =
     ax.plot(x, cut.image(middle), color=DARK, linewidth=2, label=label)
 
 
-def infeasible(ax: Axes, cut: Cut) -> None:
+def infeasible(ax: Axes, cut: Picture) -> None:
     """Cross out the part of a plane that breaks a constraint."""
     if cut.allowed.all():
         return
-    # A margin places the edge between the grid's points, where yes or no would give steps.
-    margins = torch.stack([each.margin(cut.points) for each in cut.space.constraints])
-    excess = -margins.amin(0) if not cut.followers else 0.5 - cut.allowed.double()
-    excess = excess.clamp(-1e30, 1e30).where(excess != 0, -1e-30).view(cut.size, cut.size)
     ax.contourf(
-        *cut.ticks.tolist(),
-        excess.tolist(),
+        *cut.places,
+        cut.shaped(cut.excess).tolist(),
         [0, float("inf")],
         colors=["0.85"],
         hatches=["xx"],

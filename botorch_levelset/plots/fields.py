@@ -8,13 +8,17 @@ from botorch.acquisition import AcquisitionFunction
 from matplotlib.axes import Axes
 from torch import Tensor
 
-from botorch_levelset._checks import as_probability
+from botorch_levelset._checks import as_probability, check_flag
 from botorch_levelset.models.outputs import output_moments
 from botorch_levelset.plots import drawing
 from botorch_levelset.plots.scene import Scene, Source
 from botorch_levelset.space import Bounds
-from botorch_levelset.space.cut import Cut, Inputs
+from botorch_levelset.space.cut import Inputs
+from botorch_levelset.space.picture import Picture, spans_decades
 from botorch_levelset.study import Study
+
+EVEN, NO_NOISE = 1.1, 1e-3
+"""Noise is put in words if it varies by less than this factor, or is this share of the range."""
 
 
 def surface(
@@ -25,20 +29,33 @@ def surface(
     at: Mapping[str, Any] | None = None,
     confidence: float = 0.95,
     output: str | None = None,
+    log: bool | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Draw the posterior mean, along one input with its credible interval.
+    """Draw the posterior mean with any threshold, and along one input its credible interval.
 
-    ``source`` may be a model too, and ``output`` is any that a study's simulator returns. The other
+    ``source`` may be a model too, and ``output`` is any that a study's simulator returns. ``log``
+    puts the mean on a log scale, by default if it is positive and spans two decades. The other
     arguments are those of `level_set`.
     """
     scene, confidence = Scene.of(source, bounds, output), as_probability("confidence", confidence)
-    cut = Cut.of(scene.space, inputs, at, size=80)
+    cut = Picture.of(scene.space, inputs, at, size=80)
+    mean = output_moments(scene.model, cut.points)[0]
+    if log is not None:
+        check_flag("log", log)
+    log = spans_decades(mean[cut.allowed]) and not scene.is_binary if log is None else log
+    scale = "linear" if not log else "log" if (mean[cut.allowed] > 0).all() else "asinh"
     ax = drawing.axes_or_new(ax)
     if cut.is_line:
+        ax.set_yscale(scale)
         drawing.curve(ax, scene, cut, confidence)
+        drawing.thresholds(ax, scene)
     else:
-        _field(ax, cut, output_moments(scene.model, cut.points)[0], scene.quantity)
+        _field(ax, cut, mean, scene.quantity, scale)
+        if levels := sorted({each for each in scene.thresholds if mean.min() < each < mean.max()}):
+            style: dict[str, Any] = {"linewidths": 1.8, "linestyles": "--", "zorder": 3}
+            ax.contour(*cut.places, cut.image(mean), levels, colors=drawing.ACCENT, **style)
+            ax.plot([], [], "--", color=drawing.ACCENT, label="threshold")
     drawing.runs(ax, scene, cut)
     drawing.frame(ax, cut, scene.quantity if scene.is_binary else scene.output)
     drawing.legend(ax)
@@ -56,9 +73,24 @@ def noise(
 ) -> Axes:
     """Draw the standard deviation of one run about the mean. The arguments are as for `surface`."""
     scene, label = Scene.of(source, bounds, output), "standard deviation of one run"
-    cut = Cut.of(scene.space, inputs, at, size=80)
+    cut = Picture.of(scene.space, inputs, at, size=80)
     ax = drawing.axes_or_new(ax)
-    _field(ax, cut, output_moments(scene.model, cut.points)[2].clamp_min(0).sqrt(), label, floor=0)
+    mean, _, variance = output_moments(scene.model, cut.points)
+    spread = variance.clamp_min(0).sqrt()
+    low, high = (float(each) for each in spread.aminmax())
+    is_none = high <= NO_NOISE * float(mean.max() - mean.min())
+    if cut.is_line:
+        _field(ax, cut, spread, label)
+        ax.set_ylim(0, 1.1 * high or 1.0)
+    elif is_none or high <= EVEN * low:  # A map would be of one colour, or of rounding errors.
+        words = "no noise to speak of" if is_none else f"{label}:\nabout {high:.2g} everywhere"
+        box = {"facecolor": "white", "edgecolor": "0.6", "pad": 8}
+        ax.text(
+            0.5, 0.5, words, ha="center", va="center", transform=ax.transAxes, bbox=box, zorder=5
+        )
+        drawing.infeasible(ax, cut)
+    else:
+        _field(ax, cut, spread, label, "log" if spans_decades(spread) else "linear")
     drawing.runs(ax, scene, cut, outputs=False)
     drawing.frame(ax, cut, label)
     drawing.legend(ax)
@@ -91,7 +123,7 @@ def criterion(
         scene, acqf = Scene.of(source.model, bounds), source
     else:
         raise TypeError(f"source must be a Study or a criterion, but is a {type(source).__name__}.")
-    cut = Cut.of(scene.space, inputs, at, size=60)
+    cut = Picture.of(scene.space, inputs, at, size=60)
     ax, score, name = drawing.axes_or_new(ax), getattr(acqf, "value", acqf), type(acqf).__name__
     with torch.no_grad():
         values = torch.cat([score(X[:, None]) for X in cut.points.to(scene.X).split(512)])
@@ -107,18 +139,11 @@ def criterion(
     return ax
 
 
-def _field(ax: Axes, cut: Cut, values: Tensor, label: str, floor: float | None = None) -> None:
-    ticks = cut.ticks.tolist()
-    # From the floor, so that a nearly constant field looks constant.
-    limits = (None, None) if floor is None else (floor, 1.1 * float(values.max()) or 1.0)
+def _field(ax: Axes, cut: Picture, values: Tensor, label: str, scale: str = "linear") -> None:
     if cut.is_line:
-        ax.plot(ticks[0], cut.image(values), color=drawing.DARK, linewidth=2)
-        if floor is not None:
-            ax.set_ylim(*limits)
+        ax.plot(cut.places[0], cut.image(values), color=drawing.DARK, linewidth=2)
         return
-    mesh = ax.pcolormesh(
-        *ticks, cut.image(values), cmap=drawing.COLOURS, shading="gouraud", rasterized=True
-    )
-    mesh.set_clim(*limits)
+    style: dict[str, Any] = {"cmap": drawing.COLOURS, "shading": "gouraud", "rasterized": True}
+    mesh = ax.pcolormesh(*cut.places, cut.image(values), norm=scale, **style)
     ax.figure.colorbar(mesh, ax=ax, label=drawing.plain(label))
     drawing.infeasible(ax, cut)

@@ -12,7 +12,8 @@ from torch import Tensor
 from botorch_levelset.belief import belief_of
 from botorch_levelset.belief.leave_one_out import LeaveOneOut
 from botorch_levelset.level_set import LevelSet
-from botorch_levelset.models import AutoGP, ProbitGP
+from botorch_levelset.models import ProbitGP
+from botorch_levelset.models.agreement import is_classifier
 from botorch_levelset.models.base import SiteGP
 from botorch_levelset.policy.named_level_set import NamedLevelSet
 from botorch_levelset.space import Bounds, Range, Space
@@ -33,6 +34,7 @@ class Scene:
     failed: Tensor
     answer: LevelSet | None
     output: str
+    thresholds: tuple[float, ...]  # those of the output's mean
 
     @classmethod
     def of(cls, source: Source, bounds: Bounds | None, output: str | None = None) -> Self:
@@ -71,8 +73,9 @@ class Scene:
         failed = source.failed if isinstance(source, Study) else X[:0]
         if answer is not None and answer._set.target.is_composite:
             X, Y = X if answer._set.sites is None else answer._set.sites, None
+        levels = _thresholds(source, model, output)
         output = getattr(source, "metric", "output") if output in (None, OUTPUT) else output
-        return cls(model, space, X, Y, failed, answer, output)
+        return cls(model, space, X, Y, failed, answer, output, levels)
 
     @classmethod
     def of_set(cls, source: Source, bounds: Bounds | None) -> Self:
@@ -82,13 +85,24 @@ class Scene:
 
     @property
     def is_binary(self) -> bool:
-        if isinstance(self.model, AutoGP):
-            return self.model.noise_kind == "binary outputs" and bool(self.model.data.Y.min() >= 0)
-        return isinstance(self.model, ProbitGP)
+        return is_classifier(self.model)
 
     @property
     def quantity(self) -> str:
         return "success probability" if self.is_binary else f"mean {self.output}"
+
+
+def _thresholds(source: Source, model: Model, output: str | None) -> tuple[float, ...]:
+    if isinstance(source, Study):
+        parts = [part for part in source._settings.target.parts if part.output == output]
+    else:
+        parts = [*source._set.target.parts[:1]] if isinstance(source, LevelSet) else []
+    levels = tuple(each for part in parts if part.is_about_the_mean for each in part.thresholds)
+    if not is_classifier(model):
+        return levels
+    # Other thresholds than a probability stand for even odds.
+    is_cut = isinstance(model, ProbitGP) and model.threshold is not None
+    return tuple(0.5 if is_cut or level == 0 else level for level in levels)
 
 
 def _zoomed(space: Space, shown: Space) -> Space:

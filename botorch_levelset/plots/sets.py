@@ -12,11 +12,11 @@ from matplotlib.patches import Patch
 
 from botorch_levelset._checks import as_probability
 from botorch_levelset.level_set import LevelSet
-from botorch_levelset.models import ProbitGP
 from botorch_levelset.plots import drawing
 from botorch_levelset.plots.scene import Scene
 from botorch_levelset.space import Bounds
-from botorch_levelset.space.cut import Cut, Inputs, column_of
+from botorch_levelset.space.cut import Inputs, column_of
+from botorch_levelset.space.picture import Picture, evened
 from botorch_levelset.study import Study
 
 HATCH: dict[str, Any] = {"hatch": "////", "facecolor": "none", "edgecolor": "0.45", "linewidth": 0}
@@ -42,7 +42,7 @@ def level_set(
         ax: Where to draw. The default is a new figure.
     """
     scene = _scene(source, bounds)
-    cut = Cut.of(scene.space, inputs, at, size=160)
+    cut = Picture.of(scene.space, inputs, at, size=160)
     confidence, ax = as_probability("confidence", confidence), drawing.axes_or_new(ax)
     drawing.legend(ax, _draw(ax, scene, cut, confidence))
     return ax
@@ -71,7 +71,7 @@ def slices(
                 space.spread(1024, seed=0)[:, column].double().quantile(U, interpolation="nearest")
             )
         values = [parameter.decode(code) for code in codes.tolist()]
-    cuts = [Cut.of(space, inputs, {**(at or {}), along: value}, size=120) for value in values]
+    cuts = [Picture.of(space, inputs, {**(at or {}), along: value}, size=120) for value in values]
     if axes is None:
         figure = plt.figure(figsize=(0.6 + 3.4 * len(cuts), 4.2), layout="constrained")
         axes = list(figure.subplots(1, len(cuts), sharey=True, squeeze=False)[0])
@@ -82,7 +82,7 @@ def slices(
     for ax, cut in zip(axes, cuts, strict=True):
         keys = _draw(drawing.axes_or_new(ax), scene, cut, confidence)
         ax.label_outer()
-    drawing.legend(axes[len(axes) // 2], keys)
+    drawing.legend(axes[len(axes) // 2], keys, others=axes)
     return list(axes)
 
 
@@ -96,22 +96,14 @@ def _scene(source: Study | LevelSet, bounds: Bounds | None) -> Scene:
     return scene
 
 
-def _draw(ax: Axes, scene: Scene, cut: Cut, confidence: float) -> tuple[Patch, Patch]:
+def _draw(ax: Axes, scene: Scene, cut: Picture, confidence: float) -> tuple[Patch, Patch]:
     """Draw on one pair of axes, and return the keys of the set and the band."""
     answer = scene.answer
     assert answer is not None
     edge = math.log((1 + confidence) / (1 - confidence))
     log_odds = answer._set.log_odds(cut.points)
-    # Log odds grow like the square of the distance, and contours interpolate linearly.
-    height, edge = log_odds.sign() * (log_odds.abs().log1p()), math.log1p(edge)
-    target = answer._set.target
-    levels = target.parts[0].thresholds
-    if scene.is_binary:  # Other thresholds than a probability stand for even odds.
-        is_cut = getattr(scene.model, "threshold", None) is not None and isinstance(
-            scene.model, ProbitGP
-        )
-        levels = tuple(0.5 if is_cut or level == 0 else level for level in levels)
-    ticks = cut.ticks.tolist()
+    height, edge = evened(log_odds), math.log1p(edge)
+    target, ticks = answer._set.target, cut.places
     if cut.is_line:
         allowed, full = cut.allowed, ax.get_xaxis_transform()
         inside, unsure = ((mask & allowed).tolist() for mask in (height >= 0, height.abs() <= edge))
@@ -120,8 +112,7 @@ def _draw(ax: Axes, scene: Scene, cut: Cut, confidence: float) -> tuple[Patch, P
         if target.is_composite:
             ax.plot(ticks[0], cut.image(log_odds.sigmoid()), color=drawing.DARK, linewidth=2)
         else:
-            for k, level in enumerate(levels):
-                ax.axhline(level, color="black", ls="--", lw=1, label=None if k else "threshold")
+            drawing.thresholds(ax, scene)
             drawing.curve(ax, scene, cut, confidence, median=True)
     else:
         image = cut.image(height)
@@ -137,8 +128,10 @@ def _draw(ax: Axes, scene: Scene, cut: Cut, confidence: float) -> tuple[Patch, P
     drawing.runs(ax, scene, cut)
     vertical = scene.quantity if scene.is_binary else scene.output
     drawing.frame(ax, cut, "probability of being in the set" if target.is_composite else vertical)
-    side = f"{scene.quantity} {'≥' if answer.above else '≤'} {levels[0]:g}"
-    name = drawing.plain(textwrap.fill(str(target if target.threshold is None else side), 40))
+    name = str(target)
+    if target.threshold is not None and scene.thresholds:
+        name = f"{scene.quantity} {'≥' if answer.above else '≤'} {scene.thresholds[0]:g}"
+    name = drawing.plain(textwrap.fill(name, 40))
     return (
         Patch(facecolor=drawing.LIGHT, edgecolor=drawing.DARK, label=name),
         Patch(**HATCH, label=f"{100 * confidence:g}% credible band"),

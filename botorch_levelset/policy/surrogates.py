@@ -39,9 +39,6 @@ class Surrogates:
     def fitted(self, results: Results) -> list[Model]:
         return [each.fit_to(own).model for each, own in self._with_some(results)]
 
-    def refitted(self, results: Results) -> list[Model]:
-        return [each.refit(own).model for each, own in self._with_some(results)]
-
     def users_copies(self, results: Results) -> list[Model]:
         return [each.users_copy(own) for each, own in self._with_some(results)]
 

@@ -128,15 +128,6 @@ class Cut:
         values = values.double().where(self.allowed, torch.nan)
         return values.view(*[self.size] * len(self.columns)).tolist()
 
-    def nearness(self, X: Tensor) -> Tensor:
-        """Return 1 for points on the cut, falling to 0 for those far from it."""
-        gaps = self.space.to_unit(X.double()) - self.space.to_unit(self.centre.double())
-        gaps[:, [*self.columns, *self.followers]] = 0
-        categories = self.space.where(lambda each: not each.is_ordered)
-        gaps[:, categories] = gaps[:, categories].sign()
-        held = max(self.space.dim - len(self.columns), 1)  # Distances grow with their number.
-        return (-8 / held**0.5 * gaps.square().sum(-1)).exp()
-
     @property
     def caption(self) -> str:
         """Say where the other inputs are held."""

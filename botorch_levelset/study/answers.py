@@ -1,6 +1,5 @@
-"""What a study has learned: its set, its predictions, and a few sentences."""
+"""What a study has learned: its set, its predictions, and which inputs matter."""
 
-import math
 import warnings
 from collections.abc import Sequence
 from functools import partial
@@ -20,11 +19,12 @@ from botorch_levelset.level_set.sensitivity import Sensitivity
 from botorch_levelset.models import AutoGP
 from botorch_levelset.models.base import SiteGP
 from botorch_levelset.models.outputs import output_moments, output_quantile
+from botorch_levelset.models.surprise import Surprises
 from botorch_levelset.policy.named_level_set import NamedLevelSet
 from botorch_levelset.policy.settings import Settings
 from botorch_levelset.policy.surrogates import as_one
 from botorch_levelset.space import tables
-from botorch_levelset.storage.results import Results, results_of
+from botorch_levelset.storage.results import results_of
 from botorch_levelset.storage.run import FINISHED
 from botorch_levelset.study.campaign import Campaign
 from botorch_levelset.targets import OUTPUT, Surface
@@ -34,6 +34,20 @@ def level_set(settings: Settings, models: Sequence[Model], **options: Any) -> Na
     read, output = partial(tables.queries, settings.space), settings.target.outputs[0]
     metric = "output" if output == OUTPUT else output
     return NamedLevelSet(as_one(models), settings, read, metric, **options)
+
+
+def models_of(campaign: Campaign) -> list[Model]:
+    """Return a model of all the runs for each part of the target."""
+    return campaign.planner().surrogates.users_copies(campaign.results)
+
+
+def forecasts(campaign: Campaign) -> list[Surprises | None]:
+    return campaign.planner().surrogates.forecasts(campaign.results)
+
+
+def check(campaign: Campaign) -> Check:
+    target, names = campaign.settings.target, campaign.settings.space.names
+    return Check.of_parts(target.views(models_of(campaign)), target, forecasts(campaign), names)
 
 
 def output_of(campaign: Campaign, output: str | None) -> str:
@@ -85,7 +99,7 @@ def average_variance(settings: Settings, model: Model) -> float:
 
 
 def predictions(campaign: Campaign, X: Any, confidence: float) -> dict[str, list[float]]:
-    models = campaign.planner().surrogates.users_copies(campaign.results)
+    models = models_of(campaign)
     space, target = campaign.settings.space, campaign.settings.target
     X, columns = tables.queries(space, tables.points(space, X)), {}
     for output in target.outputs:
@@ -103,13 +117,19 @@ def predictions(campaign: Campaign, X: Any, confidence: float) -> dict[str, list
     return columns
 
 
+def has_independent_inputs(settings: Settings) -> bool:
+    if settings.space.constraints or (weighted := settings.weighted) is None:
+        return not settings.space.constraints
+    return weighted.copula is not None and not weighted.copula.root.tril(-1).any()
+
+
 def sensitivity(
     campaign: Campaign, output: str | None, confidence: float, seed: int
 ) -> Sensitivity:
     settings, output = campaign.settings, output_of(campaign, output)
     space, weighted = settings.space, settings.weighted
     copula = None if weighted is None else weighted.copula
-    if space.constraints or (weighted and (copula is None or copula.root.tril(-1).any())):
+    if not has_independent_inputs(settings):
         raise ValueError(
             "Sobol indices need independent inputs, but the "
             f"{'constraints tie' if space.constraints else 'distribution may tie'} these together. "
@@ -127,44 +147,3 @@ def sensitivity(
 
 def _by_laws(copula: Copula, U: Tensor) -> Tensor:
     return copula(ndtri(U))
-
-
-def in_words(
-    settings: Settings, models: Sequence[Model], check: Check, results: Results, failed: Tensor
-) -> list[str]:
-    if not settings.target.is_set:
-        error = average_variance(settings, models[0]) ** 0.5
-        lines = [f"The mean is known to about {error:.2g}, as a root mean square over the inputs."]
-    else:
-        answer, target = level_set(settings, models, failed=failed), settings.target
-        volume = answer.volume()
-        estimate, lower, upper = _shares(volume)
-        whole = "the feasible inputs" if settings.space.constraints else "the inputs"
-        claim = f"makes up {estimate} of {whole}"
-        claim = claim if settings.distribution is None else f"has a probability of {estimate}"
-        lines = [f"The set {target} {claim} (95% interval: {lower} to {upper})."]
-        lines += [f"Warning: {cut}"] if (cut := answer.cut_off(volume)) else []
-        if not volume.resolved:
-            lines.append("It is too small, or too large, to measure: go by the interval.")
-    if not check.passed:
-        lines.append(f"Warning: {' '.join(str(check).split())}")
-    if failures := len(failed):
-        lines.append(f"{failures} run(s) have failed. Where runs fail, this is an extrapolation.")
-    for name, count in zip(settings.target.outputs, results.Y.isnan().sum(0).tolist(), strict=True):
-        if count:
-            lines.append(
-                f"{count} run(s) have no finite {name}. In such places, this is an extrapolation."
-            )
-    if settings.missing(len(results)):
-        lines.append(
-            "The space-filling start is not complete, so this may yet change a great deal."
-        )
-    return lines
-
-
-def _shares(volume: Volume) -> list[str]:
-    values = volume.estimate, volume.lower, volume.upper
-    if volume.estimate < 1e-3:
-        return [f"{each:.3g}" for each in values]
-    digits = 2 + min(math.ceil(-math.log10(1 - volume.estimate + 1e-300)), 12)
-    return [f"{100 * each:.{max(digits, 3)}g}%" for each in values]

@@ -25,6 +25,14 @@ class WrongKindError(TypeError):
     """The simulator has returned something that is no result."""
 
 
+class RunFailedError(RuntimeError):
+    """A simulator's own account of a failed run. It needs no traceback."""
+
+
+class UnusableError(RunFailedError):
+    """A failure that casts doubt on the simulator itself, and not on the run's inputs."""
+
+
 def this_process() -> tuple[str, int]:
     return platform.node(), os.getpid()
 
@@ -44,7 +52,7 @@ class Call:
     nonce: int = field(default_factory=lambda: secrets.randbits(63))  # Dask merges equal calls.
 
     def by(self, simulator: Simulator) -> Run:
-        """Return the run with its outcome. Only a value of the wrong kind raises."""
+        """Return the run with its outcome. Only a fault of the simulator as a whole raises."""
         if this_process() != self.driver:  # Forked workers all inherit one random state.
             for seed in (random.seed, np.random.seed, torch.manual_seed):
                 seed(self.run.seed)
@@ -53,8 +61,10 @@ class Call:
                 returned = simulator(**self.keywords)
             else:
                 returned = simulator(torch.tensor(self.codes, dtype=self.dtype, device=self.device))
-        except KeyboardInterrupt:
+        except (KeyboardInterrupt, UnusableError):
             raise
+        except RunFailedError as error:
+            return self.run.failed(str(error))
         except BaseException as error:  # sys.exit too
             message = "?"
             with suppress(Exception):

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from datetime import UTC, datetime
 from typing import Any
 
+from botorch_levelset._text import printable
 from botorch_levelset.space.uncertain import has_laws
 from botorch_levelset.storage import Memory
 from botorch_levelset.storage.run import (
@@ -22,11 +23,6 @@ from botorch_levelset.study import revisions
 from botorch_levelset.study.campaign import Campaign
 
 Table = dict[str, list[Any]]
-
-
-def printable(text: object, keep: str = "\n\t") -> str:
-    """Show control characters as escapes, so that stored text cannot drive a terminal."""
-    return "".join(c if c.isprintable() or c in keep else ascii(c)[1:-1] for c in str(text))
 
 
 def table_of(campaign: Campaign, runs: Sequence[Run], more: Sequence[tuple[str, Any]]) -> Table:

@@ -6,23 +6,27 @@ import math
 import warnings
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, Self
 
 from tqdm.auto import tqdm
 
+from botorch_levelset._text import printable
 from botorch_levelset.policy.candidates import CandidatesExhaustedError
 from botorch_levelset.storage import StorageError
 from botorch_levelset.storage.results import results_of
 from botorch_levelset.storage.run import FAILED, FINISHED, PENDING, QUEUED, MissingOutputError, Run
-from botorch_levelset.study.call import Call, Simulator, WrongKindError
+from botorch_levelset.study.call import Call, Simulator, UnusableError, WrongKindError
 from botorch_levelset.study.campaign import Campaign
-from botorch_levelset.study.display import printable
+from botorch_levelset.study.program import Program
 from botorch_levelset.study.sandbox import Sandboxes
 from botorch_levelset.study.telling import notes_on_errors
 
 logger = logging.getLogger(__name__)
+
+TRIES = 3
+"""A simulator is refused once it has seemed unusable in this many runs, before any success."""
 
 
 @dataclass
@@ -42,8 +46,14 @@ class Execution:
     notes: set[str] = field(default_factory=set)
 
     def __post_init__(self) -> None:
-        self._ledger = self.campaign.refreshed().ledger
-        self._takes_seed = self.keywords and _check_keywords(self.simulator, self.campaign)
+        self._ledger, self.cleanup = self.campaign.refreshed().ledger, ExitStack()
+        self._handed_out: list[Run] = []
+        self._in_doubt: list[Run] | None = []  # None once the simulator has been seen to work
+        self._extras: tuple[str, ...] = ()  # what it is told of a run besides the inputs
+        if isinstance(self.simulator, Program):
+            self._engage(self.simulator)
+        elif self.keywords and _check_keywords(self.simulator, self.campaign):
+            self._extras = ("seed",)
         self._show_progress()
         if self._ended >= self.budget and len(self.campaign.results) < self._ledger.count(FINISHED):
             self.notes.add("The budget is spent: it counts the runs that a revision has set aside.")
@@ -51,19 +61,41 @@ class Execution:
         self.campaign.change(lambda: [r for r in self._ledger.having(PENDING) if r.seed is None])
         self.waiting = self._ledger.having(PENDING)[: max(self.budget - self._ended, 0)]
         self.do: Callable[[Call], Run] = partial(_directly, self.simulator)
-        self.cleanup = ExitStack()
+
+    def _engage(self, program: Program) -> None:
+        """A program is in a process of its own anyway, and keeps the time itself."""
+        settings, space = self.campaign.settings, self.campaign.settings.space
+        if settings.gradients:
+            raise ValueError("A Program returns no gradient. Call it from a function that does.")
+        example = dict(zip(space.names, space.decoded(space.bounds[0].tolist()), strict=True))
+        varying = [name for j, name in enumerate(space.names) if j not in space.fixed]
+        engaged = program._engaged({"id": 1, "seed": 0} | example, varying, self.timeout)
+        self.simulator, self.timeout = self.cleanup.enter_context(engaged), None
+        self.keywords, self._extras = True, ("id", "seed")
 
     def __enter__(self) -> Self:
         if self.timeout is not None:
             self.isolate()
         return self
 
-    def __exit__(self, kind: object, *_: object) -> None:
+    def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
         self.cleanup.close()
+        if self._in_doubt and kind in (None, UnusableError):
+            self._take_back()
+            raise UnusableError(printable(self._in_doubt[0].reason)) from None
         if kind is None:
             self._raise_if_hopeless()
             for note in self.notes:
                 warnings.warn(note, stacklevel=3)
+
+    def _take_back(self) -> None:
+        """Queue again what this call has handed out and not ended, as if it had not been made."""
+
+        def decide() -> list[Run]:
+            runs = (self._ledger.runs[run.id or 0] for run in self._handed_out)
+            return [replace(run, status=QUEUED) for run in runs if run.status == PENDING]
+
+        self.campaign.change(decide)
 
     def isolate(self, prepare: Callable[[], Any] | None = None) -> None:
         """Do each call in a child process from now on."""
@@ -104,13 +136,14 @@ class Execution:
                         self.stopped_early = True
                     break
             self.waiting = campaign.hand_out(left if whole_points else 1)
+            self._handed_out += self.waiting
         return None
 
     def call_of(self, run: Run) -> Call:
         settings = self.campaign.settings
         space, (codes,) = settings.space, self.campaign.inputs([run]).tolist()
         keywords = dict(zip(space.names, space.decoded(codes), strict=True))
-        keywords |= {"seed": run.seed} if self._takes_seed else {}
+        keywords = {name: getattr(run, name) for name in self._extras} | keywords
         like, outputs = space.bounds, settings.target.outputs
         named = keywords if self.keywords else None
         return Call(run, codes, named, like.dtype, like.device, settings.gradients, outputs)
@@ -118,6 +151,13 @@ class Execution:
     def record(self, run: Run, outcome: Callable[[], Run]) -> None:
         try:
             run = outcome()
+        except UnusableError as error:
+            run = run.failed(str(error))
+            if self._in_doubt is not None:  # It stays pending until another run has worked.
+                self._in_doubt.append(run)
+                if len(self._in_doubt) >= TRIES:
+                    raise
+                return
         except Exception as error:
             # Before any success, a wrong kind of value is more likely a slip than a bad run.
             if not isinstance(error, WrongKindError) or not self._ledger.count(FINISHED):
@@ -126,7 +166,10 @@ class Execution:
                 )
                 raise
             run = run.failed(f"TypeError: {error}")
-        run = self._vetted(run)
+        if (run := self._vetted(run)).status == FINISHED:
+            for failure in self._in_doubt or ():
+                self._ledger.end(failure)
+            self._in_doubt = None
         self.notes.update(notes_on_errors(self.campaign, [run]))
         try:
             self._ledger.end(run)

@@ -16,7 +16,7 @@ from typing import Any
 import torch
 
 from botorch_levelset.storage.run import Run
-from botorch_levelset.study.call import Call, Simulator, WrongKindError, this_process
+from botorch_levelset.study.call import Call, Simulator, UnusableError, WrongKindError, this_process
 
 _STARTING = threading.Lock()
 
@@ -134,7 +134,7 @@ def _serve(line: Connection, simulator: Simulator, prepare: Callable[[], Any] | 
             line.send(None)
             try:
                 outcome = call.by(simulator)
-            except (WrongKindError, KeyboardInterrupt) as error:
+            except (WrongKindError, UnusableError, KeyboardInterrupt) as error:
                 outcome = error
             for stream in (sys.stdout, sys.stderr):  # The child will be killed, not asked to exit.
                 with suppress(Exception):

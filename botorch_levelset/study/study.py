@@ -1,7 +1,5 @@
 """Ask, tell and run."""
 
-import logging
-import math
 import os
 import warnings
 from collections.abc import Sequence
@@ -14,11 +12,10 @@ from botorch.models.model import Model
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from botorch_levelset._checks import as_count, as_number, as_probability, check_flag
+from botorch_levelset._checks import as_count, as_probability, as_timeout, check_flag
 from botorch_levelset.level_set import LevelSet
 from botorch_levelset.level_set.misfit import Check
 from botorch_levelset.level_set.sensitivity import Sensitivity
-from botorch_levelset.models.surprise import Surprises
 from botorch_levelset.policy.registry import Factory
 from botorch_levelset.policy.replicates import ASK
 from botorch_levelset.policy.settings import DEFAULTS, Settings
@@ -27,18 +24,18 @@ from botorch_levelset.policy.surrogates import as_one
 from botorch_levelset.space import Bounds, Space, tables
 from botorch_levelset.space.constraints import Given
 from botorch_levelset.storage import Memory, Storage
-from botorch_levelset.storage.run import FAILED, FINISHED, PENDING, QUEUED, Run
+from botorch_levelset.storage.run import FAILED, PENDING, QUEUED, Run
 from botorch_levelset.storage.sqlite import SQLite
 from botorch_levelset.study import answers, display, mending, sheets
 from botorch_levelset.study.call import Simulator
 from botorch_levelset.study.campaign import Campaign
 from botorch_levelset.study.execution import Execution
 from botorch_levelset.study.flight import Flight
+from botorch_levelset.study.progress import Progress
 from botorch_levelset.study.stopping import Goal
+from botorch_levelset.study.summary import Summary
 from botorch_levelset.study.telling import Telling
 from botorch_levelset.targets import Target
-
-logger = logging.getLogger(__name__)
 
 Path = str | os.PathLike[str] | Storage
 
@@ -240,7 +237,7 @@ class Study:
 
     @property
     def _models(self) -> list[Model]:
-        return self._campaign.planner().surrogates.users_copies(self._campaign.results)
+        return answers.models_of(self._campaign)
 
     @property
     def model_choice(self) -> Choice:
@@ -257,8 +254,9 @@ class Study:
                 "The study has no threshold. Assign one to study.threshold, or use "
                 "LevelSet(study.model, threshold, study.bounds)."
             )
+        models, forecasts = self._models, answers.forecasts(self._campaign)
         return answers.level_set(
-            settings, self._models, forecasts=self._forecasts, failed=self.failed, **options
+            settings, models, forecasts=forecasts, failed=self.failed, **options
         )
 
     def predict(self, X: Any, confidence: float = 0.95) -> dict[str, list[float]]:
@@ -290,41 +288,24 @@ class Study:
         Each run is scored by a prediction from all the others, and each of the latest by the
         prediction that was made before it was seen.
         """
-        target = self._settings.target
-        return Check.of_parts(target.views(self._models), target, self._forecasts, self.names)
-
-    @property
-    def _forecasts(self) -> list[Surprises | None]:
-        return self._campaign.planner().surrogates.forecasts(self._campaign.results)
+        return answers.check(self._now)
 
     def imse(self, output: str | None = None) -> float:
         """Return the model's posterior variance, averaged over the space or the distribution."""
         return answers.average_variance(self._settings, answers.model_of_mean(self._now, output))
 
-    def _answer(self) -> list[str]:
-        """Return it in words. Printing a study must work whatever state that is in."""
-        results, planner = self._now.results, self._campaign.current_planner
-        if self._campaign.ledger.count(FINISHED) and (absent := self._campaign.valueless):
-            return [f"There is no answer yet: no run has a value for {absent}."]
-        if planner is not None and not planner.has_model_for(results):
-            return ["There is no answer yet: too few runs have finished."]
-        try:
-            with warnings.catch_warnings(action="ignore"):
-                return answers.in_words(
-                    self._settings, self._models, self.check(), results, self.failed
-                )
-        except Exception as error:
-            logger.debug("There is no answer to show.", exc_info=True)
-            return [f"There is no answer to show. {error}"]
+    def _progress(self, steps: int) -> Progress:
+        settings, models = self._settings, self._models
+        return Progress.of(settings, self._campaign.results.by_part(settings.target), models, steps)
 
     def __repr__(self) -> str:
         return display.as_text(self._now)
 
     def __str__(self) -> str:
-        return display.as_text(self._campaign, self._answer())
+        return display.as_text(self._campaign, Summary.of(self._campaign).lines)
 
     def _repr_html_(self) -> str:
-        return display.as_html(self._campaign, self._answer())
+        return display.as_html(self._campaign, Summary.of(self._campaign).lines)
 
     # Ask and tell.
 
@@ -427,7 +408,7 @@ class Study:
         Args:
             simulator: Maps one length-``d`` tensor to a number, an `Estimate` or a dict of them.
                 With ``gradients=True``, it returns a pair of that and the gradient. An exception,
-                an exit, None, NaN or infinity is a failed run.
+                an exit, None, NaN or infinity is a failed run. It may also be a `Program`.
             budget: The total number of runs, earlier and failed ones included.
             batch_size: How many points are chosen between updates of the model. With an
                 ``executor``, how many runs are in flight.
@@ -449,9 +430,7 @@ class Study:
                 f"{type(executor).__name__}. For a Dask client, pass client.get_executor()."
             )
         check_flag("keywords", keywords)
-        if timeout not in (None, math.inf) and (timeout := as_number("timeout", timeout)) <= 0:
-            raise ValueError(f"timeout must be a positive number of seconds, but is {timeout:g}.")
-        goal = Goal.of(self._now, tolerance)
+        timeout, goal = as_timeout(timeout), Goal.of(self._now, tolerance)
         with (
             tqdm(total=budget, unit="run", disable=not progress) as bar,
             Execution(

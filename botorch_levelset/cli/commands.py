@@ -1,0 +1,386 @@
+"""The commands. Each imports what it needs itself, so that ``--help`` and ``status`` are quick."""
+
+import json
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import cache
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from botorch_levelset.cli import status as answers
+from botorch_levelset.cli.executors import executor_for
+from botorch_levelset.cli.exits import Commands, about, say
+from botorch_levelset.cli.files import content_of, replacing
+from botorch_levelset.cli.sheets import writing
+from botorch_levelset.cli.sheets.grids import sheet_content
+
+if TYPE_CHECKING:
+    from botorch_levelset.study import Study
+
+LARGEST_SETTINGS = 1_000_000
+FILE = click.Path(dir_okay=False, allow_dash=True, path_type=Path)
+COUNT = click.IntRange(min=1)
+SHARE = click.FloatRange(0, 1, min_open=True, max_open=True)
+
+the_study = click.argument("path", metavar="STUDY", type=FILE)
+to_a_sheet = click.option(
+    "-o", "--output", type=FILE, default="-", help="A .csv or .xlsx file. By default, print it."
+)
+
+
+def from_a_sheet(command: Callable[..., None]) -> Callable[..., None]:
+    command = click.option(
+        "--decimal", type=click.Choice([".", ","]), help="The decimal mark, if 1,234 may be either."
+    )(command)
+    command = click.option("--sheet", "tab", help="Which of a workbook's sheets.")(command)
+    return click.argument("source", metavar="SHEET", type=FILE)(command)
+
+
+@click.group(cls=Commands, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(package_name="botorch-levelset")
+def main() -> None:
+    """Find where a simulator's output crosses a limit, or its whole surface, in few runs.
+
+    \b
+    With a program as the simulator:
+      levelset new ward.db ward.toml
+      levelset run ward.db --budget 100 --workers 4 -- ./ward --doctors {doctors}
+      levelset report ward.db -o ward.html
+
+    \b
+    With results that arrive in a spreadsheet:
+      levelset ask ward.db -n 8 -o next.csv
+      levelset tell ward.db next.csv
+      levelset status ward.db
+
+    \b
+    Exit codes:
+      0    Done
+      1    Not finished: runs keep failing, or there are too few for an answer
+      2    Refused: something given is wrong, and the study is as it was
+      3    The study's file cannot be read or written
+      130  Interrupted: the same command goes on
+    """
+
+
+@main.command()
+@the_study
+@click.argument("source", metavar="SETTINGS", type=FILE)
+def new(path: Path, source: Path) -> None:
+    """Make a study from a TOML file of inputs, target and constraints.
+
+    \b
+    levelset new ward.db ward.toml, where ward.toml holds:
+      target = "wait <= 30"
+      constraints = ["arrivals / doctors <= 3"]
+      [inputs]
+      arrivals = [2, 12]
+      doctors = { lower = 2, upper = 8, integer = true }
+      triage = ["nurse", "none"]
+
+    With no target, the study learns the whole surface.
+    """
+    if path.exists() and path.stat().st_size:
+        raise FileExistsError(
+            f"{path} exists. Use another name, or 'levelset revise' to change it."
+        )
+    settings = _settings(source)
+    from botorch_levelset.study import Study
+
+    with about(source):
+        say(repr(Study(**settings, path=path)), err=False)
+
+
+@main.command()
+@the_study
+@click.option("-n", "--runs", type=click.IntRange(1, 100_000), default=1, help="How many.")
+@to_a_sheet
+def ask(path: Path, runs: int, output: Path) -> None:
+    """Write the next runs to a sheet, with empty columns for their results.
+
+    \b
+      levelset ask ward.db -n 8 -o next.csv
+
+    They stay pending until they are told, and later runs are chosen with them in mind.
+    """
+    study = _loaded(path)
+    from botorch_levelset.cli.sheets import studies
+
+    with _sheet(output, study) as columns:
+        columns |= studies.asked(study, runs)
+    say(f"Asked for {runs} run(s). {len(study.pending)} are pending in all.")
+
+
+@main.command()
+@the_study
+@from_a_sheet
+def tell(path: Path, source: Path, tab: str | None, decimal: str | None) -> None:
+    """Record the results in a .csv or .xlsx sheet: all of them, or none.
+
+    \b
+      levelset tell ward.db results.csv
+
+    It needs a column for each input and each output; a lone output's may be called y. Leave a
+    result empty if it is yet to come, and write "failed" if the run has. A row with an id counts
+    once, however often it is told.
+    """
+    content, study = sheet_content(source), _loaded(path)
+    from botorch_levelset.cli.sheets.studies import Reader
+
+    before = len(study.X), len(study.failed)
+    with about(source):
+        reader = Reader.of(study, content, tab, decimal, has_results=True)
+        if not reader.table.rows:
+            raise ValueError("It has no rows below its header.")
+        blanks = reader.tell()
+    unused = [name for name in reader.others() if name.lower() not in ("seed", "reason")]
+    for note in reader.table.notes[:5] + [f"These columns are not used: {unused}."] * bool(unused):
+        say(note)
+    say(
+        f"Read {len(reader.table.rows)} row(s): {len(study.X) - before[0]} new result(s), "
+        f"{max(len(study.failed) - before[1], 0)} new failure(s), {blanks} with no result yet. "
+        f"{len(study.pending)} run(s) are pending.",
+        err=False,
+    )
+
+
+@main.command()
+@the_study
+@click.argument("command", nargs=-1, required=True, metavar="-- PROGRAM [ARGUMENTS]...")
+@click.option("--budget", type=COUNT, required=True, help="The runs in all, earlier ones included.")
+@click.option("--workers", type=COUNT, help="Runs at once: by default one, or a cluster's threads.")
+@click.option("--timeout", type=float, help="The seconds after which a run is ended.")
+@click.option("--template", type=FILE, multiple=True, help="An input file to fill in for each run.")
+@click.option("--folder", type=click.Path(file_okay=False), help="For the runs: STUDY-runs.")
+@click.option("--tolerance", type=SHARE, help="Stop once the set's size is known to this share.")
+@click.option("--scheduler", metavar="ADDRESS", help="A Dask scheduler's address, or its file.")
+def run(
+    path: Path,
+    command: tuple[str, ...],
+    budget: int,
+    workers: int | None,
+    timeout: float | None,
+    template: tuple[Path, ...],
+    folder: str | None,
+    tolerance: float | None,
+    scheduler: str | None,
+) -> None:
+    """Run a program as the simulator, until the budget is spent.
+
+    \b
+      levelset run ward.db --budget 100 -- ./ward --doctors {doctors} --seed {seed}
+
+    Each {name} becomes that input's value, and {seed} and {id} the run's own. A run starts with no
+    shell, in a folder of its own. Its result is the last line that it prints: a number, or a JSON
+    object such as {"wait": 27.5, "cost": 4500}. After Ctrl-C, the same command goes on.
+    """
+    study = _loaded(path)
+    from botorch_levelset.study import Program
+
+    place = folder or path.with_name(f"{path.stem}-runs")
+    program = Program(command, template=template, folder=place, timeout=timeout)
+    with executor_for(workers, scheduler) as (executor, width):
+        study.run(
+            program, budget, width, executor, tolerance=tolerance, progress=sys.stderr.isatty()
+        )
+    click.echo(answers.as_text(answers.status(path, lambda: _answer(study))))
+
+
+@main.command()
+@the_study
+@click.option("--json", "as_json", is_flag=True, help="Print it as a JSON object.")
+def status(path: Path, as_json: bool) -> None:
+    """Say what the study has found so far.
+
+    \b
+      levelset status ward.db
+    """
+    answer = answers.status(path, lambda: _answer(_loaded(path)))
+    click.echo(json.dumps(answer, indent=2) if as_json else answers.as_text(answer))
+
+
+@main.command()
+@the_study
+@from_a_sheet
+@to_a_sheet
+@click.option("--confidence", type=SHARE, default=0.95, help="That of the intervals: 0.95.")
+def predict(
+    path: Path, source: Path, tab: str | None, decimal: str | None, output: Path, confidence: float
+) -> None:
+    """Predict the cases in a sheet that has a column for each input.
+
+    \b
+      levelset predict ward.db cases.csv
+
+    The mean output lies between lower and upper, single runs scatter about it by noise_sd, and
+    probability is that of meeting the target.
+    """
+    content, study = sheet_content(source), _loaded(path)
+    from botorch_levelset.cli.sheets.studies import Reader
+
+    with _sheet(output, study) as columns, about(source):
+        reader = Reader.of(study, content, tab, decimal, has_results=False)
+        columns |= reader.predict(confidence)
+    for note in reader.table.notes[:5]:
+        say(note)
+
+
+@main.command()
+@the_study
+@to_a_sheet
+def export(path: Path, output: Path) -> None:
+    """Write every run to a sheet, the failed and the pending ones too.
+
+    \b
+      levelset export ward.db -o runs.csv
+    """
+    study = _loaded(path)
+    from botorch_levelset.cli.sheets import studies
+
+    with _sheet(output, study) as columns:
+        columns |= studies.exported(study)
+
+
+@main.command()
+@the_study
+@click.option("-o", "--output", type=FILE, help="The page. By default, STUDY.html.")
+def report(path: Path, output: Path | None) -> None:
+    """Write one page with the answer, its pictures and its checks. It opens offline.
+
+    \b
+      levelset report ward.db -o ward.html
+    """
+    study, output = _loaded(path), output or path.with_suffix(".html")
+    from botorch_levelset.report.page import page_of
+    from botorch_levelset.study.summary import Summary
+
+    with _opened(output) as file:
+        summary = cache(lambda: Summary.of(study._campaign))
+        answers.status(path, lambda: summary().as_plain(study._campaign), is_stale=True)
+        file.write(page_of(study, summary()).encode())
+    say(f"Wrote {output}.")
+
+
+@main.command()
+@the_study
+@click.argument("source", metavar="SETTINGS", type=FILE)
+def revise(path: Path, source: Path) -> None:
+    """Take the settings from an edited TOML file, and keep every run.
+
+    \b
+      levelset revise ward.db ward.toml
+    """
+    given, study = _settings(source), _loaded(path)
+    unset = dict.fromkeys(["constraints", "distribution", "correlation"])
+    unset |= {} if given.keys() & {"target", "threshold"} else {"target": None}
+    with about(source):
+        say(repr(study.revise(**unset | given)), err=False)
+
+
+@main.command(context_settings={"ignore_unknown_options": True})
+@the_study
+@click.argument("id")
+@click.argument("results", nargs=-1, required=True, metavar="RESULT...")
+def correct(path: Path, id: str, results: tuple[str, ...]) -> None:
+    """Give a run another result.
+
+    \b
+      levelset correct ward.db 17 27.5
+      levelset correct ward.db 17 wait=27.5 cost=4500
+    """
+    pairs = [each.rpartition("=")[::2] for each in results]
+    if len(named := {name: float(value) for name, value in pairs}) < len(pairs) or (
+        "" in named and len(named) > 1
+    ):
+        raise ValueError("Give one number, or name each output once, as in wait=27.5.")
+    _loaded(path).correct(_id(id), named.get("", named))
+
+
+@main.command()
+@the_study
+@click.argument("ids", nargs=-1, required=True, metavar="ID...")
+def discard(path: Path, ids: tuple[str, ...]) -> None:
+    """Leave runs out, as if they had never been made.
+
+    \b
+      levelset discard ward.db 17 18
+    """
+    _loaded(path).discard([*map(_id, ids)])
+
+
+@main.command()
+@the_study
+def retry(path: Path) -> None:
+    """Queue the failed runs again, once their cause is mended.
+
+    \b
+      levelset retry ward.db
+    """
+    failed = len((study := _loaded(path)).failed)
+    study.retry()
+    say(f"Queued {failed - len(study.failed)} run(s) again.", err=False)
+
+
+@main.command()
+@the_study
+def cancel(path: Path) -> None:
+    """Give up all the pending runs.
+
+    \b
+      levelset cancel ward.db
+    """
+    pending = len((study := _loaded(path)).pending)
+    study.cancel()
+    say(f"Cancelled {pending} run(s).", err=False)
+
+
+def _loaded(path: Path) -> "Study":
+    if not path.is_file() or not path.stat().st_size:
+        raise FileNotFoundError(f"There is no study at {path}. 'levelset new' makes one.")
+    from botorch_levelset.study import Study
+
+    return Study.load(path)
+
+
+def _settings(source: Path) -> dict[str, Any]:
+    content = content_of(source, LARGEST_SETTINGS)
+    from botorch_levelset.cli.settings import settings_of
+
+    with about(source):
+        return settings_of(content)
+
+
+def _answer(study: "Study") -> answers.Answer:
+    from botorch_levelset.study.summary import Summary
+
+    return Summary.of(study._campaign).as_plain(study._campaign)
+
+
+def _id(text: str) -> Any:
+    return int(text) if text.isascii() and text.isdigit() else text
+
+
+@contextmanager
+def _opened(output: Path) -> Iterator[Any]:
+    """The file is opened first, so that nothing is asked of a study that cannot be written down."""
+    if str(output) == "-":
+        yield sys.stdout.buffer
+        sys.stdout.buffer.flush()
+    else:
+        with replacing(output) as file:
+            yield file
+
+
+@contextmanager
+def _sheet(output: Path, study: "Study") -> Iterator[dict[str, list[Any]]]:
+    from botorch_levelset.cli.sheets.studies import has_untold_results
+
+    if output.is_file() and has_untold_results(study, output):
+        raise FileExistsError(f"{output} has results that are not told yet. Tell it first.")
+    columns: dict[str, list[Any]] = {}
+    with _opened(output) as file:
+        yield columns
+        writing.write(columns, file, as_workbook=output.suffix.lower() == ".xlsx")

@@ -1,0 +1,57 @@
+"""Where the set begins and ends along the inputs of a picture, in words."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+from botorch_levelset.level_set import boundary
+from botorch_levelset.level_set.excursion import Excursion
+from botorch_levelset.report.chart import shown
+from botorch_levelset.report.slices import Slider
+from botorch_levelset.space.cut import Cut
+from botorch_levelset.space.picture import Picture
+
+
+@dataclass(frozen=True)
+class Crossings:
+    along: str
+    across: str | None
+    held: str
+    rows: list[tuple[str, list[str]]]  # each value of the input across, and what is found there
+
+
+def crossings_in(excursion: Excursion, picture: Picture) -> Iterator[Crossings]:
+    space = picture.space
+    for along in (j for j in picture.columns if space.parameters[j].is_ordered):
+        line = Cut(space, (along,), picture.centre, 200, picture.followers)
+        rows, name = [], None
+        for across in (j for j in picture.columns if j != along):
+            name = (slider := Slider.of(picture, across, 7)).name
+            for code, label in zip(slider.codes, slider.labels, strict=True):
+                (centre := picture.centre.clone())[across] = code
+                rows.append((label, _in_words(excursion, replace(line, centre=centre))))
+        rows = rows or [("", _in_words(excursion, line))]
+        yield Crossings(str(space.names[along]), name, picture.caption, rows)
+
+
+def _in_words(excursion: Excursion, line: Cut) -> list[str]:
+    parameter = line.space.parameters[line.columns[0]]
+    X = line.at(parameter.rounded(line.ticks.T))
+    if not len(X := X[line.allows(X)]):
+        return ["Ruled out by the constraints."]
+    found, unsure = boundary.crossings(excursion, line, 0.95)
+    ends = X[[0, -1], line.columns[0]].tolist()
+
+    def interval(lower: Any, upper: Any) -> str:
+        """At an end of the range, the crossing may lie beyond it."""
+        slack = 1e-9 * (ends[1] - ends[0])
+        less, more = " or less" * (lower <= ends[0] + slack), " or more" * (upper >= ends[1] - slack)
+        return "sure" if lower == upper else f"{shown(lower)}{less} to {shown(upper)}{more}"
+
+    words = [
+        f"{'From' if each.enters else 'Up to'} {shown(each.estimate)} "
+        f"({interval(each.lower, each.upper)})."
+        for each in found
+    ]
+    words = words or ["Everywhere." if excursion.log_odds(X[:1]) >= 0 else "Nowhere."]
+    return words + [f"In doubt from {shown(low)} to {shown(high)}." for low, high in unsure[:3]]

@@ -1,0 +1,210 @@
+"""The picture of the set or the surface, at each setting of the sliders."""
+
+import math
+from contextlib import suppress
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Self
+
+import torch
+from botorch.models.model import Model
+from torch import Tensor
+
+from botorch_levelset.belief import belief_of
+from botorch_levelset.inference.replicates import Replicates
+from botorch_levelset.level_set.excursion import Excursion
+from botorch_levelset.models.agreement import is_classifier
+from botorch_levelset.models.outputs import output_moments, output_quantile
+from botorch_levelset.report.chart import Axis, Chart, Dot, Path, shown
+from botorch_levelset.report.crossings import Crossings, crossings_in
+from botorch_levelset.report.slices import Setting, Slices
+from botorch_levelset.space.picture import Picture, evened
+from botorch_levelset.study import Study
+from botorch_levelset.study.summary import Summary
+from botorch_levelset.targets import OUTPUT
+
+WORK = 2e8
+"""Points times the models' width: a few seconds of predictions."""
+MOST_DOTS, MOST_TABLES = 1500, 9
+EDGE = math.log1p(math.log(0.975 / 0.025))
+"""That of the 95% band, in `evened` log odds."""
+
+
+@dataclass(frozen=True)
+class Layer:
+    paths: list[Path]
+    near: list[int]  # the dots to show with it
+    caption: str
+    crossings: list[Crossings]
+
+
+@dataclass(frozen=True)
+class Map:
+    chart: Chart
+    slices: Slices
+    layers: dict[Setting, Layer]
+    first: Setting
+    runs: str  # which of them are marked
+
+    @classmethod
+    def of(cls, study: Study, summary: Summary, ranked: list[int]) -> Self:
+        models, found, centre = study._models, summary.level_set, None
+        if found is not None and found._tail is not None:
+            with suppress(IndexError):  # A rare set is far from any slice through the middle.
+                centre = study._space.rounded(found.design_points()[0])
+        width = sum(belief_of(each).width for each in models)
+        slices = Slices.of(study._space, ranked, centre, WORK / width)
+        pictures = {setting: slices.at(setting) for setting in slices.settings}
+        painter = Painter(study, models[0], None if found is None else found._set)
+        chart, paths, has_edge = painter.painted([*pictures.values()])
+        first = next((key for key, has in zip(pictures, has_edge, strict=True) if has), slices.home)
+        X, count = painter.mark_runs(chart, slices.base)
+        layers = {}
+        for (setting, picture), own in zip(pictures.items(), paths, strict=True):
+            is_read = setting == first or len(pictures) <= MOST_TABLES
+            tables = [*crossings_in(found._set, picture)] if found and is_read else []
+            near = picture.shows(X).nonzero()[:, 0].tolist()
+            layers[setting] = Layer(own, near, picture.caption, tables)
+        runs = f"the latest {len(X):,} of {count:,} places run" if count > len(X) else "runs"
+        return cls(chart, slices, layers, first, runs)
+
+
+@dataclass(frozen=True)
+class Painter:
+    study: Study
+    model: Model
+    excursion: Excursion | None
+
+    @property
+    def _quantity(self) -> str:
+        output = self.study._settings.target.outputs[0]
+        if is_classifier(self.model):
+            return "chance of success"
+        return f"mean {'output' if output == OUTPUT else output}"
+
+    @property
+    def _shows_outputs(self) -> bool:
+        """A classifier's threshold may be in other units than its predictions."""
+        target = self.study._settings.target
+        return not target.is_composite and not (target.is_set and is_classifier(self.model))
+
+    def painted(self, pictures: list[Picture]) -> tuple[Chart, list[list[Path]], list[bool]]:
+        """Return the chart, each picture's paths, and whether the set has an edge in it."""
+        target, base, excursion = self.study._settings.target, pictures[0], self.excursion
+        odds = [excursion.log_odds(each.points) for each in pictures] if excursion else []
+        title = f"The set {target}" if target.is_set else f"The {self._quantity}"
+        chart = Chart(title, x := Axis.along(base, 0), x if base.is_line else Axis.along(base, 1))
+        if odds:
+            chart.keys |= {"set": "in the set", "doubt": "could be either (95%)"}
+        if base.is_line:
+            paths = self._curves(chart, pictures, odds)
+        elif odds:
+            paths = [_set_in_plane(chart, *pair) for pair in zip(pictures, odds, strict=True)]
+        else:
+            paths = self._bands(chart, pictures)
+        for picture, own in zip(pictures, paths, strict=True):
+            if not picture.allowed.all():
+                chart.keys["barred"] = "ruled out by the constraints"
+                own.append(_barred(chart, picture))
+        sides = [z[each.allowed] >= 0 for each, z in zip(pictures, odds, strict=False)]
+        has_edge = [bool(each.any() and not each.all()) for each in sides]
+        return chart, paths, has_edge or [bool(each.allowed.any()) for each in pictures]
+
+    def _curves(
+        self, chart: Chart, pictures: list[Picture], odds: list[Tensor]
+    ) -> list[list[Path]]:
+        x, levels = pictures[0].places[0], self.study._settings.target.parts[0].thresholds
+        if self._shows_outputs:
+            X = torch.cat([each.points for each in pictures])
+            curves = torch.stack([output_quantile(self.model, X, p) for p in (0.5, 0.025, 0.975)])
+            allowed = torch.cat([each.allowed for each in pictures])
+            seen = [curves[0, allowed], self.study.Y[:, 0].double(), X.new_tensor(levels)]
+            chart.y = Axis.over(self._quantity, torch.cat(seen).tolist())
+            chart.keys |= {"curve": "estimate", "interval": "95% interval"}
+            chart.keys |= {"limit": "threshold"} if levels else {}
+            chart.paths += [chart.line("limit", chart.x.ends, [each, each]) for each in levels]
+        else:
+            curves = torch.cat(odds).sigmoid().unsqueeze(0)
+            chart.y = Axis.over("probability of being in the set", [0, 1])
+        found = []
+        for k, (picture, own) in enumerate(zip(pictures, curves.split(len(x), -1), strict=True)):
+            middle, *ends = map(picture.image, own)
+            paths = [chart.band("interval", x, *ends)] if ends else []
+            if odds:
+                sides = {"set": odds[k] >= 0, "doubt": evened(odds[k]).abs() <= EDGE}
+                paths[:0] = [
+                    chart.strips(s, x, rows & picture.allowed) for s, rows in sides.items()
+                ]
+            found.append([*paths, chart.line("curve", x, middle)])
+        return found
+
+    def _bands(self, chart: Chart, pictures: list[Picture]) -> list[list[Path]]:
+        means = [output_moments(self.model, each.points)[0] for each in pictures]
+        seen = torch.cat([mean[each.allowed] for each, mean in zip(pictures, means, strict=True)])
+        seen = seen if len(seen) else means[0]
+        ticks = [value for value, _ in Axis.over("", seen.tolist()).ticks]
+        ticks = [each for each in ticks if seen.min() < each < seen.max()]
+        ticks = ticks[:: math.ceil(len(ticks) / 8) or 1]
+        levels = [float(seen.min()), *ticks, float(seen.max())]
+        styles = [f"shade{round(8 * k / max(len(ticks), 1))}" for k in range(len(ticks) + 1)]
+        for style, (low, high) in zip(styles, pairwise(levels), strict=True):
+            chart.keys[style] = f"{shown(low)} to {shown(high)}"
+        return [
+            chart.areas(styles, each, each.shaped(mean).tolist(), [-math.inf, *ticks, math.inf])
+            for each, mean in zip(pictures, means, strict=True)
+        ]
+
+    def mark_runs(self, chart: Chart, picture: Picture) -> tuple[Tensor, int]:
+        """Add a dot for each place that was run. Return the places, and the number of all."""
+        study, target, space = self.study, self.study._settings.target, self.study._space
+        X, Y, failed = study.X, study.Y.double(), study.failed.unique(dim=0)[: MOST_DOTS // 3]
+        rows = Replicates.find(X)
+        sums = torch.stack([rows.sum(each) for each in Y.nan_to_num().T], dim=-1)
+        Y = sums / torch.stack([rows.sum(each) for each in Y.isfinite().double().T], dim=-1)
+        X, Y, counts = (each[-MOST_DOTS:] for each in (X[rows.first_row], Y, rows.counts))
+        styles = ["run"] * len(X)
+        if target.is_set and all(part.is_about_the_mean for part in target.parts):
+            gaps = [part.gaps(Y[:, target.outputs.index(part.output)]) for part in target.parts]
+            met = zip(target.contains(gaps).tolist(), Y.isfinite().all(-1).tolist(), strict=True)
+            styles = ["run" if not known else "met" if has else "missed" for has, known in met]
+        names = {"run": "run", "met": "run that met the target", "missed": "run that missed it"}
+        styles += ["failed"] * len(failed)
+        chart.keys |= {
+            k: name for k, name in (names | {"failed": "failed run"}).items() if k in styles
+        }
+        X = torch.cat([X, failed]).double()
+        places = [
+            X[:, j] if space.parameters[j].is_ordered else space.parameters[j].warped(X[:, j])
+            for j in picture.columns
+        ]
+        floor = [chart.y.ends[0]] * len(X)
+        heights = (Y[:, 0].tolist() + floor)[: len(X)] if self._shows_outputs else floor
+        down = chart.down(heights if picture.is_line else places[1].tolist())
+        outcomes = [
+            [f"{name} = {shown(y)}" for name, y in zip(target.outputs, row, strict=True)]
+            + [f"(the average of {int(count)} runs)"] * (count > 1)
+            for row, count in zip(Y.tolist(), counts.tolist(), strict=True)
+        ] + [["failed"]] * len(failed)
+        sizes = [round(min(each, 16) ** 0.25, 2) for each in counts.tolist()] + [1.0] * len(failed)
+        rest = zip(styles, chart.across(places[0].tolist()), down, sizes, strict=True)
+        for x, outcome, (style, *place, size) in zip(X.tolist(), outcomes, rest, strict=True):
+            pairs = zip(space.names, space.decoded(x), strict=True)
+            inputs = [f"{name} = {shown(value)}" for name, value in pairs][:12]
+            chart.dots.append(Dot(style, place[0], place[1], ", ".join(inputs + outcome), size))
+        return X, len(rows) + len(failed)
+
+
+def _set_in_plane(chart: Chart, picture: Picture, log_odds: Tensor) -> list[Path]:
+    image = picture.shaped(evened(log_odds)).tolist()  # The constraints are painted over it.
+    return [
+        *chart.areas(["set"], picture, image, [0, math.inf]),
+        *chart.areas(["doubt"], picture, image, [-EDGE, EDGE]),
+        chart.edge("curve", picture, image, 0),
+    ]
+
+
+def _barred(chart: Chart, picture: Picture) -> Path:
+    if picture.is_line:
+        return chart.strips("barred", picture.places[0], ~picture.allowed)
+    image = picture.shaped(picture.excess).tolist()
+    return chart.areas(["barred"], picture, image, [0, math.inf])[0]

@@ -1,0 +1,100 @@
+"""The page itself."""
+
+import base64
+import hashlib
+import logging
+import os
+import warnings
+from collections.abc import Callable
+from datetime import UTC, datetime
+from importlib.resources import files
+from pathlib import Path
+from typing import Any
+
+from jinja2 import Environment
+from markupsafe import Markup
+
+from botorch_levelset._text import printable
+from botorch_levelset.report import sections
+from botorch_levelset.report.chart import Chart, shown
+from botorch_levelset.report.maps import Map
+from botorch_levelset.storage.sqlite import SQLite
+from botorch_levelset.study import Study, display
+from botorch_levelset.study.summary import Summary
+
+logger = logging.getLogger(__name__)
+
+
+def write_report(study: Study, path: str | os.PathLike[str]) -> None:
+    """Write one HTML page with the study's answer, its pictures, its checks and its runs.
+
+    The page needs no other file and no network. Where a part of it cannot be made, it says why.
+
+    Example:
+        >>> from botorch_levelset import Study
+        >>> from botorch_levelset.report import write_report
+        >>> study = Study({"load": (0, 1)}, threshold=0.25, seed=0)
+        >>> write_report(study.run(lambda x: x[0] ** 2, budget=10), "beam.html")
+    """
+    if not isinstance(study, Study):
+        raise TypeError(f"study must be a Study, but is a {type(study).__name__}.")
+    storage = study._campaign.ledger.storage
+    if isinstance(storage, SQLite) and Path(path).resolve() == storage.path.resolve():
+        raise ValueError(f"{path} is the study's own file. Write the page to another.")
+    Path(path).write_bytes(page_of(study, Summary.of(study._campaign)).encode())
+
+
+def page_of(study: Study, summary: Summary) -> str:
+    campaign, script = study._campaign, _source("page.js")
+    storage, gaps = campaign.ledger.storage, dict[str, str]()
+
+    def section(name: str, make: Callable[[], Any]) -> Any:
+        """One that fails must not cost the reader all the others."""
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                return None if summary.check is None else make()
+        except Exception as error:
+            logger.debug("The report lacks its %s.", name, exc_info=True)
+            gaps[name] = str(error) or type(error).__name__
+            return None
+
+    shares = section("shares", lambda: [*sections.shares(study, summary)]) or []
+    free = [j for j in range(study._space.dim) if j not in study._space.fixed]
+    ranked = sorted(free, key=lambda j: -sum(s.ranking.get(study.names[j], 0) for s in shares))
+    parts = {
+        "shares": shares,
+        "map": section("map", lambda: Map.of(study, summary, ranked)),
+        "agreements": section("agreements", lambda: [*sections.agreements(study)]) or [],
+        "progress": section("progress", lambda: sections.progress(study, summary)),
+        "model": section("model", lambda: study.model_choice),
+    }
+    environment = Environment(
+        autoescape=True,
+        trim_blocks=True,
+        lstrip_blocks=True,
+        finalize=lambda value: value if isinstance(value, Markup) else printable(value),
+    )
+    environment.filters |= {"shown": shown, "printable": printable}
+    return environment.from_string(_source("page.html")).render(
+        parts,
+        name=storage.path.stem if isinstance(storage, SQLite) else "A study",
+        title=display.title(campaign),
+        date=datetime.now(UTC).strftime("%Y-%m-%d %H:%M UTC"),
+        frame=Chart,
+        summary=summary,
+        gaps=gaps,
+        is_set=campaign.settings.target.is_set,
+        names=study.names,
+        facts=[
+            f for f in display.facts(campaign) if not f[0].startswith(("File", "Fail", "Model"))
+        ],
+        failures=sections.failures(study),
+        runs=sections.runs(study),
+        style=Markup(_source("page.css")),
+        script=Markup(script),
+        digest=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
+    )
+
+
+def _source(name: str) -> str:
+    return files(__package__).joinpath(name).read_text(encoding="utf-8")

@@ -1,0 +1,128 @@
+"""What a page says besides its map: which inputs matter, the check, the progress and the runs."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+
+from botorch_levelset.integration import measure_of
+from botorch_levelset.level_set.sensitivity import explained_alone
+from botorch_levelset.models.agreement import Agreement, is_classifier
+from botorch_levelset.report.chart import Axis, Chart, Dot, shown
+from botorch_levelset.storage.run import FAILED, Run
+from botorch_levelset.study import Study, answers
+from botorch_levelset.study.summary import Summary
+from botorch_levelset.targets import OUTPUT
+
+MOST_ROWS, MOST_BARS = 2000, 600
+STEPS = 6
+
+
+@dataclass(frozen=True)
+class Shares:
+    """Columns of shares by input, with or without intervals. The last ranks the inputs."""
+
+    title: str
+    meaning: str
+    columns: Mapping[str, Mapping[str, float]]
+
+    @property
+    def ranking(self) -> Mapping[str, float]:
+        shares = [*self.columns.values()][-1]
+        return dict(sorted(shares.items(), key=lambda pair: -pair[1]))
+
+
+def _name(output: str) -> str:
+    return "output" if output == OUTPUT else output
+
+
+def shares(study: Study, summary: Summary) -> Iterator[Shares]:
+    settings, space, found = study._settings, study._space, summary.level_set
+    if found is not None and found._tail is not None:
+        meaning = "Each random input's share in what it takes to reach the set. They sum to 100%."
+        yield Shares("For the probability", meaning, {"share": found.importance()})
+        return
+    for output in settings.target.outputs:
+        title = f"For the mean {_name(output)}"
+        if answers.has_independent_inputs(settings):
+            indices = study.sensitivity(output)
+            meaning = "The share of its variation that each input causes, with a 95% interval."
+            columns = {"by itself": indices.first_order, "with others too": indices.total}
+        else:
+            model = answers.model_of_mean(study._now, output, everywhere=True)
+            measure = measure_of(space.box, settings.measure, space.box)
+            assert measure is not None
+            meaning = (
+                "The share of its variation that knowing one input would explain, with a 95% "
+                "interval. The inputs are tied together, so one can stand in for another."
+            )
+            columns = {"explained alone": explained_alone(model, space, measure)}
+        yield Shares(title, meaning, columns)
+
+
+def agreements(study: Study) -> Iterator[Chart]:
+    for output in study._settings.target.outputs:
+        model, name = answers.model_of_mean(study._now, output), _name(output)
+        found = Agreement.of(model)
+        both = torch.cat([found.predicted, found.observed]).tolist()
+        if is_pooled := is_classifier(model):
+            name, both = f"share of successes of {name}", [0, 1]
+        x = Axis.over("predicted from the other runs", both)
+        what, count = "pools of runs" if is_pooled else "places run", len(found.holds)
+        title = f"The {name}: {int(found.holds.sum()):,} of {count:,} {what} are as predicted"
+        chart = Chart(title, x, Axis.over(f"observed {name}", both))
+        chart.keys |= {"within": "within its 95% interval", "outside": "outside it"}
+        rows = found.holds.byte().argsort(stable=True)[:MOST_BARS].flip(0)  # Misses are all shown.
+        x, y, lower, upper = (each[rows].tolist() for each in vars(found).values())
+        chart.paths += [chart.bars("bars", x, lower, upper)]
+        chart.paths += [chart.line("limit", chart.x.ends, chart.x.ends)]
+        columns = found.holds[rows].tolist(), chart.across(x), chart.down(y), x, y
+        chart.dots += [
+            Dot(
+                "within" if holds else "outside", a, b, f"predicted {shown(p)}, observed {shown(o)}"
+            )
+            for holds, a, b, p, o in zip(*columns, strict=True)
+        ]
+        yield chart
+
+
+def progress(study: Study, summary: Summary) -> Chart:
+    found = study._progress(STEPS)
+    runs, estimate, interval = found.runs, found.estimate, found.interval
+    if interval is not None and (volume := summary.volume) is not None:
+        # It must end at the page's answer, which has more integration points.
+        estimate[-1], interval[0][-1], interval[1][-1] = volume.estimate, volume.lower, volume.upper
+    heights = [0, *estimate] if interval is None else [*interval[0], *interval[1]]
+    y = Axis.over(found.label, found.log_limits or heights, log=found.log_limits is not None)
+    if interval is not None and found.log_limits is None:
+        y = replace(y, ticks=[(value, f"{100 * value:.7g}%") for value, _ in y.ticks])
+    chart = Chart("The answer as the runs came in", Axis.over("runs", runs, False, True), y)
+    if interval is not None:
+        chart.keys |= {"curve": "estimate", "interval": "95% interval"}
+        chart.paths += [
+            chart.band("interval", runs, *interval),
+            chart.bars("bars", runs, *interval),
+        ]
+    chart.paths.append(chart.line("curve", runs, estimate))
+    rows = zip(chart.across(runs), chart.down(estimate), runs, estimate, strict=True)
+    chart.dots += [Dot("within", x, y, f"{shown(value)} after {n} runs") for x, y, n, value in rows]
+    return chart
+
+
+def failures(study: Study) -> list[tuple[str, list[Run]]]:
+    """Return the failed runs by the first line of their reason, the most common first."""
+    groups: dict[str, list[Run]] = {}
+    for run in study._now.ledger.having(FAILED):
+        groups.setdefault((run.reason or "").partition("\n")[0][:300], []).append(run)
+    return sorted(groups.items(), key=lambda group: -len(group[1]))
+
+
+def runs(study: Study) -> tuple[list[str], list[tuple[Any, ...]], int]:
+    """Return the names of the history's columns, its latest rows, and the number of all."""
+    history = study.history()
+    id = next(name for name in history if name not in study.names and name.rstrip("_") == "id")
+    columns = {id: history[id]} | history
+    columns = {k: cells for k, cells in columns.items() if any(c is not None for c in cells)}
+    rows = [*zip(*(cells[-MOST_ROWS:] for cells in columns.values()), strict=True)]
+    return [*map(str, columns)], rows, len(history[id])

@@ -1,0 +1,110 @@
+"""A study's answer in a sentence, with all that should make one wary of it."""
+
+import logging
+import math
+import warnings
+from dataclasses import dataclass
+from typing import Any, Self
+
+from botorch_levelset.level_set import Volume
+from botorch_levelset.level_set.misfit import Check
+from botorch_levelset.policy.named_level_set import NamedLevelSet
+from botorch_levelset.storage.run import FAILED, FINISHED, QUEUED, STATUSES
+from botorch_levelset.study import answers, display
+from botorch_levelset.study.campaign import Campaign
+
+logger = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Summary:
+    """There is one whatever state the study is in. Without an answer it has no ``check``."""
+
+    answer: str
+    warnings: tuple[str, ...] = ()
+    check: Check | None = None
+    level_set: NamedLevelSet | None = None
+    volume: Volume | None = None
+    error: float | None = None  # of a surface
+
+    @classmethod
+    def of(cls, campaign: Campaign) -> Self:
+        results, planner = campaign.refreshed().results, campaign.current_planner
+        if campaign.ledger.count(FINISHED) and (absent := campaign.valueless):
+            return cls(f"There is no answer yet: no run has a value for {absent}.")
+        if planner is not None and not planner.has_model_for(results):
+            return cls("There is no answer yet: too few runs have finished.")
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                return cls._answered(campaign)
+        except Exception as error:
+            logger.debug("There is no answer to show.", exc_info=True)
+            return cls(f"There is no answer to show. {error}")
+
+    @classmethod
+    def _answered(cls, campaign: Campaign) -> Self:
+        settings, models = campaign.settings, answers.models_of(campaign)
+        check = answers.check(campaign)
+        cautions = _cautions(campaign, check)
+        if not settings.target.is_set:
+            error = answers.average_variance(settings, models[0]) ** 0.5
+            line = f"The mean is known to about {error:.2g}, as a root mean square over the inputs."
+            return cls(line, cautions, check, error=error)
+        found = answers.level_set(settings, models, failed=campaign.inputs_of(FAILED))
+        estimate, lower, upper = _shares(volume := found.volume())
+        whole = "the feasible inputs" if settings.space.constraints else "the inputs"
+        claim = f"makes up {estimate} of {whole}"
+        claim = claim if settings.distribution is None else f"has a probability of {estimate}"
+        own = [f"Warning: {cut}"] if (cut := found.cut_off(volume)) else []
+        if not volume.resolved:
+            own.append("It is too small, or too large, to measure: go by the interval.")
+        line = f"The set {settings.target} {claim} (95% interval: {lower} to {upper})."
+        return cls(line, (*own, *cautions), check, found, volume)
+
+    @property
+    def lines(self) -> list[str]:
+        return [self.answer, *self.warnings]
+
+    def as_plain(self, campaign: Campaign) -> dict[str, Any]:
+        """Return it, and the study's facts, for JSON."""
+        ends = "estimate", "lower", "upper"
+        return {
+            "answer": self.answer,
+            "warnings": [*self.warnings],
+            "volume": self.volume and {name: getattr(self.volume, name) for name in ends},
+            "error": self.error,
+            "check_passed": self.check and self.check.passed,
+            "runs": {each: campaign.ledger.count(each) for each in STATUSES if each != QUEUED},
+            "facts": [
+                f"{name}: {text}"
+                for name, text in display.facts(campaign)
+                if name not in ("File", "Runs")
+            ],
+        }
+
+
+def _cautions(campaign: Campaign, check: Check) -> tuple[str, ...]:
+    settings, results, count = campaign.settings, campaign.results, campaign.ledger.count
+    lines = [] if check.passed else [f"Warning: {' '.join(str(check).split())}"]
+    if failures := len(campaign.inputs_of(FAILED)):
+        lines.append(f"{failures} run(s) have failed. Where runs fail, this is an extrapolation.")
+    for name, gaps in zip(settings.target.outputs, results.Y.isnan().sum(0).tolist(), strict=True):
+        if gaps:
+            lines.append(
+                f"{gaps} run(s) have no finite {name}. In such places, this is an extrapolation."
+            )
+    if aside := count(FINISHED) - len(results):
+        lines.append(f"{aside} finished run(s) do not fit the revised settings, and are left out.")
+    if settings.missing(len(results)):
+        lines.append(
+            "The space-filling start is not complete, so this may yet change a great deal."
+        )
+    return tuple(lines)
+
+
+def _shares(volume: Volume) -> list[str]:
+    values = volume.estimate, volume.lower, volume.upper
+    if volume.estimate < 1e-3:
+        return [f"{each:.3g}" for each in values]
+    digits = 2 + min(math.ceil(-math.log10(1 - volume.estimate + 1e-300)), 12)
+    return [f"{100 * each:.{max(digits, 3)}g}%" for each in values]

@@ -80,7 +80,12 @@ def optimize_batch(
         seed: Scrambles the pool.
 
     Example:
-        >>> X, height = optimize_batch(SUR(model, threshold, bounds), bounds, q=256)
+        >>> from botorch_levelset import Study, optimize_batch
+        >>> from botorch_levelset.acquisition import IMSE
+        >>> study = Study({"a": (0, 1), "b": (0, 1)}, model="KrigingGP").run(sum, budget=8)
+        >>> X, height = optimize_batch(IMSE(study.model, study.bounds), study.bounds, q=32)
+        >>> X.shape
+        torch.Size([32, 2])
     """
     if not isinstance(criterion, AcquisitionFunction):
         raise TypeError(f"criterion must be an acquisition function, but is {criterion!r}.")

@@ -74,6 +74,15 @@ class ICU(ContourCriterion):
 
     It is the fall of the expected misclassified volume if the runs leave the mean where it is:
     (3.6) of Lyu, Binois and Ludkovski, plus the present error.
+
+    Example:
+        >>> import torch
+        >>> from botorch_levelset import acquisition, fit_model, models
+        >>> X = torch.tensor([[0.0], [0.1], [0.2], [0.9], [1.0]], dtype=torch.float64)
+        >>> model = fit_model(models.KrigingGP(X, (4 * X).cos()))
+        >>> criterion = acquisition.ICU(model, threshold=0.0, bounds=X[[0, -1]])
+        >>> bool(criterion(X.new_tensor([[[0.4]]])) > criterion(X.new_tensor([[[0.05]]])))
+        True
     """
 
     traits = Trait.AVERAGES_NEAR_CONTOUR
@@ -92,6 +101,15 @@ class SUR(ContourCriterion):
 
     ``p(z)`` is the probability that ``f(z) >= h``. The expectation over the runs' outputs is exact
     (Bect et al. 2012; Chevalier et al. 2014), so unlike `ICU` it counts the movement of the mean.
+
+    Example:
+        >>> import torch
+        >>> from botorch_levelset import acquisition, fit_model, models
+        >>> X = torch.tensor([[0.0], [0.1], [0.2], [0.9], [1.0]], dtype=torch.float64)
+        >>> model = fit_model(models.KrigingGP(X, (4 * X).cos()))
+        >>> criterion = acquisition.SUR(model, threshold=0.0, bounds=X[[0, -1]])
+        >>> bool(criterion(X.new_tensor([[[0.4]]])) > criterion(X.new_tensor([[[0.05]]])))
+        True
     """
 
     traits = Trait.AVERAGES_NEAR_CONTOUR

@@ -45,7 +45,17 @@ class _LocalCriterion(LocalCriterion):
 
 
 class tMSE(_LocalCriterion):
-    """Targeted mean squared error, (3.7): ``s phi((m - h) / s)``."""
+    """Targeted mean squared error, (3.7): ``s phi((m - h) / s)``.
+
+    Example:
+        >>> import torch
+        >>> from botorch_levelset import acquisition, fit_model, models
+        >>> X = torch.tensor([[0.0], [0.1], [0.2], [0.9], [1.0]], dtype=torch.float64)
+        >>> model = fit_model(models.KrigingGP(X, (4 * X).cos()))
+        >>> criterion = acquisition.tMSE(model, threshold=0.0)
+        >>> bool(criterion(X.new_tensor([[[0.4]]])) > criterion(X.new_tensor([[[0.05]]])))
+        True
+    """
 
     def _scores(self, runs: Runs, variance: Tensor) -> tuple[Tensor, Tensor | float]:
         squared_distance = (runs.points.mean - self.level).square() / variance
@@ -57,6 +67,15 @@ class cSUR(_LocalCriterion):
 
     ``s'`` is the standard deviation at the point after it has been run. The score is zero on the
     estimated contour, so runs fall on either side of it.
+
+    Example:
+        >>> import torch
+        >>> from botorch_levelset import acquisition, fit_model, models
+        >>> X = torch.tensor([[0.0], [0.1], [0.2], [0.9], [1.0]], dtype=torch.float64)
+        >>> model = fit_model(models.KrigingGP(X, (4 * X).cos()))
+        >>> criterion = acquisition.cSUR(model, threshold=0.0)
+        >>> bool(criterion(X.new_tensor([[[0.4]]])) > criterion(X.new_tensor([[[0.05]]])))
+        True
     """
 
     def _scores(self, runs: Runs, variance: Tensor) -> tuple[Tensor, Tensor | float]:
@@ -72,6 +91,15 @@ class MEE(_LocalCriterion):
     It is 1/2 all along the estimated contour, whatever ``s`` is, so it suits a finite set of
     candidates best. For the same reason a smaller ``s`` would not spread a batch. Instead, earlier
     runs scale the score by the share of ``s`` that they leave, as they do the error near a contour.
+
+    Example:
+        >>> import torch
+        >>> from botorch_levelset import acquisition, fit_model, models
+        >>> X = torch.tensor([[0.0], [0.1], [0.2], [0.9], [1.0]], dtype=torch.float64)
+        >>> model = fit_model(models.KrigingGP(X, (4 * X).cos()))
+        >>> criterion = acquisition.MEE(model, threshold=0.0)
+        >>> bool(criterion(X.new_tensor([[[0.4]]])) > criterion(X.new_tensor([[[0.05]]])))
+        True
     """
 
     def _scores(self, runs: Runs, variance: Tensor) -> tuple[Tensor, Tensor | float]:
@@ -97,6 +125,15 @@ class MCU(Criterion):
         replicates: How many times each point will be run.
         seed: Scrambles the Sobol points that stand for the box.
         posterior_transform: Picks or combines the outputs of a model that has several.
+
+    Example:
+        >>> import torch
+        >>> from botorch_levelset import acquisition, fit_model, models
+        >>> X = torch.tensor([[0.0], [0.1], [0.2], [0.9], [1.0]], dtype=torch.float64)
+        >>> model = fit_model(models.KrigingGP(X, (4 * X).cos()))
+        >>> criterion = acquisition.MCU(model, threshold=0.0, bounds=X[[0, -1]])
+        >>> bool(criterion(X.new_tensor([[[0.4]]])) > criterion(X.new_tensor([[[0.05]]])))
+        True
     """
 
     def __init__(

@@ -110,6 +110,15 @@ class EAVC(OutcomeCriterion):
     """Expected absolute volume change: ``E |mean_z (p' - p)|``.
 
     It seeks the run that will move the set's volume most, so errors that cancel do not count.
+
+    Example:
+        >>> import torch
+        >>> from botorch_levelset import acquisition, fit_model, models
+        >>> X = torch.tensor([[0.0], [0.1], [0.2], [0.9], [1.0]], dtype=torch.float64)
+        >>> model = fit_model(models.KrigingGP(X, (4 * X).cos()))
+        >>> criterion = acquisition.EAVC(model, threshold=0.0, bounds=X[[0, -1]])
+        >>> bool(criterion(X.new_tensor([[[0.4]]])) > criterion(X.new_tensor([[[0.05]]])))
+        True
     """
 
     traits = Trait.AVERAGES_NEAR_CONTOUR
@@ -122,6 +131,15 @@ class GlobalMI(OutcomeCriterion):
     """Global mutual information: ``mean_z [H(p) - E H(p')]``, with the binary entropy in bits.
 
     It is what the outcome tells about each point's side of the level, on average.
+
+    Example:
+        >>> import torch
+        >>> from botorch_levelset import acquisition, fit_model, models
+        >>> X = torch.tensor([[0.0], [0.1], [0.2], [0.9], [1.0]], dtype=torch.float64)
+        >>> model = fit_model(models.KrigingGP(X, (4 * X).cos()))
+        >>> criterion = acquisition.GlobalMI(model, threshold=0.0, bounds=X[[0, -1]])
+        >>> bool(criterion(X.new_tensor([[[0.4]]])) > criterion(X.new_tensor([[[0.05]]])))
+        True
     """
 
     traits = Trait.AVERAGES_NEAR_CONTOUR

@@ -32,6 +32,15 @@ class EEIMSPE(IMSE):
         threshold: Weigh each ``z`` also by the probability that its side of this level is mistaken.
 
     The other arguments are those of `IMSE`.
+
+    Example:
+        >>> import torch
+        >>> from botorch_levelset import acquisition, fit_model, models
+        >>> X = torch.tensor([[0.0], [0.1], [0.2], [0.9], [1.0]], dtype=torch.float64)
+        >>> model = fit_model(models.KrigingGP(X, (4 * X).cos()))
+        >>> criterion = acquisition.EEIMSPE(model, bounds=X[[0, -1]])
+        >>> bool(criterion(X.new_tensor([[[0.4]]])) > criterion(X.new_tensor([[[0.05]]])))
+        True
     """
 
     def __init__(

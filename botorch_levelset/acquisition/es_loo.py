@@ -49,6 +49,15 @@ class ESLOO(LogCriterion):
     Attributes:
         error_model: The second GP, on the unit cube.
         pseudo_points: The corners, and one point on each face.
+
+    Example:
+        >>> import torch
+        >>> from botorch_levelset import acquisition, fit_model, models
+        >>> X = torch.tensor([[0.0], [0.1], [0.2], [0.9], [1.0]], dtype=torch.float64)
+        >>> model = fit_model(models.KrigingGP(X, (4 * X).cos()))
+        >>> criterion = acquisition.ESLOO(model, bounds=X[[0, -1]])
+        >>> bool(criterion(X.new_tensor([[[0.4]]])) > criterion(X.new_tensor([[[0.05]]])))
+        True
     """
 
     traits = Trait.EVEN_WEIGHTS

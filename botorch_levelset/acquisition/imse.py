@@ -31,6 +31,15 @@ class IMSE(IntegratedCriterion):
         replicates: How many times each point will be run.
         seed: Scrambles the points.
         posterior_transform: Picks or combines the outputs of a model that has several.
+
+    Example:
+        >>> import torch
+        >>> from botorch_levelset import acquisition, fit_model, models
+        >>> X = torch.tensor([[0.0], [0.1], [0.2], [0.9], [1.0]], dtype=torch.float64)
+        >>> model = fit_model(models.KrigingGP(X, (4 * X).cos()))
+        >>> criterion = acquisition.IMSE(model, bounds=X[[0, -1]])
+        >>> bool(criterion(X.new_tensor([[[0.4]]])) > criterion(X.new_tensor([[[0.05]]])))
+        True
     """
 
     traits = Trait.AVERAGES_EVERYWHERE

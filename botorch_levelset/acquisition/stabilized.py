@@ -52,6 +52,13 @@ def fill_distance(X: Tensor, bounds: Tensor) -> float:
 
     The box is scaled to the unit cube first. The value comes from a search, so it can be a little
     low, more so with many inputs.
+
+    Example:
+        >>> import torch
+        >>> from botorch_levelset.acquisition import fill_distance
+        >>> X = torch.tensor([[0.0], [0.2], [1.0]], dtype=torch.float64)
+        >>> round(float(fill_distance(X, bounds=X[[0, -1]])), 2)
+        0.4
     """
     check_points("X", X, None)
     check_finite("X", X)
@@ -77,6 +84,15 @@ class GammaStabilized(AcquisitionFunction):
     Attributes:
         radius: ``gamma`` times the fill distance of the runs, pending ones included.
         largest_gap: The ``1 x d`` point farthest from them, which always keeps the rule.
+
+    Example:
+        >>> import torch
+        >>> from botorch_levelset import acquisition, fit_model, models
+        >>> X = torch.tensor([[0.0], [0.1], [0.2], [0.9], [1.0]], dtype=torch.float64)
+        >>> model = fit_model(models.KrigingGP(X, (4 * X).cos()))
+        >>> criterion = acquisition.GammaStabilized(acquisition.MSE(model), bounds=X[[0, -1]])
+        >>> bool(criterion(X.new_tensor([[[0.4]]])) > criterion(X.new_tensor([[[0.05]]])))
+        True
     """
 
     def __init__(

@@ -14,7 +14,17 @@ from botorch_levelset.space import Space
 
 
 class MSE(LocalCriterion):
-    """The posterior variance ``s^2`` of the latent function. It favours the faces of the box."""
+    """The posterior variance ``s^2`` of the latent function. It favours the faces of the box.
+
+    Example:
+        >>> import torch
+        >>> from botorch_levelset import acquisition, fit_model, models
+        >>> X = torch.tensor([[0.0], [0.1], [0.2], [0.9], [1.0]], dtype=torch.float64)
+        >>> model = fit_model(models.KrigingGP(X, (4 * X).cos()))
+        >>> criterion = acquisition.MSE(model)
+        >>> bool(criterion(X.new_tensor([[[0.4]]])) > criterion(X.new_tensor([[[0.05]]])))
+        True
+    """
 
     def __init__(
         self,
@@ -38,6 +48,15 @@ class EIGF(MSE):
     Without noise, the mean ``m`` at a run is its output. Distances are in units of the training
     inputs' range. Pending runs, and earlier points of a batch, count as runs. A study passes
     its ``space``, if that has scales or categories, and distances are then measured there.
+
+    Example:
+        >>> import torch
+        >>> from botorch_levelset import acquisition, fit_model, models
+        >>> X = torch.tensor([[0.0], [0.1], [0.2], [0.9], [1.0]], dtype=torch.float64)
+        >>> model = fit_model(models.KrigingGP(X, (4 * X).cos()))
+        >>> criterion = acquisition.EIGF(model)
+        >>> bool(criterion(X.new_tensor([[[0.4]]])) > criterion(X.new_tensor([[[0.05]]])))
+        True
     """
 
     def __init__(

@@ -45,6 +45,18 @@ def level_set(
         above: Likewise whether the set is ``metric >= threshold``.
         target: In place of those three, a condition on any of the metrics.
         sampling: ``num_points`` and ``seed``, for `LevelSet`.
+
+    Example:
+        >>> from ax.api.client import Client
+        >>> from ax.api.configs import RangeParameterConfig
+        >>> from botorch_levelset.ax import level_set
+        >>> client = Client()
+        >>> client.configure_experiment([RangeParameterConfig("x", (0, 1), "float")])
+        >>> client.configure_optimization("y")
+        >>> for x in (0.0, 0.2, 0.4, 0.6, 0.8, 1.0):
+        ...     _ = client.complete_trial(client.attach_trial({"x": x}), {"y": x**2})
+        >>> level_set(client, threshold=0.25).contains([{"x": 0.3}, {"x": 0.7}]).tolist()
+        [False, True]
     """
     if not isinstance(client, Client):
         raise TypeError(f"client must be an ax.api.client.Client, but is {client!r}.")

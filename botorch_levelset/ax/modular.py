@@ -32,7 +32,16 @@ _FOR_OPTIMISATION = ("X_baseline", "ref_point", "objective", "posterior_transfor
 
 
 def register(*classes: type) -> None:
-    """Let Ax build and save models and criteria that subclass this package's, by their names."""
+    """Let Ax build and save models and criteria that subclass this package's, by their names.
+
+    Example:
+        >>> from botorch_levelset.acquisition import tMSE
+        >>> from botorch_levelset.ax import generation_strategy, register
+        >>> class Mine(tMSE):
+        ...     pass
+        >>> register(Mine)
+        >>> strategy = generation_strategy(threshold=0.25, criterion=Mine)
+    """
     for kind in classes:
         if inspect.isclass(kind) and issubclass(kind, SiteGP):
             registry.register_model(kind)

@@ -57,6 +57,17 @@ def generation_strategy(
         deterministic: Whether an arm always gives the same result. By default one is tried twice.
         initial_trials: How many results Sobol trials must give first; ten per input by default.
         seed: The same seed and the same results give the same trials.
+
+    Example:
+        >>> from ax.api.client import Client
+        >>> from ax.api.configs import RangeParameterConfig
+        >>> from botorch_levelset.ax import generation_strategy
+        >>> client = Client()
+        >>> client.configure_experiment([RangeParameterConfig("x", (0, 1), "float")])
+        >>> client.configure_optimization("y")
+        >>> client.set_generation_strategy(generation_strategy(threshold=0.25))
+        >>> len(client.get_next_trials(max_trials=2))
+        2
     """
     check_flag("above", above)
     if deterministic is not None:

@@ -46,6 +46,16 @@ class Belief(ABC):
         to_level: Maps the user's threshold to the latent value that it stands for.
         whole: The inputs that are integers or categories.
         labels: How a run's label follows from the latent function, if a run gives only that.
+
+    Example:
+        >>> import torch
+        >>> from botorch_levelset import belief_of, fit_model
+        >>> from botorch_levelset.models import KrigingGP
+        >>> X = torch.linspace(0, 1, 9, dtype=torch.float64)[:, None]
+        >>> belief = belief_of(fit_model(KrigingGP(X, X**2)))
+        >>> points = belief.at(X[:3])
+        >>> belief.covariance(points, points).shape
+        torch.Size([3, 3])
     """
 
     weights: Tensor

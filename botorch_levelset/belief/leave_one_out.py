@@ -20,6 +20,15 @@ class LeaveOneOut:
         mean: The posterior mean of the latent function, given the other inputs' runs.
         variance: Its posterior variance.
         noise: The noise variance of ``observed``.
+
+    Example:
+        >>> import torch
+        >>> from botorch_levelset import fit_model, leave_one_out
+        >>> from botorch_levelset.models import KrigingGP
+        >>> X = torch.linspace(0, 1, 9, dtype=torch.float64)[:, None]
+        >>> runs = leave_one_out(fit_model(KrigingGP(X, X**2)))
+        >>> runs.observed.allclose(runs.mean, atol=0.05)
+        True
     """
 
     X: Tensor

@@ -43,6 +43,15 @@ def belief_of(model: Model, posterior_transform: PosteriorTransform | None = Non
     Args:
         model: An unbatched model with a Gaussian posterior, or an ensemble of such.
         posterior_transform: Picks or combines the outputs of a model that has several.
+
+    Example:
+        >>> import torch
+        >>> from botorch.models import SingleTaskGP
+        >>> from botorch_levelset import belief_of
+        >>> X = torch.linspace(0, 1, 9, dtype=torch.float64)[:, None]
+        >>> mean, std = belief_of(SingleTaskGP(X, X**2)).marginals(X)
+        >>> mean.shape  # a column for each particle
+        torch.Size([9, 1])
     """
     model = single_output(model, posterior_transform)
     if batch_shape_of(model) and not is_ensemble(model):

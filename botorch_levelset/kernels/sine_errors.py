@@ -20,6 +20,14 @@ def hsgp_error_bounds(
     Their sum bounds ``|k_m - k|`` on ``(-B, B)^d`` for ``m`` sines per input on ``(-L, L)^d``. A
     bound whose condition on ``L`` is not met is infinite. The kernel must be an RBF or Matérn one
     with a single lengthscale.
+
+    Example:
+        >>> from gpytorch.kernels import RBFKernel
+        >>> from botorch_levelset.kernels import hsgp_error_bounds
+        >>> kernel = RBFKernel().initialize(lengthscale=0.2)
+        >>> aliasing, truncation = hsgp_error_bounds(kernel, d=1, m=40, L=2.0)
+        >>> bool(aliasing + truncation < 1e-3)
+        True
     """
     d, m, L, B = as_count("d", d), as_count("m", m), as_number("L", L), as_number("B", B)
     if not 0 < B < L:

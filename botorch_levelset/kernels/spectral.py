@@ -33,6 +33,19 @@ def register_spectral_density(kernel_class: type) -> Callable[[Density], Density
     """Decorate a function from a kernel of that class and ``... x d`` frequencies to ``...``.
 
     The function applies the kernel's lengthscales itself, and its integral is ``(2 pi)^d k(0)``.
+
+    Example:
+        >>> import torch
+        >>> from gpytorch.kernels import Kernel
+        >>> from botorch_levelset.kernels import register_spectral_density, spectral_density
+        >>> class Exponential(Kernel):
+        ...     def forward(self, a, b, **options):
+        ...         return (-self.covar_dist(a, b, **options)).exp()
+        >>> @register_spectral_density(Exponential)
+        ... def density(kernel, omega):  # in one input
+        ...     return 2 / (1 + omega[..., 0] ** 2)
+        >>> spectral_density(Exponential(), torch.ones(1, 1)).item()
+        1.0
     """
     if not (isinstance(kernel_class, type) and issubclass(kernel_class, Kernel)):
         raise TypeError(f"A density is registered for a kernel's class, not for {kernel_class!r}.")
@@ -45,7 +58,16 @@ def register_spectral_density(kernel_class: type) -> Callable[[Density], Density
 
 
 def spectral_density(kernel: Kernel, omega: Tensor) -> Tensor:
-    """Return the Fourier transform of a stationary kernel at ``... x d`` angular frequencies."""
+    """Return the Fourier transform of a stationary kernel at ``... x d`` angular frequencies.
+
+    Example:
+        >>> import torch
+        >>> from gpytorch.kernels import RBFKernel
+        >>> from botorch_levelset.kernels import spectral_density
+        >>> kernel = RBFKernel().initialize(lengthscale=1.0)
+        >>> round(spectral_density(kernel, torch.zeros(1, 1)).item(), 3)  # the root of 2 pi
+        2.507
+    """
     check_floating("omega", omega)
     return density_of(covariance_of(kernel, frozen=False), omega.double()).to(omega.dtype)
 

@@ -30,6 +30,15 @@ class GeneralMaternKernel(_ProfileKernel):
     """The Matérn kernel of any smoothness ``nu``, on GPyTorch's scale.
 
     ``k = 2^(1 - nu) / Gamma(nu) t^nu K_nu(t)``, with ``t = sqrt(2 nu) |(a - b) / lengthscale|``.
+
+    Example:
+        >>> import torch
+        >>> from botorch_levelset import fit_model, kernels, models
+        >>> X = torch.linspace(0, 1, 9, dtype=torch.float64)[:, None]
+        >>> kernel = kernels.GeneralMaternKernel(nu=2)
+        >>> model = fit_model(models.KrigingGP(X, 4 * X**2, covar_module=kernel))
+        >>> round(model.posterior(X.new_tensor([[0.5]])).mean.item(), 1)
+        1.0
     """
 
     def __init__(self, nu: float = 2.5, **options: Any) -> None:
@@ -44,7 +53,17 @@ class GeneralMaternKernel(_ProfileKernel):
 
 
 class ProductMaternKernel(GeneralMaternKernel):
-    """A product of one Matérn kernel for each input, as hetGP and DiceKriging use."""
+    """A product of one Matérn kernel for each input, as hetGP and DiceKriging use.
+
+    Example:
+        >>> import torch
+        >>> from botorch_levelset import fit_model, kernels, models
+        >>> X = torch.linspace(0, 1, 9, dtype=torch.float64)[:, None]
+        >>> kernel = kernels.ProductMaternKernel()
+        >>> model = fit_model(models.KrigingGP(X, 4 * X**2, covar_module=kernel))
+        >>> round(model.posterior(X.new_tensor([[0.5]])).mean.item(), 1)
+        1.0
+    """
 
     def as_covariance(self, lengthscale: Tensor, variance: Tensor) -> Covariance:
         return ProductCovariance(self.profile, lengthscale, variance)
@@ -56,6 +75,15 @@ class WendlandKernel(_ProfileKernel):
     With ``r = |(a - b) / lengthscale|``, it is ``(1 - r)^mu`` for ``kappa = 0`` and
     ``(1 - r)^(mu + 1) (1 + (mu + 1) r)`` for ``kappa = 1``. It is as smooth as a Matérn kernel with
     ``nu = kappa + 1/2``, and valid in ``d`` dimensions if ``mu >= (d + 1) / 2 + kappa``.
+
+    Example:
+        >>> import torch
+        >>> from botorch_levelset import fit_model, kernels, models
+        >>> X = torch.linspace(0, 1, 9, dtype=torch.float64)[:, None]
+        >>> kernel = kernels.WendlandKernel(mu=4)
+        >>> model = fit_model(models.KrigingGP(X, 4 * X**2, covar_module=kernel))
+        >>> round(model.posterior(X.new_tensor([[0.5]])).mean.item(), 1)
+        1.0
     """
 
     def __init__(self, mu: float, kappa: float = 1.0, **options: Any) -> None:

@@ -52,6 +52,15 @@ class LevelSet:
             rare set takes eight times as many.
         seed: Scrambles the points and seeds the draws.
         posterior_transform: Picks or combines the outputs of a model that has several.
+
+    Example:
+        >>> import torch
+        >>> from botorch_levelset import LevelSet, fit_model
+        >>> from botorch_levelset.models import KrigingGP
+        >>> X = torch.linspace(0, 1, 9, dtype=torch.float64)[:, None]
+        >>> answer = LevelSet(fit_model(KrigingGP(X, X**2)), threshold=0.25, bounds=X[[0, -1]])
+        >>> answer.contains(X.new_tensor([[0.4], [0.6]])).tolist()
+        [False, True]
     """
 
     def __init__(

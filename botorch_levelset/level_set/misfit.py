@@ -27,7 +27,13 @@ PAIRS = 5000
 
 
 class MisfitWarning(UserWarning):
-    """The runs contradict the model, so its answer may be wrong by more than it claims."""
+    """The runs contradict the model, so its answer may be wrong by more than it claims.
+
+    Example:
+        >>> import warnings
+        >>> from botorch_levelset import MisfitWarning
+        >>> warnings.simplefilter("error", MisfitWarning)  # Rather no answer than a doubtful one.
+    """
 
 
 @dataclass(frozen=True)

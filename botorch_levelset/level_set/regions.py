@@ -20,6 +20,13 @@ class Region:
 
     Attributes:
         volume: Its share of the box, or its probability under the inputs' distribution.
+
+    Example:
+        >>> from botorch_levelset import Study
+        >>> study = Study({"x": (0, 1)}, threshold=0.25, seed=0).run(lambda x: x**2, budget=10)
+        >>> region = study.level_set().conservative_set(0.95)
+        >>> round(region.volume, 1)
+        0.5
     """
 
     volume: float

@@ -22,7 +22,16 @@ JOINT_POINTS, DRAWS = 1024, 2000
 
 
 class UnresolvedWarning(UserWarning):
-    """The integration points or the runs are too few to settle what was asked."""
+    """The integration points or the runs are too few to settle what was asked.
+
+    Example:
+        >>> import warnings
+        >>> from botorch_levelset import Study, UnresolvedWarning
+        >>> study = Study({"x": (0, 1)}, threshold=50, seed=0).run(lambda x: x**2, budget=10)
+        >>> with warnings.catch_warnings(action="ignore", category=UnresolvedWarning):
+        ...     study.level_set().volume().resolved  # The set is empty, as far as can be told.
+        False
+    """
 
 
 @dataclass(frozen=True)
@@ -36,6 +45,13 @@ class Volume:
         upper: Its upper end.
         sampling_error: The standard error that the integration points alone give the estimate.
         resolved: Whether that is below a tenth of the volume, or of its complement if smaller.
+
+    Example:
+        >>> from botorch_levelset import Study
+        >>> study = Study({"x": (0, 1)}, threshold=0.25, seed=0).run(lambda x: x**2, budget=10)
+        >>> volume = study.level_set().volume()
+        >>> volume.lower < 0.5 < volume.upper
+        True
     """
 
     estimate: float

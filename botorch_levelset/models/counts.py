@@ -44,6 +44,15 @@ class PoissonGP(_AboutTheAverage):
 
     Thresholds are mean counts, but `posterior` is that of ``f``. The arguments are those of
     `PointwiseGP`. If counts scatter more than that, use `AutoGP`.
+
+    Example:
+        >>> import torch
+        >>> from botorch_levelset import fit_model
+        >>> from botorch_levelset.models import PoissonGP
+        >>> X = torch.linspace(0, 1, 21, dtype=torch.float64)[:, None]
+        >>> model = fit_model(PoissonGP(X, (20 * X).round()))
+        >>> round(model.mean_output(model.posterior(X.new_tensor([[0.5]])).mean).item())
+        10
     """
 
     def __init__(
@@ -75,6 +84,15 @@ class GammaGP(_AboutTheAverage):
 
     They have a gamma law, of variance ``mean^2 / shape``. Its ``shape`` is learned. Thresholds are
     mean outputs, but `posterior` is that of ``f``. The arguments are those of `PointwiseGP`.
+
+    Example:
+        >>> import torch
+        >>> from botorch_levelset import fit_model
+        >>> from botorch_levelset.models import GammaGP
+        >>> X = torch.linspace(0, 1, 21, dtype=torch.float64)[:, None]
+        >>> model = fit_model(GammaGP(X, 100**X))
+        >>> round(model.mean_output(model.posterior(X.new_tensor([[0.5]])).mean).item())
+        10
     """
 
     def __init__(
@@ -127,6 +145,15 @@ class BinomialGP(_AboutTheAverage):
 
     Thresholds are mean numbers of successes, but `posterior` is that of ``f``. The other arguments
     are those of `PointwiseGP`.
+
+    Example:
+        >>> import torch
+        >>> from botorch_levelset import fit_model
+        >>> from botorch_levelset.models import BinomialGP
+        >>> X = torch.linspace(0, 1, 21, dtype=torch.float64)[:, None]
+        >>> model = fit_model(BinomialGP(X, (20 * X).round(), trials=20))
+        >>> round(model.mean_output(model.posterior(X.new_tensor([[0.5]])).mean).item())
+        10
     """
 
     def __init__(

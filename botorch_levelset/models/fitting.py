@@ -58,6 +58,14 @@ class LogEvidence(MarginalLogLikelihood):
 
     Built as ``LogEvidence(model.likelihood, model)``. Its value is the log evidence plus the log
     priors, per distinct input. It reads the model's own data, whatever it is called with.
+
+    Example:
+        >>> import torch
+        >>> from botorch.fit import fit_gpytorch_mll
+        >>> from botorch_levelset.models import LogEvidence, StudentTGP
+        >>> X = torch.linspace(0, 1, 9, dtype=torch.float64)[:, None]
+        >>> model = StudentTGP(X, X**2)
+        >>> objective = fit_gpytorch_mll(LogEvidence(model.likelihood, model))
     """
 
     def forward(self, *_: Any) -> Tensor:
@@ -99,6 +107,15 @@ def fit_model(model: ModelT, *, warm_start: Model | None = None) -> ModelT:
     Args:
         model: A model of this package, a BoTorch exact or variational GP, or a list of such.
         warm_start: An earlier model of the same kind, whose hyperparameters the search starts from.
+
+    Example:
+        >>> import torch
+        >>> from botorch_levelset import fit_model
+        >>> from botorch_levelset.models import KrigingGP
+        >>> X = torch.linspace(0, 1, 9, dtype=torch.float64)[:, None]
+        >>> model = fit_model(KrigingGP(X, X**2))
+        >>> round(model.posterior(X.new_tensor([[0.7]])).mean.item(), 2)
+        0.49
     """
     if warm_start is not None and type(warm_start) is not type(model):
         raise TypeError(

@@ -67,6 +67,15 @@ class FullyBayesianGP(SampledModel):
         ess_threshold: They are rejuvenated when their effective share falls to this.
         chain: The warm-up and the further iterations of each NUTS run.
         seed: The same seed and the same rows, in the same steps, give the same particles.
+
+    Example:
+        >>> import torch
+        >>> from botorch_levelset import fit_model
+        >>> from botorch_levelset.models import FullyBayesianGP
+        >>> X = torch.linspace(0, 1, 9, dtype=torch.float64)[:, None]
+        >>> model = fit_model(FullyBayesianGP(X, 2 * X, noise="constant", num_particles=16))
+        >>> round(model.posterior(X.new_tensor([[0.5]])).mean.item(), 1)
+        1.0
     """
 
     traits = Trait.SAMPLES_HYPERPARAMETERS

@@ -19,6 +19,15 @@ def leave_one_out(model: Model) -> LeaveOneOut:
 
     With Gaussian noise that has a closed form, which `AutoGP` uses too. Other models repeat their
     inference for each input. A classifier predicts the share of successes.
+
+    Example:
+        >>> import torch
+        >>> from botorch_levelset import fit_model, leave_one_out
+        >>> from botorch_levelset.models import KrigingGP
+        >>> X = torch.linspace(0, 1, 9, dtype=torch.float64)[:, None]
+        >>> Y = X + 0.5 * (X == 0.5)  # The fifth result is wrong.
+        >>> int(leave_one_out(fit_model(KrigingGP(X, Y))).residual.abs().argmax())
+        4
     """
     belief = belief_of(model)
     try:

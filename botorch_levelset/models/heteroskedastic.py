@@ -42,6 +42,16 @@ class HeteroskedasticGP(FitsInStages, KrigingGP):
     Attributes:
         noise_varies: A boolean tensor, false once a fit has fallen back to constant noise.
         likelihood: Holds the typical ``noise`` and the ``covar_module`` of ``g``.
+
+    Example:
+        >>> import torch
+        >>> from botorch_levelset import fit_model
+        >>> from botorch_levelset.models import HeteroskedasticGP
+        >>> X = torch.linspace(0, 1, 40, dtype=torch.float64)[:, None]
+        >>> model = fit_model(HeteroskedasticGP(X, X * (1e3 * X**2).sin()))  # Its noise grows.
+        >>> spread = model.posterior(X, observation_noise=True).variance
+        >>> bool(spread[-1] > 4 * spread[0])
+        True
     """
 
     noise_varies: Tensor

@@ -45,6 +45,15 @@ class KrigingGP(SiteGP):
             ``h`` from ``... x n x d`` inputs in the user's units to ``... x n x p`` (universal).
         input_transform: The default maps the range of ``train_X`` to the unit cube.
         outcome_transform: The default standardises. The trend models the transformed outputs.
+
+    Example:
+        >>> import torch
+        >>> from botorch_levelset import fit_model
+        >>> from botorch_levelset.models import KrigingGP
+        >>> X = torch.linspace(0, 1, 9, dtype=torch.float64)[:, None]
+        >>> model = fit_model(KrigingGP(X, 4 * X**2, trend="linear"))
+        >>> round(model.posterior(X.new_tensor([[0.5]])).mean.item(), 1)
+        1.0
     """
 
     def __init__(

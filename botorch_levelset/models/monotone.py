@@ -38,6 +38,15 @@ class MonotoneGP(MonotoneSiteGP, KrigingGP):
         covar_module: An RBF or Matérn-5/2 kernel, scaled or not.
 
     The other arguments are those of `KrigingGP`.
+
+    Example:
+        >>> import torch
+        >>> from botorch_levelset import fit_model
+        >>> from botorch_levelset.models import MonotoneGP
+        >>> X = torch.linspace(0, 1, 9, dtype=torch.float64)[:, None]
+        >>> model = fit_model(MonotoneGP(X, 4 * X**2, directions={0: +1}))
+        >>> round(model.posterior(X.new_tensor([[0.5]])).mean.item(), 1)
+        1.0
     """
 
     def __init__(
@@ -124,6 +133,15 @@ class MonotoneProbitGP(MonotoneSiteGP, ProbitGP):
         covar_module: An RBF or Matérn-5/2 kernel, scaled or not.
 
     The other arguments, and the meaning of thresholds, are those of `ProbitGP`.
+
+    Example:
+        >>> import torch
+        >>> from botorch_levelset import fit_model
+        >>> from botorch_levelset.models import MonotoneProbitGP
+        >>> X = torch.linspace(0, 1, 20, dtype=torch.float64)[:, None]
+        >>> model = fit_model(MonotoneProbitGP(X, X > 0.5, directions={0: +1}))
+        >>> (model.success_probability(X.new_tensor([[0.2], [0.8]])) > 0.5).tolist()
+        [False, True]
     """
 
     def __init__(

@@ -154,6 +154,15 @@ class ProbitGP(LinkedGP):
         above: False for the set ``y <= threshold``: outputs that equal it are then not successes.
         guess: The chance of a success by luck alone: 0.5 in a forced choice between two.
         lapse: The chance of a failure however easy the trial.
+
+    Example:
+        >>> import torch
+        >>> from botorch_levelset import fit_model
+        >>> from botorch_levelset.models import ProbitGP
+        >>> X = torch.linspace(0, 1, 20, dtype=torch.float64)[:, None]
+        >>> model = fit_model(ProbitGP(X, X > 0.5))
+        >>> (model.success_probability(X.new_tensor([[0.2], [0.8]])) > 0.5).tolist()
+        [False, True]
     """
 
     def __init__(

@@ -63,6 +63,16 @@ class StochasticKrigingGP(FitsInStages, SiteGP):
             The kernel must then be RBF or Matérn-5/2.
 
     The other arguments are those of `KrigingGP`.
+
+    Example:
+        >>> import torch
+        >>> from botorch_levelset import fit_model
+        >>> from botorch_levelset.models import StochasticKrigingGP
+        >>> X = torch.linspace(0, 1, 9, dtype=torch.float64)[:, None]
+        >>> runs = torch.cat([X, X]), torch.cat([2 * X - 0.1, 2 * X + 0.1])  # two at each input
+        >>> model = fit_model(StochasticKrigingGP(*runs))
+        >>> round(model.posterior(X.new_tensor([[0.5]])).mean.item(), 1)
+        1.0
     """
 
     traits = Trait.NEEDS_REPLICATES

@@ -161,6 +161,15 @@ class StudentTGP(LaplaceGP):
         scale: With ``"log-linear"``, the noise has ``tau^2 exp(w . (u - 1/2))`` at the transformed
             input ``u``, and the slopes ``w`` are learned too.
             The transform must lead to the unit cube, as the default does.
+
+    Example:
+        >>> import torch
+        >>> from botorch_levelset import fit_model
+        >>> from botorch_levelset.models import StudentTGP
+        >>> X = torch.linspace(0, 1, 21, dtype=torch.float64)[:, None]
+        >>> model = fit_model(StudentTGP(X, 2 * X + 9 * (X == X[10])))  # One run is far off.
+        >>> round(model.posterior(X.new_tensor([[0.5]])).mean.item(), 1)
+        1.0
     """
 
     def __init__(

@@ -39,6 +39,15 @@ class StudentTProcess(KrigingGP):
             a run. ``"printed"`` follows the paper's (4.12), where a run can raise the variance.
 
     The other arguments are those of `KrigingGP`.
+
+    Example:
+        >>> import torch
+        >>> from botorch_levelset import fit_model
+        >>> from botorch_levelset.models import StudentTProcess
+        >>> X = torch.linspace(0, 1, 9, dtype=torch.float64)[:, None]
+        >>> model = fit_model(StudentTProcess(X, 4 * X**2, df=5))
+        >>> round(model.posterior(X.new_tensor([[0.5]])).mean.item(), 1)
+        1.0
     """
 
     _supports_cache_root = False  # BoTorch's cached sampling would drop the shared scale.

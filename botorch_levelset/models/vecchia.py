@@ -41,9 +41,13 @@ class VecchiaGP(AutoGP):
     The other arguments are those of `AutoGP`.
 
     Example:
-        >>> X = torch.rand(100_000, 8, dtype=torch.float64)
-        >>> model = fit_model(VecchiaGP(X, (3 * X).sin().sum(-1, keepdim=True)))
-        >>> model.posterior(torch.rand(10_000, 1, 8, dtype=torch.float64)).variance
+        >>> import torch
+        >>> from botorch_levelset import fit_model
+        >>> from botorch_levelset.models import VecchiaGP
+        >>> X = torch.linspace(0, 1, 200, dtype=torch.float64)[:, None]
+        >>> model = fit_model(VecchiaGP(X, 4 * X**2, num_inducing=50))
+        >>> round(model.posterior(X.new_tensor([[0.5]])).mean.item(), 1)
+        1.0
     """
 
     traits = AutoGP.traits

@@ -22,6 +22,11 @@ def progress(study: Any, *, steps: int = 8, ax: Axes | None = None) -> Axes:
     ``study`` is a `Study` or an Ax client. For a whole surface, draw the root of the average
     posterior variance. The model is fitted again at each of ``steps`` sizes, from the end of the
     study's start to now.
+
+    Example:
+        >>> from botorch_levelset import Study, plots
+        >>> study = Study({"a": (0, 1)}, 0.8, model="KrigingGP").run(sum, budget=6)
+        >>> ax = plots.progress(study, steps=2)
     """
     steps, clients = as_count("steps", steps, 2), sys.modules.get("ax.api.client")
     if isinstance(study, Study):
@@ -52,6 +57,11 @@ def leave_one_out(source: Source, *, output: str | None = None, ax: Axes | None 
     The bars are 95% intervals, noise included, so about that share should cross the diagonal. For
     labels it is a calibration plot: runs with like predictions are pooled, and each point is a
     pool's share of successes.
+
+    Example:
+        >>> from botorch_levelset import Study, plots
+        >>> study = Study({"a": (0, 1)}, 0.8, model="KrigingGP").run(sum, budget=6)
+        >>> ax = plots.leave_one_out(study)
     """
     scene = Scene.of(source, None, output)
     found, ax = Agreement.of(scene.model), drawing.axes_or_new(ax)

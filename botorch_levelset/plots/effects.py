@@ -28,6 +28,11 @@ def main_effects(
         inputs: Those to draw. The default is the eight that matter most, in that order.
         output: Which output, if the study is about several.
         axes: One for each input. The default is a new figure.
+
+    Example:
+        >>> from botorch_levelset import Study, plots
+        >>> study = Study({"a": (0, 1), "b": (0, 1)}, 0.8, model="KrigingGP").run(sum, budget=12)
+        >>> axes = plots.main_effects(study)
     """
     found = source.sensitivity(output) if isinstance(source, Study) else source
     if not isinstance(found, Sensitivity):

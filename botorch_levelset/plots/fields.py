@@ -35,8 +35,13 @@ def surface(
     """Draw the posterior mean with any threshold, and along one input its credible interval.
 
     ``source`` may be a model too, and ``output`` is any that a study's simulator returns. ``log``
-    puts the mean on a log scale, by default if it is positive and spans two decades. The other
+    puts the mean on a log scale, by default if it is positive and spans decades. The other
     arguments are those of `level_set`.
+
+    Example:
+        >>> from botorch_levelset import Study, plots
+        >>> study = Study({"a": (0, 1), "b": (0, 1)}, 0.8, model="KrigingGP").run(sum, budget=12)
+        >>> ax = plots.surface(study, inputs="a", at={"b": 0.3})
     """
     scene, confidence = Scene.of(source, bounds, output), as_probability("confidence", confidence)
     cut = Picture.of(scene.space, inputs, at, size=80)
@@ -71,7 +76,13 @@ def noise(
     output: str | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Draw the standard deviation of one run about the mean. The arguments are as for `surface`."""
+    """Draw the standard deviation of one run about the mean. The arguments are as for `surface`.
+
+    Example:
+        >>> from botorch_levelset import Study, plots
+        >>> study = Study({"a": (0, 1)}, 0.8, model="KrigingGP").run(sum, budget=6)
+        >>> ax = plots.noise(study)
+    """
     scene, label = Scene.of(source, bounds, output), "standard deviation of one run"
     cut = Picture.of(scene.space, inputs, at, size=80)
     ax = drawing.axes_or_new(ax)
@@ -109,6 +120,11 @@ def criterion(
 
     Of several thresholds, it is for the one most in doubt. The other arguments are those of
     `level_set`.
+
+    Example:
+        >>> from botorch_levelset import Study, plots
+        >>> study = Study({"a": (0, 1), "b": (0, 1)}, 0.8, model="KrigingGP").run(sum, budget=12)
+        >>> ax = plots.criterion(study)
     """
     if isinstance(source, Study):
         scene, planner = Scene.of_set(source, bounds), source._campaign.planner()

@@ -16,7 +16,7 @@ from botorch_levelset.plots import drawing
 from botorch_levelset.plots.scene import Scene
 from botorch_levelset.space import Bounds
 from botorch_levelset.space.cut import Inputs, column_of
-from botorch_levelset.space.picture import Picture, evened
+from botorch_levelset.space.picture import Picture, band_edge, evened
 from botorch_levelset.study import Study
 
 HATCH: dict[str, Any] = {"hatch": "////", "facecolor": "none", "edgecolor": "0.45", "linewidth": 0}
@@ -40,6 +40,11 @@ def level_set(
         at: Values of the other inputs, by name. The rest are held at their centres.
         confidence: That of the band.
         ax: Where to draw. The default is a new figure.
+
+    Example:
+        >>> from botorch_levelset import Study, plots
+        >>> study = Study({"a": (0, 1), "b": (0, 1)}, 0.8, model="KrigingGP").run(sum, budget=12)
+        >>> ax = plots.level_set(study)
     """
     scene = _scene(source, bounds)
     cut = Picture.of(scene.space, inputs, at, size=160)
@@ -59,7 +64,13 @@ def slices(
     confidence: float = 0.95,
     axes: Sequence[Axes] | None = None,
 ) -> list[Axes]:
-    """Draw `level_set` side by side, at some ``values`` of the input ``along``."""
+    """Draw `level_set` side by side, at some ``values`` of the input ``along``.
+
+    Example:
+        >>> from botorch_levelset import Study, plots
+        >>> study = Study({"a": (0, 1), "b": (0, 1)}, 0.8, model="KrigingGP").run(sum, budget=12)
+        >>> axes = plots.slices(study, along="b", values=[0.2, 0.6])
+    """
     scene, confidence = _scene(source, bounds), as_probability("confidence", confidence)
     space, column = scene.space, column_of(scene.space, along)
     if values is None or not len(values):
@@ -100,9 +111,8 @@ def _draw(ax: Axes, scene: Scene, cut: Picture, confidence: float) -> tuple[Patc
     """Draw on one pair of axes, and return the keys of the set and the band."""
     answer = scene.answer
     assert answer is not None
-    edge = math.log((1 + confidence) / (1 - confidence))
     log_odds = answer._set.log_odds(cut.points)
-    height, edge = evened(log_odds), math.log1p(edge)
+    height, edge = evened(log_odds), band_edge(confidence)
     target, ticks = answer._set.target, cut.places
     if cut.is_line:
         allowed, full = cut.allowed, ax.get_xaxis_transform()

@@ -54,6 +54,13 @@ def maximin_latin_hypercube(bounds: Tensor, count: int, seed: int = 0) -> Tensor
     """Return a ``count x d`` Latin hypercube in the box whose closest points are far apart.
 
     It swaps coordinates between points to lower ``sum(distance^-16)`` (Morris and Mitchell).
+
+    Example:
+        >>> import torch
+        >>> from botorch_levelset import maximin_latin_hypercube
+        >>> X = maximin_latin_hypercube(torch.tensor([[0.0, 0.0], [4.0, 4.0]]), 4, seed=0)
+        >>> X.floor().sort(0).values.T.tolist()  # one point in each quarter of each input
+        [[0.0, 1.0, 2.0, 3.0], [0.0, 1.0, 2.0, 3.0]]
     """
     check_bounds(bounds)
     count, d = as_count("count", count), bounds.shape[-1]

@@ -28,6 +28,12 @@ class ASK:
         initial_replicates: The runs at each point of the first design, before ``V`` is known.
         min_replicates: The least ``n``. It takes two runs to measure a variance.
         max_replicates: The greatest ``n``. A point that needs more can be chosen again.
+
+    Example:
+        >>> from botorch_levelset import ASK, Study
+        >>> study = Study({"x": (0, 1)}, replicates=ASK(0.01, initial_replicates=5), seed=0)
+        >>> study.ask_points(2).shape  # five runs at each of two points
+        torch.Size([10, 1])
     """
 
     target: float

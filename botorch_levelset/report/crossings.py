@@ -45,7 +45,10 @@ def _in_words(excursion: Excursion, line: Cut) -> list[str]:
     def interval(lower: Any, upper: Any) -> str:
         """At an end of the range, the crossing may lie beyond it."""
         slack = 1e-9 * (ends[1] - ends[0])
-        less, more = " or less" * (lower <= ends[0] + slack), " or more" * (upper >= ends[1] - slack)
+        less, more = (
+            " or less" * (lower <= ends[0] + slack),
+            " or more" * (upper >= ends[1] - slack),
+        )
         return "sure" if lower == upper else f"{shown(lower)}{less} to {shown(upper)}{more}"
 
     words = [

@@ -9,6 +9,7 @@ from typing import Self
 import torch
 from botorch.models.model import Model
 from torch import Tensor
+from torch.nn.functional import max_pool2d
 
 from botorch_levelset.belief import belief_of
 from botorch_levelset.inference.replicates import Replicates
@@ -18,16 +19,16 @@ from botorch_levelset.models.outputs import output_moments, output_quantile
 from botorch_levelset.report.chart import Axis, Chart, Dot, Path, shown
 from botorch_levelset.report.crossings import Crossings, crossings_in
 from botorch_levelset.report.slices import Setting, Slices
-from botorch_levelset.space.picture import Picture, evened
+from botorch_levelset.space.picture import Picture, band_edge, evened
 from botorch_levelset.study import Study
 from botorch_levelset.study.summary import Summary
 from botorch_levelset.targets import OUTPUT
+from botorch_levelset.targets.rules import Side, depth
 
-WORK = 2e8
+WORK = 1.5e8
 """Points times the models' width: a few seconds of predictions."""
 MOST_DOTS, MOST_TABLES = 1500, 9
-EDGE = math.log1p(math.log(0.975 / 0.025))
-"""That of the 95% band, in `evened` log odds."""
+EDGE = band_edge(0.95)
 
 
 @dataclass(frozen=True)
@@ -99,7 +100,9 @@ class Painter:
         if base.is_line:
             paths = self._curves(chart, pictures, odds)
         elif odds:
-            paths = [_set_in_plane(chart, *pair) for pair in zip(pictures, odds, strict=True)]
+            assert excursion is not None
+            pairs = zip(pictures, odds, strict=True)
+            paths = [_set_in_plane(chart, excursion, *pair) for pair in pairs]
         else:
             paths = self._bands(chart, pictures)
         for picture, own in zip(pictures, paths, strict=True):
@@ -194,13 +197,34 @@ class Painter:
         return X, len(rows) + len(failed)
 
 
-def _set_in_plane(chart: Chart, picture: Picture, log_odds: Tensor) -> list[Path]:
-    image = picture.shaped(evened(log_odds)).tolist()  # The constraints are painted over it.
+def _set_in_plane(
+    chart: Chart, excursion: Excursion, picture: Picture, log_odds: Tensor
+) -> list[Path]:
+    """The constraints are painted over it."""
+    doubt, side = picture.shaped(evened(log_odds)), _sharpened(excursion, picture, log_odds)
     return [
-        *chart.areas(["set"], picture, image, [0, math.inf]),
-        *chart.areas(["doubt"], picture, image, [-EDGE, EDGE]),
-        chart.edge("curve", picture, image, 0),
+        *chart.areas(["set"], picture, side.tolist(), [0, math.inf]),
+        *chart.areas(["doubt"], picture, doubt.tolist(), [-EDGE, EDGE]),
+        chart.edge("curve", picture, side.tolist(), 0),
     ]
+
+
+def _sharpened(excursion: Excursion, picture: Picture, log_odds: Tensor) -> Tensor:
+    """Return heights of the same signs. A sure model's log odds leap from one grid point to the
+    next, and would give a staircase, so beside the edge take its distance from the thresholds."""
+    heights, inside = picture.shaped(evened(log_odds)), picture.shaped(log_odds >= 0).double()[None]
+    beside = (max_pool2d(inside, 3, 1, 1) + max_pool2d(-inside, 3, 1, 1))[0] > 0
+    if not beside.any():
+        return heights
+    gaps = [part.gaps(picture.points[beside.flatten()])[0] for part in excursion.parts]
+
+    def gap(side: Side) -> Tensor:
+        sign = 1 if side.above else -1
+        return sign * gaps[side.part][side.edge] / excursion.parts[side.part].spread
+
+    depths = depth(excursion.target.rule, gap)
+    agrees = (depths >= 0).equal(heights[beside] >= 0)
+    return heights.masked_scatter(beside, depths) if agrees else heights
 
 
 def _barred(chart: Chart, picture: Picture) -> Path:

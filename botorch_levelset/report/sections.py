@@ -63,15 +63,16 @@ def shares(study: Study, summary: Summary) -> Iterator[Shares]:
 
 def agreements(study: Study) -> Iterator[Chart]:
     for output in study._settings.target.outputs:
-        model, name = answers.model_of_mean(study._now, output), _name(output)
+        model = answers.model_of_mean(study._now, output)
+        name = "the output" if output == OUTPUT else output
         found = Agreement.of(model)
         both = torch.cat([found.predicted, found.observed]).tolist()
         if is_pooled := is_classifier(model):
-            name, both = f"share of successes of {name}", [0, 1]
+            both = [0, 1]
         x = Axis.over("predicted from the other runs", both)
         what, count = "pools of runs" if is_pooled else "places run", len(found.holds)
-        title = f"The {name}: {int(found.holds.sum()):,} of {count:,} {what} are as predicted"
-        chart = Chart(title, x, Axis.over(f"observed {name}", both))
+        title = f"For {name}, {int(found.holds.sum()):,} of {count:,} {what} are as predicted"
+        chart = Chart(title, x, Axis.over("share of successes" if is_pooled else "observed", both))
         chart.keys |= {"within": "within its 95% interval", "outside": "outside it"}
         rows = found.holds.byte().argsort(stable=True)[:MOST_BARS].flip(0)  # Misses are all shown.
         x, y, lower, upper = (each[rows].tolist() for each in vars(found).values())

@@ -40,7 +40,9 @@ class Slider:
         gaps = parameter.warped(codes) - parameter.warped(centre[column])
         home = int(gaps.abs().argmin())
         if gaps[home].abs() > 0.1 * (gaps.max() - gaps.min()) / len(codes):
-            codes[home] = parameter.rounded(centre.new_tensor(float(f"{centre[column]:.6g}")))
+            near = codes[max(home - 1, 0) : home + 2].diff().min()
+            value = round(float(centre[column]), math.ceil(1.5 - math.log10(near)))
+            codes[home] = parameter.rounded(centre.new_tensor(value)).clamp(*parameter.limits)
         labels = [shown(parameter.decode(code), 6) for code in codes.tolist()]
         return cls(str(space.names[column]), column, codes.tolist(), labels, home)
 

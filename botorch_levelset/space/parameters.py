@@ -113,7 +113,10 @@ class Range(Parameter):
     """A number between two bounds: on a log scale, whole, or in steps from the lower bound.
 
     Example:
-        >>> bounds = {"rate": Range(1e-4, 1, log=True), "dose": Range(0, 50, step=2.5)}
+        >>> from botorch_levelset import Range, Study
+        >>> bounds = {"rate": Range(1e-4, 1, log=True), "dose": Range(0, 5, step=2.5)}
+        >>> sorted(set(Study(bounds, seed=0).ask_table(20)["dose"]))
+        [0.0, 2.5, 5.0]
     """
 
     lower: float
@@ -227,7 +230,10 @@ class Categorical(Parameter):
     In a tensor, numbers stand for themselves, and any other values are 0, 1, ... in this order.
 
     Example:
-        >>> bounds = {"metal": Categorical(["steel", "brass", "zinc"]), "load": (0, 5)}
+        >>> from botorch_levelset import Categorical, Study
+        >>> study = Study({"metal": Categorical(["steel", "brass"]), "load": (0, 5)}, seed=0)
+        >>> sorted(set(study.ask_table(10)["metal"]))
+        ['brass', 'steel']
     """
 
     values: Sequence[Any]

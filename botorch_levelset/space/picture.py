@@ -1,5 +1,6 @@
 """A cut as it is drawn."""
 
+import math
 from functools import cached_property
 from typing import Any
 
@@ -98,9 +99,16 @@ def round_values(parameter: Parameter, ends: Tensor, count: int) -> Tensor:
 
 def evened(log_odds: Tensor) -> Tensor:
     """Log odds grow like the square of the distance, and contours interpolate linearly."""
-    return log_odds.sign() * log_odds.abs().clamp_max(1e30).log1p()
+    return log_odds.sign() * ((1 + log_odds.abs().clamp_max(1e30)).sqrt() - 1)
+
+
+def band_edge(confidence: float) -> float:
+    """Return the `evened` log odds at which the credible band ends."""
+    return math.sqrt(1 + math.log((1 + confidence) / (1 - confidence))) - 1
 
 
 def spans_decades(values: Tensor) -> bool:
-    """Whether a log scale would show the values better."""
-    return len(values) > 0 and bool(0 < 100 * values.min() < values.max())
+    """Whether a log scale would show the values better. A few that are near zero do not count."""
+    if not len(values) or not values.min() > 0:
+        return False
+    return bool(50 * values.kthvalue(len(values) // 10 + 1).values < values.max())

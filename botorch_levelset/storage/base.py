@@ -12,7 +12,16 @@ from botorch_levelset.storage.run import Run
 
 
 class StorageError(OSError):
-    """A study's file cannot be read or written. What it held before is unchanged."""
+    """A study's file cannot be read or written. What it held before is unchanged.
+
+    Example:
+        >>> from botorch_levelset import StorageError, Study
+        >>> try:
+        ...     Study({"x": (0, 1)}, path="no such folder/study.db")
+        ... except StorageError:
+        ...     print("It cannot be written.")
+        It cannot be written.
+    """
 
 
 class DamagedError(StorageError, ValueError):

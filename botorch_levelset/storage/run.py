@@ -32,8 +32,11 @@ class Estimate:
         sem: Its standard error, in the same units.
 
     Example:
-        >>> waits = torch.rand(400)
-        >>> result = Estimate(waits.mean(), waits.std() / 20)
+        >>> from botorch_levelset import Estimate, Study
+        >>> study = Study({"load": (0, 1)})
+        >>> study.tell({"load": 0.4}, Estimate(27.5, sem=0.3))
+        >>> study.history()["sem"]
+        [0.3]
     """
 
     value: float

@@ -27,7 +27,9 @@ class Progress:
     ) -> Self:
         """``models`` are those of all the results of each part. Others are fitted to fewer."""
         last, surrogates = max(map(len, parts)), [*map(Surrogate, settings.parts)]
-        first = min(settings.initial_runs * settings.first_replicates, last)
+        first = settings.initial_runs * settings.first_replicates
+        if first >= last:  # There is only the start to show.
+            first = min(max(last // 2, (settings.space.dim + 2) * settings.first_replicates), last)
         sizes = sorted({round(first + (last - first) * i / (steps - 1)) for i in range(steps)})
 
         def fitted(size: int) -> Sequence[Model]:

@@ -76,6 +76,13 @@ class Study:
         path: A file that keeps the study. If it has one with these settings, that goes on.
         seed: The same seed and the same results give the same design.
         device: Where the study computes. The default is that of ``bounds``, or the CPU.
+
+    Example:
+        >>> from botorch_levelset import Study
+        >>> study = Study({"load": (0, 2)}, threshold=1.0, seed=0)
+        >>> study = study.run(lambda load: load**2, budget=14, keywords=True)
+        >>> round(study.level_set().crossings("load")[0].estimate, 2)
+        1.0
     """
 
     def __init__(
@@ -180,6 +187,7 @@ class Study:
         change is refused, nothing changes.
 
         Example:
+            >>> from botorch_levelset import Study
             >>> study = Study({"load": (0, 1), "age": (0, 10)}, threshold=0.5)
             >>> study = study.revise(threshold=0.8, bounds={"load": (0, 2)})
         """

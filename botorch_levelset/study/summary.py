@@ -48,7 +48,8 @@ class Summary:
         cautions = _cautions(campaign, check)
         if not settings.target.is_set:
             error = answers.average_variance(settings, models[0]) ** 0.5
-            line = f"The mean is known to about {error:.2g}, as a root mean square over the inputs."
+            rough = float(f"{error:.2g}")
+            line = f"The mean is known to about {rough:g}, as a root mean square over the inputs."
             return cls(line, cautions, check, error=error)
         found = answers.level_set(settings, models, failed=campaign.inputs_of(FAILED))
         estimate, lower, upper = _shares(volume := found.volume())
@@ -95,6 +96,12 @@ def _cautions(campaign: Campaign, check: Check) -> tuple[str, ...]:
             )
     if aside := count(FINISHED) - len(results):
         lines.append(f"{aside} finished run(s) do not fit the revised settings, and are left out.")
+    is_untested = settings.deterministic is None and len(results.sites) == len(results)
+    if is_untested and settings.candidates is not None and results.Yvar is None:
+        lines.append(
+            "No input has been run twice, so noise may have gone unseen. If the simulator has any, "
+            "revise the study with deterministic set to false."
+        )
     if settings.missing(len(results)):
         lines.append(
             "The space-filling start is not complete, so this may yet change a great deal."

@@ -86,7 +86,14 @@ class BermudanOption(ABC):
 
 
 class BasketPut(BermudanOption):
-    """A put on the average of two assets, with strike 40. Its price is 1.466."""
+    """A put on the average of two assets, with strike 40. Its price is 1.466.
+
+    Example:
+        >>> import torch
+        >>> from botorch_levelset.test_functions import BasketPut
+        >>> BasketPut().intrinsic(torch.tensor([[30.0, 40.0]])).item()
+        5.0
+    """
 
     dim, dates, step, start, limits, rate = 2, 25, 0.04, 40.0, (25.0, 55.0), 0.06
 
@@ -95,7 +102,14 @@ class BasketPut(BermudanOption):
 
 
 class MaxCall(BermudanOption):
-    """A call on the best of three assets, with strike 100. Its price is 11.28."""
+    """A call on the best of three assets, with strike 100. Its price is 11.28.
+
+    Example:
+        >>> import torch
+        >>> from botorch_levelset.test_functions import MaxCall
+        >>> MaxCall().intrinsic(torch.tensor([[90.0, 120.0, 105.0]])).item()
+        20.0
+    """
 
     dim, dates, step, start, limits, rate, dividend = 3, 9, 1 / 3, 90.0, (50.0, 150.0), 0.05, 0.1
 

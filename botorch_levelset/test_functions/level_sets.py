@@ -54,7 +54,14 @@ class _NoisyProblem(BaseTestProblem):
 
 
 class Quadratic(_NoisyProblem):
-    """``(x + 0.75) (x - 0.75)``. The set is ``[0.75, 1]``."""
+    """``(x + 0.75) (x - 0.75)``. The set is ``[0.75, 1]``.
+
+    Example:
+        >>> from botorch_levelset.test_functions import Quadratic
+        >>> problem = Quadratic()
+        >>> problem(problem.bounds).shape  # a run at each of two corners
+        torch.Size([2])
+    """
 
     dim = 1
 
@@ -66,6 +73,12 @@ class BraninHoo(_NoisyProblem):
     """A rescaled Branin-Hoo function that falls along its first input. The set is 37.8%.
 
     The cosine takes the second input, as in the authors' code; the paper prints the first.
+
+    Example:
+        >>> from botorch_levelset.test_functions import BraninHoo
+        >>> problem = BraninHoo()
+        >>> problem(problem.bounds).shape  # a run at each of two corners
+        torch.Size([2])
     """
 
     dim = 2
@@ -77,7 +90,14 @@ class BraninHoo(_NoisyProblem):
 
 
 class Hartman6(_NoisyProblem):
-    """Four wells in six dimensions, flatter than Hartmann's own. The set is 88.3%."""
+    """Four wells in six dimensions, flatter than Hartmann's own. The set is 88.3%.
+
+    Example:
+        >>> from botorch_levelset.test_functions import Hartman6
+        >>> problem = Hartman6()
+        >>> problem(problem.bounds).shape  # a run at each of two corners
+        torch.Size([2])
+    """
 
     dim = 6
     _DEPTHS = (0.2, 0.22, 0.28, 0.3)
@@ -104,6 +124,12 @@ class FourBranch(BaseTestProblem):
     """A series system with two standard normal inputs, which fails where ``f <= 0``.
 
     With ``k = 6``, the failure probability is 4.4573e-3.
+
+    Example:
+        >>> from botorch_levelset.test_functions import FourBranch
+        >>> problem = FourBranch()
+        >>> problem(problem.bounds).shape  # a run at each of two corners
+        torch.Size([2])
     """
 
     dim = 2

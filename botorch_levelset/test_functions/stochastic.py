@@ -52,6 +52,12 @@ class MM1Queue(_Stochastic):
 
     The input is the arrival rate ``x``. The queue starts in its steady state, so the mean is
     exactly ``x / (1 - x)``.
+
+    Example:
+        >>> from botorch_levelset.test_functions import MM1Queue
+        >>> problem = MM1Queue()
+        >>> problem(problem.bounds).shape  # a run at each of two corners
+        torch.Size([2])
     """
 
     ranges = ((0.05, 0.95),)
@@ -125,21 +131,42 @@ def _camel(X: Tensor) -> Tensor:
 
 
 class Camel(_WithGradient):
-    """The middle of the six-hump camel: Wang's first function."""
+    """The middle of the six-hump camel: Wang's first function.
+
+    Example:
+        >>> from botorch_levelset.test_functions import Camel
+        >>> problem = Camel()
+        >>> problem(problem.bounds).shape  # a run at each of two corners
+        torch.Size([2])
+    """
 
     def _evaluate_true(self, X: Tensor) -> Tensor:
         return _camel(X)
 
 
 class CrossedSines(_WithGradient):
-    """``a sin(pi b) + b sin(pi a)``: the second."""
+    """``a sin(pi b) + b sin(pi a)``: the second.
+
+    Example:
+        >>> from botorch_levelset.test_functions import CrossedSines
+        >>> problem = CrossedSines()
+        >>> problem(problem.bounds).shape  # a run at each of two corners
+        torch.Size([2])
+    """
 
     def _evaluate_true(self, X: Tensor) -> Tensor:
         return (X * (math.pi * X.flip(-1)).sin()).sum(-1)
 
 
 class Peaks(_WithGradient):
-    """The middle of MATLAB's peaks: the third."""
+    """The middle of MATLAB's peaks: the third.
+
+    Example:
+        >>> from botorch_levelset.test_functions import Peaks
+        >>> problem = Peaks()
+        >>> problem(problem.bounds).shape  # a run at each of two corners
+        torch.Size([2])
+    """
 
     def _evaluate_true(self, X: Tensor) -> Tensor:
         a, b = X.unbind(-1)
@@ -151,7 +178,14 @@ class Peaks(_WithGradient):
 
 
 class Griewank(_WithGradient):
-    """Griewank's function near the origin: the fourth."""
+    """Griewank's function near the origin: the fourth.
+
+    Example:
+        >>> from botorch_levelset.test_functions import Griewank
+        >>> problem = Griewank()
+        >>> problem(problem.bounds).shape  # a run at each of two corners
+        torch.Size([2])
+    """
 
     ranges = ((-4, 4),) * 2
 
@@ -177,7 +211,14 @@ class _OnGrid(_Stochastic):
 
 
 class NoisyWave(_OnGrid):
-    """Their example with one input: a wave on a steep slope, with noise from 0.1 to 2.1."""
+    """Their example with one input: a wave on a steep slope, with noise from 0.1 to 2.1.
+
+    Example:
+        >>> from botorch_levelset.test_functions import NoisyWave
+        >>> problem = NoisyWave()
+        >>> problem(problem.bounds).shape  # a run at each of two corners
+        torch.Size([2])
+    """
 
     ranges, steps = ((-1.5, 0),), (150,)
 
@@ -190,7 +231,14 @@ class NoisyWave(_OnGrid):
 
 
 class NoisyCamel(_OnGrid):
-    """Their example with two inputs: a six-hump camel under noise twice its size."""
+    """Their example with two inputs: a six-hump camel under noise twice its size.
+
+    Example:
+        >>> from botorch_levelset.test_functions import NoisyCamel
+        >>> problem = NoisyCamel()
+        >>> problem(problem.bounds).shape  # a run at each of two corners
+        torch.Size([2])
+    """
 
     ranges, steps = ((-2, 2), (-1, 1)), (20, 20)
 

@@ -25,7 +25,14 @@ class _Surface(BaseTestProblem):
 
 
 class Franke(_Surface):
-    """Two peaks, a ridge and a dip on the unit square."""
+    """Two peaks, a ridge and a dip on the unit square.
+
+    Example:
+        >>> from botorch_levelset.test_functions import Franke
+        >>> problem = Franke()
+        >>> problem(problem.bounds).shape  # a run at each of two corners
+        torch.Size([2])
+    """
 
     ranges = ((0, 1),) * 2
 
@@ -40,13 +47,29 @@ class Franke(_Surface):
 
 
 class Hartmann3(Hartmann):
-    """BoTorch's Hartmann function with three inputs."""
+    """BoTorch's Hartmann function with three inputs.
+
+    Example:
+        >>> from botorch_levelset.test_functions import Hartmann3
+        >>> problem = Hartmann3()
+        >>> problem(problem.bounds).shape  # a run at each of two corners
+        torch.Size([2])
+    """
 
     def __init__(self, noise_std: float | None = None) -> None:
         super().__init__(dim=3, noise_std=noise_std)
 
 
 class Friedman(_Surface):
+    """Five inputs, of which two act together and two linearly.
+
+    Example:
+        >>> from botorch_levelset.test_functions import Friedman
+        >>> problem = Friedman()
+        >>> problem(problem.bounds).shape  # a run at each of two corners
+        torch.Size([2])
+    """
+
     ranges = ((0, 1),) * 5
 
     def _evaluate_true(self, X: Tensor) -> Tensor:
@@ -55,7 +78,14 @@ class Friedman(_Surface):
 
 
 class GramacyLee(_Surface):
-    """It oscillates ever faster along the first input, and ignores the last two."""
+    """It oscillates ever faster along the first input, and ignores the last two.
+
+    Example:
+        >>> from botorch_levelset.test_functions import GramacyLee
+        >>> problem = GramacyLee()
+        >>> problem(problem.bounds).shape  # a run at each of two corners
+        torch.Size([2])
+    """
 
     ranges = ((0, 1),) * 6
 
@@ -64,7 +94,14 @@ class GramacyLee(_Surface):
 
 
 class OTLCircuit(_Surface):
-    """The midpoint voltage of a transformerless amplifier, from five resistances and a gain."""
+    """The midpoint voltage of a transformerless amplifier, from five resistances and a gain.
+
+    Example:
+        >>> from botorch_levelset.test_functions import OTLCircuit
+        >>> problem = OTLCircuit()
+        >>> problem(problem.bounds).shape  # a run at each of two corners
+        torch.Size([2])
+    """
 
     ranges = ((50, 150), (25, 70), (0.5, 3), (1.2, 2.5), (0.25, 1.2), (50, 300))
 
@@ -75,7 +112,14 @@ class OTLCircuit(_Surface):
 
 
 class Piston(_Surface):
-    """The cycle time of a piston in a cylinder, in seconds."""
+    """The cycle time of a piston in a cylinder, in seconds.
+
+    Example:
+        >>> from botorch_levelset.test_functions import Piston
+        >>> problem = Piston()
+        >>> problem(problem.bounds).shape  # a run at each of two corners
+        torch.Size([2])
+    """
 
     ranges = (
         (30, 60),
@@ -103,7 +147,14 @@ def _uniform(generator: torch.Generator, *shape: int) -> Tensor:
 
 
 class RandomField(_Surface):
-    """Their ``f1``: a Matérn-5/2 field of lengthscale 0.1, interpolated from ``200 d`` points."""
+    """Their ``f1``: a Matérn-5/2 field of lengthscale 0.1, interpolated from ``200 d`` points.
+
+    Example:
+        >>> from botorch_levelset.test_functions import RandomField
+        >>> problem = RandomField()
+        >>> problem(problem.bounds).shape  # a run at each of two corners
+        torch.Size([2])
+    """
 
     def __init__(self, dim: int = 1, seed: int = 0, noise_std: float | None = None) -> None:
         self.ranges = ((-1, 1),) * as_count("dim", dim)
@@ -123,7 +174,14 @@ class RandomField(_Surface):
 
 
 class FourPeaks(_Surface):
-    """Their ``f2``: normal densities of variance 0.01 at ``(+-0.5, +-0.5)``, two negated."""
+    """Their ``f2``: normal densities of variance 0.01 at ``(+-0.5, +-0.5)``, two negated.
+
+    Example:
+        >>> from botorch_levelset.test_functions import FourPeaks
+        >>> problem = FourPeaks()
+        >>> problem(problem.bounds).shape  # a run at each of two corners
+        torch.Size([2])
+    """
 
     ranges = ((-1, 1),) * 2
 
@@ -133,7 +191,14 @@ class FourPeaks(_Surface):
 
 
 class RandomCusps(_Surface):
-    """Their ``f3``: 100 terms ``A exp(-|x - c| / s)`` with random ``A``, ``c``, ``s``."""
+    """Their ``f3``: 100 terms ``A exp(-|x - c| / s)`` with random ``A``, ``c``, ``s``.
+
+    Example:
+        >>> from botorch_levelset.test_functions import RandomCusps
+        >>> problem = RandomCusps()
+        >>> problem(problem.bounds).shape  # a run at each of two corners
+        torch.Size([2])
+    """
 
     def __init__(self, dim: int = 2, seed: int = 0, noise_std: float | None = None) -> None:
         self.ranges = ((-1, 1),) * as_count("dim", dim)
@@ -147,7 +212,14 @@ class RandomCusps(_Surface):
 
 
 class Chirp(_Surface):
-    """Their ``f4``: ``sum_i cos(10 pi x_i / (1 + x_i + 5 x_i^2))``."""
+    """Their ``f4``: ``sum_i cos(10 pi x_i / (1 + x_i + 5 x_i^2))``.
+
+    Example:
+        >>> from botorch_levelset.test_functions import Chirp
+        >>> problem = Chirp()
+        >>> problem(problem.bounds).shape  # a run at each of two corners
+        torch.Size([2])
+    """
 
     def __init__(self, dim: int = 2, noise_std: float | None = None) -> None:
         self.ranges = ((-1, 1),) * as_count("dim", dim)

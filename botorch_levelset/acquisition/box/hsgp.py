@@ -39,6 +39,15 @@ class HSGPIMSE(LogCriterion):
         X_pending: ``p x d`` runs that have been started but have not returned.
         replicates: How many times each point will be run.
         posterior_transform: Picks or combines the outputs of a model that has several.
+
+    Example:
+        >>> import torch
+        >>> from botorch_levelset import acquisition, fit_model, models
+        >>> X = torch.tensor([[0.0], [0.1], [0.2], [0.9], [1.0]], dtype=torch.float64)
+        >>> model = fit_model(models.KrigingGP(X, (4 * X).cos()))
+        >>> criterion = acquisition.HSGPIMSE(model, bounds=X[[0, -1]])
+        >>> bool(criterion(X.new_tensor([[[0.4]]])) > criterion(X.new_tensor([[[0.05]]])))
+        True
     """
 
     traits = Trait.EVEN_WEIGHTS | Trait.BOX_ONLY

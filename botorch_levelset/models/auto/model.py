@@ -88,9 +88,13 @@ class AutoGP(FitsItself):
         min_lengthscale: As a share of each input's range. Finer detail is taken as noise.
 
     Example:
-        >>> X = torch.rand(40, 2, dtype=torch.float64)
-        >>> model = fit_model(AutoGP(X, (9 * X.sum(-1, True)).exp(), threshold=1e4))
-        >>> model.candidates  # the parts and the weights
+        >>> import torch
+        >>> from botorch_levelset import fit_model
+        >>> from botorch_levelset.models import AutoGP
+        >>> X = torch.linspace(0, 1, 12, dtype=torch.float64)[:, None]
+        >>> model = fit_model(AutoGP(X, (9 * X).exp(), threshold=100))
+        >>> round(model.posterior(X.new_tensor([[0.5]])).mean.item())  # exp(4.5)
+        90
     """
 
     traits = Trait.JUDGED_ON_THE_QUESTION

@@ -1,3 +1,4 @@
+import math
 import subprocess
 import sys
 
@@ -9,7 +10,9 @@ import torch
 from botorch.acquisition import UpperConfidenceBound
 from botorch.models import SingleTaskGP
 from matplotlib.collections import PathCollection, QuadMesh
+from matplotlib.colors import LogNorm
 from matplotlib.contour import ContourSet
+from scipy import stats
 
 from botorch_levelset import LevelSet, Range, Study, fit_model, leave_one_out, plots
 from botorch_levelset.acquisition import tMSE
@@ -201,3 +204,66 @@ for use in (
     assert loaded == "[]"
     for extra, message in zip(("ax", "plot", "nuts"), messages, strict=True):
         assert f"botorch-levelset[{extra}]" in message
+
+
+def test_whole_values_fill_cells():
+    study = told({"a": (0, 1), "n": Range(1, 4, integer=True)}, lambda a, n: 5 * a + n, 4.5)
+    ax = plots.level_set(study)
+    assert list(ax.get_yticks()) == [1, 2, 3, 4]
+    assert ax.get_ylim() == pytest.approx((0.5, 4.5))
+    shaded = of_kind(ax, ContourSet)[0].get_paths()[0]
+    for n in (1.55, 2, 2.45):  # At 2, the set begins at 0.5.
+        assert shaded.contains_point((0.52, n))
+        assert not shaded.contains_point((0.48, n))
+    steps = labelled(plots.surface(study, inputs="n"), "posterior mean").get_ydata()
+    close(steps, tensor([1, 1, 2, 2, 3, 3, 4, 4]) + 2.5, 0.02)
+
+
+def test_far_runs_are_left_out_and_replicates_share_a_larger_mark():
+    study = told(dict.fromkeys("abc", (0, 1)), lambda a, b, c: a + b + c, None, 20)
+    study.tell([[0.5, 0.5, 0.1]] * 3, [1.1] * 3)
+    ax = plots.surface(study, at={"c": 0.1})
+    (marks,) = of_kind(ax, PathCollection)
+    close(marks.get_offsets().data, study.X[:21][study.X[:21, 2] < 0.352, :2])
+    assert list(marks.get_sizes()[-2:]) == [24, 72]
+    assert labelled(ax, "replicates, up to 3")
+
+
+def test_a_surface_has_its_threshold_and_a_log_scale_if_it_spans_decades():
+    study = Study({"a": (0, 1), "b": (0, 1)}, 100, seed=0)
+    study.tell(X := study.ask(20), 10 ** (2 * X.sum(-1)))
+    ax, line = plots.surface(study), plots.surface(study, inputs="a")
+    assert isinstance(of_kind(ax, QuadMesh)[0].norm, LogNorm)
+    edge = tensor(of_kind(ax, ContourSet)[0].get_paths()[0].vertices)
+    close(edge.sum(-1), torch.ones_like(edge[:, 0]), 0.02)
+    assert (line.get_yscale(), labelled(line, "threshold").get_ydata()[0]) == ("log", 100)
+    assert plots.surface(study, inputs="a", log=False).get_yscale() == "linear"
+
+
+def test_even_noise_is_put_in_words():
+    X, Y = data()
+    ax = plots.noise(KrigingGP(X, Y, torch.full_like(Y, 0.04)), bounds=box())
+    assert not of_kind(ax, QuadMesh)
+    assert "about 0.2 everywhere" in ax.texts[0].get_text()
+
+
+def test_a_skewed_law_has_its_median_in_the_middle_of_the_axis():
+    study = Study(threshold=20, distribution={"x": stats.lognorm(1)}, model="KrigingGP", seed=0)
+    study.tell(X := study.ask(10), X)
+    ax = plots.level_set(study)
+    places = (ax.transData + ax.transAxes.inverted()).transform([[1, 0], [math.e**3.75, 0]])
+    close(places[:, 0], [0.5, 0.75], 1e-3)
+
+
+def test_labels_get_a_calibration_plot():
+    X = line(60)
+    Y = (rand(60, 1) < X).double()
+    model = fit_model(ProbitGP(X, Y))
+    chances, ax = leave_one_out(model).mean, plots.leave_one_out(model)
+    points = torch.cat([tensor(each.lines[0].get_xydata()) for each in ax.containers])
+    bars = [bar for each in ax.containers for bar in each.lines[2][0].get_segments()]
+    assert 4 <= len(points) <= 8
+    for (predicted, observed), bar in zip(points, bars, strict=True):
+        pool = (8 * chances).long() == int(8 * predicted)
+        close([predicted, observed], [chances[pool].mean(), Y[pool].mean()])
+        close(bar[:, 1], stats.binomtest(int(Y[pool].sum()), int(pool.sum())).proportion_ci(), 1e-6)

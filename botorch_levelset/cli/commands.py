@@ -274,8 +274,11 @@ def revise(path: Path, source: Path) -> None:
       levelset revise ward.db ward.toml
     """
     given, study = _settings(source), _loaded(path)
-    unset = dict.fromkeys(["constraints", "distribution", "correlation"])
-    unset |= {} if given.keys() & {"target", "threshold"} else {"target": None}
+    from botorch_levelset.policy.settings import DEFAULTS
+
+    # A file cannot state the first two, and leaving out the others means "as they are".
+    kept = "gradients", "candidates", "seed", "initial_runs", "target"
+    unset = {name: value for name, value in DEFAULTS.items() if name not in kept}
     with about(source):
         say(repr(study.revise(**unset | given)), err=False)
 

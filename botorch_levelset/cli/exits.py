@@ -71,7 +71,9 @@ class Commands(click.Group):
         for stream in (sys.stdout, sys.stderr):
             with suppress(AttributeError, ValueError):
                 stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
-        with _ended_like_ctrl_c(), warnings.catch_warnings(action="default", category=UserWarning):
+        with _ended_like_ctrl_c(), warnings.catch_warnings(action="default"):
+            for category in (DeprecationWarning, FutureWarning, ImportWarning, ResourceWarning):
+                warnings.simplefilter("ignore", category)  # They are for programmers.
             warnings.showwarning = lambda message, *_, **__: say(f"Warning: {message}")
             try:
                 return super().invoke(ctx)

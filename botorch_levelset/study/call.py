@@ -33,6 +33,10 @@ class UnusableError(RunFailedError):
     """A failure that casts doubt on the simulator itself, and not on the run's inputs."""
 
 
+class StoppedError(InterruptedError):
+    """A run was given up, and has no outcome."""
+
+
 def this_process() -> tuple[str, int]:
     return platform.node(), os.getpid()
 
@@ -61,7 +65,7 @@ class Call:
                 returned = simulator(**self.keywords)
             else:
                 returned = simulator(torch.tensor(self.codes, dtype=self.dtype, device=self.device))
-        except (KeyboardInterrupt, UnusableError):
+        except (KeyboardInterrupt, StoppedError, UnusableError):
             raise
         except RunFailedError as error:
             return self.run.failed(str(error))

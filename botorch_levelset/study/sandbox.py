@@ -16,7 +16,14 @@ from typing import Any
 import torch
 
 from botorch_levelset.storage.run import Run
-from botorch_levelset.study.call import Call, Simulator, UnusableError, WrongKindError, this_process
+from botorch_levelset.study.call import (
+    Call,
+    Simulator,
+    StoppedError,
+    UnusableError,
+    WrongKindError,
+    this_process,
+)
 
 _STARTING = threading.Lock()
 
@@ -106,7 +113,7 @@ class _Child:
                     reason = f"TimeoutError: The run took more than its timeout of {timeout:g} s."
                     return call.run.failed(reason), False
         if is_closed():
-            return InterruptedError("The study has stopped."), False
+            return StoppedError("The study has stopped."), False
         self.process.join(5)
         code = self.process.exitcode or 0
         cause = f"by a signal: {signal.strsignal(-code)}" if code < 0 else f"with exit code {code}"
@@ -134,7 +141,7 @@ def _serve(line: Connection, simulator: Simulator, prepare: Callable[[], Any] | 
             line.send(None)
             try:
                 outcome = call.by(simulator)
-            except (WrongKindError, UnusableError, KeyboardInterrupt) as error:
+            except (WrongKindError, StoppedError, UnusableError, KeyboardInterrupt) as error:
                 outcome = error
             for stream in (sys.stdout, sys.stderr):  # The child will be killed, not asked to exit.
                 with suppress(Exception):

@@ -3,7 +3,9 @@ import math
 import pytest
 from ax.api.client import Client
 from ax.exceptions.core import UserInputError
+from matplotlib.figure import Figure
 
+from botorch_levelset import plots
 from botorch_levelset.ax import generation_strategy, level_set
 from tests.ax.clients import client_for, run
 
@@ -28,5 +30,7 @@ def test_a_target_on_two_metrics(tmp_path):
     (found,) = other.crossings("speed", at={"load": 12})
     assert found.estimate == pytest.approx(0, abs=0.05)
     assert level_set(client, 12, metric="y").contains({"load": 13, "speed": 0})
+    runs, volumes = plots.progress(client, steps=2, ax=Figure().subplots()).lines[0].get_data()
+    assert (list(runs), volumes[-1]) == ([8, 13], pytest.approx(0.2, abs=0.01))
     with pytest.raises(ValueError, match="not both"):
         generation_strategy(3, target="y <= 14")

@@ -6,13 +6,14 @@ from itertools import cycle
 import numpy as np
 import pytest
 import torch
-from botorch.acquisition import qNegIntegratedPosteriorVariance
+from botorch.acquisition import AcquisitionFunction, qNegIntegratedPosteriorVariance
 from botorch.exceptions import InputDataWarning, UnsupportedError
 from botorch.models import SingleTaskGP
 from torch.distributions import Normal
 
 from botorch_levelset import Study
-from botorch_levelset.acquisition import EIGF, MCU, MSE, fill_distance
+from botorch_levelset._tensors import sobol
+from botorch_levelset.acquisition import EEIMSPE, EIGF, IMSE, MCU, MSE, fill_distance
 from botorch_levelset.models import KrigingGP, MonotoneGP
 from botorch_levelset.policy import surrogate
 from botorch_levelset.test_functions import FourBranch
@@ -32,6 +33,7 @@ from tests.helpers import (
 )
 
 QUIET = {"progress": False}
+AIM = {True: 0.8, False: 0.7}
 
 
 def noisy(seed=0, noise=0.05):
@@ -62,12 +64,43 @@ def test_without_a_threshold_the_surface_is_learned():
         study.level_set()
 
 
+def aim(study, is_for_the_set, simulator):
+    """Run the start and a batch. Return the batch's mean rank among random points, from 0 to 1,
+    by how unsure the start's model is of the side, or else of the value."""
+    study.run(simulator, 20, **QUIET)
+    model, answer = study.model, study.level_set()
+    X = torch.cat([study.run(simulator, 23, batch_size=3, **QUIET).X[20:], rand(500, 2, seed=3)])
+    doubt = (
+        -(answer.probability(X) - 0.5).abs() if is_for_the_set else moments(model, X[:, None])[1]
+    )
+    return (doubt[:3, None] > doubt[3:]).double().mean()
+
+
+class Random(AcquisitionFunction):
+    def __init__(self, model, seed):
+        super().__init__(model)
+        self.peak = rand(2, seed=seed)
+
+    def set_X_pending(self, X):
+        self.peak = (self.peak + len(X) * self.peak.new_tensor([0.755, 0.570])) % 1
+
+    def forward(self, X):
+        return -(X - self.peak).square().sum((-1, -2))
+
+
+@pytest.mark.parametrize(("is_for_the_set", "least"), AIM.items())
+def test_a_random_criterion_has_no_aim(is_for_the_set, least):
+    studies = (Study(box(), LEVEL, model="KrigingGP", criterion=Random, seed=s) for s in range(3))
+    assert all(aim(each, is_for_the_set, noisy()) < least for each in studies)
+
+
 @pytest.mark.parametrize(
     ("criterion", "name"), list(zip([*CRITERIA, MSE, EIGF] * 2, cycle(BUILDERS)))
 )
 def test_every_criterion_and_every_model(name, criterion):
     study = Study(box(), LEVEL, model=BUILDERS[name], criterion=criterion.__name__, seed=0)
-    study.run(noisy(), 22, batch_size=2, **QUIET)
+    is_for_the_set = criterion not in (IMSE, EEIMSPE, MSE, EIGF)
+    assert aim(study, is_for_the_set, noisy()) > AIM[is_for_the_set]
     assert misclassified(study) < (0.25 if "probit" in name else 0.1)
 
 
@@ -101,11 +134,13 @@ def test_four_branch_study_stops_when_the_interval_is_narrow():
         {"model": SingleTaskGP, "criterion": partial(MCU, gamma=1.96)},
         {"model": partial(KrigingGP, trend="linear")},
         {"model": lambda X, Y: KrigingGP(X, Y, torch.full_like(Y, 0.05**2))},
-        {"criterion": lambda model: qNegIntegratedPosteriorVariance(model, rand(16, 2))},
+        {"criterion": lambda model: qNegIntegratedPosteriorVariance(model, sobol(64, box(), 0))},
     ],
 )
 def test_own_models_and_criteria(options):
-    study = Study(box(), LEVEL, seed=0, **options).run(noisy(), 23, **QUIET)
+    study = Study(box(), LEVEL, deterministic=False, seed=0, **options)
+    is_for_the_set = "model" in options
+    assert aim(study, is_for_the_set, noisy()) > AIM[is_for_the_set]
     assert misclassified(study) < 0.06
 
 

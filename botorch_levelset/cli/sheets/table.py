@@ -152,7 +152,7 @@ class Table:
                 f"the header has {width}. Put quotes around a value that holds a {separator!r}."
             )
         for k, cell in enumerate(row):
-            if any(line.count(separator) >= last > 0 for line in cell.splitlines()[1:]):
+            if any(line.count(separator) >= max(*used, 1) for line in cell.splitlines()[1:]):
                 raise ValueError(
                     f"Cell {letters(k)}{number} takes in the rows below it. Close its quotes."
                 )

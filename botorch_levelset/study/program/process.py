@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from pathlib import Path
 
-from botorch_levelset.study.call import RunFailedError, UnusableError
+from botorch_levelset.study.call import RunFailedError, StoppedError, UnusableError
 
 STDOUT, STDERR = "stdout.txt", "stderr.txt"
 MOST_OUTPUT = 50_000_000
@@ -48,7 +48,7 @@ def run_to_its_end(
         try:
             while not _ends_within(process, 0.02) and not floods():
                 if not is_wanted():
-                    raise KeyboardInterrupt
+                    raise StoppedError("The study has stopped, or the runs' folder was removed.")
                 if time.monotonic() - started > timeout:
                     raise RunFailedError(f"The program took more than {timeout:g} s.")
         finally:

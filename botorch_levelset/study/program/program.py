@@ -6,7 +6,7 @@ import os
 import re
 import reprlib
 import shutil
-import tempfile
+import uuid
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
@@ -17,7 +17,7 @@ from typing import Any, Self
 
 from botorch_levelset._checks import as_timeout
 from botorch_levelset.storage import Estimate
-from botorch_levelset.study.call import RunFailedError, UnusableError
+from botorch_levelset.study.call import RunFailedError, StoppedError, UnusableError
 from botorch_levelset.study.program import placeholders
 from botorch_levelset.study.program.process import STDERR, STDOUT, end_of, run_to_its_end
 
@@ -133,17 +133,19 @@ class Program:
                 stacklevel=6,
             )
         self._folder.mkdir(parents=True, exist_ok=True)
-        with tempfile.NamedTemporaryFile(dir=self._folder, prefix=".running-") as lease:
-            engaged = copy(self)
-            engaged._lease = Path(lease.name)
-            engaged._timeout = min(self._timeout, timeout or math.inf)
+        engaged, lease = copy(self), self._folder / f".running-{uuid.uuid4().hex}"
+        engaged._lease, engaged._timeout = lease, min(self._timeout, timeout or math.inf)
+        lease.touch()
+        try:
             yield engaged
+        finally:
+            lease.unlink(missing_ok=True)
 
     def __call__(self, /, **values: Any) -> float | dict[str, Any]:
         """Do one run with these values, and return its result. A failure raises."""
         self._unused(values)
         if not self._is_wanted():
-            raise UnusableError(f"A worker cannot see {self._folder}. Use a shared file system.")
+            raise StoppedError(f"A worker cannot see {self._folder}. Use a shared file system.")
         try:
             folder = self._new_folder(values)
         except OSError as error:

@@ -1,0 +1,180 @@
+import math
+import os
+import re
+import shutil
+from html import unescape
+
+import pytest
+import torch
+from playwright.sync_api import sync_playwright
+from scipy import stats
+
+from botorch_levelset import Categorical, Range, Study
+from botorch_levelset.report import maps, sections, write_report
+from botorch_levelset.report.chart import Axis
+from botorch_levelset.report.slices import Slices
+from botorch_levelset.space import Space
+from tests.helpers import rand
+
+CHROMIUM = os.environ.get("CHROMIUM") or shutil.which("chromium")
+NASTY = "</script><img src=x onerror=alert(1)>\"'\x1b"
+
+
+@pytest.fixture(autouse=True)
+def _little_work(monkeypatch):
+    monkeypatch.setattr(sections, "STEPS", 2)
+    monkeypatch.setattr(maps, "WORK", 0)
+
+
+def told(bounds, function, count, **options):
+    study = Study(bounds, model="KrigingGP", initial_runs=count, seed=0, **options)
+    return study.run(function, count, keywords=True, progress=False)
+
+
+def page_of(study, folder):
+    write_report(study, folder / "page.html")
+    page = (folder / "page.html").read_text()
+    assert "cannot be shown" not in page
+    assert not re.search(r"\b(nan|inf)\b", page)
+    return page
+
+
+def text_of(page):
+    return " ".join(unescape(re.sub("<[^>]*>", " ", page)).split())
+
+
+@pytest.mark.skipif(CHROMIUM is None, reason="It needs chromium on the PATH, or in CHROMIUM.")
+def test_the_page_in_a_browser(tmp_path):
+    def wait(a, n, c, d, **kind):
+        if a < 0.03:
+            raise ValueError(NASTY)
+        return 8 * a + n + 2 * (kind[NASTY] != "plain") + c + d / 2
+
+    bounds = {"c": (0, 1), "a": (0, 1), NASTY: Categorical(["plain", NASTY]), "d": (0, 1)}
+    study = told(bounds | {"n": Range(1, 5, integer=True)}, wait, 40, target="wait <= 8")
+    page_of(study, tmp_path)
+    with sync_playwright() as playwright:
+        browser = playwright.chromium.launch(executable_path=CHROMIUM)
+        page, events = browser.new_context(offline=True).new_page(), []
+        for kind in ("request", "console", "pageerror", "dialog"):
+            page.on(kind, lambda event: events.append(event))
+        page.goto((tmp_path / "page.html").as_uri())
+
+        def edge_at(n):
+            """Return where the blue ends in the row of that value, as a share of the width."""
+            return (
+                page.evaluate(
+                    """([x, y]) => {
+                    const set = document.querySelector("#set g[data-setting]:not(.off) .set");
+                    return x.filter((each) => set.isPointInFill(new DOMPoint(each, y))).length;
+                }""",
+                    [[76 + 560 * (k + 0.5) / 200 for k in range(200)], 372 - 360 * (n - 0.5) / 5],
+                )
+                / 200
+            )
+
+        assert page.inner_text(".answer") == str(study).splitlines()[0]
+        assert "1 run(s) have failed" in page.inner_text(".warning")
+        assert page.locator("#inputs tr > th:first-child").all_inner_texts()[1:3] == ["a", "n"]
+        assert [edge_at(1), edge_at(4)] == pytest.approx([6.25 / 8, 3.25 / 8], abs=0.01)
+        assert re.search(r"4\s+Up to 0.406", page.inner_text("#crossings"))
+
+        kind, c, d = page.get_by_role("slider").all()
+        marked = page.locator("#set .dots > :not(.off)").all_text_contents()
+        assert marked
+        assert all("= plain" in each for each in marked)
+        kind.press("End")
+        c.press("End")
+        assert page.locator("output").all_inner_texts() == [NASTY[:-1] + r"\x1b", "1", "0.5"]
+        assert edge_at(1) == pytest.approx(3.75 / 8, abs=0.01)
+        assert not any(
+            "= plain" in each
+            for each in page.locator("#set .dots > :not(.off)").all_text_contents()
+        )
+        d.press("Home")  # The page has no slice for that combination.
+        assert page.locator("output").all_inner_texts() == ["plain", "0.5", "0"]
+        assert edge_at(1) == pytest.approx(6.5 / 8, abs=0.01)
+
+        page.click("summary")
+        assert "ValueError: </script><img" in page.inner_text("#failures pre")
+        assert page.locator("#runs .scroll tr").count() == 41
+        assert page.locator("img").count() == 0
+        page.set_viewport_size({"width": 380, "height": 800})
+        assert page.evaluate("document.documentElement.scrollWidth") == 380
+        assert [each.url for each in events] == [page.url]
+
+
+def test_a_study_with_no_answer(tmp_path):
+    study = Study({"x": (0, 1)}, 0.5, path=tmp_path / "beam.db")
+    study.fail(study.ask(), "No licence.")
+    text = text_of(page_of(study, tmp_path))
+    assert all(each in text for each in ("beam", "no answer yet", "No licence."))
+    with pytest.raises(ValueError, match="own file"):
+        write_report(study, tmp_path / "beam.db")
+
+
+def test_a_surface_over_decades(tmp_path):
+    study = told({"a": (0, 1), "b": (0, 1)}, lambda a, b: 1 + 999 * a**4 + b, 20)
+    text = text_of(page_of(study, tmp_path))
+    assert "10 to 20" in text or "10 to 100" in text
+    assert "Crossings" not in text
+
+
+def test_a_line(tmp_path):
+    study = told({"x": Range(1, 100, log=True)}, lambda x: math.log10(x), 8, threshold=1)
+    assert re.search(r"From (10|9\.99\d|10\.0\d) ", text_of(page_of(study, tmp_path)))
+
+
+def test_a_rare_event_is_shown_where_it_is_likeliest(tmp_path):
+    laws = {name: stats.norm() for name in "abc"}
+    study = told(None, lambda a, b, c: 3 * a + 2 * b + c, 16, threshold=14, distribution=laws)
+    text = text_of(page_of(study, tmp_path))
+    assert re.search(r"Here c = (1|0\.9\d|1\.0\d)\. ", text)
+    assert re.search(r"a 6[45]% b 2[89]% c 7%", text)
+
+
+def test_tied_inputs_and_two_outputs(tmp_path):
+    """In a mixture of three, one fraction explains a quarter of another's variance."""
+    options = {"target": "u <= 0.5 and v >= 0.2", "constraints": ["a + b + c == 1"]}
+    study = told(dict.fromkeys("abc", (0, 1)), lambda a, b, c: {"u": a, "v": b}, 12, **options)
+    text = text_of(page_of(study, tmp_path))
+    first = text[text.index("For the mean u") : text.index("For the mean v")]
+    shares = {name: int(share) for name, share in re.findall(r"\b([abc]) (\d+)%", first)}
+    assert shares == pytest.approx({"a": 99, "b": 25, "c": 25}, abs=2)
+    assert "Ruled out by the constraints" in text
+
+
+def test_choices_alone_that_were_never_run_twice(tmp_path):
+    bounds = {"p": Categorical(["x", "y", "z"]), "q": Categorical([1, 5])}
+    text = text_of(page_of(told(bounds, lambda p, q: q + (p == "x"), 6, threshold=3), tmp_path))
+    assert "No input has an order" in text
+    assert "No input has been run twice" in text
+
+
+def test_a_part_that_fails_says_why(tmp_path):
+    write_report(told({"x": (0, 1)}, lambda x: 2.0, 4), tmp_path / "page.html")
+    text = text_of((tmp_path / "page.html").read_text())
+    assert "This cannot be shown. 'y' is the same in every run" in text
+    assert text.count("cannot be shown") == 1
+
+
+def test_every_slider_has_slices_however_many_inputs():
+    slices = Slices.of(Space.of(dict.fromkeys(range(40), (0, 1))), range(40), None, 1e5)
+    assert (len(slices.sliders), slices.joint) == (24, 3)
+    assert len({*slices.settings}) == 27 + 2 * 21
+
+
+@pytest.mark.parametrize("power", [-200, -7, 0, 3, 200])
+def test_an_axis_holds_its_values_and_has_distinct_ticks(power):
+    for values in (
+        rand(9) - 0.5,
+        1e3 + rand(9),
+        10 ** (9 * rand(9)),
+        torch.ones(2),
+        torch.zeros(2),
+    ):
+        values = (values.double() * 10.0**power).tolist()
+        axis = Axis.over("", values)
+        assert 2 <= len({text for _, text in axis.ticks}) == len(axis.ticks) <= 12
+        shares = axis.shares(values + [value for value, _ in axis.ticks])
+        assert -1e-6 < shares.min() <= shares.max() < 1 + 1e-6

@@ -3,6 +3,7 @@
 import re
 import reprlib
 import tomllib
+import unicodedata
 from collections.abc import Collection, Mapping
 from contextlib import suppress
 from difflib import get_close_matches
@@ -46,7 +47,7 @@ def settings_of(content: bytes) -> dict[str, Any]:
 
 
 def _parsed(text: str) -> dict[str, Any]:
-    text = re.sub(r"\r\n?", "\n", text).replace("\u00a0", " ")
+    text = re.sub(r"\r\n?", "\n", unicodedata.normalize("NFC", text)).replace("\u00a0", " ")
     text = re.sub(r"(?m)^```\w*$", "", text)
     try:
         return tomllib.loads(text)

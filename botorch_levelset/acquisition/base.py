@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Self
 
 import torch
@@ -33,6 +34,8 @@ class Criterion(AcquisitionFunction):
     supplies the score, and calls `set_X_pending` once it is ready.
     """
 
+    _is_an_expectation = False  # over the runs' outputs, and so in need of no inflation
+
     def __init__(
         self,
         model: Model,
@@ -40,6 +43,8 @@ class Criterion(AcquisitionFunction):
         posterior_transform: PosteriorTransform | None = None,
     ) -> None:
         belief = belief_of(model, posterior_transform)
+        if self._is_an_expectation and belief.inflation != 1:
+            belief = replace(belief, inflation=1.0)
         super().__init__(model)
         self.belief, self._is_from_inference_mode = belief, torch.is_inference_mode_enabled()
         if not callable(replicates) or belief.inflation != 1:
@@ -144,11 +149,12 @@ class LogCriterion(Criterion):
         return signed_log(gain, log_unit)
 
     def _inflation(self, points: int) -> float:
-        return (
-            1.0
-            if callable(self.replicates)
-            else self.belief.inflation ** (points * self.replicates)
-        )
+        """Return the factor that so many points put on the variance, beyond the pending ones."""
+        if callable(self.replicates):
+            return 1.0
+        counts = self._ahead.pending, self._ahead.pending + points
+        before, after = (self.belief.inflation_after(each * self.replicates) for each in counts)
+        return after / before
 
 
 def single_gp(model: Model, posterior_transform: PosteriorTransform | None) -> Model:

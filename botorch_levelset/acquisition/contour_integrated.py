@@ -113,6 +113,7 @@ class SUR(ContourCriterion):
     """
 
     traits = Trait.AVERAGES_NEAR_CONTOUR
+    _is_an_expectation = True
 
     def _log_loss(self, targets: Points) -> Tensor:
         distance = misclassification.distance_to(self.level, present(targets))

@@ -47,6 +47,10 @@ class _LocalCriterion(LocalCriterion):
 class tMSE(_LocalCriterion):
     """Targeted mean squared error, (3.7): ``s phi((m - h) / s)``.
 
+    With a ``width``, Picheny's ``sigma_epsilon`` of Remark 3.2, it is ``s^2 phi((m - h) / w) / w``,
+    where ``w^2 = s^2 + width^2``. That spreads the runs over a wider band about the contour. The
+    other arguments are those of `cSUR`.
+
     Example:
         >>> import torch
         >>> from botorch_levelset import acquisition, fit_model, models
@@ -57,9 +61,37 @@ class tMSE(_LocalCriterion):
         True
     """
 
+    def __init__(
+        self,
+        model: Model,
+        threshold: float,
+        *,
+        width: float = 0.0,
+        distribution: Distributions | None = None,
+        X_pending: Tensor | None = None,
+        replicates: Replication = 1,
+        posterior_transform: PosteriorTransform | None = None,
+    ) -> None:
+        super().__init__(
+            model,
+            threshold,
+            distribution=distribution,
+            X_pending=X_pending,
+            replicates=replicates,
+            posterior_transform=posterior_transform,
+        )
+        if (width := as_number("width", width)) < 0:
+            raise ValueError(f"width cannot be negative, but is {width:g}.")
+        self.width = width
+
     def _scores(self, runs: Runs, variance: Tensor) -> tuple[Tensor, Tensor | float]:
-        squared_distance = (runs.points.mean - self.level).square() / variance
-        return 0.5 * ((variance / math.tau).log() - squared_distance), 1.0
+        spread, log_share = variance, torch.zeros_like(variance)
+        if self.width:  # It is in the user's units, which a link changes.
+            log_width = math.log(self.width) - self.belief.log_slope(present(runs.points))
+            spread = variance + (2 * (log_width + 0 * variance)).clamp_max(600).exp()
+            log_share = (variance / spread).log()
+        squared_distance = (runs.points.mean - self.level).square() / spread
+        return 0.5 * ((variance / math.tau).log() + log_share - squared_distance), 1.0
 
 
 class cSUR(_LocalCriterion):
@@ -81,7 +113,9 @@ class cSUR(_LocalCriterion):
     def _scores(self, runs: Runs, variance: Tensor) -> tuple[Tensor, Tensor | float]:
         law = self.belief.law
         distance = (runs.points.mean - self.level).abs() * variance.rsqrt()
-        left = self._inflation(1) * runs.share_left(variance)
+        left = runs.share_left(variance)
+        if self.belief.inflation != 1:
+            left = left * self._growth(variance).log().diff().exp()
         return law.log_cdf(-distance), error_share(law, distance, left)
 
 

@@ -122,6 +122,7 @@ class EAVC(OutcomeCriterion):
     """
 
     traits = Trait.AVERAGES_NEAR_CONTOUR
+    _is_an_expectation = True
 
     def _gain(self, chances: Tensor, after: Tensor, before: Tensor) -> Tensor:
         return (chances[..., 0] * ((after - before) @ self.weights).abs()).sum(0)
@@ -143,6 +144,7 @@ class GlobalMI(OutcomeCriterion):
     """
 
     traits = Trait.AVERAGES_NEAR_CONTOUR
+    _is_an_expectation = True
 
     def _gain(self, chances: Tensor, after: Tensor, before: Tensor) -> Tensor:
         return (_entropy(before) - (chances * _entropy(after)).sum(0)) @ self.weights

@@ -97,10 +97,12 @@ class PendingBelief(Belief):
     """A belief with the covariance that it will have once some runs are in, and today's mean."""
 
     runs: Runs
+    scale: float  # the inflation that they bring
 
     @classmethod
     def of(cls, belief: Belief, X: Tensor, replicates: Replication) -> Self:
         return cls(
+            scale=1.0 if callable(replicates) else belief.inflation_after(len(X) * replicates),
             weights=belief.weights,
             train_X=belief.train_X,
             resolution=belief.resolution,
@@ -116,14 +118,17 @@ class PendingBelief(Belief):
         """Carry points over from the present belief."""
         explained = whiten(self.runs.root, self.runs.belief.covariance(before, self.runs.outputs))
         variance = (before.variance - explained.square().sum(-1)).clamp_min(self.least_variance)
-        return Points(before.X, before.mean, variance, _Before(before, explained))
+        return Points(before.X, before.mean, self._scaled(variance), _Before(before, explained))
+
+    def _scaled(self, variance: Tensor) -> Tensor:
+        return variance if self.scale == 1 else self.scale * variance
 
     def at(self, X: Tensor) -> Points:
         return self.update(self.runs.belief.at(X))
 
     def covariance(self, a: Points, b: Points) -> Tensor:
         before = self.runs.belief.covariance(a.cache.points, b.cache.points)
-        return before - inner(a.cache.explained, b.cache.explained)
+        return self._scaled(before - inner(a.cache.explained, b.cache.explained))
 
     def outputs(self, points: Points) -> Points:
         outputs = self.runs.belief.outputs(points.cache.points)
@@ -133,7 +138,7 @@ class PendingBelief(Belief):
         return self.runs.belief.output_noise(points.cache.points, replicates)
 
     def noise(self, points: Points) -> Tensor:
-        return self.runs.belief.noise(points.cache.points)
+        return self._scaled(self.runs.belief.noise(points.cache.points))
 
     def user_noise(self, points: Points) -> Tensor:
         return self.runs.belief.user_noise(points.cache.points)

@@ -11,7 +11,7 @@ from torch import Tensor
 from botorch_levelset._autograd import kept
 from botorch_levelset._checks import as_number
 from botorch_levelset._tensors import in_chunks
-from botorch_levelset.belief.law import Law, Normal
+from botorch_levelset.belief.law import Law, Normal, StudentT
 from botorch_levelset.belief.whole import Whole
 from botorch_levelset.inference.probit import Labels
 
@@ -41,8 +41,8 @@ class Belief(ABC):
         train_X: The distinct training inputs, or None if the model does not reveal them.
         resolution: Variances below this are rounding error.
         law: The distribution of ``(f - mean) / std`` within a particle.
-        inflation: A further factor that each planned run puts on the variance. It is one, except
-            under a published approximation.
+        inflation: A further factor that the first planned run puts on the variance. It is one,
+            except under a published approximation.
         to_level: Maps the user's threshold to the latent value that it stands for.
         whole: The inputs that are integers or categories.
         labels: How a run's label follows from the latent function, if a run gives only that.
@@ -78,6 +78,15 @@ class Belief(ABC):
     @abstractmethod
     def noise(self, points: Points) -> Tensor:
         """Return the variance of the Gaussian observation that one more run is worth there."""
+
+    def inflation_after(self, runs: int) -> float:
+        """Return that factor for so many runs. It is a Student-t's scale, a ratio to whose
+        numerator each run adds the same amount, and to whose denominator, ``df - 2``, one."""
+        if self.inflation == 1:
+            return 1.0
+        assert isinstance(self.law, StudentT)
+        before = float(self.law.df) - 2
+        return (before + runs * (self.inflation * (before + 1) - before)) / (before + runs)
 
     def user_noise(self, points: Points) -> Tensor:
         """Return that variance in the user's units, where the latent function has others."""

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from botorch_levelset.inference.linalg import (
+    dot,
     inner,
     log_diagonal,
     noisy_cholesky,
@@ -48,14 +49,6 @@ class Factor:
         inverse = torch.cholesky_inverse(self.root).mT
         return inverse if self.widening is None else inverse.sub_(self.widening.mT @ self.widening)
 
-    def between(self, cross: Tensor) -> Tensor:
-        """Return ``k^T R k'`` for each pair of rows of ``cross``."""
-        removed = whiten(self.root, cross)
-        if self.widening is None:
-            return removed @ removed.mT
-        added = inner(cross, self.widening)
-        return removed @ removed.mT - added @ added.mT
-
     def explained(self, cross: Tensor) -> Tensor:
         """Return ``k^T R k`` for each row ``k`` of ``cross``."""
         removed = whiten(self.root, cross).square().sum(-1)
@@ -76,6 +69,19 @@ class Solution:
     trend: Tensor | None = None  # batch x p
     trend_root: Tensor | None = None  # batch x p x p
     noise: Tensor | None = None  # batch x n: the sites' variances, where they are observations
+
+    def moments(self, cross: Tensor, basis: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
+        """Return the mean of quantities with those rows of ``k`` and ``h``, less their prior mean.
+
+        Two more sets of rows follow, whose inner products are taken from their covariance, and
+        added to it.
+        """
+        mean, removed = dot(cross, self.weights), whiten(self.factor.root, cross)
+        widening = self.factor.widening
+        added = removed[..., :0] if widening is None else inner(cross, widening)
+        if basis is None or self.trend is None or self.trend_root is None:
+            return mean, removed, added
+        return mean + dot(basis, self.trend), removed, added - inner(basis, self.trend_root)
 
 
 def factor_sites(K: Tensor, precision: Tensor) -> tuple[Factor, Tensor]:

@@ -52,6 +52,16 @@ class Replicates:
         """The number of rows at each site, in float64."""
         return self.sum(torch.ones_like(self.site, dtype=torch.float64))
 
+    def in_blocks(self, size: int) -> Self:
+        """Split each site's rows, in order, into groups of that size. The last takes any rest."""
+        order, counts = self.site.argsort(stable=True), self.counts.long()
+        rank = order.argsort() - (counts.cumsum(0) - counts)[self.site]
+        block = (rank // size).minimum((counts // size - 1).clamp_min(0)[self.site])
+        return self.find(torch.stack([self.site, block], dim=-1))
+
+    def mean(self, values: Tensor) -> Tensor:
+        return self.sum(values) / self.counts
+
     def sum(self, values: Tensor) -> Tensor:
         """Add up ``batch x N`` values over each site's rows, giving ``batch x n``."""
         if self._are_single:

@@ -12,7 +12,7 @@ from botorch.models import ModelList
 from botorch.models.model import Model
 from torch import Tensor
 
-from botorch_levelset._checks import as_count, as_probability, check_finite, shape_of
+from botorch_levelset._checks import as_count, as_number, as_probability, check_finite, shape_of
 from botorch_levelset.belief.outputs import single_output
 from botorch_levelset.integration import Distributions, Domain, Sample, domain_of, focused
 from botorch_levelset.integration.distribution import InputDistribution, as_laws
@@ -221,8 +221,16 @@ class LevelSet:
         sample, log_odds = self._in_doubt
         return Region(self._mean, self._set, vorobev_log_odds(sample.weights, log_odds))
 
-    def vorobev_deviation(self) -> float:
-        """Return the expected volume that the Vorob'ev expectation gets wrong."""
+    def vorobev_deviation(self, alpha: float | None = None) -> float:
+        """Return the expected volume that the Vorob'ev expectation gets wrong.
+
+        With ``alpha``, between 0 and 2, it is that of the region ``p >= 1 - alpha / 2`` instead:
+        (2.22) of Lyu, Binois and Ludkovski. At one it is `empirical_error`.
+        """
+        if alpha is not None:
+            if not 0 < (alpha := as_number("alpha", alpha)) < 2:
+                raise ValueError(f"alpha must be between 0 and 2, but is {alpha:g}.")
+            return self._expected_mismatch(math.log(2 / alpha - 1))
         sample, log_odds = self._in_doubt
         return self._expected_mismatch(vorobev_log_odds(sample.weights, log_odds))
 

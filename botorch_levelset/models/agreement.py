@@ -45,7 +45,8 @@ class Agreement:
     def of(cls, model: Model) -> Self:
         runs = leave_one_out(model)
         if isinstance(model, SiteGP) and is_classifier(model):
-            return cls.pooled(runs.mean, runs.observed, model.data.replicates.counts.double())
+            labels = model.data.replicates.counts // getattr(model, "replicates", 1)
+            return cls.pooled(runs.mean, runs.observed, labels.clamp_min(1))
         reach = 1.96 * (runs.variance + runs.noise).sqrt()
         if isinstance(model, StudentTGP):
             law = HeavyRuns.of_noise(0 * reach, runs.variance, runs.noise, model._df)

@@ -2,7 +2,7 @@
 
 import warnings
 import zlib
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any, NoReturn, Self
 
@@ -33,7 +33,7 @@ from botorch_levelset.models.data import Data
 from botorch_levelset.models.diagnostics import Diagnostics
 from botorch_levelset.models.fitting import SampledModel
 from botorch_levelset.models.noise_process import VaryingNoise
-from botorch_levelset.models.particle_priors import described, particle_priors
+from botorch_levelset.models.particle_priors import described, particle_priors, with_spacing
 from botorch_levelset.models.posteriors import MixturePosterior
 
 KERNELS = {
@@ -66,6 +66,9 @@ class FullyBayesianGP(SampledModel):
         num_particles: How many particles.
         ess_threshold: They are rejuvenated when their effective share falls to this.
         chain: The warm-up and the further iterations of each NUTS run.
+        spacing: That of the grid of possible runs, in the user's units: one number, or one for each
+            input. Both lengthscales then get the paper's prior, a gamma of shape 2 whose mean is
+            ten spacings.
         seed: The same seed and the same rows, in the same steps, give the same particles.
 
     Example:
@@ -98,6 +101,7 @@ class FullyBayesianGP(SampledModel):
         num_particles: int = 256,
         ess_threshold: float = 0.8,
         chain: tuple[int, int] = (2000, 3000),
+        spacing: float | Sequence[float] | None = None,
         seed: int = 0,
     ) -> None:
         data = Data.of(train_X, train_Y)
@@ -120,6 +124,8 @@ class FullyBayesianGP(SampledModel):
                 f"Use kernel, which takes {', '.join(KERNELS)}."
             )
         self.likelihood = VaryingNoise().to(train_X)
+        if spacing is not None:
+            priors = with_spacing(priors, spacing, self._prior(frozen=True).inputs)
         self.priors = particle_priors(priors, self._kernel_inputs(), latent=noise == "latent")
         self.sampler, self.chain, self.hyperparameters = sampler, chain, hyperparameters
         self.num_particles, self.ess_threshold = count, ess_threshold

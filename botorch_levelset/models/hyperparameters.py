@@ -8,7 +8,7 @@ from typing import NamedTuple, Self
 import torch
 from gpytorch import Module
 from gpytorch.kernels import Kernel, ScaleKernel
-from gpytorch.means import ConstantMean, Mean
+from gpytorch.means import ConstantMean, Mean, ZeroMean
 from gpytorch.priors import LogNormalPrior, NormalPrior
 from torch import Tensor
 
@@ -104,8 +104,10 @@ def shape_of(kernel: Kernel, d: int) -> Shape | None:
     return Shape(covariance.profile, is_product) if kernel.base_kernel.has_lengthscale else None
 
 
-def of_mean(mean: Mean) -> Real | None:
-    """Return None unless it is a plain constant."""
+def of_mean(mean: Mean) -> "Part | None":
+    """Return None unless it is zero or a plain constant."""
+    if type(mean) is ZeroMean:
+        return 1
     if type(mean) is not ConstantMean or hasattr(mean, "raw_constant_constraint"):
         return None
     return Real(mean.raw_constant, getattr(mean, "mean_prior", None))

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import replace
 
 import torch
-from botorch.exceptions import InputDataWarning
+from botorch.exceptions import InputDataWarning, UnsupportedError
 from botorch.models.transforms.input import InputTransform
 from botorch.models.transforms.outcome import OutcomeTransform
 from botorch.utils.types import DEFAULT
@@ -16,11 +16,14 @@ from torch.nn.functional import pad
 
 from botorch_levelset._tensors import joined
 from botorch_levelset.belief.sites import Prior, SiteBelief
+from botorch_levelset.belief.transforms import Affine
 from botorch_levelset.inference import ep, exact
-from botorch_levelset.inference.linalg import JITTER, dot
+from botorch_levelset.inference.linalg import JITTER
+from botorch_levelset.kernels.slopes import Slopes
 from botorch_levelset.models.kriging import KrigingGP
 from botorch_levelset.models.probit import ProbitGP
-from botorch_levelset.models.virtual import SLACK, Joint, MonotoneSiteGP
+from botorch_levelset.models.trend import Trend
+from botorch_levelset.models.virtual import SLACK, Joint, MonotoneSiteGP, slopes_of_basis
 
 
 def _end_to_end(first: Tensor, second: Tensor) -> Tensor:
@@ -28,7 +31,7 @@ def _end_to_end(first: Tensor, second: Tensor) -> Tensor:
 
 
 class MonotoneGP(MonotoneSiteGP, KrigingGP):
-    """Ordinary kriging of a function that is known to rise or fall along some inputs.
+    """Kriging of a function that is known to rise or fall along some inputs.
 
     Virtual observations of the slope's sign go where the posterior violates it, and expectation
     propagation turns them into Gaussian sites. A look-ahead holds those sites fixed.
@@ -59,6 +62,8 @@ class MonotoneGP(MonotoneSiteGP, KrigingGP):
         covar_module: Kernel | None = None,
         input_transform: InputTransform | None = DEFAULT,
         outcome_transform: OutcomeTransform | None = DEFAULT,
+        *,
+        trend: Trend = "constant",
     ) -> None:
         super().__init__(
             train_X,
@@ -66,10 +71,18 @@ class MonotoneGP(MonotoneSiteGP, KrigingGP):
             train_Yvar,
             likelihood,
             covar_module,
-            input_transform=input_transform,
-            outcome_transform=outcome_transform,
+            trend,
+            input_transform,
+            outcome_transform,
         )
         self._constrain(directions)
+        if trend not in ("zero", "constant") and not isinstance(
+            self._prior(frozen=True).inputs, Affine
+        ):
+            raise UnsupportedError(
+                "The slopes of such a trend need inputs that are only shifted and scaled. Use "
+                'trend="constant", or transform the inputs yourself.'
+            )
         if self.data.Yvar is not None and not self.batch_shape:
             exact_rows = self.data.Yvar[:, 0] == 0
             self._warn_of_contradictions(self.data.X[exact_rows], self.train_targets[exact_rows])
@@ -87,17 +100,21 @@ class MonotoneGP(MonotoneSiteGP, KrigingGP):
                 stacklevel=3,
             )
 
-    def _joint(self, prior: Prior, K: Tensor, counts: Tensor, start: Tensor | None) -> Joint:
+    def _joint(self, prior: Prior, K: Tensor, virtual: Slopes, start: Tensor | None) -> Joint:
+        counts = self._counts(virtual)
         averages, n = self._averages(), len(self.data.replicates)
         noise, y = self._noise() * averages.variance, averages.mean
-        basis = pad(K.new_ones(n, 1), (0, 0, 0, counts.shape[-1]))  # A constant has no slope.
+        values = None if prior.basis is None else prior.basis(self.data.sites)
+        slopes = slopes_of_basis(prior, virtual)
+        basis = None if values is None or slopes is None else joined([values, slopes], dim=-2)
         # The runs are Gaussian already, so EP need only see the slopes' posterior given them.
         with torch.no_grad():
-            given, cross = exact.solve(K[..., :n, :n], noise, y, basis[:n]), K[..., n:, :n]
-            covariance = K[..., n:, n:] - given.factor.between(cross)
+            given, cross = exact.solve(K[..., :n, :n], noise, y, values), K[..., n:, :n]
+            mean, removed, added = given.moments(cross, slopes)
+            covariance = K[..., n:, n:] - removed @ removed.mT + added @ added.mT
             covariance += JITTER * K[..., n:, n:].diagonal(dim1=-2, dim2=-1).diag_embed()
             slack = K.new_tensor(SLACK)
-            sites = ep.fit_sites(covariance, dot(cross, given.weights), counts, slack, start)
+            sites = ep.fit_sites(covariance, mean, counts, slack, start)
         return Joint(K, _end_to_end(noise, sites.noise), _end_to_end(y, sites.y), basis, sites)
 
     def log_evidence(self) -> Tensor:
@@ -155,6 +172,8 @@ class MonotoneProbitGP(MonotoneSiteGP, ProbitGP):
         outcome_transform: OutcomeTransform | None = None,
         *,
         above: bool = True,
+        trend: str = "constant",
+        replicates: int = 1,
     ) -> None:
         super().__init__(
             train_X,
@@ -165,10 +184,13 @@ class MonotoneProbitGP(MonotoneSiteGP, ProbitGP):
             outcome_transform,
             inference="ep",
             above=above,
+            trend=trend,
+            replicates=replicates,
         )
         self._constrain(directions)
 
-    def _joint(self, prior: Prior, K: Tensor, counts: Tensor, start: Tensor | None) -> Joint:
+    def _joint(self, prior: Prior, K: Tensor, virtual: Slopes, start: Tensor | None) -> Joint:
+        counts = self._counts(virtual)
         n, v = len(self.data.replicates), counts.shape[-1]
         assert prior.mean is not None
         mean = pad(prior.mean(prior.inputs.of_runs(self.data.sites)) + K.new_zeros(n), (0, v))

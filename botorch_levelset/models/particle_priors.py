@@ -1,13 +1,16 @@
 """The priors of the fully Bayesian model."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import torch
+from botorch.exceptions import UnsupportedError
 from torch import Tensor
-from torch.distributions import Distribution, LogNormal, Normal, constraints
+from torch.distributions import Distribution, Gamma, LogNormal, Normal, constraints
 
+from botorch_levelset._checks import as_number
 from botorch_levelset._tensors import unchecked
+from botorch_levelset.belief.transforms import Affine, InputMap
 
 
 def particle_priors(
@@ -35,6 +38,26 @@ def particle_priors(
         priors[name] = prior
     used = list(priors)[: 5 if latent else 3]
     return {name: unchecked(priors[name].expand(_shape(name, d))) for name in used}
+
+
+def with_spacing(
+    given: Mapping[str, Distribution] | None, spacing: float | Sequence[float], inputs: InputMap
+) -> dict[str, Distribution]:
+    """Add Huang and Wong's rule of thumb: ``lengthscale ~ Gamma(2, rate = 0.2 / spacing)``."""
+    if not isinstance(inputs, Affine):
+        raise UnsupportedError(
+            "spacing needs inputs that are only shifted and scaled. Give the lengthscales' priors."
+        )
+    d = inputs.scale.shape[-1]
+    cells = spacing.tolist() if hasattr(spacing, "tolist") else spacing
+    steps = [
+        as_number("spacing", each) for each in (cells if isinstance(cells, Sequence) else [cells])
+    ]
+    if len(steps) not in (1, d) or min(steps) <= 0:
+        raise ValueError(f"spacing must be one positive number or {d} of them, but is {steps}.")
+    rate = 0.2 * inputs.scale[0] / inputs.scale.new_tensor(steps)
+    rule = Gamma(torch.full_like(rate, 2), rate)
+    return {"lengthscale": rule, "noise_lengthscale": rule, **(given or {})}
 
 
 def described(value: object) -> object:

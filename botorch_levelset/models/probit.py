@@ -13,11 +13,12 @@ from botorch.models.transforms.outcome import OutcomeTransform
 from botorch.utils.types import DEFAULT
 from gpytorch.kernels import Kernel
 from gpytorch.likelihoods import BernoulliLikelihood
-from gpytorch.means import ConstantMean
+from gpytorch.means import ConstantMean, ZeroMean
 from gpytorch.priors import NormalPrior
 from torch import Tensor
 
 from botorch_levelset._checks import (
+    as_count,
     as_number,
     check_choice,
     check_each,
@@ -28,11 +29,13 @@ from botorch_levelset._checks import (
 )
 from botorch_levelset.belief import Belief, Points
 from botorch_levelset.belief.law import Normal
+from botorch_levelset.belief.noise import ScaledNoise
 from botorch_levelset.belief.sites import Prior, SiteBelief
 from botorch_levelset.inference import ep, exact, laplace
 from botorch_levelset.inference.probit import Labels, SignCounts, both_signs
+from botorch_levelset.inference.replicates import Replicates
 from botorch_levelset.models import defaults
-from botorch_levelset.models.data import Data
+from botorch_levelset.models.data import Data, check_rows
 from botorch_levelset.models.hyperparameters import Problem, of_mean
 from botorch_levelset.models.laplace import LinkedGP
 
@@ -42,11 +45,18 @@ def are_labels(Y: Tensor) -> bool:
     return bool(((Y == 1) | (Y == 0)).all() or (Y.abs() == 1).all())
 
 
-def _successes(name: str, Y: Tensor, cut: float | None, above: bool, X: Tensor) -> Tensor:
-    """Return 1 for each success and 0 for each failure."""
+def _successes(
+    name: str, Y: Tensor, cut: float | None, above: bool, X: Tensor, replicates: int = 1
+) -> Tensor:
+    """Return 1 for each success and 0 for each failure. Real replicates go by their average."""
     check_points("train_X", X, None)
     check_tensor(name, Y)
     check_finite(name, Y)
+    if cut is not None and replicates > 1 and X.numel():
+        check_rows(X, Y.to(X), None, ("the inputs", name, ""))
+        blocks = Replicates.find(X).in_blocks(replicates)
+        # Equal outputs must average to exactly their value, as they may tie with the cut.
+        Y, cut = blocks.spread(blocks.sum(Y[..., 0].double() - cut)).unsqueeze(-1), 0.0
     if cut is not None:
         return (cut <= Y if above else cut < Y).to(X.dtype)
     if not are_labels(Y):
@@ -154,6 +164,10 @@ class ProbitGP(LinkedGP):
         above: False for the set ``y <= threshold``: outputs that equal it are then not successes.
         guess: The chance of a success by luck alone: 0.5 in a forced choice between two.
         lapse: The chance of a failure however easy the trial.
+        trend: The prior mean of ``f``: a learned ``"constant"``, or the paper's ``"zero"``.
+        replicates: Real outputs at one input are averaged in groups of this many, their (6.3), and
+            each average gives one label. That moves the contour from the median of skewed noise
+            towards its mean. Labels stay counts.
 
     Example:
         >>> import torch
@@ -178,7 +192,11 @@ class ProbitGP(LinkedGP):
         above: bool = True,
         guess: float = 0.0,
         lapse: float = 0.0,
+        trend: str = "constant",
+        replicates: int = 1,
     ) -> None:
+        check_choice("trend", trend, ("constant", "zero"))
+        replicates = as_count("replicates", replicates)
         check_flag("above", above)
         check_choice("inference", inference, ("laplace", "ep"))
         if outcome_transform not in (None, DEFAULT):
@@ -187,14 +205,16 @@ class ProbitGP(LinkedGP):
                 "Leave outcome_transform out."
             )
         cut = None if threshold is None else as_number("threshold", threshold)
-        data = Data.of(train_X, _successes("train_Y", train_Y, cut, above, train_X))
+        data = Data.of(train_X, _successes("train_Y", train_Y, cut, above, train_X, replicates))
         super().__init__(data, covar_module, input_transform, None)
+        self.replicates = 1 if cut is None else replicates
         self.threshold, self.above, self.inference = cut, above, inference
         self.guess, self.lapse = checked_rates(guess, lapse)
         self.likelihood = BernoulliLikelihood()
         # Without a prior, labels of one class would send the constant to infinity.
         prior = NormalPrior(train_X.new_tensor(0.0), train_X.new_tensor(2.0), validate_args=False)
-        self.mean_module = ConstantMean(prior, batch_shape=data.batch_shape).to(train_X)
+        kind = ZeroMean if trend == "zero" else partial(ConstantMean, prior)
+        self.mean_module = kind(batch_shape=data.batch_shape).to(train_X)
 
     def _default_kernel(self, inputs: Tensor) -> Kernel:
         return defaults.kernel(inputs, variance=4.0, variance_spread=1.5)
@@ -224,7 +244,7 @@ class ProbitGP(LinkedGP):
         return p, variance, p * (1 - p) - variance
 
     def condition_on_observations(self, X: Tensor, Y: Tensor, noise: Tensor | None = None) -> Self:
-        labels = _successes("Y", Y, self.threshold, self.above, X)
+        labels = _successes("Y", Y, self.threshold, self.above, X, self.replicates)
         return super().condition_on_observations(X, labels, noise)
 
     def _check_rows(self, name: str, Y: Tensor) -> None:
@@ -232,11 +252,9 @@ class ProbitGP(LinkedGP):
 
     def labels_of(self, Y: Tensor) -> Tensor:
         """Return which outputs count as successes."""
-        return (
-            Y == 1
-            if self.threshold is None
-            else _successes("Y", Y, self.threshold, self.above, self.data.X) == 1
-        )
+        if self.threshold is None:
+            return Y == 1
+        return _successes("Y", Y, self.threshold, self.above, self.data.X) == 1
 
     @property
     def _is_fitted_by_laplace(self) -> bool:
@@ -285,14 +303,20 @@ class ProbitGP(LinkedGP):
         return (draws >= 0).to(draws) if self.threshold is None else self.threshold + draws
 
     def _site_likelihood(self, prior: Prior) -> SignCounts:
-        successes = self.data.Y[..., 0].double()
-        counts = self.data.replicates.sum(torch.stack([successes, 1 - successes], -2))
-        return SignCounts(counts, self._labels)
+        successes, sites = self.data.Y[..., 0].double(), self.data.replicates
+        if self.replicates > 1:  # A group that came in parts, each with its label, takes a vote.
+            blocks = sites.in_blocks(self.replicates)
+            successes = (blocks.mean(successes) >= 0.5).double()
+            sites = Replicates.find(sites.site[blocks.first_row, None])
+        return SignCounts(sites.sum(torch.stack([successes, 1 - successes], -2)), self._labels)
 
     def _belief_options(self, prior: Prior) -> dict[str, Any]:
         noise = _laplace_noise if self.inference == "laplace" else matched_noise
         levels, labels = _Levels(self.threshold, self.guess, self.lapse), self._labels
-        return {"noise": partial(noise, labels), "to_level": levels, "labels": labels}
+        run_noise: Any = partial(noise, labels)
+        if self.replicates > 1:  # A run is worth that share of a label.
+            run_noise = ScaledNoise(run_noise, self.data.sites.new_full((1,), self.replicates))
+        return {"noise": run_noise, "to_level": levels, "labels": labels}
 
     def _observation_noise(self, belief: Belief, points: Points) -> Tensor:
         # A label is the sign of the latent value plus standard normal noise.

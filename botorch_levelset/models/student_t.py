@@ -16,7 +16,7 @@ from gpytorch.means import ConstantMean, Mean
 from gpytorch.priors import NormalPrior
 from torch import Tensor
 
-from botorch_levelset._checks import check_choice
+from botorch_levelset._checks import as_count, check_choice
 from botorch_levelset.belief import Belief, Points
 from botorch_levelset.belief.noise import ConstantNoise
 from botorch_levelset.belief.sites import Prior
@@ -77,10 +77,11 @@ class _StudentTFamily:
     y: Tensor
     replicates: Replicates
     features: Tensor  # N x k
+    sizes: Tensor | float  # how many runs each row is the average of
 
     def at(self, parameters: Tensor) -> _StudentTRows:
         df, squared_scale = parameters[:, :1].exp(), (parameters[:, 1:] @ self.features.T).exp()
-        return _StudentTRows(self.y, self.replicates, df, df * squared_scale)
+        return _StudentTRows(self.y, self.replicates, df, df * squared_scale / self.sizes)
 
     def curvature(self, parameters: Tensor, variance: Tensor) -> Tensor:
         """Fisher's information (Lange, Little and Taylor), for the share of each row that the fit
@@ -147,7 +148,8 @@ class StudentTGP(LaplaceGP):
     outlier's site has negative precision and widens it. In a look-ahead, a run counts as a Gaussian
     observation of variance ``tau^2 (nu + 1) / (nu - 1)``, their equation (4.6).
 
-    The model follows the bulk of the noise. If the noise is skewed, that is not its mean.
+    The model follows the bulk of the noise. If the noise is skewed, that is not its mean, but the
+    bulk of the averages of ``replicates`` comes nearer to it.
 
     Args:
         train_X: ``batch x n x d`` inputs.
@@ -161,6 +163,8 @@ class StudentTGP(LaplaceGP):
         scale: With ``"log-linear"``, the noise has ``tau^2 exp(w . (u - 1/2))`` at the transformed
             input ``u``, and the slopes ``w`` are learned too.
             The transform must lead to the unit cube, as the default does.
+        replicates: The rows at each input are averaged in groups of this many, their (6.3). The
+            noise of an average of ``r`` has the squared scale ``tau^2 / r``.
 
     Example:
         >>> import torch
@@ -183,6 +187,7 @@ class StudentTGP(LaplaceGP):
         outcome_transform: OutcomeTransform | None = DEFAULT,
         *,
         scale: str = "constant",
+        replicates: int = 1,
     ) -> None:
         check_choice("scale", scale, ("constant", "log-linear"))
         data = Data.of(train_X, train_Y)
@@ -194,7 +199,10 @@ class StudentTGP(LaplaceGP):
                 "Use KrigingGP for Gaussian or known noise."
             )
         super().__init__(data, covar_module, input_transform, outcome_transform)
-        self.likelihood = likelihood.to(train_X)
+        self.likelihood, self.replicates = (
+            likelihood.to(train_X),
+            as_count("replicates", replicates),
+        )
         if mean_module is None:
             mean_module = ConstantMean(batch_shape=data.batch_shape)
         self.mean_module = mean_module.to(train_X)
@@ -216,24 +224,33 @@ class StudentTGP(LaplaceGP):
         margin = (3 * (high - low)).where(high > low, torch.inf)
         return Y.clamp(low - margin, high + margin)
 
+    def _rows(self, prior: Prior) -> tuple[Tensor, Tensor, Replicates, Tensor | float]:
+        """Return what the likelihood sees: inputs, outputs, their sites and their runs' number."""
+        data = self.data
+        u, y = prior.inputs.of_runs(data.X.double()), prior.outcomes(data.Y[..., 0])
+        if self.replicates == 1:
+            return u, y, data.replicates, 1.0
+        blocks = data.replicates.in_blocks(self.replicates)
+        sites = Replicates.find(data.replicates.site[blocks.first_row, None])
+        return u[..., blocks.first_row, :], blocks.mean(y), sites, blocks.counts
+
     def _site_likelihood(self, prior: Prior) -> _StudentTRows:
-        df = self.likelihood.deg_free.double()
-        y = prior.outcomes(self.data.Y[..., 0])
-        spread = df * self.likelihood.noise.double()
+        (u, y, sites, sizes), df = self._rows(prior), self.likelihood.deg_free.double()
+        spread = df * self.likelihood.noise.double() / sizes
         if self.noise_slopes is not None:
-            spread = spread * _tilt(self.noise_slopes, prior.inputs.of_runs(self.data.X.double()))
-        return _StudentTRows(y, self.data.replicates, df, spread)
+            spread = spread * _tilt(self.noise_slopes, u)
+        return _StudentTRows(y, sites, df, spread)
 
     def _newton_problem(self, prior: Prior) -> Problem | None:
         if (mean := of_mean(self.mean_module)) is None:
             return None
-        u = prior.inputs.of_runs(self.data.X.double()).clamp(0, 1) - 0.5
+        u, y, sites, sizes = self._rows(prior)
         parts = [mean, *(Positive.of(self.likelihood, name) for name in ("deg_free", "noise"))]
         features = torch.ones_like(u[:, :1])
         if self.noise_slopes is not None:
             parts.append(Real(self.noise_slopes, self.noise_slopes_prior))
-            features = torch.cat([features, u], dim=-1)
-        family = _StudentTFamily(prior.outcomes(self.data.Y[:, 0]), self.data.replicates, features)
+            features = torch.cat([features, u.clamp(0, 1) - 0.5], dim=-1)
+        family = _StudentTFamily(y, sites, features, sizes)
         return Problem(parts, lambda regressions: laplace.Slopes(regressions.matrices, family))
 
     def _belief_options(self, prior: Prior) -> dict[str, Any]:

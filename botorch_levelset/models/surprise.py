@@ -15,6 +15,7 @@ from botorch_levelset.belief import Points, belief_of
 from botorch_levelset.belief.leave_one_out import LeaveOneOut
 from botorch_levelset.belief.mixture import MixtureBelief
 from botorch_levelset.belief.vecchia import VecchiaBelief
+from botorch_levelset.inference.replicates import Replicates
 from botorch_levelset.models.auto import AutoGP
 from botorch_levelset.models.auto.scores import LIGHT_DF, normal_score, with_t_tails
 from botorch_levelset.models.heavy_noise import HeavyRuns
@@ -81,8 +82,8 @@ def of_new_runs(
         if isinstance(model, AutoGP) and isinstance(belief, MixtureBelief):
             return _by_mixture(model, belief.at(X), y, threshold, Yvar)
         if isinstance(model, ProbitGP):
-            labels = model.labels_of(y)
-            return Surprises.of_labels(X, y, labels, success_chance(belief, belief.at(X)))
+            chance = success_chance(belief, belief.at(X))
+            return _of_averages(model, X, y, chance)
         mean, variance, noise = output_moments(model, X)
     except UnsupportedError:
         return None
@@ -114,6 +115,15 @@ def left_out(model: Model, threshold: float | None) -> Surprises | None:
         return None
     variance = each.variance + each.noise
     return _by_moments(each.X, each.observed, each.mean, variance, threshold)
+
+
+def _of_averages(model: ProbitGP, X: Tensor, y: Tensor, chance: Tensor) -> Surprises:
+    """A model of averages foresees a whole group's label, which its first run stands for."""
+    if model.replicates > 1:
+        blocks = Replicates.find(X).in_blocks(model.replicates)
+        y, rows = blocks.spread(blocks.mean(y)), blocks.first_row[blocks.counts >= model.replicates]
+        chance = model.labels_of(y).double().index_copy(0, rows, chance[rows])
+    return Surprises.of_labels(X, y, model.labels_of(y), chance)
 
 
 def _by_moments(

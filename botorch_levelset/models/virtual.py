@@ -14,13 +14,15 @@ import torch
 from botorch.exceptions import UnsupportedError
 from botorch.models.transforms import Normalize
 from torch import Tensor
+from torch.nn.functional import one_hot
 
 from botorch_levelset._tensors import joined, sobol_to_the_faces
 from botorch_levelset.belief.sites import Prior, SiteBelief
+from botorch_levelset.belief.transforms import Affine
 from botorch_levelset.inference import ep, exact
 from botorch_levelset.inference.factor import Solution
-from botorch_levelset.inference.linalg import dot
 from botorch_levelset.kernels.slopes import SlopeCovariance, Slopes, check_differentiable
+from botorch_levelset.kernels.trend import constant_basis
 from botorch_levelset.models.base import SiteGP
 
 SLACK = 1e-12
@@ -61,6 +63,21 @@ class _ToSites:
         return joined([self.values(u), self.covariance.with_values(u, self.virtual)], dim=-1)
 
 
+def slopes_of_basis(prior: Prior, slopes: Slopes) -> Tensor | None:
+    """Return those of the trend's basis functions, by central differences."""
+    if (basis := prior.basis) is None:
+        return None
+    if basis is constant_basis:
+        return torch.zeros_like(slopes.points[..., :1])
+    inputs = prior.inputs
+    assert isinstance(inputs, Affine)
+    step = 1e-3 * one_hot(slopes.axes, slopes.points.shape[-1]).double()
+    ahead, behind = (
+        basis(inputs.offset + inputs.scale * (slopes.points + s)) for s in (step, -step)
+    )
+    return (ahead - behind) / 2e-3
+
+
 class MonotoneSiteGP(SiteGP):
     """Adds slope constraints to a model, which supplies `_joint`."""
 
@@ -87,8 +104,8 @@ class MonotoneSiteGP(SiteGP):
         self.directions = {int(axis): int(sign) for axis, sign in sorted(directions.items())}
 
     @abstractmethod
-    def _joint(self, prior: Prior, K: Tensor, counts: Tensor, start: Tensor | None) -> Joint:
-        """Run EP, given the prior covariance of sites and slopes, and the slopes' sign counts."""
+    def _joint(self, prior: Prior, K: Tensor, virtual: Slopes, start: Tensor | None) -> Joint:
+        """Run EP, given the prior covariance of the sites and the virtual slopes."""
 
     def _signs(self, slopes: Slopes) -> Tensor:
         signs = [self.directions.get(axis, 0) for axis in range(slopes.points.shape[-1])]
@@ -106,7 +123,7 @@ class MonotoneSiteGP(SiteGP):
         cross = covariance.with_values(sites, virtual)
         upper = joined([prior.between(sites, sites), cross], dim=-1)
         lower = joined([cross.mT, covariance.between(virtual, virtual)], dim=-1)
-        return self._joint(prior, joined([upper, lower], dim=-2), self._counts(virtual), start)
+        return self._joint(prior, joined([upper, lower], dim=-2), virtual, start)
 
     def _candidates(self, prior: Prior) -> Slopes:
         """Cover the data and the box of a ``Normalize``. The first few are at the centre."""
@@ -138,16 +155,17 @@ class MonotoneSiteGP(SiteGP):
             covariance.between(candidates, virtual),
         ]
         cross, prior_variance = joined(blocks, dim=-1), covariance.diagonal(candidates)
-        variance = (prior_variance - solution.factor.explained(cross)).maximum(
-            1e-9 * prior_variance
-        )
-        z = self._signs(candidates) * dot(cross, solution.weights) * variance.rsqrt()
+        mean, removed, added = solution.moments(cross, slopes_of_basis(prior, candidates))
+        variance = prior_variance - removed.square().sum(-1) + added.square().sum(-1)
+        variance = variance.maximum(1e-9 * prior_variance)
+        z = self._signs(candidates) * mean * variance.rsqrt()
         z = z.reshape(-1, len(candidates)).amin(0)
         worst = z.argsort(stable=True)[: min(int((z < MARGIN).sum()), 256)]
         found, std = candidates[worst], variance[..., worst].sqrt()
         if len(found) == 0:
             return found
-        joint = covariance.between(found, found) - solution.factor.between(cross[..., worst, :])
+        removed, added = removed[..., worst, :], added[..., worst, :]
+        joint = covariance.between(found, found) - removed @ removed.mT + added @ added.mT
         signed_std = self._signs(found) * std
         correlation = joint / (signed_std.unsqueeze(-1) * signed_std.unsqueeze(-2))
         correlation = correlation.reshape(-1, len(found), len(found)).mean(0)

@@ -298,6 +298,8 @@ class Surrogate:
             # Chosen runs make labels nearly separable, and Laplace's width would then draw the
             # design to places where the answer is long known.
             offers |= {"inference": "ep", "above": all(settings.target.ties)}
+            if settings.target.is_about_the_mean:
+                offers["replicates"] = settings.first_replicates
         else:  # A default of the user's own is a choice, like an argument that is bound.
             offers = {name: offers[name] for name in offers if spec.leaves_open(name)}
         by_column = settings.gradients or spec.takes("directions") or "covar_module" in spec.options

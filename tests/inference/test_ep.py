@@ -20,7 +20,7 @@ def test_moments_and_evidence_match_importance_sampling(slack):
     weights = log_weights.softmax(0)
     solution = exact.solve(K, sites.noise, sites.y - mean)
     close(mean + K @ solution.weights, weights @ f, 0.02)
-    close(K - solution.factor.between(K), f.T.cov(aweights=weights), 0.07)
+    close(K - K @ solution.factor.dense() @ K, f.T.cov(aweights=weights), 0.07)
     evidence = exact.log_evidence(K, sites.noise, sites.y - mean) + sites.log_constant
     close(evidence, log_weights.exp().mean().log(), 0.01)
 

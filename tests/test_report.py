@@ -1,4 +1,3 @@
-import math
 import os
 import re
 import shutil
@@ -10,6 +9,9 @@ from playwright.sync_api import sync_playwright
 from scipy import stats
 
 from botorch_levelset import Categorical, Range, Study
+from botorch_levelset._tensors import sobol
+from botorch_levelset.integration import Sample
+from botorch_levelset.level_set.sensitivity import correlation_ratios
 from botorch_levelset.report import maps, sections, write_report
 from botorch_levelset.report.chart import Axis
 from botorch_levelset.report.slices import Slices
@@ -121,8 +123,25 @@ def test_a_surface_over_decades(tmp_path):
 
 
 def test_a_line(tmp_path):
-    study = told({"x": Range(1, 100, log=True)}, lambda x: math.log10(x), 8, threshold=1)
-    assert re.search(r"From (10|9\.99\d|10\.0\d) ", text_of(page_of(study, tmp_path)))
+    study = told({"x": Range(2000, 2001, log=True)}, lambda x: x, 8, threshold=2000.25)
+    (found,) = re.findall(r"From ([\d.]+) ", text_of(page_of(study, tmp_path)))
+    assert float(found) == pytest.approx(2000.25, abs=0.002)
+
+
+def test_labels_with_a_threshold_of_zero_are_marked_by_their_side(tmp_path):
+    study = Study({"x": (0, 1)}, 0, model="ProbitGP", seed=0)
+    page = page_of(study.run(lambda x: x > 0.5, 10, progress=False), tmp_path)
+    marks = re.findall(r'class="(met|missed)".*y = (\d)<', page)
+    assert sorted(marks) == [("met", "1")] * 5 + [("missed", "0")] * 5
+
+
+def test_the_share_that_a_skewed_input_explains():
+    """``Var a / Var (a + b)``, with a lognormal and a uniform."""
+    U, space = sobol(2**14, rand(2), 0), Space.of({"a": (0, 1), "b": (0, 1)})
+    X = torch.stack([torch.special.ndtri(U[:, 0]).exp(), U[:, 1]], dim=-1)
+    ratios = correlation_ratios(X @ X.new_tensor([1, 5]), Sample(X, 1 + 0 * U[:, 0]), space)
+    parts = X.var(0) * X.new_tensor([1, 25])
+    assert ratios.tolist() == pytest.approx((parts / parts.sum()).tolist(), abs=0.005)
 
 
 def test_a_rare_event_is_shown_where_it_is_likeliest(tmp_path):

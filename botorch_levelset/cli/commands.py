@@ -1,6 +1,7 @@
 """The commands. Each imports what it needs itself, so that ``--help`` and ``status`` are quick."""
 
 import json
+import re
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -130,19 +131,20 @@ def tell(path: Path, source: Path, tab: str | None, decimal: str | None) -> None
     content, study = sheet_content(source), _loaded(path)
     from botorch_levelset.cli.sheets.studies import Reader
 
-    before = len(study.X), len(study.failed)
+    before = int(study.Y.isfinite().sum()), len(study.failed)
     with about(source):
         reader = Reader.of(study, content, tab, decimal, has_results=True)
         if not reader.table.rows:
             raise ValueError("It has no rows below its header.")
         blanks = reader.tell()
     unused = [name for name in reader.others() if name.lower() not in ("seed", "reason")]
-    for note in reader.table.notes[:5] + [f"These columns are not used: {unused}."] * bool(unused):
-        say(note)
+    _show([f"These columns are not used: {unused}."] * bool(unused) + reader.table.notes)
+    added, partial = int(study.Y.isfinite().sum()) - before[0], int(study.Y.isnan().any(-1).sum())
+    lacking = f", and {partial} lack an output" * bool(partial)
     say(
-        f"Read {len(reader.table.rows)} row(s): {len(study.X) - before[0]} new result(s), "
+        f"Read {len(reader.table.rows)} row(s): {added} new result(s), "
         f"{max(len(study.failed) - before[1], 0)} new failure(s), {blanks} with no result yet. "
-        f"{len(study.pending)} run(s) are pending.",
+        f"{len(study.pending)} run(s) are pending{lacking}.",
         err=False,
     )
 
@@ -182,10 +184,15 @@ def run(
 
     place = folder or path.with_name(f"{path.stem}-runs")
     program = Program(command, template=template, folder=place, timeout=timeout)
-    with executor_for(workers, scheduler) as (executor, width):
-        study.run(
-            program, budget, width, executor, tolerance=tolerance, progress=sys.stderr.isatty()
-        )
+    before, is_watched = study.history()["status"], sys.stderr.isatty()
+    try:
+        with executor_for(workers, scheduler) as (executor, width):
+            study.run(program, budget, width, executor, tolerance=tolerance, progress=is_watched)
+    except (TypeError, ValueError) as error:
+        if isinstance(error, OSError) or study.history()["status"] == before:
+            raise
+        # It is too late to call it a refusal.
+        raise RuntimeError("\n".join([str(error), *getattr(error, "__notes__", ())])) from None
     click.echo(answers.as_text(answers.status(path, lambda: _answer(study))))
 
 
@@ -224,8 +231,7 @@ def predict(
     with _sheet(output, study) as columns, about(source):
         reader = Reader.of(study, content, tab, decimal, has_results=False)
         columns |= reader.predict(confidence)
-    for note in reader.table.notes[:5]:
-        say(note)
+    _show(reader.table.notes)
 
 
 @main.command()
@@ -257,7 +263,7 @@ def report(path: Path, output: Path | None) -> None:
     from botorch_levelset.report.page import page_of
     from botorch_levelset.study.summary import Summary
 
-    with _opened(output) as file:
+    with _opened(output, study) as file:
         summary = cache(lambda: Summary.of(study._campaign))
         answers.status(path, lambda: summary().as_plain(study._campaign), is_stale=True)
         file.write(page_of(study, summary()).encode())
@@ -294,12 +300,14 @@ def correct(path: Path, id: str, results: tuple[str, ...]) -> None:
       levelset correct ward.db 17 27.5
       levelset correct ward.db 17 wait=27.5 cost=4500
     """
-    pairs = [each.rpartition("=")[::2] for each in results]
-    if len(named := {name: float(value) for name, value in pairs}) < len(pairs) or (
-        "" in named and len(named) > 1
-    ):
-        raise ValueError("Give one number, or name each output once, as in wait=27.5.")
-    _loaded(path).correct(_id(id), named.get("", named))
+    try:
+        named = {name: float(text) for name, _, text in (each.rpartition("=") for each in results)}
+    except ValueError:
+        named = {}
+    if len(named) < len(results) or ("" in named and len(named) > 1):
+        raise ValueError("Give one number with a decimal point, or name each as in wait=27.5.")
+    with _changes_shown(study := _loaded(path)):
+        study.correct(_id(id), named.get("", named))
 
 
 @main.command()
@@ -311,7 +319,8 @@ def discard(path: Path, ids: tuple[str, ...]) -> None:
     \b
       levelset discard ward.db 17 18
     """
-    _loaded(path).discard([*map(_id, ids)])
+    with _changes_shown(study := _loaded(path)):
+        study.discard([*map(_id, ids)])
 
 
 @main.command()
@@ -363,15 +372,36 @@ def _answer(study: "Study") -> answers.Answer:
 
 
 def _id(text: str) -> Any:
-    return int(text) if text.isascii() and text.isdigit() else text
+    return int(text) if re.fullmatch("0|[1-9][0-9]*", text) else text
 
 
 @contextmanager
-def _opened(output: Path) -> Iterator[Any]:
+def _changes_shown(study: "Study") -> Iterator[None]:
+    count = len(study.changes()["id"])
+    yield
+    for _, what, id, before, after in [*zip(*study.changes().values(), strict=True)][count:]:
+        say(f"Run {id}: {what} was {before}, and is now {after}.", err=False)
+
+
+def _show(notes: list[str]) -> None:
+    for note in notes[:5] + [f"There are {len(notes) - 5} more such notes."] * (len(notes) > 5):
+        say(note)
+
+
+@contextmanager
+def _opened(output: Path, study: "Study") -> Iterator[Any]:
     """The file is opened first, so that nothing is asked of a study that cannot be written down."""
+    from botorch_levelset.cli.sheets.studies import has_untold_results
+
     if str(output) == "-":
         yield sys.stdout.buffer
         sys.stdout.buffer.flush()
+    elif output.suffix.lower() == ".toml":
+        raise ValueError(f"{output} is a name for settings. Write to another file.")
+    elif output.is_file() and has_untold_results(study, output):
+        raise FileExistsError(
+            f"{output} may have results that are not told yet. Tell it first, or remove it."
+        )
     else:
         with replacing(output) as file:
             yield file
@@ -379,11 +409,7 @@ def _opened(output: Path) -> Iterator[Any]:
 
 @contextmanager
 def _sheet(output: Path, study: "Study") -> Iterator[dict[str, list[Any]]]:
-    from botorch_levelset.cli.sheets.studies import has_untold_results
-
-    if output.is_file() and has_untold_results(study, output):
-        raise FileExistsError(f"{output} has results that are not told yet. Tell it first.")
     columns: dict[str, list[Any]] = {}
-    with _opened(output) as file:
+    with _opened(output, study) as file:
         yield columns
         writing.write(columns, file, as_workbook=output.suffix.lower() == ".xlsx")

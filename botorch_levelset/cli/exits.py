@@ -41,8 +41,9 @@ def _code_of(error: Exception) -> int:
     kinds = {kind.__name__ for kind in type(error).__mro__}
     if "StorageError" in kinds:
         return UNREADABLE
-    is_input = isinstance(error, OSError | TypeError | ValueError) or "UnusableError" in kinds
-    return REFUSED if is_input and not isinstance(error, ConnectionError) else STOPPED
+    paths = FileExistsError, FileNotFoundError, IsADirectoryError, NotADirectoryError
+    is_input = isinstance(error, (*paths, PermissionError, TypeError, ValueError))
+    return REFUSED if is_input or "UnusableError" in kinds else STOPPED
 
 
 @contextmanager

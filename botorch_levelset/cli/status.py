@@ -28,7 +28,8 @@ def status(path: Path, compute: Callable[[], Answer], is_stale: bool = False) ->
             as_text(answer := stored["answer"] | {"runs": counts})
             return answer
     answer, (now, counts) = compute(), _state(path)
-    if key and key == now:  # Otherwise a result has come in meanwhile.
+    # A result may have come in meanwhile, and a fit that broke down may work next time.
+    if key and key == now and not answer["answer"].startswith("There is no answer to show"):
         with suppress(OSError, ValueError), replacing(kept) as file:
             file.write(json.dumps({"key": key, "answer": answer}).encode())
     return answer | {"runs": counts or answer["runs"]}

@@ -28,8 +28,7 @@ DRAWS, REPEATS = 256, 8
 MOST_POINTS = 3000
 """The draws are evaluated at about this many points, and a typical surface at 16 times as many."""
 
-SLABS = 16
-"""So many miss 0.4% of the variance along a straight line."""
+SLABS = 12
 
 Function = Callable[[Tensor], Tensor]
 
@@ -54,7 +53,8 @@ def sobol_indices(function: Function, U: Tensor) -> Tensor:
 def correlation_ratios(values: Tensor, sample: Sample, space: Space) -> Tensor:
     """Return ``Var E(f | x_j) / Var f`` for each input, from ``... x N`` values at a sample.
 
-    It is the first-order index, but needs no independence. The inner mean is taken over `SLABS`.
+    It is the first-order index, but needs no independence. The inner mean is taken to be straight
+    within each of some `SLABS` of equal mass.
     """
     weights = sample.weights / sample.weights.sum()
     f = values - (values @ weights).unsqueeze(-1)
@@ -65,8 +65,13 @@ def correlation_ratios(values: Tensor, sample: Sample, space: Space) -> Tensor:
         if parameter.is_ordered and len(levels) > SLABS:
             masses = torch.zeros_like(levels).index_add(0, slab, weights)
             slab = (SLABS * (masses.cumsum(0) - masses / 2)).long()[slab]
-        members = one_hot(slab).to(weights) * weights.unsqueeze(-1)
-        between.append(((f @ members).square() / members.sum(0).clamp_min(1e-300)).sum(-1))
+        members = one_hot(slab).to(weights)
+        level = members / (weights @ members).sqrt().clamp_min(1e-150)
+        tilt = members * (x[:, None] - (weights * x) @ level.square())
+        size = (weights @ tilt.square()).sqrt()
+        tilt = (tilt / size).where(size > 1e-9 * (x.max() - x.min()) + 1e-300, 0.0)
+        # The columns are orthonormal under the weights.
+        between.append(((f * weights) @ torch.cat([level, tilt], dim=-1)).square().sum(-1))
     return torch.stack(between, dim=-1) / (f.square() @ weights).clamp_min(1e-300).unsqueeze(-1)
 
 

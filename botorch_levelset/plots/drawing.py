@@ -117,9 +117,14 @@ def runs(ax: Axes, scene: Scene, cut: Picture, *, outputs: bool = True) -> None:
         elif cut.is_line or Y is None or scene.answer is None:
             _mark(ax, cut, X, f"runs{near}", ("d" if cut.is_line else "o", "white"), sizes)
         else:
-            levels = [0.5] if scene.is_binary else scene.answer._set.target.parts[0].thresholds
-            high = (Y.unsqueeze(-1) >= Y.new_tensor(levels)).sum(-1) % 2 == 1
-            names = ("successes", "failures") if scene.is_binary else ("runs above", "runs below")
+            part, names = scene.answer._set.target.parts[0], ("runs above", "runs below")
+            high = scene.answer._set.target.contains([part.gaps(Y)])
+            if scene.is_binary:
+                high, names = Y >= 0.5, ("successes", "failures")
+            elif len(part.thresholds) > 1:
+                names = "runs that meet the target", "runs that miss it"
+            else:
+                high = high == scene.answer._set.target.above
             _mark(ax, cut, X[high], names[0], ("^", "black"), 1.5 * sizes[high])
             _mark(ax, cut, X[~high], names[1], ("v", "white"), sizes[~high])
             if near:

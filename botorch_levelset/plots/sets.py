@@ -140,7 +140,8 @@ def _draw(ax: Axes, scene: Scene, cut: Picture, confidence: float) -> tuple[Patc
     drawing.frame(ax, cut, "probability of being in the set" if target.is_composite else vertical)
     name = str(target)
     if target.threshold is not None and scene.thresholds:
-        name = f"{scene.quantity} {'≥' if answer.above else '≤'} {scene.thresholds[0]:g}"
+        signs = "≤≥" if target.parts[0].ties == [answer.above] else "<>"
+        name = f"{scene.quantity} {signs[answer.above]} {scene.thresholds[0]:g}"
     name = drawing.plain(textwrap.fill(name, 40))
     return (
         Patch(facecolor=drawing.LIGHT, edgecolor=drawing.DARK, label=name),

@@ -67,7 +67,7 @@ class Choice:
         best = {name: column[0] for name, column in model.candidates.items()}
         reason = (
             f"the best at predicting runs that it has not seen, with the {best['link']!r} link "
-            f"and a {best['kernel']} kernel ({best['weight']:.0%} of the weight)."
+            f"and the {best['kernel']!r} kernel ({best['weight']:.0%} of the weight)."
         )
         if isinstance(model, VecchiaGP):
             reason += " There are so many distinct inputs that VecchiaGP approximates it."

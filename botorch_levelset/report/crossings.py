@@ -5,10 +5,11 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from botorch_levelset.level_set import boundary
+from botorch_levelset.level_set.boundary import Crossing
 from botorch_levelset.level_set.excursion import Excursion
 from botorch_levelset.report.chart import shown
 from botorch_levelset.report.slices import Slider
-from botorch_levelset.space.cut import Cut
+from botorch_levelset.space.cut import Cut, digits_for
 from botorch_levelset.space.picture import Picture
 
 
@@ -42,19 +43,21 @@ def _in_words(excursion: Excursion, line: Cut) -> list[str]:
     found, unsure = boundary.crossings(excursion, line, 0.95)
     ends = X[[0, -1], line.columns[0]].tolist()
 
-    def interval(lower: Any, upper: Any) -> str:
+    def text(value: Any) -> str:
+        return shown(value, digits_for(parameter) + 1)
+
+    def interval(crossing: Crossing) -> str:
         """At an end of the range, the crossing may lie beyond it."""
-        slack = 1e-9 * (ends[1] - ends[0])
-        less, more = (
-            " or less" * (lower <= ends[0] + slack),
-            " or more" * (upper >= ends[1] - slack),
-        )
-        return "sure" if lower == upper else f"{shown(lower)}{less} to {shown(upper)}{more}"
+        lower, upper, slack = crossing.lower, crossing.upper, 1e-9 * (ends[1] - ends[0])
+        if lower == upper:
+            log_odds = excursion.log_odds(line.at(X.new_tensor([[lower]])))
+            return "sure" if log_odds.sigmoid() > 0.975 else "in doubt"
+        less = " or less" * (lower <= ends[0] + slack)
+        return f"{text(lower)}{less} to {text(upper)}{' or more' * (upper >= ends[1] - slack)}"
 
     words = [
-        f"{'From' if each.enters else 'Up to'} {shown(each.estimate)} "
-        f"({interval(each.lower, each.upper)})."
-        for each in found
+        f"{'From' if c.enters else 'Up to'} {text(c.estimate)} ({interval(c)})." for c in found
     ]
     words = words or ["Everywhere." if excursion.log_odds(X[:1]) >= 0 else "Nowhere."]
-    return words + [f"In doubt from {shown(low)} to {shown(high)}." for low, high in unsure[:3]]
+    spans = (f"from {text(a)} to {text(b)}" if a != b else f"at {text(a)}" for a, b in unsure[:3])
+    return words + [f"In doubt {each}." for each in spans]

@@ -1,8 +1,10 @@
 """The picture of the set or the surface, at each setting of the sliders."""
 
 import math
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from itertools import pairwise
 from typing import Self
 
@@ -22,7 +24,7 @@ from botorch_levelset.report.slices import Setting, Slices
 from botorch_levelset.space.picture import Picture, band_edge, evened
 from botorch_levelset.study import Study
 from botorch_levelset.study.summary import Summary
-from botorch_levelset.targets import OUTPUT
+from botorch_levelset.targets import OUTPUT, Target
 from botorch_levelset.targets.rules import Side, depth
 
 WORK = 1.5e8
@@ -167,7 +169,7 @@ class Painter:
         X, Y, counts = (each[-MOST_DOTS:] for each in (X[rows.first_row], Y, rows.counts))
         styles = ["run"] * len(X)
         if target.is_set and all(part.is_about_the_mean for part in target.parts):
-            gaps = [part.gaps(Y[:, target.outputs.index(part.output)]) for part in target.parts]
+            gaps = [*map(partial(_gaps, Y, target.outputs), target.parts, study._models)]
             met = zip(target.contains(gaps).tolist(), Y.isfinite().all(-1).tolist(), strict=True)
             styles = ["run" if not known else "met" if has else "missed" for has, known in met]
         names = {"run": "run", "met": "run that met the target", "missed": "run that missed it"}
@@ -195,6 +197,13 @@ class Painter:
             inputs = [f"{name} = {shown(value)}" for name, value in pairs][:12]
             chart.dots.append(Dot(style, place[0], place[1], ", ".join(inputs + outcome), size))
         return X, len(rows) + len(failed)
+
+
+def _gaps(Y: Tensor, outputs: Sequence[str], part: Target, model: Model) -> list[Tensor]:
+    """For labels, a threshold of zero asks for even odds."""
+    y = Y[:, outputs.index(part.output)]
+    are_shares = is_classifier(model) and not ((y < 0) | (y > 1)).any()
+    return part.gaps(y - 0.5 if are_shares and part.thresholds == (0,) else y)
 
 
 def _set_in_plane(

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from botorch_levelset.report.chart import shown
 from botorch_levelset.space import Space
+from botorch_levelset.space.cut import digits_for
 from botorch_levelset.space.picture import Picture, round_values
 
 SIZE = 48
@@ -43,7 +44,9 @@ class Slider:
             near = codes[max(home - 1, 0) : home + 2].diff().min()
             value = round(float(centre[column]), math.ceil(1.5 - math.log10(near)))
             codes[home] = parameter.rounded(centre.new_tensor(value)).clamp(*parameter.limits)
-        labels = [shown(parameter.decode(code), 6) for code in codes.tolist()]
+        labels = [
+            shown(parameter.decode(code), 3 + digits_for(parameter)) for code in codes.tolist()
+        ]
         return cls(str(space.names[column]), column, codes.tolist(), labels, home)
 
 

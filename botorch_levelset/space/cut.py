@@ -1,5 +1,6 @@
 """A line or a plane through a space, along which a set is read or drawn."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -131,14 +132,20 @@ class Cut:
     @property
     def caption(self) -> str:
         """Say where the other inputs are held."""
-        held = zip(self.space.names, self.space.decoded(self.centre.tolist()), strict=True)
-        return ", ".join(
-            f"{name} makes up the rest"
-            if column in self.followers
-            else f"{name} = {f'{value:.3g}' if isinstance(value, float) else value}"
-            for column, (name, value) in enumerate(held)
-            if column not in self.columns
-        )
+        texts = []
+        for column, (name, parameter) in enumerate(self.space.inputs.items()):
+            value = parameter.decode(float(self.centre[column]))
+            value = f"{value:.{digits_for(parameter)}g}" if isinstance(value, float) else value
+            texts.append(
+                f"{name} makes up the rest" if column in self.followers else f"{name} = {value}"
+            )
+        return ", ".join(text for column, text in enumerate(texts) if column not in self.columns)
+
+
+def digits_for(parameter: Parameter) -> int:
+    """Return three, and more for a range that is narrow for its size."""
+    low, high = parameter.limits
+    return 3 + (max(round(math.log10(max(-low, high) / (high - low))), 0) if low < high else 0)
 
 
 def _code(parameter: Parameter, name: str, value: Any) -> float:

@@ -1,8 +1,11 @@
 """A study's answer in a sentence, with all that should make one wary of it."""
 
+import heapq
 import logging
 import math
+import statistics
 import warnings
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -14,6 +17,8 @@ from botorch_levelset.study import answers, display
 from botorch_levelset.study.campaign import Campaign
 
 logger = logging.getLogger(__name__)
+
+FAR = 50
 
 
 @dataclass(frozen=True)
@@ -79,7 +84,7 @@ class Summary:
             "facts": [
                 f"{name}: {text}"
                 for name, text in display.facts(campaign)
-                if name not in ("File", "Runs")
+                if not name.startswith(("File", "Runs", "Model"))
             ],
         }
 
@@ -87,15 +92,19 @@ class Summary:
 def _cautions(campaign: Campaign, check: Check) -> tuple[str, ...]:
     settings, results, count = campaign.settings, campaign.results, campaign.ledger.count
     lines = [] if check.passed else [f"Warning: {' '.join(str(check).split())}"]
+    lines += [*_slips(campaign)]
     if failures := len(campaign.inputs_of(FAILED)):
-        lines.append(f"{failures} run(s) have failed. Where runs fail, this is an extrapolation.")
+        lines.append(
+            f"{failures} run(s) have failed. Where runs fail, the answer is an extrapolation from "
+            "where they do not."
+        )
     for name, gaps in zip(settings.target.outputs, results.Y.isnan().sum(0).tolist(), strict=True):
         if gaps:
             lines.append(
-                f"{gaps} run(s) have no finite {name}. In such places, this is an extrapolation."
+                f"{gaps} run(s) have no finite {name}. There the answer is an extrapolation."
             )
     if aside := count(FINISHED) - len(results):
-        lines.append(f"{aside} finished run(s) do not fit the revised settings, and are left out.")
+        lines.append(f"{aside} finished run(s) lack the output or fit the inputs no longer.")
     is_untested = settings.deterministic is None and len(results.sites) == len(results)
     if is_untested and settings.candidates is not None and results.Yvar is None:
         lines.append(
@@ -107,6 +116,24 @@ def _cautions(campaign: Campaign, check: Check) -> tuple[str, ...]:
             "The space-filling start is not complete, so this may yet change a great deal."
         )
     return tuple(lines)
+
+
+def _slips(campaign: Campaign) -> Iterator[str]:
+    """The model allows for a few wild outputs, so no check fails. But they may be typing errors."""
+    names = campaign.settings.target.outputs
+    for k, name in enumerate(names):
+        results = ((run.results(names)[k], run.id) for run in campaign.ledger.having(FINISHED))
+        if len(found := [(each.value, id) for each, id in results if each is not None]) < 12:
+            continue
+        middle = statistics.median(value for value, _ in found)
+        far = heapq.nlargest(4, ((abs(value - middle), value, id) for value, id in found))
+        count = max((n for n in (1, 2, 3) if 0 < FAR * far[n][0] < far[n - 1][0]), default=0)
+        if count:
+            runs = ", ".join(f"{value:g} in run {id}" for _, value, id in far[:count])
+            yield (
+                f"{name} is {runs}: over {FAR} times as far out as in any other. If that is a "
+                "slip, correct or discard it."
+            )
 
 
 def _shares(volume: Volume) -> list[str]:

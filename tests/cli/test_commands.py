@@ -60,7 +60,7 @@ def test_a_study_by_sheets(levelset):
     assert [round(float(each["probability"])) for each in cases] == [1, 1, 0]
 
     levelset("correct ward.db 1 -3.5")
-    levelset("correct ward.db 2 wait=4")
+    assert "and is now 4.0" in levelset("correct ward.db 2 wait=4").stdout
     levelset("discard ward.db 3")
     assert "Cancelled 1" in levelset("cancel ward.db").stdout
     runs = list(csv.DictReader(io.StringIO(levelset("export ward.db").stdout)))
@@ -102,6 +102,22 @@ def test_status_fits_again_only_after_a_result_or_a_revision(levelset, monkeypat
         assert status(count) == status(count)
 
 
+def test_a_wild_result_is_named(levelset):
+    study = line_study()
+    study.tell(X := study.ask(12), X * X.new_tensor([1] * 11 + [1e4])[:, None])
+    assert "in run 12: over 50 times as far out" in levelset("status s.db").stdout
+
+
+def test_an_output_that_a_sheet_lacks(levelset):
+    Study({"x": (0, 1)}, target="wait <= 1 and cost <= 1", path="s.db")
+    Path("r.csv").write_text("id,x,wait,costs\n1,0.5,2,3")
+    assert "no column 'cost', but has 'costs'" in levelset("tell s.db r.csv", 2)
+    Path("r.csv").write_text("id,x,wait\n1,0.5,2")
+    assert "and 1 lack an output" in levelset("tell s.db r.csv").stdout
+    Path("r.csv").write_text("id,x,wait,cost\n1,0.5,2,3")
+    assert "1 new result(s)" in levelset("tell s.db r.csv").stdout
+
+
 def test_a_file_of_the_first_format(levelset):
     Path("old.db").write_bytes((ROOT / "tests/study/format-1.db").read_bytes())
     assert len(levelset("export old.db").stdout.splitlines()) > 5
@@ -126,6 +142,8 @@ def test_exit_codes(levelset):
         ("run s.db --budget 3 -- ./ward.toml", 2, "chmod"),
         ("run s.db --budget 3 -- echo {z}", 2, r"no input \{z\}"),
         ("run s.db --budget 3 --timeout 0 -- echo {x}", 2, "positive"),
+        ("export s.db -o ward.toml", 2, "settings"),
+        ("correct s.db 1 2,5", 2, "decimal point"),
         ("discard s.db 7", 2, "no run with the id 7"),
     ]:
         assert re.search(message, levelset(line, code))

@@ -94,9 +94,9 @@ SAME = {
     "title": f'sep=,\nWard, in May; draft\n"Made by": me\n\n{CLEAN}',
     "case": CLEAN.upper(),
     "separate accents": CLEAN.replace("é", "e\u0301"),
-    "units": CLEAN.replace("wait\n", "Wait (min)\n,m3/s,,,min\n"),
+    "units": CLEAN.replace("wait\n", "Wait (min)\n,m3/s,1/d,,min\n"),
     "y": CLEAN.replace("wait", "y"),
-    "total and remark": f"{CLEAN}Total,1246.9,18,,-2488\nChecked by Jo\n",
+    "total and remark": f"{CLEAN}Total (4 runs),1246.9,18,,-2488\nAvg,311.7,4.5,,-1244\nBy Jo",
     "two files": CLEAN.replace("\n3,", "\nid,débit,doctors,triage,wait\n3,"),
     "extra columns": "".join(
         f'{k or "n"},{",".join(r[::-1])},"a, b",\n' for k, r in enumerate(ROWS)
@@ -130,6 +130,15 @@ REFUSED = {
     "no such choice": (CLEAN.replace("none", "some"), "Cell D4 .* one of"),
     "either mark": ("débit;doctors;triage;wait\n0.5;2;none;1,250", "Cell D2 .* 1250 or 1.25"),
     "no other mark": ("débit;doctors;triage;wait\n1.250;2;none;3", "Cell A2 .* --decimal"),
+    "pasted points": ("débit;doctors;triage;wait\n0,5;2;none;27.125", "Cell D2 .* --decimal"),
+    "pasted commas": ('débit,doctors,triage,wait\n0.5,2,none,"27,125"', "Cell D2 .* --decimal"),
+    "another summary": (f"{CLEAN}Max,1234.5,7,none,12.5", "Row 6 may be a summary"),
+    "a bare sum": ("débit,doctors,triage,wait\n1,2,none,3\n2,3,none,4\n3,5,,7", "Row 4 may be"),
+    "another separator": ("débit,doctors,triage,wait\n1,2,none,3\n1;2;none;3", "Cell A3"),
+    "units in cells": ("débit,doctors,triage,wait\n-1 m,-2 m,,-3 s", "Cell D2"),
+    "a spread": (CLEAN.replace("wait", "wait (sd)"), "'wait' or 'y'"),
+    "failed with a result": ("débit,doctors,triage,wait,status\n1,2,none,0,failed", "Cell E2"),
+    "padding": (CLEAN.replace("wait", "wait" + "," * 3000 + "z") + "\n1,1" * 99, "limit"),
     "both marks": (f"{GERMAN}5;1;2;none;0.5\n6;1;2;none;1.500", "Cell E7"),
     "a bare comma": (CLEAN.replace("12.5", "12,5"), "Row 2 has 6 cells"),
     "into a note": ("débit,doctors,triage,wait,note\n1,2,none,12,5,\n", "Row 2 has 6 cells"),
@@ -149,6 +158,7 @@ REFUSED = {
 @pytest.mark.parametrize(("content", "message"), REFUSED.values(), ids=REFUSED)
 def test_what_is_in_doubt_is_refused_with_its_cell(content, message, tell, monkeypatch):
     monkeypatch.setattr(grids, "MOST_ROWS", 1000)
+    monkeypatch.setattr(grids, "MOST_CELLS", 10**5)
     assert re.search(message, tell(content, code=2))
 
 
@@ -157,6 +167,23 @@ def test_the_ways_out(tell):
     tell("débit;doctors;triage;wait\n0.5;3;none;1,250", "--decimal .")
     tell(workbook(ROWS, ROWS[:2]), "--sheet 'Tab 1'")
     assert Study.load("s.db").Y.flatten().tolist() == [1.25, 1250, 12.5]
+
+
+def test_words_for_summaries_and_odd_ids_may_be_data(tell, levelset):
+    ids = ["1D1", "1E1", '"1,000"', "007"]
+    tell("id,stat,débit,doctors,triage,wait\n" + "".join(f"{k},mean,1,2,none,3\n" for k in ids))
+    levelset("discard s.db 007")
+    history = Study.load("s.db").history()
+    assert sorted(history["label"]) == ["007", "1000", "1D1", "1E1"]
+    assert history["status"].count("finished") == 3
+
+
+@pytest.mark.parametrize("command", ["ask", "export", "report"])
+@pytest.mark.parametrize("content", [CLEAN.replace("12.5", "12,5"), "débit;wait\n1;2"])
+def test_no_command_writes_over_results_that_are_not_told(command, content, tell, levelset):
+    tell(content, code=2)
+    assert "not told yet" in levelset(f"{command} s.db -o sheet", 2)
+    assert Path("sheet").read_text() == content
 
 
 def test_a_row_is_named_as_the_sheet_numbers_it(tell):

@@ -127,6 +127,22 @@ def test_a_flood_beside_runs_that_work_is_one_failure(monkeypatch):
     assert study.history()["status"] == ["failed", "finished"] * 2
 
 
+def test_children_in_groups_of_their_own_are_ended_and_get_time_to_tidy_up():
+    Path("solver").write_text(
+        "trap 'sleep 0.1; touch tidy; exit' TERM; echo $$ > pid; sleep 600 & wait"
+    )
+    with pytest.raises(RuntimeError, match="took more than"):
+        shell("(timeout 600 sh ../../solver &); sleep 600", timeout=0.3)()
+    assert Path("runs/run/tidy").exists()
+    assert not is_alive(int(Path("runs/run/pid").read_text()))
+
+
+def test_a_path_with_a_name_in_it_is_found_from_here():
+    Path("cases").mkdir()
+    Path("cases/b.txt").write_text("7")
+    assert Program(["cat", "cases/{wall}.txt"])(wall="b") == 7
+
+
 def test_bad_programs_are_refused_before_any_run():
     study = Study({"load": (0, 1), "wall": Categorical(["a", "b"])}, seed=0)
     Path("deck").write_text("{wall} { load }")

@@ -21,6 +21,13 @@ SEPARATORS = ";\t,| "
 Rows = Iterator[list[Any]]
 
 
+def check_size(rows: int, cells: int) -> None:
+    if rows > MOST_ROWS or cells > MOST_CELLS:
+        raise ValueError(
+            f"It is past the limit of {MOST_ROWS:,} rows or {MOST_CELLS:,} cells. Split it."
+        )
+
+
 @dataclass(frozen=True)
 class Grid:
     """An empty cell is an empty text. A workbook also has numbers, truths and dates."""
@@ -33,11 +40,7 @@ class Grid:
         """Yield the rows that hold anything, with the numbers that a spreadsheet shows."""
         cells = 0
         for number, row in enumerate(self.read(), 1):
-            if number > MOST_ROWS or (cells := cells + len(row)) > MOST_CELLS:
-                raise ValueError(
-                    f"The sheet is past the limit of {MOST_ROWS:,} rows or {MOST_CELLS:,} cells. "
-                    "Split it."
-                )
+            check_size(number, cells := cells + len(row))
             if row.count("") == len(row):
                 continue
             row = [cell.strip() if isinstance(cell, str) else cell for cell in row]
@@ -50,6 +53,9 @@ class Uncomputed:
     """A formula whose value was never stored. It must not pass for an empty cell."""
 
     def __repr__(self) -> str:
+        return "=..."
+
+    def __str__(self) -> str:
         return "a formula with no stored value (open the workbook and save it)"
 
 
@@ -59,8 +65,7 @@ def grids_of(content: bytes, words: Iterable[str]) -> list[Grid]:
     if content.startswith(b"\xd0\xcf\x11\xe0"):
         raise ValueError("It is an old or a locked workbook. Save it as .xlsx or .csv.")
     text = decoded(content, words).replace("\0", "").rstrip("\x1a")
-    if max(text.count("\n"), text.count("\r")) > MOST_ROWS:
-        raise ValueError(f"It is past the limit of {MOST_ROWS:,} rows. Split it.")
+    check_size(max(text.count("\n"), text.count("\r")), 0)
     return [Grid("", each, partial(_split, text, each)) for each in SEPARATORS]
 
 

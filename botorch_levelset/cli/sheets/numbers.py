@@ -9,6 +9,8 @@ from collections.abc import Iterable
 from typing import Any
 
 OTHER = {".": ",", ",": "."}
+PLAIN = re.compile(r"-?\d+(\.\d\d?|\.\d{4,})?", re.ASCII)
+"""Nearly every cell is such, and is read three times as fast."""
 DASHES = str.maketrans("\u2212\u2013\u2019", "--'")
 
 
@@ -28,6 +30,8 @@ def readings(cell: Any) -> dict[str, float]:
     if not isinstance(cell, str):
         is_number = isinstance(cell, int | float) and not isinstance(cell, bool)
         return dict.fromkeys(OTHER, float(cell)) if is_number else {}
+    if plain := PLAIN.fullmatch(cell):
+        return {".": float(cell)} if plain[1] else dict.fromkeys(OTHER, float(cell))
     if not cell.isascii():
         if any(unicodedata.category(each) == "No" for each in cell):  # 10² is not 102.
             return {}
@@ -51,12 +55,10 @@ def marks_shown(column: Iterable[dict[str, float]]) -> set[str]:
 def mark_for(text: str, column: set[str], sheet: set[str], separator: str | None) -> str | None:
     """Return the decimal mark for a text like ``1,234``, or None if the sheet leaves it open.
 
-    Results are often typed beside inputs that a program wrote. So other columns can show that a
-    mark is decimal, but that it parts thousands only if the separator is of the same custom.
+    Results are often pasted beside inputs in another custom. So other columns can show that its
+    mark is a decimal one, but only its own column that the mark parts thousands.
     """
-    own, custom = "," if "," in text else ".", {",": ".", ";": ","}.get(separator or "")
+    own = "," if "," in text else "."
     if column:
         return next(iter(column)) if len(column) == 1 else None
-    if sheet == {own} or (not sheet and own == "." and custom != ","):
-        return own
-    return custom if sheet == {custom} else None
+    return own if sheet == {own} or (not sheet and own == "." and separator != ";") else None

@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from difflib import get_close_matches
 from pathlib import Path
 from typing import Any, Self
 
@@ -13,7 +14,7 @@ from botorch_levelset.cli.files import key_of
 from botorch_levelset.cli.sheets.grids import grids_of, sheet_content
 from botorch_levelset.cli.sheets.table import Table
 from botorch_levelset.space import Categorical, tables
-from botorch_levelset.storage.run import CANCELLED, DISCARDED, FAILED, PENDING
+from botorch_levelset.storage.run import CANCELLED, DISCARDED, FAILED, FINISHED
 from botorch_levelset.study import Study
 from botorch_levelset.targets import OUTPUT
 
@@ -79,6 +80,8 @@ class Reader:
         used = [title for title, cells in columns.items() if cells.count("") < len(cells)]
         if len(used) > 1 and len({repr(columns[title]) for title in used}) > 1:
             raise ValueError(f"The columns {used} would be the same thing. Rename one.")
+        if used and used[0] != next(iter(columns)):
+            table.notes.append(f"{next(iter(columns))!r} is empty, so {used[0]!r} stands for it.")
         return columns[(used or [*columns])[0]] if columns else None
 
     def results(self) -> Columns:
@@ -86,12 +89,18 @@ class Reader:
         names = self.study._settings.target.outputs
         columns = {name: self._column(_titles(self.study, name)) for name in names}
         results = {name: cells for name, cells in columns.items() if cells is not None}
+        for name in (name for name in names if name not in results):
+            if close := get_close_matches(key_of(name), [*map(key_of, self.others())], cutoff=0.75):
+                raise ValueError(f"It has no column {name!r}, but has {close[0]!r}. Rename that.")
+            self.table.notes.append(f"It has no column {name!r}. A later sheet can add that.")
         if (title := _free("status", self.study.names)) in self.table.columns:
             for i, status in enumerate(key_of(str(each)) for each in self.table.cells(title)):
-                is_blank = all(cells[i] == "" for cells in results.values())
-                for cells in results.values():
-                    if status in (CANCELLED, DISCARDED) or (status == FAILED and is_blank):
-                        cells[i] = math.nan if status == FAILED else ""
+                has_value = any(c[i] != "" and math.isfinite(c[i]) for c in results.values())
+                if status == FAILED and has_value:
+                    rule = "the row has a result. Empty one of the two"
+                    self.table.refuse(title, [*self.table.rows][i], rule)
+                for cells in results.values() if status in (FAILED, CANCELLED, DISCARDED) else ():
+                    cells[i] = math.nan if status == FAILED else ""
         return results
 
     def ids(self) -> Columns:
@@ -182,17 +191,18 @@ def exported(study: Study) -> Columns:
 
 
 def has_untold_results(study: Study, path: Path) -> bool:
-    """Whether a file is a sheet of this study, with a result for a run that is still pending."""
-    history, reader = exported(study), None
-    runs = zip(next(iter(history.values())), history[_free("status", study.names)], strict=True)
-    pending = {str(id) for id, status in runs if status == PENDING}
+    """Whether a file has a result that no id of the study's answers for. It goes by the bare cells,
+    as the sheet that `tell` has just refused is the one most worth keeping."""
+    titles = [k for output in study._settings.target.outputs for k in _titles(study, output)]
+    id, ended = _free("id", study.names), study._now.ledger.having(FINISHED, FAILED, DISCARDED)
+    told = {str(each) for run in ended for each in (run.id, run.label)}
     with suppress(OSError, ValueError):
-        reader = Reader.of(study, sheet_content(path), None, None, has_results=True)
-    if reader is None or not (ids := [*reader.ids().values()]):
-        return False
-    titles = (k for output in study._settings.target.outputs for k in _titles(study, output))
-    columns = [reader.table.cells(title) for title in titles if title in reader.table.columns]
-    return any(
-        str(id) in pending and any(cell != "" for cell in cells)
-        for id, *cells in zip(ids[0], *columns, strict=True)
-    )
+        for grid in grids_of(sheet_content(path), titles):
+            with suppress(ValueError):
+                table = Table.find([grid], [titles], [*titles, id])
+                for number, row in grid.rows():
+                    cells = {k: row[j] for k, j in table.columns.items() if j < len(row)}
+                    has_result = any(cells.get(k, "") != "" for k in titles)
+                    if number > table.start and has_result and str(cells.get(id, "")) not in told:
+                        return True
+    return False

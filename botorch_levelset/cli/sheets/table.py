@@ -11,8 +11,8 @@ from itertools import islice
 from typing import Any, NoReturn, Self
 
 from botorch_levelset.cli.files import key_of
-from botorch_levelset.cli.sheets import numbers
-from botorch_levelset.cli.sheets.grids import Grid, Uncomputed
+from botorch_levelset.cli.sheets import numbers, remarks
+from botorch_levelset.cli.sheets.grids import Grid, check_size
 
 ABOVE_HEADER = 200
 """The most rows that a title and notes may take."""
@@ -23,12 +23,7 @@ WORDS = {"true": 1.0, "yes": 1.0, "false": 0.0, "no": 0.0, "failed": math.nan} |
     for word in ("nan", "inf", "infinity")
 }
 """What a result may be instead of a number."""
-TOTALS = re.compile(r"((grand |sub)?totals?|sum|mean|average|summe|gesamt|somme|suma):?")
-UNIT = re.compile(r"\s*(\([^()]*\)|\[[^][]*\])$")
-
-
-class NoHeaderError(ValueError):
-    """No row names the columns that are needed."""
+UNIT = re.compile(r"\s*[(\[](?!(sd|se|sem|std|var|err|error|ci)\b)[^()\[\]]*[)\]]$", re.IGNORECASE)
 
 
 def letters(column: int) -> str:
@@ -87,7 +82,7 @@ class Table:
             _, number, row, lacking = nearest
             wanted = ", ".join(" or ".join(map(repr, each[:3])) for each in lacking or needed)
             seen = f"Row {number} has {reprlib.repr(row)}." if row else "The sheet is empty."
-            raise NoHeaderError(f"No row has the column name(s) {wanted}. {seen}")
+            raise ValueError(f"No row has the column name(s) {wanted}. {seen}")
         if len(found) > 1 and grids[0].separator is None:
             raise ValueError(
                 f"The sheets {[each[0].name for each in found]} all have these columns. Choose one "
@@ -117,32 +112,32 @@ class Table:
         self._numeric = [name for name in inputs if not inputs[name]] + [*results]
         labels = {key_of(str(each)) for name in inputs for each in inputs[name]}
         used = [self.columns[name] for name in (*inputs, *results) if name in self.columns]
-        is_first = True
+        width, is_first = 1 + max(k for k, each in enumerate(self.header) if each != ""), True
         for number, row in self.grid.rows():
             if number <= self.start or row == self.header:
                 continue
-            cells = row + [""] * (len(self.header) - len(row))
-            own, filled = [cells[k] for k in used], [cell for cell in row if cell != ""]
-            has_values = any(
-                numbers.readings(cell) or key_of(str(cell)) in labels for cell in own if cell != ""
-            )
-            # Units stand right below the header, and a remark stands alone in its row.
-            is_remark = (is_first and not re.search(r"(?<![\w/^-])\d", str(own))) or (
-                len(filled) == 1 < len(used)
-            )
-            is_total = TOTALS.fullmatch(first := key_of(str(filled[0]))) and first not in labels
-            if is_total or (is_remark and not has_values and Uncomputed() not in own):
-                self.notes.append(f"Row {number} is taken for a remark: {reprlib.repr(filled)}.")
+            check_size(number, width * len(self.rows))
+            cells = row[:width] + [""] * (width - len(row))
+            own = [cells[k] for k in used]
+            if remarks.is_remark(row, own, labels, is_first):
+                self._leave_out(number, row, "a remark")
             elif own.count("") < len(own):
-                self._check_width(number, row, used)
+                self._check_width(number, row, used, width - 1)
                 self.rows[number] = cells
             is_first = False
+        numeric = [self.columns[name] for name in self._numeric if name in self.columns]
+        for number in remarks.summaries(self.rows, numeric, labels, are_runs=bool(results)):
+            self._leave_out(number, self.rows.pop(number), "a summary")
 
-    def _check_width(self, number: int, row: list[Any], used: list[int]) -> None:
+    def _leave_out(self, number: int, row: list[Any], kind: str) -> None:
+        filled = [cell for cell in row if cell != ""]
+        self.notes.append(f"Row {number} is left out, as {kind}: {reprlib.repr(filled)}.")
+
+    def _check_width(self, number: int, row: list[Any], used: list[int], last: int) -> None:
         """A separator within a value moves every later cell, and an open quote swallows rows."""
         if (separator := self.grid.separator) is None:
             return
-        width, last = len(self.header), max(k for k, each in enumerate(self.header) if each != "")
+        width = len(self.header)
         is_moved = len(row) > width and (
             any(row[last + 1 :]) or (last not in used and row[last].isdigit())
         )
@@ -152,7 +147,9 @@ class Table:
                 f"the header has {width}. Put quotes around a value that holds a {separator!r}."
             )
         for k, cell in enumerate(row):
-            if any(line.count(separator) >= max(*used, 1) for line in cell.splitlines()[1:]):
+            if not cell.isprintable() and any(
+                line.count(separator) >= max(*used, 1) for line in cell.splitlines()[1:]
+            ):
                 raise ValueError(
                     f"Cell {letters(k)}{number} takes in the rows below it. Close its quotes."
                 )
@@ -212,12 +209,14 @@ class Table:
         return [known[repr(cell)] for cell in cells]
 
     def ids(self, name: str) -> list[Any]:
-        """A spreadsheet may have made ``3.00`` of the id 3."""
-        ids = []
-        for cell in self.cells(name):
-            whole = {each for each in numbers.readings(cell).values() if each.is_integer()}
-            is_plain = isinstance(cell, str) and cell.isascii() and cell.isdigit()
-            ids.append(int(min(whole)) if whole and not is_plain else cell)
+        """A spreadsheet may have made ``3.00`` of the id 3, or ``1,000`` of the id 1000."""
+        cells = self.cells(name)
+        marked = [not isinstance(each, str) or bool({*each} & {*".,'\xa0\u202f"}) for each in cells]
+        pick, ids = min if all(marked) else max, []
+        for cell, is_marked in zip(cells, marked, strict=True):
+            values = numbers.readings(cell).values() if is_marked else ()
+            whole = [int(each) for each in values if each.is_integer()]
+            ids.append(pick(whole) if whole else cell)
         return ids
 
 

@@ -8,6 +8,8 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from pathlib import Path
 
+import psutil
+
 from botorch_levelset.study.call import RunFailedError, StoppedError, UnusableError
 
 STDOUT, STDERR = "stdout.txt", "stderr.txt"
@@ -72,16 +74,39 @@ def _ends_within(process: subprocess.Popen[bytes], seconds: float) -> bool:
     return process.returncode is not None
 
 
+def _family(process: subprocess.Popen[bytes]) -> list[psutil.Process]:
+    """Return the live processes that it has started. Those that have lost their parent are still in
+    its session, though not always in its group."""
+    found = []
+    if process.returncode is None:
+        with suppress(psutil.Error):
+            found += [leader := psutil.Process(process.pid), *leader.children(recursive=True)]
+    for pid in psutil.pids() if hasattr(os, "getsid") else ():
+        with suppress(OSError, psutil.Error):
+            found += [psutil.Process(pid)] if os.getsid(pid) == process.pid else []
+    return [each for each in {*found} if _is_alive(each)]
+
+
+def _is_alive(member: psutil.Process) -> bool:
+    with suppress(psutil.Error):
+        return member.is_running() and member.status() != psutil.STATUS_ZOMBIE
+    return False
+
+
 def _end(process: subprocess.Popen[bytes], may_wait: Callable[[], bool]) -> None:
+    family, deadline = _family(process), time.monotonic() + GRACE
     try:
-        with suppress(AttributeError, OSError):  # Windows has no groups, and one may be empty.
-            os.killpg(process.pid, signal.SIGTERM)
-            deadline = time.monotonic() + GRACE
-            while may_wait() and time.monotonic() < deadline and not _ends_within(process, 0.02):
-                pass
+        for member in family:
+            with suppress(psutil.Error):
+                member.terminate()
+        while any(map(_is_alive, family)) and may_wait() and time.monotonic() < deadline:
+            time.sleep(0.01)
     finally:
-        with suppress(AttributeError, OSError):
+        with suppress(AttributeError, OSError):  # This also reaches those just being started.
             os.killpg(process.pid, signal.SIGKILL)
+        for member in family + _family(process) if family else ():
+            with suppress(psutil.Error):
+                member.kill()
         process.kill()
         process.wait()
 

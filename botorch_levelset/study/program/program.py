@@ -100,7 +100,8 @@ class Program:
     def _anchored(self, argument: str) -> str:
         """A run takes place elsewhere. A bare word that names a folder is more likely a word."""
         option, path = re.findall(r"(-[\w-]+=)?(.*)", argument, re.DOTALL)[0]
-        is_here = os.path.isfile(path) or (os.sep in path and os.path.exists(path))
+        start = os.path.dirname(path.partition("{")[0]) if "{" in path else path
+        is_here = os.path.isfile(path) or (os.sep in path and os.path.exists(start))
         if not is_here or os.path.normpath(path) in self._templates:
             return argument
         return option + os.path.join(os.getcwd(), path)

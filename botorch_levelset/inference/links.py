@@ -99,6 +99,8 @@ class Links:
         """Move outputs that are on the floor or the ceiling half of the way to the next ones."""
         least = y.where(y > self.floor, self.ceiling).amin(-1, keepdim=True)
         most = y.where(y < self.ceiling, self.floor).amax(-1, keepdim=True)
+        if (meet := (least == self.ceiling) & (most == self.floor)).any():  # They would be equal.
+            least, most = (end.where(~meet, (least + most) / 2) for end in (least, most))
         raised = y.where(y > self.floor, (self.floor + least) / 2)
         return raised.where(y < self.ceiling, (self.ceiling + most) / 2)
 

@@ -125,6 +125,18 @@ def test_outputs_on_the_threshold_belong_to_the_set(above):
 
 
 @MAY_WARN
+@pytest.mark.parametrize(
+    ("high", "threshold", "above"), [(1, 1, True), (2, 1, True), (3, 0, False)]
+)
+def test_a_step_between_two_outputs_is_cut_at_the_step(high, threshold, above):
+    X = torch.quasirandom.SobolEngine(2, scramble=True, seed=0).draw(30).double()
+    Y = high * (X[:, :1] > 0.5).double()
+    found = volume(told(X, Y, threshold, above=above))
+    assert found.lower < 0.5 < found.upper
+    assert found.estimate == pytest.approx(0.5, abs=0.06)
+
+
+@MAY_WARN
 def test_no_damage_is_found_under_noise():
     X = line(30).repeat(2, 1)
     Y = (X - 0.6).clamp_min(0) * (0.3 * randn(60, 1)).exp()

@@ -144,10 +144,24 @@ class Outputs:
         return self.most - self.least <= 1e-14 * abs(self.most) and not self.is_binary
 
     @cached_property
+    def is_a_step(self) -> bool:
+        """Whether there are just two outputs, so that no run shows how one turns into the other.
+
+        One that came at a single input may be any point of a slope, unless it is the threshold.
+        """
+        whole, ends = self.whole, (self.whole.least, self.whole.most)
+        if self.is_flat or ((ends[0] < whole.y) & (whole.y < ends[1])).any():
+            return False
+        inputs = (len(whole.groups.site[whole.y == end].unique()) for end in ends)
+        return all(n > 1 or end == self.threshold for n, end in zip(inputs, ends, strict=True))
+
+    @cached_property
     def centre(self) -> float:
         """Where a link resolves the outputs best."""
         if self.threshold is None:
             return self.median
+        if self.is_a_step and self.threshold in (self.least, self.most):
+            return (self.least + self.most) / 2
         # About a threshold that is very far away, the outputs would lose their digits.
         reach = torch.inf if self.is_flat else 1e3 * (self.most - self.least)
         return min(max(self.threshold, self.least - reach), self.most + reach)
@@ -208,6 +222,8 @@ class Outputs:
         """
         if self.source is not None:
             return self.source.plateaus
+        if self.is_a_step:
+            return -torch.inf, torch.inf
         has_floor = not self.is_flat and self.least <= self.centre and self.is_plateau(self.least)
         has_ceiling = not self.is_flat and self.most >= self.centre and self.is_plateau(self.most)
         return self.least if has_floor else -torch.inf, self.most if has_ceiling else torch.inf
@@ -250,7 +266,8 @@ class Outputs:
         gaps = side * (h - self.y)
         outside = gaps[gaps > 0] if (gaps > 0).any() else gaps[gaps < 0].abs()
         gap = float(outside.min()) if len(outside) else abs(h) or 1.0
-        share = 0.5 if self.is_plateau(h) else 1e-3 * (self.deterministic is not False)
+        is_region = self.is_a_step or self.is_plateau(h)
+        share = 0.5 if is_region else 1e-3 * (self.deterministic is not False)
         return h, h - side * share * gap
 
     @cached_property

@@ -88,6 +88,8 @@ def _with_rates(guess: float, lapse: float) -> Callable[[Outputs], Link | None]:
 def _probit(y: Outputs) -> Link | None:
     if y.is_binary:
         return _of_labels(y, *y.rates or (0, 0))
+    if y.is_a_step:  # Both values would be far out, and make the edge between them look sharp.
+        return None
     if y.deterministic is not True and y.least >= 0 and y.most <= 1:
         return Link(0.0, 1.0, 0.0, 0.0, 1.0) if 0 < y.centre < 1 else None
     if y.deterministic is False or not y.least < y.centre < y.most:

@@ -31,3 +31,13 @@ def test_adaptive_weight():
     close(MCU(model, LEVEL, bounds=box()).gamma, expected, 0.05)
     with pytest.raises(ValueError, match="gamma cannot be negative"):
         MCU(model, LEVEL, gamma=-1)
+
+
+def test_a_width_widens_the_band_of_tmse_in_the_users_units():
+    (X, Y), Z = data(), rand(20, 1, 2, seed=1)
+    model = KrigingGP(X, 100 * Y)
+    mean, variance = (each[:, 0] for each in moments(model, Z))
+    band = torch.distributions.Normal(mean, (variance + 30**2).sqrt())
+    close(tMSE(model, 80, width=30).value(Z), variance * band.log_prob(mean * 0 + 80).exp())
+    with pytest.raises(ValueError, match="width cannot be negative"):
+        tMSE(model, 80, width=-1)

@@ -4,13 +4,14 @@ import pytest
 import torch
 from botorch.exceptions import UnsupportedError
 from botorch.optim import optimize_acqf
+from scipy.stats import norm
 
 from botorch_levelset import fit_model
 from botorch_levelset.acquisition import EEIMSPE, EIGF, ESLOO, HSGPIMSE, IMSE, MSE
 from botorch_levelset.integration import Box
 from botorch_levelset.models import FullyBayesianGP, KrigingGP
 from tests import helpers
-from tests.helpers import CRITERIA, LEVEL, box, close, criterion, data, rand, randn
+from tests.helpers import CRITERIA, LEVEL, box, close, criterion, data, rand, randn, tensor
 
 RAW = {"input_transform": None, "outcome_transform": None}
 
@@ -43,14 +44,18 @@ def literal(model, Z, new):
         )
 
     for i, w in enumerate(belief.weights):
-        noise = torch.cat([v[i].exp()[model.data.replicates.site], belief.noise(points)[i]])
+        sites, level = target.inputs, theta["noise_mean"][i]
+        K_v, at = k(sites, sites, i, "noise_"), torch.cat([new, Z])
+        to_v = torch.linalg.solve(K_v + 1e-6 * K_v.diag().diag(), k(sites, at, i, "noise_")).T
+        spread = theta["noise_outputscale"][i] - (to_v * k(at, sites, i, "noise_")).sum(-1)
+        # The first is the particle's own normal score, for the noise of the new runs.
+        score = norm.ppf((0.5 + i * (5**0.5 - 1) / 2) % 1)
+        scores = torch.cat([tensor([[score]]), randn(4000, 1, seed=i)])
+        log_noise = level + to_v @ (v[i] - level) + spread.clamp_min(0).sqrt() * scores
+        own, draws = log_noise[0, : len(new)], log_noise[1:, len(new) :]
+        noise = torch.cat([v[i][model.data.replicates.site], own]).exp()
         gain = torch.linalg.solve(k(X, X, i) + noise.diag(), k(X, Z, i)).T
         variance = theta["outputscale"][i] - (gain * k(Z, X, i)).sum(-1)
-        sites, level = target.inputs, theta["noise_mean"][i]
-        K_v = k(sites, sites, i, "noise_")
-        to_v = torch.linalg.solve(K_v + 1e-6 * K_v.diag().diag(), k(sites, Z, i, "noise_")).T
-        spread = theta["noise_outputscale"][i] - (to_v * k(Z, sites, i, "noise_")).sum(-1)
-        draws = level + to_v @ (v[i] - level) + spread.clamp_min(0).sqrt() * randn(4000, 1, seed=i)
         C1 = C1 + w * (variance + draws.exp().mean(0) + (gain @ y) ** 2)
         C2 = C2 + w * gain @ y
     return C1 - C2**2

@@ -20,7 +20,6 @@ def test_value_is_the_pseudo_expected_improvement_of_log_ese():
     log_ese = tensor(squared.mean() / squared.std()).log()
     close(moments(acqf.error_model, left_out.X)[0], log_ese, 1e-6)
     kernel = acqf.error_model.covar_module.base_kernel
-    assert kernel.lengthscale.min() >= 0.16475
 
     initial = left_out.X[:6]
     faces = initial[torch.cat([initial.argmin(0), initial.argmax(0)])]
@@ -37,6 +36,12 @@ def test_value_is_the_pseudo_expected_improvement_of_log_ese():
     close(acqf.value(Z)[0], (alone[0] * second).sqrt(), 1e-6)
     acqf.set_X_pending(Z[:1])
     close(acqf.value(Z[1:])[0], second, 1e-6)
+
+
+def test_errors_with_no_pattern_get_the_least_lengthscale_of_the_paper():
+    X = line(60)
+    acqf = ESLOO(KrigingGP(X, randn(60, 1)), box(1))
+    close(acqf.error_model.covar_module.base_kernel.lengthscale, [[0.16475]], 0.01)
 
 
 def test_corners_are_capped_with_many_inputs():

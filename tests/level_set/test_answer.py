@@ -81,6 +81,8 @@ def test_volume_and_regions_match_draws_on_a_fine_grid(kind):
     expectation = answer.vorobev_expectation().contains(grid)
     close(expectation.double().mean(), volume.estimate, 0.01)
     close(answer.vorobev_deviation(), (inside != expectation).double().mean(), 0.03)
+    cautious = lower >= LEVEL
+    close(answer.vorobev_deviation(alpha=0.1), (inside != cautious).double().mean(), 0.03)
 
     safe = answer.conservative_set(0.9)
     close(inside[:, safe.contains(grid)].all(-1).double().mean(), 0.9, 0.025)

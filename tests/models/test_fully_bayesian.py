@@ -152,6 +152,39 @@ def test_hyperparameters_held_at_their_median(noise):
     assert distinct > 8 if noise == "latent" else distinct == 1
 
 
+def test_the_noise_at_the_median_is_that_of_weighted_prior_draws():
+    sites, size = line(4), tensor([[0.05], [0.1], [0.7], [2.0]])
+    X, Y = sites.repeat(4, 1), size.repeat(4, 1) * randn(16, 1)
+    model = FullyBayesianGP(X, Y, hyperparameters="median", num_particles=128, **RAW)
+    median = {name: table[1] for name, table in model.diagnostics().quantiles.items()}
+
+    def kernel(A, prefix=""):
+        distances = torch.cdist(A, A) / median[prefix + "lengthscale"]
+        return median[prefix + "outputscale"] * (-distances.square() / 2).exp()
+
+    root = torch.linalg.cholesky(kernel(sites, "noise_") + 1e-6 * torch.eye(4).to(X))
+    v = median["noise_mean"] + randn(20_000, 4, seed=1) @ root.T
+    outputs = MultivariateNormal(0 * Y[:, 0], kernel(X) + v.exp().repeat(1, 4).diag_embed())
+    weights = outputs.log_prob(Y[:, 0]).softmax(0)
+    assert weights.square().sum() < 1 / 100
+    mean, belief = weights @ v, model.belief()
+    ours = belief.noise(belief.at(sites)).log()
+    assert mean[-1] - mean[0] > 2
+    assert (belief.weights @ ours - mean).abs().max() < 0.25
+    close(ours.std(0), (weights @ (v - mean).square()).sqrt(), 0.3)
+
+
+def test_the_spacing_gives_lengthscales_a_prior_mean_of_ten_steps():
+    X, Y = data(8)
+    X = X * tensor([3.0, 200.0])
+    model = FullyBayesianGP(X, Y, spacing=[0.01, 5], **FEW)
+    for name in ("lengthscale", "noise_lengthscale"):
+        close(model.priors[name].mean * (X.amax(0) - X.amin(0)), [0.1, 50.0])
+        close(model.priors[name].concentration, [2.0, 2.0])
+    with pytest.raises(ValueError, match="one positive number or 2"):
+        FullyBayesianGP(X, Y, spacing=[1, 2, 3])
+
+
 def test_copies_keep_the_particles_and_other_rows_do_not(uneven):
     X, Y, Z = uneven.data.X, uneven.data.Y, line(5)
     loaded, fewer = FullyBayesianGP(X, Y, **FEW), FullyBayesianGP(X[1:], Y[1:], **FEW)

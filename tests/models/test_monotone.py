@@ -1,4 +1,5 @@
 from contextlib import nullcontext
+from functools import partial
 
 import pytest
 import torch
@@ -127,3 +128,23 @@ def test_a_steep_rise_between_flat_parts_is_kept(noise, error):
     model = fit_model(MonotoneGP(X, Y, {0: 1}, None if noise else 0 * Y))
     assert (moments(model, Z)[0] - (30 * (Z[:, 0] - 0.5)).sigmoid()).square().mean() < error**2
     assert all(parameter.requires_grad for parameter in model.parameters())
+
+
+@pytest.mark.filterwarnings("ignore:A not p.d.")
+@pytest.mark.parametrize("trend", ["zero", "linear", lambda X: torch.cat([X**0, X**2], -1)])
+def test_any_trend_is_close_to_its_monotone_sample_paths(trend):
+    X, grid = line(5, 0.2, 1.2), line(41, 0.2, 1.2)
+    Y = tensor([[0.0], [0.5], [0.4], [0.9], [1.6]])
+    paths = KrigingGP(X, Y, trend=trend).posterior(grid).rsample(torch.Size([50_000]))[..., 0]
+    rising = paths[(paths.diff() > 0).all(-1)]
+    mean, variance = moments(MonotoneGP(X, Y, {0: 1}, trend=trend), grid)
+    assert (mean - rising.mean(0)).norm() < 0.5 * (paths.mean(0) - rising.mean(0)).norm()
+    close(variance.sqrt(), rising.std(0), 0.15)
+
+
+@pytest.mark.parametrize("kind", [ProbitGP, partial(MonotoneProbitGP, directions={0: 1})])
+def test_with_a_zero_trend_a_classifier_has_even_odds_far_from_its_runs(kind):
+    X, far = line(20), tensor([[1e4]])
+    learned, zero = (fit_model(kind(X, X > 0.1, trend=trend)) for trend in ("constant", "zero"))
+    assert moments(learned, far)[0].abs() > 0.05
+    assert moments(zero, far)[0].abs() < 1e-9 < moments(zero, X[-1:])[0]

@@ -77,3 +77,21 @@ def test_printed_look_ahead_can_be_negative_and_stays_ordered():
         assert values.min() < 0
         assert heights.isfinite().all()
         assert (values[heights.argsort()].diff() >= 0).all()
+
+
+@pytest.mark.parametrize(("q", "replicates"), [(8, 1), (1, 48), (3, 2)])
+def test_printed_look_ahead_goes_run_by_run(q, replicates):
+    (X, Y), new, Z = replicated(), rand(q, 2, seed=1), rand(9, 2, seed=2)
+    model, plain = StudentTProcess(X, Y, 3, look_ahead="printed", **RAW), KrigingGP(X, Y, **RAW)
+    K = plain.covar_module(X).to_dense() + plain.likelihood.noise * torch.eye(10).to(X)
+    beta = (Y.T @ torch.linalg.solve(K, Y)).item()
+
+    def variance_after(points):
+        runs = points.repeat(replicates, 1)
+        told = plain.condition_on_observations(runs, 0 * runs[:, :1]) if len(runs) else plain
+        scale = (3 + beta + len(runs) * 3 / (3 - 2) - 2) / (3 + 10 + len(runs) - 2)
+        return scale * moments(told, Z)[1].mean()
+
+    for pending in {0, q - 1}:
+        acqf = IMSE(model, integration_points=Z, replicates=replicates, X_pending=new[:pending])
+        close(acqf.value(new[pending:])[0], variance_after(new[:pending]) - variance_after(new))

@@ -1,0 +1,63 @@
+"""The set is that of the mean, so replicates must lead there, also under skewed noise."""
+
+from functools import partial
+
+import pytest
+import torch
+
+from botorch_levelset import Study
+from botorch_levelset.inference.replicates import Replicates
+from botorch_levelset.models import MonotoneProbitGP, ProbitGP, StudentTGP
+from tests.helpers import LEVEL, close, line, moments, rand, randn, surface, tensor
+
+RAW = {"input_transform": None, "outcome_transform": None}
+
+
+def four_times():
+    """Six inputs in turn, four times over: all the rows, and the inputs with their averages."""
+    X = rand(6, 2)
+    Y = surface(X) + randn(4, 6, 1).exp() - 1
+    return (X.repeat(4, 1), Y.view(-1, 1)), (X, Y.mean(0))
+
+
+def test_groups_follow_the_order_of_each_inputs_rows_and_the_last_takes_the_rest():
+    X = tensor([0, 1, 0, 0, 2, 1, 0, 0])[:, None]
+    assert Replicates.find(X).in_blocks(2).site.tolist() == [0, 1, 0, 2, 3, 1, 2, 2]
+
+
+@pytest.mark.parametrize("kind", [ProbitGP, partial(MonotoneProbitGP, directions={1: 1})])
+def test_a_classifier_sees_the_sign_of_each_average(kind):
+    (rows, averages), Z = four_times(), rand(5, 2, seed=1)
+    model, by_hand = kind(*rows, threshold=LEVEL, replicates=4), kind(*averages, threshold=LEVEL)
+    for ours, theirs in zip(moments(model, Z), moments(by_hand, Z), strict=True):
+        close(ours, theirs, 1e-5)
+
+
+def test_labels_stay_counts():
+    ((X, Y), _), Z = four_times(), rand(5, 2, seed=1)
+    labels = Y > LEVEL
+    close(moments(ProbitGP(X, labels, replicates=4), Z)[1], moments(ProbitGP(X, labels), Z)[1])
+
+
+def test_an_average_has_a_smaller_student_t_scale():
+    (rows, averages), Z = four_times(), rand(5, 2, seed=1)
+    model, by_hand = StudentTGP(*rows, replicates=4, **RAW), StudentTGP(*averages, **RAW)
+    by_hand.likelihood.noise = model.likelihood.noise / 4
+    close(model.log_evidence(), by_hand.log_evidence(), 1e-5)
+    for ours, theirs in zip(moments(model, Z), moments(by_hand, Z), strict=True):
+        close(ours, theirs, 1e-5)
+
+
+@pytest.mark.filterwarnings("ignore::botorch_levelset.MisfitWarning")
+@pytest.mark.parametrize("model", ["StudentTGP", "ProbitGP"])
+def test_replicates_lead_to_the_contour_of_the_mean(model):
+    """The noise's median is 0.65 below its mean, which would put the crossing at 0.72."""
+    X = line(24).repeat_interleave(48, 0)
+    Y = 3 * (X - 0.5) + randn(len(X), 1).exp() - torch.e**0.5
+    shares = []
+    for replicates in (1, 48):
+        study = Study({"x": (0, 1)}, 0, model=model, replicates=replicates, seed=0)
+        study.tell(X, Y)
+        shares.append(study.level_set().contains(line(201)).double().mean().item())
+    assert shares[0] < 0.35
+    assert shares[1] == pytest.approx(0.5, abs=0.05)

@@ -1,55 +1,68 @@
 """Bermudan options by backward induction, with one level-set study for each date.
 
-python benchmarks/bermudan.py
+python benchmarks/bermudan.py [default] [table4]
 """
 
 import math
+import statistics
 import warnings
 from functools import cache, partial
 
 import harness
 
 import torch
+from published import lyu_model
+from torch.distributions import LogNormal
 
-from botorch_levelset import Study
-from botorch_levelset.acquisition import SUR
-from botorch_levelset.models import KrigingGP
+from botorch_levelset import Study, acquisition
+from botorch_levelset.integration import Box
 from botorch_levelset.test_functions import BasketPut, MaxCall
 
-CASES = {  # the option, replicates, points, of them in the start, and the paper's best
-    "2-D put": (BasketPut, 15, 80, 10, 1.454),
-    "3-D max-call": (MaxCall, 20, 200, 30, 11.178),
+OPTIONS = {"2-D put": (BasketPut, 10), "3-D max-call": (MaxCall, 30)}  # with the start's size
+DEFAULT = {"2-D put": (15, 80, 1.454), "3-D max-call": (20, 200, 11.178)}
+"""The replicates and points, and the paper's best price."""
+SETTINGS = [(3, 80), (15, 80), (48, 25)]
+TABLE_4 = {  # for each setting, the paper's best criterion, its mean price, and the sd of 25 runs
+    "GP": [("ICU", 1.431, 0.007), ("tMSE", 1.450, 0.002), ("MCU", 1.450, 0.003)],
+    "t-GP": [("tMSE", 1.417, 0.008), ("tMSE", 1.447, 0.002), ("tMSE", 1.452, 0.003)],
+    "TP": [("tMSE", 1.414, 0.008), ("MCU", 1.443, 0.003), ("MCU", 1.433, 0.006)],
+    "Cl-GP": [("tMSE", 1.402, 0.013), ("MCU", 1.441, 0.004), ("tMSE", 1.434, 0.005)],
+    "M-GP": [("cSUR", 1.442, 0.009), ("cSUR", 1.454, 0.002), ("MCU", 1.446, 0.002)],
+    "MCl-GP": [("cSUR", 1.431, 0.007), ("tMSE", 1.449, 0.003), ("tMSE", 1.448, 0.003)],
 }
-BATCH = 10
 
 
-def payoff_basis(option, X):
-    return torch.stack([torch.ones_like(X[..., 0]), option.intrinsic(X) / option.start], -1)
+def weighted(criterion, option, date, likely):
+    """The criterion, weighted by where the prices may be at that date."""
+    kind, years = getattr(acquisition, criterion), date * option.step
+    if criterion in ("SUR", "ICU"):
+        return partial(kind, integration_points=likely)
+    drift = (option.rate - option.dividend - option.volatility**2 / 2) * years
+    centre = likely.new_tensor(math.log(option.start) + drift)
+    return partial(kind, distribution=[LogNormal(centre, option.volatility * years**0.5)] * 2)
 
 
-def learned_policy(name, trend, seed):
-    kind, replicates, points, start, _ = CASES[name]
-    option, policy = kind(seed), {}
-    basis = partial(payoff_basis, option) if trend == "payoff" else trend
+def learned_policy(name, model, criterion, replicates, points, seed):
+    (kind, start), policy = OPTIONS[name], {}
+    option, batch = kind(seed), 10 if points > 25 else 5
+    anywhere = Box(option.bounds).points(1024, seed)
+    anywhere = anywhere[option.intrinsic(anywhere) > 0]
     for date in reversed(range(1, option.dates)):
         likely = option.in_the_money(date, 512)
-        if kind is BasketPut:
-            domain = {"constraints": [({"x0": 1, "x1": 1}, "<=", 80)]}
-        else:  # Where the best asset beats the strike is not convex.
-            domain = {"candidates": torch.cat([likely, option.in_the_money(option.dates, 256)])}
         study = Study(
             option.bounds,
             threshold=0,
             above=False,
-            model=partial(KrigingGP, trend=basis),
-            criterion=partial(SUR, integration_points=likely),
+            # The authors' code has lengthscales from 3 to 40, in a box that is 30 wide.
+            model=model if model == "auto" else lyu_model(model, 2, (3 / 30, 40 / 30)),
+            criterion=weighted(criterion, option, date, likely),
             replicates=replicates,
             initial_runs=start,
-            seed=seed + date,
-            **domain,
+            seed=100 * seed + date,
+            candidates=torch.cat([likely, anywhere]),
         )
-        for _ in range(points // BATCH):
-            X = study.ask_points(BATCH)
+        for count in [start] + [batch] * ((points - start) // batch):
+            X = study.ask_points(count)
             study.tell(X, option.timing_value(date, X, policy))
         policy[date] = study.level_set().contains
     return policy
@@ -82,28 +95,43 @@ def grid_policy(kind):
     return policy, holding[(size // 2,) * option.dim].item()
 
 
-def prices(name, trend, seed):
-    """Of the learned policy and of the best one, on the same fresh paths."""
-    kind = CASES[name][0]
-    policies = learned_policy(name, trend, seed), grid_policy(kind)[0]
-    return [kind(seed + 1000).payoffs(policy).mean().item() for policy in policies]
+def price(name, model, criterion, replicates, points, seed):
+    """The exact price, less the loss against the best policy on the same fresh paths."""
+    kind = OPTIONS[name][0]
+    policies = (
+        learned_policy(name, model, criterion, replicates, points, seed),
+        grid_policy(kind)[0],
+    )
+    ours, best = (kind(seed + 1000).payoffs(policy).mean().item() for policy in policies)
+    return grid_policy(kind)[1] - (best - ours)
 
 
-def rows():
-    for name, trend in [*((name, "payoff") for name in CASES), ("3-D max-call", "constant")]:
-        kind, replicates, points, _, paper = CASES[name]
-        runs = harness.over(range(200, 205), prices, name, trend)
+def default_rows():
+    for name, (replicates, points, paper) in DEFAULT.items():
+        prices = harness.over(range(200, 203), price, name, "auto", "SUR", replicates, points)
         yield {
             "Option": name,
             "Replicates, points": f"{replicates}, {points}",
-            "Trend": trend,
-            "Price": harness.mean_and_error([ours for ours, _ in runs], ".3f"),
+            "Price": harness.mean_and_error(prices, ".3f"),
             "Paper's best": paper,
-            "Exact": f"{grid_policy(kind)[1]:.3f}",
-            "Loss on common paths": harness.mean_and_error([b - a for a, b in runs], ".3f"),
+            "Exact": f"{grid_policy(OPTIONS[name][0])[1]:.3f}",
         }
+
+
+def table4_rows():
+    # All of the paper's prices share one set of test paths, and with it this much luck.
+    luck = BasketPut().payoffs(grid_policy(BasketPut)[0]).var().item() / 160_000
+    for model, entries in TABLE_4.items():
+        row = {"Model": model}
+        for setting, (criterion, paper, spread) in zip(SETTINGS, entries, strict=True):
+            prices = harness.over(range(200, 203), price, "2-D put", model, criterion, *setting)
+            error = math.sqrt(statistics.variance(prices) / len(prices) + spread**2 / 25 + luck)
+            mark = " (worse)" if statistics.fmean(prices) < paper - 3 * error else ""
+            figure = harness.mean_and_error(prices, ".3f")
+            row["{} x {}".format(*setting)] = f"`{criterion}` {figure} ({paper:.3f}){mark}"
+        yield row
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    harness.main(prices=rows)
+    harness.main(default=default_rows, table4=table4_rows)

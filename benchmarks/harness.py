@@ -11,7 +11,6 @@ import importlib.util  # noqa: E402
 import io  # noqa: E402
 import json  # noqa: E402
 import math  # noqa: E402
-import multiprocessing  # noqa: E402
 import statistics  # noqa: E402
 import subprocess  # noqa: E402
 import sys  # noqa: E402
@@ -25,7 +24,7 @@ RESULTS = Path(__file__).parent / "results"
 WORKERS = int(os.environ.get("WORKERS", os.cpu_count()))
 MOST_SEEDS = int(os.environ.get("SEEDS", sys.maxsize))
 
-if "PACKAGE_FROM" in os.environ:  # This is a worker of `at_commit`.
+if "PACKAGE_FROM" in os.environ:  # A folder from `package_at`.
     sys.path.insert(0, os.environ["PACKAGE_FROM"])
 
 
@@ -55,9 +54,12 @@ def race(functions, repeats):
 
 @cache
 def source_hash():
-    """A hash of the package's code, without its comments and docstrings."""
+    """A hash of the code that computes, without its comments and docstrings."""
     digest, package = hashlib.sha256(), importlib.util.find_spec("botorch_levelset")
-    for path in sorted(Path(package.origin).parent.rglob("*.py")):
+    root = Path(package.origin).parent
+    for path in sorted(root.rglob("*.py")):
+        if path.relative_to(root).parts[0].removesuffix(".py") in ("cli", "plots", "report"):
+            continue
         tree = ast.parse(path.read_text())
         for node in ast.walk(tree):
             if isinstance(node, ast.Expr) and isinstance(node.value, ast.Constant):
@@ -99,20 +101,9 @@ def package_at(commit):
     return folder
 
 
-@cache
-def at_commit(commit):
-    """Processes that import that package."""
-    pool = ProcessPoolExecutor(WORKERS, multiprocessing.get_context("spawn"))
-    os.environ["PACKAGE_FROM"] = str(package_at(commit))
-    list(pool.map(time.sleep, [0.1] * WORKERS))  # Starts them all, with that environment.
-    del os.environ["PACKAGE_FROM"]
-    return pool
-
-
-def over(seeds, function, *arguments, commit=None, key=None):
+def over(seeds, function, *arguments, key=None):
     """Return ``function(*arguments, seed)`` for each seed. Missing results go to the executor."""
-    pool = executor() if commit is None else at_commit(commit)
-    return list(pool.map(partial(stored, function, *arguments, key=key), seeds[:MOST_SEEDS]))
+    return list(executor().map(partial(stored, function, *arguments, key=key), seeds[:MOST_SEEDS]))
 
 
 def mean_and_error(values, form=".2f"):

@@ -8,7 +8,6 @@ import io
 import math
 import statistics
 import warnings
-from functools import partial
 
 import harness
 
@@ -16,13 +15,11 @@ import hetgpy
 import numpy as np
 import torch
 from botorch.models import SingleTaskGP
-from gpytorch.constraints import Interval
-from gpytorch.kernels import RBFKernel, ScaleKernel
 from hetgpy.contour import crit_cSUR
+from published import lyu_model
 
 from botorch_levelset import Study, fit_model
 from botorch_levelset.integration import Box
-from botorch_levelset.models import KrigingGP, ProbitGP, StudentTGP, StudentTProcess
 from botorch_levelset.policy.designs import latin_hypercube
 from botorch_levelset.test_functions import BraninHoo, Friedman, Hartman6, Piston, Quadratic
 
@@ -253,39 +250,22 @@ def other_rows():
 
 
 PUBLISHED = {  # each noise's criterion, with the paper's mean and standard deviation
-    "GP": (
-        partial(KrigingGP, trend="zero", outcome_transform=None),
-        [("MCU", 1.78, 0.57), ("cSUR", 4.75, 1.95), ("ICU", 4.92, 1.86), ("MCU", 10.36, 3.94)],
-    ),
-    "t-GP": (
-        partial(StudentTGP, outcome_transform=None),
-        [("MCU", 1.70, 0.29), ("tMSE", 3.95, 1.47), ("ICU", 4.10, 2.07), ("tMSE", 9.00, 8.66)],
-    ),
-    "TP": (
-        partial(
-            StudentTProcess, df=3.0, trend="zero", look_ahead="printed", outcome_transform=None
-        ),
-        [("tMSE", 1.27, 0.41), ("MCU", 4.79, 1.84), ("ICU", 5.19, 1.68), ("MCU", 12.75, 9.02)],
-    ),
-    "Cl-GP": (
-        partial(ProbitGP, inference="laplace"),
-        [("MCU", 1.56, 0.51), ("MCU", 4.27, 1.59), ("MCU", 5.71, 1.85), ("tMSE", 13.23, 7.74)],
-    ),
+    "GP": [("MCU", 1.78, 0.57), ("cSUR", 4.75, 1.95), ("ICU", 4.92, 1.86), ("MCU", 10.36, 3.94)],
+    "t-GP": [("MCU", 1.70, 0.29), ("tMSE", 3.95, 1.47), ("ICU", 4.10, 2.07), ("tMSE", 9.00, 8.66)],
+    "TP": [("tMSE", 1.27, 0.41), ("MCU", 4.79, 1.84), ("ICU", 5.19, 1.68), ("MCU", 12.75, 9.02)],
+    "Cl-GP": [("MCU", 1.56, 0.51), ("MCU", 4.27, 1.59), ("MCU", 5.71, 1.85), ("tMSE", 13.23, 7.74)],
 }
 
 
 def published_run(name, noise, criterion, seed):
-    """A squared exponential kernel with lengthscales from 0.3 to 2, by maximum likelihood."""
-    shape = RBFKernel(ard_num_dims=2, lengthscale_constraint=Interval(0.3, 2.0, initial_value=0.6))
-    kernel = ScaleKernel(shape, outputscale_constraint=Interval(1e-3, 1e3, initial_value=2.0))
-    model, problem = partial(PUBLISHED[name][0], covar_module=kernel), BraninHoo(noise, seed)
+    model, problem = lyu_model(name, 2, lengthscales=(0.3, 2.0)), BraninHoo(noise, seed)
     study = Study(problem.bounds, threshold=0, model=model, criterion=criterion, seed=seed)
     answer = study.run(problem, 150, progress=False).level_set()
     return percent_wrong(answer.contains, lambda Z: problem.evaluate_true(Z) >= 0, 2)
 
 
 def published_rows():
-    for name, (_, entries) in PUBLISHED.items():
+    for name, entries in PUBLISHED.items():
         row, repeats = {"Model": name}, 20 if name == "TP" else 100
         for noise, (criterion, paper, spread) in zip(NOISES, entries, strict=True):
             errors = harness.over(seeds(10, 100), published_run, name, noise, criterion)

@@ -38,20 +38,25 @@ def aees_point(study):
     return vertices[(volume / volume.sum() + spread / spread.sum()).argmax()].mean(0, keepdim=True)
 
 
+def study_by(method, problem, rule, **options):
+    criterion = "MSE" if method == "SMSE" else "IMSE"
+    return Study(problem.bounds, model=WANGS, criterion=criterion, replicates=rule, **options)
+
+
+def next_runs(method, study, rule):
+    if method != "AEES":
+        return study.ask_points(1)
+    x, belief = aees_point(study), belief_of(study.model)
+    return x.repeat_interleave(rule.rule_for(belief).counts(belief, x), 0)
+
+
 def queue_run(method, seed):
     """From 5 points with 30 runs each, 8 more choices."""
     problem = test_functions.MM1Queue(seed=seed)
     rule = ASK(0.1, initial_replicates=30)
-    criterion = "MSE" if method == "SMSE" else "IMSE"
-    study = Study(
-        problem.bounds, model=WANGS, criterion=criterion, replicates=rule, initial_runs=5, seed=seed
-    )
+    study = study_by(method, problem, rule, initial_runs=5, seed=seed)
     for step in range(13):
-        if method == "AEES" and step >= 5:
-            x, belief = aees_point(study), belief_of(study.model)
-            X = x.repeat_interleave(rule.rule_for(belief).counts(belief, x), 0)
-        else:
-            X = study.ask_points(1)
+        X = next_runs(method, study, rule) if step >= 5 else study.ask_points(1)
         study.tell(X, problem(X))
     return aise(study, problem), len(study.X)
 
@@ -85,33 +90,25 @@ def stop_row(name, target, model):
     }
 
 
-def gradients_run(name, gradients, seed):
+def gradients_run(name, method, gradients, seed):
     """Add points until the true error is below 0.01, from Wang's 10, or 5 with gradients."""
     problem, points = getattr(test_functions, name)(seed=seed), 5 if gradients else 10
     rule = ASK(0.01, initial_replicates=30)
-    study = Study(
-        problem.bounds,
-        model=WANGS,
-        replicates=rule,
-        gradients=gradients,
-        initial_runs=points,
-        seed=seed,
-    )
+    study = study_by(method, problem, rule, gradients=gradients, initial_runs=points, seed=seed)
     X = study.ask_points(points)
     while True:
         study.tell(X, *(problem.with_gradient(X) if gradients else [problem(X)]))
-        if aise(study, problem) < 0.01:
+        if aise(study, problem) < 0.01 or points == 100:
             return points, len(study.X)
-        X, points = study.ask_points(1), points + 1
+        X, points = next_runs(method, study, rule), points + 1
 
 
-def gradients_row(name):
-    row = {"Function": name}
-    for gradients, label in ((False, "without gradients"), (True, "with")):
-        runs = harness.over(range(100, 110), gradients_run, name, gradients)
+def gradients_row(name, gradients):
+    row = {"Function": name, "Gradients": "yes" if gradients else "no"}
+    for method in ("ASK", "SMSE", "AEES"):
+        runs = harness.over(range(100, 110), gradients_run, name, method, gradients)
         points, counts = zip(*runs, strict=True)
-        row[f"Points {label}"] = harness.mean_and_error(points, ".1f")
-        row[f"Runs {label}"] = harness.mean_and_error(counts, ".0f")
+        row[method] = f"{harness.mean_and_error(points, '.1f')} ({np.mean(counts):.0f})"
     return row
 
 
@@ -125,5 +122,9 @@ if __name__ == "__main__":
             for pair in (("MM1Queue", 0.1), ("CrossedSines", 0.01))
             for model in ("auto", WANGS)
         ),
-        gradients=lambda: map(gradients_row, ("Camel", "CrossedSines", "Peaks", "Griewank")),
+        gradients=lambda: (
+            gradients_row(name, gradients)
+            for gradients in (False, True)
+            for name in ("Camel", "CrossedSines", "Peaks", "Griewank")
+        ),
     )

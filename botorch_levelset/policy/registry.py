@@ -100,7 +100,7 @@ class Spec:
 
         This package's does not need that, and a simulator in another thread would feel it.
         """
-        is_ours = getattr(self.kind, "__module__", "").startswith("botorch_levelset.")
+        is_ours = str(getattr(self.kind, "__module__", "")).startswith("botorch_levelset.")
         return nullcontext() if is_ours else seeded(seed, device)
 
     def build(self, *arguments: Any, **offers: Any) -> Any:

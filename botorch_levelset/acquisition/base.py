@@ -109,6 +109,26 @@ class Criterion(AcquisitionFunction):
         """How many numbers the score of one point involves."""
         return self.belief.width
 
+    def _inflation(self, points: int) -> float:
+        """Return the factor that so many points put on the variance, beyond the pending ones."""
+        if callable(self.replicates):
+            return 1.0
+        counts = self._ahead.pending, self._ahead.pending + points
+        before, after = (self.belief.inflation_after(each * self.replicates) for each in counts)
+        return after / before
+
+    def _growth(self, variance: Tensor) -> Tensor:
+        """Return the inflation before each point's turn, and after the last."""
+        return variance.new_tensor([*map(self._inflation, range(variance.shape[-1] + 1))])
+
+    def _in_turn(self, runs: Runs) -> tuple[Runs, Tensor]:
+        """Return the runs, and the variance that each point has when its turn comes."""
+        variance = runs.variance_in_turn()
+        if self.belief.inflation == 1:
+            return runs, variance
+        growth = self._growth(variance)[:-1]
+        return replace(runs, noise=growth * runs.noise), growth * variance
+
     def _map(self, score: Callable[[Runs], Tensor], X: Tensor) -> Tensor:
         check_points("X", X, self.belief.like)
         if not X.numel():
@@ -147,14 +167,6 @@ class LogCriterion(Criterion):
         if self.belief.inflation == 1:
             return log_unit + gain.clamp_min(TINY).log()
         return signed_log(gain, log_unit)
-
-    def _inflation(self, points: int) -> float:
-        """Return the factor that so many points put on the variance, beyond the pending ones."""
-        if callable(self.replicates):
-            return 1.0
-        counts = self._ahead.pending, self._ahead.pending + points
-        before, after = (self.belief.inflation_after(each * self.replicates) for each in counts)
-        return after / before
 
 
 def single_gp(model: Model, posterior_transform: PosteriorTransform | None) -> Model:

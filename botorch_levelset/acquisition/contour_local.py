@@ -217,7 +217,7 @@ class MCU(Criterion):
         return self._scaled(self._values(runs, variance))
 
     def _value(self, runs: Runs) -> Tensor:
-        return self._values(runs, runs.variance_in_turn()).mean(-1)
+        return self._values(*self._in_turn(runs)).mean(-1)
 
     def _objective(self, runs: Runs) -> Tensor:
         return self._scaled(self._value(runs))

@@ -8,7 +8,6 @@ Given the inputs' distribution, each score is multiplied by its density.
 """
 
 from abc import abstractmethod
-from dataclasses import replace
 
 import torch
 from botorch.acquisition.objective import PosteriorTransform
@@ -43,16 +42,8 @@ class LocalCriterion(LogCriterion):
         log_size = log_sizes.logsumexp(-2) + log_density(self._measure, runs)
         return self._log_of((log_sizes.softmax(-2) * shares).sum(-2), squashed(log_size))
 
-    def _growth(self, variance: Tensor) -> Tensor:
-        """Return the inflation before each point's turn, and after the last."""
-        return variance.new_tensor([*map(self._inflation, range(variance.shape[-1] + 1))])
-
     def _log_value(self, runs: Runs) -> Tensor:
-        variance = runs.variance_in_turn()
-        if self.belief.inflation != 1:
-            growth = self._growth(variance)[:-1]
-            runs, variance = replace(runs, noise=growth * runs.noise), growth * variance
-        scores = self._each(runs, variance)
+        scores = self._each(*self._in_turn(runs))
         # A negative score has no geometric mean. Such a batch is as good as its worst point.
         worst = scores.amin(-1)
         return torch.where(worst < MIRROR / 2, worst, scores.mean(-1))

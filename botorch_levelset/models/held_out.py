@@ -11,6 +11,7 @@ from botorch_levelset.belief.mixture import MixtureBelief
 from botorch_levelset.models.base import SiteGP
 from botorch_levelset.models.fitting import SampledModel
 from botorch_levelset.models.outputs import moments_at, output_moments
+from botorch_levelset.models.probit import ProbitGP
 
 
 @torch.no_grad()
@@ -45,7 +46,8 @@ def leave_one_out(model: Model) -> LeaveOneOut:
         predictions = [_held_out(model, groups.site != site) for site in range(len(groups))]
         mean, variance, noise = torch.cat(predictions, dim=-1)
     observed = groups.sum(data.Y[:, 0].double()) / groups.counts
-    return LeaveOneOut(data.sites, observed, mean, variance, noise / groups.counts)
+    draws = (groups.counts // (model.replicates if isinstance(model, ProbitGP) else 1)).clamp_min(1)
+    return LeaveOneOut(data.sites, observed, mean, variance, noise / draws)
 
 
 def _held_out(model: SiteGP, kept: Tensor) -> Tensor:

@@ -27,6 +27,7 @@ from botorch_levelset._checks import (
     check_points,
     check_tensor,
 )
+from botorch_levelset._tensors import joined
 from botorch_levelset.belief import Belief, Points
 from botorch_levelset.belief.law import Normal
 from botorch_levelset.belief.noise import ScaledNoise
@@ -35,7 +36,7 @@ from botorch_levelset.inference import ep, exact, laplace
 from botorch_levelset.inference.probit import Labels, SignCounts, both_signs
 from botorch_levelset.inference.replicates import Replicates
 from botorch_levelset.models import defaults
-from botorch_levelset.models.data import Data, check_rows
+from botorch_levelset.models.data import Data
 from botorch_levelset.models.hyperparameters import Problem, of_mean
 from botorch_levelset.models.laplace import LinkedGP
 
@@ -45,18 +46,11 @@ def are_labels(Y: Tensor) -> bool:
     return bool(((Y == 1) | (Y == 0)).all() or (Y.abs() == 1).all())
 
 
-def _successes(
-    name: str, Y: Tensor, cut: float | None, above: bool, X: Tensor, replicates: int = 1
-) -> Tensor:
-    """Return 1 for each success and 0 for each failure. Real replicates go by their average."""
+def _successes(name: str, Y: Tensor, cut: float | None, above: bool, X: Tensor) -> Tensor:
+    """Return 1 for each success and 0 for each failure."""
     check_points("train_X", X, None)
     check_tensor(name, Y)
     check_finite(name, Y)
-    if cut is not None and replicates > 1 and X.numel():
-        check_rows(X, Y.to(X), None, ("the inputs", name, ""))
-        blocks = Replicates.find(X).in_blocks(replicates)
-        # Equal outputs must average to exactly their value, as they may tie with the cut.
-        Y, cut = blocks.spread(blocks.sum(Y[..., 0].double() - cut)).unsqueeze(-1), 0.0
     if cut is not None:
         return (cut <= Y if above else cut < Y).to(X.dtype)
     if not are_labels(Y):
@@ -66,6 +60,14 @@ def _successes(
             f"{found}. To classify real outputs by their side of a level, pass threshold."
         )
     return (Y == 1).to(X.dtype)
+
+
+def _labelled_by_averages(data: Data, margins: Tensor, size: int, above: bool) -> Data:
+    """Give each row its group's label. ``margins`` are the outputs less the threshold, so that
+    ties with it add up to exactly zero."""
+    blocks = data.replicates.in_blocks(size)
+    sums = blocks.spread(blocks.sum(margins[..., 0])).unsqueeze(-1)
+    return replace(data, Y=(sums >= 0 if above else sums > 0).to(data.Y))
 
 
 def checked_rates(guess: float, lapse: float) -> tuple[float, float]:
@@ -205,9 +207,13 @@ class ProbitGP(LinkedGP):
                 "Leave outcome_transform out."
             )
         cut = None if threshold is None else as_number("threshold", threshold)
-        data = Data.of(train_X, _successes("train_Y", train_Y, cut, above, train_X, replicates))
+        data = Data.of(train_X, _successes("train_Y", train_Y, cut, above, train_X))
+        replicates, margins = 1 if cut is None else replicates, None
+        if cut is not None and replicates > 1:
+            margins = train_Y.detach().double() - cut
+            data = _labelled_by_averages(data, margins, replicates, above)
         super().__init__(data, covar_module, input_transform, None)
-        self.replicates = 1 if cut is None else replicates
+        self.replicates, self._margins = replicates, margins
         self.threshold, self.above, self.inference = cut, above, inference
         self.guess, self.lapse = checked_rates(guess, lapse)
         self.likelihood = BernoulliLikelihood()
@@ -244,8 +250,18 @@ class ProbitGP(LinkedGP):
         return p, variance, p * (1 - p) - variance
 
     def condition_on_observations(self, X: Tensor, Y: Tensor, noise: Tensor | None = None) -> Self:
-        labels = _successes("Y", Y, self.threshold, self.above, X, self.replicates)
-        return super().condition_on_observations(X, labels, noise)
+        labels = _successes("Y", Y, self.threshold, self.above, X)
+        model = super().condition_on_observations(X, labels, noise)
+        if self._margins is not None and self.threshold is not None:  # They may join a group.
+            margins = joined([self._margins.to(Y.device), Y.detach().double() - self.threshold], -2)
+            data = _labelled_by_averages(model.data, margins, self.replicates, self.above)
+            model = model._with_data(data)
+            model._margins = margins
+        return model
+
+    def set_train_data(self, *data: Any, **options: Any) -> None:
+        super().set_train_data(*data, **options)
+        self._margins = None
 
     def _check_rows(self, name: str, Y: Tensor) -> None:
         check_each(name, Y, (Y == 0) | (Y == 1), "labels 0 and 1", "Compare them with a threshold.")
@@ -304,7 +320,7 @@ class ProbitGP(LinkedGP):
 
     def _site_likelihood(self, prior: Prior) -> SignCounts:
         successes, sites = self.data.Y[..., 0].double(), self.data.replicates
-        if self.replicates > 1:  # A group that came in parts, each with its label, takes a vote.
+        if self.replicates > 1:  # Each group counts once.
             blocks = sites.in_blocks(self.replicates)
             successes = (blocks.mean(successes) >= 0.5).double()
             sites = Replicates.find(sites.site[blocks.first_row, None])

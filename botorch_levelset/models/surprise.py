@@ -83,7 +83,7 @@ def of_new_runs(
             return _by_mixture(model, belief.at(X), y, threshold, Yvar)
         if isinstance(model, ProbitGP):
             chance = success_chance(belief, belief.at(X))
-            return _of_averages(model, X, y, chance)
+            return Surprises.of_labels(X, y, model.labels_of(y), chance)
         mean, variance, noise = output_moments(model, X)
     except UnsupportedError:
         return None
@@ -117,13 +117,17 @@ def left_out(model: Model, threshold: float | None) -> Surprises | None:
     return _by_moments(each.X, each.observed, each.mean, variance, threshold)
 
 
-def _of_averages(model: ProbitGP, X: Tensor, y: Tensor, chance: Tensor) -> Surprises:
-    """A model of averages foresees a whole group's label, which its first run stands for."""
-    if model.replicates > 1:
-        blocks = Replicates.find(X).in_blocks(model.replicates)
-        y, rows = blocks.spread(blocks.mean(y)), blocks.first_row[blocks.counts >= model.replicates]
-        chance = model.labels_of(y).double().index_copy(0, rows, chance[rows])
-    return Surprises.of_labels(X, y, model.labels_of(y), chance)
+def of_groups(model: ProbitGP, X: Tensor, y: Tensor, latest: Surprises) -> Surprises:
+    """Score each full group's average by the forecast for its first run, which foresaw that.
+
+    ``X`` and ``y`` are all the runs, of which the latest have been scored one by one.
+    """
+    chance = latest.side.where(model.labels_of(latest.y), 1 - latest.side)
+    blocks, cut = Replicates.find(X).in_blocks(model.replicates), model.threshold or 0
+    first, average = blocks.first_row - (len(y) - len(chance)), cut + blocks.mean(y - cut)
+    kept = (first >= 0) & (blocks.counts >= model.replicates)
+    X, average = X[blocks.first_row[kept]], average[kept]
+    return Surprises.of_labels(X, average, model.labels_of(average), chance[first[kept]])
 
 
 def _by_moments(

@@ -26,7 +26,7 @@ from botorch_levelset.models.auto.outputs import check_repeatable
 from botorch_levelset.models.base import SiteGP
 from botorch_levelset.models.fitting import Effort, SampledModel, fit_with
 from botorch_levelset.models.probit import ProbitGP, are_labels
-from botorch_levelset.models.surprise import Surprises, of_new_runs
+from botorch_levelset.models.surprise import Surprises, of_groups, of_new_runs
 from botorch_levelset.policy.registry import MODELS, Spec, model_spec
 from botorch_levelset.policy.settings import Settings
 from botorch_levelset.storage import codec
@@ -184,16 +184,23 @@ class Surrogate:
         if runs is None:
             return []
         scored = self._scored + torch.stack([runs.score, runs.side], dim=-1).tolist()
-        return scored[-math.ceil(min(LATEST * len(results), 100)) :]
+        most = 100 * (model.replicates if isinstance(model, ProbitGP) else 1)
+        return scored[-math.ceil(min(LATEST * len(results), most)) :]
 
     def forecasts(self, results: Results) -> Surprises | None:
         """Return the latest runs, each scored by the last model that had not seen it."""
         self._forget_if_changed(results)
         if not (scored := self._scored_up_to(results)):
             return None
-        latest = results[-len(scored) :]
-        X, y = latest.X.double(), latest.Y[:, 0].double()
-        return Surprises(X, y, *y.new_tensor(scored).T)
+        X, y, model = (
+            results.X.double(),
+            results.Y[:, 0].double(),
+            self._anchor and self._anchor.model,
+        )
+        runs = Surprises(X[-len(scored) :], y[-len(scored) :], *y.new_tensor(scored).T)
+        if isinstance(model, ProbitGP) and model.replicates > 1:
+            return of_groups(model, X, y, runs) or None
+        return runs
 
     def _is_due(self, anchor: Fit, now: Results) -> bool:
         model = anchor.model

@@ -5,7 +5,7 @@ from functools import partial
 import pytest
 import torch
 
-from botorch_levelset import Study
+from botorch_levelset import Study, leave_one_out
 from botorch_levelset.inference.replicates import Replicates
 from botorch_levelset.models import MonotoneProbitGP, ProbitGP, StudentTGP
 from tests.helpers import LEVEL, close, line, moments, rand, randn, surface, tensor
@@ -61,3 +61,29 @@ def test_replicates_lead_to_the_contour_of_the_mean(model):
         shares.append(study.level_set().contains(line(201)).double().mean().item())
     assert shares[0] < 0.35
     assert shares[1] == pytest.approx(0.5, abs=0.05)
+
+
+def test_a_group_that_comes_in_parts_has_the_label_of_its_average():
+    X, Y = line(2).repeat_interleave(8, 0), tensor([-1.0] * 8 + [9.0] + [-0.1] * 7)[:, None]
+    whole = ProbitGP(X, Y, threshold=0, replicates=8)
+    parts = ProbitGP(X[:10], Y[:10], threshold=0, replicates=8)
+    for rows in (slice(10, 13), slice(13, 16)):
+        parts = parts.condition_on_observations(X[rows], Y[rows])
+    assert moments(whole, X[-1:])[0] > 0
+    close(moments(parts, X)[0], moments(whole, X)[0], 1e-5)
+
+
+def test_a_group_that_is_left_out_is_one_label():
+    rows, averages = four_times()
+    ours = leave_one_out(ProbitGP(*rows, threshold=LEVEL, replicates=4))
+    close(ours.residual, leave_one_out(ProbitGP(*averages, threshold=LEVEL)).residual, 1e-5)
+
+
+@pytest.mark.parametrize("shortfall", [0, 1])
+def test_the_check_sees_groups_on_a_side_that_was_ruled_out(shortfall):
+    study = Study({"x": (0, 1)}, 0.7, model="ProbitGP", criterion="tMSE", replicates=15, seed=0)
+    X, new = line(60).repeat_interleave(15, 0), line(12, 0.801, 0.951).repeat(15, 1)
+    study.tell(X, 0.2 + X)
+    study.cancel(study.ask_points(1))
+    study.tell(new, 0.7 - shortfall * new)  # A tie with the threshold is a success.
+    assert study.check().passed == (shortfall == 0)

@@ -1,9 +1,11 @@
+from functools import partial
+
 import pytest
 import torch
 from scipy import stats
 
 from botorch_levelset import fit_model
-from botorch_levelset.acquisition import ICU, IMSE, MEE, cSUR
+from botorch_levelset.acquisition import ICU, IMSE, MCU, MEE, cSUR, tMSE
 from botorch_levelset.models import KrigingGP, StudentTProcess
 from tests.helpers import LEVEL, array, box, check_gradient, close, data, line, moments, rand
 
@@ -95,3 +97,10 @@ def test_printed_look_ahead_goes_run_by_run(q, replicates):
     for pending in {0, q - 1}:
         acqf = IMSE(model, integration_points=Z, replicates=replicates, X_pending=new[:pending])
         close(acqf.value(new[pending:])[0], variance_after(new[:pending]) - variance_after(new))
+
+
+@pytest.mark.parametrize("kind", [partial(MCU, gamma=2.0), tMSE])
+def test_printed_look_ahead_is_the_same_within_a_batch_and_for_pending_runs(kind):
+    model, X = StudentTProcess(*replicated(), 3, look_ahead="printed", **RAW), rand(2, 2, seed=1)
+    each = torch.cat([kind(model, LEVEL, X_pending=X[:i]).value(X[i : i + 1]) for i in (0, 1)])
+    close(kind(model, LEVEL).value(X)[0], each.prod().sqrt() if kind is tMSE else each.mean())

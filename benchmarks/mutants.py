@@ -98,6 +98,8 @@ def reached():
 def tests_for(file, line):
     folder, name = Path(file).parts[1], Path(file).stem
     tests = [(test, took) for test, took, lines in reached() if line in lines.get(file, ())]
+    # What no test reaches may be a constant, which is made as the file is imported.
+    tests = tests or [(test, took) for test, took, lines in reached() if file in lines]
     tests.sort(key=lambda each: (each[1] + 0.1) / (1 + 9 * (name in each[0]) + (folder in each[0])))
     left = SECONDS
     return [test for test, took in tests if (left := left - took) + took > 0]

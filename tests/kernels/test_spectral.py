@@ -109,6 +109,12 @@ def test_error_bounds_hold_and_are_not_idle(nu, m, L):
     assert bound == math.inf or bound < 300 * error
 
 
+def test_the_gaussian_truncation_bound_needs_a_box_of_1_25_lengthscales():
+    kernel = RBFKernel().initialize(lengthscale=1.0)
+    below, above = (hsgp_error_bounds(kernel, d=1, m=9, L=L)[1] for L in (1.25, 1.26))
+    assert above < below == math.inf
+
+
 def test_error_bounds_refuse_other_kernels():
     with pytest.raises(UnsupportedError, match="RBF and Matérn"):
         hsgp_error_bounds(WendlandKernel(7), d=1, m=9, L=2)

@@ -1,3 +1,5 @@
+from types import SimpleNamespace
+
 import pytest
 import torch
 from botorch.optim import optimize_acqf
@@ -8,6 +10,7 @@ from torch.distributions import Normal
 
 from botorch_levelset import LevelSet, UnresolvedWarning, fit_model
 from botorch_levelset.acquisition import ICU
+from botorch_levelset.level_set import regions, tail
 from botorch_levelset.models import KrigingGP, StudentTGP, StudentTProcess
 from tests.helpers import LEVEL, box, close, data, line, moments, rand, tensor
 
@@ -137,3 +140,20 @@ def test_float32_parameters_far_from_zero():
     inputs = Normal(tensor(1e7).float(), 1.0)
     answer = LevelSet(fit_model(KrigingGP(X, X - 1e7)), 3, distribution=inputs)
     close(answer.volume().estimate, 1.3499e-3, 0.01)
+
+
+def test_the_conservative_search_looks_near_the_regions_edge():
+    depths = tensor([-1.0, 2.0, 2.5, 3.0])
+    excursion = SimpleNamespace(log_odds=lambda X: X * X.abs() / 2)
+    close(regions._log_nearness(excursion, 2.0, 0.5, depths), [-18, 0, -0.5, -2])
+
+
+def test_a_member_with_ten_times_the_probability_gets_a_tenth_of_its_weight():
+    log_odds, weights = tensor([[0.999], [0.99], [0.9999]]).logit(), tensor([0.5, 0.3, 0.2])
+    excursion = SimpleNamespace(
+        parts=[SimpleNamespace(belief=SimpleNamespace(weights=weights))],
+        by_member=lambda X, part: log_odds,
+        reweighed=lambda weights: weights[0],
+    )
+    found = tail._tempered(excursion, -1, SimpleNamespace(X=None, weights=tensor([1.0])))
+    close(found, tensor([0.5, 0.03, 0.2]) / 0.73)

@@ -1,4 +1,5 @@
 import pickle
+from dataclasses import replace
 
 import pytest
 import torch
@@ -10,8 +11,20 @@ from botorch.sampling import SobolQMCNormalSampler
 from botorch_levelset import LevelSet, fit_model, leave_one_out
 from botorch_levelset.acquisition import IMSE, SUR
 from botorch_levelset.models import AutoGP, LogEvidence, StudentTGP
-from botorch_levelset.models.auto.table import Candidate
-from tests.helpers import LEVEL, box, close, data, line, moments, rand, randn, surface, tensor
+from botorch_levelset.models.auto.table import Candidate, priors_of
+from tests.helpers import (
+    LEVEL,
+    box,
+    close,
+    data,
+    line,
+    moments,
+    noise_at,
+    rand,
+    randn,
+    surface,
+    tensor,
+)
 
 
 def rmse(model, Z, truth):
@@ -184,3 +197,36 @@ def test_bad_arguments_are_refused():
         AutoGP(X, Y, deterministic="yes")
     with pytest.raises(UnsupportedError, match="one set of data"):
         AutoGP(X[None], Y[None], threshold=LEVEL)
+
+
+def test_labels_of_minus_one_give_the_same_chances_as_zeros():
+    X, Y = data(30)
+    zeros, signs = (AutoGP(X, (Y > LEVEL) * (1 - low) + low + 0 * Y) for low in (0, -1))
+    close(signs.success_probability(X), zeros.success_probability(X), 1e-3)
+
+
+def test_the_noise_of_a_new_run_grows_along_an_input_as_the_runs_did():
+    X, Z = line(300), line(3, 0.1, 0.9)
+    model = fit_model(AutoGP(X, (5 * X).cos() + 0.05 * (3 * X).exp() * randn(300, 1)))
+    close(noise_at(model, Z).sqrt() / (0.05 * (3 * Z[:, 0]).exp()), [1.0] * 3, 0.25)
+
+
+def test_a_categorys_values_are_as_far_apart_as_the_ends_of_a_range():
+    X, Y = data(9, 4)
+    outputs = replace(AutoGP(X, Y)._outputs, sources=(0, 1, 1, 1))
+    candidate = Candidate("Matérn 5/2", "as given", "identity", "constant")
+    lengthscales = priors_of([candidate], outputs).centre[0, :4].exp()
+    ends = tensor([[1.0, 0, 0, 0], [0, 1, -1, 0]])
+    close((ends / lengthscales).norm(dim=-1), [2**0.5] * 2)
+
+
+def test_each_labels_posterior_has_the_moments_that_expectation_propagation_asks_for():
+    X, Y = data(30, noise=0.5)
+    belief = fit_model(AutoGP(X, (Y > LEVEL).to(Y), guess=0.0)).belief()
+    rest, now = belief.left_out(), belief.at(X)
+    t = torch.special.ndtri(line(2001)[1::2]).unsqueeze(-1)
+    f = rest.mean + rest.variance.sqrt() * t
+    weights = torch.special.log_ndtr((Y[:, 0] - LEVEL).sign() * f).softmax(0)
+    mean = (weights * f).sum(0)
+    close(now.mean, mean, 0.05)  # Its damped sweeps stop a little short.
+    close(now.variance, (weights * (f - mean).square()).sum(0), 0.05)

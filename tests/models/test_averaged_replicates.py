@@ -21,8 +21,12 @@ def four_times():
 
 
 def test_groups_follow_the_order_of_each_inputs_rows_and_the_last_takes_the_rest():
-    X = tensor([0, 1, 0, 0, 2, 1, 0, 0])[:, None]
-    assert Replicates.find(X).in_blocks(2).site.tolist() == [0, 1, 0, 2, 3, 1, 2, 2]
+    sites = (5 * rand(60)).floor().tolist()
+    names = [
+        (x, min(sites[:i].count(x) // 4, sites.count(x) // 4 - 1)) for i, x in enumerate(sites)
+    ]
+    expected = [[*dict.fromkeys(names)].index(name) for name in names]
+    assert Replicates.find(tensor(sites)[:, None]).in_blocks(4).site.tolist() == expected
 
 
 @pytest.mark.parametrize("kind", [ProbitGP, partial(MonotoneProbitGP, directions={1: 1})])

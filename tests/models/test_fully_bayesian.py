@@ -275,3 +275,10 @@ def test_a_log_uniform_prior_under_inference_mode():
     with torch.inference_mode():
         model.posterior(line(2))
     assert model.diagnostics().quantiles["lengthscale"].log().sub(-1.5).abs().max() < 1.5
+
+
+def test_the_default_priors_are_those_of_the_manual():
+    priors = FullyBayesianGP(*data(8, 4), **FEW).priors
+    medians = {name: prior.icdf(tensor(0.5)).mean().item() for name, prior in priors.items()}
+    sizes = {"noise_mean": math.log(0.2), "outputscale": 1, "noise_outputscale": 0.6}
+    assert medians == pytest.approx({"lengthscale": 0.8, "noise_lengthscale": 0.8, **sizes}, 0.02)

@@ -1,3 +1,4 @@
+import warnings
 from contextlib import nullcontext
 from functools import partial
 
@@ -148,3 +149,18 @@ def test_with_a_zero_trend_a_classifier_has_even_odds_far_from_its_runs(kind):
     learned, zero = (fit_model(kind(X, X > 0.1, trend=trend)) for trend in ("constant", "zero"))
     assert moments(learned, far)[0].abs() > 0.05
     assert moments(zero, far)[0].abs() < 1e-9 < moments(zero, X[-1:])[0]
+
+
+def test_exact_outputs_may_fall_by_rounding():
+    X = line(4)
+    with warnings.catch_warnings(action="error", category=InputDataWarning):
+        MonotoneGP(X, tensor([[0.0], [1.0], [1 - 1e-12], [2.0]]), {0: 1}, 0 * X)
+
+
+def test_virtual_points_do_not_depend_on_the_outputs_units():
+    (X, Y), widths = falling_with_a_bump(), set()
+    for size in (1e-2, 1e2):
+        model = MonotoneGP(X, size * Y, {0: -1}, 1e-3 * size**2 + 0 * Y, outcome_transform=None)
+        model.covar_module.initialize(outputscale=size**2, **{"base_kernel.lengthscale": 0.2})
+        widths.add(model.belief().width)
+    assert len(widths) == 1

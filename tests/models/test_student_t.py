@@ -138,3 +138,8 @@ def test_a_run_has_the_quantiles_of_student_t_noise_however_large_its_variance(d
         close(shares, levels[:, None].expand(3, 3), tolerance)
     near = ((runs - 0.3).abs() < 0.01).double().mean(0) / 0.02
     close(posterior.density(tensor(0.3))[:, 0], near, 0.06)
+
+
+def test_outputs_with_no_outlier_are_standardised_as_they_are():
+    X, Y = data(40)
+    close(StudentTGP(X, Y).outcome_transform.stdvs, Y.std().view(1, 1))

@@ -220,13 +220,14 @@ def test_a_categorys_values_are_as_far_apart_as_the_ends_of_a_range():
     close((ends / lengthscales).norm(dim=-1), [2**0.5] * 2)
 
 
-def test_each_labels_posterior_has_the_moments_that_expectation_propagation_asks_for():
+def test_each_labels_posterior_has_the_moments_that_propagation_asks_for():
+    """With one particle: further ones borrow their parent's sites."""
     X, Y = data(30, noise=0.5)
-    belief = fit_model(AutoGP(X, (Y > LEVEL).to(Y), guess=0.0)).belief()
+    belief = fit_model(AutoGP(X, (Y > LEVEL).to(Y), guess=0.0, num_particles=1)).belief()
     rest, now = belief.left_out(), belief.at(X)
     t = torch.special.ndtri(line(2001)[1::2]).unsqueeze(-1)
     f = rest.mean + rest.variance.sqrt() * t
     weights = torch.special.log_ndtr((Y[:, 0] - LEVEL).sign() * f).softmax(0)
     mean = (weights * f).sum(0)
-    close(now.mean, mean, 0.05)  # Its damped sweeps stop a little short.
-    close(now.variance, (weights * (f - mean).square()).sum(0), 0.05)
+    close(now.mean, mean, 0.03)
+    close(now.variance, (weights * (f - mean).square()).sum(0), 0.03)

@@ -106,7 +106,7 @@ def gradients_run(name, method, gradients, seed):
 def gradients_row(name, gradients):
     row = {"Function": name, "Gradients": "yes" if gradients else "no"}
     for method in ("ASK", "SMSE", "AEES"):
-        runs = harness.over(range(100, 110), gradients_run, name, method, gradients)
+        runs = harness.over(range(100, 105), gradients_run, name, method, gradients)
         points, counts = zip(*runs, strict=True)
         row[method] = f"{harness.mean_and_error(points, '.1f')} ({np.mean(counts):.0f})"
     return row

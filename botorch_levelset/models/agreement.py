@@ -11,7 +11,7 @@ from torch import Tensor
 from botorch_levelset.models.auto import AutoGP
 from botorch_levelset.models.base import SiteGP
 from botorch_levelset.models.heavy_noise import HeavyRuns
-from botorch_levelset.models.held_out import leave_one_out
+from botorch_levelset.models.held_out import leave_one_out, observations_at_sites
 from botorch_levelset.models.probit import ProbitGP
 from botorch_levelset.models.student_t import StudentTGP
 
@@ -45,8 +45,7 @@ class Agreement:
     def of(cls, model: Model) -> Self:
         runs = leave_one_out(model)
         if isinstance(model, SiteGP) and is_classifier(model):
-            labels = model.data.replicates.counts // getattr(model, "replicates", 1)
-            return cls.pooled(runs.mean, runs.observed, labels.clamp_min(1))
+            return cls.pooled(runs.mean, runs.observed, observations_at_sites(model))
         reach = 1.96 * (runs.variance + runs.noise).sqrt()
         if isinstance(model, StudentTGP):
             law = HeavyRuns.of_noise(0 * reach, runs.variance, runs.noise, model._df)

@@ -46,8 +46,13 @@ def leave_one_out(model: Model) -> LeaveOneOut:
         predictions = [_held_out(model, groups.site != site) for site in range(len(groups))]
         mean, variance, noise = torch.cat(predictions, dim=-1)
     observed = groups.sum(data.Y[:, 0].double()) / groups.counts
-    draws = (groups.counts // (model.replicates if isinstance(model, ProbitGP) else 1)).clamp_min(1)
-    return LeaveOneOut(data.sites, observed, mean, variance, noise / draws)
+    return LeaveOneOut(data.sites, observed, mean, variance, noise / observations_at_sites(model))
+
+
+def observations_at_sites(model: SiteGP) -> Tensor:
+    """Count each input's runs, or its labels if a classifier takes the runs in groups."""
+    size = model.replicates if isinstance(model, ProbitGP) else 1
+    return (model.data.replicates.counts // size).clamp_min(1)
 
 
 def _held_out(model: SiteGP, kept: Tensor) -> Tensor:

@@ -192,11 +192,8 @@ class Surrogate:
         self._forget_if_changed(results)
         if not (scored := self._scored_up_to(results)):
             return None
-        X, y, model = (
-            results.X.double(),
-            results.Y[:, 0].double(),
-            self._anchor and self._anchor.model,
-        )
+        X, y = results.X.double(), results.Y[:, 0].double()
+        model = self._anchor and self._anchor.model
         runs = Surprises(X[-len(scored) :], y[-len(scored) :], *y.new_tensor(scored).T)
         if isinstance(model, ProbitGP) and model.replicates > 1:
             return of_groups(model, X, y, runs) or None

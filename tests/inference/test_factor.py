@@ -1,9 +1,9 @@
 import pytest
 import torch
 
-from botorch_levelset.inference.factor import MAX_WIDENING, factor_sites
+from botorch_levelset.inference.factor import MAX_WIDENING, Factor, Solution, factor_sites
 from botorch_levelset.inference.linalg import noisy_cholesky
-from tests.helpers import close, rand, tensor
+from tests.helpers import close, rand, randn, tensor
 
 
 def gram(seed):
@@ -37,3 +37,28 @@ def test_singular_matrix_gets_little_jitter():
 def test_the_cap_leaves_other_directions_alone():
     K = tensor(torch.eye(2))
     close(1 - factor_sites(K, tensor([-3.0, -0.8]))[0].explained(K)[1], 5.0)
+
+
+def test_a_solution_gives_the_moments_that_its_parts_stand_for():
+    A, C, T = gram(0) + rand(12).diag(), randn(2, 12), randn(2, 2, seed=1)
+    weights, trend, k, h = randn(12, seed=2), randn(2, seed=3), randn(3, 12, seed=4), rand(3, 2)
+    factor = Factor(torch.linalg.cholesky(A), C)
+    close(factor.solve(weights), (A.inverse() - C.T @ C) @ weights)
+    mean, removed, added = Solution(factor, weights, trend, T).moments(k, h)
+    rows = torch.cat([k, h], -1)
+    close(mean, rows @ torch.cat([weights, trend]))
+    close(removed @ removed.T, k @ A.inverse() @ k.T)
+    close(added, rows @ torch.cat([C, -T], -1).T)
+
+
+@pytest.mark.parametrize("depth", [0.85, 0.88, 3.0])
+def test_the_posterior_is_the_prior_widened_by_at_most_the_cap_in_each_direction(depth):
+    K, W = tensor([[1.0, 0.3, 0.2], [0.3, 0.7, 0.1], [0.2, 0.1, 1.6]]), -tensor([depth, 0.7, 0.15])
+    root = torch.linalg.cholesky(K)
+    precisions = torch.linalg.eigvalsh(root.T @ (K.inverse() + W.diag()) @ root)
+    factor, log_det = factor_sites(K, W)
+    posterior = root.inverse() @ (K - K @ factor.dense() @ K) @ root.inverse().T
+    expected = precisions.clamp_min(1 / MAX_WIDENING)
+    close(torch.linalg.eigvalsh(posterior.inverse()), expected)
+    close(log_det, expected.log().sum())
+    assert factor.capped == bool(precisions[0] < 1 / MAX_WIDENING)

@@ -2,9 +2,10 @@ import pytest
 import torch
 
 from botorch_levelset.inference import newton
+from botorch_levelset.inference.linalg import JITTER
 from botorch_levelset.kernels.mixed import MixedCovariance, Shape
 from botorch_levelset.kernels.profiles import matern12, matern32, matern52, rbf
-from tests.helpers import close, data, rand, randn
+from tests.helpers import close, data, rand, randn, tensor
 
 SHAPES = [Shape(rbf), Shape(matern12), Shape(matern52), Shape(matern52), Shape(matern32, True)]
 N, D = 15, 2
@@ -72,3 +73,103 @@ def test_left_out_matches_a_refit():
     close([each[0, 0] for each in solved.left_out], [gain @ Y[1:, 0], K[0, 0] - gain @ K[1:, 0]])
     gain = torch.linalg.solve(K + noise.diag(), K[:, 0])
     close([each[0, 0] for each in solved.posterior], [gain @ Y[:, 0], K[0, 0] - gain @ K[:, 0]])
+
+
+def test_a_site_that_the_others_fix_keeps_a_trace_of_doubt():
+    solved = newton.Solved(*tensor([[0.3], [4.0], [0.7], [0.25]]))
+    close(solved.left_out[1], [4e-12])
+
+
+def test_replicates_add_their_slope_and_the_mean_of_observed_and_expected_information():
+    features, scatter, freedom, at = (
+        randn(4, 2),
+        3 * rand(4),
+        tensor([2, 0, 5, 1]),
+        randn(2, seed=1),
+    )
+
+    def log_likelihood(beta, scatter=scatter):
+        return -(freedom @ features @ beta + scatter @ (-features @ beta).exp()) / 2
+
+    observed = newton.Observations(None, None, features[None], scatter[None], freedom[None])
+    blank = newton.Slope(0 * rand(1, 3), 0 * rand(1, 3, 3))
+    slope = observed.with_scatter(blank, observed.factor(at[None]))
+    close(slope.gradient[0, 1:], torch.autograd.functional.jacobian(log_likelihood, at))
+    seen, expected = (
+        -torch.autograd.functional.hessian(lambda beta, s=each: log_likelihood(beta, s), at)
+        for each in (scatter, freedom * (features @ at).exp())
+    )
+    close(slope.information[0], torch.block_diag(tensor(0), (seen + expected) / 2))
+
+
+def test_joined_slopes_have_a_block_diagonal_information():
+    first, second = (
+        newton.Slope(rand(1, 2), rand(1, 2, 2)),
+        newton.Slope(randn(1, 3), randn(1, 3, 3)),
+    )
+    expected = torch.block_diag(first.information[0], second.information[0])
+    close((first + second).information[0], expected)
+
+
+def test_where_the_jitter_is_the_noise_it_follows_the_variance_and_not_the_coefficients():
+    # Equal inputs, so that the jitter decides the determinant. The last site has real noise.
+    U, y, terms = 0 * rand(3, 1), tensor([0.7, 0.7, -0.4]), tensor([[1.3], [1.3], [0.6]])
+    noise, features, theta = tensor([0, 0, 0.3]), randn(3, 1), tensor([0.1, 0, 0.6, -0.4])
+    observed = newton.Observations(y[None], noise[None], features[None], 0 * y[None], 0 * y[None])
+    regressions = newton.Regressions(SHAPES[:1], U, features=terms[None])
+    found = regressions.slope(theta[None], observed).gradient[0]
+
+    K = theta.requires_grad_()[2].exp() + terms @ terms.T
+    A = K + (noise * (features @ theta[3:]).exp()).maximum(JITTER * K.diag()).diag()
+    evidence = torch.distributions.MultivariateNormal(0 * y, A).log_prob(y)
+    close(found, torch.autograd.grad(evidence, theta)[0], 1e-3)
+
+
+def test_coupled_priors_add_a_quadratic_and_a_value_at_its_limit_drops_out():
+    centre, precision, root = randn(1, 3), 0.5 + rand(1, 3), randn(3, 3, seed=1)
+    theta, slope = randn(1, 3, seed=2), newton.Slope(randn(1, 3, seed=3), rand(1, 3, 3))
+    lower, upper, whole = theta - 1, theta + 1, precision[0].diag() + root @ root.T
+    lower[0, 2] = upper[0, 2] = theta[0, 2]
+    priors = newton.Priors(centre, precision, lower, upper, root @ root.T)
+    close(priors.information[0], whole)
+    gradient, curvature = priors.posterior(theta, slope)
+    log_prior = torch.distributions.MultivariateNormal(centre, precision_matrix=whole).log_prob
+    pull = torch.autograd.grad(log_prior(theta.requires_grad_()), theta)[0]
+    close(gradient, (slope.gradient + pull) * tensor([1, 1, 0]))
+    close(curvature[0, :2, :2], (slope.information + whole)[0, :2, :2])
+    assert curvature[0, 2].tolist() == [0, 0, 1e12]
+
+
+def climbed(gradient, information, steps=1, tolerance=0.0, true=None):
+    """Climb a quadratic with flat priors from 0.3, where it has that gradient."""
+    gradient, information = tensor([gradient]), tensor([information])
+    true, zero = information if true is None else tensor([true]), 0 * gradient
+
+    def slope_at(theta):
+        return newton.Slope(gradient - (theta - 0.3) @ true[0], information)
+
+    priors = newton.Priors(zero, zero, zero - 50, zero + 50)
+    return newton.climb(slope_at, zero + 0.3, priors, steps, tolerance)
+
+
+def test_a_step_is_newtons_with_a_ridge_of_a_quarter_of_the_gradient():
+    # [[3 + 0.5, 1], [1, 2 + 0.3]] has the determinant 7.05. The third value is idle.
+    problem = [2, -1.2, 0], [[3, 1, 0], [1, 2, 0], [0, 0, 0]]
+    close(climbed(*problem).ahead - 0.3, [[5.8 / 7.05, -6.2 / 7.05, 0]])
+    promise = (2 * 5.8 + 1.2 * 6.2) / 7.05 / 2
+    assert climbed(*problem, tolerance=1.01 * promise).converged
+    assert not climbed(*problem, tolerance=0.99 * promise).converged
+
+
+def test_a_long_step_is_shortened_to_the_longest():
+    # It would be -12 / (1 + 3) and 4 / (3 + 1).
+    close(
+        climbed([-12, 4], [[1, 0], [0, 3]]).ahead - 0.3, newton.LONGEST_STEP * tensor([[-1, 1 / 3]])
+    )
+
+
+def test_the_second_step_knows_the_true_curvature():
+    # After 2 / (3.5 + 0.5) the gradient is 2 - 0.5 * 2.4.
+    peak = climbed([2], [[3.5]], steps=2, true=[[2.4]])
+    close(peak.theta, [[0.8]])
+    close(peak.ahead, [[0.8 + 0.8 / (2.4 + 0.2)]])

@@ -1,7 +1,13 @@
+import math
+from dataclasses import replace
+from types import SimpleNamespace
+
+import pytest
 import torch
 
+from botorch_levelset.inference import smc
 from botorch_levelset.inference.smc import Particles
-from tests.helpers import close, tensor
+from tests.helpers import close, line, randn, tensor
 
 
 def test_resampling_keeps_each_particle_as_often_as_its_weight_says():
@@ -10,3 +16,74 @@ def test_resampling_keeps_each_particle_as_often_as_its_weight_says():
     counts = torch.stack([particles.resampled().positions.sum(0) for _ in range(400)])
     close(counts.mean(0), 4 * weights, 0.04)
     assert (counts - 4 * weights).abs().max() < 1
+
+
+def test_reweighting_is_bayes_rule_and_drops_what_cannot_be_computed():
+    particles = Particles(randn(5, 1), tensor([0.1, 0.3, 0.2, 0.3, 0.1]))
+    after = particles.reweighted(tensor([3, 2, math.nan, math.inf, 0]).log())
+    close(after.weights, [1 / 3, 2 / 3, 0, 0, 0])
+    close(after.ess, 9 / 5)
+
+
+def test_the_top_quantile_survives_weights_that_round_to_less_than_one():
+    particles = Particles(tensor([[3], [1], [2]]), tensor([0.5, 0.2, 0.3 - 1e-15]))
+    assert [particles.quantile(level).item() for level in (0.1, 0.4, 0.6, 1)] == [1, 2, 3, 3]
+
+
+def test_moves_leave_equal_weights_and_count_as_one_rejuvenation():
+    before = replace(Particles.equal(randn(4, 2)), rejuvenations=3)
+    after = smc.by_moves(lambda x: -x.square().sum(-1), before, moves=1)
+    close(torch.stack([before.weights, after.weights]), [[0.25] * 4] * 2)
+    assert after.rejuvenations == 4
+
+
+def absorbed(monkeypatch, log_likelihoods, threshold=0.0):
+    """Return the particles, and the moves in each rejuvenation, which here only evens weights."""
+    calls, positions = [], tensor(log_likelihoods)[:, None]
+
+    def by_moves(density, particles, moves):
+        calls.append(moves)
+        return Particles.equal(particles.positions)
+
+    monkeypatch.setattr(smc, "by_moves", by_moves)
+    model = SimpleNamespace(
+        y=range(9),
+        extended=lambda positions: positions,
+        sites=lambda known, power: power,
+        log_density=lambda positions, sites: (sites + 0.7) * positions[:, 0],
+    )
+    return smc.absorb(model, replace(Particles.equal(positions), rows=5), threshold), calls
+
+
+def test_mild_rows_only_reweigh_until_the_effective_share_falls_to_the_threshold(monkeypatch):
+    logs, share = tensor([6, 2, 1, 1]).log(), 100 / 42 / 4
+    particles, calls = absorbed(monkeypatch, logs, 0.99 * share)
+    close(particles.weights, [0.6, 0.2, 0.1, 0.1])
+    assert (particles.rows, calls) == (9, [])
+    assert absorbed(monkeypatch, logs, share * (1 - 1e-13))[1] == [smc.MOVES]
+
+
+def test_rows_that_would_leave_under_half_of_the_particles_come_in_by_stages(monkeypatch):
+    assert absorbed(monkeypatch, tensor([7, 1, 1, 1]).log())[1] == [1, smc.MOVES]
+
+
+@pytest.mark.parametrize(("stages", "rounds"), [(2, 1), (3, 2), (7, 3), (15, 5)])
+def test_more_stages_end_in_more_moves_and_too_many_count_as_stuck(monkeypatch, stages, rounds):
+    monkeypatch.setattr(smc, "MOST_STAGES", stages)
+    particles, calls = absorbed(monkeypatch, [1e9, 0, 0, 0])
+    assert calls == [1] * stages + [rounds * smc.MOVES]
+    assert particles.acceptance == 0
+
+
+@pytest.mark.parametrize("power", [0, 0.3, 0.9])
+def test_the_next_power_rises_by_most_of_what_is_safe(power):
+    def rise(safe):
+        def raised(to):
+            return SimpleNamespace(ess=float(to <= power + safe))
+
+        return smc._largest_power(raised, power, 0.5) - power
+
+    for safe in line(15, 0.02, 1 - power)[:, 0].tolist():
+        assert math.exp(-0.2) * safe <= rise(safe) <= safe
+    assert math.exp(-0.2) * (1 - power) <= rise(5) < 1 - power
+    close(rise(0), 0.02 * power or 1e-9, 1e-6)

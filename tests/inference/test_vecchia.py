@@ -1,9 +1,12 @@
+from dataclasses import replace
+
 import pytest
 import torch
 
 from botorch_levelset import _neighbours
 from botorch_levelset.inference import newton, vecchia_likelihood
-from botorch_levelset.inference.vecchia import Split
+from botorch_levelset.inference.linalg import JITTER
+from botorch_levelset.inference.vecchia import FAINT, LINKS, Split
 from botorch_levelset.inference.vecchia_likelihood import VecchiaRegressions
 from botorch_levelset.kernels.mixed import MixedCovariance, Shape
 from botorch_levelset.kernels.profiles import matern32, matern52
@@ -91,3 +94,32 @@ def test_it_is_exact_if_the_neighbours_or_the_inducing_points_are_all(sites, ind
     )
     close(given.solved.weights[0], R @ Y[:, 0], 1e-6)
     close(given.solved.precision[0], R.diag(), 1e-6)
+
+
+def test_inducing_points_end_where_they_are_lost_in_the_noise():
+    U, k = rand(12, 2), kernel(SHAPES[0], tensor([-0.5, 0, 0.5, 0, 0.3]))
+    order = Split.of(k, U, 0, 1 + 0 * U[:, 0]).chain.order
+    news = torch.linalg.cholesky(k(U[order], U[order])[0]).diag() ** 2
+    last = int(news[6:].argmax()) + 6
+    above, below = (Split.of(k, U, 12, s * news[last].expand(12) / FAINT) for s in (0.99, 1.01))
+    assert below.root.shape[-1] <= last == above.root.shape[-1] - 1
+
+
+def test_exact_values_get_the_jitter_as_their_noise():
+    (U, Y), k = data(5), kernel(SHAPES[0], tensor([-1.5, -1, 0.5, 0, 0.3]))
+    given = Split.of(k, U, 2, 0 * Y[:, 0]).given(Y[:, 0], 0 * Y[:, 0])
+    close(given.noise, JITTER * k(U, U)[0].diag())
+
+
+def test_links_that_claim_too_much_leave_a_site_a_quarter_of_its_least_doubt():
+    (U, Y), k = data(10), kernel(SHAPES[0], tensor([-0.5, 0, 0.5, 0, 0.3]))
+    noise = tensor([0.02, 30] * 5) * (1 + rand(10))
+    given = Split.of(k, U, 0, noise).given(Y[:, 0], noise)
+    boastful = replace(given, B=given.B * tensor([1e6] * LINKS + [1]))
+    order = given.split.chain.order
+    A = (k(U, U)[0] + noise.diag())[order][:, order]
+    doubt = torch.linalg.cholesky(A).diag() ** 2 - noise[order]
+    expected = doubt.minimum(noise[order] / LINKS) / 4
+    assert 1 < (doubt < noise[order] / LINKS).sum() < 9
+    # The last site is no other's link.
+    close((boastful.solved.left_out[1][0, order] / expected)[:-1], [1] * 9)

@@ -44,6 +44,13 @@ def earlier(X: Tensor, count: int) -> Tensor:
     return found
 
 
+def nested_cells(X: Tensor) -> Tensor:
+    """Return each row's cell, as ``levels x n``: all in one, in two halves, in four, and so on."""
+    order = torch.as_tensor(KDTree(_on_the_host(X), leafsize=1).indices, device=X.device)
+    counts = 2 ** torch.arange((len(X) - 1).bit_length() + 1, device=X.device).unsqueeze(-1)
+    return order.argsort() * counts // len(X)
+
+
 def _shuffled(count: int, device: torch.device) -> Tensor:
     """Return a fixed random order. Equal strides through a grid can keep to one line of it."""
     return torch.as_tensor(np.random.default_rng(0).permutation(count), device=device)

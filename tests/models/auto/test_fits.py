@@ -1,0 +1,59 @@
+"""The candidates' scores, and their weights when the noise may be skewed."""
+
+import pytest
+import torch
+
+from botorch_levelset.models import AutoGP
+from botorch_levelset.models.auto import fits, scores
+from botorch_levelset.models.auto.fits import Fits
+from botorch_levelset.models.auto.table import Candidate, priors_of
+from tests.helpers import close, data, rand, tensor
+
+
+def test_skew_moves_its_chance_of_the_weight_to_those_that_follow_the_mean():
+    weights, skew = tensor([0.6, 0.2, 0.15, 0.05]), tensor([0.5, 0.9, 0, 0])
+    found = Fits([], weights, weights.log() + 7, skew).log_weights.exp()
+    # The first two put the chance at 0.6.
+    close(found, [0.4 * 0.6, 0.4 * 0.2, 0.4 * 0.15 + 0.6 * 0.75, 0.4 * 0.05 + 0.6 * 0.25])
+
+
+def scored(monkeypatch, link, noise, Yvar=None):
+    """Fit a candidate whose predictions score ten. Return the fit, and what was scored."""
+    X, Y = data(25)
+    y, seen = AutoGP(X, Y + 3, Yvar)._outputs, []
+    monkeypatch.setattr(scores, "score", lambda *all: seen.extend(all) or tensor([10.0]))
+    candidates = [Candidate("Matérn 5/2", "as given", link, noise)]
+    start = Fits(candidates, priors_of(candidates, y).centre.clone(), tensor([0]), tensor([0]))
+    return fits.fitted(start, y, steps=3, settling=1), seen
+
+
+@pytest.mark.parametrize(
+    ("link", "noise", "charge"), [("identity", "none", 0), ("log", "constant", 3)]
+)
+def test_a_candidate_pays_for_its_link_its_noise_and_what_the_data_set(
+    link, noise, charge, monkeypatch
+):
+    """If the data are worth three priors, they set three quarters of each hyperparameter."""
+
+    def climb(slope_at, theta, priors, *_):
+        slope_at(theta)
+        shares = torch.ones_like(theta).index_fill(-1, tensor([0, 1]).long(), 4)
+        return type("Peak", (), {"theta": theta, "curvature": priors.information * shares})
+
+    monkeypatch.setattr(fits.newton, "climb", climb)
+    close(scored(monkeypatch, link, noise)[0].score, [10 - 2 * 0.75 - charge])
+
+
+def test_known_noise_is_scored_in_latent_units(monkeypatch):
+    Yvar = 0.01 + 0.02 * rand(25, 1, seed=3)
+    _, mean, _, noise, links, *_ = scored(monkeypatch, "log", "known", Yvar)[1]
+    slope = (links.output(mean + 1e-6) - links.output(mean - 1e-6)) / 2e-6
+    close(noise, Yvar.T / slope**2, 1e-5)
+
+
+@pytest.mark.parametrize("noise", ["none", "constant"])
+def test_only_a_noisy_candidate_is_scored_with_noise(noise, monkeypatch):
+    fit, (_, _, variance, found, *_) = scored(monkeypatch, "identity", noise)
+    size = fit.theta[0, 5].exp().item() if noise == "constant" else 0
+    close(found, torch.full_like(found, size))
+    assert 0 < variance.min() < 0.1

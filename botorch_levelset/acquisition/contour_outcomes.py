@@ -74,7 +74,7 @@ class OutcomeCriterion(ContourCriterion):
 
     @property
     def _has_labels(self) -> bool:
-        return self.belief.labels is not None and self.replicates == 1
+        return self.belief.labels is not None and self.replicates == self.belief.runs_per_label
 
     @property
     def _width(self) -> int:

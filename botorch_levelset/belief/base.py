@@ -46,6 +46,7 @@ class Belief(ABC):
         to_level: Maps the user's threshold to the latent value that it stands for.
         whole: The inputs that are integers or categories.
         labels: How a run's label follows from the latent function, if a run gives only that.
+        runs_per_label: How many replicates are averaged for one label.
 
     Example:
         >>> import torch
@@ -66,6 +67,7 @@ class Belief(ABC):
     to_level: Callable[[float], float] = float
     whole: Whole = field(default_factory=Whole)
     labels: Labels | None = None
+    runs_per_label: int = 1
 
     @abstractmethod
     def at(self, X: Tensor) -> Points:

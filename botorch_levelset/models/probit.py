@@ -332,7 +332,8 @@ class ProbitGP(LinkedGP):
         run_noise: Any = partial(noise, labels)
         if self.replicates > 1:  # A run is worth that share of a label.
             run_noise = ScaledNoise(run_noise, self.data.sites.new_full((1,), self.replicates))
-        return {"noise": run_noise, "to_level": levels, "labels": labels}
+        options = {"noise": run_noise, "to_level": levels, "labels": labels}
+        return options | {"runs_per_label": self.replicates}
 
     def _observation_noise(self, belief: Belief, points: Points) -> Tensor:
         # A label is the sign of the latent value plus standard normal noise.

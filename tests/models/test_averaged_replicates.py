@@ -6,6 +6,7 @@ import pytest
 import torch
 
 from botorch_levelset import Study, leave_one_out
+from botorch_levelset.acquisition import EAVC, GlobalMI
 from botorch_levelset.inference.replicates import Replicates
 from botorch_levelset.models import MonotoneProbitGP, ProbitGP, StudentTGP
 from tests.helpers import LEVEL, close, line, moments, rand, randn, surface, tensor
@@ -81,6 +82,27 @@ def test_a_group_that_is_left_out_is_one_label():
     rows, averages = four_times()
     ours = leave_one_out(ProbitGP(*rows, threshold=LEVEL, replicates=4))
     close(ours.residual, leave_one_out(ProbitGP(*averages, threshold=LEVEL)).residual, 1e-5)
+
+
+@pytest.mark.parametrize("kind", [EAVC, GlobalMI])
+def test_a_planned_group_has_the_two_outcomes_of_one_label(kind):
+    (rows, averages), X = four_times(), rand(3, 2, 2, seed=2)
+    options = {"threshold": LEVEL, "integration_points": rand(9, 2, seed=1)}
+    grouped = kind(ProbitGP(*rows, threshold=LEVEL, replicates=4), replicates=4, **options)
+    close(grouped.value(X), kind(ProbitGP(*averages, threshold=LEVEL), **options).value(X), 1e-5)
+
+
+def test_the_default_follows_the_mean_where_the_skew_changes_sides():
+    """The median of the noise is 0.3 above its mean in every other sixth, and else as far below."""
+    X = line(24).repeat_interleave(30, 0)
+    side = 1 - 2 * (6 * X).floor().remainder(2)
+    Y = X - 0.42 + side * (rand(len(X), 1).log() + 1)
+    study = Study({"x": (0, 1)}, 0, replicates=30, seed=0)
+    study.tell(X, Y)
+    table = study.model.candidates
+    rows = zip(table["noise"], table["weight"], strict=True)
+    assert sum(weight for noise, weight in rows if "Student" in noise) < 0.01
+    assert study.level_set().contains(line(201)).double().mean() == pytest.approx(0.58, abs=0.1)
 
 
 @pytest.mark.parametrize("shortfall", [0, 1])

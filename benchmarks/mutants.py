@@ -1,56 +1,58 @@
 """Break formulas of the numerical core one at a time, and count the breaks that a test catches.
 
-python benchmarks/mutants.py [breaks]
+    python benchmarks/mutants.py [--sample START STOP] [--only PATH ...] [--seconds S]
 
-First it runs all the tests once, with this file as a plugin, to learn which
-lines each reaches. Delete results/reached after the tests or the package have changed.
+The breaks stand in one random order, and `--sample` takes a slice of it. `--only` takes every break
+in some files or folders of the package. Each test is first run once, to learn which lines it
+reaches. Both that and the verdicts are kept, so after a change to the tests only the new ones meet
+the breaks that are left. It needs fork, and so Linux or macOS.
 """
 
+import argparse
 import ast
+import copy
+import gc
+import importlib
+import inspect
 import json
+import linecache
 import os
 import random
-import shutil
-import subprocess
+import signal
 import sys
-import tempfile
 import time
+import zlib
 from collections import defaultdict
 from functools import cache
 from pathlib import Path
+from types import CodeType, FunctionType
+from typing import NamedTuple
 
 import harness
 
 import pytest
 
 ROOT = Path(__file__).resolve().parent.parent
+PACKAGE = ROOT / "botorch_levelset"
 CORE = ("acquisition", "belief", "inference", "kernels", "level_set", "models")
-REACHED = harness.RESULTS / "reached"
-SECONDS = 30
-"""Each break meets the tests that reach it, the nearest and quickest first, for about so long."""
+TESTS = [*(f"tests/{folder}" for folder in (*CORE, "plugin")), "tests/test_pairs.py"]
+"""The core's own tests. Those of studies would catch some more."""
+SLOW_IMPORTS = "botorch_levelset.study", "torch._dynamo", "torch.fx.experimental.symbolic_shapes"
+"""Otherwise they come on first use, in every child."""
 SWAPS = {ast.Add: ast.Sub, ast.Sub: ast.Add, ast.Mult: ast.Div, ast.Div: ast.Mult}
 
 
-@pytest.hookimpl(wrapper=True)
-def pytest_runtest_protocol(item):
-    lines, package = defaultdict(set), str(ROOT / "botorch_levelset")
+def digest(*parts):
+    return zlib.crc32(repr(parts).encode())
 
-    def on_line(frame, *_):
-        lines[frame.f_code.co_filename].add(frame.f_lineno)
-        return on_line
 
-    sys.settrace(
-        lambda frame, *_: on_line if frame.f_code.co_filename.startswith(package) else None
-    )
-    start = time.perf_counter()
-    try:
-        return (yield)
-    finally:
-        sys.settrace(None)
-        lines = {os.path.relpath(file, ROOT): [*each] for file, each in lines.items()}
-        REACHED.mkdir(parents=True, exist_ok=True)
-        with (REACHED / f"{os.getpid()}.jsonl").open("a") as file:
-            print(json.dumps([item.nodeid, time.perf_counter() - start, lines]), file=file)
+@cache
+def line_id(file, number):
+    """Name a line by its text, which stays when other lines come and go."""
+    return digest(Path(file).name, linecache.getline(file, number).strip())
+
+
+# The breaks.
 
 
 def versions(node):
@@ -73,72 +75,210 @@ def operations(node):
             yield from operations(child)
 
 
-@cache
-def breaks():
-    """All of them, in one random order."""
+def nested(code):
+    inner = (nested(each) for each in code.co_consts if isinstance(each, CodeType))
+    return [code, *(each for group in inner for each in group)]
+
+
+def place_of(code):
+    return code.co_qualname, code.co_firstlineno, code.co_freevars
+
+
+class Break(NamedTuple):
+    path: Path
+    tree: ast.Module
+    node: ast.expr
+    wrong: ast.expr
+
+    @property
+    def line(self):
+        return line_id(str(self.path), self.node.lineno)
+
+    @property
+    def row(self):
+        where = f"{self.path.relative_to(PACKAGE)}:{self.node.lineno}"
+        return {"Where": where, "Was": ast.unparse(self.node), "Became": ast.unparse(self.wrong)}
+
+    def compiled(self):
+        """Return a function that gives the functions that are already imported the broken code."""
+        # The dead branch keeps every name in use, as a closure's code must keep its variables.
+        broken = ast.IfExp(ast.Constant(True), self.wrong, self.node)
+        tree = copy.deepcopy(self.tree, {id(self.node): ast.copy_location(broken, self.node)})
+        trees = self.tree, ast.fix_missing_locations(tree)
+        before, after = (nested(compile(each, str(self.path), "exec")) for each in trees)
+        places = defaultdict(list)
+        for new in after:
+            places[place_of(new)].append(new)
+        swaps = {old: (places[place_of(old)] or [old]).pop(0) for old in before}
+        statement = next(each for each in tree.body if each.end_lineno >= self.node.lineno)
+
+        def apply(functions):
+            for function in functions:
+                function.__code__ = swaps.get(function.__code__, function.__code__)
+            if isinstance(statement, ast.Assign):  # a constant
+                code = compile(ast.Module([statement], []), str(self.path), "exec")
+                exec(code, vars(module_at(self.path)))
+
+        return apply
+
+
+def module_at(path):
+    return importlib.import_module(".".join(path.relative_to(ROOT).with_suffix("").parts))
+
+
+def all_breaks():
+    paths = [path for folder in CORE for path in sorted((PACKAGE / folder).rglob("*.py"))]
     found = [
-        (str(path.relative_to(ROOT)), node, wrong)
-        for folder in CORE
-        for path in sorted((ROOT / "botorch_levelset" / folder).rglob("*.py"))
-        for node in operations(ast.parse(path.read_text()))
+        Break(path, tree, node, wrong)
+        for path in paths
+        for tree in [ast.parse(path.read_text())]
+        for node in operations(tree)
         for wrong in versions(node)
     ]
     random.Random(0).shuffle(found)
     return found
 
 
-@cache
-def reached():
-    if not REACHED.exists():
-        path = {"PYTHONPATH": str(ROOT / "benchmarks")}
-        subprocess.run([ROOT / "scripts/test", "-p", "mutants"], env=os.environ | path, check=True)
-    return [json.loads(row) for path in REACHED.iterdir() for row in path.read_text().splitlines()]
+# The tests.
 
 
-def tests_for(file, line):
-    folder, name = Path(file).parts[1], Path(file).stem
-    tests = [(test, took) for test, took, lines in reached() if line in lines.get(file, ())]
-    # What no test reaches may be a constant, which is made as the file is imported.
-    tests = tests or [(test, took) for test, took, lines in reached() if file in lines]
-    tests.sort(key=lambda each: (each[1] + 0.1) / (1 + 9 * (name in each[0]) + (folder in each[0])))
-    left = SECONDS
-    return [test for test, took in tests if (left := left - took) + took > 0]
+class Log(dict):
+    """Values by name, in a file that several processes may add to."""
+
+    def __init__(self, name):
+        self.path = harness.RESULTS / "mutants" / f"{name}.jsonl"
+        self.path.parent.mkdir(parents=True, exist_ok=True)
+        self.path.touch()
+        super().__init__(map(json.loads, self.path.read_text().splitlines()))
+
+    def add(self, key, value):
+        with self.path.open("a") as file:
+            file.write(json.dumps([key, value]) + "\n")
 
 
-def trial(index):
-    file, node, wrong = breaks()[index]
-    lines = (ROOT / file).read_bytes().splitlines(keepends=True)
-    before = b"".join(lines[: node.lineno - 1]) + lines[node.lineno - 1][: node.col_offset]
-    after = lines[node.end_lineno - 1][node.end_col_offset :] + b"".join(lines[node.end_lineno :])
-    tests, status = tests_for(file, node.lineno), 0
-    with tempfile.TemporaryDirectory() as folder:
-        copy = Path(folder) / "copy"
-        shutil.copytree(ROOT, copy, ignore=shutil.ignore_patterns(".*", "results", "build"))
-        (copy / file).write_bytes(before + f"({ast.unparse(wrong)})".encode() + after)
-        command = [sys.executable, "-m", "pytest", "-xq", "--tb=no", *tests]
+def name_of(test):
+    return digest(test.nodeid, inspect.getsource(test.function))
+
+
+def passes(test):
+    failures = test.session.testsfailed
+    test.ihook.pytest_runtest_protocol(item=test, nextitem=None)
+    return test.session.testsfailed == failures
+
+
+def in_a_child(work, seconds):
+    """Return whether ``work()`` is true. A crash or a hang is not."""
+    if not (child := os.fork()):
+        signal.alarm(seconds)
         try:
-            if tests:
-                run = subprocess.run(command, cwd=copy, capture_output=True, timeout=10 * SECONDS)
-                status = run.returncode
-        except subprocess.TimeoutExpired:
-            status = pytest.ExitCode.TESTS_FAILED
-    assert status in (pytest.ExitCode.OK, pytest.ExitCode.TESTS_FAILED), (file, node.lineno, status)
-    return {
-        "Where": f"{file}:{node.lineno}",
-        "Was": ast.unparse(node),
-        "Became": ast.unparse(wrong),
-        "Tests": len(tests),
-        "Caught": bool(status),
-    }
+            os._exit(not work())
+        finally:
+            os._exit(1)
+    return os.waitpid(child, 0)[1] == 0
 
 
-def rows():
-    reached()
-    trials = harness.over(range(100), trial)
-    yield from (each for each in trials if not each["Caught"])
-    caught = f"{sum(each['Caught'] for each in trials)} of {len(trials)}"
-    yield dict.fromkeys(trials[0], "") | {"Where": "All", "Caught": caught}
+def trace(tests, log):
+    """Note each test's time and the lines that it reaches."""
+    lines, package = set(), str(PACKAGE)
+
+    def on_line(frame, *_):
+        lines.add((frame.f_code.co_filename, frame.f_lineno))
+        return on_line
+
+    def on_call(frame, *_):
+        return on_line if frame.f_code.co_filename.startswith(package) else None
+
+    for test in tests:
+        lines.clear()
+        start = time.process_time()
+        sys.settrace(on_call)
+        is_sound = passes(test)
+        sys.settrace(None)
+        if is_sound:
+            log.add(name_of(test), [time.process_time() - start, [line_id(*at) for at in lines]])
+        else:
+            print(f"{test.nodeid} fails with no break, and is left out.", file=sys.stderr)
+    return True
+
+
+class Trials:
+    """A plugin that takes over from pytest once the tests are collected."""
+
+    def __init__(self, breaks, seconds):
+        self.breaks, self.seconds, self.missed = breaks, seconds, []
+
+    def pytest_runtestloop(self, session):
+        session.config.pluginmanager.unregister(name="terminalreporter")
+        tests, reached = {name_of(test): test for test in session.items}, Log("reached")
+        new = [test for name, test in tests.items() if name not in reached]
+        in_a_child(lambda: trace(new, reached), seconds=0)
+        reached, self.reaching = Log("reached"), defaultdict(list)
+        for name in tests.keys() & reached.keys():
+            for line in set(reached[name][1]):
+                self.reaching[line].append((name, tests[name], reached[name][0]))
+        self.functions = defaultdict(list)
+        for path in {each.path for each in self.breaks}:
+            module_at(path)
+        for name in SLOW_IMPORTS:
+            importlib.import_module(name)
+        for each in gc.get_objects():
+            if type(each) is FunctionType:
+                self.functions[each.__code__.co_filename].append(each)
+        gc.freeze()  # A collection in a child would copy all of the parent's memory.
+        self.verdicts = Log("verdicts")
+        self.missed = [each for each in self.breaks if not self.is_caught(each)]
+        return True
+
+    def tests_for(self, case):
+        """Return those that reach a break, the nearest and quickest first, for about `seconds`."""
+        # What no test reaches may be a constant, which is made as the file is imported.
+        every_line = range(1, case.tree.body[-1].end_lineno + 1)
+        tests = self.reaching[case.line] or {
+            each for n in every_line for each in self.reaching[line_id(str(case.path), n)]
+        }
+
+        def cost(entry):
+            _, test, took = entry
+            is_near = case.path.stem in test.nodeid, case.path.parent.name in test.nodeid
+            return (took + 0.02) / (1 + 9 * is_near[0] + is_near[1])
+
+        # The cases of one test are much alike, so every test's first comes before any second.
+        seen, ranked, left = defaultdict(int), [], self.seconds
+        for entry in sorted(tests, key=cost):
+            seen[entry[1].function] += 1
+            ranked.append((cost(entry) * seen[entry[1].function] ** 2, *entry))
+        ranked.sort(key=lambda each: each[:2])
+        return {name: test for _, name, test, took in ranked if (left := left - took) + took > 0}
+
+    def is_caught(self, case):
+        key = digest(case.line, case.node.col_offset, case.row["Was"], case.row["Became"])
+        is_caught, tried = self.verdicts.get(key, (False, []))
+        tests = {} if is_caught else self.tests_for(case)
+        if tests := {name: test for name, test in tests.items() if name not in tried}:
+            apply = case.compiled()
+
+            def survives():
+                apply(self.functions[str(case.path)])
+                return all(map(passes, tests.values()))
+
+            is_caught = not in_a_child(survives, 60 + round(20 * self.seconds))
+            self.verdicts.add(key, [is_caught, [*tried, *tests]])
+        return is_caught
 
 
 if __name__ == "__main__":
-    harness.main(breaks=rows)
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--sample", nargs=2, type=int, metavar=("START", "STOP"))
+    parser.add_argument("--only", nargs="+", type=PACKAGE.joinpath, metavar="PATH")
+    parser.add_argument("--seconds", type=float, default=30, help="of tests, for each break")
+    parser.add_argument("--tests", nargs="+", default=TESTS)
+    options, breaks = parser.parse_args(), all_breaks()
+    breaks = breaks[slice(*options.sample or (0, None if options.only else 100))]
+    breaks = [b for b in breaks if any(map(b.path.is_relative_to, options.only or [PACKAGE]))]
+    os.chdir(ROOT)
+    trials = Trials(breaks, options.seconds)
+    if pytest.main(["-qq", "--tb=no", "--capture=sys", *options.tests], plugins=[trials]):
+        sys.exit("The tests could not be collected.")
+    missed = sorted(trials.missed, key=lambda each: (each.path, each.node.lineno))
+    harness.print_table(each.row for each in missed)
+    print(f"\nThe tests catch {len(breaks) - len(missed)} of {len(breaks)} breaks.")

@@ -4,10 +4,13 @@ import math
 
 import pytest
 import torch
+from scipy import stats
 
 from botorch_levelset import Categorical, LevelSet, Range, Study, UnresolvedWarning, fit_model
 from botorch_levelset.models import KrigingGP
+from botorch_levelset.targets import target_of
 from tests.helpers import box, close, line, moments, rand, randn, tensor
+from tests.level_set.stated import StatedModel, stated
 
 
 def exact(X, function, threshold, **options):
@@ -97,3 +100,37 @@ def test_a_band_is_found_however_narrow():
         tensor([0.5002, 0.5008]).sqrt(),
         2e-4,
     )
+
+
+@pytest.mark.parametrize("above", [True, False])
+def test_a_straight_mean_crosses_at_a_normal_variable(above):
+    model = StatedModel(stated(lambda X: 3 * X[:, 0], 0.2))
+    (found,) = LevelSet(model, 1.3, box(1), above=above).crossings(0, confidence=0.8)
+    assert found.enters == above
+    roots = stats.norm.ppf([0.1, 0.5, 0.9], 1.3, 0.2) / 3
+    close([found.lower, found.estimate, found.upper], roots)
+
+
+@pytest.mark.parametrize("above", [True, False])
+def test_both_ends_of_a_doubtful_part_may_lie_anywhere_in_the_doubt(above):
+    model = StatedModel(stated(lambda X: 0.1 - 8 * (X[:, 0] - 0.45) ** 2, 0.2))
+    found = LevelSet(model, 0.0, box(1), above=above).crossings(0, confidence=0.8)
+    likely, possible = (math.sqrt(peak / 8) for peak in stats.norm.ppf([0.5, 0.9], 0.1, 0.2))
+    close([each.estimate for each in found], [0.45 - likely, 0.45 + likely])
+    ends = [[each.lower, each.upper] for each in found]
+    close(ends, [[0.45 - possible, 0.45 + possible]] * 2, 0.005)
+
+
+@pytest.mark.parametrize("slope", [2.0, -2.0])
+def test_a_band_between_two_ticks_is_found_on_either_slope(slope):
+    model = StatedModel(stated(lambda X: slope * (X[:, 0] - 0.4123) + 5, 2e-5))
+    band = target_of("4.9999 <= y <= 5.0001", None, True)
+    found = LevelSet(model, band, box(1)).crossings(0)
+    close([each.estimate for each in found], [0.41225, 0.41235], 1e-6)
+
+
+def test_the_contour_of_a_cone_is_a_circle_at_a_quantile():
+    centre = tensor([0.4, 0.55])
+    model = StatedModel(stated(lambda X: (X - centre).norm(dim=-1), 0.05))
+    (ring,) = LevelSet(model, 0.25, box()).contour(probability=0.8)
+    close((ring - centre).norm(dim=-1), [stats.norm.ppf(0.8, 0.25, 0.05)] * len(ring), 2e-6)

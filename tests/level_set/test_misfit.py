@@ -1,11 +1,15 @@
+import numpy as np
 import pytest
+import scipy.optimize
 import scipy.stats
 import torch
 
 from botorch_levelset import LevelSet, MisfitWarning, Study, fit_model
+from botorch_levelset.level_set import misfit
 from botorch_levelset.level_set.misfit import Check
 from botorch_levelset.models import AutoGP, KrigingGP
-from tests.helpers import LEVEL, array, box, data, line, randn, surface
+from botorch_levelset.models.surprise import Surprises
+from tests.helpers import LEVEL, array, box, close, data, line, rand, randn, surface, tensor
 
 
 @pytest.mark.parametrize("kind", [AutoGP, KrigingGP])
@@ -58,3 +62,84 @@ def test_runs_that_were_told_in_one_go_have_no_forecast():
     study.tell(*data(30))
     assert study.check().forecasts is None
     assert len(study.check().left_out) == 30
+
+
+def runs_with(score, side=None, y=None, X=None):
+    score = tensor(score)
+    return Surprises(
+        line(len(score)) if X is None else tensor(X),
+        10 + line(len(score), 0, len(score) - 1)[:, 0] if y is None else tensor(y),
+        score,
+        torch.ones_like(score) if side is None else tensor(side),
+    )
+
+
+def odds(usual, other):
+    """The Bayes factor for runs with these likelihoods, if an unknown share follows the other."""
+    shares = 0.003, 0.01, 0.03, 0.1, 0.3
+    mixed = [np.average([usual, other], 0, [1 - share, share]).prod() for share in shares]
+    return np.mean(mixed) / np.prod(usual)
+
+
+def test_the_odds_are_a_bayes_factor():
+    usual, other = np.array([0.2, 0.01, 0.7, 0.05]), np.array([0.3, 0.4, 0.1, 0.6])
+    close(misfit._log_odds(tensor(other / usual)), np.log(odds(usual, other)))
+
+
+def test_sides_fail_at_odds_of_200_for_a_coins_toss():
+    def sides(least):
+        return [0.9, 0.02, least, 0.6]
+
+    limit = scipy.optimize.brentq(lambda p: odds(sides(p), [0.5] * 4) - 200, 1e-6, 0.5)
+    for factor, count in ((0.99, 1), (1.01, 0)):
+        found = [*misfit._failures(runs_with([0.0] * 4, sides(factor * limit)), None, None)]
+        assert len(found) == count
+        assert all(each.startswith("2 of 4 runs fell on a side") for each in found)
+
+
+def test_errors_near_the_threshold_fail_at_odds_of_200_for_three_times_their_size():
+    def excess(z):
+        return odds(*(scipy.stats.norm.pdf([0.4, z, 1.7], scale=s) for s in (1, 3))) - 200
+
+    limit = scipy.optimize.brentq(excess, 0, 9)
+    for factor, count in ((1.005, 1), (0.995, 0)):
+        runs = runs_with([6, 0.4, -factor * limit, 1.7, 7], y=[0.2, 2.5, 3.1, 3.7, 9])
+        found = [*misfit._failures(runs, 3.0, None)]
+        assert len(found) == count
+        assert all(each.endswith("the worst is 3.1 at x0=0.5") for each in found)
+
+
+def test_a_pocket_is_named_by_its_own_worst_run():
+    score = [0.1, 9, -0.3, 0.2, -4, -5, -4.5, 0.4, 0.1]
+    (found,) = misfit._pockets(runs_with(score), line(9), None, ["load"])
+    assert found.startswith("The run 15 at load=0.625 and")
+
+
+def test_neighbours_are_sought_among_distinct_inputs_in_standard_units():
+    X = rand(6, 2) * tensor([0.01, 30]) + 5
+    runs, U = misfit._distinct(runs_with(range(8), X=X[[0, 1, 0, 2, 3, 4, 1, 5]]))
+    assert runs.score.tolist() == [0, 1, 3, 4, 5, 7]
+    scores = scipy.stats.zscore(array(X), ddof=1)
+    close(U, scores - scores[0])
+
+
+@pytest.mark.parametrize(("size", "count"), [(17.1, 1), (16.9, 0)])
+def test_lone_extremes_matter_beyond_two_and_a_half_deviations_of_the_sum(size, count):
+    """Sixteen runs have a deviation of four. An extreme that was foreseen is left out."""
+    runs = runs_with([0.0] * 16, [0.1, 0.2, 0.9] + [0.8] * 13)
+    found = [*misfit._set_aside(runs, tensor([7, -size, 50] + [0] * 13), None)]
+    assert len(found) == count
+    assert all(each.startswith("2 of 16 outputs") and "worst is 11" in each for each in found)
+
+
+def test_the_odds_of_a_pattern_for_three_pairs_of_neighbours():
+    """Cut off at two and centred, the pairs have the products 1.5, 0.5 and 3 / 16, twice each."""
+    U = tensor([[0], [0.1], [1], [1.1], [2], [2.1]])
+    runs = runs_with([5, 1.5, 0, -0.5, 0.25, -0.25])
+    close(misfit._log_odds_of_a_pattern(runs, U), 4.375**2 / (10.140625 + 0.6) / 2)
+
+
+def test_the_warning_points_at_the_callers_line():
+    with pytest.warns(MisfitWarning) as said:
+        Check(("It is wrong.",), None, None, "").warn_unless_passed()
+    assert said[0].filename == __file__

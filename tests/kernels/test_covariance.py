@@ -3,7 +3,9 @@ import torch
 from gpytorch.kernels import LinearKernel, MaternKernel, RBFKernel, ScaleKernel
 
 from botorch_levelset.kernels.covariance import covariance_of
-from tests.helpers import check_gradient, close, rand, tensor
+from botorch_levelset.kernels.mixed import Shape
+from tests.helpers import check_gradient, close, rand, randn, tensor
+from tests.kernels.closed_forms import PROFILES, correlation
 
 KERNELS = {
     "rbf": lambda: RBFKernel(ard_num_dims=3),
@@ -45,3 +47,22 @@ def test_frozen_covariance_ignores_later_changes(kernel):
 def test_inputs_far_from_the_origin_keep_their_digits():
     covariance, A = covariance_of(RBFKernel().to(tensor(0)), frozen=True), rand(5, 3)
     close(covariance(A + 1e6, A + 1e6), covariance(A, A), 1e-8)
+
+
+@pytest.mark.parametrize("is_product", [False, True])
+@pytest.mark.parametrize("name", PROFILES)
+def test_two_derivatives_are_those_of_the_closed_form(name, is_product):
+    inputs = rand(4, 2), rand(3, 2, seed=1), tensor([[0.4, 1.3]]), tensor([[2.7]])
+    A, B, lengthscale, variance = (each.requires_grad_() for each in inputs)
+
+    def derivatives(K):
+        total = (K * randn(4, 3)).sum()
+        plain = torch.autograd.grad(total, inputs, retain_graph=True)
+        first = torch.autograd.grad(total, inputs, create_graph=True)
+        second = torch.autograd.grad(sum(each.square().sum() for each in first), inputs)
+        return K, *plain, *first, *second
+
+    ours = Shape(PROFILES[name], is_product).covariance(lengthscale, variance)(A, B)
+    dense = variance * correlation(PROFILES[name], A / lengthscale, B / lengthscale, is_product)
+    for found, expected in zip(derivatives(ours), derivatives(dense), strict=True):
+        close(found, expected, 1e-10)

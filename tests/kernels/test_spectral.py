@@ -1,9 +1,12 @@
 import math
+from decimal import Decimal, localcontext
+from functools import partial
 
 import pytest
 import torch
 from botorch.exceptions import UnsupportedError
 from gpytorch.kernels import MaternKernel, RBFKernel, RQKernel, ScaleKernel
+from scipy import integrate, stats
 from scipy.special import j0
 
 from botorch_levelset.acquisition import HSGPIMSE, IMSE
@@ -120,3 +123,60 @@ def test_error_bounds_refuse_other_kernels():
         hsgp_error_bounds(WendlandKernel(7), d=1, m=9, L=2)
     with pytest.raises(ValueError, match="columns"):
         spectral_density(RBFKernel(ard_num_dims=3), rand(4, 2))
+
+
+@pytest.mark.parametrize("nu", [None, 1.7])
+@pytest.mark.parametrize("is_product", [False, True])
+def test_a_density_is_a_multiple_of_a_normal_or_a_student_t_one(nu, is_product):
+    kind = ProductMaternKernel if is_product else GeneralMaternKernel
+    kernel = ScaleKernel(kind(nu, ard_num_dims=3) if nu else RBFKernel(ard_num_dims=3)).to(box())
+    lengthscale, omega = tensor([0.3, 0.8, 1.7]), 4 * rand(5, 3) - 1
+    kernel.outputscale, kernel.base_kernel.lengthscale = tensor(2.7), lengthscale
+    if nu and not is_product:
+        pdf = stats.multivariate_t(shape=array(lengthscale.pow(-2).diag()), df=2 * nu).pdf
+        expected = pdf(array(omega))
+    else:
+        pdf = partial(stats.t.pdf, df=2 * nu) if nu else stats.norm.pdf
+        expected = pdf(array(omega), scale=array(1 / lengthscale)).prod(-1)
+    close(spectral_density(kernel, omega), 2.7 * math.tau**3 * expected, 1e-12)
+
+
+def test_a_scale_multiplies_a_sum_and_a_users_own_density():
+    class Own(RQKernel):
+        pass
+
+    register_spectral_density(Own)(lambda kernel, omega: omega[..., 0].square())
+    inner, omega = ScaleKernel(Own()), tensor([[0.4], [1.3]])
+    kernel = ScaleKernel(inner + Own()).to(omega)
+    kernel.outputscale, inner.outputscale = tensor(2.5), tensor(0.4)
+    close(spectral_density(kernel, omega), 2.5 * (0.4 + 1) * omega[:, 0] ** 2)
+
+
+def hypergeometric_1f2(a, b, c, x):
+    """By its power series, with digits enough for all that cancels."""
+    with localcontext(prec=150):
+        a, b, c, x = map(Decimal, (a, b, c, x))
+        total = term = Decimal(1)
+        for k in range(500):
+            term *= (a + k) * x / ((b + k) * (c + k) * (k + 1))
+            total += term
+        return float(total)
+
+
+@pytest.mark.parametrize(("d", "mu", "far_error"), [(3, 14.25, 1e-9), (2, 3.75, 5e-3)])
+def test_the_wendland_density_is_the_kernels_integral_times_a_hypergeometric_series(
+    d, mu, far_error
+):
+    """With the least mu, or nearly, the tail has a ripple, of which the first order is kept."""
+
+    def shell(r):  # of the kernel with kappa = 2
+        k = (1 - r) ** (mu + 2) * (1 + (mu + 2) * r + (mu**2 + 4 * mu + 3) * r**2 / 3)
+        return k * (math.tau * r if d == 2 else 2 * math.tau * r**2)
+
+    kernel, z = WendlandKernel(mu, 2).to(box()), [0.0, 3.3, 41.0, 201.0, 202.5, 204.0]
+    kernel.lengthscale, lam = tensor(1.0), (d + 1) / 2 + 2
+    series = [hypergeometric_1f2(lam, lam + mu / 2, lam + mu / 2 + 0.5, -(t**2) / 4) for t in z]
+    expected = integrate.quad(shell, 0, 1, epsabs=0, epsrel=1e-12)[0] * tensor(series)
+    ratio = spectral_density(kernel, tensor(z)[:, None] * tensor([d**-0.5] * d)) / expected
+    close(ratio[:3], [1.0] * 3, 1e-6)
+    close(ratio[3:], [1.0] * 3, far_error)

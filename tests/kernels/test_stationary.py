@@ -89,3 +89,13 @@ def test_they_fit_in_our_models_and_in_botorchs(name):
 def test_invalid_parameters_are_refused(build, message):
     with pytest.raises(ValueError, match=message):
         build()
+
+
+def test_each_input_is_measured_in_its_own_lengthscale():
+    X, kernels = (
+        rand(4, 2),
+        [kind(1.5, ard_num_dims=2) for kind in (GeneralMaternKernel, MaternKernel)],
+    )
+    for kernel in kernels:
+        kernel.to(X).lengthscale = tensor([0.4, 1.3])
+    close(*(kernel(X, X[1:]).to_dense() for kernel in kernels))

@@ -123,10 +123,10 @@ def test_both_ends_of_a_doubtful_part_may_lie_anywhere_in_the_doubt(above):
 
 @pytest.mark.parametrize("slope", [2.0, -2.0])
 def test_a_band_between_two_ticks_is_found_on_either_slope(slope):
-    model = StatedModel(stated(lambda X: slope * (X[:, 0] - 0.4123) + 5, 2e-5))
+    model = StatedModel(stated(lambda X: slope * (X[:, 0] - 0.4117) + 5, 2e-5))
     band = target_of("4.9999 <= y <= 5.0001", None, True)
     found = LevelSet(model, band, box(1)).crossings(0)
-    close([each.estimate for each in found], [0.41225, 0.41235], 1e-6)
+    close([each.estimate for each in found], [0.41165, 0.41175], 1e-6)
 
 
 def test_the_contour_of_a_cone_is_a_circle_at_a_quantile():

@@ -104,7 +104,7 @@ def test_steps_that_swing_about_a_curved_boundary_are_shortened():
     def margin(X):
         return X[:, 0] - 3 - 2 * X[:, 1] ** 2
 
-    close(tail_of(margin, [[3.5, 0.4]]).design_points(), [[3, 0]], 1e-3)
+    close(tail_of(margin, [[3.5, 0.4, 2]]).design_points(), [[3, 0, 2]], 1e-3)
 
 
 def test_design_points_are_ranked_and_merged_by_their_random_inputs_alone():
@@ -136,3 +136,11 @@ def test_importance_averages_the_squared_normal_over_the_set():
     sample = Sample(X, 1e-6 * tensor([2, 0.997, 9, 0.001]))
     first = (2 * 9 / 25 + 0.997 * 144 / 169) / 2.998
     close(tail_of(margin, X, sample=sample).importance(), [first, 1 - first, 0])
+
+
+def test_a_flat_part_of_the_set_has_no_say_in_the_importance():
+    def margin(X):
+        return (X @ tensor([3.0, 4.0]) - 10).clamp_max(5)
+
+    X = tensor([[1.0, 2.0], [4.0, 3.0]])
+    close(tail_of(margin, X, sample=Sample(X, tensor([0.3, 0.2]))).importance(), [0.36, 0.64])

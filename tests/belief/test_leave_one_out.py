@@ -3,7 +3,9 @@ import torch
 from botorch.models import SingleTaskGP
 
 from botorch_levelset import leave_one_out
+from botorch_levelset.belief.leave_one_out import LeaveOneOut
 from botorch_levelset.models import KrigingGP, ProbitGP, StudentTGP
+from tests.belief.by_hand import conditioned, kriging
 from tests.helpers import close, data, moments, noise_at
 
 
@@ -52,3 +54,15 @@ def test_other_models_are_conditioned_on_the_other_runs(kind):
     found = [left_out.mean[0], left_out.variance[0], left_out.noise[0], left_out.observed[0]]
     expected = [mean.mean(), mean.var(), noise / 2, Y[[0, -1]].mean()]
     torch.testing.assert_close(torch.stack(found), torch.stack(expected), rtol=0.015, atol=1e-3)
+
+
+def test_each_site_is_predicted_by_a_dense_solve_with_the_others():
+    belief, runs = kriging()
+    left_out = LeaveOneOut.of(belief)
+    close(left_out.observed, 0.6 + 1.7 * runs.y)
+    close(left_out.noise, 1.7**2 * runs.noise)
+    U, kernel = belief.sites, belief.prior.covariance
+    mean, variance = conditioned(kernel, U[1:], runs.y[1:], runs.noise[1:], U[:1])
+    close(left_out.mean[:1], 0.6 + 1.7 * mean)
+    close(left_out.variance[:1], 1.7**2 * variance[0])
+    close(left_out.residual[:1], (runs.y[0] - mean) / (variance[0] + runs.noise[0]).sqrt())

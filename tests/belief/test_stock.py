@@ -1,5 +1,8 @@
 """Beliefs of BoTorch's own models."""
 
+from dataclasses import replace
+from types import SimpleNamespace
+
 import pytest
 import torch
 from botorch.exceptions import UnsupportedError
@@ -7,14 +10,19 @@ from botorch.models import MixedSingleTaskGP, ModelListGP, SingleTaskGP, SingleT
 from botorch.models.map_saas import EnsembleMapSaasSingleTaskGP
 from botorch.models.transforms import Log, Normalize, Standardize, Warp
 from botorch.models.transforms.input import ChainedInputTransform, Log10
+from botorch.posteriors import GPyTorchPosterior
+from gpytorch.distributions import MultivariateNormal
 from gpytorch.kernels import MaternKernel, RQKernel
 from gpytorch.likelihoods import BernoulliLikelihood
 from gpytorch.means import LinearMean
+from linear_operator.operators import DiagLinearOperator
 
 from botorch_levelset import LevelSet, belief_of
 from botorch_levelset.acquisition import IMSE, tMSE
 from botorch_levelset.belief.posterior import PosteriorBelief
 from botorch_levelset.belief.sites import SiteBelief
+from botorch_levelset.belief.stock import PROBES, _agrees, _probes
+from tests.belief.by_hand import kriging
 from tests.helpers import CRITERIA, box, close, criterion, data, rand, tensor
 
 pytestmark = pytest.mark.filterwarnings("ignore::botorch.exceptions.BotorchWarning")
@@ -120,3 +128,42 @@ def test_unusable_models_are_refused():
     ]:
         with pytest.raises(UnsupportedError, match=message):
             tMSE(model, tensor(0.0))
+
+
+def test_the_fast_path_takes_a_prior_mean_and_replicates_with_known_noise():
+    (X, Y), Z = data(6), rand(3, 2, seed=1)
+    model = SingleTaskGP(X[[0, 1, 2, 3, 1, 1]], 5 + 3 * Y, 0.1 + rand(6, 1))
+    model.mean_module.constant = 0.4
+    belief, posterior = belief_of(model), model.posterior(Z, observation_noise=True)
+    points = belief.at(Z)
+    assert type(belief) is SiteBelief
+    close(points.mean, posterior.mean[:, 0])
+    close(points.variance + belief.noise(points), posterior.variance[:, 0])
+
+
+def test_the_probes_are_runs_from_all_over_the_design_and_points_between_them():
+    belief = kriging(n=10)[0]
+    probes = _probes(belief)
+    close(probes[:PROBES], belief.train_X[[0, 3, 6, 9]])
+    assert len(probes.unique(dim=0)) == 2 * PROBES
+
+
+@pytest.mark.parametrize("share", [0.95, -1.05])
+def test_the_fast_path_must_agree_to_half_of_the_digits(share):
+    near, size, digits = kriging()[0], 1.4 * 1.7**2, 2.0**-21
+    outcomes = replace(near.prior.outcomes, offset=tensor([2.0**40]))
+    far = replace(near, prior=replace(near.prior, outcomes=outcomes))
+
+    def agrees(belief, in_mean=0.0, in_variance=0.0):
+        def posterior(X, observation_noise):
+            points = belief.at(X)
+            variance = DiagLinearOperator(points.variance + 0.3 + share * in_variance)
+            return GPyTorchPosterior(MultivariateNormal(points.mean + share * in_mean, variance))
+
+        return _agrees(belief, SimpleNamespace(train_targets=tensor(0.0), posterior=posterior))
+
+    assert agrees(near, in_mean=digits * size**0.5) == (abs(share) < 1)
+    assert agrees(near, in_variance=digits * (size + 0.3)) == (abs(share) < 1)
+    # A large mean may be off by eight of its own roundings, which are 2^-12 each.
+    assert agrees(far, in_mean=6 * 2.0**-12)
+    assert not agrees(far, in_mean=11 * 2.0**-12)

@@ -10,10 +10,13 @@ from botorch.optim import optimize_acqf_discrete
 from gpytorch.kernels import RBFKernel
 
 from botorch_levelset import Range, Study, fit_model, optimize_batch
-from botorch_levelset.acquisition import HSGPIMSE, ICU, IMSE, MSE, SUR, greedy, tMSE
+from botorch_levelset.acquisition import HSGPIMSE, ICU, IMSE, MSE, SUR, batch, greedy, tMSE
 from botorch_levelset.acquisition.base import Criterion
+from botorch_levelset.acquisition.batch import _Allowed, polished, promising
+from botorch_levelset.belief.whole import Whole
 from botorch_levelset.models import AutoGP, KrigingGP
 from botorch_levelset.policy.candidates import CandidatesExhaustedError
+from tests.belief.by_hand import Holder, Stated
 from tests.helpers import (
     BUILDERS,
     CRITERIA,
@@ -173,3 +176,45 @@ def test_a_batch_beyond_the_candidates_of_an_exact_study_is_refused_and_loses_no
     with pytest.raises(CandidatesExhaustedError, match=r"30 of the 50.*batch of 64"):
         study.ask(64)
     assert len(torch.cat([start, study.ask(30)]).unique(dim=0)) == 50
+
+
+def test_a_point_may_miss_its_bounds_or_a_fixed_value_by_a_millionth_of_the_range():
+    allowed = _Allowed.of(tensor([[3.0, 2.0], [8.0, 6.0]]), Whole(), {-1: 5.0}, ())
+    for share, holds in ((0.9e-6, True), (1.1e-6, False)):
+        X = tensor([[3 - 5 * share, 5], [8 + 5 * share, 5], [4, 5 + 4 * share], [4, 5 - 4 * share]])
+        assert allowed.holds(X).tolist() == [holds] * 4
+
+
+def test_a_constraint_is_kept_to_fourteen_digits_of_its_terms():
+    rule = tensor([0, 1]).long(), tensor([-1.0, -1.0]), -0.3
+    X = tensor([[0.1, 0.2], [0.1, 0.2 + 2e-15], [0.1, 0.2 + 4.5e-15]])
+    assert _Allowed.of(box(), Whole(), {}, [rule]).holds(X).tolist() == [True, True, False]
+
+
+@pytest.mark.parametrize(("q", "size"), [(2, 2048), (300, 2400)])
+def test_the_pool_has_eight_points_for_each_of_a_large_batch(q, size, monkeypatch):
+    sizes = []
+    monkeypatch.setattr(batch, "greedy", lambda _, pool, *__, **___: sizes.append(len(pool)) or [0])
+    optimize_batch(IMSE(Holder(Stated.of()), integration_points=rand(4, 2)), box(), q, steps=0)
+    assert sizes == [size]
+
+
+def test_a_tight_constraint_still_fills_the_pool():
+    allowed = _Allowed.of(box(), Whole(), {}, [(tensor([0]).long(), tensor([1.0]), 0.9)])
+    pool = allowed.pool(IMSE(Holder(Stated.of()), integration_points=rand(4, 2)), 16, 0)
+    assert len(pool) == 16
+    assert (pool[:, 0] >= 0.9).all()
+
+
+def test_promising_points_are_spread_over_the_integration_points():
+    Z = rand(12, 2)
+    close(promising(IMSE(Holder(Stated.of()), integration_points=Z), None, 4, 0), Z[::3])
+
+
+def test_a_polish_does_not_stop_early_at_a_great_height():
+    peak, start = tensor([[0.3, 0.6]]), tensor([[0.9, 0.1]])
+
+    def height(X):
+        return 1e8 - ((X - peak).square() @ tensor([0.2, 3.0])).sum()
+
+    close(polished(height, start, start, lambda U: U, lambda X: X[:, 0] < 2, 30), peak, 0.01)

@@ -1,13 +1,19 @@
+from types import SimpleNamespace
+
 import pytest
 import torch
+from scipy import stats
 from scipy.special import owens_t
 from torch.special import ndtr
 
 from botorch_levelset import fit_model
-from botorch_levelset.acquisition import ICU, SUR
+from botorch_levelset.acquisition import ICU, SUR, contour_integrated
+from botorch_levelset.acquisition.contour_integrated import near_contour
 from botorch_levelset.acquisition.misclassification import indicator_variance_share
 from botorch_levelset.belief.law import Normal
+from botorch_levelset.integration import Box
 from botorch_levelset.models import KrigingGP
+from tests.belief.by_hand import DF, Holder, Stated, growth, inflated, normal_rule
 from tests.helpers import LEVEL, array, box, close, data, line, moments, rand, randn, tensor
 
 
@@ -70,3 +76,39 @@ def test_points_in_doubt_beat_sobol_points_in_six_dimensions(kind):
     plain = torch.stack([on_sobol(512, seed) for seed in range(20)])
     assert (ours / exact - 1).square().mean() < 0.3 * (plain / exact - 1).square().mean()
     assert ((ours.mean(0) - exact).abs() < 4 * ours.std(0) / 20**0.5).all()
+
+
+def test_icu_counts_particles_pending_runs_and_their_inflation():
+    belief, X, Z, weights = inflated(), rand(3, 2), rand(6, 2, seed=1), rand(6, seed=2)
+
+    def error(count):
+        variance = growth(2 * count) * belief.variance_after(X[:count], Z, 2)
+        scale = array((variance * (DF - 2) / DF).sqrt())
+        errors = tensor(stats.t.sf(abs(array(belief.mean(Z)) - 0.4), DF, 0, scale))
+        return belief.weights @ errors @ weights / weights.sum()
+
+    options = {"integration_points": Z, "weights": weights, "X_pending": X[:1], "replicates": 2}
+    close(ICU(Holder(belief), 0.4, **options).value(X[1:])[0], error(1) - error(3), 1e-6)
+
+
+def test_sur_is_the_fall_of_the_doubt_by_quadrature_over_the_moves_of_the_mean():
+    belief, X, Z, (nodes, weights) = Stated.of(), rand(3, 2), rand(6, 2, seed=1), normal_rule(150)
+
+    def doubt(count):
+        variance = belief.variance_after(X[:count], Z)[..., None]
+        moves = (belief.std(Z)[..., None] ** 2 - variance).sqrt() * nodes
+        p = ndtr((belief.mean(Z)[..., None] + moves - 0.4) / variance.sqrt())
+        return (belief.weights @ ((p * (1 - p)) @ weights)).mean()
+
+    acqf = SUR(Holder(belief), 0.4, integration_points=Z, X_pending=X[:1])
+    close(acqf.value(X[1:])[0], doubt(1) - doubt(3), 1e-5)
+
+
+def test_the_points_are_the_pick_of_a_larger_sample(monkeypatch):
+    monkeypatch.setattr(contour_integrated, "focused", lambda box, _, *size: box.draw(*size))
+    belief, counts = Stated.of(), []
+    spy = SimpleNamespace(
+        log_doubt=lambda X, level: counts.append(len(X)) or belief.log_doubt(X, level)
+    )
+    assert len(near_contour(spy, 0.4, Box(box()), 16, 0).X) == 16
+    assert counts == [contour_integrated.POOL * 16]

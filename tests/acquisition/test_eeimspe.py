@@ -11,6 +11,7 @@ from botorch_levelset.acquisition import EEIMSPE, EIGF, ESLOO, HSGPIMSE, IMSE, M
 from botorch_levelset.integration import Box
 from botorch_levelset.models import FullyBayesianGP, KrigingGP
 from tests import helpers
+from tests.belief.by_hand import Holder, Stated, conditioned
 from tests.helpers import CRITERIA, LEVEL, box, close, criterion, data, rand, randn, tensor
 
 RAW = {"input_transform": None, "outcome_transform": None}
@@ -112,3 +113,22 @@ def test_every_criterion_has_gradients_with_particles(model, kind):
 def test_criteria_for_a_single_gp_are_refused(model, kind):
     with pytest.raises(UnsupportedError, match="IMSE"):
         kind(model, box())
+
+
+@pytest.mark.parametrize("threshold", [None, 0.4])
+def test_it_is_the_fall_of_the_mixtures_variance_when_runs_return_its_mean(threshold):
+    belief, X, Z, weights = Stated.of(), rand(4, 2), rand(6, 2, seed=1), rand(6, seed=2)
+    options = {"integration_points": Z, "weights": weights, "X_pending": X[:2]}
+    acqf, w = EEIMSPE(Holder(belief), threshold=threshold, **options), belief.weights
+    if threshold is not None:
+        above = w @ torch.special.ndtr((belief.mean(Z) - threshold) / belief.std(Z))
+        weights = weights * above.minimum(1 - above)
+
+    def variance(X):
+        surprise = w @ belief.mean(X) - belief.mean(X)
+        moves, covariance = conditioned(belief.between, X, surprise, belief.noise_at(X), Z)
+        mean = belief.mean(Z) + moves
+        total = w @ (covariance.diagonal(0, 1, 2) + mean.square()) - (w @ mean).square()
+        return total @ weights / weights.sum()
+
+    close(acqf.value(X[2:])[0], variance(X[:2]) - variance(X))

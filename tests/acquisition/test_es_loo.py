@@ -4,6 +4,7 @@ from scipy.stats import ncx2, norm
 
 from botorch_levelset import fit_model, leave_one_out
 from botorch_levelset.acquisition import ESLOO
+from botorch_levelset.acquisition.es_loo import SHORTEST
 from botorch_levelset.models import KrigingGP
 from tests.helpers import array, box, close, line, moments, rand, randn, surface, tensor
 
@@ -60,3 +61,7 @@ def test_a_dense_cluster_repels_without_a_negative_value():
     acqf = ESLOO(KrigingGP(X, randn(300, 1)), box(1))
     assert acqf.value(tensor([[0.41]])).signbit().logical_not()
     assert acqf(tensor([[0.41]])) < acqf(tensor([[0.8]]))
+
+
+def test_at_the_least_lengthscale_the_ends_of_the_box_have_a_correlation_of_1e_8():
+    close(norm.pdf(1 / SHORTEST) / norm.pdf(0), 1e-8)

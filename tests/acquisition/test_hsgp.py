@@ -9,6 +9,7 @@ from scipy.stats import qmc
 from botorch_levelset.acquisition import HSGPIMSE, IMSE
 from botorch_levelset.kernels import GeneralMaternKernel, WendlandKernel, spectral_density
 from botorch_levelset.models import KrigingGP
+from tests.belief.by_hand import Holder, kriging
 from tests.helpers import box, close, data, line, rand, surface, tensor
 
 RAW = {"trend": "zero", "input_transform": None, "outcome_transform": None}
@@ -104,3 +105,21 @@ def test_a_rough_kernel_is_resolved_although_the_variance_is_tiny():
     kernel.lengthscale = 0.25
     model, Z = KrigingGP(X, X, 0 * X, covar_module=kernel, **RAW), line(101)[:, None]
     close(HSGPIMSE(model, box(1)).value(Z), IMSE(model, box(1), num_points=8192).value(Z), 0.02)
+
+
+def test_the_papers_rule_takes_each_lengthscale_in_half_widths():
+    model = Holder(kriging(lengthscale=(0.01, 0.03))[0])
+    acqf = HSGPIMSE(model, tensor([[0.0, 0.0], [1.3, 1.6]]), rule="paper")
+    # The lengthscales are 0.02 and 0.03 half-widths, and log(6) is 1.79176.
+    assert acqf.m == [40 + 9, 40 + 6]
+    close(acqf.L, [1.0179176, 1.0268764], 1e-6)
+
+
+def test_one_size_serves_every_input_and_candidates_may_lie_on_the_faces():
+    acqf = HSGPIMSE(Holder(kriging()[0]), box(), m=5, L=2.5)
+    assert acqf.m == [5, 5]
+    close(acqf.L, [2.5, 2.5])
+    assert acqf(box()).isfinite()
+    for outside in (-0.01, 1.01):
+        with pytest.raises(ValueError, match="inside its bounds"):
+            acqf(tensor([[0.5, outside]]))

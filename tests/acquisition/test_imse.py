@@ -13,6 +13,7 @@ from botorch_levelset import fit_model
 from botorch_levelset.acquisition import IMSE
 from botorch_levelset.kernels import ProductMaternKernel
 from botorch_levelset.models import KrigingGP, StudentTGP
+from tests.belief.by_hand import Holder, Stated, growth, inflated
 from tests.helpers import array, box, close, data, line, moments, rand, surface, tensor
 
 
@@ -130,3 +131,24 @@ def test_closed_form_matches_hetgpy(covtype, nu):
     left = tensor([crit_IMSPE(array(z), peer).item() for z in Z])
     close(now - acqf.value(Z), left, 1e-6)
     close(acqf.value(Z).diff(), -left.diff(), 1e-6)
+
+
+@pytest.mark.parametrize("is_inflated", [False, True])
+def test_it_is_the_fall_of_the_variance_in_common_units(is_inflated):
+    belief = (inflated if is_inflated else Stated.of)(has_slopes=True)
+    X, Z, weights = rand(3, 2), rand(6, 2, seed=1), rand(6, seed=2)
+
+    def average(count):
+        variance = belief.variance_after(X[:count], Z, 2) * belief.slope(Z) ** 2
+        factor = growth(2 * count) if is_inflated else 1
+        return factor * belief.weights @ variance @ weights / weights.sum()
+
+    options = {"integration_points": Z, "weights": weights, "X_pending": X[:1], "replicates": 2}
+    acqf = IMSE(Holder(belief), **options)
+    close(acqf.value(X[1:])[0], average(1) - average(3))
+    assert acqf._width == 2 * (5 + 6)  # a number for each particle, at each site and each target
+
+
+@pytest.mark.parametrize(("sites", "points"), [(5, 512), (256, 1024), (257, 2048), (3000, 8192)])
+def test_the_default_is_a_power_of_two_with_four_points_for_each_site(sites, points):
+    assert len(IMSE(Holder(Stated.of(train_X=rand(sites, 2))), box()).weights) == points

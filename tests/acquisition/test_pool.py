@@ -1,16 +1,20 @@
 """What is carried from one run to the next equals what is worked out afresh."""
 
+from dataclasses import replace
+
 import pytest
 import torch
+from torch.special import ndtr
 
 from botorch_levelset import Study, fit_model, optimize_batch
-from botorch_levelset.acquisition import IMSE, SUR
+from botorch_levelset.acquisition import ICU, IMSE, SUR
 from botorch_levelset.acquisition.climb import ascended
 from botorch_levelset.acquisition.pool import Pool
 from botorch_levelset.models import AutoGP, KrigingGP
 from botorch_levelset.models.auto import model as auto
 from botorch_levelset.models.outputs import output_moments
 from botorch_levelset.policy.scoring import Scoring
+from tests.belief.by_hand import Holder, Stated, each, particles
 from tests.helpers import LEVEL, box, close, data, rand, randn, surface, tensor
 
 
@@ -120,3 +124,31 @@ def test_a_single_point_is_as_good_as_the_best_of_a_fine_grid():
     (point,), _ = optimize_batch(criterion, box(), 1, **options)
     assert point[0] >= 0.5
     assert point[1] == 0.2
+
+
+def test_a_pools_covariances_follow_new_sites():
+    belief = replace(particles()[0], variance_scale=each(1.6, 0.7))
+    later = belief.given(belief.at(rand(1, 2, 2, seed=2)), randn(2, 2), 0.1 + rand(2, 2))
+    X, Z = rand(4, 2), rand(5, 2, seed=1)
+    pool = Pool.of(IMSE(Holder(belief), integration_points=Z), X).given(Holder(later))
+    close(pool.cross, later.covariance(later.at(X[None]), later.at(Z[None])))
+
+
+def test_the_shortlist_goes_by_the_chord_of_each_targets_gain():
+    belief, X, Z, pending = Stated.of(), rand(8, 2), rand(5, 2, seed=1), rand(1, 2, seed=2)
+    acqf = ICU(Holder(belief), 0.4, integration_points=Z, X_pending=pending)
+    variance, distance = belief.variance_after(pending, Z), (belief.mean(Z) - 0.4).abs()
+
+    def gain(after):
+        errors = ndtr(-distance / variance.sqrt()) - ndtr(-distance / after.sqrt())
+        return belief.weights[:, None] * errors / 5
+
+    own = 1 / (1 / variance + 1 / belief.noise_at(Z))
+    after = torch.stack([belief.variance_after(torch.cat([pending, x[None]]), Z) for x in X])
+    rough = (gain(own) * (variance - after) / (variance - own)).sum((1, 2))
+    pool = Pool.of(acqf, X)
+    for winner, favour in enumerate(1e-4 * torch.eye(8).to(X)):
+        bonus = favour - rough.log()
+        points, heights = pool.best(1, bonus)
+        close(points[0], X[winner])
+        close(heights[0], gain(after[winner]).sum().log() + bonus[winner])

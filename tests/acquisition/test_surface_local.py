@@ -2,6 +2,7 @@ import torch
 
 from botorch_levelset.acquisition import EIGF, MSE
 from botorch_levelset.models import KrigingGP
+from tests.belief.by_hand import Holder, Stated
 from tests.helpers import close, line, moments, rand, surface, tensor
 
 
@@ -19,3 +20,13 @@ def test_mse_and_eigf_follow_their_formulas_in_any_units():
     close(EIGF(model).value(pair), (EIGF(model).value(pair[:1]) * second).sqrt(), 1e-6)
     told = model.condition_on_observations(pair[:1], mean[:1, None])
     close(second, EIGF(told).value(pair[1:]), 1e-3)
+
+
+def test_eigf_takes_the_nearest_run_in_units_of_each_inputs_range():
+    low, span = tensor([3.0, -0.4]), tensor([0.5, 2.0])
+    U, V = torch.cat([line(2).repeat(1, 2), rand(6, 2)]), rand(30, 2, seed=1)
+    sites, X = low + span * U, low + span * V
+    belief = Stated.of(train_X=sites)
+    nearest = sites[torch.cdist(V, U).argmin(-1)]
+    scores = (belief.mean(X) - belief.mean(nearest)) ** 2 + belief.std(X) ** 2
+    close(EIGF(Holder(belief)).value(X[:, None]), belief.weights @ scores)

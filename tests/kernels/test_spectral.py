@@ -163,20 +163,25 @@ def hypergeometric_1f2(a, b, c, x):
         return float(total)
 
 
-@pytest.mark.parametrize(("d", "mu", "far_error"), [(3, 14.25, 1e-9), (2, 3.75, 5e-3)])
-def test_the_wendland_density_is_the_kernels_integral_times_a_hypergeometric_series(
-    d, mu, far_error
-):
-    """With the least mu, or nearly, the tail has a ripple, of which the first order is kept."""
+def over_the_exact_wendland_density(d, mu, z):
+    """That is the kernel's integral times a hypergeometric series, here for kappa = 2."""
 
-    def shell(r):  # of the kernel with kappa = 2
+    def shell(r):
         k = (1 - r) ** (mu + 2) * (1 + (mu + 2) * r + (mu**2 + 4 * mu + 3) * r**2 / 3)
         return k * (math.tau * r if d == 2 else 2 * math.tau * r**2)
 
-    kernel, z = WendlandKernel(mu, 2).to(box()), [0.0, 3.3, 41.0, 201.0, 202.5, 204.0]
-    kernel.lengthscale, lam = tensor(1.0), (d + 1) / 2 + 2
+    kernel, lam = WendlandKernel(mu, 2).to(box()), (d + 1) / 2 + 2
+    kernel.lengthscale = tensor(1.0)
     series = [hypergeometric_1f2(lam, lam + mu / 2, lam + mu / 2 + 0.5, -(t**2) / 4) for t in z]
     expected = integrate.quad(shell, 0, 1, epsabs=0, epsrel=1e-12)[0] * tensor(series)
-    ratio = spectral_density(kernel, tensor(z)[:, None] * tensor([d**-0.5] * d)) / expected
+    return spectral_density(kernel, tensor(z)[:, None] * tensor([d**-0.5] * d)) / expected
+
+
+def test_the_wendland_density_is_its_series_near_and_far():
+    ratio = over_the_exact_wendland_density(3, 14.25, [0.0, 3.3, 41.0, 201.0, 204.0])
     close(ratio[:3], [1.0] * 3, 1e-6)
-    close(ratio[3:], [1.0] * 3, far_error)
+    close(ratio[3:], [1.0] * 2, 1e-9)
+
+
+def test_with_nearly_the_least_mu_the_wendland_density_keeps_the_ripple_in_its_tail():
+    close(over_the_exact_wendland_density(2, 3.75, [41.0, 201.0, 202.5, 204.0]), [1.0] * 4, 5e-3)

@@ -11,10 +11,11 @@ from botorch.models import ModelListGP
 from botorch.optim import optimize_acqf
 from botorch.sampling import SobolQMCNormalSampler
 from gpytorch.mlls import SumMarginalLogLikelihood
+from scipy import stats
 
 from botorch_levelset import fit_model
-from botorch_levelset.models import HeteroskedasticGP, LogEvidence, ProbitGP
-from tests.helpers import BUILDERS, MODELS, box, close, data, moments, rand, surface, tensor
+from botorch_levelset.models import HeteroskedasticGP, KrigingGP, LogEvidence, ProbitGP, StudentTGP
+from tests.helpers import BUILDERS, MODELS, array, box, close, data, moments, rand, surface, tensor
 
 
 @pytest.fixture(params=BUILDERS)
@@ -121,3 +122,40 @@ def test_batched_data_give_independent_models(kind):
     tolerance = 0.2 if placed_jointly(batched) else 1e-5
     close(moments(batched, Z)[0][2], moments(kind(*sets[2]), Z)[0], tolerance)
     close(batched.log_posterior()[2], kind(*sets[2]).log_posterior(), tolerance)
+
+
+def test_given_noise_is_in_the_users_units_unless_a_list_of_models_passes_it():
+    (X, Y), Z, noise = data(5), rand(3, 2, seed=1), 0.1 + rand(3, 1, seed=2)
+    model = KrigingGP(X, 3 * Y)
+    latent = moments(model, Z)[1]
+    close(moments(model, Z, observation_noise=noise)[1], latent + noise[:, 0])
+    listed = moments(model, Z, observation_noise=noise, output_indices=[1])[1]
+    close(listed, latent + (3 * Y).var() * noise[:, 0])
+
+
+def test_the_prior_has_the_mean_and_each_term_of_a_trend_has_1e5_times_the_kernels_variance():
+    X, Y = data(5)
+    model = StudentTGP(X, Y)
+    model.mean_module.constant = tensor(0.7)
+    close(model.forward(X).mean, [0.7] * 5)
+    model = KrigingGP(X, Y, trend=lambda X: 3 * X[..., :1], input_transform=None)
+    model.covar_module.outputscale = tensor(2.7)
+    added = model.forward(X).covariance_matrix - model.covar_module(X).to_dense()
+    close(added, 2.7e5 * X[:, :1] * X[:, 0] / X[:, 0].square().mean())
+
+
+def test_the_loss_is_minus_the_evidence_and_the_priors_for_each_distinct_input():
+    X, Y = data(7)
+    X[5:] = X[:2]
+    model, total = KrigingGP(X, Y), 0
+    for _, module, prior, closure, _ in model.named_priors():
+        law = stats.lognorm(prior.scale.item(), scale=prior.loc.exp().item())
+        total += law.logpdf(array(closure(module))).sum()
+    close(model.compute_custom_loss(None), -(model.log_evidence() + total) / 5)
+
+
+def test_new_targets_are_taken_as_standardised():
+    (X, Y), targets = data(5), rand(5, seed=1)
+    model = KrigingGP(X, 3 * Y)
+    model.set_train_data(targets=targets)
+    close(model.data.Y[:, 0], 3 * (Y.mean() + Y.std() * targets))

@@ -68,3 +68,24 @@ def test_impossible_outputs_are_refused_with_their_row(name, bad):
     study.run(lambda x: bad if x < 0.25 else 3, 4, progress=False)
     assert len(study.X) == 3
     assert f"is {bad}" in "".join(filter(None, study.history()["reason"]))
+
+
+def test_the_prior_mean_starts_at_the_average_with_half_a_count_added():
+    X, Y = line(2), tensor([[0.0], [4.0]])
+    close(PoissonGP(X, Y).mean_module.constant.exp(), (0.5 * 4.5) ** 0.5)
+    odds = tensor([0.5 / 6.5, 4.5 / 2.5])
+    close(BinomialGP(X, Y, trials=6).mean_module.constant, odds.log().mean())
+
+
+@pytest.mark.parametrize(
+    ("name", "means"),
+    [("poisson", torch.exp), ("gamma", torch.exp), ("binomial", lambda f: 30 / (1 + (-f).exp()))],
+)
+def test_one_runs_law_is_scipys_at_the_mean_that_the_link_gives(name, means):
+    (kind, _, law), y, f = CASES[name], tensor([3.0, 7.0]), tensor([-0.4, 1.3])
+    model, peer = kind(line(2), y[:, None]), law(array(means(f)))
+    close(model.mean_output(f), peer.mean())
+    close(model.output_variance(f), peer.var())
+    close(model.log_prob(y, f), (peer.logpdf if name == "gamma" else peer.logpmf)(array(y)))
+    slope = (means(f + 1e-5) - means(f - 1e-5)) / 2e-5
+    close(model.information(f), slope**2 / tensor(peer.var()))

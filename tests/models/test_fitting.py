@@ -1,5 +1,7 @@
+import math
 from functools import partial
 
+import numpy as np
 import pytest
 import torch
 from botorch.models import ModelListGP, SingleTaskGP
@@ -148,3 +150,35 @@ def test_stock_models_and_lists_are_fitted_without_global_effects():
 def test_a_warm_start_of_another_kind_is_refused():
     with pytest.raises(TypeError, match="warm_start must be a KrigingGP"):
         fit_model(KrigingGP(*data()), warm_start=StudentTGP(*data()))
+
+
+def test_the_objective_for_botorch_is_the_log_posterior_for_each_input():
+    model = KrigingGP(*data(5))
+    close(fitting.LogEvidence(model.likelihood, model).forward(), model.log_posterior() / 5)
+
+
+def test_the_second_start_has_a_fifth_of_the_lengthscales():
+    model = KrigingGP(*data(5))
+    before = model.covar_module.base_kernel.lengthscale.clone()
+    fitting._load(model, fitting._with_short_lengthscales(model))
+    close(model.covar_module.base_kernel.lengthscale, before / 5)
+
+
+def test_a_start_with_no_evidence_is_the_lowest_of_all(monkeypatch):
+    model = KrigingGP(*data(5))
+    monkeypatch.setattr(model, "log_evidence", lambda: tensor(math.nan))
+    assert fitting._height(model, {}) == fitting._climb(model, {}, 1e-4)[0] == -math.inf
+
+
+def test_a_climb_minimises_the_fall_from_its_start_for_each_input(monkeypatch):
+    model, calls = KrigingGP(*data(5)), []
+    monkeypatch.setattr(fitting, "minimize_with_timeout", lambda *a, **k: calls.append((*a, k)))
+    start = model.log_posterior().item()
+    fitting._climb(model, {}, 0.04)
+    loss, x, settings = calls[0]
+    (first, gradient), step = loss(x), 1e-6 * np.arange(1, len(x) + 1)
+    second = loss(x + step)[0]
+    assert first == pytest.approx(0, abs=1e-12)
+    assert second == pytest.approx((start - model.log_posterior().item()) / 5, rel=1e-5)
+    assert second == pytest.approx(gradient @ step, rel=1e-3)
+    assert [settings["options"][key] for key in ("ftol", "gtol")] == pytest.approx([0.008, 0.04])

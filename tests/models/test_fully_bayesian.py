@@ -282,3 +282,27 @@ def test_the_default_priors_are_those_of_the_manual():
     medians = {name: prior.icdf(tensor(0.5)).mean().item() for name, prior in priors.items()}
     sizes = {"noise_mean": math.log(0.2), "outputscale": 1, "noise_outputscale": 0.6}
     assert medians == pytest.approx({"lengthscale": 0.8, "noise_lengthscale": 0.8, **sizes}, 0.02)
+
+
+def test_the_diagnostics_are_in_the_users_units():
+    X, Y = wave()
+    model = FullyBayesianGP(3 * X + 1, 5 * Y, num_particles=1)
+    position = model._target().draw(1)
+    model._particles = smc.Particles(position, tensor([1.0]), rows=len(X))
+    own, found = model._target().hyperparameters(position), model.diagnostics().quantiles
+    close(found["noise_mean"][1].exp(), own["noise_mean"][0].exp() * (5 * Y).var())
+    close(found["outputscale"][1], own["outputscale"][0] * (5 * Y).var())
+    close(found["noise_outputscale"][1], own["noise_outputscale"][0])
+    close(found["noise_lengthscale"][1], 3 * own["noise_lengthscale"][0])
+
+
+@pytest.mark.parametrize(
+    ("x", "shift", "continues"), [(7, 0, True), (19, 0, False), (12, 1.0, True), (12, 1.6, False)]
+)
+def test_particles_pass_on_while_the_data_move_by_one_scale_and_stretch_by_two_at_most(
+    x, shift, continues
+):
+    X, Y = line(6, 10, 14), 20 + 3 * randn(6, 1)
+    more = tensor([[x]] * 18), (Y + shift * Y.std()).repeat(3, 1)  # three quarters of all the rows
+    model = FullyBayesianGP(torch.cat([X, more[0]]), torch.cat([Y, more[1]]))
+    assert model._continues(FullyBayesianGP(X, Y)) == continues

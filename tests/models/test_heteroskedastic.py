@@ -12,7 +12,18 @@ from torch.distributions import MultivariateNormal, kl_divergence
 from botorch_levelset import fit_model, leave_one_out
 from botorch_levelset.acquisition import IMSE
 from botorch_levelset.models import HeteroskedasticGP, KrigingGP, StochasticKrigingGP
-from tests.helpers import check_gradient, close, data, line, moments, noise_at, rand, randn, tensor
+from tests.helpers import (
+    check_gradient,
+    close,
+    data,
+    dense_posterior,
+    line,
+    moments,
+    noise_at,
+    rand,
+    randn,
+    tensor,
+)
 
 RAW = {"input_transform": None, "outcome_transform": None}
 BOTH = pytest.mark.parametrize("kind", [HeteroskedasticGP, StochasticKrigingGP])
@@ -135,3 +146,36 @@ def test_the_look_ahead_is_that_of_fantasies(kind):
 def test_cross_validation_that_would_ignore_the_noise_is_refused(kind):
     with pytest.raises(UnsupportedError, match="leave_one_out"):
         loo_cv(kind(*spreading()))
+
+
+def test_given_the_noise_the_likelihood_is_the_density_of_all_rows():
+    X, Y = spreading(6, (1, 4, 3))
+    model, log_noise = HeteroskedasticGP(X, Y, trend="zero", **RAW), randn(6, seed=1) - 1
+    K = model.covar_module(X).to_dense() + log_noise.exp()[model.data.replicates.site].diag()
+    found = model._log_likelihood(model.covar_module(line(6)).to_dense(), None, log_noise)
+    close(found, MultivariateNormal(0 * Y[:, 0], K).log_prob(Y[:, 0]))
+
+
+def test_given_the_noise_the_posterior_is_that_of_all_rows():
+    (X, Y), Z = spreading(3, (1, 4, 3)), rand(4, 1)
+    model = HeteroskedasticGP(X, Y, trend="zero", **RAW)
+    mean, variance = moments(model, Z)
+    noise = model._memo["noise"][0][model.data.replicates.site]
+    expected = dense_posterior(model.covar_module, X, Y[:, 0], noise, Z)
+    close(mean, expected[0])
+    close(variance, expected[1].diagonal())
+
+
+def test_a_fantasy_at_a_new_input_has_the_noise_that_was_expected_there():
+    (X, Y), x = spreading(3, (1, 4, 3)), tensor([[0.3]])
+    model = HeteroskedasticGP(X, 5 * Y)
+    fantasy = model.fantasize(x, SobolQMCNormalSampler(torch.Size([1]), seed=0))
+    close(1 / moments(fantasy, x)[1][0], 1 / moments(model, x)[1] + 1 / noise_at(model, x), 1e-6)
+
+
+def test_the_noise_varies_only_if_that_gains_one_nat_for_each_model(monkeypatch):
+    model, heights = HeteroskedasticGP(rand(3, 4, 1), randn(3, 4, 1)), tensor([-4.0, 2.0, -7.0])
+    for gain in (0.9, 1.1):
+        monkeypatch.setattr(model, "log_posterior", lambda g=gain: heights + g * model.noise_varies)
+        assert list(model._fit_stages()) == [True, False]
+        assert model.noise_varies == (gain > 1)

@@ -1,3 +1,5 @@
+from contextlib import nullcontext
+
 import hetgpy
 import numpy as np
 import pytest
@@ -205,3 +207,26 @@ def test_one_huge_variance_does_not_raise_the_others():
     X = line(30)
     Yvar = torch.where(X == 1, 10, 0.01 + 0 * X)
     assert noise_at(KrigingGP(X, X, Yvar), X[:20]).max() < 0.03
+
+
+def test_known_noise_is_standardised_with_the_outputs_and_averaged_at_each_input():
+    X, Z = rand(3, 2)[[0, 1, 1, 2, 2, 2]], rand(4, 2, seed=1)
+    Y, Yvar = 5 * randn(6, 1), tensor([0.3, 0.1, 0.5, 0.2, 0.6, 0.1])  # 0.3 on average at each
+    model = KrigingGP(X, Y, Yvar[:, None], trend="zero", input_transform=None)
+    close(model.likelihood.noise, Yvar / Y.var())
+    mean, covariance = dense_posterior(model.covar_module, X, Y - Y.mean(), Yvar / Y.var(), Z)
+    close(model.posterior(Z).mean, Y.mean() + mean)
+    close(model.posterior(Z).covariance_matrix, Y.var() * covariance)
+    close(noise_at(model, Z), [0.3] * 4)
+
+
+def test_learned_noise_is_in_the_users_units():
+    X, Y = data(4)
+    close(noise_at(KrigingGP(X, 5 * Y), X), (0.05 * (5 * Y).var()).expand(4))
+
+
+@pytest.mark.parametrize("share", [0.7e-6, 1.4e-6])
+def test_exact_rows_may_differ_from_their_average_by_a_millionth_of_the_largest_output(share):
+    X, Y = tensor([[0.0], [0.0], [1.0]]), 500 * tensor([[0.4 - share], [0.4 + share], [-1.0]])
+    with pytest.warns(InputDataWarning, match="different") if share > 1e-6 else nullcontext():
+        KrigingGP(X, Y, 0 * Y, **RAW)

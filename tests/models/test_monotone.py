@@ -164,3 +164,29 @@ def test_virtual_points_do_not_depend_on_the_outputs_units():
         model.covar_module.initialize(outputscale=size**2, **{"base_kernel.lengthscale": 0.2})
         widths.add(model.belief().width)
     assert len(widths) == 1
+
+
+@pytest.mark.parametrize(
+    ("second", "contradicts"),
+    [
+        ([0.7, 0.2, 0.5], True),
+        ([0.7, 0.4, 0.5], True),
+        ([0.1, 0.2, 0.5], False),
+        ([0.7, 0.6, 0.5], False),
+        ([0.7, 0.2, 0.9], False),
+    ],
+)
+def test_a_lower_exact_run_contradicts_only_if_every_input_says_so(second, contradicts):
+    X, Y = tensor([[0.3, 0.4, 0.5], second]), tensor([[2.0], [1.0]])
+    with pytest.warns(InputDataWarning, match="contradict") if contradicts else nullcontext():
+        MonotoneGP(X, Y, {0: 1, 1: -1}, 0 * Y)
+
+
+def test_a_fit_raises_the_noise_to_the_mean_squared_residual():
+    X = line(3).repeat_interleave(tensor([1, 3, 2]).long(), 0)
+    Y = 0.3 * X + 0.5 * randn(6, 1)
+    model = MonotoneGP(X, Y, {0: 1}, outcome_transform=None)
+    expected = (Y[:, 0] - moments(model, X)[0]).square().mean()
+    assert expected > model.likelihood.noise
+    list(model._fit_stages())
+    close(model.likelihood.noise[0], expected, 1e-6)

@@ -1,10 +1,14 @@
+import math
+
+import pytest
 import torch
 
 from botorch_levelset import LevelSet, fit_model
+from botorch_levelset.belief import Points
 from botorch_levelset.models import ProbitGP
 from botorch_levelset.models.outputs import output_moments
 from botorch_levelset.models.pointwise import PointwiseGP
-from tests.helpers import box, check_gradient, close, data, line, moments, rand
+from tests.helpers import box, check_gradient, close, data, line, moments, rand, tensor
 
 
 class Labels(PointwiseGP):
@@ -48,3 +52,42 @@ def test_large_counts_are_fitted_and_the_threshold_is_a_count():
     assert abs(LevelSet(model, 12_500, box(1)).volume().estimate - 0.5) < 0.02
     belief = model.belief()
     close(belief.noise(belief.at(X[:1])), [1 / 5000], 0.05)
+
+
+def few_counts():
+    return Counts(tensor([[0.2], [0.7], [0.2], [0.2]]), tensor([[3.0], [9.0], [0.0], [2.0]]))
+
+
+def test_a_site_sums_its_rows_and_no_safe_step_is_longer_than_one():
+    rows, f = few_counts()._site_likelihood(None), tensor([0.6, -0.4])
+    expected = tensor([3, 1]) * f.exp()
+    slope, curvature = rows.derivatives(f)
+    close(slope, tensor([5, 9]) - expected)
+    close(curvature, expected)
+    close(rows.safe_precision(f), torch.stack([expected[0], 9 - expected[1]]))
+
+
+def test_each_member_of_a_batch_has_its_own_slopes_at_shared_latent_values():
+    Y, f = tensor([[3.0, 9.0], [1.0, 4.0]]), tensor([0.6, -0.4])
+    rows = Counts(line(2).expand(2, 2, 1), Y[..., None])._site_likelihood(None)
+    close(rows.derivatives(f)[0], Y - f.exp())
+
+
+def test_a_log_link_gives_log_normal_moments_and_the_log_of_the_threshold():
+    model, points = few_counts(), Points(line(2), tensor([0.6, -0.4]), tensor([0.3, 0.7]))
+    law = torch.distributions.LogNormal(points.mean, points.variance.sqrt())
+    expected = torch.stack([law.mean, law.variance, law.mean])
+    close(torch.stack(model._output_moments(points)), expected)
+    options = model._belief_options(None)
+    close(options["noise"](points), (-points.mean).exp())
+    for threshold in (0.3, 7.0):
+        assert options["to_level"](threshold) == pytest.approx(math.log(threshold))
+
+
+def test_a_fantasy_has_the_outputs_moments_within_five_latent_units_of_the_mean():
+    model, x, scores = few_counts(), tensor([[0.4]]), tensor([-50, -0.4, 1.3, 1e4])
+    fantasy = model.fantasize(x, lambda p: p.mean + p.variance.sqrt() * scores[:, None, None])
+    f, variance = moments(model, x)
+    law = torch.distributions.LogNormal(f, variance.sqrt())
+    inside = law.mean + scores[1:3] * (law.mean + law.variance).sqrt()
+    close(fantasy.data.Y[:, -1, 0].log(), torch.cat([f - 5, inside.log(), f + 5]))

@@ -5,6 +5,7 @@ from torch.special import log_ndtr, ndtr
 
 from botorch_levelset import LevelSet, fit_model
 from botorch_levelset.acquisition import IMSE, SUR
+from botorch_levelset.belief import Points
 from botorch_levelset.models import ProbitGP
 from tests.helpers import box, check_gradient, close, data, line, moments, rand, randn, tensor
 
@@ -106,3 +107,66 @@ def test_look_ahead_of_expectation_propagation_matches_quadrature(x):
     # By the law of total variance, the expected fall is the variance of the new mean.
     fall = sum((w @ (f - mean)) ** 2 / w.sum() for w in (prior * ndtr(f), prior * ndtr(-f)))
     close(IMSE(model, integration_points=x).value(x)[0], fall, 1e-6)
+
+
+def test_the_moments_of_the_success_probability_match_quadrature():
+    model = ProbitGP(line(2), line(2), guess=0.2, lapse=0.07)
+    points, z = Points(line(2), tensor([0.9, -1.4]), tensor([0.6, 2.3])), line(201, -8, 8)
+    p = 0.2 + 0.73 * ndtr(points.mean + points.variance.sqrt() * z)
+    weights = (-(z[:, 0] ** 2) / 2).softmax(0)
+    mean, variance, noise = model._output_moments(points)
+    close(mean, weights @ p)
+    close(variance, weights @ (p - weights @ p) ** 2, 1e-4)
+    close(noise, weights @ (p * (1 - p)), 1e-4)
+
+
+def test_a_threshold_stands_for_the_latent_value_with_that_success_probability():
+    to_level = ProbitGP(line(2), line(2), guess=0.2, lapse=0.07)._belief_options(None)["to_level"]
+    for p in (0.21, 0.6, 0.92):
+        assert 0.2 + 0.73 * norm.cdf(to_level(p)) == pytest.approx(p)
+    for p in (0.19, 0.94):
+        with pytest.raises(ValueError, match="guess rate"):
+            to_level(p)
+    with pytest.raises(ValueError, match="sum is below one"):
+        ProbitGP(line(2), line(2), guess=0.7, lapse=0.4)
+
+
+def test_a_planned_label_counts_as_its_expected_curvature_or_its_expected_fall_in_variance():
+    points, z = Points(line(1), tensor([0.9]), tensor([0.6])), line(201, -8, 8)[:, 0]
+    laplace, ep = (
+        ProbitGP(line(2), line(2), inference=inference)._belief_options(None)["noise"](points)
+        for inference in ("laplace", "ep")
+    )
+    f, prior = 0.9 + 0.6**0.5 * z, (-(z**2) / 2).softmax(0)
+    outcomes, near = torch.stack([prior * ndtr(f), prior * ndtr(-f)]), 0.9 + line(3, -1e-3, 1e-3)
+    curvatures = -log_ndtr(near * tensor([1, -1])).diff(2, 0)[0] / 1e-6
+    close(1 / laplace[0], outcomes.sum(1) @ curvatures, 1e-5)
+    close(0.6**2 / (0.6 + ep[0]), ((outcomes @ (f - 0.9)) ** 2 / outcomes.sum(1)).sum())
+
+
+def test_expectation_propagation_is_exact_for_one_label():
+    x, f = tensor([[0.3]]), 0.9 + line(401, -16, 16)[:, 0]
+    model = ProbitGP(x, 0 * x, inference="ep")
+    model.mean_module.constant = tensor(0.9)
+    joint = (-((f - 0.9) ** 2) / 8).softmax(0) * ndtr(-f)
+    close(model.log_evidence().exp(), joint.sum(), 1e-4)
+    close(moments(model, x)[0][0], joint @ f / joint.sum(), 1e-4)
+
+
+def test_a_draw_is_a_success_just_as_often_as_a_run():
+    X, x = line(2), tensor([[0.8]])
+    model = ProbitGP(X, X, guess=0.2, lapse=0.07)
+    mean, variance = moments(model, x, observation_noise=True)
+    edge = norm.isf(model.success_probability(x).item()) + tensor([-1e-6, 1e-6])
+    draws = (mean + variance.sqrt() * edge).view(2, 1, 1)
+    assert model._outputs_for(draws, x).flatten().tolist() == [0, 1]
+    close(ProbitGP(X, X, threshold=0.4)._outputs_for(draws, x), 0.4 + draws)
+
+
+def test_a_group_is_a_success_if_its_average_reaches_the_threshold():
+    X, Y = line(2).repeat_interleave(2, 0), tensor([[2.5], [1.1], [1.5], [2.9]])
+    whole = ProbitGP(X, Y, threshold=2.0, replicates=2)
+    parts = ProbitGP(X[::2], Y[::2], threshold=2.0, replicates=2)
+    parts = parts.condition_on_observations(X[1::2], Y[1::2])
+    for model in (whole, parts):
+        assert model._site_likelihood(None).counts.tolist() == [[0, 1], [1, 0]]

@@ -2,7 +2,7 @@ import pickle
 
 import pytest
 import torch
-from botorch.exceptions import UnsupportedError
+from botorch.exceptions import InputDataWarning, UnsupportedError
 from botorch.models.transforms.input import Log10
 from gpytorch.kernels import MaternKernel, RBFKernel, ScaleKernel
 
@@ -15,6 +15,7 @@ from tests.helpers import (
     close,
     criterion,
     data,
+    dense_posterior,
     line,
     moments,
     noise_at,
@@ -176,3 +177,36 @@ def test_bad_input_is_refused():
         StochasticKrigingGP(X, Y, grad, input_transform=Log10([0]))
     with pytest.raises(ValueError, match="need a gradient"):
         StochasticKrigingGP(X, Y, grad).condition_on_observations(X, Y)
+
+
+def test_without_gradients_it_is_kriging_of_all_rows_with_the_smoothed_noise():
+    X, Z = rand(3, 2)[[0, 1, 1, 2, 2, 2, 2]], rand(4, 2, seed=1)
+    Y = 5 * randn(7, 1)
+    model = StochasticKrigingGP(X, Y, trend="zero", input_transform=None)
+    noise = noise_at(model, X) / Y.var()
+    mean, covariance = dense_posterior(model.covar_module, X, Y - Y.mean(), noise, Z)
+    close(model.posterior(Z).mean, Y.mean() + mean)
+    close(model.posterior(Z).covariance_matrix, Y.var() * covariance)
+
+
+def test_gradients_and_their_noise_are_transformed_with_the_inputs_and_the_outputs():
+    (X, Y, grad), Z, units = runs(3, 4), rand(3, 2, seed=1), tensor([3.0, 0.2])
+    X, Y = (X - X.amin(0)) / (X.amax(0) - X.amin(0)), (Y - Y.mean()) / Y.std()
+    plain = StochasticKrigingGP(X, Y, grad, **RAW)
+    scaled = StochasticKrigingGP(units * X + 1, 5 * Y + 2, 5 * grad / units)
+    close(moments(scaled, units * Z + 1)[0], 5 * moments(plain, Z)[0] + 2, 1e-5)
+    noise = plain.belief().run_covariance
+    covariance = noise(Z)
+    close(scaled.belief().run_covariance(units * Z + 1), 25 * covariance, 1e-5)
+    close(covariance[:, 0, 0], noise_at(plain, Z))
+    variances = covariance.diagonal(0, 1, 2)
+    close(covariance / (variances[..., None] * variances[:, None]).sqrt(), noise.correlation(Z))
+    sample_variances = Y.view(4, 3).var(0) / noise_at(plain, X[:3])
+    close(noise.correlation.samples[:, 0, 0], sample_variances, 1e-6)
+
+
+def test_fewer_than_three_repeated_runs_get_a_warning():
+    X, Y = line(4).repeat(2, 1), randn(8, 1)
+    StochasticKrigingGP(X[:7], Y[:7])
+    with pytest.warns(InputDataWarning, match="three"):
+        StochasticKrigingGP(X[:6], Y[:6])

@@ -1,12 +1,17 @@
+import numpy as np
 import pytest
 import torch
 from botorch.sampling import SobolQMCNormalSampler
+from scipy import stats
 from torch.distributions import StudentT
 
 from botorch_levelset import belief_of, fit_model
 from botorch_levelset.acquisition import IMSE
+from botorch_levelset.inference.replicates import Replicates
 from botorch_levelset.models import KrigingGP, StudentTGP
+from botorch_levelset.models.student_t import _StudentTFamily, _StudentTRows
 from tests.helpers import (
+    array,
     check_gradient,
     close,
     data,
@@ -143,3 +148,73 @@ def test_a_run_has_the_quantiles_of_student_t_noise_however_large_its_variance(d
 def test_outputs_with_no_outlier_are_standardised_as_they_are():
     X, Y = data(40)
     close(StudentTGP(X, Y).outcome_transform.stdvs, Y.std().view(1, 1))
+
+
+def family():
+    """Four rows at two sites, with the logs of nu and tau^2 and a slope, and each row's tau."""
+    y, sites = tensor([0.3, -1.9, 0.8, 2.6]), Replicates.find(tensor([[0], [1], [0], [0]]))
+    features, sizes = tensor([[1, -0.3], [1, 0.4], [1, -0.3], [1, -0.3]]), tensor([2, 3, 1, 4])
+    parameters = tensor([[1.3, -0.6, 0.9]])
+    scale = ((-0.6 + 0.9 * features[:, 1]).exp() / sizes).sqrt()
+    return _StudentTFamily(y, sites, features, sizes), parameters, scale
+
+
+def test_the_rows_have_the_student_t_density_and_its_derivatives():
+    (kind, parameters, scale), f = family(), tensor([[0.5, -1.2]]).requires_grad_()
+    rows, site = kind.at(parameters), kind.replicates.site
+    locations = f[0, site]
+    density = StudentT(tensor(1.3).exp(), locations, scale).log_prob(kind.y).sum()
+    slope, pulls = torch.autograd.grad(density, (f, locations), create_graph=True)
+    close(rows.log_density(f)[0], density)
+    close(rows.derivatives(f)[0], slope)
+    close(rows.derivatives(f)[1], -torch.autograd.grad(slope.sum(), f)[0])
+    # The parabola that touches a row's density at f, and peaks at its output, lies below it.
+    weights = pulls / (kind.y - locations)
+    close(rows.safe_precision(f)[0], torch.stack([weights[site == i].sum() for i in (0, 1)]))
+
+
+def test_the_curvature_is_fishers_information_in_what_the_fit_leaves_of_each_row():
+    (kind, parameters, scale), variance = family(), tensor([[0.02, 0.11]])
+    u = np.linspace(-12, 12, 481)[:, None]
+    y, slopes = np.sinh(u) * array(scale), array(kind.features[:, 1])
+
+    def log_density(change):  # of log nu, log tau^2, its slope, and the location
+        stretch = np.exp((change[1] + change[2] * slopes) / 2)
+        return stats.t.logpdf(y, np.exp(1.3 + change[0]), change[3], array(scale) * stretch)
+
+    scores = np.array([log_density(h) - log_density(-h) for h in 1e-5 * np.eye(4)]) / 2e-5
+    weights = np.exp(log_density(np.zeros(4))) * np.cosh(u) * array(scale) * 0.05
+    fisher = tensor(np.einsum("iyr,jyr,yr->rij", scores, scores, weights))
+    left = 1 - variance[0, kind.replicates.site] * fisher[:, 3, 3]
+    expected = torch.einsum("r,rij->ij", left**2, fisher[:, :3, :3])
+    close(kind.curvature(parameters, variance)[0], expected, 1e-6)
+
+
+def test_the_scale_relaxes_from_the_outputs_variance_in_even_steps_of_ten_or_less():
+    y = tensor([-3.0, 7.0])  # Their variance is 25, or 125 times the spread.
+    rows = _StudentTRows(y, Replicates.find(line(2)), tensor([3.7]), tensor([0.2]))
+    close(torch.cat([each.spread for each in rows.relaxations()]), [25.0, 5.0, 1.0])
+
+
+def test_wild_outputs_are_standardised_as_if_three_central_widths_out():
+    Y = torch.cat([tensor([[-1e3]]), line(9, 2, 7), tensor([[1e4]])])
+    clipped = torch.cat([tensor([[2 - 15]]), line(9, 2, 7), tensor([[7 + 15]])])
+    transform = StudentTGP(line(11), Y).outcome_transform
+    close(transform.means[0, 0], clipped.mean())
+    close(transform.stdvs[0, 0], clipped.std())
+
+
+def test_a_tilted_scale_reaches_the_likelihood_the_look_ahead_and_the_noise_of_a_run():
+    X, Z = rand(2, 2).repeat_interleave(tensor([3, 2]).long(), 0), tensor([[0.2, 0.9], [1.6, -0.3]])
+    Y, slopes = 5 * randn(5, 1), tensor([0.8, -1.3])
+    model = StudentTGP(X, Y, input_transform=None, scale="log-linear", replicates=2)
+    model.likelihood.deg_free, model.likelihood.noise = tensor(3.7), tensor(0.3)
+    model.initialize(noise_slopes=slopes[None])
+    unit, f = model.outcome_transform.stdvs[0], tensor([0.4, -0.2])
+    y = (torch.cat([Y[:3].mean(0), Y[3:].mean(0)]) - model.outcome_transform.means[0]) / unit
+    scale = (0.3 * ((X[2:4] - 0.5) @ slopes).exp() / tensor([3, 2])).sqrt()
+    rows = model._site_likelihood(model._prior(frozen=True))
+    close(rows.log_density(f), StudentT(tensor(3.7), f, scale).log_prob(y).sum())
+    squared_scale = 0.3 * unit**2 * (tensor([[-0.3, 0.4], [0.5, -0.5]]) @ slopes).exp()
+    close(model.belief().noise(model.belief().at(Z)), squared_scale * 4.7 / 2.7)
+    close(noise_at(model, Z), squared_scale * stats.t.var(3.7))

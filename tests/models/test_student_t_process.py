@@ -1,13 +1,26 @@
 from functools import partial
 
+import numpy as np
 import pytest
 import torch
 from scipy import stats
+from scipy.linalg import null_space
 
 from botorch_levelset import fit_model
 from botorch_levelset.acquisition import ICU, IMSE, MCU, MEE, cSUR, tMSE
 from botorch_levelset.models import KrigingGP, StudentTProcess
-from tests.helpers import LEVEL, array, box, check_gradient, close, data, line, moments, rand
+from tests.helpers import (
+    LEVEL,
+    array,
+    box,
+    check_gradient,
+    close,
+    data,
+    line,
+    moments,
+    noise_at,
+    rand,
+)
 
 RAW = {"trend": "zero", "input_transform": None, "outcome_transform": None}
 
@@ -104,3 +117,31 @@ def test_printed_look_ahead_is_the_same_within_a_batch_and_for_pending_runs(kind
     model, X = StudentTProcess(*replicated(), 3, look_ahead="printed", **RAW), rand(2, 2, seed=1)
     each = torch.cat([kind(model, LEVEL, X_pending=X[:i]).value(X[i : i + 1]) for i in (0, 1)])
     close(kind(model, LEVEL).value(X)[0], each.prod().sqrt() if kind is tMSE else each.mean())
+
+
+def test_with_a_trend_the_contrasts_of_the_outputs_are_student_t_and_set_the_scale():
+    (X, Y), Z, nu = replicated(), rand(3, 2, seed=1), 6.3
+    options = RAW | {"trend": "linear"}
+    model, plain = (
+        StudentTProcess(X, Y, nu, look_ahead="printed", **options),
+        KrigingGP(X, Y, **options),
+    )
+    H, K = np.c_[np.ones(10), array(X)], array(model.covar_module(X).to_dense()) + 0.05 * np.eye(10)
+    A = null_space(H.T)
+    y, K, n = A.T @ array(Y[:, 0]), A.T @ K @ A, 7
+    density = stats.multivariate_t(shape=K / stats.t.var(nu), df=nu).logpdf(y)
+    close(model.log_evidence(), density - np.linalg.slogdet(H.T @ H)[1] / 2)
+
+    beta, belief = y @ np.linalg.solve(K, y), model.belief()
+    factor = (nu + beta - 2) / (nu + n - 2)  # (2.16)
+    close(moments(model, Z)[1], factor * moments(plain, Z)[1])
+    close(noise_at(model, Z), [factor * 0.05] * 3)
+    close(belief.resolution, factor * plain.belief().resolution)
+    close(factor * belief.inflation, (nu + beta + nu / (nu - 2) - 2) / (nu + n - 1))  # (4.12)
+    assert belief.law.df == model.posterior(Z).df.item() == pytest.approx(nu + n)
+
+
+def test_the_degrees_of_freedom_can_be_set():
+    model = StudentTProcess(*replicated())
+    model.df = 7.3
+    close(model.df, 7.3)

@@ -1,5 +1,6 @@
 import pickle
 from dataclasses import replace
+from unittest.mock import Mock
 
 import pytest
 import torch
@@ -10,7 +11,7 @@ from botorch_levelset.acquisition import SUR
 from botorch_levelset.inference.newton import Solved
 from botorch_levelset.inference.ripples import fitted_ripples, log_ripples
 from botorch_levelset.level_set.misfit import Check
-from botorch_levelset.models import AutoGP, KrigingGP, VecchiaGP
+from botorch_levelset.models import AutoGP, KrigingGP, VecchiaGP, vecchia
 from botorch_levelset.models.auto import outputs, search, table
 from botorch_levelset.models.auto.skew import in_pockets
 from botorch_levelset.models.outputs import output_moments
@@ -195,3 +196,27 @@ def test_too_much_is_refused_at_once():
 def test_bad_sizes_are_refused(option):
     with pytest.raises(ValueError, match=next(iter(option))):
         VecchiaGP(*data(), **option)
+
+
+def test_the_inducing_points_features_keep_to_their_share_of_memory(monkeypatch):
+    monkeypatch.setattr(vecchia, "NUMBERS", 150)
+    assert VecchiaGP(*data(20))._approximation == vecchia.Approximation(7, 40)
+
+
+@pytest.mark.parametrize(("spikes", "is_light"), [(3, True), (2, False)])
+def test_noise_is_light_tailed_if_the_standardised_errors_have_a_kurtosis_below_four(
+    spikes, is_light, monkeypatch
+):
+    """Of ten errors, some are plus or minus two and the rest zero: a kurtosis of 10 / spikes."""
+    model = VecchiaGP(*data(10))
+    variance, noise = 10 ** (2 * randn(2, 1, 10))
+    z = tensor([2, -2, 2][:spikes] + [0] * (10 - spikes))
+    sites = Mock(mean=model._outputs.y - z * (variance + noise).sqrt(), variance=variance)
+    belief = Mock(left_out=lambda: sites, noise=lambda _: noise, links=Mock(latent=lambda y: y))
+    heavy = next(name for name, kind in table.NOISES.items() if kind.is_heavy)
+    best = Mock(noise=heavy, _replace=lambda noise: Mock(numbers=[7.0]))
+    monkeypatch.setattr(AutoGP, "_fit", lambda *_: None)
+    vars(model).update(_fits=lambda: Mock(candidates=[best]), belief=lambda: belief)
+    model.parts, model._memo["belief"] = tensor([[0.0]]), belief
+    model._fit(None)
+    assert (model.parts[0] == 7).item() == is_light

@@ -45,3 +45,9 @@ def test_without_noise_the_jitter_scales_with_the_kernel():
     close(exact.solve(K, 0 * y, y).noise, [2.5 * JITTER] * 3)
     log_det = exact.evidence_terms(K, 0 * y, y)[1]
     close(torch.autograd.grad(log_det, log_variance)[0], 3, 1e-3)
+
+
+def test_a_huge_trend_leaves_the_evidence_as_it_is():
+    K, noise, y, H = problem()
+    found = exact.log_evidence(K, noise, y + H @ tensor([3e7, -2e7]), H)
+    close(found, exact.log_evidence(K, noise, y, H), 1e-6)

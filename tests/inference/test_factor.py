@@ -51,7 +51,7 @@ def test_a_solution_gives_the_moments_that_its_parts_stand_for():
     close(added, rows @ torch.cat([C, -T], -1).T)
 
 
-@pytest.mark.parametrize("depth", [0.85, 0.88, 3.0])
+@pytest.mark.parametrize("depth", [0.2, 0.65, 0.85, 3.0])
 def test_the_posterior_is_the_prior_widened_by_at_most_the_cap_in_each_direction(depth):
     K, W = tensor([[1.0, 0.3, 0.2], [0.3, 0.7, 0.1], [0.2, 0.1, 1.6]]), -tensor([depth, 0.7, 0.15])
     root = torch.linalg.cholesky(K)

@@ -187,3 +187,19 @@ def test_a_step_that_is_four_times_too_long_is_cut_to_a_quarter(has_hole):
     assert len(data.seen) == 3
     close(mode.f, [2.1])
     close(mode.weights, [0.7])
+
+
+def test_where_heights_differ_by_rounding_alone_the_whole_step_is_taken():
+    K, mean, data, peak, _ = regression(safe=7.0)
+    data.log_density = lambda f: -1e13 - 50 * (f - peak).abs().amax(-1).lt(1e-6).double()
+    close(laplace.find_mode(K, mean, data, start=mean + 1).f, peak)
+    assert len(data.seen) == 3
+
+
+def test_the_evidence_short_of_the_mode_is_the_same_with_and_without_gradients():
+    K, mean, data, *_ = regression(safe=7.0, stated=1.5)
+    mode = laplace.find_mode(K, mean, data, tolerance=1e9)
+    mode = replace(mode, f=mean.lerp(mode.f, 0.6), weights=0.6 * mode.weights)
+    found = laplace.log_evidence(K, mean, data, mode)
+    with torch.no_grad():
+        close(found, laplace.log_evidence(K, mean, data, mode))

@@ -71,3 +71,7 @@ def test_outputs_on_an_end_move_half_of_the_way_to_the_next():
     links = Links.of(tensor([[2, 4, 0, 0, 1, 2, 6]]))
     close(links.off_the_ends(tensor([2, 2.6, 5, 6])), [[2.3, 2.6, 5, 5.5]])
     close(links.off_the_ends(tensor([2, 6, 6])), [[3, 5, 5]])
+
+
+def test_outputs_on_the_asymptotes_are_about_eight_deviations_out():
+    close(Links.of(tensor([[2, 4, 0, 0, 1, 2, 6]])).latent(tensor([2, 6])), [[-7.941, 7.941]], 1e-3)

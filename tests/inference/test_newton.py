@@ -173,3 +173,13 @@ def test_the_second_step_knows_the_true_curvature():
     peak = climbed([2], [[3.5]], steps=2, true=[[2.4]])
     close(peak.theta, [[0.8]])
     close(peak.ahead, [[0.8 + 0.8 / (2.4 + 0.2)]])
+
+
+def test_noise_just_above_the_jitter_follows_its_coefficients():
+    noise, own, total = JITTER * tensor([[2.5, 2.6]]), tensor([[1.5, 1.5]]), tensor([[2.5, 2.5]])
+    slopes = newton.noise_slopes(own, total, noise, tensor([[[0.7], [-2]]]))
+    close(slopes / JITTER, [[[1.5, 0], [0, -5.2]]])
+
+
+def test_the_faintest_slope_without_curvature_still_leads_uphill():
+    assert climbed([1e-9], [[0]]).ahead > 0.3

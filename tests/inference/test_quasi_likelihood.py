@@ -5,13 +5,13 @@ import pytest
 import torch
 from torch.distributions import Normal, StudentT
 
+from botorch_levelset.inference import quasi_likelihood
 from botorch_levelset.inference.links import Links
 from botorch_levelset.inference.newton import Solved
 from botorch_levelset.inference.quasi_likelihood import (
     DAMPING,
     DF,
     FIRM,
-    T_COST,
     Noises,
     Runs,
     noise_features,
@@ -43,12 +43,6 @@ def solved_as(mean, variance):
     """A solve that has this posterior, from observations of twice its variance."""
     mean, variance = tensor([mean]), tensor([variance])
     return Solved(mean + 0.6 * variance, 2 * variance, 0 * mean + 0.3, 1 / (4 * variance))
-
-
-def test_the_cost_of_heavy_tails_is_one_over_their_information():
-    x = line(4001, -200, 200).requires_grad_()
-    logs = StudentT(tensor(DF)).log_prob(x)
-    close(1 / T_COST, 0.1 * (logs.exp() * torch.autograd.grad(logs.sum(), x)[0] ** 2).sum())
 
 
 def test_the_noise_features_are_the_log_slope_and_legendre_polynomials():
@@ -103,7 +97,7 @@ def test_a_curved_link_takes_a_share_of_each_move():
     close(moved.f, [[1 + DAMPING, 2 - 2 * DAMPING, 3]])
 
 
-def test_a_heavy_tailed_run_weighs_what_the_slope_of_its_density_says():
+def test_the_weight_and_the_cost_of_a_heavy_tailed_run_follow_from_the_slope_of_its_density():
     f, mean, variance = randn(6), tensor([0.4, -0.6, 0.9]), tensor([0.2, 0.5, 0.3])
     state = runs_of(STRAIGHT, 1.6 + 4.5 * f, "heavy").start()
     moved = state.refined(
@@ -113,6 +107,11 @@ def test_a_heavy_tailed_run_weighs_what_the_slope_of_its_density_says():
     slope = torch.autograd.grad(StudentT(tensor(DF)).log_prob(score).sum(), score)[0]
     close(moved.weights[0], -slope / score)
     close(moved.f[0], mean)
+
+    x = line(4001, -200, 200).requires_grad_()
+    logs = StudentT(tensor(DF)).log_prob(x)
+    information = 0.1 * (logs.exp() * torch.autograd.grad(logs.sum(), x)[0] ** 2).sum()
+    close(quasi_likelihood.T_COST, 1 / information)
 
 
 def on_plateaus():
@@ -192,3 +191,9 @@ def test_firming_puts_a_plateau_well_beyond_its_edge_and_moves_no_mean():
     close(mean, before[0])
     close((mean[0, :2] - tensor([1.2, -0.4])).abs(), FIRM * variance[0, :2].sqrt())
     close(variance[0, 2], before[1][0, 2])
+
+
+def test_a_plateau_that_the_others_rule_out_has_at_most_a_thousand_times_their_precision():
+    state, solved = on_plateaus(), solved_as([-90, -0.1, 0.5], [0.2, 0.7, 0.3])
+    wanted = state.factors + (state.refined(solved, None).factors - state.factors) / DAMPING
+    close(wanted[0, 0, 0, 0], 1e3 / 0.4)

@@ -81,3 +81,10 @@ def test_ten_steps_raise_the_log_noise_by_at_most_fifteen():
     squares = freedom() * (40 + cosines()[:, 1]).exp()
     beta = fitted_ripples(line(N), solved_with(rand(N)), squares, freedom())
     assert 13 < (cosines() @ beta).max() < 15.001
+
+
+def test_an_input_that_the_noise_ignores_gets_no_waves():
+    U, squares = torch.cat([rand(N, 1), line(N)], -1), 5 * freedom() * cosines()[:, 2].exp()
+    beta = fitted_ripples(U, solved_with(rand(N)), squares, 5 * freedom())
+    assert not beta[1 : WAVES + 1].any()
+    close(beta[WAVES + 2], 1, 0.1)

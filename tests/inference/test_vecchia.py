@@ -123,3 +123,9 @@ def test_links_that_claim_too_much_leave_a_site_a_quarter_of_its_least_doubt():
     assert 1 < (doubt < noise[order] / LINKS).sum() < 9
     # The last site is no other's link.
     close((boastful.solved.left_out[1][0, order] / expected)[:-1], [1] * 9)
+
+
+def test_inputs_and_values_of_zero_are_like_any_others():
+    U, k = rand(5, 2) * tensor([0, 1]), kernel(SHAPES[0], tensor([-1.5, -1, 0.5, 0, 0.3]))
+    solved = Split.of(k, U, 2, 0.1 + U[:, 1]).given(U[:, 0], 0.1 + U[:, 1]).solved
+    close(solved.precision[0], (k(U, U)[0] + (0.1 + U[:, 1]).diag()).inverse().diag())

@@ -10,7 +10,12 @@ from scipy.special import ndtr
 
 from botorch_levelset import belief_of, optimize_batch
 from botorch_levelset.acquisition import EAVC, GlobalMI
-from botorch_levelset.acquisition.contour_outcomes import _entropy, _inside, indicator_covariance
+from botorch_levelset.acquisition.contour_outcomes import (
+    _after_number,
+    _entropy,
+    _inside,
+    indicator_covariance,
+)
 from botorch_levelset.inference.probit import Labels
 from botorch_levelset.models import AutoGP, KrigingGP, ProbitGP
 from tests.belief.by_hand import Holder, Stated, normal_rule
@@ -143,3 +148,9 @@ def test_certainty_is_kept_just_out_of_reach():
     p = tensor([0.0, 1.0]).requires_grad_()
     assert (_entropy(p).abs() < 1e-11).all()
     assert torch.autograd.grad(_entropy(p).sum(), p)[0].isfinite().all()
+
+
+def test_the_probabilities_after_a_nearly_exact_run_average_to_the_present_one():
+    b = tensor([-0.9, -0.35, 0.1, 0.6])
+    chances, after = _after_number(b, tensor([0.98] * 4))
+    close((chances * after).sum(0), ndtr(array(b)), 2e-4)

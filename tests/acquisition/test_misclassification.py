@@ -42,3 +42,9 @@ def test_the_doubt_of_a_student_t_is_that_of_normals_averaged_over_their_scale()
     share = indicator_variance_share(StudentT.of(6.0), *tensor([[1.3], [0.8], [0.5]]))
     p = stats.t.cdf(1.3, 6, scale=(4 / 6) ** 0.5)
     close(share * p * (1 - p), [doubt(0.8) - doubt(0.3)], 1e-6)
+
+
+def test_a_fall_beyond_what_is_left_has_no_slope():
+    fall = tensor([0.9]).requires_grad_()
+    share = indicator_variance_share(Normal(), tensor([1.3]), tensor([0.8]), fall)
+    assert torch.autograd.grad(share.sum(), fall)[0] == 0

@@ -42,27 +42,41 @@ def weighted(criterion, option, date, likely):
     return partial(kind, distribution=[LogNormal(centre, option.volatility * years**0.5)] * 2)
 
 
+def as_published(model, replicates):
+    """With the limits of the authors' code, which their text does not give.
+
+    Runs crowd where the function is near zero, and without a floor its variance collapses.
+    """
+    lengthscales = 3 / 30, 40 / 30  # The box is 30 wide.
+    if model == "TP":  # It was fitted by another program.
+        return lyu_model(model, 2, lengthscales)
+    of_an_average = math.exp(-4), 1.0
+    noises = [replicates * each for each in of_an_average]
+    return lyu_model(model, 2, lengthscales, (math.exp(-0.6), 1.0), noises)
+
+
 def learned_policy(name, model, criterion, replicates, points, seed):
     (kind, start), policy = OPTIONS[name], {}
-    option, batch = kind(seed), 10 if points > 25 else 5
-    anywhere = Box(option.bounds).points(1024, seed)
+    # A batch by MCU is often one point again and again, which a design of 25 cannot afford.
+    option, batch = kind(seed), 10 if points > 25 else 1
+    size = 256 * (option.dim - 1)
+    anywhere = Box(option.bounds).points(512, seed)
     anywhere = anywhere[option.intrinsic(anywhere) > 0]
     for date in reversed(range(1, option.dates)):
-        likely = option.in_the_money(date, 512)
+        likely = option.in_the_money(date, size)
         study = Study(
             option.bounds,
             threshold=0,
             above=False,
-            # The authors' code has lengthscales from 3 to 40, in a box that is 30 wide.
-            model=model if model == "auto" else lyu_model(model, 2, (3 / 30, 40 / 30)),
+            model=model if model == "auto" else as_published(model, replicates),
             criterion=weighted(criterion, option, date, likely),
             replicates=replicates,
             initial_runs=start,
             seed=100 * seed + date,
             candidates=torch.cat([likely, anywhere]),
         )
-        for count in [start] + [batch] * ((points - start) // batch):
-            X = study.ask_points(count)
+        for step in range(1 + (points - start) // batch):
+            X = study.ask_points(batch) if step else anywhere[:start].repeat(replicates, 1)
             study.tell(X, option.timing_value(date, X, policy))
         policy[date] = study.level_set().contains
     return policy

@@ -3,8 +3,10 @@
 python benchmarks/emulation.py [default] [mohammadi] [zhu_li]
 """
 
+import math
 import statistics
 import warnings
+from copy import deepcopy
 from functools import partial
 
 import harness
@@ -14,17 +16,22 @@ import torch
 from botorch.models import SingleTaskGP
 from botorch.models.transforms import Normalize
 from gpytorch.kernels import MaternKernel, RBFKernel, ScaleKernel
+from gpytorch.likelihoods import GaussianLikelihood
+from published import between
+from scipy.stats import qmc
 from simulators import HELD_OUT
 
 from botorch_levelset import Study, fit_model, maximin_latin_hypercube, test_functions
+from botorch_levelset.acquisition import HSGPIMSE
+from botorch_levelset.integration import Box
 from botorch_levelset.kernels import GeneralMaternKernel, ProductMaternKernel, WendlandKernel
 from botorch_levelset.models import KrigingGP
+from botorch_levelset.models.fitting import Effort, fit_with
 
 SEEDS = range(100, 110)
 FUNCTIONS = ("Franke", "Hartmann3", "Friedman", "GramacyLee", "OTLCircuit", "Piston")
 DESIGNS = {
     "Latin hypercube": (None, 1),
-    "`IMSE`": ("auto", 1),
     "`ESLOO`": ("ESLOO", 1),
     "`ESLOO`, q = 4": ("ESLOO", 4),
     "`MSE`": ("MSE", 1),
@@ -46,13 +53,17 @@ def exact_kriging(train_X, train_Y, input_transform, **options):
 
 
 def mohammadi_run(name, criterion, q, seed):
-    """From 3 d runs to 30 d, with a learned, constant noise."""
+    """From 3 d runs to 30 d, with their model: no noise, and a product Matérn 3/2 kernel."""
     problem = getattr(test_functions, name)()
     budget = 30 * problem.dim
     start = budget if criterion is None else 3 * problem.dim
+    # DiceKriging, which they use, keeps each lengthscale below twice the range.
+    shape = ProductMaternKernel(
+        1.5, ard_num_dims=problem.dim, lengthscale_constraint=between(1e-2, 2)
+    )
     study = Study(
         problem.bounds,
-        model="KrigingGP",
+        model=partial(exact_kriging, covar_module=ScaleKernel(shape)),
         criterion=criterion or "auto",
         initial_runs=start,
         seed=seed,
@@ -110,44 +121,72 @@ def default_row(name):
     }
 
 
-EXPERIMENTS = {  # the problem, the kernel, and the runs at the start and at the end
+EXPERIMENTS = {  # the problem, and the kernel
     "f1, noisy, Matérn 3/2": (
         partial(test_functions.RandomField, 1, noise_std=0.025**0.5),
         partial(MaternKernel, 1.5),
-        (100, 500),
     ),
-    "f2, RBF": (test_functions.FourPeaks, RBFKernel, (500, 2000)),
-    "f3, product Matérn 5/2": (test_functions.RandomCusps, ProductMaternKernel, (100, 500)),
-    "f3, Matérn 2": (test_functions.RandomCusps, partial(GeneralMaternKernel, 2), (100, 500)),
-    "f4, Wendland": (test_functions.Chirp, partial(WendlandKernel, 8.5, 2), (100, 500)),
+    "f2, RBF": (test_functions.FourPeaks, RBFKernel),
+    "f3, product Matérn 5/2": (
+        test_functions.RandomCusps,
+        partial(ProductMaternKernel, ard_num_dims=2),
+    ),
+    "f3, Matérn 2": (test_functions.RandomCusps, partial(GeneralMaternKernel, 2)),
+    "f4, Wendland": (test_functions.Chirp, partial(WendlandKernel, 8.5, 2)),
 }
+SIZES = {1: (100, 500, 10), 2: (500, 2000, 250)}
+"""For each number of inputs: the runs at the start and at the end, and the size of a batch."""
 
 
-def zhu_li_run(name, criterion, seed):
+def zhu_li_run(name, seed):
+    """From one start, by a second Latin hypercube and by `HSGPIMSE`: the RMSE and mean variance."""
     torch.manual_seed(seed)
-    make_problem, make_kernel, (start, budget) = EXPERIMENTS[name]
-    problem = make_problem()
-    kernel = ScaleKernel(make_kernel(ard_num_dims=problem.dim))
-    model = partial(KrigingGP if problem.noise_std else exact_kriging, covar_module=kernel)
-    start = budget if criterion is None else start
+    make_problem, make_kernel = EXPERIMENTS[name]
+    problem, found = make_problem(), []
+    (start, budget, batch), rng = SIZES[problem.dim], np.random.default_rng(seed)
+    options = {
+        "covar_module": ScaleKernel(make_kernel()),
+        "trend": "zero",
+        "outcome_transform": None,
+    }
+    noisy = partial(KrigingGP, likelihood=GaussianLikelihood())
+    model = partial(noisy if problem.noise_std else exact_kriging, **options)
+    first, second = (
+        torch.lerp(
+            *problem.bounds, torch.tensor(qmc.LatinHypercube(problem.dim, rng=rng).random(n))
+        )
+        for n in (start, budget - start)
+    )
     study = Study(
         problem.bounds,
         model=model,
-        criterion=criterion or "auto",
+        criterion=partial(HSGPIMSE, rule="paper"),
         initial_runs=start,
-        gamma=0.25,
+        gamma=0.25 if problem.dim == 1 else None,  # The rule takes points one by one.
         seed=seed,
     )
-    return rmse(study.run(problem, budget, 10, progress=False).model, problem)
+    study.tell(first, problem(first))
+    chosen = study.run(problem, budget, batch, progress=False).model
+    X, Y = torch.cat([first, second]), torch.cat([study.Y[:start], problem(second)[:, None]])
+    spread = deepcopy(model)(X, Y, input_transform=Normalize(problem.dim, bounds=problem.bounds))
+    for each in (fit_with(Effort(tolerance=1, restarts=False), spread, chosen), chosen):
+        variance = each.belief().at(Box(problem.bounds).points(1024, 0)).variance.mean()
+        found.append({"RMSE": rmse(each, problem), "Variance": variance.item()})
+    return found
 
 
 def zhu_li_row(name):
-    start, budget = EXPERIMENTS[name][2]
-    seeds = SEEDS[: 3 if name.startswith("f1") else 1]
-    row = {"Problem": name, "Runs": f"{start} to {budget}", "Seeds": len(seeds)}
-    for label, criterion in (("Latin hypercube", None), ("`HSGPIMSE`", "HSGPIMSE")):
-        errors = harness.over(seeds, zhu_li_run, name, criterion)
-        row[label] = harness.mean_and_error(errors, ".2g") if len(seeds) > 1 else f"{errors[0]:.2g}"
+    runs, row = harness.over(SEEDS[:3], zhu_li_run, name), {"Problem": name}
+    for label, results in zip(
+        ("Latin hypercube", "`HSGPIMSE`"), zip(*runs, strict=True), strict=True
+    ):
+        row[label] = harness.mean_and_error([each["RMSE"] for each in results], ".2g")
+    for key in ("RMSE", "Variance"):
+        logs = [math.log(ours[key] / theirs[key]) for theirs, ours in runs]
+        ratio = harness.geometric_mean(
+            [statistics.fmean(logs)], [statistics.variance(logs) / len(logs)]
+        )
+        row[f"Ratio of the {key.replace('V', 'v')}"] = ratio
     return row
 
 

@@ -13,13 +13,15 @@ import time
 import warnings
 from functools import partial
 from pathlib import Path
+from unittest.mock import patch
 
 import harness
 
 import hetgpy
 import numpy as np
 import torch
-from hetgpy.IMSE import Wij, crit_IMSPE
+from hetgpy.covariance_functions import cov_gen
+from hetgpy.IMSE import IMSPE_optim, IMSPE_search, Wij, crit_IMSPE
 from torch.distributions import Gamma, InverseGamma, Normal
 
 from botorch_levelset import Study, fit_model, maximin_latin_hypercube
@@ -28,6 +30,8 @@ from botorch_levelset.test_functions import NoisyCamel, NoisyWave
 
 PROBLEMS = {"wave": (NoisyWave, 20, (20, 50, 100)), "camel": (NoisyCamel, 10, (20, 70, 150))}
 VARIANTS = {"LA-SIS": {}, "LA-EB": {"hyperparameters": "median"}, "LA-Homo": {"noise": "constant"}}
+HORIZONS = {"wave": [0], "camel": [0, 4]}
+"""How many runs hetGPy looks ahead. The paper's best was 0 on the wave, and 4 on the camel."""
 PARTICLES = 30
 SHORT_CHAIN = (100, 256)  # for the many chains of rows that come one by one
 PAPER = {
@@ -77,13 +81,28 @@ def our_run(name, variant, seed):
     return errors
 
 
-def hetgpy_run(name, seed):
+def on_the_grid(model, replicate=False, Xcand=None, Wijs=None, **_):
+    """hetGPy's own search among candidates raises. This finds the least of its `crit_IMSPE`."""
+    if replicate:
+        return IMSPE_search(model, replicate=True, Wijs=Wijs)
+    kernel = {"theta": model.theta, "type": model.covtype}
+    k = cov_gen(Xcand, model.X0, **kernel)
+    gain, noise = k @ model.Ki, model.predict(Xcand, nugs_only=True)["nugs"] / model.nu_hat
+    own = np.concatenate([Wij(rows, **kernel).diagonal() for rows in np.array_split(Xcand, 16)])
+    shared = gain @ Wijs - 2 * Wij(Xcand, model.X0, **kernel)
+    falls = ((gain * shared).sum(-1) + own) / (1 - (gain * k).sum(-1) + noise + model.eps)
+    x, value = Xcand[[falls.argmax()]], 1 - (model.Ki * Wijs).sum() - falls.max()
+    assert np.isclose(value, crit_IMSPE(x, model, Wijs=Wijs).item(), atol=1e-4)
+    return {"par": x, "value": value, "new": not (x == model.X0).all(-1).any()}
+
+
+def hetgpy_run(name, horizon, seed):
     """IMSPE on the same grid. The model is updated at each step, and fitted afresh every tenth."""
     kind, _, steps = PROBLEMS[name]
     problem, errors = kind(seed), []
     lower, width = problem.bounds[0], problem.bounds.diff(dim=0)
-    (X, Y), grid = start(problem, seed), ((problem.grid - lower) / width).numpy()
-    U, Y = ((X - lower) / width).numpy(), Y.numpy()
+    (X, Y), grid = start(problem, seed), ((problem.grid - lower) / width).numpy().clip(0, 1)
+    U, Y = ((X - lower) / width).numpy().clip(0, 1), Y.numpy()
     # Its own bounds take the wave for noise. Its theta is twice a squared lengthscale.
     limits = {"lower": 0.012, "upper": 0.28} if name == "wave" else {}
     limits = {key: np.array([2 * length**2]) for key, length in limits.items()}
@@ -95,18 +114,20 @@ def hetgpy_run(name, seed):
             model.update(U[-1:], Y[-1:], maxit=5)
         if step in steps:
             errors.append(rmse(problem, torch.tensor(model.predict(grid)["mean"])))
-        known = Wij(model.X0, theta=model.theta, type=model.covtype)
-        best = np.argmin([crit_IMSPE(u[None], model, Wijs=known).item() for u in grid])
+        with patch("hetgpy.IMSE.IMSPE_search", on_the_grid):
+            best = abs(grid - IMSPE_optim(model, horizon, grid)["par"]).sum(-1).argmin()
         U, Y = np.vstack([U, grid[best]]), np.append(Y, problem(problem.grid[best]))
     return errors
 
 
 def design_rows(name):
     _, count, steps = PROBLEMS[name]
-    for design in ("LA-SIS", "hetGPy", "LA-Homo", "LA-EB"):
-        run = (hetgpy_run, name) if design == "hetGPy" else (our_run, name, design)
+    designs = {variant: (our_run, name, variant) for variant in VARIANTS}
+    designs |= {f"hetGPy, h = {h}": (hetgpy_run, name, h) for h in HORIZONS[name]}
+    for design, run in designs.items():
         with contextlib.redirect_stdout(io.StringIO()):
-            runs = harness.over(range(100, 100 + count), *run)
+            key = "peers" if run[0] is hetgpy_run else None
+            runs = harness.over(range(100, 100 + count), *run, key=key)
         columns = zip(steps, zip(*runs, strict=True), strict=True)
         yield {"Design": design, **{f"Step {n}": harness.mean_and_error(e) for n, e in columns}}
 

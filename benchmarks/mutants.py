@@ -115,7 +115,7 @@ class Break(NamedTuple):
         def apply(functions):
             for function in functions:
                 function.__code__ = swaps.get(function.__code__, function.__code__)
-            if isinstance(statement, ast.Assign):  # a constant
+            if isinstance(statement, ast.Assign | ast.AnnAssign):  # a constant
                 code = compile(ast.Module([statement], []), str(self.path), "exec")
                 exec(code, vars(module_at(self.path)))
 
@@ -209,6 +209,8 @@ class Trials:
 
     def pytest_runtestloop(self, session):
         session.config.pluginmanager.unregister(name="terminalreporter")
+        for name in SLOW_IMPORTS:
+            importlib.import_module(name)
         tests, reached = {name_of(test): test for test in session.items}, Log("reached")
         new = [test for name, test in tests.items() if name not in reached]
         in_a_child(lambda: trace(new, reached), seconds=0)
@@ -219,8 +221,6 @@ class Trials:
         self.functions = defaultdict(list)
         for path in {each.path for each in self.breaks}:
             module_at(path)
-        for name in SLOW_IMPORTS:
-            importlib.import_module(name)
         for each in gc.get_objects():
             if type(each) is FunctionType:
                 self.functions[each.__code__.co_filename].append(each)

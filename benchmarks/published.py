@@ -14,15 +14,15 @@ def between(lower, upper):
     return Interval(lower, upper, initial_value=(lower * upper) ** 0.5)
 
 
-def lyu_model(name, d, lengthscales):
+def lyu_model(name, d, lengthscales, variances=(1e-2, 1e3), noises=(1e-4, 1e2)):
     """A model of Lyu, Binois and Ludkovski: mean zero, on outputs as they are.
 
-    The lengthscales' limits are for the unit cube. The monotone models rise along every input.
+    The limits are for the unit cube, and for one run. The monotone models rise along every input.
     """
     shape = RBFKernel(ard_num_dims=d, lengthscale_constraint=between(*lengthscales))
-    kernel = {"covar_module": ScaleKernel(shape, outputscale_constraint=between(1e-2, 1e3))}
+    kernel = {"covar_module": ScaleKernel(shape, outputscale_constraint=between(*variances))}
     signs = {"trend": "zero", **kernel}
-    noise = {"noise_constraint": between(1e-4, 1e2)}
+    noise = {"noise_constraint": between(*noises)}
     gaussian = {"likelihood": GaussianLikelihood(**noise), "outcome_transform": None, **signs}
     heavy = StudentTLikelihood(deg_free_constraint=between(2.1, 30.0), **noise)
     rising = dict.fromkeys(range(d), +1)

@@ -101,6 +101,7 @@ class SUR(ContourCriterion):
 
     ``p(z)`` is the probability that ``f(z) >= h``. The expectation over the runs' outputs is exact
     (Bect et al. 2012; Chevalier et al. 2014), so unlike `ICU` it counts the movement of the mean.
+    For a Student-t process it is that of each scale, averaged, as if the scale were known.
 
     Example:
         >>> import torch

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from botorch_levelset._neighbours import Tree, sampled
 from botorch_levelset.inference.replicates import Replicates
-from botorch_levelset.models import AutoGP
+from botorch_levelset.models import AutoGP, StudentTGP
 from botorch_levelset.models.auto.skew import in_pockets
 from botorch_levelset.models.quantile import QuantileView
 from botorch_levelset.models.surprise import Surprises, left_out
@@ -81,6 +81,11 @@ class Check:
         advice = "Check those results, and add runs: a jump, a kink or a narrow peak takes many."
         if isinstance(model, AutoGP) and held_out is not None and threshold == model.threshold:
             findings += _set_aside(held_out, model._outputs.lone_extremes, names)
+        if isinstance(model, StudentTGP) and model._log_factor_of_skew() > math.log(ODDS):
+            findings.append(
+                "The noise is skewed, and this model follows its bulk, which is not its mean. "
+                "It comes nearer with more runs in each average: raise replicates."
+            )
         if not isinstance(model, AutoGP | QuantileView):
             advice += ' Or try model="auto" (AutoGP), which allows for more shapes and noises.'
         return cls(tuple(findings), held_out, forecasts, advice)
@@ -105,6 +110,8 @@ class Check:
     def __str__(self) -> str:
         if self.passed:
             count = max(len(runs or ()) for runs in (self.left_out, self.forecasts))
+            if not count:
+                return "No run could be checked: this model cannot predict its own from the others."
             return f"{count} runs could be checked, and they do not contradict the model."
         return (
             "The runs contradict the model, so the answer may be wrong by more than it claims. "

@@ -21,6 +21,7 @@ from botorch_levelset.belief import Belief, Points
 from botorch_levelset.belief.noise import ConstantNoise
 from botorch_levelset.belief.sites import Prior
 from botorch_levelset.inference import laplace
+from botorch_levelset.inference.lean import log_factor_of_a_lean
 from botorch_levelset.inference.replicates import Replicates
 from botorch_levelset.models import defaults
 from botorch_levelset.models.data import Data
@@ -240,6 +241,16 @@ class StudentTGP(LaplaceGP):
         if self.noise_slopes is not None:
             spread = spread * _tilt(self.noise_slopes, u)
         return _StudentTRows(y, sites, df, spread)
+
+    @torch.no_grad()
+    def _log_factor_of_skew(self) -> float:
+        """Return the evidence that what the likelihood sees is skewed about the fit."""
+        prior = self._prior(frozen=True)
+        rows, X = self._site_likelihood(prior), self.data.sites
+        f = rows.replicates.spread(prior.outcomes(self.belief().at(X).mean))
+        scaled = (rows.y - f) * (rows.df / rows.spread).sqrt()
+        U = prior.inputs.of_runs(X.double())
+        return float(log_factor_of_a_lean(U, rows.replicates, scaled[None], float(rows.df)))
 
     def _newton_problem(self, prior: Prior) -> Problem | None:
         if (mean := of_mean(self.mean_module)) is None:

@@ -8,7 +8,7 @@ import torch
 from botorch_levelset import Study, leave_one_out
 from botorch_levelset.acquisition import EAVC, GlobalMI
 from botorch_levelset.inference.replicates import Replicates
-from botorch_levelset.models import MonotoneProbitGP, ProbitGP, StudentTGP
+from botorch_levelset.models import MonotoneProbitGP, ProbitGP, StudentTGP, student_t
 from tests.helpers import LEVEL, close, line, moments, rand, randn, surface, tensor
 
 RAW = {"input_transform": None, "outcome_transform": None}
@@ -66,6 +66,28 @@ def test_replicates_lead_to_the_contour_of_the_mean(model):
         shares.append(study.level_set().contains(line(201)).double().mean().item())
     assert shares[0] < 0.35
     assert shares[1] == pytest.approx(0.5, abs=0.05)
+
+
+@pytest.mark.parametrize(
+    ("power", "replicates", "is_lost"), [(1, 1, True), (1, 48, False), (3, 1, False)]
+)
+def test_the_check_tells_when_a_student_t_fit_has_lost_the_mean(power, replicates, is_lost):
+    """The noise is log-normal, or else the cube of a normal, whose tails are heavy but even."""
+    X = line(12).repeat_interleave(48, 0)
+    z = randn(len(X), 1)
+    study = Study({"x": (0, 1)}, 700, model="StudentTGP", replicates=replicates, seed=0)
+    study.tell(X, 700 + 30 * (X - 0.5) + 10 * (z.exp() - torch.e**0.5 if power == 1 else z**3))
+    assert ("skewed" in str(study.check())) == is_lost
+    assert ("No run could be checked" in str(study.check())) != is_lost
+
+
+def test_skew_is_measured_in_the_scales_of_the_fit(monkeypatch):
+    (rows, (X, Y)), seen = four_times(), []
+    monkeypatch.setattr(student_t, "log_factor_of_a_lean", lambda *all: seen.extend(all) or 0)
+    model = StudentTGP(*rows, replicates=4)
+    model._log_factor_of_skew()
+    scale = model.outcome_transform.stdvs * model.likelihood.noise.sqrt() / 2
+    close(seen[2], ((Y[:, 0] - moments(model, X)[0]) / scale).detach(), 1e-6)
 
 
 def test_a_group_that_comes_in_parts_has_the_label_of_its_average():

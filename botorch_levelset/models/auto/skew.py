@@ -10,10 +10,9 @@ import torch
 from scipy.special import ndtri
 from torch import Tensor
 
-from botorch_levelset._neighbours import Tree, nested_cells
-from botorch_levelset._tensors import TINY
+from botorch_levelset._neighbours import Tree
+from botorch_levelset.inference.lean import log_factor_of_a_lean
 from botorch_levelset.inference.quasi_likelihood import DF, Linearisation
-from botorch_levelset.inference.replicates import Replicates
 from botorch_levelset.models.auto.outputs import Outputs
 from botorch_levelset.models.auto.scores import with_t_tails
 
@@ -26,8 +25,6 @@ POCKET = 0.005
 """At most this share of data sets would show a pocket of outliers by chance."""
 REACH = 0.2
 """The width of a neighbourhood, as a share of the unit cube's diagonal."""
-LEAN = 0.25
-"""How far from zero skewed noise puts the average lean of a run, in standard deviations."""
 
 
 def chance_of_skew(state: Linearisation, squared_scale: Tensor) -> Tensor:
@@ -42,30 +39,11 @@ def chance_of_skew(state: Linearisation, squared_scale: Tensor) -> Tensor:
     centres = runs.U[:: math.ceil(len(runs.U) / 1000)]
     near = torch.cdist(runs.U, centres).square_().div_(-2 * REACH**2 * runs.U.shape[-1]).exp_()
     chance = _chance(sides.sum(-1), EVERYWHERE).maximum(_chance(sides @ near, NEARBY).amax(-1))
-    chance = chance.maximum(_posterior(log_factor_of_a_lean(runs.U, groups, scaled), EVERYWHERE))
+    lean = log_factor_of_a_lean(runs.U, groups, scaled, DF)
+    chance = chance.maximum(_posterior(lean, EVERYWHERE))
     z = scaled.sign() * with_t_tails(scaled.square(), DF)
     chance = chance.maximum(in_pockets(runs.U, groups.sum(z) / groups.counts).any(-1))
     return _beyond_doubt(chance) * runs.noises.is_heavy[:, 0]
-
-
-def log_factor_of_a_lean(U: Tensor, groups: Replicates, scaled: Tensor) -> Tensor:
-    """Compare noise that is skewed, one way here and perhaps the other way there, with symmetric.
-
-    Counts of outliers miss mild skew, which over many runs still moves the mean by more than its
-    error. A run's *lean* ``v`` is its residual less the part that the fit balances. Over the ``m``
-    runs of a cell, ``z = sum(v) / sqrt(sum(v^2))`` is about standard normal for symmetric noise,
-    and has the variance ``1 + m LEAN^2`` for skewed noise. The cells may have any size, from all
-    the space down to one site. ``scaled`` holds ``P x N`` residuals, in the noise's scales.
-    """
-    pull, bounded = scaled / (DF + scaled.square()), scaled.clamp(-4, 4)
-    along = (bounded * pull).sum(-1) / pull.square().sum(-1).clamp_min(TINY)
-    lean = bounded - along.unsqueeze(-1) * pull
-    at_sites = groups.sum(torch.stack([lean, lean.square(), torch.ones_like(lean)])).unsqueeze(-2)
-    at_sites, cells = torch.broadcast_tensors(at_sites, nested_cells(U))  # 3 x P x levels x n
-    in_cells = at_sites.new_zeros(*cells.shape[:-1], 2 * len(U)).scatter_add(-1, cells, at_sites)
-    squared_z, excess = in_cells[0].square() / in_cells[1].clamp_min(TINY), LEAN**2 * in_cells[2]
-    by_level = (squared_z * excess / (1 + excess) - excess.log1p()).sum(-1) / 2
-    return by_level.logsumexp(-1) - math.log(by_level.shape[-1])
 
 
 def in_pockets(U: Tensor, z: Tensor) -> Tensor:

@@ -7,11 +7,10 @@ import pytest
 import torch
 from scipy import integrate, stats
 
-from botorch_levelset._neighbours import nested_cells
 from botorch_levelset.inference.links import Links
 from botorch_levelset.inference.replicates import Replicates
 from botorch_levelset.models.auto import skew
-from tests.helpers import array, close, line, rand, randn, tensor
+from tests.helpers import close, line, rand, randn, tensor
 
 
 def chance_of_uneven_odds(above, below, prior):
@@ -24,39 +23,6 @@ def state_of(U, residuals, **more):
     groups = Replicates.find(U)
     runs = SimpleNamespace(U=U[groups.first_row], groups=groups, noises=kinds, **more)
     return SimpleNamespace(runs=runs, residuals=residuals.view(1, -1))
-
-
-def test_cells_halve_the_space_down_to_single_sites():
-    X = rand(16, 2) * tensor([1, 100])
-    cells = nested_cells(X)
-    assert [len(level.unique()) for level in cells] == [1, 2, 4, 8, 16]
-    assert (cells[1] == (X[:, 1] > X[:, 1].median())).all()
-    assert (cells[1:] // 2 == cells[:-1]).all()
-    assert len(nested_cells(rand(11, 3))[-1].unique()) == 11
-
-
-def test_the_factor_for_a_lean_is_a_ratio_of_normal_densities_in_each_cell():
-    U, e = line(4), array(2 * randn(20) + 0.5)
-    pull = -(stats.t.logpdf(e + 1e-6, 3.5) - stats.t.logpdf(e - 1e-6, 3.5))[:, None]
-    lean = e.clip(-4, 4) - pull @ np.linalg.lstsq(pull, e.clip(-4, 4), rcond=None)[0]
-    ratios = []
-    for count in (1, 2, 4):
-        cells = lean.reshape(count, -1)
-        z, wide = cells.sum(1) / np.linalg.norm(cells, axis=1), (1 + 20 / count / 16) ** 0.5
-        ratios.append(np.prod(stats.norm.pdf(z, scale=wide) / stats.norm.pdf(z)))
-    found = skew.log_factor_of_a_lean(
-        U, Replicates.find(U.repeat_interleave(5, 0)), tensor(e)[None]
-    )
-    close(found.exp(), [np.mean(ratios)], 1e-6)
-
-
-@pytest.mark.parametrize("law", [stats.norm(), stats.t(3), stats.cauchy(), stats.uniform(-1, 2)])
-@pytest.mark.parametrize("replicates", [1, 20])
-def test_symmetric_noise_seldom_seems_to_lean(law, replicates):
-    U = rand(400 // replicates, 2)
-    noise = tensor(law.rvs((200, 400), random_state=0))
-    factors = skew.log_factor_of_a_lean(U, Replicates.find(U.repeat(replicates, 1)), noise).exp()
-    assert (factors > 9).double().mean() < 0.03  # That would make the odds even.
 
 
 def test_mild_skew_is_found_though_it_changes_sides():

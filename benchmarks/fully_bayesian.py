@@ -126,8 +126,7 @@ def design_rows(name):
     designs |= {f"hetGPy, h = {h}": (hetgpy_run, name, h) for h in HORIZONS[name]}
     for design, run in designs.items():
         with contextlib.redirect_stdout(io.StringIO()):
-            key = "peers" if run[0] is hetgpy_run else None
-            runs = harness.over(range(100, 100 + count), *run, key=key)
+            runs = harness.over(range(100, 100 + count), *run)
         columns = zip(steps, zip(*runs, strict=True), strict=True)
         yield {"Design": design, **{f"Step {n}": harness.mean_and_error(e) for n, e in columns}}
 

@@ -167,14 +167,14 @@ def passes(test):
 
 
 def in_a_child(work, seconds):
-    """Return whether ``work()`` is true. A crash or a hang is not."""
+    """Return what ``work()`` does, up to 254. It is 255 for an error, and negative for a hang."""
     if not (child := os.fork()):
         signal.alarm(seconds)
         try:
-            os._exit(not work())
+            os._exit(work())
         finally:
-            os._exit(1)
-    return os.waitpid(child, 0)[1] == 0
+            os._exit(255)
+    return os.waitstatus_to_exitcode(os.waitpid(child, 0)[1])
 
 
 def trace(tests, log):
@@ -198,7 +198,7 @@ def trace(tests, log):
             log.add(name_of(test), [time.process_time() - start, [line_id(*at) for at in lines]])
         else:
             print(f"{test.nodeid} fails with no break, and is left out.", file=sys.stderr)
-    return True
+    return 0
 
 
 class Trials:
@@ -225,7 +225,7 @@ class Trials:
             if type(each) is FunctionType:
                 self.functions[each.__code__.co_filename].append(each)
         gc.freeze()  # A collection in a child would copy all of the parent's memory.
-        self.verdicts = Log("verdicts")
+        self.tests, self.verdicts = tests, Log("verdicts")
         self.missed = [each for each in self.breaks if not self.is_caught(each)]
         return True
 
@@ -251,19 +251,32 @@ class Trials:
         return {name: test for _, name, test, took in ranked if (left := left - took) + took > 0}
 
     def is_caught(self, case):
-        key = digest(case.line, case.node.col_offset, case.row["Was"], case.row["Became"])
-        is_caught, tried = self.verdicts.get(key, (False, []))
-        tests = {} if is_caught else self.tests_for(case)
-        if tests := {name: test for name, test in tests.items() if name not in tried}:
-            apply = case.compiled()
+        """Whether a test fails with the break. A hang does not count."""
+        key = digest(case.node.col_offset, case.row)
+        catcher, tried = self.verdicts.get(key, (None, []))
+        if catcher in self.tests:
+            return True
+        if not (names := [name for name in self.tests_for(case) if name not in tried][:254]):
+            return False
+        apply = case.compiled()
 
-            def survives():
-                apply(self.functions[str(case.path)])
-                return all(map(passes, tests.values()))
+        def first_to_fail():
+            apply(self.functions[str(case.path)])
+            return next((i for i, name in enumerate(names) if not passes(self.tests[name])), 254)
 
-            is_caught = not in_a_child(survives, 60 + round(20 * self.seconds))
-            self.verdicts.add(key, [is_caught, [*tried, *tests]])
-        return is_caught
+        index = in_a_child(first_to_fail, 60 + round(20 * self.seconds))
+        if not 0 <= index <= 254:
+            print(f"No verdict on {case.row}: the exit code is {index}.", file=sys.stderr)
+            return False
+        catcher = None if index == 254 else names[index]
+        # The order is new, and a failure must not come from that.
+        if catcher and in_a_child(
+            lambda: not all(map(passes, map(self.tests.get, names[: index + 1]))), 0
+        ):
+            print(f"{self.tests[catcher].nodeid} depends on the tests before it.", file=sys.stderr)
+            return False
+        self.verdicts.add(key, [catcher, [*tried, *names[:index]]])
+        return catcher is not None
 
 
 if __name__ == "__main__":

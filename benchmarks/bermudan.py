@@ -32,9 +32,18 @@ TABLE_4 = {  # for each setting, the paper's best criterion, its mean price, and
 }
 
 
+def bolder_mcu(model, threshold, bounds, distribution, replicates=1, seed=0):
+    """For the options, the authors' code does not divide the weight of exploration by three."""
+    options = {"bounds": bounds, "distribution": distribution, "replicates": replicates}
+    criterion = acquisition.MCU(model, threshold, seed=seed, **options)
+    criterion.gamma *= 3
+    return criterion
+
+
 def weighted(criterion, option, date, likely):
     """The criterion, weighted by where the prices may be at that date."""
-    kind, years = getattr(acquisition, criterion), date * option.step
+    kind = bolder_mcu if criterion == "MCU" else getattr(acquisition, criterion)
+    years = date * option.step
     if criterion in ("SUR", "ICU"):
         return partial(kind, integration_points=likely)
     drift = (option.rate - option.dividend - option.volatility**2 / 2) * years

@@ -134,7 +134,9 @@ class MonotoneGP(MonotoneSiteGP, KrigingGP):
             residuals = (solution.noise * solution.weights)[..., :n]
             squares = averages.scatter + (residuals.square() / averages.variance).sum(-1)
             misfit = squares.unsqueeze(-1) / (averages.freedom + n)
-            self.likelihood.noise = misfit.maximum(self._noise().detach())
+            # On the user's own limit the raw value would be infinite.
+            most = 0.999 * self.likelihood.noise_covar.raw_noise_constraint.upper_bound
+            self.likelihood.noise = misfit.maximum(self._noise().detach()).minimum(most)
 
     def _infer(self, prior: Prior) -> SiteBelief:
         return self._monotone_belief(prior, noise=self._next_noise(prior))

@@ -5,7 +5,9 @@ from functools import partial
 import pytest
 import torch
 from botorch.exceptions import InputDataWarning, UnsupportedError
+from gpytorch.constraints import Interval
 from gpytorch.kernels import MaternKernel, RBFKernel, ScaleKernel
+from gpytorch.likelihoods import GaussianLikelihood
 from linear_operator.utils.warnings import NumericalWarning
 
 from botorch_levelset import LevelSet, fit_model
@@ -190,3 +192,10 @@ def test_a_fit_raises_the_noise_to_the_mean_squared_residual():
     assert expected > model.likelihood.noise
     list(model._fit_stages())
     close(model.likelihood.noise[0], expected, 1e-6)
+
+
+def test_a_misfit_beyond_the_users_limit_on_the_noise_stops_at_it():
+    X, likelihood = line(15), GaussianLikelihood(noise_constraint=Interval(1e-3, 0.05))
+    model = fit_model(MonotoneGP(X, (9 * X).sin(), {0: +1}, likelihood=likelihood))
+    assert model.likelihood.noise.item() == pytest.approx(0.05, rel=0.01)
+    assert model.likelihood.raw_noise.isfinite().all()

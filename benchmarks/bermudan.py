@@ -1,6 +1,6 @@
 """Bermudan options by backward induction, with one level-set study for each date.
 
-python benchmarks/bermudan.py [default] [table4]
+python benchmarks/bermudan.py [default] [table4] [start]
 """
 
 import math
@@ -64,7 +64,11 @@ def as_published(model, replicates):
     return lyu_model(model, 2, lengthscales, (math.exp(-0.6), 1.0), noises)
 
 
-def learned_policy(name, model, criterion, replicates, points, seed):
+def learned_policy(name, model, criterion, replicates, points, seed, own_start):
+    """The start is the same at every date, as in the authors' code, unless it is the study's own.
+
+    That fills the box, and moves to the nearest candidates: so about half is at the strike.
+    """
     (kind, start), policy = OPTIONS[name], {}
     # A batch by MCU is often one point again and again, which a design of 25 cannot afford.
     option, batch = kind(seed), 10 if points > 25 else 1
@@ -85,7 +89,10 @@ def learned_policy(name, model, criterion, replicates, points, seed):
             candidates=torch.cat([likely, anywhere]),
         )
         for step in range(1 + (points - start) // batch):
-            X = study.ask_points(batch) if step else anywhere[:start].repeat(replicates, 1)
+            if step or own_start:
+                X = study.ask_points(batch if step else start)
+            else:
+                X = anywhere[:start].repeat(replicates, 1)
             study.tell(X, option.timing_value(date, X, policy))
         policy[date] = study.level_set().contains
     return policy
@@ -118,15 +125,28 @@ def grid_policy(kind):
     return policy, holding[(size // 2,) * option.dim].item()
 
 
-def price(name, model, criterion, replicates, points, seed):
+def price(name, model, criterion, replicates, points, seed, own_start=False):
     """The exact price, less the loss against the best policy on the same fresh paths."""
     kind = OPTIONS[name][0]
     policies = (
-        learned_policy(name, model, criterion, replicates, points, seed),
+        learned_policy(name, model, criterion, replicates, points, seed, own_start),
         grid_policy(kind)[0],
     )
     ours, best = (kind(seed + 1000).payoffs(policy).mean().item() for policy in policies)
     return grid_policy(kind)[1] - (best - ours)
+
+
+def price_from_own_start(*arguments):
+    return price("2-D put", *arguments, own_start=True)
+
+
+def start_rows():
+    for cell in (("GP", "ICU", 3, 80), ("Cl-GP", "MCU", 15, 80)):
+        prices = harness.over(range(200, 203), price_from_own_start, *cell)
+        yield {
+            "Cell": "{}, `{}`, {} x {}".format(*cell),
+            "Price": harness.mean_and_error(prices, ".3f"),
+        }
 
 
 def default_rows():
@@ -157,4 +177,4 @@ def table4_rows():
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    harness.main(default=default_rows, table4=table4_rows)
+    harness.main(default=default_rows, table4=table4_rows, start=start_rows)

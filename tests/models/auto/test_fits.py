@@ -57,3 +57,9 @@ def test_only_a_noisy_candidate_is_scored_with_noise(noise, monkeypatch):
     size = fit.theta[0, 5].exp().item() if noise == "constant" else 0
     close(found, torch.full_like(found, size))
     assert 0 < variance.min() < 0.1
+
+
+def test_roughness_is_scored_as_doubt_about_the_function(monkeypatch):
+    fit, (_, _, variance, noise, *_) = scored(monkeypatch, "identity", "none, rough")
+    assert not noise.any()
+    assert (variance > fit.theta[0, 5].exp()).all()

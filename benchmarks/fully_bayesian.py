@@ -30,8 +30,8 @@ from botorch_levelset.test_functions import NoisyCamel, NoisyWave
 
 PROBLEMS = {"wave": (NoisyWave, 20, (20, 50, 100)), "camel": (NoisyCamel, 10, (20, 70, 150))}
 VARIANTS = {"LA-SIS": {}, "LA-EB": {"hyperparameters": "median"}, "LA-Homo": {"noise": "constant"}}
-HORIZONS = {"wave": [0], "camel": [0, 4]}
-"""How many runs hetGPy looks ahead. The paper's best was 0 on the wave, and 4 on the camel."""
+HORIZONS = {"wave": 0, "camel": 4}
+"""How many runs hetGPy looks ahead. These were the best in the paper."""
 PARTICLES = 30
 SHORT_CHAIN = (100, 256)  # for the many chains of rows that come one by one
 PAPER = {
@@ -123,7 +123,7 @@ def hetgpy_run(name, horizon, seed):
 def design_rows(name):
     _, count, steps = PROBLEMS[name]
     designs = {variant: (our_run, name, variant) for variant in VARIANTS}
-    designs |= {f"hetGPy, h = {h}": (hetgpy_run, name, h) for h in HORIZONS[name]}
+    designs[f"hetGPy, h = {HORIZONS[name]}"] = hetgpy_run, name, HORIZONS[name]
     for design, run in designs.items():
         with contextlib.redirect_stdout(io.StringIO()):
             runs = harness.over(range(100, 100 + count), *run)

@@ -140,8 +140,8 @@ def growth_row(sites, runs):
     with multiprocessing.get_context("forkserver").Pool(1) as pool:
         with_fit, without, megabytes = pool.apply(step_cost, (sites, runs))
     return {
-        "Distinct inputs": sites,
-        "Runs": runs,
+        "Distinct inputs": f"{sites:,}",
+        "Runs": f"{runs:,}",
         "Step with a fit": f"{with_fit:.2f} s",
         "Other steps": f"{without:.2f} s",
         "Added memory": f"{megabytes:.0f} MB",
@@ -150,7 +150,7 @@ def growth_row(sites, runs):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    sizes = [(200, 1000), (200, 10_000), (200, 200), (2000, 2000)]
+    sizes = [(200, 200), (200, 1000), (200, 10_000), (2000, 2000)]
     harness.main(
         workers=worker_rows,
         auto=auto_rows,

@@ -1,6 +1,6 @@
 """Bermudan options by backward induction, with one level-set study for each date.
 
-python benchmarks/bermudan.py [default] [table4] [start]
+python benchmarks/bermudan.py [default] [table4]
 """
 
 import math
@@ -64,10 +64,15 @@ def as_published(model, replicates):
     return lyu_model(model, 2, lengthscales, (math.exp(-0.6), 1.0), noises)
 
 
-def learned_policy(name, model, criterion, replicates, points, seed, own_start):
-    """The start is the same at every date, as in the authors' code, unless it is the study's own.
+def averages(option, date, X, policy, count):
+    """Return the average of that many timing values at each row."""
+    return option.timing_value(date, X.repeat(count, 1), policy).view(count, -1).mean(0)
 
-    That fills the box, and moves to the nearest candidates: so about half is at the strike.
+
+def learned_policy(name, model, criterion, replicates, points, seed, first=None, averaged=1):
+    """The ``first`` points are the same at every date, as in the authors' code.
+
+    Each run that the study is told is the average of ``averaged`` paths.
     """
     (kind, start), policy = OPTIONS[name], {}
     # A batch by MCU is often one point again and again, which a design of 25 cannot afford.
@@ -75,6 +80,7 @@ def learned_policy(name, model, criterion, replicates, points, seed, own_start):
     size = 256 * (option.dim - 1)
     anywhere = Box(option.bounds).points(512, seed)
     anywhere = anywhere[option.intrinsic(anywhere) > 0]
+    first = anywhere[:start] if first is None else first
     for date in reversed(range(1, option.dates)):
         likely = option.in_the_money(date, size)
         study = Study(
@@ -89,11 +95,8 @@ def learned_policy(name, model, criterion, replicates, points, seed, own_start):
             candidates=torch.cat([likely, anywhere]),
         )
         for step in range(1 + (points - start) // batch):
-            if step or own_start:
-                X = study.ask_points(batch if step else start)
-            else:
-                X = anywhere[:start].repeat(replicates, 1)
-            study.tell(X, option.timing_value(date, X, policy))
+            X = study.ask_points(batch) if step else first.repeat(replicates, 1)
+            study.tell(X, averages(option, date, X, policy, averaged))
         policy[date] = study.level_set().contains
     return policy
 
@@ -125,28 +128,16 @@ def grid_policy(kind):
     return policy, holding[(size // 2,) * option.dim].item()
 
 
-def price(name, model, criterion, replicates, points, seed, own_start=False):
+def worth(kind, policy, seed):
     """The exact price, less the loss against the best policy on the same fresh paths."""
-    kind = OPTIONS[name][0]
-    policies = (
-        learned_policy(name, model, criterion, replicates, points, seed, own_start),
-        grid_policy(kind)[0],
-    )
-    ours, best = (kind(seed + 1000).payoffs(policy).mean().item() for policy in policies)
-    return grid_policy(kind)[1] - (best - ours)
+    optimal, exact = grid_policy(kind)
+    ours, best = (kind(seed + 1000).payoffs(each).mean().item() for each in (policy, optimal))
+    return exact - (best - ours)
 
 
-def price_from_own_start(*arguments):
-    return price("2-D put", *arguments, own_start=True)
-
-
-def start_rows():
-    for cell in (("GP", "ICU", 3, 80), ("Cl-GP", "MCU", 15, 80)):
-        prices = harness.over(range(200, 203), price_from_own_start, *cell)
-        yield {
-            "Cell": "{}, `{}`, {} x {}".format(*cell),
-            "Price": harness.mean_and_error(prices, ".3f"),
-        }
+def price(name, model, criterion, replicates, points, seed):
+    policy = learned_policy(name, model, criterion, replicates, points, seed)
+    return worth(OPTIONS[name][0], policy, seed)
 
 
 def default_rows():
@@ -177,4 +168,4 @@ def table4_rows():
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    harness.main(default=default_rows, table4=table4_rows, start=start_rows)
+    harness.main(default=default_rows, table4=table4_rows)

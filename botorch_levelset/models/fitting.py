@@ -39,6 +39,15 @@ ModelT = TypeVar("ModelT", bound=Model)
 MANY_SITES, SAMPLE = 1000, 400
 """With more sites than the first number, the cold starts compete on the second."""
 
+LARGE = 100.0
+"""Outputs with a larger median square are out of scale with the variances' usual starts, near 1."""
+
+VARIANCES = (
+    "covar_module.raw_outputscale",
+    "likelihood.noise_covar.raw_noise",
+    "likelihood.raw_noise",
+)
+
 
 @dataclass(frozen=True)
 class Effort:
@@ -161,10 +170,31 @@ def _load(model: Model, values: dict[str, Tensor]) -> None:
             parameter.copy_(values[name])
 
 
+def _outsize(model: SiteGP) -> float:
+    """Return the median square of real outputs that are far from standardised, and otherwise 1."""
+    if not any(name.endswith("raw_noise") for name, _ in model.likelihood.named_parameters()):
+        return 1.0
+    size = float(model.train_targets.double().square().median())
+    return size if size > LARGE else 1.0
+
+
+@torch.no_grad()
+def _as_large_as_the_outputs(model: SiteGP) -> dict[str, Tensor]:
+    """Return the first start. From far below large outputs, the noise would outrun the process
+    variance and take them all for itself, so both start at their size."""
+    values, size = _values(model), _outsize(model)
+    for name, raw in _free_parameters(model).items():
+        if size > 1 and name in VARIANCES:
+            constraint = model.constraint_for_parameter_name(name)
+            larger = constraint.inverse_transform(torch.full_like(raw, size / 2))
+            values[name] = larger.where(larger.isfinite(), raw)
+    return values
+
+
 @torch.no_grad()
 def _with_short_lengthscales(model: SiteGP) -> dict[str, Tensor]:
     """Return a second start, for wiggly functions that the first would explain as noise."""
-    values = _values(model)
+    values = _as_large_as_the_outputs(model)
     for name, module in model.named_modules():
         if isinstance(module, Kernel) and module.has_lengthscale:
             raw = module.raw_lengthscale_constraint.inverse_transform(module.lengthscale / 5)
@@ -191,7 +221,7 @@ def _fit_sites(model: SiteGP, warm_start: Model | None, effort: Effort) -> None:
     if not _free_parameters(model):
         return
     given, dtype = _values(model), model.data.X.dtype
-    every_start = [given, _with_short_lengthscales(model)]
+    every_start = [_as_large_as_the_outputs(model), _with_short_lengthscales(model)]
     if warm_start is not None:
         every_start = [given | _values(warm_start), *(every_start if effort.restarts else [])]
     if len(every_start) > 1 and len(model.data.replicates) > MANY_SITES and NewtonFit.of(model):
@@ -286,9 +316,12 @@ def _climb(
     parameters, count = _free_parameters(model), len(model.data.replicates)
     tensors = list(parameters.values())
     best, origin = (-math.inf, start), None
+    # A large softplus is linear, so its slope is too small to climb. Its arcsinh is like a log.
+    is_folded = _outsize(model) > 1
 
     def loss(x: np.ndarray) -> tuple[float, np.ndarray]:
         nonlocal best, origin
+        x = np.sinh(x.clip(-100, 100)) if is_folded else x
         values = tensors[0].new_tensor(x).split([each.numel() for each in tensors])
         _load(
             model,
@@ -302,7 +335,8 @@ def _climb(
             best = value, _values(model)
         # Measured from the start, so that the relative tolerance ignores constant terms.
         origin = value if origin is None else origin
-        return (origin - value) / count, -np.array(gradient) / count
+        slope = np.array(gradient) * (np.hypot(1, x) if is_folded else 1)
+        return (origin - value) / count, -slope / count
 
     options = {
         "maxiter": 200,
@@ -310,11 +344,11 @@ def _climb(
         "ftol": tolerance / count,
         "gtol": tolerance**0.5 / count,
     }
-    x = parameters_to_vector(tensors).tolist()
+    x = np.array(parameters_to_vector(tensors).tolist())
     bounds = get_bounds_as_ndarray(parameters, get_parameters_and_bounds(model)[1])
-    minimize_with_timeout(
-        loss, np.array(x), jac=True, bounds=bounds, method="L-BFGS-B", options=options
-    )
+    if is_folded:
+        x, bounds = np.arcsinh(x), None if bounds is None else np.arcsinh(bounds)
+    minimize_with_timeout(loss, x, jac=True, bounds=bounds, method="L-BFGS-B", options=options)
     return best
 
 

@@ -65,7 +65,7 @@ class _StudentTRows:
     def relaxations(self) -> list[Self]:
         # From a scale at which few rows are outliers, down by factors of ten or less.
         ratio = (self.y.var(-1, correction=0, keepdim=True) / self.spread).clamp_min(1)
-        steps = min(math.ceil(ratio.max().log10()), 8)
+        steps = math.ceil(ratio.max().log10().clamp_max(8))
         return [
             replace(self, spread=self.spread * ratio ** (i / steps)) for i in range(steps, 0, -1)
         ]

@@ -7,11 +7,20 @@ import torch
 from botorch.models import ModelListGP, SingleTaskGP
 from gpytorch.constraints import Interval
 from gpytorch.kernels import RBFKernel, ScaleKernel
+from gpytorch.likelihoods import GaussianLikelihood, StudentTLikelihood
+from gpytorch.means import ZeroMean
 
 from botorch_levelset import fit_model
 from botorch_levelset.inference.newton import Regressions
 from botorch_levelset.kernels import ProductMaternKernel, WendlandKernel
-from botorch_levelset.models import HeteroskedasticGP, KrigingGP, ProbitGP, StudentTGP, fitting
+from botorch_levelset.models import (
+    HeteroskedasticGP,
+    KrigingGP,
+    MonotoneGP,
+    ProbitGP,
+    StudentTGP,
+    fitting,
+)
 from tests.helpers import MODELS, close, data, line, moments, rand, randn, surface, tensor
 
 
@@ -30,6 +39,36 @@ def test_ten_points_per_input_are_enough(d):
         error, coverage = error_and_coverage(kind)
         assert error < 1.2 * peer_error, kind
         assert coverage > peer_coverage, kind
+
+
+@pytest.mark.parametrize("unit", [1, 1e4])
+@pytest.mark.parametrize(
+    ("kind", "likelihood"),
+    [
+        (partial(KrigingGP, trend="zero"), GaussianLikelihood),
+        (partial(KrigingGP, trend="zero"), lambda: None),
+        (partial(MonotoneGP, directions={0: +1}, trend="zero"), GaussianLikelihood),
+        (partial(StudentTGP, mean_module=ZeroMean()), StudentTLikelihood),
+    ],
+)
+def test_large_outputs_that_are_not_standardised_are_not_taken_for_noise(kind, likelihood, unit):
+    X = line(15)
+    truth, kernel = 272 + 50 * X**2, RBFKernel(lengthscale_constraint=Interval(0.3, 2))
+    parts = {"likelihood": likelihood(), "covar_module": ScaleKernel(kernel)}
+    model = fit_model(kind(X, unit * (truth + randn(15, 1)), outcome_transform=None, **parts))
+    assert (moments(model, X)[0] / unit - truth[:, 0]).abs().max() < 2.5
+
+
+def test_the_climb_among_large_outputs_has_the_right_slope(monkeypatch):
+    X, Y = data(5)
+    model, calls = KrigingGP(X, 30 + Y, outcome_transform=None), []
+    monkeypatch.setattr(fitting, "minimize_with_timeout", lambda *a, **k: calls.append(a))
+    start = model.log_posterior().item()
+    fitting._climb(model, {}, 0.04)
+    loss, x = calls[0]
+    gradient, step = loss(x)[1], 1e-6 * np.arange(1, len(x) + 1)
+    assert model.log_posterior().item() == pytest.approx(start)
+    assert loss(x + step)[0] == pytest.approx(gradient @ step, rel=1e-3)
 
 
 @pytest.mark.parametrize("kind", MODELS)

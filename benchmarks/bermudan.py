@@ -51,17 +51,17 @@ def weighted(criterion, option, date, likely):
     return partial(kind, distribution=[LogNormal(centre, option.volatility * years**0.5)] * 2)
 
 
-def as_published(model, replicates):
+def as_published(model, replicates, longest=40, most_variance=1.0):
     """With the limits of the authors' code, which their text does not give.
 
     Runs crowd where the function is near zero, and without a floor its variance collapses.
     """
-    lengthscales = 3 / 30, 40 / 30  # The box is 30 wide.
+    lengthscales = 3 / 30, longest / 30  # The box is 30 wide.
     if model == "TP":  # It was fitted by another program.
         return lyu_model(model, 2, lengthscales)
     of_an_average = math.exp(-4), 1.0
     noises = [replicates * each for each in of_an_average]
-    return lyu_model(model, 2, lengthscales, (math.exp(-0.6), 1.0), noises)
+    return lyu_model(model, 2, lengthscales, (math.exp(-0.6), most_variance), noises)
 
 
 def averages(option, date, X, policy, count):
@@ -87,7 +87,7 @@ def learned_policy(name, model, criterion, replicates, points, seed, first=None,
             option.bounds,
             threshold=0,
             above=False,
-            model=model if model == "auto" else as_published(model, replicates),
+            model=model,
             criterion=weighted(criterion, option, date, likely),
             replicates=replicates,
             initial_runs=start,
@@ -136,6 +136,7 @@ def worth(kind, policy, seed):
 
 
 def price(name, model, criterion, replicates, points, seed):
+    model = model if model == "auto" else as_published(model, replicates)
     policy = learned_policy(name, model, criterion, replicates, points, seed)
     return worth(OPTIONS[name][0], policy, seed)
 

@@ -9,7 +9,7 @@ import harness
 
 import numpy as np
 import torch
-from bermudan import averages, learned_policy, worth
+from bermudan import as_published, averages, learned_policy, worth
 from monotone_peer import MonotoneClassifier
 from scipy import stats
 from scipy.spatial.distance import pdist
@@ -22,6 +22,12 @@ CELLS = {  # the model, the criterion, the replicates and the points, with the p
     ("GP", "cSUR", 3, 80): 1.431,
     ("M-GP", "cSUR", 3, 80): 1.442,
     ("Cl-GP", "MCU", 15, 80): 1.441,
+    ("MCl-GP with lengthscales up to 10", "cSUR", 3, 80): 1.431,
+    ("MCl-GP with a variance up to 1,000", "tMSE", 48, 25): 1.448,
+}
+LIMITS = {
+    "lengthscales up to 10": {"longest": 10},
+    "a variance up to 1,000": {"most_variance": 1e3},
 }
 CLASSIFIER = {(3, 80): 1.429, (48, 25): 1.448}  # with tMSE
 VARIANTS = {
@@ -45,7 +51,8 @@ def their_start():
 
 
 def from_averages(model, criterion, replicates, points, seed):
-    first = torch.tensor(their_start())
+    name, _, change = model.partition(" with ")
+    model, first = as_published(name, 1, **LIMITS.get(change, {})), torch.tensor(their_start())
     policy = learned_policy("2-D put", model, criterion, 1, points, seed, first, replicates)
     return worth(BasketPut, policy, seed)
 

@@ -175,12 +175,15 @@ def reference_rows(sampler, seeds):
 
 def cold_rows():
     """One fit from the prior by each sampler, one after the other."""
-    smc, nuts = (reference_run(sampler, 50, 100) for sampler in ("smc", "nuts"))
-    yield {
-        "Cold SMC fit": f"{smc['seconds']:.0f} s",
-        "One NUTS chain": f"{nuts['seconds']:.0f} s",
-        "Ratio": f"{nuts['seconds'] / smc['seconds']:.0f} x",
-    }
+    runs = {sampler: reference_run(sampler, 50, 100) for sampler in ("smc", "nuts")}
+    for sampler, run in runs.items():
+        yield {
+            "Sampler": sampler.upper(),
+            "Time": f"{run['seconds']:.0f} s",
+            "Over the first row": f"{run['seconds'] / runs['smc']['seconds']:.0f}",
+            "Error of the mean": f"{run['error']:.2f}",
+            "Worst error of an sd": f"{run['sd']:.0%}",
+        }
 
 
 def study_rows():

@@ -26,8 +26,8 @@ from botorch_levelset.test_functions import BraninHoo, Friedman, Hartman6, Pisto
 NOISES = ("t/small", "t/large", "gsn/mix", "t/hetero")
 TABLE_3 = {  # the problem, its budget, batch size and seeds, and the paper's best errors in percent
     1: (Quadratic, 100, 1, 30, (0.73, 3.15, 3.28, 8.83)),
-    2: (BraninHoo, 150, 1, 30, (1.27, 3.95, 4.10, 9.00)),
-    6: (Hartman6, 1000, 10, 3, (1.25, 3.98, 4.86, 8.25)),
+    2: (BraninHoo, 150, 1, 10, (1.27, 3.95, 4.10, 9.00)),
+    6: (Hartman6, 1000, 10, 2, (1.25, 3.98, 4.86, 8.25)),
 }
 
 

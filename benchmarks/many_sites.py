@@ -125,9 +125,9 @@ def accuracy_run(problem, n, seed):
     return {name: judged(problem, Z, *predictions(model, Z)) for name, model in models.items()}
 
 
-def accuracy_row(problem, n):
-    runs = harness.over(range(200, 204 if n <= 2000 else 202), accuracy_run, problem, n)
-    row = {"Problem": problem, "Sites": f"{n:,}"}
+def accuracy_row(problem, n=4000):
+    runs = harness.over(range(200, 204), accuracy_run, problem, n)
+    row = {"Problem": problem}
     for name in [*runs[0]][1:]:
         ratios = [run[name]["rmse"] / run["Exact"]["rmse"] for run in runs]
         excess = [run[name]["loss"] - run["Exact"]["loss"] for run in runs]
@@ -137,4 +137,4 @@ def accuracy_row(problem, n):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    harness.main(accuracy=lambda: (accuracy_row(k, n) for n in (2000, 8000) for k in PROBLEMS))
+    harness.main(accuracy=lambda: map(accuracy_row, PROBLEMS))

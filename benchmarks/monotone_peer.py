@@ -63,7 +63,7 @@ def propagate(K, signs, slack):
 
 class MonotoneClassifier:
     """Virtual points start at a quarter as many centres of k-means as there are runs. More go to
-    the runs at which the mean falls most steeply, until it rises at all of them.
+    the runs at which the mean falls most steeply, until it rises at all of them or for 8 rounds.
 
     Args:
         prior: Whether lengthscales have GPstuff's default prior, Student's t with 4 degrees.

@@ -136,14 +136,14 @@ LAWS = {
 }
 
 
-def quantile(name, budget, replicates, seed):
+def quantile(name, seed, budget=600):
     (share, level, law), rng, X = LAWS[name], np.random.default_rng(seed), spread(2**14, 2)
 
     def simulate(X):
         return torch.as_tensor(law(*X.numpy().T).rvs(len(X), random_state=rng))
 
     target = f"quantile(y, {share}) <= {level}"
-    study = Study(cube(2), target=target, replicates=replicates, seed=seed)
+    study = Study(cube(2), target=target, replicates=1, seed=seed)
     answer, truth = completed(study, simulate, budget, 20).level_set(), law(*X.numpy().T).ppf(share)
     truth, rivals = torch.as_tensor(truth <= level), {}
     for count in (10, 20, 40):
@@ -157,13 +157,11 @@ def quantile(name, budget, replicates, seed):
 
 
 def quantile_rows():
-    for budget, replicates in ((600, 1), (600, 5)):
-        for name in LAWS:
-            results = harness.over(range(100, 110), quantile, name, budget, replicates)
-            best = min(results[0]["rivals"], key=lambda k: sum(r["rivals"][k] for r in results))
-            results = [each | {"theirs": each["rivals"][best]} for each in results]
-            row = {"Noise": name, "Runs": budget, "Replicates": replicates, "Best rival": best}
-            yield row | compared(results)
+    for name, (share, *_) in LAWS.items():
+        results = harness.over(range(100, 110), quantile, name)
+        best = min(results[0]["rivals"], key=lambda k: sum(r["rivals"][k] for r in results))
+        results = [each | {"theirs": each["rivals"][best]} for each in results]
+        yield {"Noise": name, "Share": share, **compared(results)}
 
 
 # Lines through four surfaces, each with its number of crossings.

@@ -96,8 +96,8 @@ def peer_cell(name, method, seeds, truth):
     ]
     if any(estimate is None for estimate, _ in results):
         return "fails"
-    errors = [100 * abs(estimate / truth - 1) for estimate, _ in results]
-    return f"{statistics.median(errors):.3g}% from {statistics.median(c for _, c in results):,}"
+    error = float(f"{statistics.median(100 * abs(each / truth - 1) for each, _ in results):.3g}")
+    return f"{error:,g}% from {statistics.median(calls for _, calls in results):,}"
 
 
 def tno_rows():
@@ -105,13 +105,13 @@ def tno_rows():
     for name in served("names"):
         problem = served("described", name)
         truth = CORRECTED.get(name, problem["probability"])
-        results = harness.over(seeds, tno_study, name)
+        results = harness.over(seeds[:2] if name == "RP63" else seeds, tno_study, name)
         sure = [each for each in results if each["stopped"] and not each["warned"]]
         yield {
             "Problem": name,
             "Inputs": len(problem["laws"]),
             "Probability": f"{truth:.3g}",
-            "Calls": statistics.median(each["calls"] for each in results),
+            "Calls": f"{statistics.median(each['calls'] for each in results):g}",
             "Error, %": f"{statistics.median(error(each, truth) for each in results):.1f}",
             "Intervals that hold": holding(results, truth),
             "Stopped": sum(each["stopped"] for each in results),

@@ -179,10 +179,10 @@ def _outsize(model: SiteGP) -> float:
 
 
 @torch.no_grad()
-def _as_large_as_the_outputs(model: SiteGP) -> dict[str, Tensor]:
+def _with_variances_of(model: SiteGP, size: float) -> dict[str, Tensor]:
     """Return the first start. From far below large outputs, the noise would outrun the process
     variance and take them all for itself, so both start at their size."""
-    values, size = _values(model), _outsize(model)
+    values = _values(model)
     for name, raw in _free_parameters(model).items():
         if size > 1 and name in VARIANCES:
             constraint = model.constraint_for_parameter_name(name)
@@ -192,9 +192,9 @@ def _as_large_as_the_outputs(model: SiteGP) -> dict[str, Tensor]:
 
 
 @torch.no_grad()
-def _with_short_lengthscales(model: SiteGP) -> dict[str, Tensor]:
+def _with_short_lengthscales(model: SiteGP, size: float = 1.0) -> dict[str, Tensor]:
     """Return a second start, for wiggly functions that the first would explain as noise."""
-    values = _as_large_as_the_outputs(model)
+    values = _with_variances_of(model, size)
     for name, module in model.named_modules():
         if isinstance(module, Kernel) and module.has_lengthscale:
             raw = module.raw_lengthscale_constraint.inverse_transform(module.lengthscale / 5)
@@ -220,8 +220,8 @@ def _from_a_sample(model: SiteGP) -> dict[str, Tensor]:
 def _fit_sites(model: SiteGP, warm_start: Model | None, effort: Effort) -> None:
     if not _free_parameters(model):
         return
-    given, dtype = _values(model), model.data.X.dtype
-    every_start = [_as_large_as_the_outputs(model), _with_short_lengthscales(model)]
+    given, dtype, size = _values(model), model.data.X.dtype, _outsize(model)
+    every_start = [_with_variances_of(model, size), _with_short_lengthscales(model, size)]
     if warm_start is not None:
         every_start = [given | _values(warm_start), *(every_start if effort.restarts else [])]
     if len(every_start) > 1 and len(model.data.replicates) > MANY_SITES and NewtonFit.of(model):
@@ -240,7 +240,7 @@ def _fit_sites(model: SiteGP, warm_start: Model | None, effort: Effort) -> None:
             starts = every_start if afresh else [_values(model)]
             if len(starts) > 1 and len(model.data.replicates) > effort.few_sites:
                 starts = [max(starts, key=lambda start: _height(model, start))]
-            peaks = _peaks(model, starts, effort.tolerance)
+            peaks = _peaks(model, starts, effort.tolerance, size > 1)
             height, best = max(peaks, key=itemgetter(0))
             _load(model, best if math.isfinite(height) else given)
     finally:
@@ -254,7 +254,7 @@ def _fit_sites(model: SiteGP, warm_start: Model | None, effort: Effort) -> None:
 
 
 def _peaks(
-    model: SiteGP, starts: list[dict[str, Tensor]], tolerance: float
+    model: SiteGP, starts: list[dict[str, Tensor]], tolerance: float, is_large: bool = False
 ) -> list[tuple[float, dict[str, Tensor]]]:
     """Climb by Newton's method where that is possible and converges, and otherwise by autograd."""
     found = None
@@ -262,7 +262,7 @@ def _peaks(
         with suppress(NotPSDError, torch.linalg.LinAlgError):
             found = fit.peaks(starts, tolerance)
     if found is None:
-        climbs = [_climb(model, start, tolerance) for start in starts]
+        climbs = [_climb(model, start, tolerance, is_large) for start in starts]
         if len(climbs) == 1:
             return climbs
         found = [peak for _, peak in climbs]
@@ -308,20 +308,22 @@ def _value_and_gradient(model: SiteGP, parameters: list[Tensor]) -> list[float] 
 
 
 def _climb(
-    model: SiteGP, start: dict[str, Tensor], tolerance: float
+    model: SiteGP, start: dict[str, Tensor], tolerance: float, is_large: bool = False
 ) -> tuple[float, dict[str, Tensor]]:
-    """Run L-BFGS-B from ``start``, and return the best objective met with its parameters."""
+    """Run L-BFGS-B from ``start``, and return the best objective met with its parameters.
+
+    A softplus of a large value is linear, which leaves too small a slope to climb. So if the
+    variances are large it climbs the arcsinh of each raw value, which is like its log.
+    """
     _load(model, start)
     model._memo.pop("start", None)
     parameters, count = _free_parameters(model), len(model.data.replicates)
     tensors = list(parameters.values())
     best, origin = (-math.inf, start), None
-    # A large softplus is linear, so its slope is too small to climb. Its arcsinh is like a log.
-    is_folded = _outsize(model) > 1
 
     def loss(x: np.ndarray) -> tuple[float, np.ndarray]:
         nonlocal best, origin
-        x = np.sinh(x.clip(-100, 100)) if is_folded else x
+        x = np.sinh(x.clip(-100, 100)) if is_large else x
         values = tensors[0].new_tensor(x).split([each.numel() for each in tensors])
         _load(
             model,
@@ -335,7 +337,7 @@ def _climb(
             best = value, _values(model)
         # Measured from the start, so that the relative tolerance ignores constant terms.
         origin = value if origin is None else origin
-        slope = np.array(gradient) * (np.hypot(1, x) if is_folded else 1)
+        slope = np.array(gradient) * (np.hypot(1, x) if is_large else 1)
         return (origin - value) / count, -slope / count
 
     options = {
@@ -346,7 +348,7 @@ def _climb(
     }
     x = np.array(parameters_to_vector(tensors).tolist())
     bounds = get_bounds_as_ndarray(parameters, get_parameters_and_bounds(model)[1])
-    if is_folded:
+    if is_large:
         x, bounds = np.arcsinh(x), None if bounds is None else np.arcsinh(bounds)
     minimize_with_timeout(loss, x, jac=True, bounds=bounds, method="L-BFGS-B", options=options)
     return best

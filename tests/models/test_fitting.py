@@ -64,7 +64,7 @@ def test_the_climb_among_large_outputs_has_the_right_slope(monkeypatch):
     model, calls = KrigingGP(X, 30 + Y, outcome_transform=None), []
     monkeypatch.setattr(fitting, "minimize_with_timeout", lambda *a, **k: calls.append(a))
     start = model.log_posterior().item()
-    fitting._climb(model, {}, 0.04)
+    fitting._climb(model, {}, 0.04, is_large=True)
     loss, x = calls[0]
     gradient, step = loss(x)[1], 1e-6 * np.arange(1, len(x) + 1)
     assert model.log_posterior().item() == pytest.approx(start)

@@ -69,7 +69,7 @@ def averages(option, date, X, policy, count):
     return option.timing_value(date, X.repeat(count, 1), policy).view(count, -1).mean(0)
 
 
-def learned_policy(name, model, criterion, replicates, points, seed, first=None, averaged=1):
+def learned_policy(name, model, criterion_at, replicates, points, seed, first=None, averaged=1):
     """The ``first`` points are the same at every date, as in the authors' code.
 
     Each run that the study is told is the average of ``averaged`` paths.
@@ -88,7 +88,7 @@ def learned_policy(name, model, criterion, replicates, points, seed, first=None,
             threshold=0,
             above=False,
             model=model,
-            criterion=weighted(criterion, option, date, likely),
+            criterion=criterion_at(option, date, likely),
             replicates=replicates,
             initial_runs=start,
             seed=100 * seed + date,
@@ -137,7 +137,7 @@ def worth(kind, policy, seed):
 
 def price(name, model, criterion, replicates, points, seed):
     model = model if model == "auto" else as_published(model, replicates)
-    policy = learned_policy(name, model, criterion, replicates, points, seed)
+    policy = learned_policy(name, model, partial(weighted, criterion), replicates, points, seed)
     return worth(OPTIONS[name][0], policy, seed)
 
 

@@ -4,21 +4,24 @@ python benchmarks/bermudan_causes.py [averages] [classifier]
 """
 
 import warnings
+from functools import partial
 
 import harness
 
 import numpy as np
 import torch
-from bermudan import as_published, averages, learned_policy, worth
+from bermudan import as_published, averages, learned_policy, weighted, worth
 from monotone_peer import MonotoneClassifier
 from scipy import stats
 from scipy.spatial.distance import pdist
 
+from botorch_levelset.acquisition import ICU
 from botorch_levelset.test_functions import BasketPut
 
 SEEDS = range(300, 303)
 CELLS = {  # the model, the criterion, the replicates and the points, with the paper's price
     ("GP", "ICU", 3, 80): 1.431,
+    ("GP", "their_icu", 3, 80): 1.431,
     ("GP", "cSUR", 3, 80): 1.431,
     ("M-GP", "cSUR", 3, 80): 1.442,
     ("Cl-GP", "MCU", 15, 80): 1.441,
@@ -50,10 +53,22 @@ def their_start():
     return X[X.sum(-1) <= 80]
 
 
+def their_icu(replicates, option, date, likely):
+    """It sums over all prices, also where the put does not pay. And though the model's noise is
+    already that of an average, it is divided by the replicates again."""
+    prices = option.advance(likely.new_full((400, 2), option.start), date).clamp(*option.bounds)
+    return lambda model, threshold: ICU(
+        model, threshold, integration_points=prices, replicates=replicates
+    )
+
+
 def from_averages(model, criterion, replicates, points, seed):
     name, _, change = model.partition(" with ")
     model, first = as_published(name, 1, **LIMITS.get(change, {})), torch.tensor(their_start())
-    policy = learned_policy("2-D put", model, criterion, 1, points, seed, first, replicates)
+    at = (
+        partial(their_icu, replicates) if criterion == "their_icu" else partial(weighted, criterion)
+    )
+    policy = learned_policy("2-D put", model, at, 1, points, seed, first, replicates)
     return worth(BasketPut, policy, seed)
 
 

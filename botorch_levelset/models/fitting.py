@@ -32,6 +32,7 @@ from botorch_levelset._neighbours import sampled
 from botorch_levelset._tensors import seeded
 from botorch_levelset.inference.linalg import unchecked_factors
 from botorch_levelset.models.base import SiteGP
+from botorch_levelset.models.laplace import LinkedGP
 from botorch_levelset.models.newton_fit import NewtonFit
 
 ModelT = TypeVar("ModelT", bound=Model)
@@ -172,7 +173,8 @@ def _load(model: Model, values: dict[str, Tensor]) -> None:
 
 def _outsize(model: SiteGP) -> float:
     """Return the median square of real outputs that are far from standardised, and otherwise 1."""
-    if not any(name.endswith("raw_noise") for name, _ in model.likelihood.named_parameters()):
+    has_noise = any(name.endswith("raw_noise") for name, _ in model.likelihood.named_parameters())
+    if isinstance(model, LinkedGP) or not has_noise:  # Behind a link, the scale is another.
         return 1.0
     size = float(model.train_targets.double().square().median())
     return size if size > LARGE else 1.0

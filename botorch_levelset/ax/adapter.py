@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import torch
@@ -23,7 +24,8 @@ from torch import Tensor
 
 from botorch_levelset.ax.generator import LevelSetGenerator
 from botorch_levelset.ax.space import space_of
-from botorch_levelset.ax.trials import Trials
+from botorch_levelset.ax.trials import Trials, is_result
+from botorch_levelset.policy.failures import Failures, Lacking
 
 
 class LevelSetAdapter(TorchAdapter):
@@ -35,9 +37,19 @@ class LevelSetAdapter(TorchAdapter):
     def _set_and_filter_training_data(
         self, experiment_data: ExperimentData, search_space: SearchSpace
     ) -> ExperimentData:
-        """Keep only the finite results of completed trials."""
+        """Keep only the results of completed trials."""
         done = [i for i, trial in self._experiment.trials.items() if trial.status.is_completed]
-        results = experiment_data.observation_data.replace([math.inf, -math.inf], math.nan)
+        results, options = experiment_data.observation_data.copy(), self.generator.options
+        studied = [
+            self._experiment.get_metric(k).signature for k in options.metrics_of(self._experiment)
+        ]
+        for name in {name for _, name in results.columns}:
+            values = results["mean", name]
+            if name in studied:
+                is_kept = values.map(partial(is_result, failure_values=options.failure_values))
+            else:
+                is_kept = values.map(math.isfinite)
+            results.loc[~is_kept.astype(bool), [("mean", name), ("sem", name)]] = math.nan
         results = results[results.index.isin(done, "trial_index")].dropna(how="all")
         arms = experiment_data.arm_data
         arms = arms[arms.index.isin(results.index.unique("trial_index"), "trial_index")]
@@ -70,6 +82,25 @@ class LevelSetAdapter(TorchAdapter):
             return self.generator.settings.space.bounds[:0]
         return self.transform_observation_features([ObservationFeatures(dict(a)) for a in arms])
 
+    def _without_results(self) -> tuple[Tensor, Lacking]:
+        """Return the inputs of the failed trials, and of those that lack one of several metrics."""
+        generator = self.generator
+        arms = [
+            Trials.of(self._experiment, name, generator.options.failure_values).failed
+            for name in generator.signatures
+        ]
+        failed = [arm for arm in arms[0] if all(arm in each for each in arms)]
+        lacking = {
+            output: self.encode([arm for arm in each if arm not in failed])
+            for output, each in zip(generator.settings.target.outputs, arms, strict=True)
+        }
+        return self.encode(failed), lacking
+
+    def failures(self) -> Failures:
+        """Return what the trials say about where they give no result."""
+        generator = self.generator
+        return Failures.of(generator.settings, generator.results, *self._without_results())
+
     def _gen(
         self,
         n: int,
@@ -83,12 +114,9 @@ class LevelSetAdapter(TorchAdapter):
         for name, value in ({} if fixed_features is None else fixed_features.parameters).items():
             if name in search_space.parameters and not search_space[name].validate(value):
                 raise UserInputError(f"{name!r} is fixed at {value!r}, outside its range.")
-        each_trials = {name: Trials.of(self._experiment, name) for name in signatures}
         (metric, signature), *_ = signatures.items()
-        trials = each_trials[metric]
-        failed = [
-            a for a in trials.failed if all(a in each.failed for each in each_trials.values())
-        ]
+        trials = Trials.of(self._experiment, metric, self.generator.options.failure_values)
+        failed, lacking = self._without_results()
         # The earlier arms of this very batch are not trials yet.
         named = pending_observations.get(metric) or pending_observations.get(signature, [])
         batch = [each for each in named if each.trial_index is None]
@@ -97,11 +125,8 @@ class LevelSetAdapter(TorchAdapter):
         given = {
             "space": space,
             "pending": torch.cat([running, running.new_tensor(rows).view(-1, space.dim)]),
-            "failed": self.encode(failed),
-            "lacking": {
-                name: self.encode([arm for arm in each.failed if arm not in failed])
-                for name, each in each_trials.items()
-            },
+            "failed": failed,
+            "lacking": lacking,
         }
         return super()._gen(n, search_space, {}, fixed_features, given, optimization_config)
 

@@ -1,6 +1,6 @@
 """The level set of an Ax client, in the user's names and units."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -18,9 +18,11 @@ from botorch_levelset.ax.space import OneHot
 from botorch_levelset.ax.strategy import spec_of
 from botorch_levelset.ax.trials import Trials
 from botorch_levelset.level_set import LevelSet
+from botorch_levelset.level_set.failing import check_failures
+from botorch_levelset.policy.failures import Failures
 from botorch_levelset.policy.named_level_set import NamedLevelSet
-from botorch_levelset.policy.settings import Settings
 from botorch_levelset.space import tables
+from botorch_levelset.storage.failure_values import checked_failure_values
 from botorch_levelset.storage.results import Results
 
 
@@ -31,6 +33,8 @@ def level_set(
     metric: str | None = None,
     above: bool | None = None,
     target: str | None = None,
+    failures: str | None = None,
+    failure_values: Sequence[float] | None = None,
     **sampling: int,
 ) -> LevelSet:
     """Fit a model to the client's trials, and return the answer. The client does not change.
@@ -44,6 +48,8 @@ def level_set(
         metric: Likewise the metric. Without one, it is the objective.
         above: Likewise whether the set is ``metric >= threshold``.
         target: In place of those three, a condition on any of the metrics.
+        failures: What a region counts as in which every trial fails. The default is the strategy's.
+        failure_values: Likewise the values that stand for a failed trial.
         sampling: ``num_points`` and ``seed``, for `LevelSet`.
 
     Example:
@@ -65,7 +71,13 @@ def level_set(
     changes = {key: new for key, new in (changes | {"target": target}).items() if new is not None}
     is_other = options != Options() and metric and (metric,) != options.metrics_of(experiment)
     if is_other or (changes and target != options.target):
-        options = Options()  # The strategy's threshold and model belong to another question.
+        # The strategy's threshold and model belong to another question.
+        options = Options(failures=options.failures, failure_values=options.failure_values)
+    if failures is not None:
+        check_failures(failures)
+        changes["failures"] = failures
+    if failure_values is not None:
+        changes["failure_values"] = checked_failure_values(failure_values)
     metrics = (options := replace(options, **changes)).metrics_of(experiment)
     if options.threshold is None and options.target is None:
         raise UserInputError(
@@ -74,21 +86,21 @@ def level_set(
     adapter = _fitted(client, options)
     generator = adapter.generator
     read = partial(_read, adapter)
-    model, settings = generator.model, generator.settings
-    answer = _ClientLevelSet(model, settings, read, metrics[0], (), None, **sampling)
+    answer = _ClientLevelSet(generator.model, adapter.failures(), read, metrics[0], (), **sampling)
     answer.names = OneHot(generator.settings.space).names
     return answer
 
 
-def fitted_parts(client: Client) -> tuple[Settings, list[Results], list[Model]]:
-    """Return the strategy's question, with the results and a model for each of its parts."""
-    generator = _fitted(client, _options_of(client)).generator
-    return generator.settings, [results for _, results, _ in generator._parts], generator.models
+def fitted_parts(client: Client) -> tuple[Failures, list[Results], list[Model]]:
+    """Return the failed trials, with the results and a model for each part of the question."""
+    adapter = _fitted(client, _options_of(client))
+    generator = adapter.generator
+    return adapter.failures(), [results for _, results, _ in generator._parts], generator.models
 
 
 def _fitted(client: Client, options: Options) -> LevelSetAdapter:
     for name in options.metrics_of(experiment := client._experiment):
-        if (count := len(Trials.of(experiment, name).finished)) < 2:
+        if (count := len(Trials.of(experiment, name, options.failure_values).finished)) < 2:
             raise DataRequiredError(
                 f"A level set needs results, but {name!r} has {count}. Call get_next_trials and "
                 "complete_trial first."

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -98,7 +99,7 @@ class LevelSetGenerator(BoTorchGenerator):
             Yvar = (
                 known_noise(dataset, surrogate.spec) if settings.target.is_about_the_mean else None
             )
-            results = Results(dataset.X, dataset.Y, Yvar=Yvar)
+            results = Results(dataset.X, dataset.Y, Yvar=Yvar).censored(settings.target)
             return surrogate, results, surrogate.refit(results)
 
         self._parts = [fitted(each, names[each.target.output]) for each in self.settings.parts]
@@ -106,7 +107,7 @@ class LevelSetGenerator(BoTorchGenerator):
         means = {names[part.output]: fit for part, fit in pairs}
         others = Options(model="KrigingGP").settings(space)
         self._fits = {name: means.get(name) or fitted(others, name) for name in by_name}
-        self._results = _stacked([self._fits[name][1] for name in names.values()], target)
+        self.results = _stacked([self._fits[name][1] for name in names.values()], target)
         for name in names.values():
             if 0 < by_name[name].Y.max() - by_name[name].Y.min() < SMALL_SPREAD:
                 warnings.warn(
@@ -130,7 +131,7 @@ class LevelSetGenerator(BoTorchGenerator):
     def gen(
         self, n: int, search_space_digest: SearchSpaceDigest, torch_opt_config: TorchOptConfig
     ) -> TorchGenResults:
-        given, results = torch_opt_config.model_gen_options, self._results
+        given, results = torch_opt_config.model_gen_options, self.results
         planner, held = (
             Planner(self.options.settings(given["space"])),
             torch_opt_config.fixed_features,
@@ -156,6 +157,8 @@ class LevelSetGenerator(BoTorchGenerator):
         for dataset in datasets:
             surrogate, whole, fit = self._fits[name := dataset.outcome_names[0]]
             fold = Results(dataset.X, dataset.Y, Yvar=None if whole.Yvar is None else dataset.Yvar)
+            # The fold keeps the stand-ins that the fit has for infinite results.
+            fold = replace(fold, Y=fold.Y.clamp(whole.Y.min(), whole.Y.max()))
             models[name] = surrogate.rebuilt(fit, fold)
         fitted = _Fitted(models, datasets, search_space_digest)
         return predict(fitted, X_test, use_posterior_predictive)

@@ -59,12 +59,13 @@ def known_noise(dataset: SupervisedDataset, model: Spec) -> Tensor | None:
     """Return the squared standard errors, if all trials have one and the model can use them."""
     if dataset.Yvar is None:
         return None
-    if dataset.Yvar.isnan().any():
+    Yvar = dataset.Yvar.masked_fill(dataset.Y.isinf(), 0)  # An infinite result needs none.
+    if Yvar.isnan().any():
         reason = "Only some trials have one"
     elif not model.takes("train_Yvar"):
         reason = f"{model.name} has a model of the noise of its own"
     else:
-        return dataset.Yvar
+        return Yvar
     message = f"The standard errors of {dataset.outcome_names[0]!r} are not used. {reason}."
     warnings.warn(message, InputDataWarning, stacklevel=2)
     return None

@@ -32,6 +32,8 @@ class Options:
     seed: int = 0
     deterministic: bool | None = None
     target: str | None = None
+    failures: str = "unknown"
+    failure_values: list[float] | None = None
 
     def __post_init__(self) -> None:
         if self.target is not None:
@@ -86,6 +88,8 @@ class Options:
                 "initial_runs": self.initial_trials or start,
                 "seed": self.seed,
                 "deterministic": self.deterministic,
+                "failures": self.failures,
+                "failure_values": self.failure_values,
             }
         )
 

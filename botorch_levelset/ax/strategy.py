@@ -3,7 +3,7 @@
 import inspect
 import json
 import secrets
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 from typing import Any
 
@@ -23,8 +23,10 @@ from botorch_levelset.ax.modular import REGISTERED
 from botorch_levelset.ax.options import Options
 from botorch_levelset.ax.space import space_of
 from botorch_levelset.ax.trials import Trials
+from botorch_levelset.level_set.failing import check_failures
 from botorch_levelset.models.base import SiteGP
 from botorch_levelset.policy.planner import Planner
+from botorch_levelset.storage.failure_values import checked_failure_values
 
 
 def generation_strategy(
@@ -38,6 +40,8 @@ def generation_strategy(
     model_options: Mapping[str, Any] | None = None,
     criterion_options: Mapping[str, Any] | None = None,
     deterministic: bool | None = None,
+    failures: str = "unknown",
+    failure_values: Sequence[float] | None = None,
     initial_trials: int | None = None,
     seed: int | None = None,
 ) -> GenerationStrategy:
@@ -55,6 +59,9 @@ def generation_strategy(
         model_options: Arguments of the model that JSON can hold. ``directions`` are by name.
         criterion_options: Likewise for the criterion.
         deterministic: Whether an arm always gives the same result. By default one is tried twice.
+        failures: What a region counts as in which every trial fails: ``"outside"`` the set,
+            ``"inside"`` it, or ``"unknown"``.
+        failure_values: Values of the studied metrics that stand for a failed trial.
         initial_trials: How many results Sobol trials must give first; ten per input by default.
         seed: The same seed and the same results give the same trials.
 
@@ -70,6 +77,7 @@ def generation_strategy(
         2
     """
     check_flag("above", above)
+    check_failures(failures)
     if deterministic is not None:
         check_flag("deterministic", deterministic)
     if metric is not None and not isinstance(metric, str):
@@ -80,6 +88,8 @@ def generation_strategy(
         metric=metric,
         target=target,
         deterministic=None if deterministic is None else bool(deterministic),
+        failures=failures,
+        failure_values=checked_failure_values(failure_values),
         model=_name("model", model, SiteGP, model_options),
         criterion=_name("criterion", criterion, Criterion, criterion_options),
         model_options=dict(model_options or {}),
@@ -152,7 +162,8 @@ class LevelSetStartDone(TransitionCriterion):
             planner = Planner(options.settings(space_of(experiment.search_space)))
             planner.check_settings()
             self._needed[key] = planner.settings.initial_runs
-        return all(len(Trials.of(experiment, m).finished) >= self._needed[key] for m in metrics)
+        each_trials = (Trials.of(experiment, name, options.failure_values) for name in metrics)
+        return all(len(trials.finished) >= self._needed[key] for trials in each_trials)
 
 
 CORE_ENCODER_REGISTRY[LevelSetStartDone] = transition_criterion_to_dict

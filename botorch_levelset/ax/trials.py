@@ -1,12 +1,15 @@
 """What each trial of an experiment means for one metric."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
 from ax.core.experiment import Experiment
 from ax.core.parameter import ChoiceParameter, DerivedParameter, RangeParameter
 from ax.core.search_space import SearchSpace
+
+from botorch_levelset.storage.failure_values import is_listed
 
 Arms = list[dict[str, Any]]
 
@@ -15,12 +18,14 @@ Arms = list[dict[str, Any]]
 class Trials:
     """A stale trial, or one completed without the metric, is none of these."""
 
-    finished: Arms  # completed, with a finite result
-    failed: Arms  # marked so, or completed with NaN or infinity
+    finished: Arms  # completed, with a result
+    failed: Arms  # marked so, or completed with NaN or one of the failure values
     unfinished: Arms  # running, due to run or given up: what they have reported is not a result
 
     @classmethod
-    def of(cls, experiment: Experiment, metric: str) -> Self:
+    def of(
+        cls, experiment: Experiment, metric: str, failure_values: Sequence[float] | None
+    ) -> Self:
         rows = experiment.lookup_data().df
         rows = rows[rows["metric_name"] == metric]
         keys = zip(rows["trial_index"], rows["arm_name"], strict=True)
@@ -28,7 +33,7 @@ class Trials:
         for index, trial in experiment.trials.items():
             for arm in trial.arms:
                 result = results.get((index, arm.name)) if trial.status.is_completed else None
-                if result is not None and math.isfinite(result):
+                if result is not None and is_result(result, failure_values):
                     if _is_modelled(experiment.search_space, arm.parameters):
                         trials.finished.append(arm.parameters)
                 elif not experiment.search_space.check_membership(arm.parameters):
@@ -38,6 +43,10 @@ class Trials:
                 elif not (trial.status.is_completed or trial.status.is_stale):
                     trials.unfinished.append(arm.parameters)
         return trials
+
+
+def is_result(value: float, failure_values: Sequence[float] | None) -> bool:
+    return not math.isnan(value) and not is_listed(value, failure_values)
 
 
 def _is_modelled(search_space: SearchSpace, arm: dict[str, Any]) -> bool:

@@ -131,7 +131,7 @@ def tell(path: Path, source: Path, tab: str | None, decimal: str | None) -> None
     content, study = sheet_content(source), _loaded(path)
     from botorch_levelset.cli.sheets.studies import Reader
 
-    before = int(study.Y.isfinite().sum()), len(study.failed)
+    before = int((~study.Y.isnan()).sum()), len(study.failed)
     with about(source):
         reader = Reader.of(study, content, tab, decimal, has_results=True)
         if not reader.table.rows:
@@ -139,7 +139,8 @@ def tell(path: Path, source: Path, tab: str | None, decimal: str | None) -> None
         blanks = reader.tell()
     unused = [name for name in reader.others() if name.lower() not in ("seed", "reason")]
     _show([f"These columns are not used: {unused}."] * bool(unused) + reader.table.notes)
-    added, partial = int(study.Y.isfinite().sum()) - before[0], int(study.Y.isnan().any(-1).sum())
+    added = int((~study.Y.isnan()).sum()) - before[0]
+    partial = int(study.Y.isnan().any(-1).sum())
     lacking = f", and {partial} lack an output" * bool(partial)
     say(
         f"Read {len(reader.table.rows)} row(s): {added} new result(s), "
@@ -214,8 +215,15 @@ def status(path: Path, as_json: bool) -> None:
 @from_a_sheet
 @to_a_sheet
 @click.option("--confidence", type=SHARE, default=0.95, help="That of the intervals: 0.95.")
+@click.option("--of", metavar="NAME", help="Which output: any number that the runs have returned.")
 def predict(
-    path: Path, source: Path, tab: str | None, decimal: str | None, output: Path, confidence: float
+    path: Path,
+    source: Path,
+    tab: str | None,
+    decimal: str | None,
+    output: Path,
+    confidence: float,
+    of: str | None,
 ) -> None:
     """Predict the cases in a sheet that has a column for each input.
 
@@ -223,14 +231,15 @@ def predict(
       levelset predict ward.db cases.csv
 
     The mean output lies between lower and upper, single runs scatter about it by noise_sd, and
-    probability is that of meeting the target.
+    probability is that of meeting the target. Once a run has failed, success is the chance that
+    one gives a result.
     """
     content, study = sheet_content(source), _loaded(path)
     from botorch_levelset.cli.sheets.studies import Reader
 
     with _sheet(output, study) as columns, about(source):
         reader = Reader.of(study, content, tab, decimal, has_results=False)
-        columns |= reader.predict(confidence)
+        columns |= reader.predict(confidence, of)
     _show(reader.table.notes)
 
 

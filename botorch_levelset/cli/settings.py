@@ -18,7 +18,7 @@ KINDS: Mapping[str, type] = {
     "inputs": dict,
     **{"target": str, "threshold": float, "above": bool, "constraints": list, "correlation": list},
     **{"seed": int, "deterministic": bool, "replicates": int, "initial_runs": int},
-    **{"model": str, "criterion": str, "gamma": float},
+    **{"model": str, "criterion": str, "gamma": float, "failures": str, "failure_values": list},
 }
 RANGE = {"lower": float, "upper": float, "log": bool, "integer": bool, "step": float}
 WORDS = {dict: "a table", str: "a text in quotes", float: "a number", int: "a whole number"}
@@ -81,6 +81,7 @@ def _fields(where: str, table: Mapping[str, Any], kinds: Mapping[str, type]) -> 
             with suppress(ValueError):
                 value = kind(value)
         value = [value] if name == "constraints" and isinstance(value, str) else value
+        value = [value] if name == "failure_values" and type(value) in (int, float) else value
         if type(value) is not kind and (kind, type(value)) != (float, int):
             raise ValueError(f"{where} has {key} = {reprlib.repr(value)}. Give {WORDS[kind]}.")
         fields[name] = value
@@ -90,7 +91,7 @@ def _fields(where: str, table: Mapping[str, Any], kinds: Mapping[str, type]) -> 
 def _check_is_no_setting(name: str, entry: Any) -> None:
     """In TOML, all that follows ``[inputs]`` belongs to it. A target there would be ignored."""
     key = key_of(name).replace(" ", "_")
-    is_list = isinstance(entry, list) and key in ("constraints", "correlation")
+    is_list = isinstance(entry, list) and KINDS.get(key) is list
     if key in KINDS and (is_list or not isinstance(entry, dict | list)):
         raise ValueError(
             f"{name!r} stands below [inputs], where it would be an input. Move it above. For an "

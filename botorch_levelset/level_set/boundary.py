@@ -52,7 +52,7 @@ def crossings(
     if not is_stepped and excursion.sites is not None:  # A narrow part has runs in it, if any.
         runs = excursion.sites[-1024:, column].double().clamp(ticks[0], ticks[-1])
         ticks = torch.cat([ticks, runs]).unique()
-    if not is_stepped and len(excursion.target.edges) > 1:
+    if not is_stepped and len(excursion.edges) > 1:
         ticks = torch.cat([ticks, _between_edges(excursion, cut, ticks)]).unique()
     allowed = cut.allows(X := cut.at(ticks[:, None])).tolist()
     if not any(allowed):

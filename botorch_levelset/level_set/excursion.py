@@ -1,7 +1,9 @@
 """The random set that a target and a belief about each of its parts define."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import reduce
 from typing import Any, Self
 
 import torch
@@ -12,21 +14,61 @@ from botorch_levelset._autograd import kept
 from botorch_levelset._checks import check_finite, check_points
 from botorch_levelset._seeds import child
 from botorch_levelset.belief import belief_of
+from botorch_levelset.level_set.failing import READINGS, FailingRegion, with_regions
 from botorch_levelset.level_set.part import Part
 from botorch_levelset.targets import Target, rules
+
+TIE_BREAK = math.log(1e-6)
+"""The weight of the models' extrapolation where the answer is unknown. It keeps the probability
+there on one side of a half, so that the estimated set does not follow rounding errors."""
 
 
 @dataclass(frozen=True)
 class Excursion:
-    """Its parts are independent. Its members are those of the first part's mixture."""
+    """Its parts are independent. Its members are those of the first part's mixture.
+
+    The target's own parts come first, and then one for each of the ``regions`` in which runs give
+    no result. ``failures`` says what those count as. If unknown, both readings are equally likely.
+    """
 
     parts: tuple[Part, ...]
     target: Target
     read: Callable[[Any], Tensor] | None = None  # checks points, which may have named columns
+    regions: tuple[FailingRegion, ...] = ()
+    failures: str = "unknown"
 
     @classmethod
     def of(cls, views: Sequence[Model], target: Target) -> Self:
         return cls(tuple(map(Part.of, map(belief_of, views), target.parts)), target)
+
+    def with_regions(self, regions: Sequence[FailingRegion], failures: str) -> Self:
+        more = (Part(each.success.region, (0.0,)) for each in regions)
+        parts = (*self.parts[: len(self.target.parts)], *more)
+        return replace(self, parts=parts, regions=tuple(regions), failures=failures)
+
+    @kept
+    def readings(self) -> list[rules.Rule]:
+        """The rule on all the parts. Where regions are unknown there are two: the narrower set's
+        and the wider set's."""
+        rule, first = self.target.rule, len(self.target.parts)
+        if not self.regions:
+            return [rule]
+        return [with_regions(rule, self.regions, first, holds) for holds in READINGS[self.failures]]
+
+    @property
+    def has_unknown(self) -> bool:
+        return len(self.readings) > 1
+
+    @property
+    def rule(self) -> rules.Rule:
+        """The rule of the estimated set. Where that is unknown, the models extrapolate."""
+        return self.target.rule if self.has_unknown else self.readings[0]
+
+    @property
+    def edges(self) -> list[tuple[int, int]]:
+        """The target's edges, and then each region's."""
+        regions = range(len(self.target.parts), len(self.parts))
+        return [*self.target.edges, *((k, 0) for k in regions)]
 
     @property
     def weights(self) -> Tensor:
@@ -34,8 +76,9 @@ class Excursion:
 
     @kept
     def sites(self) -> Tensor | None:
-        """The inputs that were run, if the models reveal them."""
-        known = [X for part in self.parts if (X := part.belief.train_X) is not None]
+        """The inputs of the results, if the models reveal them."""
+        own = self.parts[: len(self.target.parts)]
+        known = [X for part in own if (X := part.belief.train_X) is not None]
         return (
             None if not known else known[0] if len(known) == 1 else torch.cat(known).unique(dim=0)
         )
@@ -54,7 +97,12 @@ class Excursion:
         return self._log_odds(sides).view(X.shape[:-1])
 
     def _log_odds(self, sides: Sequence[Sequence[tuple[Tensor, Tensor]]]) -> Tensor:
-        inside, outside = rules.log_chances(self.target.rule, [*map(rules.log_cells, sides)])
+        cells = [*map(rules.log_cells, sides)]
+        chances = [rules.log_chances(rule, cells) for rule in self.readings]
+        if self.has_unknown:
+            inside, outside = rules.log_chances(self.target.rule, cells)
+            chances.append((inside + TIE_BREAK, outside + TIE_BREAK))
+        inside, outside = (reduce(torch.logaddexp, each) for each in zip(*chances, strict=True))
         return inside - outside
 
     def by_member(self, X: Tensor, of: int = 0) -> Tensor:
@@ -66,20 +114,28 @@ class Excursion:
         return replace(self, parts=tuple(map(Part.reweighed, self.parts, weights)))
 
     def log_stakes(self, X: Tensor) -> tuple[Tensor, Tensor]:
-        """Return two log chances for each of the target's edges, as ``E x N``: that its likelier
+        """Return two log chances for each of the `edges`, as ``E x N``: that its likelier
         side is the wrong one, and that the other parts leave the answer to it."""
-        sides, target = [part.log_sides(X) for part in self.parts], self.target
+        sides = [part.log_sides(X) for part in self.parts]
         cells = [*map(rules.log_cells, sides)]
-        doubts = [torch.minimum(*sides[k][j]) for k, j in target.edges]
-        says = (rules.decisive(target.rule, *edge) for edge in target.edges)
-        return torch.stack(doubts), torch.stack([rules.log_chances(r, cells)[0] for r in says])
+        doubts = [torch.minimum(*sides[k][j]) for k, j in self.edges]
+
+        def log_say(edge: tuple[int, int]) -> Tensor:
+            decisive = (rules.decisive(rule, *edge) for rule in self.readings)
+            chances = (rules.log_chances(rule, cells)[0] for rule in decisive)
+            return reduce(torch.logaddexp, chances) - math.log(len(self.readings))
+
+        return torch.stack(doubts), torch.stack([*map(log_say, self.edges)])
 
     def log_doubt(self, X: Tensor) -> Tensor:
         return torch.add(*self.log_stakes(X)).amax(0)
 
     def margin(self, X: Tensor, sign: int = 1, hope: float = 0.0) -> Tensor:
         """Return how deep ``N x d`` points are in the set, or with a ``sign`` of -1 outside it, in
-        latent units and with ``hope`` standard deviations added. Unlike odds, it has a slope."""
+        latent units and with ``hope`` standard deviations added. Unlike odds, it has a slope.
+
+        An unknown place counts for either sign.
+        """
         found = [part.gaps(X) for part in self.parts]
 
         def of_side(side: rules.Side) -> Tensor:
@@ -87,14 +143,18 @@ class Excursion:
             unit = self.parts[side.part].spread if len(found) > 1 else 1
             return ((1 if side.above else -1) * gaps[side.edge] + sign * hope * std) / unit
 
-        return sign * rules.depth(self.target.rule, of_side)
+        return reduce(torch.maximum, (sign * rules.depth(rule, of_side) for rule in self.readings))
 
     def draw(self, X: Tensor, count: int, seed: int, shares_error: bool = False) -> Tensor:
-        """Return which of ``M x d`` points are inside, in each of ``count`` joint draws."""
+        """Return which of ``M x d`` points are inside, in each of ``count`` joint draws.
+
+        An unknown place is not.
+        """
         gaps = [self.parts[0].draw(X, count, seed, shares_error)]
         for k, part in enumerate(self.parts[1:]):  # Draws come in the order of their members.
             generator = torch.Generator(X.device).manual_seed(child(seed, "order", k))
             order = torch.randperm(count, generator=generator, device=X.device)
             drawn = part.draw(X, count, child(seed, "draws", k), shares_error)
             gaps.append([each[order] for each in drawn])
-        return self.target.contains(gaps)
+        ties = [part.ties for part in self.target.parts] + [[True]] * len(self.regions)
+        return rules.holds(self.readings[0], gaps, ties)

@@ -3,8 +3,10 @@
 import math
 import warnings
 from collections.abc import Callable, Mapping, Sequence
+from copy import copy
+from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import torch
 from botorch.acquisition.objective import PosteriorTransform
@@ -12,7 +14,14 @@ from botorch.models import ModelList
 from botorch.models.model import Model
 from torch import Tensor
 
-from botorch_levelset._checks import as_count, as_number, as_probability, check_finite, shape_of
+from botorch_levelset._checks import (
+    as_count,
+    as_number,
+    as_probability,
+    check_finite,
+    check_points,
+    shape_of,
+)
 from botorch_levelset.belief.outputs import single_output
 from botorch_levelset.integration import Distributions, Domain, Sample, domain_of, focused
 from botorch_levelset.integration.distribution import InputDistribution, as_laws
@@ -20,6 +29,7 @@ from botorch_levelset.integration.normal import Copula
 from botorch_levelset.level_set import boundary
 from botorch_levelset.level_set.boundary import Crossing
 from botorch_levelset.level_set.excursion import Excursion
+from botorch_levelset.level_set.failing import FailingRegion, check_failures
 from botorch_levelset.level_set.misfit import Check
 from botorch_levelset.level_set.regions import Region, conservative_log_odds, vorobev_log_odds
 from botorch_levelset.level_set.tail import Tail
@@ -31,6 +41,8 @@ from botorch_levelset.level_set.volume import (
     affordable,
     credible_volume,
 )
+from botorch_levelset.models import defaults
+from botorch_levelset.models.success import Success
 from botorch_levelset.space import Space
 from botorch_levelset.space.cut import Cut
 from botorch_levelset.targets import Target, target_of
@@ -48,6 +60,10 @@ class LevelSet:
         bounds: The ``2 x d`` box that volumes are shares of.
         distribution: The inputs' distribution. If given, volumes are probabilities under it.
         above: Which side of the threshold the set is on.
+        failed: The ``m x d`` inputs of runs that gave no result. With the model's own inputs they
+            show whether there is a region in which none does.
+        failures: What such a region counts as: ``"outside"`` the set, ``"inside"`` it, or
+            ``"unknown"``, where ``p`` is a half. Failures that strike at random change nothing.
         num_points: How many points stand for the box or the distribution. The volume of a
             rare set takes eight times as many.
         seed: Scrambles the points and seeds the draws.
@@ -71,12 +87,15 @@ class LevelSet:
         *,
         distribution: Distributions | None = None,
         above: bool = True,
+        failed: Tensor | None = None,
+        failures: str = "unknown",
         num_points: int = 2**15,
         seed: int = 0,
         posterior_transform: PosteriorTransform | None = None,
     ) -> None:
         if threshold is None:
             raise TypeError("threshold must be one number, but is None.")
+        check_failures(failures)
         is_target = isinstance(threshold, Target)
         target = threshold if isinstance(threshold, Target) else target_of(None, threshold, above)
         is_list = isinstance(model, ModelList) and len(target.parts) > 1
@@ -96,7 +115,26 @@ class LevelSet:
         self.threshold: Any = target.threshold if is_target else threshold
         self.above = target.above
         self._bounds = bounds
+        self._failed = None if failed is None else _checked_failed(failed, belief.like)
+        self._set = self._set.with_regions(self._failing_regions(), failures)
         self._check().warn_unless_passed()
+
+    def _failing_regions(self) -> list[FailingRegion]:
+        """Return the regions without results that the runs have established."""
+        failed, finished = self._failed, self._set.sites
+        if failed is None or not len(failed):
+            return []
+        if finished is None:
+            raise ValueError(
+                "failed is compared with the inputs of the runs that worked, but a "
+                f"{type(self._models[0]).__name__} does not reveal those. Use one of this "
+                "package's models, or a SingleTaskGP."
+            )
+        X = torch.cat([finished, failed.to(finished)])
+        box = X if self._bounds is None else torch.cat([X, self._bounds.to(X)])
+        success = Success.of(finished, failed.to(X), defaults.normalize(box), is_discrete=False)
+        region = FailingRegion(success, range(len(self._models)))
+        return [region] if region.is_established else []
 
     def _check(self) -> Check:
         return Check.of_parts(self._views, self._set.target)
@@ -107,7 +145,8 @@ class LevelSet:
         return p.to(X.dtype) if isinstance(X, Tensor) else p
 
     def contains(self, X: Tensor) -> Tensor:
-        """Return whether ``p >= 1/2``: the estimated set."""
+        """Return whether ``p >= 1/2``: the estimated set. Where it is unknown, that is the
+        model's extrapolation."""
         return self._set.asked(X) >= 0
 
     def volume(self, confidence: float = 0.95) -> Volume:
@@ -124,6 +163,23 @@ class LevelSet:
         return volume
 
     def _volume(self, confidence: float) -> Volume:
+        if self._set.has_unknown:
+            return Volume.spanning(*(each._drawn_volume(confidence) for each in self._readings))
+        return self._drawn_volume(confidence)
+
+    @cached_property
+    def _readings(self) -> list[Self]:
+        """This answer with the unknown places outside the set, and with them inside it."""
+        readings = []
+        for failures in ("outside", "inside"):
+            other = copy(self)
+            other._set = replace(self._set, failures=failures)
+            for name in ("_tail", "_in_focus", "_in_doubt", "_expected"):
+                vars(other).pop(name, None)
+            readings.append(other)
+        return readings
+
+    def _drawn_volume(self, confidence: float) -> Volume:
         by_median = self._tail is not None
         sample, log_odds = self._in_focus
         return credible_volume(
@@ -149,9 +205,11 @@ class LevelSet:
         if unsure:
             where = " or ".join(f"from {low} to {high}" for low, high in map(_rounded, unsure[:3]))
             where += ", and elsewhere" * (len(unsure) > 3)
+            advice = ", except where none gives a result: failures says what that counts as"
             warnings.warn(
                 f"The runs do not rule out {'more ' * bool(found)}crossings for "
-                f"{self._space.names[cut.columns[0]]!r} {where}. More runs would settle that.",
+                f"{self._space.names[cut.columns[0]]!r} {where}. More runs would settle that"
+                f"{advice * self._set.has_unknown}.",
                 UnresolvedWarning,
                 stacklevel=2,
             )
@@ -326,6 +384,16 @@ class LevelSet:
                 raise ValueError(f"truth must return bools, or a dict of {list(target.outputs)}.")
             inside = target.contains([target.parts[0].gaps(inside)])
         return sample.weights * (inside.double() - (log_odds >= 0).double())
+
+
+def _checked_failed(failed: Tensor, like: Tensor | None) -> Tensor:
+    check_points("failed", failed, like)
+    check_finite("failed", failed)
+    if failed.dim() > 2:
+        raise ValueError(
+            f"failed must have one row for each run, but has shape {shape_of(failed)}."
+        )
+    return failed.detach().clone()
 
 
 def _rounded(values: Sequence[Any]) -> list[str]:

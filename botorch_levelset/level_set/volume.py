@@ -45,6 +45,8 @@ class Volume:
         upper: Its upper end.
         sampling_error: The standard error that the integration points alone give the estimate.
         resolved: Whether that is below a tenth of the volume, or of its complement if smaller.
+        unknown: The part in which no run gives a result, if that counts as unknown. The estimate
+            has half of it, and the interval spans none and all of it.
 
     Example:
         >>> from botorch_levelset import Study
@@ -59,6 +61,20 @@ class Volume:
     upper: float
     sampling_error: float
     resolved: bool
+    unknown: float = 0.0
+
+    @classmethod
+    def spanning(cls, least: "Volume", most: "Volume") -> "Volume":
+        """Join the volumes of the set without the unknown places, and with them."""
+        estimate = (least.estimate + most.estimate) / 2
+        return cls(
+            estimate=estimate,
+            lower=min(least.lower, most.lower),
+            upper=max(least.upper, most.upper),
+            sampling_error=math.hypot(least.sampling_error, most.sampling_error) / 2,
+            resolved=least.resolved or most.resolved or least.upper < most.lower,
+            unknown=max(most.estimate - least.estimate, 0.0),
+        )
 
     def widened(self, below: float, above: float) -> "Volume":
         return replace(self, lower=max(self.lower - below, 0.0), upper=min(self.upper + above, 1.0))

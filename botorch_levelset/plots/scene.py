@@ -71,6 +71,7 @@ class Scene:
         if X.shape[-1] != space.dim:
             raise ValueError(f"bounds must have {X.shape[-1]} inputs, but has {space.dim}.")
         failed = source.failed if isinstance(source, Study) else X[:0]
+        failed = failed if answer is None or answer._failed is None else answer._failed
         if answer is not None and answer._set.target.is_composite:
             X, Y = X if answer._set.sites is None else answer._set.sites, None
         levels = _thresholds(source, model, output)
@@ -80,7 +81,7 @@ class Scene:
     @classmethod
     def of_set(cls, source: Source, bounds: Bounds | None) -> Self:
         if isinstance(source, Study) and source._settings.target.is_set:
-            return replace(cls.of(source.level_set(), bounds), failed=source.failed)
+            return cls.of(source.level_set(), bounds)
         return cls.of(source, bounds)
 
     @property

@@ -11,9 +11,10 @@ from scipy.special import betaincinv
 from torch import Tensor
 
 from botorch_levelset.level_set import LevelSet, UnresolvedWarning, Volume
+from botorch_levelset.level_set.failing import FailingRegion
 from botorch_levelset.level_set.misfit import Check
 from botorch_levelset.models.surprise import Surprises
-from botorch_levelset.policy.settings import Settings
+from botorch_levelset.policy.failures import Failures
 from botorch_levelset.policy.survey import Survey
 
 CUT_OFF = 0.05
@@ -31,28 +32,32 @@ class NamedLevelSet(LevelSet):
     def __init__(
         self,
         model: Model,
-        settings: Settings,
+        failures: Failures,
         read: Callable[[Any], Tensor],
         metric: str,
         forecasts: Sequence[Surprises | None] = (),
-        failed: Tensor | None = None,
         **options: Any,
     ) -> None:
-        options.update(distribution=settings.measure)
+        settings = failures.settings
+        options.update(distribution=settings.measure, failed=failures.failed)
+        options.setdefault("failures", settings.failures)
         self._space, self.names, self.metric = settings.space, settings.space.names, metric
-        self._settings, self._forecasts, self._failed = settings, forecasts, failed
+        self._settings, self._forecasts, self._failures = settings, forecasts, failures
         super().__init__(model, settings.target, settings.space.box, **options)
         self._set = replace(self._set, read=read)
+
+    def _failing_regions(self) -> list[FailingRegion]:
+        return self._failures.established
 
     def _check(self) -> Check:
         return Check.of_parts(self._views, self._set.target, self._forecasts, self.names)
 
     def _within_reach(self, confidence: float) -> Volume:
-        """Return the volume with all the doubt that more runs could remove."""
+        """Return the volume with the doubt that more runs could remove, and any unknown part."""
         volume, tail, sites = super()._volume(confidence), self._tail, self._set.sites
         if tail is None or sites is None or self._settings.criterion != "auto":
             return volume
-        failed = sites[:0] if self._failed is None else self._failed.to(sites)
+        failed = self._failures.failed.to(sites)
         survey = Survey.of(tail, self._settings, sites, failed, most=1)
         less = survey.unseen * (volume.lower if tail.sign > 0 else 1 - volume.upper)
         return volume.widened(*(less, survey.hidden)[:: tail.sign])

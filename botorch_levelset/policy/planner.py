@@ -24,7 +24,7 @@ from botorch_levelset.level_set.tail import Tail
 from botorch_levelset.models import AutoGP
 from botorch_levelset.models.quantile import QuantileView, check_has_quantiles
 from botorch_levelset.policy.candidates import CandidatesExhaustedError
-from botorch_levelset.policy.failures import failure_penalty
+from botorch_levelset.policy.failures import Failures, Lacking, on_the_edge
 from botorch_levelset.policy.noise_test import has_labels, repeats_pay, telling_repeat
 from botorch_levelset.policy.registry import criterion_spec
 from botorch_levelset.policy.scoring import Scoring
@@ -45,9 +45,6 @@ SURE = 0.05
 """Runs that test the model take one turn in so many, and below this doubt all of them."""
 STALE = 0.4
 """Integration points are kept until their effective number has fallen to this share."""
-
-Lacking = Mapping[str, Tensor]
-"""For each output, the chosen runs that finished without it."""
 
 
 def _reweighed(view: Model, part: Part) -> Model:
@@ -126,13 +123,14 @@ class Planner:
         settings, space = self.settings, self.space.holding(held or {})
         # A failed point will teach nothing either, so it counts as pending for good.
         waiting = torch.cat([failed.unique(dim=0), self.points_of(pending)])
+        failures = Failures.of(settings, results, failed, lacking)
         table = settings.candidates
         search = Search(
             space=space,
             candidates=table[space.may_run(table)] if held and table is not None else table,
             sites=results.sites,
             repeats=False,
-            penalty=failure_penalty(self.space, results.sites, failed),
+            penalty=failures.penalty(),
             seed=child(settings.seed, "plan", len(results) + len(pending) + len(failed)),
         )
         counts: Tensor | int = settings.first_replicates
@@ -140,7 +138,7 @@ class Planner:
             logger.info("Filling %d gap(s), as there are too few results for a model.", q)
             X = search.gaps(q, waiting)
         else:
-            X = self._chosen(models, q, results, waiting, lacking, search)
+            X = self._chosen(models, q, results, waiting, lacking, failures, search)
             replicates = self.scoring.replicates_for(models[0])
             if not isinstance(replicates, int) and len(X):
                 counts = replicates.counts(belief_of(models[0]), X)
@@ -155,6 +153,7 @@ class Planner:
         results: Results,
         pending: Tensor,
         lacking: Lacking,
+        failures: Failures,
         search: Search,
     ) -> Tensor:
         settings, target = self.settings, self.settings.target
@@ -164,7 +163,7 @@ class Planner:
         if self._is_default_in_a_box:
             search = search.off_the_faces()
         if (copula := settings.copula) is not None and len(X) < q:
-            tail = Tail.of(Excursion.of(views, target), copula, search.seed, earlier=self.particles)
+            tail = Tail.of(failures.excursion(views), copula, search.seed, earlier=self.particles)
             views, measure = [*map(_reweighed, views, tail.excursion.parts)], tail.measure
             self.particles, self.doubt = tail.found.particles[::2], tail.doubt
             search = search.penalised(partial(leash, copula, 1.1 * radius_of(tail)))
@@ -176,10 +175,14 @@ class Planner:
         logger.info("Choosing %d point(s) by %s.", left, self.criterion.name)
         # Where one output alone is not to be had, runs have failed as far as it goes.
         lost = [lacking.get(part.output, X[:0]) for part in target.parts]
-        penalties = [*map(partial(failure_penalty, self.space), (own.sites for own in parts), lost)]
-        turns = self.scoring.turns(views, search.seed, q, measure)
+        penalties = [failures.penalty(part.output) for part in target.parts]
+        turns = failures.turns(views, search.seed, measure)
+        turns = turns or self.scoring.turns(views, search.seed, q, measure)
         turns = turns and turns.discounted(penalties)
         for edge, count in ({0: left} if turns is None else turns.dealt(turn, left)).items():
+            if turns is not None and edge >= len(target.edges):
+                X = torch.cat([X, on_the_edge(turns, edge, count, search, torch.cat([pending, X]))])
+                continue
             k = target.edges[edge][0] if target.is_set else 0
             about = settings.parts[k], models[k], parts[k]
             own = replace(

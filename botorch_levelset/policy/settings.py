@@ -11,6 +11,7 @@ from torch import Tensor
 from botorch_levelset._checks import as_count, as_probability, check_flag
 from botorch_levelset.integration import Distributions
 from botorch_levelset.integration.normal import Copula
+from botorch_levelset.level_set.failing import check_failures
 from botorch_levelset.policy.candidates import checked_candidates
 from botorch_levelset.policy.registry import CRITERIA, MODELS, Factory
 from botorch_levelset.policy.replicates import ASK, MAX_REPLICATES
@@ -18,6 +19,7 @@ from botorch_levelset.space import Space
 from botorch_levelset.space.distribution import Weighted
 from botorch_levelset.space.uncertain import completed, correlation_of, has_laws
 from botorch_levelset.storage import codec
+from botorch_levelset.storage.failure_values import checked_failure_values
 from botorch_levelset.targets import OUTPUT, Joint, Surface, Target, Threshold, target_of
 
 MAX_START = 20_000
@@ -28,6 +30,7 @@ DEFAULTS: Mapping[str, Any] = {
     ),
     **dict.fromkeys(("candidates", "initial_runs", "gamma", "seed", "deterministic")),
     **{"above": True, "model": "auto", "criterion": "auto", "replicates": 1, "gradients": False},
+    **{"failures": "unknown", "failure_values": None},
 }
 """The arguments of `Study` that are settings."""
 
@@ -49,6 +52,8 @@ class Settings:
     gamma: float | None
     seed: int
     deterministic: bool | None
+    failures: str
+    failure_values: list[float] | None
 
     @classmethod
     def of(cls, arguments: Mapping[str, Any], device: torch.device | str | None = None) -> Self:
@@ -78,6 +83,8 @@ class Settings:
                     "With deterministic=True a repeat teaches nothing, but replicates is "
                     f"{given['replicates']!r}. Leave one of them out."
                 )
+        check_failures(given["failures"])
+        given["failure_values"] = checked_failure_values(given["failure_values"])
         if given["gamma"] is not None:
             given["gamma"] = as_probability("gamma", given["gamma"])
         weighted = _checked_distribution(space, given)

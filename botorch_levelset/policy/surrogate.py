@@ -159,6 +159,10 @@ class Surrogate:
             more["noise"] = new.Yvar
         return model.condition_on_observations(new.X, new.Y, **more)
 
+    def _first(self, size: int, results: Results) -> Results:
+        """Return the first results as a model saw them when they were all."""
+        return results[:size].censored(self._settings.target)
+
     def _knows_noise(self, results: Results) -> bool:
         is_used = self.spec.takes("train_Yvar") and not self._settings.deterministic
         return is_used and results.Yvar is not None
@@ -178,7 +182,7 @@ class Surrogate:
         is_news = results.replicates_differ and not results[: self._seen].replicates_differ
         if is_news and not self._knows_noise(results):
             return []  # The earlier models could not know of the noise.
-        model = self._planning or self._extended(self._anchor, results[: self._seen])
+        model = self._planning or self._extended(self._anchor, self._first(self._seen, results))
         Yvar = new.Yvar if self._knows_noise(results) else None
         runs = of_new_runs(model, new.X, new.Y[:, 0], self._settings.threshold, Yvar)
         if runs is None:
@@ -200,7 +204,7 @@ class Surrogate:
         return runs
 
     def _is_due(self, anchor: Fit, now: Results) -> bool:
-        model = anchor.model
+        model, target = anchor.model, self._settings.target
         # Particles are carried from step to step, which is all that fitting them takes. Other
         # libraries' models condition each in its own way, if at all: a warm fit suits them all.
         if isinstance(model, SampledModel) or not isinstance(model, SiteGP):
@@ -209,6 +213,7 @@ class Surrogate:
             len(now) >= GROWTH * anchor.size
             or len(now.sites) >= GROWTH * len(model.data.replicates)
             or self._cut(now.Y) != self._cut(now.Y[: anchor.size])
+            or now.censoring(target).stand_ins != now[: anchor.size].censoring(target).stand_ins
             or (isinstance(model, AutoGP) and model.is_outgrown_by(now.data))
         )
 
@@ -234,7 +239,7 @@ class Surrogate:
             seen, scored = snapshot.get("seen", 0), snapshot.get("scored", [])
             if not len(scored) <= seen <= len(results) or not 0 < size <= len(results):
                 raise ValueError("It is of more runs than there are.")
-            model = self._unfitted(results[:size])
+            model = self._unfitted(self._first(size, results))
             model.load_state_dict(snapshot["values"])
             self._seen, self._scored = int(seen), [[float(a), float(b)] for a, b in scored]
             self._anchor = self._latest = Fit(

@@ -57,11 +57,11 @@ class Surrogates:
 
     def of_surface(self, output: str, results: Results) -> Model:
         """Return the default model of one output's whole surface, given its results."""
-        settings = self._settings
+        settings, surface = self._settings, Surface(output=output)
         if output not in self._surfaces:
-            about = settings.about(Surface(output=output))
+            about = settings.about(surface)
             self._surfaces[output] = Surrogate(replace(about, model="auto", gradients=False))
-        return self._surfaces[output].users_copy(results)
+        return self._surfaces[output].users_copy(results.censored(surface))
 
     def snapshot(self) -> dict[str, Any]:
         first, *others = (each.snapshot() for each in self.each)
@@ -80,7 +80,7 @@ class Surrogates:
             Y = Y.new_ones(max(rows) + 1, Y.shape[-1]).index_copy(0, Y.new_tensor(rows).long(), Y)
         for each, part in zip(self.each, target.parts, strict=True):
             column = Y[:, target.outputs.index(part.output), None]
-            each.check_outputs(column.masked_fill(column.isnan(), 1))
+            each.check_outputs(column.masked_fill(column.isnan() | column.isposinf(), 1))
 
     def check_results(self, results: Results) -> None:
         for each, own in self._with(results):

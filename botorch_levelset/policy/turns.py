@@ -28,6 +28,7 @@ class Turns:
     pool: Sample
     log_doubts: Tensor  # E x N
     log_says: Tensor  # E x N: the chance that the other outputs leave the answer to that threshold
+    most_to_regions: float = 1.0  # the largest share for the edges of regions without results
 
     @classmethod
     @torch.no_grad()
@@ -39,13 +40,19 @@ class Turns:
 
     def discounted(self, penalties: Sequence[Score | None]) -> Self:
         """Add each part's penalty to its say. Doubt that no run can remove starves the rest."""
-        X, parts = self.pool.X, (penalties[k] for k, _ in self.excursion.target.edges)
+        X, penalties = self.pool.X, [*penalties, *[None] * len(self.excursion.regions)]
+        parts = (penalties[k] for k, _ in self.excursion.edges)
         added = torch.stack([0 * X[:, 0] if each is None else each(X).detach() for each in parts])
         return replace(self, log_says=self.log_says + added)
 
     @property
     def shares(self) -> Tensor:
-        return (self.log_doubts + self.log_says + self.pool.weights.log()).logsumexp(-1).softmax(0)
+        stakes = (self.log_doubts + self.log_says + self.pool.weights.log()).logsumexp(-1)
+        if not self.excursion.regions:
+            return stakes.softmax(0)
+        own, regions = stakes.tensor_split([len(self.excursion.target.edges)])
+        share = (regions.logsumexp(0) - own.logsumexp(0)).sigmoid().clamp_max(self.most_to_regions)
+        return torch.cat([(1 - share) * own.softmax(0), share * regions.softmax(0)])
 
     def dealt(self, first: int, count: int) -> Counter[int]:
         """Return how many of ``count`` runs each edge gets, from the ``first`` of the study's."""

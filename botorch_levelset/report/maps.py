@@ -164,13 +164,13 @@ class Painter:
         study, target, space = self.study, self.study._settings.target, self.study._space
         X, Y, failed = study.X, study.Y.double(), study.failed.unique(dim=0)[: MOST_DOTS // 3]
         rows = Replicates.find(X)
-        sums = torch.stack([rows.sum(each) for each in Y.nan_to_num().T], dim=-1)
-        Y = sums / torch.stack([rows.sum(each) for each in Y.isfinite().double().T], dim=-1)
+        sums = torch.stack([rows.sum(each) for each in Y.masked_fill(Y.isnan(), 0).T], dim=-1)
+        Y = sums / torch.stack([rows.sum(each) for each in (~Y.isnan()).double().T], dim=-1)
         X, Y, counts = (each[-MOST_DOTS:] for each in (X[rows.first_row], Y, rows.counts))
         styles = ["run"] * len(X)
         if target.is_set and all(part.is_about_the_mean for part in target.parts):
             gaps = [*map(partial(_gaps, Y, target.outputs), target.parts, study._models)]
-            met = zip(target.contains(gaps).tolist(), Y.isfinite().all(-1).tolist(), strict=True)
+            met = zip(target.contains(gaps).tolist(), (~Y.isnan()).all(-1).tolist(), strict=True)
             styles = ["run" if not known else "met" if has else "missed" for has, known in met]
         names = {"run": "run", "met": "run that met the target", "missed": "run that missed it"}
         styles += ["failed"] * len(failed)
@@ -183,7 +183,11 @@ class Painter:
             for j in picture.columns
         ]
         floor = [chart.y.ends[0]] * len(X)
-        heights = (Y[:, 0].tolist() + floor)[: len(X)] if self._shows_outputs else floor
+        heights = (
+            (Y[:, 0].clamp(*chart.y.ends).tolist() + floor)[: len(X)]
+            if self._shows_outputs
+            else floor
+        )
         down = chart.down(heights if picture.is_line else places[1].tolist())
         outcomes = [
             [f"{name} = {shown(y)}" for name, y in zip(target.outputs, row, strict=True)]
@@ -231,7 +235,7 @@ def _sharpened(excursion: Excursion, picture: Picture, log_odds: Tensor) -> Tens
         sign = 1 if side.above else -1
         return sign * gaps[side.part][side.edge] / excursion.parts[side.part].spread
 
-    depths = depth(excursion.target.rule, gap)
+    depths = depth(excursion.rule, gap)
     agrees = (depths >= 0).equal(heights[beside] >= 0)
     return heights.masked_scatter(beside, depths) if agrees else heights
 

@@ -2,11 +2,13 @@
 
 import json
 import logging
+import math
 import sqlite3
 import uuid
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from importlib import metadata
+from typing import Any
 
 from botorch_levelset.storage import codec
 from botorch_levelset.storage.base import Numbered, Plan, Revision
@@ -74,11 +76,12 @@ class Format2:
         entries: list[Numbered] = [(number, Revision(*rest)) for number, *rest in settings]
         entries += [(number, _plan(state)) for number, state in plans]
         for number, id, status, x, outputs, grad, *rest in runs:
-            cells = json.loads(outputs).items()
-            named = {name: Estimate(**each) for name, each in cells if "extra" not in each}
-            extras = {name: each["extra"] for name, each in cells if "extra" in each}
+            named, extras, withheld = _read_outputs(outputs)
             run = Run(id, status, json.loads(x), named, grad and json.loads(grad), *rest)
-            entries.append((number, replace(run, extras=extras) if extras else run))
+            has_more = extras or withheld
+            entries.append(
+                (number, replace(run, extras=extras, withheld=withheld) if has_more else run)
+            )
         return sorted(entries, key=lambda each: each[0])
 
     def append(self, entries: Sequence[Numbered]) -> None:
@@ -90,10 +93,8 @@ class Format2:
                 case Plan(state):
                     plan = number, codec.dumps(state)
                     self.link.execute("UPDATE study SET plan = ?, state = ?", plan)
-                case Run(id, status, x, outputs, grad, reason, seed, label, asked, ended, extras):
-                    named = {name: vars(each) for name, each in outputs.items()}
-                    named |= {name: {"extra": each} for name, each in extras.items()}
-                    texts = json.dumps(x), json.dumps(named), grad and json.dumps(grad)
+                case Run(id, status, x, _, grad, reason, seed, label, asked, ended):
+                    texts = json.dumps(x), _written_outputs(entry), grad and json.dumps(grad)
                     self.link.execute(
                         "INSERT INTO runs VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
                         (number, id, status, *texts, reason, seed, label, asked, ended),
@@ -137,6 +138,30 @@ class Format1:
         (log := Format2(self.link)).lay_out(*identity)
         log.append(entries)
         return log
+
+
+def _written_outputs(run: Run) -> str:
+    def cell(estimate: Estimate) -> dict[str, Any]:
+        value = estimate.value  # JSON has no infinite number.
+        return {"value": value if math.isfinite(value) else str(value), "sem": estimate.sem}
+
+    cells = {name: cell(each) for name, each in run.outputs.items()}
+    cells |= {name: {"extra": each} for name, each in run.extras.items()}
+    cells |= {name: {"withheld": cell(each)} for name, each in run.withheld.items()}
+    return json.dumps(cells)
+
+
+def _read_outputs(text: str) -> tuple[dict[str, Estimate], dict[str, Any], dict[str, Estimate]]:
+    """Return a run's outputs, its extras and its withheld numbers."""
+    outputs, extras, withheld = {}, {}, {}
+    for name, cell in json.loads(text).items():
+        if "extra" in cell:
+            extras[name] = cell["extra"]
+        elif "withheld" in cell:
+            withheld[name] = Estimate(**cell["withheld"])
+        else:
+            outputs[name] = Estimate(**cell)
+    return outputs, extras, withheld
 
 
 def _plan(state: str) -> Plan:

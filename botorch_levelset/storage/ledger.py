@@ -32,6 +32,11 @@ class Ledger:
         self.state: Mapping[str, Any] = {}
         self._by_status: dict[str, dict[int, Run]] = {status: {} for status in STATUSES}
 
+    @property
+    def last(self) -> int:
+        """The number of the latest entry."""
+        return self._last
+
     def having(self, *statuses: str) -> list[Run]:
         """Return the runs of each status, in the order in which they got it."""
         return [run for status in statuses for run in self._by_status[status].values()]

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import compress
 from typing import Any, Self
@@ -13,25 +13,30 @@ from torch import Tensor
 from botorch_levelset.inference.replicates import Replicates
 from botorch_levelset.models.data import Data
 from botorch_levelset.space import Space
-from botorch_levelset.storage.run import Run
+from botorch_levelset.storage.censoring import Censoring
+from botorch_levelset.storage.run import Estimate, Run
 from botorch_levelset.targets import Target
 
 
 @dataclass(frozen=True)
 class Results:
-    """For a joint target there is a column for each output, with NaN where a run lacks it."""
+    """For a joint target there is a column for each output, with NaN where a run lacks it.
+
+    Outputs may be infinite, until they are `censored` for a model.
+    """
 
     X: Tensor  # n x d
     Y: Tensor  # n x 1
     grad: Tensor | None = None  # n x d
     Yvar: Tensor | None = None  # n x 1: the noise variances, where the runs report them
+    infinite: Tensor | None = None  # n x 1: 1 or -1 where Y is a stand-in for infinity, else 0
 
     def __len__(self) -> int:
         return len(self.X)
 
     @property
     def _columns(self) -> tuple[Any, ...]:
-        return self.X, self.Y, self.grad, self.Yvar
+        return self.X, self.Y, self.grad, self.Yvar, self.infinite
 
     def __getitem__(self, rows: slice | Tensor) -> Self:
         kept: list[Any] = [None if column is None else column[rows] for column in self._columns]
@@ -42,17 +47,37 @@ class Results:
         both: list[Any] = [None if a is None or b is None else torch.cat([a, b]) for a, b in pairs]
         return type(self)(*both)
 
+    @property
+    def _uncensored_Y(self) -> Tensor:
+        if self.infinite is None:
+            return self.Y
+        return self.Y.where(self.infinite == 0, self.infinite * math.inf)
+
+    def censoring(self, target: Target) -> Censoring:
+        """Return the stand-ins for one output's infinite results, as these runs alone set them."""
+        return Censoring.of(self._uncensored_Y, target.thresholds)
+
+    def censored(self, target: Target) -> Self:
+        """Return one output's results with those stand-ins. They get the others' mean noise."""
+        Y = self._uncensored_Y
+        if not (is_infinite := Y.isinf()).any():
+            return self
+        Yvar = None if is_infinite.all() else self.Yvar
+        Yvar = None if Yvar is None else Yvar.where(~is_infinite, Yvar[~is_infinite].mean())
+        Y, signs = self.censoring(target).censored(Y), Y.sign() * is_infinite
+        return replace(self, Y=Y, Yvar=Yvar, infinite=signs)
+
     def by_part(self, target: Target) -> list[Self]:
         """Return the results that each part's model sees."""
         if target.parts == (target,):
-            return [self]
+            return [self.censored(target)]
         found = []
         for part in target.parts:
             column = [target.outputs.index(part.output)]
-            own = self[self.Y[:, column[0]].isfinite()]
+            own = self[~self.Y[:, column[0]].isnan()]
             Yvar = own.Yvar[:, column] if own.Yvar is not None and part.is_about_the_mean else None
             Yvar = None if Yvar is None or Yvar.isnan().any() else Yvar
-            found.append(type(self)(own.X, own.Y[:, column], own.grad, Yvar))
+            found.append(type(self)(own.X, own.Y[:, column], own.grad, Yvar).censored(part))
         return found
 
     @cached_property
@@ -95,6 +120,13 @@ def coded(space: Space, runs: Sequence[Run]) -> tuple[Tensor, list[Run]]:
     return X[fits], list(compress(runs, fits.tolist()))
 
 
+def _variance(result: Estimate | None) -> float:
+    """Return NaN if it is not known. An infinite result needs none."""
+    if result is not None and math.isinf(result.value):
+        return 0.0
+    return math.nan if result is None or result.sem is None else result.sem**2
+
+
 def results_of(space: Space, runs: Sequence[Run], target: Target, gradients: bool) -> Results:
     """Return the finished runs that have any of the target's outputs, and a place in the space."""
     names = target.outputs
@@ -102,10 +134,11 @@ def results_of(space: Space, runs: Sequence[Run], target: Target, gradients: boo
     most = torch.finfo(X.dtype).max  # Outputs are kept in float64.
 
     def table(values: list[Any], width: int = len(names)) -> Tensor:
-        return X.double().new_tensor(values).view(-1, width).clamp(-most, most).to(X)
+        exact = X.double().new_tensor(values).view(-1, width)
+        return exact.where(exact.isinf(), exact.clamp(-most, most)).to(X)
 
     cells = [each for run in runs for each in run.results(names)]
-    variances = [math.nan if not each or each.sem is None else each.sem**2 for each in cells]
+    variances = [*map(_variance, cells)]
     is_unknown = target.parts == (target,) and any(map(math.isnan, variances))
     return Results(
         X,

@@ -47,11 +47,13 @@ class Estimate:
         sem = None if self.sem is None else float(self.sem)
         if sem is not None and sem < 0:
             raise ValueError(f"A standard error cannot be negative, but is {sem:g}.")
-        object.__setattr__(self, "sem", None if sem is None or math.isnan(sem) else sem)
+        has_none = sem is None or math.isnan(sem) or math.isinf(self.value)
+        object.__setattr__(self, "sem", None if has_none else sem)
 
     @property
-    def is_finite(self) -> bool:
-        return math.isfinite(self.value) and (self.sem or 0) < 1e150
+    def is_result(self) -> bool:
+        """Whether it says anything about the output. An infinite value does."""
+        return not math.isnan(self.value) and (self.sem or 0) < 1e150
 
 
 @dataclass(frozen=True)
@@ -63,7 +65,8 @@ class Run:
         seed: For the simulator. Runs that the study did not choose have none.
         label: The id of the row that told its result.
         reason: Why it has failed, or which of the target's outputs it finished without.
-        extras: What else it returned, as plain values. An output that was not finite is None.
+        extras: What else it returned, as plain values. An output that was NaN is None.
+        withheld: The numbers that it returned which do not count, because of ``failure_values``.
     """
 
     id: int | None
@@ -77,6 +80,12 @@ class Run:
     asked: float | None = field(default=None, compare=False)
     ended: float | None = field(default=None, compare=False)
     extras: Mapping[str, Any] = field(default_factory=dict)
+    withheld: Mapping[str, Estimate] = field(default_factory=dict)
+
+    @property
+    def unscreened(self) -> Self:
+        """This run with the withheld numbers among its outputs."""
+        return replace(self, outputs={**self.outputs, **self.withheld}, withheld={})
 
     @property
     def is_known(self) -> bool:
@@ -92,24 +101,35 @@ class Run:
 
     def mentions(self, name: str, names: Sequence[str]) -> bool:
         """Whether it returned that one of the wanted outputs, be it only as NaN."""
-        return name in self.extras or self.results(names)[names.index(name)] is not None
+        is_void = name in self.extras or name in self.withheld
+        return is_void or self.results(names)[names.index(name)] is not None
 
     def finished(
         self, returned: Mapping[str, Any], names: Sequence[str], grad: Sequence[float] | None = None
     ) -> Self:
         """Return this run with its outputs and extras. It has failed if it has some of the named
-        outputs, but none that is finite."""
+        outputs, but all as NaN."""
         if list(returned) == [OUTPUT] and len(names) == 1:
             returned = {names[0]: returned[OUTPUT]}
         outputs = {name: each for name, each in returned.items() if isinstance(each, Estimate)}
         results = replace(self, outputs=outputs).results(names)
         shown = [each if each.sem else each.value for each in results if each is not None]
-        finite = {name: each for name, each in outputs.items() if each.is_finite}
+        usable = {name: each for name, each in outputs.items() if each.is_result}
         lacking = [
-            k for k, each in zip(names, results, strict=True) if not (each and each.is_finite)
+            k for k, each in zip(names, results, strict=True) if not (each and each.is_result)
         ]
-        extras = {k: None if k in outputs else v for k, v in returned.items() if k not in finite}
-        run = replace(self, status=FINISHED, outputs=finite, grad=grad, reason=None, extras=extras)
+        extras = {k: None if k in outputs else v for k, v in returned.items() if k not in usable}
+        if grad is not None and any(each and math.isinf(each.value) for each in results):
+            grad = [0.0] * len(grad)  # Models see infinite results as a plateau.
+        run = replace(
+            self,
+            status=FINISHED,
+            outputs=usable,
+            grad=grad,
+            reason=None,
+            extras=extras,
+            withheld={},
+        )
         if shown and len(lacking) == len(names):
             return run.failed(f"The output is {' and '.join(map(str, shown))}.")
         if grad is not None and not all(map(math.isfinite, grad)):
@@ -132,7 +152,9 @@ class Run:
         # A lone surrogate, as in an undecodable file name, is not valid UTF-8.
         reason = reason.encode(errors="backslashreplace").decode()
         extras = {name: each for name, each in self.extras.items() if each is not None}
-        return replace(self, status=FAILED, outputs={}, grad=None, reason=reason, extras=extras)
+        return replace(
+            self, status=FAILED, outputs={}, grad=None, reason=reason, extras=extras, withheld={}
+        )
 
     @property
     def is_sound(self) -> bool:
@@ -142,7 +164,7 @@ class Run:
             and self.status in STATUSES
             and isinstance(self.x, list)
             and all(isinstance(each, str | None) or _is_number(each) for each in self.x)
-            and all(each.is_finite for each in self.outputs.values())
+            and all(each.is_result for each in (*self.outputs.values(), *self.withheld.values()))
             and (bool(self.outputs) or self.status != FINISHED)
             and isinstance(self.grad, list | None)
             and all(map(_is_number, self.grad or ()))

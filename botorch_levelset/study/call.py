@@ -84,7 +84,7 @@ class Call:
 
     def _parts(self, returned: Any) -> tuple[Any, list[float] | None]:
         if not self.gradients or (isinstance(returned, float) and not math.isfinite(returned)):
-            return returned, None
+            return returned, [0.0] * len(self.codes) if self.gradients else None
         if not isinstance(returned, tuple | list) or len(returned) != 2:
             raise WrongKindError(
                 "With gradients=True the simulator must return a pair (value, gradient), but it "

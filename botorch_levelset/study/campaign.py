@@ -3,7 +3,7 @@
 import logging
 import math
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from itertools import compress
@@ -13,10 +13,12 @@ import torch
 from torch import Tensor
 
 from botorch_levelset.policy.candidates import CandidatesExhaustedError
+from botorch_levelset.policy.failures import Failures
 from botorch_levelset.policy.planner import Planner
 from botorch_levelset.policy.settings import Settings
 from botorch_levelset.storage import Storage, codec
 from botorch_levelset.storage.base import DamagedError, Entry, Plan, Revision
+from botorch_levelset.storage.failure_values import screened
 from botorch_levelset.storage.ledger import Ledger
 from botorch_levelset.storage.results import Results, coded, results_of
 from botorch_levelset.storage.run import CANCELLED, FAILED, FINISHED, PENDING, QUEUED, Run
@@ -40,6 +42,7 @@ class Campaign:
         self._revisions = len(ledger.revisions)  # those that the settings reflect
         self._turn = -1  # the ledger's, when the planner's memory was last in step with it
         self._read: tuple[int, int, Results] | None = None  # the epoch, and the runs read
+        self._failures: tuple[int, Failures] | None = None  # as of that entry of the ledger
         self.on_target: list[int] = []
         self.inherited = {run.id for run in ledger.having(FINISHED)}
         self._check_runs()
@@ -186,18 +189,22 @@ class Campaign:
 
     @property
     def lacking(self) -> dict[str, Tensor]:
-        """For each output, the runs that the study chose and that finished without it."""
-        runs = [run for run in self.ledger.having(FINISHED) if run.reason and run.seed is not None]
-        names = self.settings.target.outputs
-        return {
-            name: self.inputs([run for run in runs if repr(name) in (run.reason or "")])
-            for name in (names if runs and len(names) > 1 else ())
-        }
+        """For each output, the inputs of the runs that finished and failed to give it."""
+        runs, names = self.ledger.having(FINISHED), self.settings.target.outputs
+        return {name: self.inputs([*_without(name, runs)]) for name in names if len(names) > 1}
+
+    @property
+    def failures(self) -> Failures:
+        """What the runs so far say about where they give no result."""
+        if self._failures is None or self._failures[0] != self.ledger.last:
+            found = Failures.of(self.settings, self.results, self.inputs_of(FAILED), self.lacking)
+            self._failures = self.ledger.last, found
+        return self._failures[1]
 
     @property
     def valueless(self) -> list[str]:
         """Those of the target's outputs for which no run has a value."""
-        has_one = self.results.Y.isfinite().any(0).tolist()
+        has_one = (~self.results.Y.isnan()).any(0).tolist()
         return [k for k, has in zip(self.settings.target.outputs, has_one, strict=True) if not has]
 
     def _add(self, entries: list[Entry]) -> bool:
@@ -251,11 +258,14 @@ class Campaign:
             names = revisions.differences(old.arguments(), new.arguments())
             if not names and not codec.foreign_parts(codec.loads(codec.dumps(changes))):
                 return
-            planner, finished = _checked_planner(new), self.ledger.having(FINISHED)
+            planner = _checked_planner(new)
+            ended = (_screened(run, new) for run in self.ledger.having(FINISHED, FAILED))
+            finished = [run for run in ended if run.status == FINISHED]
             results = results_of(new.space, finished, new.target, new.gradients)
             if planner is not None and len(results):
                 planner.surrogates.check_results(results)
-            lost = len(self.results) - len(results)
+            set_aside = self.ledger.count(FINISHED) - len(self.results)
+            lost = len(finished) - len(results) - set_aside
             if self._record(old, new, planner, epoch):
                 break
         logger.info("Revised %s.", ", ".join(names or changes))
@@ -286,7 +296,9 @@ class Campaign:
             waiting = ledger.having(PENDING, QUEUED)
             kept = {run.id for run in self.runnable(waiting, new)}
             barred = [replace(run, status=CANCELLED) for run in waiting if run.id not in kept]
-            return [revision, *barred, *unexplored]
+            ended = ledger.having(FINISHED, FAILED)
+            reread = [again for run in ended if (again := _screened(run, new)) != run]
+            return [revision, *reread, *barred, *unexplored]
 
         if ledger.change(decide, new.seed):
             self._settings, self._planner, self._revisions = new, planner, len(ledger.revisions)
@@ -306,6 +318,25 @@ class Campaign:
         runs = _queued(new, X.repeat_interleave(new.first_replicates, 0))
         known = {id(run) for run in self.runnable(runs, old)}
         return [run for run in runs if id(run) not in known]
+
+
+def _screened(run: Run, settings: Settings) -> Run:
+    return screened(run, settings.target.outputs, settings.failure_values)
+
+
+def _without(name: str, runs: Sequence[Run]) -> Iterator[Run]:
+    """Yield the finished runs that failed to give one output.
+
+    A run that the study did not choose may be from before that output was measured. So it counts
+    only if it has NaN for it, after another has had a value.
+    """
+    is_measured = False
+    for run in runs:
+        is_measured = is_measured or name in run.outputs
+        is_told = is_measured and name in run.extras
+        is_chosen = run.seed is not None and repr(name) in (run.reason or "")
+        if name not in run.outputs and (is_told or is_chosen or name in run.withheld):
+            yield run
 
 
 def _queued(settings: Settings, X: Tensor) -> list[Run]:

@@ -111,7 +111,15 @@ def facts(campaign: Campaign) -> list[tuple[str, str]]:
     for a, row in (settings.correlation or {}).items():
         lines += [(f"Correlation of {a} and {b}", f"{r:g}") for b, r in row.items() if a < b]
     lines += [("Constraint", each.text) for each in space.constraints]
+    if settings.failures != "unknown":
+        lines.append(("Places with no result", f"{settings.failures} the set"))
+    if settings.failure_values:
+        lines.append(
+            ("Values that fail a run", ", ".join(f"{y:g}" for y in settings.failure_values))
+        )
     counts = [f"{len(results)} finished at {len(results.sites)} distinct inputs"]
+    if infinite := int(results.Y.isinf().any(-1).sum()):
+        counts[0] += f" ({infinite} with an infinite result)"
     if aside := ledger.count(FINISHED) - len(results):
         counts.append(f"{aside} set aside by a revision")
     statuses = FAILED, PENDING, CANCELLED, DISCARDED

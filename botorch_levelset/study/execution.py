@@ -15,10 +15,12 @@ from tqdm.auto import tqdm
 from botorch_levelset._text import printable
 from botorch_levelset.policy.candidates import CandidatesExhaustedError
 from botorch_levelset.storage import StorageError
+from botorch_levelset.storage.failure_values import screened
 from botorch_levelset.storage.results import results_of
 from botorch_levelset.storage.run import FAILED, FINISHED, PENDING, QUEUED, MissingOutputError, Run
 from botorch_levelset.study.call import Call, Simulator, UnusableError, WrongKindError
 from botorch_levelset.study.campaign import Campaign
+from botorch_levelset.study.no_results import never_finite
 from botorch_levelset.study.program import Program
 from botorch_levelset.study.sandbox import Sandboxes
 from botorch_levelset.study.telling import notes_on_errors
@@ -85,6 +87,7 @@ class Execution:
             raise UnusableError(printable(self._in_doubt[0].reason)) from None
         if kind is None:
             self._raise_if_hopeless()
+            self.notes.update(never_finite(self.campaign))
             for note in self.notes:
                 warnings.warn(note, stacklevel=3)
 
@@ -191,11 +194,11 @@ class Execution:
         lacking = self.campaign.lacking
         for name in self.campaign.valueless:
             if len(lacking.get(name, ())) >= self._patience:
+                last = run.withheld[name].value if name in run.withheld else run.returned.get(name)
                 raise RuntimeError(
                     printable(
                         f"{len(lacking[name])} runs have finished, but none with a number for "
-                        f"{name!r}. The last gave {run.returned.get(name)!r}. Their other outputs "
-                        "are kept."
+                        f"{name!r}. The last gave {last!r}. Their other outputs are kept."
                     )
                 )
 
@@ -221,6 +224,7 @@ class Execution:
     def _vetted(self, run: Run) -> Run:
         """Turn an output that the settings rule out into a failure. It would stop every fit."""
         settings, planner = self.campaign.settings, self.campaign.current_planner
+        run = screened(run, settings.target.outputs, settings.failure_values)
         if run.status != FINISHED or planner is None:
             return run
         try:

@@ -10,6 +10,7 @@ from typing import Any
 from torch import Tensor
 
 from botorch_levelset.space import tables
+from botorch_levelset.storage.failure_values import screened
 from botorch_levelset.storage.run import CANCELLED, DISCARDED, PENDING, QUEUED, Estimate, Run
 from botorch_levelset.study.call import outputs_of
 from botorch_levelset.study.campaign import Campaign
@@ -58,8 +59,9 @@ def correct(campaign: Campaign, id: Any, y: Any, grad: Any, sem: float | None) -
         slope = run.grad
         if grad is not None:
             (slope,) = tables.by_input(space, "grad", grad, [float] * space.dim).tolist()
-        outputs = _corrected(run, outputs_of(y, names), names, isinstance(y, dict), sem)
+        outputs = _corrected(run.unscreened, outputs_of(y, names), names, isinstance(y, dict), sem)
         (new := run.finished(outputs, names, slope)).check_has_any(names)
+        new = screened(new, names, settings.failure_values)
         if settings.gradients and new.outputs and slope is None:
             raise ValueError(f"Run {run.id} has no gradient yet, so pass grad too.")
         if len(campaign.inputs([new])):

@@ -6,7 +6,7 @@ from typing import Self
 
 from botorch.models.model import Model
 
-from botorch_levelset.policy.settings import Settings
+from botorch_levelset.policy.failures import Failures
 from botorch_levelset.policy.surrogate import Surrogate
 from botorch_levelset.storage.results import Results
 from botorch_levelset.study import answers
@@ -23,9 +23,13 @@ class Progress:
 
     @classmethod
     def of(
-        cls, settings: Settings, parts: Sequence[Results], models: Sequence[Model], steps: int
+        cls, failures: Failures, parts: Sequence[Results], models: Sequence[Model], steps: int
     ) -> Self:
-        """``models`` are those of all the results of each part. Others are fitted to fewer."""
+        """``models`` are those of all the results of each part. Others are fitted to fewer.
+
+        The regions without results are those known now.
+        """
+        settings = failures.settings
         last, surrogates = max(map(len, parts)), [*map(Surrogate, settings.parts)]
         first = settings.initial_runs * settings.first_replicates
         if first >= last:  # There is only the start to show.
@@ -40,7 +44,7 @@ class Progress:
         if not settings.target.is_set:
             errors = [answers.average_variance(settings, each[0]) ** 0.5 for each in fits]
             return cls(sizes, errors, None, is_probability=False)
-        volumes = [answers.interim_volume(settings, each, num_points=8192) for each in fits]
+        volumes = [answers.interim_volume(failures, each, num_points=8192) for each in fits]
         interval = [each.lower for each in volumes], [each.upper for each in volumes]
         estimates = [each.estimate for each in volumes]
         return cls(sizes, estimates, interval, settings.distribution is not None)

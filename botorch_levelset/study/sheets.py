@@ -15,6 +15,7 @@ from botorch_levelset.policy.settings import Settings
 from botorch_levelset.space import Space, tables
 from botorch_levelset.space.rounding import reach_of
 from botorch_levelset.space.tables import CellError, cells_of, columns_of
+from botorch_levelset.storage.failure_values import screened
 from botorch_levelset.storage.run import CANCELLED, DISCARDED, PENDING, Estimate, Run, plain
 from botorch_levelset.targets import OUTPUT
 
@@ -77,8 +78,9 @@ def read(
     runs = []
     for x, named, slope, label in zip(X.tolist(), outputs, slopes, labels, strict=True):
         run = Run(None, PENDING, space.decoded(x), label=label)
-        runs.append(run if named is None else run.finished(named, wanted, slope))
-        runs[-1].check_has_any(wanted)
+        run = run if named is None else run.finished(named, wanted, slope)
+        run.check_has_any(wanted)
+        runs.append(screened(run, wanted, settings.failure_values))
     _warn_of_strays(space, X)
     return Sheet(X, runs)
 

@@ -7,9 +7,9 @@ from typing import Self
 
 from botorch_levelset._checks import as_probability
 from botorch_levelset.level_set import MisfitWarning, Volume
-from botorch_levelset.storage.run import FAILED
 from botorch_levelset.study.answers import average_variance, level_set
 from botorch_levelset.study.campaign import Campaign
+from botorch_levelset.study.no_results import SETTLE
 
 CONFIRMING = 2
 """A probability's interval must stay narrow enough for this many more runs."""
@@ -43,6 +43,15 @@ class Goal:
             return "the tolerance"
         return None if self.target is None else "the target of ASK"
 
+    def shortfall(self, budget: int) -> str:
+        """Say that the budget has ended first, and why if no budget would do."""
+        message = f"The budget of {budget} runs ended before {self.name} was met."
+        campaign = self.campaign
+        is_open = self.tolerance is not None and campaign.settings.failures == "unknown"
+        if is_open and campaign.failures.established:
+            message += f" The interval spans a region in which no run gives a result. {SETTLE}"
+        return message
+
     def is_met(self) -> bool:
         if self.name is None:
             return False
@@ -71,9 +80,11 @@ class Goal:
         settings, models = campaign.settings, planner.surrogates.fitted(campaign.results)
         if self.tolerance is None:
             return self.target is not None and average_variance(settings, models[0]) <= self.target
+        if any(each.is_in_question for each in campaign.failures.regions):
+            return False
         options = {"num_points": 2048} if is_rough else {}
         with warnings.catch_warnings(action="ignore", category=MisfitWarning):
-            answer = level_set(settings, models, failed=campaign.inputs_of(FAILED), **options)
+            answer = level_set(campaign.failures, models, **options)
         volume = answer._within_reach(0.95)
         excess = 1.0 if is_rough and settings.copula is None else 16.0
         if volume.resolved:

@@ -70,6 +70,10 @@ class Study:
         gradients: Whether each run returns its gradient too. That needs replicates.
         deterministic: Whether an input always gives the same output. By default the study finds
             out, by running one point twice.
+        failures: What a region counts as in which no run gives a result: ``"outside"`` the set,
+            ``"inside"`` it, or ``"unknown"``, and then the volume's interval spans both readings.
+            Failures that strike anywhere at random change nothing.
+        failure_values: Results that stand for a failed run, such as ``[-1]``.
         initial_runs: The size of the Latin hypercube that comes first; by default ten per
             input, or for a probability six more than there are inputs.
         gamma: Keeps each chosen run at least this many fill distances from the others.
@@ -101,6 +105,8 @@ class Study:
         replicates: int | ASK = 1,
         gradients: bool = False,
         deterministic: bool | None = None,
+        failures: str = "unknown",
+        failure_values: Sequence[float] | None = None,
         initial_runs: int | None = None,
         gamma: float | None = None,
         path: Path | None = None,
@@ -183,8 +189,8 @@ class Study:
         """Change any of the settings but ``gradients``, keep every run, and return the study.
 
         ``bounds`` need name only the inputs that change. Pending runs that are no longer allowed
-        are cancelled, and a part of the space that is new gets its share of the start. If the
-        change is refused, nothing changes.
+        are cancelled, and a part of the space that is new gets its share of the start. Earlier
+        results are read again by new ``failure_values``. If the change is refused, nothing changes.
 
         Example:
             >>> from botorch_levelset import Study
@@ -257,27 +263,30 @@ class Study:
 
         If `check` fails, it comes with a `MisfitWarning`.
         """
-        if not (settings := self._settings).target.is_set:
+        if not self._settings.target.is_set:
             raise RuntimeError(
                 "The study has no threshold. Assign one to study.threshold, or use "
                 "LevelSet(study.model, threshold, study.bounds)."
             )
         models, forecasts = self._models, answers.forecasts(self._campaign)
-        return answers.level_set(
-            settings, models, forecasts=forecasts, failed=self.failed, **options
-        )
+        return answers.level_set(self._campaign.failures, models, forecasts=forecasts, **options)
 
-    def predict(self, X: Any, confidence: float = 0.95) -> dict[str, list[float]]:
+    def predict(
+        self, X: Any, confidence: float = 0.95, *, output: str | None = None
+    ) -> dict[str, list[float]]:
         """Return columns for a data frame, with a row for each point.
 
         ``mean`` is the expected output, between ``lower`` and ``upper`` with that confidence.
         ``noise_sd`` is how much single runs scatter about it. With a threshold, ``probability`` is
-        that of being in the set. With several outputs, the other columns are ``wait_mean`` and so
-        on. If `check` fails, they come with a `MisfitWarning`.
+        that of being in the set. Once a run has failed, ``success`` is the chance that one gives a
+        result. If `check` fails, they come with a `MisfitWarning`.
+
+        ``output`` may name any number that the runs have returned. Without it, a target of several
+        outputs has the columns ``wait_mean`` and so on.
         """
         confidence = as_probability("confidence", confidence)
-        columns = answers.predictions(self._campaign, X, confidence)
-        self.check().warn_unless_passed()
+        columns = answers.predictions(self._campaign, X, confidence, output)
+        answers.check_of_output(self._campaign, output).warn_unless_passed()
         return columns
 
     def sensitivity(
@@ -303,8 +312,9 @@ class Study:
         return answers.average_variance(self._settings, answers.model_of_mean(self._now, output))
 
     def _progress(self, steps: int) -> Progress:
-        settings, models = self._settings, self._models
-        return Progress.of(settings, self._campaign.results.by_part(settings.target), models, steps)
+        models = self._models
+        parts = self._campaign.results.by_part(self._campaign.settings.target)
+        return Progress.of(self._campaign.failures, parts, models, steps)
 
     def __repr__(self) -> str:
         return display.as_text(self._now)
@@ -343,9 +353,10 @@ class Study:
         Args:
             X: A tensor, an array, lists, dicts or any data frame. Named columns are matched to
                 the inputs. A row with an ``id`` counts once, however often it is told.
-            Y: The outputs, or the name of their column. None, NaN and infinity are failures, and
-                an empty text leaves a run pending. Several outputs come as a table, as a list of
-                their columns' names, or in the order of `Y`. A run may lack some.
+            Y: The outputs, or the name of their column. None and NaN are failures, infinity is
+                beyond every limit on its side, and an empty text leaves a run pending. Several
+                outputs come as a table, as a list of their columns' names, or in the order of `Y`.
+                A run may lack some.
             grad: The ``n x d`` gradients, for a study with ``gradients=True``.
             sem: The outputs' standard errors: one number, one for each row, or a column's name.
                 For several outputs, a table like ``Y``.
@@ -379,7 +390,7 @@ class Study:
         mending.discard(self._campaign, id)
 
     def fail(self, X: Any, reason: str = "Reported as failed.") -> None:
-        """Record that the runs at ``X`` failed. The study learns to stay away from such places."""
+        """Record that the runs at ``X`` failed. The study learns whether they mark a region."""
         mending.fail(self._campaign, tables.points(self._space, X), str(reason))
 
     def cancel(self, X: Any = None) -> None:
@@ -392,7 +403,9 @@ class Study:
 
         def queued() -> list[Run]:
             runs = campaign.runnable(campaign.ledger.having(FAILED))
-            return [replace(run, status=QUEUED, reason=None) for run in runs]
+            return [
+                replace(run, status=QUEUED, reason=None, grad=None, withheld={}) for run in runs
+            ]
 
         campaign.change(queued)
 
@@ -416,7 +429,7 @@ class Study:
         Args:
             simulator: Maps one length-``d`` tensor to a number, an `Estimate` or a dict of them.
                 With ``gradients=True``, it returns a pair of that and the gradient. An exception,
-                an exit, None, NaN or infinity is a failed run. It may also be a `Program`.
+                an exit, None or NaN is a failed run. It may also be a `Program`.
             budget: The total number of runs, earlier and failed ones included.
             batch_size: How many points are chosen between updates of the model. With an
                 ``executor``, how many runs are in flight.
@@ -450,6 +463,5 @@ class Study:
             else:
                 Flight(execution, executor).go()
         if goal.name and not execution.stopped_early and not goal.is_met():
-            message = f"The budget of {budget} runs ended before {goal.name} was met."
-            warnings.warn(message, stacklevel=2)
+            warnings.warn(goal.shortfall(budget), stacklevel=2)
         return self

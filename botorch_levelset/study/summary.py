@@ -12,8 +12,8 @@ from typing import Any, Self
 from botorch_levelset.level_set import Volume
 from botorch_levelset.level_set.misfit import Check
 from botorch_levelset.policy.named_level_set import NamedLevelSet
-from botorch_levelset.storage.run import FAILED, FINISHED, QUEUED, STATUSES
-from botorch_levelset.study import answers, display
+from botorch_levelset.storage.run import FINISHED, QUEUED, STATUSES
+from botorch_levelset.study import answers, display, no_results
 from botorch_levelset.study.campaign import Campaign
 
 logger = logging.getLogger(__name__)
@@ -35,6 +35,8 @@ class Summary:
     @classmethod
     def of(cls, campaign: Campaign) -> Self:
         results, planner = campaign.refreshed().results, campaign.current_planner
+        if (hopeless := no_results.all_failed(campaign)) is not None:
+            return cls(f"There is no answer yet. {hopeless}")
         if campaign.ledger.count(FINISHED) and (absent := campaign.valueless):
             return cls(f"There is no answer yet: no run has a value for {absent}.")
         if planner is not None and not planner.has_model_for(results):
@@ -56,12 +58,14 @@ class Summary:
             rough = float(f"{error:.2g}")
             line = f"The mean is known to about {rough:g}, as a root mean square over the inputs."
             return cls(line, cautions, check, error=error)
-        found = answers.level_set(settings, models, failed=campaign.inputs_of(FAILED))
+        found = answers.level_set(campaign.failures, models)
         estimate, lower, upper = _shares(volume := found.volume())
         whole = "the feasible inputs" if settings.space.constraints else "the inputs"
         claim = f"makes up {estimate} of {whole}"
         claim = claim if settings.distribution is None else f"has a probability of {estimate}"
         own = [f"Warning: {cut}"] if (cut := found.cut_off(volume)) else []
+        if volume.unknown:
+            own.append(_unknown_part(volume, None if settings.distribution is not None else whole))
         if not volume.resolved:
             own.append("It is too small, or too large, to measure: go by the interval.")
         line = f"The set {settings.target} {claim} (95% interval: {lower} to {upper})."
@@ -78,6 +82,7 @@ class Summary:
             "answer": self.answer,
             "warnings": [*self.warnings],
             "volume": self.volume and {name: getattr(self.volume, name) for name in ends},
+            "unknown": self.volume and self.volume.unknown,
             "error": self.error,
             "check_passed": self.check and self.check.passed,
             "runs": {each: campaign.ledger.count(each) for each in STATUSES if each != QUEUED},
@@ -93,16 +98,7 @@ def _cautions(campaign: Campaign, check: Check) -> tuple[str, ...]:
     settings, results, count = campaign.settings, campaign.results, campaign.ledger.count
     lines = [] if check.passed else [f"Warning: {' '.join(str(check).split())}"]
     lines += [*_slips(campaign)]
-    if failures := len(campaign.inputs_of(FAILED)):
-        lines.append(
-            f"{failures} run(s) have failed. Where runs fail, the answer is an extrapolation from "
-            "where they do not."
-        )
-    for name, gaps in zip(settings.target.outputs, results.Y.isnan().sum(0).tolist(), strict=True):
-        if gaps:
-            lines.append(
-                f"{gaps} run(s) have no finite {name}. There the answer is an extrapolation."
-            )
+    lines += [*no_results.never_finite(campaign), *no_results.failed_runs(campaign)]
     if aside := count(FINISHED) - len(results):
         lines.append(f"{aside} finished run(s) lack the output or fit the inputs no longer.")
     is_untested = settings.deterministic is None and len(results.sites) == len(results)
@@ -123,7 +119,8 @@ def _slips(campaign: Campaign) -> Iterator[str]:
     names = campaign.settings.target.outputs
     for k, name in enumerate(names):
         results = ((run.results(names)[k], run.id) for run in campaign.ledger.having(FINISHED))
-        if len(found := [(each.value, id) for each, id in results if each is not None]) < 12:
+        found = [(each.value, id) for each, id in results if each and math.isfinite(each.value)]
+        if len(found) < 12:
             continue
         middle = statistics.median(value for value, _ in found)
         far = heapq.nlargest(4, ((abs(value - middle), value, id) for value, id in found))
@@ -134,6 +131,21 @@ def _slips(campaign: Campaign) -> Iterator[str]:
                 f"{name} is {runs}: over {FAR} times as far out as in any other. If that is a "
                 "slip, correct or discard it."
             )
+
+
+def _unknown_part(volume: Volume, whole: str | None) -> str:
+    """Say how much is unknown: as a share of the ``whole``, or else as a probability."""
+    unknown = _share(volume.unknown)
+    known = _share(max(volume.estimate - volume.unknown / 2, 0.0))
+    part = f"{unknown} of {whole}" if whole else f"inputs with a probability of {unknown}"
+    return (
+        f"For {part} the answer is unknown, as no run gives a result there. Without them the set "
+        f"has {known}, and the interval spans both readings. {no_results.SETTLE}"
+    )
+
+
+def _share(value: float) -> str:
+    return f"{value:.3g}" if value < 1e-3 else f"{100 * value:.3g}%"
 
 
 def _shares(volume: Volume) -> list[str]:

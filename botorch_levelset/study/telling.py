@@ -13,6 +13,7 @@ from torch import Tensor
 from botorch_levelset.inference.replicates import Replicates
 from botorch_levelset.models.auto.outputs import first_conflict
 from botorch_levelset.space.rounding import paired, reach_of, rounding_of
+from botorch_levelset.storage.failure_values import screened
 from botorch_levelset.storage.results import coded, results_of
 from botorch_levelset.storage.run import DISCARDED, FAILED, FINISHED, OPEN, PENDING, QUEUED, Run
 from botorch_levelset.study.campaign import Campaign
@@ -47,9 +48,10 @@ class Telling:
                 label = row.label or run.label
                 if row.outputs:  # A finished run only gains the outputs that it lacked.
                     kept = run.outputs if run.status == FINISHED else {}
-                    row = row.finished(
-                        {**run.returned, **row.returned, **kept}, self.names, row.grad
-                    )
+                    earlier = run.unscreened if run.status == FINISHED else run
+                    returned = {**earlier.returned, **row.unscreened.returned, **kept}
+                    row = row.finished(returned, self.names, row.grad)
+                    row = screened(row, self.names, self.campaign.settings.failure_values)
                 changed[i] = replace(row, id=run.id, seed=run.seed, asked=run.asked, label=label)
         changed = dict(sorted(changed.items()))
         self.notes += check_results(self.campaign, changed)
@@ -178,7 +180,7 @@ class Telling:
         told = [key for key in keys.values() if key[-1] is not None]
         inherited = {self._key(run) for run in ended if run.id in self.campaign.inherited}
         is_rerun = len(told) >= 5 and unasked and inherited.issuperset(told)
-        if not is_rerun and all((y or 0.0).is_integer() for key in unasked for y in key[-1]):
+        if not is_rerun and all(_may_recur(y) for key in unasked for y in key[-1]):
             return
         before = len(self._left)
         for i, key in keys.items():
@@ -206,6 +208,10 @@ class Telling:
         for i, run in zip(rows, matched(self.campaign, runs, self.X[rows], reach), strict=True):
             if run is not None:
                 self._take(i, run)
+
+
+def _may_recur(y: float | None) -> bool:
+    return y is None or y.is_integer() or math.isinf(y)
 
 
 def matched(
@@ -254,7 +260,9 @@ def _check_repeatable(campaign: Campaign, changed: dict[int, Run], name: str) ->
         space, [*others, *map(changed.__getitem__, results)], Surface(output=name), False
     )
     y, count = both.Y[:, 0], len(both) - len(results)
-    if (pair := first_conflict(y, Replicates.find(both.X))) is not None and pair[1] >= count:
+    if (pair := first_conflict(y.nan_to_num(), Replicates.find(both.X))) is not None and pair[
+        1
+    ] >= count:
         row = [*results][pair[1] - count]
         raise ValueError(
             f"With deterministic=True an input has one output, but row {row} of "
@@ -270,8 +278,9 @@ def notes_on_errors(campaign: Campaign, runs: Sequence[Run]) -> list[str]:
     spec, reasons = None if planner is None else planner.surrogates.spec, list[str]()
     for part, known in zip(target.parts, campaign.results.by_part(target), strict=True):
         results = (run.results(target.outputs)[target.outputs.index(part.output)] for run in runs)
-        have_one = [each.sem is not None for each in results if each is not None]
+        have_one = [each.sem is not None for each in results if each and math.isfinite(each.value)]
         were_known = bool(len(known)) and known.Yvar is not None
+        has_finite = len(known) and (known.infinite is None or not known.infinite.all())
         if any(have_one) and not part.is_about_the_mean:
             reasons.append("A quantile is that of single runs' outputs, as they are")
         elif any(have_one) and spec is not None and not spec.takes("train_Yvar"):
@@ -279,7 +288,7 @@ def notes_on_errors(campaign: Campaign, runs: Sequence[Run]) -> list[str]:
         elif (
             have_one
             and (any(have_one) or were_known)
-            and not (all(have_one) and known.Yvar is not None)
+            and not (all(have_one) and (were_known or not has_finite))
         ):
             reasons.append(
                 "Only some runs have one, so the noise is learned. correct can add the others"

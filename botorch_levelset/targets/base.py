@@ -7,7 +7,7 @@ from typing import ClassVar
 from botorch.models.model import Model
 from torch import Tensor
 
-from botorch_levelset.targets.rules import Rule, Side, depth, joined
+from botorch_levelset.targets.rules import Rule, Side, holds, joined
 
 OUTPUT = "y"
 """The name of an output that was given none."""
@@ -111,9 +111,4 @@ class Target(ABC):
 
     def contains(self, gaps: Sequence[Sequence[Tensor]]) -> Tensor:
         """Return which values are in the set, given each part's gaps from its thresholds."""
-
-        def holds(side: Side) -> Tensor:
-            gap = gaps[side.part][side.edge]
-            return (gap >= 0 if self.parts[side.part].ties[side.edge] else gap > 0) == side.above
-
-        return depth(self.rule, holds)
+        return holds(self.rule, gaps, [part.ties for part in self.parts])

@@ -74,6 +74,17 @@ def depth(rule: Rule, of_side: Callable[[Side], Tensor]) -> Tensor:
     return reduce(pick, (depth(each, of_side) for each in rule.rules))
 
 
+def holds(rule: Rule, gaps: Sequence[Sequence[Tensor]], ties: Sequence[Sequence[bool]]) -> Tensor:
+    """Return where a rule holds, given each part's gaps from its thresholds, and whether a gap of
+    zero counts as above each."""
+
+    def of_side(side: Side) -> Tensor:
+        gap = gaps[side.part][side.edge]
+        return (gap >= 0 if ties[side.part][side.edge] else gap > 0) == side.above
+
+    return depth(rule, of_side)
+
+
 def log_cells(sides: Sequence[tuple[Tensor, Tensor]]) -> list[Tensor]:
     """Return the log chance of each cell, from those of being above and below each threshold.
 

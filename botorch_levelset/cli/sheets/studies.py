@@ -14,6 +14,7 @@ from botorch_levelset.cli.files import key_of
 from botorch_levelset.cli.sheets.grids import grids_of, sheet_content
 from botorch_levelset.cli.sheets.table import Table
 from botorch_levelset.space import Categorical, tables
+from botorch_levelset.storage.failure_values import is_listed
 from botorch_levelset.storage.run import CANCELLED, DISCARDED, FAILED, FINISHED
 from botorch_levelset.study import Study
 from botorch_levelset.targets import OUTPUT
@@ -94,8 +95,10 @@ class Reader:
                 raise ValueError(f"It has no column {name!r}, but has {close[0]!r}. Rename that.")
             self.table.notes.append(f"It has no column {name!r}. A later sheet can add that.")
         if (title := _free("status", self.study.names)) in self.table.columns:
+            failure_values = self.study._settings.failure_values
             for i, status in enumerate(key_of(str(each)) for each in self.table.cells(title)):
-                has_value = any(c[i] != "" and math.isfinite(c[i]) for c in results.values())
+                values = [c[i] for c in results.values() if c[i] != "" and math.isfinite(c[i])]
+                has_value = not all(is_listed(each, failure_values) for each in values)
                 if status == FAILED and has_value:
                     rule = "the row has a result. Empty one of the two"
                     self.table.refuse(title, [*self.table.rows][i], rule)
@@ -128,7 +131,7 @@ class Reader:
             study.tell(X, results, rows if slopes else None, sem=sem)
         return sum(blanks)
 
-    def predict(self, confidence: float) -> Columns:
+    def predict(self, confidence: float, output: str | None) -> Columns:
         study, columns = self.study, self.inputs()
         with self._in_its_own_rows():
             X = tables.points(study._space, columns)
@@ -139,7 +142,7 @@ class Reader:
                     "predictions are extrapolations.",
                     stacklevel=1,
                 )
-            predictions = study.predict(X, confidence)
+            predictions = study.predict(X, confidence, output=output)
         for name, cells in (*predictions.items(), *self.others().items()):
             columns[_free(name, [*columns])] = cells
         return columns

@@ -191,7 +191,10 @@ class Table:
                     both = " or ".join(f"{each:g}" for each in read.values())
                     self.refuse(name, number, f"that may be {both}. Say which with --decimal")
                 values.append(read[mark])
-            elif is_result and (key := key_of(str(cell))) in {*NO_VALUE, *WORDS}:
+            elif is_result and (key := key_of(str(cell)).replace("\u2212", "-")) in {
+                *NO_VALUE,
+                *WORDS,
+            }:
                 values.append(WORDS.get(key, ""))
             else:
                 more = ", 'failed', or empty for a result that is yet to come" * is_result

@@ -26,6 +26,7 @@ Location = str | os.PathLike[str]
 INPUTS = "inputs.json"
 LONGEST_LINE, LARGEST_TEMPLATE = 1_000_000, 50_000_000
 NUMBER = re.compile(r"[-+]?((\d+\.?\d*|\.\d+)([ed][-+]?\d+)?|nan|inf(inity)?)", re.IGNORECASE)
+NOT_FINITE = re.compile(r"(?<=:)\s*([-+]?(nan|inf(inity)?))(?=\s*[,}])", re.IGNORECASE)
 COLOURS = re.compile(r"\x1b\[[0-9;]*[A-Za-z]")
 
 
@@ -199,8 +200,8 @@ def _result(output: str) -> float | dict[str, Any]:
     if NUMBER.fullmatch(line := lines[-1].strip()):
         return float(line.lower().replace("d", "e"))  # Fortran writes 1.5D+02.
     with suppress(ValueError, RecursionError):
-        # C and awk print what is not finite in their own way.
-        text = re.sub(r"(?<=:)\s*-?(nan|inf)(?=\s*[,}])", "NaN", line)
+        # C, awk and R print what is not finite in their own way.
+        text = NOT_FINITE.sub(lambda found: json.dumps(float(found[1])), line)
         if isinstance(result := json.loads(text), bool):
             return float(result)
         if isinstance(result, dict) and result:

@@ -1,0 +1,68 @@
+"""Results that stand for a failed run, such as the -1 of a solver that has not converged."""
+
+import math
+import reprlib
+import struct
+from collections.abc import Sequence
+from dataclasses import replace
+from numbers import Real
+from typing import Any
+
+from botorch_levelset.storage.run import FAILED, FINISHED, Run
+
+LARGEST_SINGLE = 3.4028235e38
+
+
+def checked_failure_values(given: Any) -> list[float] | None:
+    """Return the distinct values in rising order, or None if there are none."""
+    if given is None:
+        return None
+    values = given.tolist() if hasattr(given, "tolist") else given
+    values = values if isinstance(values, list | tuple | set | frozenset | range) else [values]
+    for each in values:
+        if isinstance(each, bool) or not isinstance(each, Real):
+            raise TypeError(
+                f"failure_values must be a list of numbers, such as [-1, 9999], but has "
+                f"{reprlib.repr(each)}. For other signs of a failure, let the simulator raise or "
+                "return NaN."
+            )
+        if math.isnan(each):
+            raise ValueError(
+                "failure_values must be a list of numbers, but has nan. That is a failed run "
+                "anyway, so leave it out."
+            )
+    return sorted({float(each) for each in values}) or None
+
+
+def is_listed(value: float, failure_values: Sequence[float] | None) -> bool:
+    """Whether a result is one of the values, be it in single precision."""
+    return any(value in (each, _single(each)) for each in failure_values or ())
+
+
+def _single(value: float) -> float:
+    return struct.unpack("f", struct.pack("f", value))[0] if abs(value) <= LARGEST_SINGLE else value
+
+
+def screened(run: Run, names: Sequence[str], failure_values: Sequence[float] | None) -> Run:
+    """Return the run with listed values taken as NaN, and those no longer listed restored.
+
+    It has failed if that leaves none of the named outputs. Its numbers are kept as ``withheld``.
+    """
+    whole = run.unscreened
+    listed = {k: each for k, each in whole.outputs.items() if is_listed(each.value, failure_values)}
+    if run.status not in (FINISHED, FAILED) or not (listed or run.withheld):
+        return run
+    whole = whole.finished(whole.returned, names, run.grad)
+    if not listed:
+        return whole
+    kept = {name: each for name, each in whole.outputs.items() if name not in listed}
+    pairs = [(k, each) for k, each in zip(names, whole.results(names), strict=True) if each]
+    lost = {k: each.value for k, each in pairs if is_listed(each.value, failure_values)}
+    if not kept or 0 < len(lost) == len(pairs):
+        values = lost.values() or [each.value for each in listed.values()]
+        shown = " and ".join(f"{each:g}" for each in values)
+        reason = f"The output is {shown}, which failure_values lists."
+        return replace(whole, status=FAILED, outputs={}, withheld=whole.outputs, reason=reason)
+    notes = [f"{k!r} is {value:g}, which failure_values lists." for k, value in lost.items()]
+    reason = " ".join(filter(None, [whole.reason, *notes])) or None
+    return replace(whole, outputs=kept, withheld=listed, reason=reason)

@@ -1,0 +1,85 @@
+"""What to tell the user about failed runs, missing outputs and infinite results."""
+
+import math
+from collections.abc import Iterator
+
+from botorch_levelset._text import printable
+from botorch_levelset.level_set.failing import FailingRegion
+from botorch_levelset.storage.run import FAILED, FINISHED
+from botorch_levelset.study.campaign import Campaign
+from botorch_levelset.targets import OUTPUT
+
+SETTLE = (
+    'More runs cannot settle that. Revise the study with failures set to "outside" or "inside", or '
+    "mend the simulator and retry the failed runs."
+)
+
+
+def all_failed(campaign: Campaign) -> str | None:
+    """Say so if there are failed runs and no others."""
+    failed = campaign.ledger.having(FAILED)
+    if not failed or campaign.ledger.count(FINISHED):
+        return None
+    reason = printable(failed[0].reason or "").partition("\n")[0][:200]
+    return (
+        f"An answer needs runs that give a result, but all {len(failed)} so far have failed. Mend "
+        f"the cause and call retry(), or revise the bounds or failure_values. The first: {reason}"
+    )
+
+
+def never_finite(campaign: Campaign) -> Iterator[str]:
+    """Yield a sentence for each output that has been infinite, on one side, in every run."""
+    for name, y in zip(campaign.settings.target.outputs, campaign.results.Y.T, strict=True):
+        values = y[~y.isnan()]
+        if len(values) and (values.isposinf().all() or values.isneginf().all()):
+            yield (
+                f"It takes finite results to find where a limit is crossed, but {_called(name)} is "
+                f"{float(values[0])} in all {len(values)} run(s). Check the simulator and the "
+                "bounds. If that stands for a failed run, list it in failure_values."
+            )
+
+
+def infinite_results(campaign: Campaign, output: str) -> str | None:
+    """Say so if an average over the inputs rests on stand-ins."""
+    names = campaign.settings.target.outputs
+    asked = names if output in names else (output,)
+    results = (run.results(asked)[asked.index(output)] for run in campaign.ledger.having(FINISHED))
+    if not (count := sum(math.isinf(each.value) for each in results if each)):
+        return None
+    return (
+        f"{count} run(s) gave an infinite value for {_called(output)}, which has no variance then. "
+        "Here those count as lying just beyond the finite results."
+    )
+
+
+def failed_runs(campaign: Campaign) -> Iterator[str]:
+    """Yield what the failed runs, and each output that some runs lack, mean for the answer."""
+    failures, settings = campaign.failures, campaign.settings
+    if count := len(failures.failed):
+        yield f"{count} run(s) have failed. {_meaning(campaign, failures.of_runs)}"
+    counts = campaign.results.Y.isnan().sum(0).tolist()
+    for name, count in zip(settings.target.outputs, counts, strict=True):
+        if count:
+            meaning = _meaning(campaign, failures.of_outputs.get(name))
+            yield f"{count} run(s) have no value for {name}. {meaning}"
+
+
+def _meaning(campaign: Campaign, region: FailingRegion | None) -> str:
+    settings = campaign.settings
+    if region is None:
+        return "There the answer rests on the other runs."
+    if not region.is_suspected:
+        return "They show no region without results, so the answer there rests on the other runs."
+    if not region.is_established:
+        return (
+            "That may be chance, or a region without results: more runs near them would tell. "
+            "Until then the answer there is an extrapolation."
+        )
+    if not settings.target.is_set:
+        return "They mark a region without results, where the surface is an extrapolation."
+    verdict = "unknown" if settings.failures == "unknown" else f"{settings.failures} the limits"
+    return f"They mark a region without results, which counts as {verdict}."
+
+
+def _called(output: str) -> str:
+    return "the output" if output == OUTPUT else f"the output {output!r}"

@@ -105,6 +105,14 @@ class Excursion:
         inside, outside = (reduce(torch.logaddexp, each) for each in zip(*chances, strict=True))
         return inside - outside
 
+    def unknown(self, X: Tensor) -> Tensor:
+        """Return the chance that the two readings differ, at ``N x d`` inputs."""
+        if not self.has_unknown:
+            return torch.zeros_like(X[:, 0], dtype=torch.float64)
+        cells = [rules.log_cells(part.log_sides(X)) for part in self.parts]
+        narrower, wider = (rules.log_chances(rule, cells)[0].exp() for rule in self.readings)
+        return wider - narrower
+
     def by_member(self, X: Tensor, of: int = 0) -> Tensor:
         """Return the ``P x N`` log odds at ``N x d`` inputs, given each member of one part."""
         log_odds = self._log_odds([part.log_sides(X, k == of) for k, part in enumerate(self.parts)])

@@ -24,10 +24,10 @@ from torch.nn.functional import logsigmoid, pad
 from botorch_levelset._autograd import outside_inference_mode
 from botorch_levelset._neighbours import sampled
 from botorch_levelset._tensors import exact_distances, in_chunks
-from botorch_levelset.belief.sites import Features, Prior, SiteBelief
+from botorch_levelset.belief import Belief, Points
+from botorch_levelset.belief.sites import Prior, SiteBelief
 from botorch_levelset.belief.transforms import InputMap, input_map, outcome_map
 from botorch_levelset.inference import ep, exact
-from botorch_levelset.inference.linalg import dot, times
 from botorch_levelset.inference.probit import Labels, both_signs
 from botorch_levelset.inference.replicates import Replicates
 from botorch_levelset.kernels.covariance import RadialCovariance
@@ -44,6 +44,9 @@ GRADED = 0.1
 """The prior probability that failures by chance are likelier in some places than in others."""
 SCREENED, MOST = 60, 400
 """All members compete on this many inputs of each outcome, and the best see up to that many."""
+TAIL = 2.5
+"""With this, stated chances of a wrong side match how often it is wrong, from 1e-4 to a half, for
+flat, round, wavy and cornered regions in two to five inputs."""
 KEPT = 4
 """How many members stand for the region."""
 
@@ -128,34 +131,34 @@ def _members(outcomes: Outcomes) -> list[Member]:
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class SignBelief(SiteBelief):
-    """A belief about ``g`` without the doubt about its overall size, which its sign ignores.
+class SignBelief(Belief):
+    """A Gaussian belief about ``g`` whose tails are cut short, as observed signs cut them.
 
-    Signs say nothing of the size, and a Gaussian spreads that doubt over negative sizes too. Even
-    far from a region's edge, a few draws in a thousand would then be on the wrong side. So it is
-    conditioned on ``a^T g(sites)`` being at its mean, where ``a`` are the weights of the mean.
+    A sign truncates ``g``, but the Gaussian with the same moments still has about 2% on the wrong
+    side, even at the run itself. So at ``z`` standard deviations from zero, the standard deviation
+    is divided by ``1 + (z / TAIL)^4``, or at most by four. Correlations stay as they are.
     """
 
-    size: Tensor  # P x n: takes the prior covariances with the sites to the term that this removes
+    gaussian: SiteBelief
 
     @classmethod
-    def of_signs(cls, belief: SiteBelief) -> Self:
-        solution = belief.solution
-        assert solution.noise is not None
-        pull = solution.factor.solve(solution.noise * solution.weights)
-        K = belief.prior.between(belief.sites, belief.sites)
-        variance = (times(K, solution.weights) * pull).sum(-1, keepdim=True)
-        own = {field.name: getattr(belief, field.name) for field in fields(belief)}
-        return cls(**own, size=pull * variance.clamp_min(1e-300).rsqrt())
+    def of(cls, gaussian: SiteBelief) -> Self:
+        shared = {each.name: getattr(gaussian, each.name) for each in fields(Belief)}
+        return cls(gaussian=gaussian, **shared)
 
-    def _condition(
-        self, u: Tensor, cross: Tensor, variance: Tensor, basis: Tensor | None
-    ) -> tuple[Tensor, Tensor, Features]:
-        mean, variance, features = super()._condition(u, cross, variance, basis)
-        term = dot(cross, self.size)
-        removed = torch.cat([features.removed, term.unsqueeze(-1)], dim=-1)
-        variance = (variance - term.square()).clamp_min(self.least_variance)
-        return mean, variance, replace(features, removed=removed)
+    def at(self, X: Tensor) -> Points:
+        points = self.gaussian.at(X)
+        excess = (points.mean.square() / points.variance / TAIL**2).square()
+        factor = 1 / (1 + excess / (1 + (excess / 3).square()).sqrt())
+        return Points(points.X, points.mean, points.variance * factor.square(), (points, factor))
+
+    def covariance(self, a: Points, b: Points) -> Tensor:
+        factors = a.cache[1].unsqueeze(-1) * b.cache[1].unsqueeze(-2)
+        return factors * self.gaussian.covariance(a.cache[0], b.cache[0])
+
+    def noise(self, points: Points) -> Tensor:
+        assert self.labels is not None
+        return matched_noise(self.labels, points)
 
 
 def _constant(mean: Tensor, _: Tensor) -> Tensor:
@@ -201,11 +204,11 @@ class RegionModel(Model):
     num_outputs = 1
     batch_shape = torch.Size()
 
-    def __init__(self, belief: SiteBelief) -> None:
+    def __init__(self, belief: Belief) -> None:
         super().__init__()
         self._belief = belief
 
-    def belief(self) -> SiteBelief:
+    def belief(self) -> Belief:
         return self._belief
 
     def posterior(self, *_: Any, **__: Any) -> Any:
@@ -224,8 +227,8 @@ class Success:
         oversampling: The factor by which the sample that they saw overstates the odds of a failure.
     """
 
-    chance: SiteBelief
-    region: SiteBelief
+    chance: Belief
+    region: Belief
     log_odds: float
     failed: Tensor
     oversampling: float
@@ -259,9 +262,7 @@ class Success:
         chance, log_chances = _solved(members[:first], outcomes, inputs)
         region, log_regions = _solved(regions, outcomes, inputs)
         log_odds = float(log_regions.logsumexp(0) - log_chances.logsumexp(0))
-        return cls(
-            chance, SignBelief.of_signs(region), log_odds, failed, kept_bad / kept_good or 1.0
-        )
+        return cls(chance, SignBelief.of(region), log_odds, failed, kept_bad / kept_good or 1.0)
 
     def log_probability(self, X: Tensor) -> Tensor:
         """Return the log probability that a run gives a result, at ``N x d`` inputs."""
@@ -274,7 +275,7 @@ class Success:
         return log_chance + math.log(factor) - ((factor - 1) * log_chance.exp()).log1p()
 
 
-def _log_success(belief: SiteBelief, X: Tensor) -> Tensor:
+def _log_success(belief: Belief, X: Tensor) -> Tensor:
     assert belief.labels is not None
     log_chances = belief.labels.log_chances(both_signs(success_score(belief.at(X.unsqueeze(0)))))
     return (log_chances[:, 0] + belief.weights.log()[:, None]).logsumexp(0)

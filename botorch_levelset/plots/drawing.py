@@ -1,5 +1,6 @@
 """The parts that pictures share. Lightness, line style or shape repeats whatever colour says."""
 
+import math
 import textwrap
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -23,6 +24,7 @@ from botorch_levelset.space.picture import Picture, round_values
 
 # After Okabe and Ito's palette, whose hues stay apart under the common kinds of colour blindness.
 DARK, LIGHT, ACCENT = "#005a8f", "#b5dcf5", "#d55e00"
+UNKNOWN = "#f6e3c5"
 COLOURS = "cividis"
 
 
@@ -81,6 +83,13 @@ def _tick(axis: Axis, parameter: Parameter, cut: Picture, ratio: float | None) -
 def thresholds(ax: Axes, scene: Scene) -> None:
     for k, level in enumerate(scene.thresholds):
         ax.axhline(level, color="black", ls="--", lw=1, label=None if k else "threshold")
+
+
+def stand_ins(ax: Axes, scene: Scene) -> None:
+    """Mark the heights at which infinite results are drawn."""
+    for level, name in zip(scene.stand_ins, ("-inf", "inf"), strict=True):
+        if math.isfinite(level):
+            ax.axhline(level, color=ACCENT, ls=":", lw=1.2, label=f"stands for {name}")
 
 
 def legend(ax: Axes, more: tuple[Any, ...] = (), others: Sequence[Axes] = ()) -> None:
@@ -183,6 +192,18 @@ def curve(ax: Axes, scene: Scene, cut: Picture, confidence: float, *, median: bo
     else:
         middle, label = output_moments(scene.model, cut.points)[0], "posterior mean"
     ax.plot(x, cut.image(middle), color=DARK, linewidth=2, label=label)
+
+
+def unknown(ax: Axes, cut: Picture, chances: Tensor) -> None:
+    """Cover the places where the answer is unknown, as no run gives a result."""
+    if not (is_unknown := (chances > 0.5) & cut.allowed).any():
+        return
+    if cut.is_line:
+        style = {"color": UNKNOWN, "linewidth": 0, "transform": ax.get_xaxis_transform()}
+        ax.fill_between(cut.places[0], 0, 1, is_unknown.tolist(), **style, zorder=2.5)
+    else:
+        ax.contourf(*cut.places, cut.image(chances), [0.5, 2], colors=[UNKNOWN], zorder=2.5)
+    ax.fill([], [], facecolor=UNKNOWN, label="unknown: no result")
 
 
 def infeasible(ax: Axes, cut: Picture) -> None:

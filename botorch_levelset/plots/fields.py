@@ -1,5 +1,6 @@
 """Quantities that vary over the inputs: a curve along one input, or a map over two."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -55,8 +56,9 @@ def surface(
         ax.set_yscale(scale)
         drawing.curve(ax, scene, cut, confidence)
         drawing.thresholds(ax, scene)
+        drawing.stand_ins(ax, scene)
     else:
-        _field(ax, cut, mean, scene.quantity, scale)
+        _field(ax, cut, mean, scene.quantity + _stand_ins_in_words(scene), scale)
         if levels := sorted({each for each in scene.thresholds if mean.min() < each < mean.max()}):
             style: dict[str, Any] = {"linewidths": 1.8, "linestyles": "--", "zorder": 3}
             ax.contour(*cut.places, cut.image(mean), levels, colors=drawing.ACCENT, **style)
@@ -153,6 +155,11 @@ def criterion(
     drawing.frame(ax, cut, name)
     drawing.legend(ax)
     return ax
+
+
+def _stand_ins_in_words(scene: Scene) -> str:
+    pairs = zip(scene.stand_ins, ("-inf", "inf"), strict=True)
+    return "".join(f" ({level:.3g} is {name})" for level, name in pairs if math.isfinite(level))
 
 
 def _field(ax: Axes, cut: Picture, values: Tensor, label: str, scale: str = "linear") -> None:

@@ -18,6 +18,7 @@ from botorch_levelset.models.base import SiteGP
 from botorch_levelset.policy.named_level_set import NamedLevelSet
 from botorch_levelset.space import Bounds, Range, Space
 from botorch_levelset.space.cut import column_of
+from botorch_levelset.storage.censoring import Censoring
 from botorch_levelset.study import Study, answers
 from botorch_levelset.targets import OUTPUT
 
@@ -35,6 +36,7 @@ class Scene:
     answer: LevelSet | None
     output: str
     thresholds: tuple[float, ...]  # those of the output's mean
+    stand_ins: tuple[float, float] = Censoring().stand_ins  # the model's, for infinite results
 
     @classmethod
     def of(cls, source: Source, bounds: Bounds | None, output: str | None = None) -> Self:
@@ -75,13 +77,18 @@ class Scene:
         if answer is not None and answer._set.target.is_composite:
             X, Y = X if answer._set.sites is None else answer._set.sites, None
         levels = _thresholds(source, model, output)
+        censoring = Censoring()
+        if isinstance(source, Study):
+            censoring = answers.censoring_of(source._now, answers.output_of(source._now, output))
         output = getattr(source, "metric", "output") if output in (None, OUTPUT) else output
-        return cls(model, space, X, Y, failed, answer, output, levels)
+        return cls(model, space, X, Y, failed, answer, output, levels, censoring.stand_ins)
 
     @classmethod
     def of_set(cls, source: Source, bounds: Bounds | None) -> Self:
         if isinstance(source, Study) and source._settings.target.is_set:
-            return cls.of(source.level_set(), bounds)
+            first = source._settings.target.parts[0].output
+            stand_ins = answers.censoring_of(source._now, first).stand_ins
+            return replace(cls.of(source.level_set(), bounds), stand_ins=stand_ins)
         return cls.of(source, bounds)
 
     @property

@@ -123,6 +123,7 @@ def _draw(ax: Axes, scene: Scene, cut: Picture, confidence: float) -> tuple[Patc
             ax.plot(ticks[0], cut.image(log_odds.sigmoid()), color=drawing.DARK, linewidth=2)
         else:
             drawing.thresholds(ax, scene)
+            drawing.stand_ins(ax, scene)
             drawing.curve(ax, scene, cut, confidence, median=True)
     else:
         image = cut.image(height)
@@ -135,6 +136,7 @@ def _draw(ax: Axes, scene: Scene, cut: Picture, confidence: float) -> tuple[Patc
                     *ticks, image, [value], colors=drawing.DARK, linestyles=style, linewidths=width
                 )
         drawing.infeasible(ax, cut)
+    drawing.unknown(ax, cut, answer._set.unknown(cut.points))
     drawing.runs(ax, scene, cut)
     vertical = scene.quantity if scene.is_binary else scene.output
     drawing.frame(ax, cut, "probability of being in the set" if target.is_composite else vertical)

@@ -58,6 +58,10 @@ def _in_words(excursion: Excursion, line: Cut) -> list[str]:
     words = [
         f"{'From' if c.enters else 'Up to'} {text(c.estimate)} ({interval(c)})." for c in found
     ]
-    words = words or ["Everywhere." if excursion.log_odds(X[:1]) >= 0 else "Nowhere."]
+    is_unknown = excursion.unknown(X) > 0.5
+    if is_unknown.all():
+        return ["Unknown: no run gives a result."]
+    extent = "Everywhere" if excursion.log_odds(X[:1]) >= 0 else "Nowhere"
+    words = words or [f"{extent}{' that runs give a result' * bool(is_unknown.any())}."]
     spans = (f"from {text(a)} to {text(b)}" if a != b else f"at {text(a)}" for a, b in unsure[:3])
     return words + [f"In doubt {each}." for each in spans]

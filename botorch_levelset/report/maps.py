@@ -22,7 +22,7 @@ from botorch_levelset.report.chart import Axis, Chart, Dot, Path, shown
 from botorch_levelset.report.crossings import Crossings, crossings_in
 from botorch_levelset.report.slices import Setting, Slices
 from botorch_levelset.space.picture import Picture, band_edge, evened
-from botorch_levelset.study import Study
+from botorch_levelset.study import Study, answers
 from botorch_levelset.study.summary import Summary
 from botorch_levelset.targets import OUTPUT, Target
 from botorch_levelset.targets.rules import Side, depth
@@ -91,6 +91,11 @@ class Painter:
         target = self.study._settings.target
         return not target.is_composite and not (target.is_set and is_classifier(self.model))
 
+    def _censored(self, y: Tensor) -> Tensor:
+        """Put infinite results where the model has them."""
+        output = self.study._settings.target.outputs[0]
+        return answers.censoring_of(self.study._now, output).censored(y)
+
     def painted(self, pictures: list[Picture]) -> tuple[Chart, list[list[Path]], list[bool]]:
         """Return the chart, each picture's paths, and whether the set has an edge in it."""
         target, base, excursion = self.study._settings.target, pictures[0], self.excursion
@@ -108,6 +113,9 @@ class Painter:
         else:
             paths = self._bands(chart, pictures)
         for picture, own in zip(pictures, paths, strict=True):
+            if excursion and ((unknown := excursion.unknown(picture.points)) > 0.5).any():
+                chart.keys["unknown"] = "unknown, as no run gives a result"
+                own.append(_unknown(chart, picture, unknown))
             if not picture.allowed.all():
                 chart.keys["barred"] = "ruled out by the constraints"
                 own.append(_barred(chart, picture))
@@ -123,7 +131,11 @@ class Painter:
             X = torch.cat([each.points for each in pictures])
             curves = torch.stack([output_quantile(self.model, X, p) for p in (0.5, 0.025, 0.975)])
             allowed = torch.cat([each.allowed for each in pictures])
-            seen = [curves[0, allowed], self.study.Y[:, 0].double(), X.new_tensor(levels)]
+            seen = [
+                curves[0, allowed],
+                self._censored(self.study.Y[:, 0].double()),
+                X.new_tensor(levels),
+            ]
             chart.y = Axis.over(self._quantity, torch.cat(seen).tolist())
             chart.keys |= {"curve": "estimate", "interval": "95% interval"}
             chart.keys |= {"limit": "threshold"} if levels else {}
@@ -184,9 +196,7 @@ class Painter:
         ]
         floor = [chart.y.ends[0]] * len(X)
         heights = (
-            (Y[:, 0].clamp(*chart.y.ends).tolist() + floor)[: len(X)]
-            if self._shows_outputs
-            else floor
+            (self._censored(Y[:, 0]).tolist() + floor)[: len(X)] if self._shows_outputs else floor
         )
         down = chart.down(heights if picture.is_line else places[1].tolist())
         outcomes = [
@@ -238,6 +248,12 @@ def _sharpened(excursion: Excursion, picture: Picture, log_odds: Tensor) -> Tens
     depths = depth(excursion.rule, gap)
     agrees = (depths >= 0).equal(heights[beside] >= 0)
     return heights.masked_scatter(beside, depths) if agrees else heights
+
+
+def _unknown(chart: Chart, picture: Picture, chances: Tensor) -> Path:
+    if picture.is_line:
+        return chart.strips("unknown", picture.places[0], chances > 0.5)
+    return chart.areas(["unknown"], picture, picture.shaped(chances).tolist(), [0.5, 2])[0]
 
 
 def _barred(chart: Chart, picture: Picture) -> Path:

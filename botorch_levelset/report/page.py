@@ -84,6 +84,7 @@ def page_of(study: Study, summary: Summary) -> str:
         summary=summary,
         gaps=gaps,
         is_set=campaign.settings.target.is_set,
+        has_infinite=bool(campaign.results.Y.isinf().any()),
         names=study.names,
         facts=[
             f for f in display.facts(campaign) if not f[0].startswith(("File", "Fail", "Model"))

@@ -267,3 +267,15 @@ def test_labels_get_a_calibration_plot():
         pool = (8 * chances).long() == int(8 * predicted)
         close([predicted, observed], [chances[pool].mean(), Y[pool].mean()])
         close(bar[:, 1], stats.binomtest(int(Y[pool].sum()), int(pool.sum())).proportion_ci(), 1e-6)
+
+
+def test_unknown_places_and_infinite_results_are_marked():
+    def simulate(a, b=None):
+        return a.where(a > 0.1, -math.inf).where(a < 0.7, math.nan)
+
+    ax = plots.level_set(told({"a": (0, 1)}, simulate, 0.4))
+    keys = [text.get_text() for text in ax.get_legend().get_texts()]
+    assert {"unknown: no result", "stands for -inf", "failed runs"} <= {*keys}
+    ax = plots.level_set(told({"a": (0, 1), "b": (0, 1)}, simulate, 0.4))
+    cover = max(of_kind(ax, ContourSet), key=lambda each: each.zorder).get_paths()[0]
+    assert cover.contains_points([[0.9, 0.5], [0.6, 0.5]]).tolist() == [True, False]

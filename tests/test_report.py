@@ -197,3 +197,17 @@ def test_an_axis_holds_its_values_and_has_distinct_ticks(power):
         assert 2 <= len({text for _, text in axis.ticks}) == len(axis.ticks) <= 12
         shares = axis.shares(values + [value for value, _ in axis.ticks])
         assert -1e-6 < shares.min() <= shares.max() < 1 + 1e-6
+
+
+@pytest.mark.parametrize("bounds", [{"a": (0, 1)}, {"a": (0, 1), "b": (0, 1)}])
+def test_unknown_places_and_infinite_results_are_shown(bounds, tmp_path):
+    def simulate(a, b=0.0):
+        return None if a > 0.7 else float("inf") if a < 0.1 else 1 - a
+
+    write_report(told(bounds, simulate, 30, threshold=0.6), tmp_path / "page.html")
+    page = (tmp_path / "page.html").read_text()
+    assert "cannot be shown" not in page
+    assert re.search(r'<path class="unknown" d="M\d', page)
+    assert not re.search(r'(d|transform)="[^"]*(nan|inf)', page)
+    assert page.count('<path class="met" transform') == 12  # a < 0.4, infinite ones included
+    assert "y = inf" in page

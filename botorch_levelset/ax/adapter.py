@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from functools import partial
+from functools import partial, wraps
 from typing import Any
 
 import torch
@@ -33,6 +33,11 @@ class LevelSetAdapter(TorchAdapter):
 
     generator: LevelSetGenerator
     outcomes: list[str]
+
+    @wraps(TorchAdapter.__init__)  # Ax reads the signature, to know what to pass.
+    def __init__(self, *, generator: LevelSetGenerator, **arguments: Any) -> None:
+        self.generator = generator  # Ax filters the data before it sets this.
+        super().__init__(generator=generator, **arguments)
 
     def _set_and_filter_training_data(
         self, experiment_data: ExperimentData, search_space: SearchSpace

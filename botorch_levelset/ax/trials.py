@@ -24,7 +24,7 @@ class Trials:
 
     @classmethod
     def of(
-        cls, experiment: Experiment, metric: str, failure_values: Sequence[float] | None
+        cls, experiment: Experiment, metric: str, failure_values: Sequence[float] | None = None
     ) -> Self:
         rows = experiment.lookup_data().df
         rows = rows[rows["metric_name"] == metric]

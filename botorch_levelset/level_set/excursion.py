@@ -14,7 +14,7 @@ from botorch_levelset._autograd import kept
 from botorch_levelset._checks import check_finite, check_points
 from botorch_levelset._seeds import child
 from botorch_levelset.belief import belief_of
-from botorch_levelset.level_set.failing import READINGS, FailingRegion, with_regions
+from botorch_levelset.level_set.failing import FailingRegion, bounding_rules
 from botorch_levelset.level_set.part import Part
 from botorch_levelset.targets import Target, rules
 
@@ -28,32 +28,30 @@ class Excursion:
     """Its parts are independent. Its members are those of the first part's mixture.
 
     The target's own parts come first, and then one for each of the ``regions`` in which runs give
-    no result. ``failures`` says what those count as. If unknown, both readings are equally likely.
+    no result.
     """
 
     parts: tuple[Part, ...]
     target: Target
     read: Callable[[Any], Tensor] | None = None  # checks points, which may have named columns
     regions: tuple[FailingRegion, ...] = ()
-    failures: str = "unknown"
+    ends: tuple[rules.Rule, ...] = ()  # their `bounding_rules`, or the one if those are equal
 
     @classmethod
     def of(cls, views: Sequence[Model], target: Target) -> Self:
         return cls(tuple(map(Part.of, map(belief_of, views), target.parts)), target)
 
     def with_regions(self, regions: Sequence[FailingRegion], failures: str) -> Self:
-        more = (Part(each.success.region, (0.0,)) for each in regions)
-        parts = (*self.parts[: len(self.target.parts)], *more)
-        return replace(self, parts=parts, regions=tuple(regions), failures=failures)
+        """Return the set in which these regions count as ``failures`` says."""
+        first = len(self.target.parts)
+        parts = (*self.parts[:first], *(Part(each.success.region, (0.0,)) for each in regions))
+        ends = bounding_rules(self.target.rule, regions, first, failures) if regions else ()
+        return replace(self, parts=parts, regions=tuple(regions), ends=tuple(dict.fromkeys(ends)))
 
     @kept
-    def readings(self) -> list[rules.Rule]:
-        """The rule on all the parts. Where regions are unknown there are two: the narrower set's
-        and the wider set's."""
-        rule, first = self.target.rule, len(self.target.parts)
-        if not self.regions:
-            return [rule]
-        return [with_regions(rule, self.regions, first, holds) for holds in READINGS[self.failures]]
+    def readings(self) -> tuple[rules.Rule, ...]:
+        """The rule on all the parts, or two that are equally likely, the narrower set's first."""
+        return self.ends or (self.target.rule,)
 
     @property
     def has_unknown(self) -> bool:

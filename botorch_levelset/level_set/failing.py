@@ -1,6 +1,5 @@
 """Regions in which no run gives a result, and what they count as."""
 
-import math
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 
@@ -8,22 +7,16 @@ from botorch_levelset._checks import check_choice
 from botorch_levelset.models.success import Success
 from botorch_levelset.targets.rules import Clause, Rule, Side, joined
 
-READINGS: Mapping[str, tuple[bool, ...]] = {
-    "unknown": (False, True),
-    "outside": (False,),
-    "inside": (True,),
-}
-"""For each value of ``failures``, what a comparison may come to where it has no result."""
+FAILURES = "unknown", "outside", "inside"
 
-ESTABLISHED = math.log(5)
-"""A region enters the answer once the runs favour it over chance by these odds."""
-SUSPECTED = -1.0
-"""From these log odds on, a study makes runs to find out."""
+SUSPECTED, LIKELY, ESTABLISHED = -1.0, 1.0, 3.0
+"""Log odds of a region against chance. From the first on, a study makes runs to find out. From the
+second the answer allows for the region, and from the third it no longer allows for chance."""
 
 
 def check_failures(failures: object) -> None:
     try:
-        check_choice("failures", failures, READINGS)
+        check_choice("failures", failures, FAILURES)
     except ValueError as error:
         raise ValueError(
             f"{error} It says what a place counts as where no run gives a result. For results "
@@ -39,28 +32,45 @@ class FailingRegion:
     parts: Collection[int]
 
     @property
-    def is_established(self) -> bool:
-        return self.success.log_odds > ESTABLISHED
-
-    @property
     def is_suspected(self) -> bool:
         return self.success.log_odds > SUSPECTED
 
     @property
+    def is_likely(self) -> bool:
+        return self.success.log_odds > LIKELY
+
+    @property
+    def is_established(self) -> bool:
+        return self.success.log_odds > ESTABLISHED
+
+    @property
     def is_in_question(self) -> bool:
-        """Whether it is likelier than not, but not yet in the answer."""
-        return self.success.log_odds > 0 and not self.is_established
+        return self.is_likely and not self.is_established
 
 
-def with_regions(rule: Rule, regions: Sequence[FailingRegion], first: int, holds: bool) -> Rule:
-    """Return the rule in which a comparison ``holds``, or not, wherever it has no result.
+def bounding_rules(
+    rule: Rule, regions: Sequence[FailingRegion], first: int, failures: str
+) -> tuple[Rule, Rule]:
+    """Return the rules of the narrowest set and of the widest that the regions allow.
 
-    The regions are further parts, numbered from ``first``, that are below their level inside.
+    The regions are further parts, numbered from ``first``, that are below their level inside. The
+    two differ where regions count as unknown, or may yet be chance.
     """
+    every = dict(enumerate(regions, first))
+    sure = {k: region for k, region in every.items() if region.is_established}
+    narrowest, widest = (_where_void(rule, every, holds) for holds in (False, True))
+    if failures == "outside":
+        return narrowest, _where_void(rule, sure, holds=False)
+    if failures == "inside":
+        return _where_void(rule, sure, holds=True), widest
+    return narrowest, widest
+
+
+def _where_void(rule: Rule, regions: Mapping[int, FailingRegion], holds: bool) -> Rule:
+    """Return the rule in which a comparison ``holds``, or not, wherever it has no result."""
     if isinstance(rule, Clause):
-        rules = (with_regions(each, regions, first, holds) for each in rule.rules)
-        return joined(rules, rule.needs_all)
+        return joined((_where_void(each, regions, holds) for each in rule.rules), rule.needs_all)
     if isinstance(rule, bool):
         return rule
-    own = (first + k for k, region in enumerate(regions) if rule.part in region.parts)
+    own = (k for k, region in regions.items() if rule.part in region.parts)
     return joined([rule, *(Side(k, 0, above=not holds) for k in own)], needs_all=not holds)

@@ -120,7 +120,7 @@ class LevelSet:
         self._check().warn_unless_passed()
 
     def _failing_regions(self) -> list[FailingRegion]:
-        """Return the regions without results that the runs have established."""
+        """Return the regions without results that the runs make likely."""
         failed, finished = self._failed, self._set.sites
         if failed is None or not len(failed):
             return []
@@ -134,7 +134,7 @@ class LevelSet:
         box = X if self._bounds is None else torch.cat([X, self._bounds.to(X)])
         success = Success.of(finished, failed.to(X), defaults.normalize(box), is_discrete=False)
         region = FailingRegion(success, range(len(self._models)))
-        return [region] if region.is_established else []
+        return [region] if region.is_likely else []
 
     def _check(self) -> Check:
         return Check.of_parts(self._views, self._set.target)
@@ -171,9 +171,9 @@ class LevelSet:
     def _readings(self) -> list[Self]:
         """This answer with the unknown places outside the set, and with them inside it."""
         readings = []
-        for failures in ("outside", "inside"):
+        for rule in self._set.readings:
             other = copy(self)
-            other._set = replace(self._set, failures=failures)
+            other._set = replace(self._set, ends=(rule,))
             for name in ("_tail", "_in_focus", "_in_doubt", "_expected"):
                 vars(other).pop(name, None)
             readings.append(other)

@@ -45,8 +45,8 @@ class Volume:
         upper: Its upper end.
         sampling_error: The standard error that the integration points alone give the estimate.
         resolved: Whether that is below a tenth of the volume, or of its complement if smaller.
-        unknown: The part in which no run gives a result, if that counts as unknown. The estimate
-            has half of it, and the interval spans none and all of it.
+        unknown: The part in which no run gives a result, if that counts as unknown or may yet be
+            chance. The estimate has half of it, and the interval spans none and all of it.
 
     Example:
         >>> from botorch_levelset import Study
@@ -128,7 +128,10 @@ class ExpectedVolume:
         proposal = Proposal.search(measure, log_probability, count // 8, seed)
         # Every set is rare in normal space, where a small sample is asked for to save time.
         enough = 0.5 / math.sqrt(count) if isinstance(proposal.measure, StandardNormal) else 0.003
-        count, weights = affordable(count, excursion), excursion.weights
+        # Runs can place a region's edge more finely than the smaller sample resolves it.
+        is_sharp = excursion.regions and not isinstance(proposal.measure, StandardNormal)
+        count = count if is_sharp else affordable(count, excursion)
+        weights = excursion.weights
         for size in (count, 8 * count):  # A rare set needs the larger sample.
             parts = [proposal.draw(size // REPEATS, child(seed, "part", i)) for i in range(REPEATS)]
             log_terms = [

@@ -36,7 +36,9 @@ from botorch_levelset.models.probit import matched_noise, success_score
 
 SHARP = 300.0
 """The prior standard deviation of a region's ``g``. Beside it ``Phi`` is a step."""
-SIZES = 0.12, 0.35, 1.0
+OFFSET = 0.8
+"""Its prior mean, in those. A region then takes a fifth of the space on average."""
+SIZES = 0.15, 0.35, 1.0
 """A region's lengthscales, as shares of the diagonal of the inputs that it depends on."""
 IDLE = 1e3
 """The lengthscale of an input that has no effect."""
@@ -123,7 +125,9 @@ def _members(outcomes: Outcomes) -> list[Member]:
         Member(along(d, SIZES[2]), 0.5, 1.5, math.log(GRADED / 2)),
         Member(along(1, SIZES[2]), 0.5, 1.5, math.log(GRADED / 2 / d)),
         *(
-            Member(lengthscales, 0.0, SHARP, -math.log(2 * len(shapes) * choices), has_rate)
+            Member(
+                lengthscales, OFFSET * SHARP, SHARP, -math.log(2 * len(shapes) * choices), has_rate
+            )
             for lengthscales, choices in shapes
             for has_rate in (False, True)
         ),

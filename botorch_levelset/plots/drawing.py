@@ -199,7 +199,7 @@ def unknown(ax: Axes, cut: Picture, chances: Tensor) -> None:
     if not (is_unknown := (chances > 0.5) & cut.allowed).any():
         return
     if cut.is_line:
-        style = {"color": UNKNOWN, "linewidth": 0, "transform": ax.get_xaxis_transform()}
+        style: dict[str, Any] = {"color": UNKNOWN, "lw": 0, "transform": ax.get_xaxis_transform()}
         ax.fill_between(cut.places[0], 0, 1, is_unknown.tolist(), **style, zorder=2.5)
     else:
         ax.contourf(*cut.places, cut.image(chances), [0.5, 2], colors=[UNKNOWN], zorder=2.5)

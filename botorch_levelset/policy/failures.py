@@ -26,7 +26,7 @@ CAUTION = 4
 to one run, but the doubt in a failing region never falls, and would outweigh it in the end."""
 TO_TEST, TO_LOCATE = 0.25, 0.6
 """The largest share of the runs that goes to the edges of regions, where half of them fail. It is
-the second if the edges are part of the set's boundary."""
+the second if an edge is part of the set's boundary, or a likely region has yet to be confirmed."""
 POINTS = 256
 """How many points the doubt about an edge is averaged over."""
 
@@ -74,8 +74,22 @@ class Failures:
         return [each for each in (self.of_runs, *self.of_outputs.values()) if each]
 
     @property
-    def established(self) -> list[FailingRegion]:
-        return [each for each in self.regions if each.is_established]
+    def likely(self) -> list[FailingRegion]:
+        return [each for each in self.regions if each.is_likely]
+
+    @property
+    def leave_a_part_unknown(self) -> bool:
+        """Whether the answer has a part that no number of runs would settle."""
+        is_open = self.settings.failures == "unknown"
+        return is_open and any(each.is_established for each in self.regions)
+
+    def reserved(self, q: int, turn: int) -> int:
+        """Return how many of ``q`` runs must not go to gaps: half, if the set ends at a region.
+
+        The outputs may show no contour at all, and gaps would then take every run.
+        """
+        is_boundary = self.settings.failures != "unknown" and self.settings.target.is_set
+        return (q + turn % 2) // 2 if is_boundary and self.likely else 0
 
     def penalty(self, output: str | None = None) -> Score | None:
         """Return a multiple of the log chance that a run finishes, or then has that output."""
@@ -85,7 +99,7 @@ class Failures:
     def excursion(self, views: Sequence[Model]) -> Excursion:
         """Return the set as the answer has it."""
         plain = Excursion.of(views, self.settings.target)
-        return plain.with_regions(self.established, self.settings.failures)
+        return plain.with_regions(self.likely, self.settings.failures)
 
     def turns(
         self, views: Sequence[Model], seed: int, measure: Distributions | None
@@ -105,9 +119,10 @@ class Failures:
         is_few = table is not None and len(table) <= MANY_CANDIDATES
         where = Sample.given(table, None, None) if table is not None and is_few else over
         count = min(POINTS * max(settings.space.dim // 2, 1), 4 * POINTS)
-        is_boundary = settings.failures != "unknown" and self.established
+        is_boundary = settings.failures != "unknown"
+        matters = any(is_boundary or each.is_in_question for each in self.likely)
         turns = Turns.of(excursion, where, count, seed)
-        return replace(turns, most_to_regions=TO_LOCATE if is_boundary else TO_TEST)
+        return replace(turns, most_to_regions=TO_LOCATE if matters else TO_TEST)
 
 
 def _penalty(success: Success, X: Tensor) -> Tensor:

@@ -47,7 +47,7 @@ class NamedLevelSet(LevelSet):
         self._set = replace(self._set, read=read)
 
     def _failing_regions(self) -> list[FailingRegion]:
-        return self._failures.established
+        return self._failures.likely
 
     def _check(self) -> Check:
         return Check.of_parts(self._views, self._set.target, self._forecasts, self.names)

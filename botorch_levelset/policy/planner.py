@@ -159,7 +159,9 @@ class Planner:
         settings, target = self.settings, self.settings.target
         turn = len(results) // settings.first_replicates + len(pending)
         parts, views, measure = results.by_part(target), target.views(models), None
-        X = self._looks_around(models, views, q, turn, parts, pending, search)
+        X = pending[:0]
+        if free := q - failures.reserved(q, turn):
+            X = self._looks_around(models, views, free, turn, parts, pending, search)
         if self._is_default_in_a_box:
             search = search.off_the_faces()
         if (copula := settings.copula) is not None and len(X) < q:

@@ -80,7 +80,7 @@ class Surrogates:
             Y = Y.new_ones(max(rows) + 1, Y.shape[-1]).index_copy(0, Y.new_tensor(rows).long(), Y)
         for each, part in zip(self.each, target.parts, strict=True):
             column = Y[:, target.outputs.index(part.output), None]
-            each.check_outputs(column.masked_fill(column.isnan() | column.isposinf(), 1))
+            each.check_outputs(column.masked_fill(column.isnan(), 1))
 
     def check_results(self, results: Results) -> None:
         for each, own in self._with(results):

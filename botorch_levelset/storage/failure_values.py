@@ -64,5 +64,5 @@ def screened(run: Run, names: Sequence[str], failure_values: Sequence[float] | N
         reason = f"The output is {shown}, which failure_values lists."
         return replace(whole, status=FAILED, outputs={}, withheld=whole.outputs, reason=reason)
     notes = [f"{k!r} is {value:g}, which failure_values lists." for k, value in lost.items()]
-    reason = " ".join(filter(None, [whole.reason, *notes])) or None
-    return replace(whole, outputs=kept, withheld=listed, reason=reason)
+    remarks = " ".join(filter(None, [whole.reason, *notes]))
+    return replace(whole, outputs=kept, withheld=listed, reason=remarks or None)

@@ -71,9 +71,10 @@ def _meaning(campaign: Campaign, region: FailingRegion | None) -> str:
     if not region.is_suspected:
         return "They show no region without results, so the answer there rests on the other runs."
     if not region.is_established:
+        meanwhile = "allows for both" if region.is_likely else "there rests on the other runs"
         return (
             "That may be chance, or a region without results: more runs near them would tell. "
-            "Until then the answer there is an extrapolation."
+            f"Until then the answer {meanwhile}."
         )
     if not settings.target.is_set:
         return "They mark a region without results, where the surface is an extrapolation."

@@ -46,9 +46,7 @@ class Goal:
     def shortfall(self, budget: int) -> str:
         """Say that the budget has ended first, and why if no budget would do."""
         message = f"The budget of {budget} runs ended before {self.name} was met."
-        campaign = self.campaign
-        is_open = self.tolerance is not None and campaign.settings.failures == "unknown"
-        if is_open and campaign.failures.established:
+        if self.tolerance is not None and self.campaign.failures.leave_a_part_unknown:
             message += f" The interval spans a region in which no run gives a result. {SETTLE}"
         return message
 
@@ -80,8 +78,6 @@ class Goal:
         settings, models = campaign.settings, planner.surrogates.fitted(campaign.results)
         if self.tolerance is None:
             return self.target is not None and average_variance(settings, models[0]) <= self.target
-        if any(each.is_in_question for each in campaign.failures.regions):
-            return False
         options = {"num_points": 2048} if is_rough else {}
         with warnings.catch_warnings(action="ignore", category=MisfitWarning):
             answer = level_set(campaign.failures, models, **options)

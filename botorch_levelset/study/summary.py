@@ -65,7 +65,9 @@ class Summary:
         claim = claim if settings.distribution is None else f"has a probability of {estimate}"
         own = [f"Warning: {cut}"] if (cut := found.cut_off(volume)) else []
         if volume.unknown:
-            own.append(_unknown_part(volume, None if settings.distribution is not None else whole))
+            part = _unknown_part(volume, None if settings.distribution is not None else whole)
+            is_final = campaign.failures.leave_a_part_unknown
+            own.append(f"{part} {no_results.SETTLE}" if is_final else part)
         if not volume.resolved:
             own.append("It is too small, or too large, to measure: go by the interval.")
         line = f"The set {settings.target} {claim} (95% interval: {lower} to {upper})."
@@ -140,7 +142,7 @@ def _unknown_part(volume: Volume, whole: str | None) -> str:
     part = f"{unknown} of {whole}" if whole else f"inputs with a probability of {unknown}"
     return (
         f"For {part} the answer is unknown, as no run gives a result there. Without them the set "
-        f"has {known}, and the interval spans both readings. {no_results.SETTLE}"
+        f"has {known}, and the interval spans both readings."
     )
 
 

@@ -193,14 +193,14 @@ def test_standard_errors_that_cannot_be_used_are_reported(model):
         client.get_next_trials(1)
 
 
-@pytest.mark.parametrize("failure", [None, math.inf])
+@pytest.mark.parametrize("failure", [None, math.nan])
 def test_it_steers_away_from_failures(failure):
     client = client_for(strategy(model="KrigingGP", initial_trials=10))
     arms = run(client, lambda arm: failure if arm["speed"] > 1.5 else stress(arm), 20, 1, 1, 1, 1)
     assert sum(arm["speed"] > 1.5 for arm in arms[20:]) <= 1
 
 
-def test_only_finite_results_of_completed_trials_are_fitted(monkeypatch):
+def test_only_results_of_completed_trials_are_fitted(monkeypatch):
     client, seen = client_for(strategy(model="KrigingGP")), []
     attach(client, scattered(8), stress)
     attach(client, scattered(1), lambda _: math.nan)
@@ -297,3 +297,18 @@ def test_a_metric_too_small_to_save_is_reported():
     attach(client, scattered(8), lambda arm: 1e-9 * stress(arm))
     with pytest.warns(InputDataWarning, match="ten decimal places"):
         client.get_next_trials(1)
+
+
+def test_failed_trials_mark_a_region_and_infinite_ones_are_results():
+    def simulate(arm):
+        return -1 if arm["load"] > 17 else math.inf if stress(arm) > 112 else stress(arm)
+
+    client = client_for(strategy(failures="outside", failure_values=[-1], initial_trials=10))
+    attach(client, scattered(40), simulate)
+    arms = [{"load": 13, "speed": 2.9}, {"load": 12, "speed": 0}, {"load": 19, "speed": 2.9}]
+    for failures, chance in ((None, 0), ("unknown", 0.5)):
+        found = level_set(client, failures=failures).probability(arms).tolist()
+        assert found == pytest.approx([1, 0, chance], abs=0.02)
+    assert len(client.get_next_trials(2)) == 2
+    adapter = client._generation_strategy.adapter
+    assert all(math.isfinite(fold.predicted.means[0]) for fold in cross_validate(adapter, folds=2))

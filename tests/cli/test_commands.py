@@ -219,3 +219,26 @@ def test_the_manuals_slurm_cluster_makes_a_job_script():
     script = eval(f"SLURMJob('tcp://127.0.0.1:1', {options})", {"SLURMJob": SLURMJob}).job_script()
     assert "--cpus-per-task=4" in script
     assert "--nthreads 4" in script
+
+
+def test_failed_and_infinite_runs_by_sheets(levelset):
+    settings = 'threshold = 0.25\nmodel = "KrigingGP"\nfailure_values = [-1]\n[inputs]\nx = [0, 1]'
+    Path("s.toml").write_text(settings)
+    results = ["-inf", *(k / 40 for k in range(1, 22)), "Inf", "Infinity", *[-1] * 16]
+    Path("r.csv").write_text("x,y\n" + "\n".join(f"{k / 40},{y}" for k, y in enumerate(results)))
+    levelset("new s.db s.toml")
+    assert "24 new result(s), 16 new failure(s)" in levelset("tell s.db r.csv").stdout
+    status = json.loads(levelset("status s.db --json").stdout, parse_constant=pytest.fail)
+    assert status["unknown"] == pytest.approx(0.41, abs=0.02)
+    assert re.search(r'4\d.*% of the inputs .* unknown.*"outside"', " ".join(status["warnings"]))
+    Path("c.csv").write_text("x\n0.9")
+    (row,) = csv.DictReader(io.StringIO(levelset("predict s.db c.csv --of y").stdout))
+    assert (float(row["probability"]), float(row["success"])) == pytest.approx((0.5, 0), abs=0.02)
+
+    levelset("export s.db -o all.csv")
+    levelset("new copy.db s.toml")
+    levelset("tell copy.db all.csv")
+    assert "0.0,-inf,finished" in Path("all.csv").read_text()
+    assert Study.load("copy.db").history()["y"] == Study.load("s.db").history()["y"]
+    Path("s.toml").write_text(settings.replace("failure_values = [-1]", 'failures = "inside"'))
+    assert "40 finished" in levelset("revise s.db s.toml").stdout

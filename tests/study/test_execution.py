@@ -87,12 +87,12 @@ def test_trouble_with_the_executor_is_not_a_failed_run():
         study.run(wavy, 3, executor="dask")
 
 
-def test_values_that_are_not_finite_are_failures():
+def test_nan_and_none_are_failures():
     study = Study(LINE, seed=0)
-    study.tell(X := study.ask(4), [1.2, float("nan"), 0.7, float("inf")])
+    study.tell(X := study.ask(4), [1.2, float("nan"), 0.7, None])
     assert study.Y[:, 0].tolist() == [1.2, 0.7]
     assert torch.equal(study.failed, X[1::2])
-    assert study.history()["reason"] == [None, "The output is nan.", None, "The output is inf."]
+    assert study.history()["reason"] == [None, "The output is nan.", None, "The output is nan."]
     assert (len(study.run(wavy, 6, **QUIET).X), len(study.pending)) == (4, 0)
 
 

@@ -106,7 +106,7 @@ def test_a_run_may_lack_outputs_and_return_anything_else(tmp_path):
     assert study.Y.isnan().tolist() == [[False, each] for each in lacks.tolist()]
     assert lacks[:8].any()
     assert [bool(each) for each in history["reason"]] == lacks.tolist()
-    assert f"{lacks.sum()} run(s) have no finite cost" in str(study)
+    assert f"{lacks.sum()} run(s) have no value for cost" in str(study)
     assert set(history["note"]) == {"ok"}
     assert history["trace"][3] == [history["a"][3], 2]
     assert len(study.model.models[1].data.X) == (~lacks).sum()

@@ -27,7 +27,7 @@ def _cell(value: Any) -> Any:
 def _write_text(rows: list[list[Any]], file: BinaryIO) -> None:
     def guarded(cell: Any) -> Any:
         is_formula = isinstance(cell, str) and cell.lstrip()[:1] in {*"=+-@"}
-        return f"'{cell}" if is_formula else cell
+        return f"'{cell}" if is_formula and cell != "-inf" else cell
 
     def line(row: list[Any]) -> str:
         # Where a spreadsheet splits at semicolons, only quotes keep a formula from starting there.

@@ -59,8 +59,8 @@ cluster.close()
 print(study)
 
 # %% [markdown]
-# The failed runs are recorded with their reasons, in `study.history()`, and the study has kept away
-# from them.
+# The failed runs are recorded with their reasons, in `study.history()`, and the study has learned
+# where they lie. Such a region counts as unknown, unless `failures` says otherwise.
 
 # %%
 plots.level_set(study)

@@ -165,6 +165,14 @@ class SignBelief(Belief):
         return matched_noise(self.labels, points)
 
 
+def _whole(counts: Tensor) -> Tensor:
+    """Round shares of a run, as expectation propagation needs. Every success is kept, as it rules
+    out a region, and the failures keep their sum."""
+    good, bad = counts
+    carried = pad(bad.frac().cumsum(0).ceil(), (1, 0)).diff()
+    return torch.stack([good.ceil(), bad.floor() + carried])
+
+
 def _constant(mean: Tensor, _: Tensor) -> Tensor:
     return mean
 
@@ -256,7 +264,7 @@ class Success:
         counts = counts if is_discrete else counts / counts.sum(0)
         inputs = input_map(transform, X, frozen=True)
         sites = X[groups.first_row]
-        outcomes = Outcomes(sites, inputs(sites), counts).sample(MOST)
+        outcomes = Outcomes(sites, inputs(sites), _whole(counts)).sample(MOST)
         kept_good, kept_bad = (outcomes.counts.sum(-1) / counts.sum(-1)).tolist()
 
         members = _members(outcomes)
@@ -266,7 +274,7 @@ class Success:
         chance, log_chances = _solved(members[:first], outcomes, inputs)
         region, log_regions = _solved(regions, outcomes, inputs)
         log_odds = float(log_regions.logsumexp(0) - log_chances.logsumexp(0))
-        return cls(chance, SignBelief.of(region), log_odds, failed, kept_bad / kept_good or 1.0)
+        return cls(chance, SignBelief.of(region), log_odds, failed, kept_bad / kept_good)
 
     def log_probability(self, X: Tensor) -> Tensor:
         """Return the log probability that a run gives a result, at ``N x d`` inputs."""

@@ -89,6 +89,15 @@ def test_a_rate_that_only_rises_is_no_region():
     assert chances == pytest.approx([0.93, 0.37], abs=0.15)
 
 
+def test_replicates_that_fail_at_random_give_their_rate():
+    X = sobol(40, box(), seed=0).repeat(5, 1)
+    fails = rand(200) < 0.25
+    found = success(X, fails)
+    assert found.log_odds < -1
+    chance = found.log_probability(X).exp().mean()
+    assert float(chance) == pytest.approx(1 - float(fails.double().mean()), abs=0.03)
+
+
 def test_repeats_make_a_region_of_one_point_only_if_it_has_a_volume():
     X = tensor([[k] for k in range(8)]).repeat(6, 1)
     assert success(X, X[:, 0] == 4).log_odds < 1

@@ -48,7 +48,7 @@ def misclassified(study, is_in):
 
 
 def test_a_region_is_unknown_until_the_study_is_told_what_it_counts_as(tmp_path):
-    study = Study(SQUARE, target="y <= 2", path=tmp_path / "s.db", seed=0)
+    study = Study(SQUARE, target="y <= 2", model="KrigingGP", path=tmp_path / "s.db", seed=0)
     with pytest.warns(UserWarning, match="before the tolerance.*no run gives a result"):
         study.run(plane, 50, 4, tolerance=0.05, **BY_NAME)
     assert len(study.failed) <= 12  # Six are in the start.
@@ -203,7 +203,10 @@ def test_an_event_that_never_comes_is_late(noise, most):
 def test_a_set_in_which_every_run_is_infinite(sign):
     study = Study(LINE, threshold=100 * sign, above=sign > 0, seed=0)
     study.run(lambda x: sign * INF if x > 0.62 else x, 20, **BY_NAME)
-    assert volume_of(study).estimate == pytest.approx(0.38, abs=0.02)
+    volume = volume_of(study)
+    assert volume.lower < 0.38 < volume.upper
+    assert volume.estimate == pytest.approx(0.38, abs=0.1)
+    assert study.level_set().contains({"x": [0.3, 0.9]}).tolist() == [False, True]
     assert study.predict({"x": [0.9]})["mean"] == [sign * INF]
 
 

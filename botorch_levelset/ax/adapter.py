@@ -34,7 +34,8 @@ class LevelSetAdapter(TorchAdapter):
     generator: LevelSetGenerator
     outcomes: list[str]
 
-    @wraps(TorchAdapter.__init__)  # Ax reads the signature, to know what to pass.
+    # Ax reads the signature, to know what to pass.
+    @wraps(TorchAdapter.__init__)  # type: ignore[misc]
     def __init__(self, *, generator: LevelSetGenerator, **arguments: Any) -> None:
         self.generator = generator  # Ax filters the data before it sets this.
         super().__init__(generator=generator, **arguments)

@@ -260,9 +260,8 @@ def _check_repeatable(campaign: Campaign, changed: dict[int, Run], name: str) ->
         space, [*others, *map(changed.__getitem__, results)], Surface(output=name), False
     )
     y, count = both.Y[:, 0], len(both) - len(results)
-    if (pair := first_conflict(y.nan_to_num(), Replicates.find(both.X))) is not None and pair[
-        1
-    ] >= count:
+    pair = first_conflict(y.nan_to_num(), Replicates.find(both.X))
+    if pair is not None and pair[1] >= count:
         row = [*results][pair[1] - count]
         raise ValueError(
             f"With deterministic=True an input has one output, but row {row} of "

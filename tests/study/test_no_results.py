@@ -199,15 +199,21 @@ def test_an_event_that_never_comes_is_late(noise, most):
     assert found["upper"][0] == INF
 
 
-@pytest.mark.parametrize("sign", [1, -1])
-def test_a_set_in_which_every_run_is_infinite(sign):
-    study = Study(LINE, threshold=100 * sign, above=sign > 0, seed=0)
-    study.run(lambda x: sign * INF if x > 0.62 else x, 20, **BY_NAME)
-    volume = volume_of(study)
-    assert volume.lower < 0.38 < volume.upper
-    assert volume.estimate == pytest.approx(0.38, abs=0.1)
-    assert study.level_set().contains({"x": [0.3, 0.9]}).tolist() == [False, True]
-    assert study.predict({"x": [0.9]})["mean"] == [sign * INF]
+def test_a_set_in_which_every_run_is_infinite():
+    def is_far(a, b):
+        return (a - 0.3) ** 2 + (b - 0.4) ** 2 > 0.2
+
+    study = Study(SQUARE, threshold=5, seed=0)
+    study.run(lambda a, b: INF if is_far(a, b) else a + b, 60, 4, **BY_NAME)
+    assert misclassified(study, is_far) < 0.06
+    assert study.predict({"a": [0.95], "b": [0.9]})["mean"] == [INF]
+
+
+def test_minus_infinity_is_below_every_limit():
+    study = Study(LINE, target="y <= -1", seed=0)
+    study.run(lambda x: math.log(x - 0.3) if x > 0.3 else -INF, 16, **BY_NAME)
+    assert volume_of(study).estimate == pytest.approx(0.3 + math.exp(-1), abs=0.005)
+    assert study.predict({"x": [0.1]})["mean"] == [-INF]
 
 
 def test_stand_ins_lie_beyond_the_outputs_and_the_thresholds():

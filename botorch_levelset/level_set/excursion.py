@@ -14,11 +14,11 @@ from botorch_levelset._autograd import kept
 from botorch_levelset._checks import check_finite, check_points
 from botorch_levelset._seeds import child
 from botorch_levelset.belief import belief_of
-from botorch_levelset.level_set.failing import FailingRegion, bounding_rules
+from botorch_levelset.level_set.failing import FailingRegion, bounding_rules, chance_of_widest
 from botorch_levelset.level_set.part import Part
 from botorch_levelset.targets import Target, rules
 
-TIE_BREAK = math.log(1e-6)
+TIE_BREAK = 1e-6
 """The weight of the models' extrapolation where the answer is unknown. It keeps the probability
 there on one side of a half, so that the estimated set does not follow rounding errors."""
 
@@ -36,6 +36,7 @@ class Excursion:
     read: Callable[[Any], Tensor] | None = None  # checks points, which may have named columns
     regions: tuple[FailingRegion, ...] = ()
     ends: tuple[rules.Rule, ...] = ()  # their `bounding_rules`, or the one if those are equal
+    wider: float = 0.5  # the probability of the second
 
     @classmethod
     def of(cls, views: Sequence[Model], target: Target) -> Self:
@@ -45,12 +46,14 @@ class Excursion:
         """Return the set in which these regions count as ``failures`` says."""
         first = len(self.target.parts)
         parts = (*self.parts[:first], *(Part(each.success.region, (0.0,)) for each in regions))
-        ends = bounding_rules(self.target.rule, regions, first, failures) if regions else ()
-        return replace(self, parts=parts, regions=tuple(regions), ends=tuple(dict.fromkeys(ends)))
+        both = bounding_rules(self.target.rule, regions, first, failures) if regions else ()
+        ends = tuple(dict.fromkeys(both))
+        wider = chance_of_widest(regions, failures)
+        return replace(self, parts=parts, regions=tuple(regions), ends=ends, wider=wider)
 
     @kept
     def readings(self) -> tuple[rules.Rule, ...]:
-        """The rule on all the parts, or two that are equally likely, the narrower set's first."""
+        """The rule on all the parts, or two that may each hold, the narrower set's first."""
         return self.ends or (self.target.rule,)
 
     @property
@@ -59,8 +62,10 @@ class Excursion:
 
     @property
     def rule(self) -> rules.Rule:
-        """The rule of the estimated set. Where that is unknown, the models extrapolate."""
-        return self.target.rule if self.has_unknown else self.readings[0]
+        """The rule of the estimated set: the likelier reading, or at even odds the target's own."""
+        if not self.has_unknown:
+            return self.readings[0]
+        return self.target.rule if self.wider == 0.5 else self.readings[self.wider > 0.5]
 
     @property
     def edges(self) -> list[tuple[int, int]]:
@@ -96,10 +101,14 @@ class Excursion:
 
     def _log_odds(self, sides: Sequence[Sequence[tuple[Tensor, Tensor]]]) -> Tensor:
         cells = [*map(rules.log_cells, sides)]
-        chances = [rules.log_chances(rule, cells) for rule in self.readings]
+        weighted = [(self.readings[0], 1.0)]
         if self.has_unknown:
-            inside, outside = rules.log_chances(self.target.rule, cells)
-            chances.append((inside + TIE_BREAK, outside + TIE_BREAK))
+            weights = 1 - self.wider, self.wider, TIE_BREAK
+            weighted = [*zip((*self.readings, self.target.rule), weights, strict=True)]
+        chances = [
+            [each + math.log(weight) for each in rules.log_chances(rule, cells)]
+            for rule, weight in weighted
+        ]
         inside, outside = (reduce(torch.logaddexp, each) for each in zip(*chances, strict=True))
         return inside - outside
 

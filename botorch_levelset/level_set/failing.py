@@ -1,5 +1,6 @@
 """Regions in which no run gives a result, and what they count as."""
 
+import math
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 
@@ -64,6 +65,15 @@ def bounding_rules(
     if failures == "inside":
         return _where_void(rule, sure, holds=True), widest
     return narrowest, widest
+
+
+def chance_of_widest(regions: Sequence[FailingRegion], failures: str) -> float:
+    """Return the probability of the second of the `bounding_rules`."""
+    log_odds = [each.success.log_odds for each in regions if not each.is_established]
+    if failures == "unknown" or not log_odds:
+        return 0.5
+    is_real = 1 / (1 + math.exp(-min(log_odds)))
+    return is_real if failures == "inside" else 1 - is_real
 
 
 def _where_void(rule: Rule, regions: Mapping[int, FailingRegion], holds: bool) -> Rule:

@@ -164,7 +164,8 @@ class LevelSet:
 
     def _volume(self, confidence: float) -> Volume:
         if self._set.has_unknown:
-            return Volume.spanning(*(each._drawn_volume(confidence) for each in self._readings))
+            least, most = (each._drawn_volume(confidence) for each in self._readings)
+            return Volume.spanning(least, most, self._set.wider)
         return self._drawn_volume(confidence)
 
     @cached_property

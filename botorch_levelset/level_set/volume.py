@@ -46,7 +46,7 @@ class Volume:
         sampling_error: The standard error that the integration points alone give the estimate.
         resolved: Whether that is below a tenth of the volume, or of its complement if smaller.
         unknown: The part in which no run gives a result, if that counts as unknown or may yet be
-            chance. The estimate has half of it, and the interval spans none and all of it.
+            chance. The interval spans none and all of it.
 
     Example:
         >>> from botorch_levelset import Study
@@ -64,14 +64,14 @@ class Volume:
     unknown: float = 0.0
 
     @classmethod
-    def spanning(cls, least: "Volume", most: "Volume") -> "Volume":
-        """Join the volumes of the set without the unknown places, and with them."""
-        estimate = (least.estimate + most.estimate) / 2
+    def spanning(cls, least: "Volume", most: "Volume", chance: float) -> "Volume":
+        """Join the volumes of the set without the unknown places, and with them, by that chance."""
+        estimate = least.estimate + chance * (most.estimate - least.estimate)
         return cls(
             estimate=estimate,
             lower=min(least.lower, most.lower),
             upper=max(least.upper, most.upper),
-            sampling_error=math.hypot(least.sampling_error, most.sampling_error) / 2,
+            sampling_error=max(least.sampling_error, most.sampling_error),
             resolved=least.resolved or most.resolved or least.upper < most.lower,
             unknown=max(most.estimate - least.estimate, 0.0),
         )

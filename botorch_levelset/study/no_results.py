@@ -78,8 +78,7 @@ def _meaning(campaign: Campaign, region: FailingRegion | None) -> str:
         )
     if not settings.target.is_set:
         return "They mark a region without results, where the surface is an extrapolation."
-    verdict = "unknown" if settings.failures == "unknown" else f"{settings.failures} the limits"
-    return f"They mark a region without results, which counts as {verdict}."
+    return f"They mark a region without results, which counts as {settings.failures}."
 
 
 def _called(output: str) -> str:

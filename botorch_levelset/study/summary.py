@@ -64,7 +64,7 @@ class Summary:
         claim = f"makes up {estimate} of {whole}"
         claim = claim if settings.distribution is None else f"has a probability of {estimate}"
         own = [f"Warning: {cut}"] if (cut := found.cut_off(volume)) else []
-        if volume.unknown:
+        if volume.unknown and settings.failures == "unknown":
             part = _unknown_part(volume, None if settings.distribution is not None else whole)
             is_final = campaign.failures.leave_a_part_unknown
             own.append(f"{part} {no_results.SETTLE}" if is_final else part)

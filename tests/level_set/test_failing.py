@@ -68,7 +68,10 @@ def test_failures_at_random_change_nothing(rate):
 def test_a_region_that_may_be_chance_is_in_the_interval_both_ways():
     X = sobol(24, box(), seed=0)
     found = answer(X, X[:, 0] < 0.12, failures="outside")
-    assert found._set.regions[0].is_in_question
+    (region,) = found._set.regions
+    assert region.is_in_question
+    chance = tensor([-region.success.log_odds]).sigmoid()  # that there is no region
+    assert (found.probability(tensor([[0.03, 0.5]])) - chance).abs() < 0.03
     volume = found.volume()
     assert volume.lower < 0.75 - 0.1164 < 0.75 < volume.upper + 0.003
 

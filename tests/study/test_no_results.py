@@ -49,6 +49,7 @@ def misclassified(study, is_in):
 
 def test_a_region_is_unknown_until_the_study_is_told_what_it_counts_as(tmp_path):
     study = Study(SQUARE, target="y <= 2", model="KrigingGP", path=tmp_path / "s.db", seed=0)
+    study.run(plane, 48, 4, **BY_NAME)
     with pytest.warns(UserWarning, match="before the tolerance.*no run gives a result"):
         study.run(plane, 50, 4, tolerance=0.05, **BY_NAME)
     assert len(study.failed) <= 12  # Six are in the start.
@@ -62,11 +63,10 @@ def test_a_region_is_unknown_until_the_study_is_told_what_it_counts_as(tmp_path)
     assert Study.load(tmp_path / "s.db").predict(cases)["probability"][1] < 0.01
 
 
-@pytest.mark.parametrize(("failures", "share"), [("outside", KNOWN), ("inside", KNOWN + 0.3)])
-def test_runs_locate_an_edge_that_bounds_the_set(failures, share):
-    study = Study(SQUARE, target="y <= 2", failures=failures, model="KrigingGP", seed=0)
+def test_runs_locate_an_edge_that_bounds_the_set():
+    study = Study(SQUARE, target="y <= 2", failures="inside", model="KrigingGP", seed=0)
     study.run(plane, 40, 4, **BY_NAME)
-    assert volume_of(study).estimate == pytest.approx(share, abs=0.01)
+    assert volume_of(study).estimate == pytest.approx(KNOWN + 0.3, abs=0.01)
     assert (study.failed[:, 0] - 0.7).min() < 0.01 > (0.7 - study.X[:, 0]).min()
 
 

@@ -3,6 +3,7 @@
 python benchmarks/awkward.py [held_out] [told] [tuning]
 """
 
+import math
 import statistics
 import warnings
 from functools import cache
@@ -17,7 +18,7 @@ from simulators import HELD_OUT, PROBLEMS, TUNING
 from botorch_levelset import Range, Study
 
 SEEDS = range(200, 210)
-POINTS = 2**15
+POINTS = 2**14
 
 
 def spread(problem, count, seed):
@@ -44,32 +45,46 @@ def run_in_fours(study, problem):
 
 
 @cache
-def true_volume(name):
+def true_volume(problem):
     """Return it with its own error: three standard errors of eight scrambled sequences."""
-    problem = PROBLEMS[name]
     shares = [problem.contains(spread(problem, 2**17, seed)).mean() for seed in range(8)]
     return np.mean(shares), 3 * np.std(shares, ddof=1) / 8**0.5
+
+
+def judged(study, problem):
+    """Hold a study's set, its volume's interval and its predictions against the truth."""
+    Z = spread(problem, POINTS, 0)
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        answer = study.level_set(num_points=8192)
+        chance, volume = answer.probability(torch.tensor(Z)).numpy(), answer.volume()
+    truth, (share, slack) = problem.contains(Z), true_volume(problem)
+    run = {
+        "error": 100 * ((chance >= 0.5) != truth).mean(),
+        "claim": 100 * answer.empirical_error(),
+        "width": 100 * (volume.upper - volume.lower),
+        # The side of the interval on which the truth lies, or zero if it holds.
+        "miss": int(share > volume.upper + slack) - int(share < volume.lower - slack),
+        "warned": any(each.category.__name__ == "MisfitWarning" for each in caught),
+        "sure": int((chance > 0.975).sum()),
+        "sure and wrong": int(((chance > 0.975) & ~truth).sum()),
+    }
+    if problem.mean is not None:
+        found, mean = study.predict(Z[:256]), problem.mean(*Z[:256].T)
+        rounding = 1e-9 * abs(mean)
+        is_held = (found["lower"] <= mean + rounding) & (mean - rounding <= found["upper"])
+        run["predicted"] = 100 * is_held.mean()
+    return run
 
 
 def study_run(name, design, seed):
     """Judge a default study that chooses its runs in fours, or is told space-filling ones."""
     problem = PROBLEMS[name]
-    with warnings.catch_warnings(record=True, action="always") as caught:
-        study, Z = study_of(problem, seed), spread(problem, POINTS, 0)
-        if design == "told":
-            study.tell(*filling_runs(problem, seed))
-        else:
-            run_in_fours(study, problem)
-        estimate = study.level_set().contains(torch.tensor(Z)).numpy()
-        answer, truth = study.level_set(num_points=8192), problem.contains(Z)
-        volume = answer.volume()
-    share, slack = true_volume(name)
-    return {
-        "error": 100 * (estimate != truth).mean(),
-        "claim": 100 * answer.empirical_error(),
-        "holds": bool(volume.lower - slack <= share <= volume.upper + slack),
-        "warned": any(each.category.__name__ == "MisfitWarning" for each in caught),
-    }
+    study = study_of(problem, seed)
+    if design == "told":
+        study.tell(*filling_runs(problem, seed))
+    else:
+        run_in_fours(study, problem)
+    return judged(study, problem)
 
 
 def is_silent_miss(run):
@@ -77,7 +92,7 @@ def is_silent_miss(run):
 
 
 def mean_of(key, runs):
-    return statistics.fmean(run[key] for run in runs)
+    return statistics.fmean([run[key] for run in runs if key in run] or [math.nan])
 
 
 def rows(problems, design, seeds=SEEDS):
@@ -99,8 +114,14 @@ def rows(problems, design, seeds=SEEDS):
 
 
 def tallies(runs):
+    misses = [run["miss"] for run in runs]
+    wrong = 100 * mean_of("sure and wrong", runs) / max(mean_of("sure", runs), 1e-9)
     return {
-        "Interval holds": sum(run["holds"] for run in runs),
+        "Interval holds": misses.count(0),
+        "Too large, too small": f"{misses.count(-1)}, {misses.count(1)}",
+        "Width, %": f"{mean_of('width', runs):.2f}",
+        "`predict` holds, %": f"{mean_of('predicted', runs):.0f}",
+        "Sure and wrong, %": f"{wrong:.2f}",
         "Warned": sum(run["warned"] for run in runs),
         "Silent misses": sum(map(is_silent_miss, runs)),
     }

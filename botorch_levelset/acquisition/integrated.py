@@ -87,6 +87,11 @@ class IntegratedCriterion(LogCriterion):
         return self._log_of(shares.flatten(1) @ self._stakes, self._log_total)
 
     @property
+    def log_loss(self) -> Tensor:
+        """The log of the integrated loss, before the next runs."""
+        return self._log_total
+
+    @property
     def effective_points(self) -> Tensor:
         """The `effective_size` of the present losses at the integration points."""
         return effective_size(self._stakes.view(len(self.belief.weights), -1).sum(0).log())

@@ -122,6 +122,11 @@ class Belief(ABC):
         """Return the share of the variance that may be one error, common to the whole contour."""
         return 0.0
 
+    def in_unit_cube(self, X: Tensor) -> tuple[Tensor, Tensor] | None:
+        """Return ``N x d`` inputs and the runs' as points of the unit cube, if answers are to
+        allow for what hides between the runs. A model that states its own prior returns None."""
+        return None
+
     @property
     def like(self) -> Tensor | None:
         """Points with the columns and the device that all inputs must have, if that is known."""

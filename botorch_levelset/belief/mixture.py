@@ -11,6 +11,7 @@ from botorch_levelset._autograd import kept
 from botorch_levelset._checks import as_number
 from botorch_levelset.belief.base import Level, Points
 from botorch_levelset.belief.sites import SiteBelief
+from botorch_levelset.inference.law_members import Information, LawMembers
 from botorch_levelset.inference.linalg import dot
 from botorch_levelset.inference.links import FAR, LARGEST, Links
 from botorch_levelset.inference.newton import Solved
@@ -38,10 +39,13 @@ class RunNoise:
     ripples: Tensor | None = None  # the coefficients of `log_ripples`
 
     def squared_scale(self, points: Points) -> Tensor:
-        """Return the variance, or for heavy tails the square of the Student-t scale."""
+        """Return the variance, or for heavy tails the square of the Student-t scale.
+
+        Under a stated law it is one over the information of a run.
+        """
         log_scale, by_slope, by_input = self._terms
         if self.known is not None:
-            log_scale = self.known(points).log() - 2 * self.links.log_slope(points.mean)
+            log_scale = log_scale + self.known(points).log() - 2 * self.links.log_slope(points.mean)
         if by_slope is not None:
             log_scale = log_scale + by_slope * steepness(
                 self.links, self.links.log_slope(points.mean)
@@ -50,12 +54,27 @@ class RunNoise:
             log_scale = log_scale + dot(input_features(points.cache.u), by_input)
         if self.ripples is not None:
             log_scale = log_scale + log_ripples(points.cache.u, self.ripples)
-        return (log_scale.clamp(-40, 40).exp() * ~self.kinds.is_exact).expand_as(points.mean)
+        squared = log_scale.clamp(-40, 40).exp() * ~self.kinds.is_exact
+        if self.with_laws is not None:
+            squared = self._information.noise(points.mean).where(self.with_laws.mask, squared)
+        return squared.expand_as(points.mean)
+
+    @kept
+    def with_laws(self) -> LawMembers | None:
+        return LawMembers.of(self.kinds.laws, self.links)
+
+    @kept
+    def _information(self) -> Information:
+        assert self.with_laws is not None
+        return self.with_laws.information(self.coefficients)
 
     @kept
     def _terms(self) -> tuple[Tensor, Tensor | None, Tensor | None]:
         """The coefficients by kind of feature. A search saves much by skipping those of zero."""
-        constant, by_slope, by_input = self.coefficients.tensor_split([1, 2], dim=-1)
+        coefficients = self.coefficients
+        if self.with_laws is not None:
+            coefficients = coefficients.masked_fill(self.with_laws.mask, 0)
+        constant, by_slope, by_input = coefficients.tensor_split([1, 2], dim=-1)
         return constant, by_slope if by_slope.any() else None, by_input if by_input.any() else None
 
     def __call__(self, points: Points) -> Tensor:
@@ -117,6 +136,9 @@ class MixtureBelief(SiteBelief):
             doubt = doubt * sites.variance / (sites.variance + self.noise(sites))
         return 1 / (1 + 2 * float(self.weights @ doubt.sum(-1)))
 
+    def in_unit_cube(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        return self.prior.inputs.of_runs(X.double()), self.sites
+
     def log_slope(self, points: Points) -> Tensor:
         return self.links.log_slope(points.mean)
 
@@ -141,10 +163,14 @@ class MixtureBelief(SiteBelief):
         """Return the variance of one run about the mean output."""
         kinds, links = self.run_noise.kinds, self.links
         if self.run_noise.known is not None:
-            return self.run_noise.known(points).expand_as(points.mean)
+            factor = self.run_noise.coefficients[:, :1].exp()
+            return (factor * self.run_noise.known(points)).expand_as(points.mean)
         latent = self.run_noise.squared_scale(points)
         latent = latent.where(~kinds.is_heavy, latent * DF / (DF - 2))
         variance = latent * (2 * self.log_slope(points)).clamp_max(600).exp()
+        if (members := self.run_noise.with_laws) is not None:
+            by_law = members.variance(points.mean, self.run_noise.coefficients)
+            variance = by_law.where(members.mask, variance)
         if kinds.is_binary.any():
             mean, doubt, _ = self.output_moments(points)
             variance = (mean - links.floor) * (links.ceiling - mean) - doubt

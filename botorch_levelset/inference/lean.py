@@ -1,4 +1,9 @@
-"""The evidence that noise is skewed, so that a Student-t fit to its bulk is not its mean."""
+"""The evidence that a fit to the bulk of the noise has lost its mean.
+
+A fit by a likelihood balances the runs' *pulls*, the slopes of their log densities. That finds the
+mean only if the noise has the law that the likelihood assumes. A run's *lean* is its residual less
+the part that the fit balances. Under the right law it is zero on average, everywhere.
+"""
 
 import math
 
@@ -10,28 +15,33 @@ from botorch_levelset._tensors import TINY
 from botorch_levelset.inference.replicates import Replicates
 
 LEAN = 0.25
-"""How far from zero skewed noise puts the average lean of a run, in standard deviations."""
+"""How far from zero a wrong law puts the average lean of a run, in standard deviations."""
 
 
-def log_factor_of_a_lean(U: Tensor, groups: Replicates, scaled: Tensor, df: float) -> Tensor:
-    """Compare noise that is skewed, one way here and perhaps the other way there, with symmetric.
+def student_t_leans(scaled: Tensor, df: float) -> Tensor:
+    """Return standardised leans, given ``P x N`` residuals in the scales of a Student-t fit.
 
-    Counts of outliers miss mild skew, which over many runs still moves the mean by more than its
-    error. A run's *lean* ``v`` is its residual less the part that the fit balances. Over the ``m``
-    runs of a cell, ``z = sum(v) / sqrt(sum(v^2))`` is about standard normal for symmetric noise,
-    and has the variance ``1 + m LEAN^2`` for skewed noise. The cells may have any size, from all
-    the space down to one site. ``scaled`` holds ``P x N`` residuals, in the scales of a
-    Student-t fit with ``df`` degrees of freedom.
+    That law is symmetric, so residuals can be cut off, and a glitch counts as one outlier.
     """
     pull, bounded = scaled / (df + scaled.square()), scaled.clamp(-4, 4)
     along = (bounded * pull).sum(-1) / pull.square().sum(-1).clamp_min(TINY)
     lean = bounded - along.unsqueeze(-1) * pull
-    at_sites = groups.sum(torch.stack([lean, lean.square(), torch.ones_like(lean)])).unsqueeze(-2)
+    return lean * (lean.square().mean(-1, keepdim=True) + TINY).rsqrt()
+
+
+def log_factor_of_a_lean(U: Tensor, groups: Replicates, leans: Tensor) -> Tensor:
+    """Compare runs that lean, one way here and perhaps the other way there, with runs that do not.
+
+    Over the ``m`` runs of a cell, ``z = sum(v) / sqrt(sum(v^2))`` is about standard normal under
+    the right law, and has the variance ``1 + m LEAN^2`` under a wrong one. The cells may have any
+    size, from all the space down to one site. ``leans`` holds the ``P x N`` standardised ``v``.
+    """
+    terms = torch.stack([leans, leans.square(), torch.ones_like(leans)])
+    at_sites = groups.sum(terms).unsqueeze(-2)
     at_sites, cells = torch.broadcast_tensors(at_sites, nested_cells(U))  # 3 x P x levels x n
     in_cells = at_sites.new_zeros(*cells.shape[:-1], 2 * len(U)).scatter_add(-1, cells, at_sites)
     total, squares, count = in_cells
     # Where there is no noise, all the runs share the fit's error, which is too small to matter.
-    usual = count * lean.square().mean(-1)[:, None, None]
-    squared_z, excess = total.square() / (squares.maximum(usual / 2) + TINY), LEAN**2 * count
+    squared_z, excess = total.square() / (squares.maximum(count / 2) + TINY), LEAN**2 * count
     by_level = (squared_z * excess / (1 + excess) - excess.log1p()).sum(-1) / 2
     return by_level.logsumexp(-1) - math.log(by_level.shape[-1])

@@ -25,6 +25,25 @@ LONGEST_STEP = 2.0
 
 
 @dataclass(frozen=True)
+class LawSlope:
+    """The evidence's derivatives in the first ``k`` coefficients, where they describe a noise law.
+
+    A change of them also moves the observations, by minus its product with ``shifts``. The
+    ``gradient`` and the ``information`` are what is left when that is taken out.
+    """
+
+    gradient: Tensor  # P x k
+    information: Tensor  # P x k x k
+    shifts: Tensor  # P x k x n
+
+    def add_to(self, slope: "Slope", first: int, a: Tensor, R: Tensor) -> None:
+        """Add both parts in place, from the hyperparameter with the index ``first`` on."""
+        own = slice(first, first + self.gradient.shape[-1])
+        slope.gradient[:, own] += self.gradient + times(self.shifts, a)
+        slope.information[:, own, own] += self.information + self.shifts @ R @ self.shifts.mT
+
+
+@dataclass(frozen=True)
 class Observations:
     """Site averages ``y``, of variance ``noise * exp(features . coefficients)``.
 
@@ -36,6 +55,7 @@ class Observations:
     features: Tensor  # P x n x k
     scatter: Tensor  # P x n
     freedom: Tensor  # P x n: the degrees of freedom of that sum
+    of_laws: LawSlope | None = None
 
     def factor(self, coefficients: Tensor) -> Tensor:
         return times(self.features, coefficients).clamp(-40, 40).exp()
@@ -156,6 +176,8 @@ class Regressions:
         moved = with_noise(matrices.times(a), on_diagonal * a.unsqueeze(1))
         traces = with_noise(matrices.traces(R), times(on_diagonal, solved.precision))
         slope = data.with_scatter(Slope.of(moved, traces, a, R), factor)
+        if data.of_laws is not None:
+            data.of_laws.add_to(slope, theta.shape[-1] - data.features.shape[-1], a, R)
         return SolvedSlope(slope.gradient, slope.information, lambda: solved)
 
 

@@ -3,7 +3,8 @@
 About the present fit ``f``, a run ``y`` is worth the observation ``f + (y - mean) / slope``. At the
 fixed point the residuals of the outputs themselves balance, so the fit is of their mean, whatever
 the link (Wedderburn; Breslow and Clayton). Student-t noise adds a weight for each run. A label, or
-an output on a plateau, tells only a side, and is matched by expectation propagation.
+an output on a plateau, tells only a side, and is matched by expectation propagation. So are the
+runs of a member whose noise has a stated law: see `law_sites`.
 """
 
 from dataclasses import dataclass, replace
@@ -14,8 +15,11 @@ from torch import Tensor
 
 from botorch_levelset._autograd import kept
 from botorch_levelset.inference.ep import matching_factors
+from botorch_levelset.inference.law_members import LawMembers
+from botorch_levelset.inference.law_sites import LawSites
 from botorch_levelset.inference.links import Links, along_tangent
 from botorch_levelset.inference.newton import Observations, Solved, Solver
+from botorch_levelset.inference.noise_laws import NoiseLaw
 from botorch_levelset.inference.probit import PLAIN, Labels
 from botorch_levelset.inference.replicates import Replicates
 
@@ -38,6 +42,7 @@ class Noises:
     is_heavy: Tensor
     saturates: Tensor  # An output on the link's floor or ceiling says only that f is beyond it.
     is_binary: Tensor
+    laws: tuple[NoiseLaw | None, ...] = ()  # P, where the noise has more than a mean and a variance
 
     @kept
     def has_heavy(self) -> bool:
@@ -97,7 +102,11 @@ class Runs:
 
     @kept
     def is_scattered(self) -> Tensor:
-        return ~(self.noises.is_exact | self.noises.is_binary) & (self.variance is None)
+        return ~(self.noises.is_exact | self.noises.is_binary)
+
+    @kept
+    def with_laws(self) -> LawMembers | None:
+        return LawMembers.of(self.noises.laws, self.links)
 
     @kept
     def sides(self) -> Tensor | None:
@@ -114,7 +123,7 @@ class Runs:
     def is_linear(self) -> bool:
         """Whether every member's observations are the same about any fit."""
         is_straight = self.noises.is_exact | ((self.links.power == 1) & ~self.noises.is_heavy)
-        return bool(is_straight.all()) and self.sides is None
+        return bool(is_straight.all()) and self.sides is None and self.with_laws is None
 
     @kept
     def labels(self) -> Labels:
@@ -125,7 +134,7 @@ class Runs:
         ends = self.links.latent(torch.cat([self.links.ceiling, self.links.floor], dim=-1))
         return ends.where(self.noises.saturates, 0).unsqueeze(-1)
 
-    def start(self, f: Tensor | None = None) -> "Linearisation":
+    def start(self, coefficients: Tensor, f: Tensor | None = None) -> "Linearisation":
         """Linearise about ``f``, or about the outputs moved off any end where a link is flat."""
         if f is None:
             f = self.links.latent(self.links.off_the_ends(self.average))
@@ -134,7 +143,10 @@ class Runs:
         if self.sides is not None:
             centre = self.edges + f.new_tensor([[0.5], [-0.5]])
             factors = torch.stack([torch.ones_like(centre), centre]).expand(-1, -1, -1, f.shape[-1])
-        return Linearisation(self, f, torch.ones_like(self.latent), factors)
+        sites = None
+        if self.with_laws is not None:
+            sites = LawSites.start(self.with_laws, self.y, self.groups, f, coefficients)
+        return Linearisation(self, f, torch.ones_like(self.latent), factors, sites)
 
 
 @dataclass(frozen=True)
@@ -143,6 +155,7 @@ class Linearisation:
     f: Tensor  # P x n
     weights: Tensor  # P x N: one, but for heavy tails
     factors: Tensor | None  # 2 x P x 2 x n: the precision and shift of one run that tells a side
+    law_sites: LawSites | None = None
 
     @kept
     def tangent(self) -> tuple[Tensor, Tensor]:
@@ -183,11 +196,19 @@ class Linearisation:
             precision, shift = precision + 1e-8, shift + 1e-8 * self.f
             y, noise = (shift / precision).where(told, y), (1 / precision).where(told, noise)
             features, is_scattered = features * ~told.unsqueeze(-1), is_scattered & ~told
+        of_laws = None
+        if (sites := self.law_sites) is not None:
+            has_law, of_laws = sites.members.mask, sites.slope
+            y, noise = sites.y.where(has_law, y), sites.noise.where(has_law, noise)
+            features, is_scattered = features * ~has_law.unsqueeze(-1), is_scattered & ~has_law
         freedom = (groups.counts - 1) * is_scattered
-        return Observations(y, noise, features, scatter * is_scattered, freedom)
+        return Observations(y, noise, features, scatter * is_scattered, freedom, of_laws)
 
-    def refined(self, solved: Solved, coefficients: Tensor) -> Self:
-        """Linearise again, about the solution for these observations."""
+    def refined(self, solved: Solved, coefficients: Tensor, ahead: Tensor | None = None) -> Self:
+        """Linearise again, about the solution for these observations at those coefficients.
+
+        ``ahead`` are the coefficients that the next solve will have, if they differ.
+        """
         runs, (mean, variance) = self.runs, solved.posterior
         is_straight = runs.noises.is_exact | (runs.links.power == 1)
         moved = replace(self, f=mean.where(is_straight, self.f.lerp(mean, DAMPING)))
@@ -205,6 +226,9 @@ class Linearisation:
             slack = runs.noises.is_binary.unsqueeze(-1).double()
             wanted, _ = matching_factors(cavity, slack, 1e3 * cavity[0], runs.edges, runs.labels)
             moved = replace(moved, factors=self.factors.lerp(wanted.nan_to_num(0, 0, 0), DAMPING))
+        if self.law_sites is not None:
+            sites = self.law_sites.matched(solved, coefficients if ahead is None else ahead)
+            moved = replace(moved, f=sites.f.where(sites.members.mask, moved.f), law_sites=sites)
         return moved
 
     def solved(self, solve: Solver, coefficients: Tensor) -> Solved:

@@ -8,13 +8,16 @@ from dataclasses import dataclass, replace
 from itertools import zip_longest
 from typing import Self
 
+import torch
 from botorch.models.model import Model
+from scipy.special import ndtri
 from torch import Tensor
 
-from botorch_levelset._neighbours import Tree, sampled
-from botorch_levelset.inference.replicates import Replicates
+from botorch_levelset._neighbours import SLACK, Tree, sampled
+from botorch_levelset.inference.replicates import Averages, Replicates
 from botorch_levelset.models import AutoGP, StudentTGP
-from botorch_levelset.models.auto.skew import in_pockets
+from botorch_levelset.models.base import SiteGP
+from botorch_levelset.models.data import Data
 from botorch_levelset.models.quantile import QuantileView
 from botorch_levelset.models.surprise import Surprises, left_out
 from botorch_levelset.targets import Target
@@ -22,6 +25,11 @@ from botorch_levelset.targets import Target
 ODDS = 200.0
 """A test fails once the runs favour its alternative by these odds. Under a model that is right,
 that has a chance of at most one in as many (Markov's inequality)."""
+POCKET = 0.005
+"""At most this share of data sets would show a pocket of outliers by chance."""
+EXTREME, NEIGHBOURS = 10.0, 10
+"""A lone extreme is that many times as far from the threshold as is usual on the other side, and
+at most one of that many nearest runs is on its own."""
 PAIRS = 5000
 """With more pairs of neighbours than this, a pattern too faint to matter would be found."""
 
@@ -77,10 +85,15 @@ class Check:
                 findings.append(
                     "Neighbouring runs err alike, so what passes for noise has a pattern."
                 )
+            if _log_odds_of_one_sign(sites.score) > math.log(ODDS):
+                findings.append("Nearly all runs lie on one side of what the model expects.")
             findings += _pockets(sites, U, threshold, names)
         advice = "Check those results, and add runs: a jump, a kink or a narrow peak takes many."
-        if isinstance(model, AutoGP) and held_out is not None and threshold == model.threshold:
-            findings += _set_aside(held_out, model._outputs.lone_extremes, names)
+        is_noisy = isinstance(model, AutoGP) and not model._outputs.deterministic
+        if is_noisy and held_out is not None and threshold is not None:
+            findings += _set_aside(held_out, threshold, names)
+        if isinstance(model, SiteGP) and not isinstance(model, AutoGP):  # That allows for it.
+            findings += _understated_noise(model.data)
         if isinstance(model, StudentTGP) and model._log_factor_of_skew() > math.log(ODDS):
             findings.append(
                 "The noise is skewed, and this model follows its bulk, which is not its mean. "
@@ -159,6 +172,17 @@ def _failures(
         )
 
 
+def in_pockets(U: Tensor, z: Tensor) -> Tensor:
+    """Return which of ``n`` inputs are outliers on one side together with their two nearest, beyond
+    what chance gives among so many. ``z`` holds ``P x n`` normal scores."""
+    least = max(-float(ndtri((POCKET / (2 * len(U))) ** (1 / 3))), 2.5)
+    rows, found = (z.abs() > least).any(0).nonzero()[:, 0], torch.zeros_like(z, dtype=torch.bool)
+    if len(rows) >= 3:
+        around = z[:, Tree(U).nearest(U[rows], 3)]
+        found[:, rows] = (around > least).all(-1) | (around < -least).all(-1)
+    return found
+
+
 def _pockets(
     runs: Surprises, U: Tensor, threshold: float | None, names: Sequence[str] | None
 ) -> Iterator[str]:
@@ -175,12 +199,41 @@ def _pockets(
 def _distinct(runs: Surprises) -> tuple[Surprises, Tensor]:
     """Return the first run at each input, and those inputs standardised."""
     runs = runs[Replicates.find(runs.X).first_row]
-    return runs, ((runs.X - runs.X[0]) / runs.X.std(0)).nan_to_num(0, 0, 0)
+    return runs, _standardised(runs.X)
 
 
-def _set_aside(runs: Surprises, sizes: Tensor, names: Sequence[str] | None) -> Iterator[str]:
-    """Lone extremes matter once their sum outweighs the scatter of all the other runs' sum."""
-    sizes = sizes * (runs.side < 0.5)
+def _standardised(X: Tensor) -> Tensor:
+    return ((X - X[0]) / X.std(0)).nan_to_num(0, 0, 0)
+
+
+def lone_extremes(runs: Surprises, threshold: float) -> Tensor:
+    """Return each run's signed distance from the threshold if it is a lone extreme, else zero.
+
+    It may be a glitch, a narrow peak, or a rare event that moves the mean all around it.
+    The unit is the upper quartile of the distances on the other side.
+    """
+    sizes = torch.zeros_like(runs.y)
+    if len(runs) <= NEIGHBOURS:
+        return sizes
+    U = _standardised(runs.X)
+    for sign in (1, -1):
+        beyond = sign * (runs.y - threshold)
+        if not (beyond < 0).any():
+            continue
+        size = beyond / (-beyond[beyond < 0]).quantile(0.75)
+        if len(rows := (size > EXTREME).nonzero()[:, 0]):
+            nearest = Tree(U).nearest(U[rows], NEIGHBOURS + 1, SLACK * (len(U) > 5000))
+            is_lone = (beyond[nearest] > 0).sum(-1) <= 2  # itself, and one more
+            sizes[rows] = sign * size[rows].clamp_max(1e100) * is_lone
+    return sizes
+
+
+def _set_aside(runs: Surprises, threshold: float, names: Sequence[str] | None) -> Iterator[str]:
+    """Lone extremes matter once their sum outweighs the scatter of all the other runs' sum.
+
+    Those that a law with a tail has foreseen are part of the mean already.
+    """
+    sizes = lone_extremes(runs, threshold) * (runs.side < 0.5) * (runs.score.abs() > 2.5)
     if sizes.sum().abs() > 2.5 * math.sqrt(len(runs)):
         worst = runs[sizes.abs().argmax()]
         yield (
@@ -195,6 +248,23 @@ def _described(run: Surprises, names: Sequence[str] | None) -> str:
     names = names or [f"x{axis}" for axis in range(len(run.X))]
     place = ", ".join(f"{name}={x:.4g}" for name, x in zip(names, run.X.tolist(), strict=True))
     return f"{float(run.y):.4g} at {place}"
+
+
+def _log_odds_of_one_sign(scores: Tensor) -> float:
+    """Compare 99 runs in a hundred on one side with 70, which skewed noise may well put there."""
+    count = int(max((scores > 0.1).sum(), (scores < -0.1).sum()))
+    return count * math.log(0.99 / 0.7) + (len(scores) - count) * math.log(0.01 / 0.3)
+
+
+def _understated_noise(data: Data) -> Iterator[str]:
+    """Test the scatter of the repeats against four times the variance that they report."""
+    if data.Yvar is None or data.batch_shape:
+        return
+    averages = Averages.of(data.replicates, data.Y[:, 0].double(), data.Yvar[:, 0].double())
+    squares, freedom = float(averages.scatter), float(averages.freedom)
+    if 3 / 8 * squares - freedom * math.log(2) > math.log(ODDS):
+        ratio = math.sqrt(squares / freedom)
+        yield f"Repeats of one input scatter {ratio:.2g} times as much as their standard errors say."
 
 
 def _log_odds_of_a_pattern(runs: Surprises, U: Tensor) -> float:

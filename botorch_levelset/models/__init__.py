@@ -12,6 +12,7 @@ from botorch_levelset.models.probit import ProbitGP
 from botorch_levelset.models.stochastic_kriging import StochasticKrigingGP
 from botorch_levelset.models.student_t import StudentTGP
 from botorch_levelset.models.student_t_process import StudentTProcess
+from botorch_levelset.models.tailed import HurdleGammaGP, LognormalGP, SkewedGP
 from botorch_levelset.models.vecchia import VecchiaGP
 
 __all__ = [
@@ -20,12 +21,15 @@ __all__ = [
     "FullyBayesianGP",
     "GammaGP",
     "HeteroskedasticGP",
+    "HurdleGammaGP",
     "KrigingGP",
     "LogEvidence",
+    "LognormalGP",
     "MonotoneGP",
     "MonotoneProbitGP",
     "PoissonGP",
     "ProbitGP",
+    "SkewedGP",
     "StochasticKrigingGP",
     "StudentTGP",
     "StudentTProcess",

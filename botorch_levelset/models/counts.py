@@ -116,7 +116,7 @@ class GammaGP(_AboutTheAverage):
 
     @classmethod
     def check_outputs(cls, name: str, Y: Tensor) -> None:
-        check_each(name, Y, Y > 0, "positive numbers", "For zeros, use PoissonGP or AutoGP.")
+        check_each(name, Y, Y > 0, "positive numbers", "For zeros, use HurdleGammaGP or AutoGP.")
 
     def log_prob(self, y: Tensor, f: Tensor) -> Tensor:
         k, log_ratio = self.shape, y.log() - f

@@ -21,7 +21,7 @@ from botorch_levelset.belief import Belief, Points
 from botorch_levelset.belief.noise import ConstantNoise
 from botorch_levelset.belief.sites import Prior
 from botorch_levelset.inference import laplace
-from botorch_levelset.inference.lean import log_factor_of_a_lean
+from botorch_levelset.inference.lean import log_factor_of_a_lean, student_t_leans
 from botorch_levelset.inference.replicates import Replicates
 from botorch_levelset.models import defaults
 from botorch_levelset.models.data import Data
@@ -250,7 +250,8 @@ class StudentTGP(LaplaceGP):
         f = rows.replicates.spread(prior.outcomes(self.belief().at(X).mean))
         scaled = (rows.y - f) * (rows.df / rows.spread).sqrt()
         U = prior.inputs.of_runs(X.double())
-        return float(log_factor_of_a_lean(U, rows.replicates, scaled[None], float(rows.df)))
+        leans = student_t_leans(scaled[None], float(rows.df))
+        return float(log_factor_of_a_lean(U, rows.replicates, leans))
 
     def _newton_problem(self, prior: Prior) -> Problem | None:
         if (mean := of_mean(self.mean_module)) is None:

@@ -8,6 +8,7 @@ from dataclasses import replace
 from functools import partial
 
 import torch
+from botorch.acquisition import AcquisitionFunction
 from botorch.models.model import Model
 from torch import Tensor
 
@@ -15,11 +16,13 @@ from botorch_levelset._autograd import outside_inference_mode
 from botorch_levelset._seeds import child
 from botorch_levelset._tensors import sobol_to_the_faces
 from botorch_levelset._traits import Trait
+from botorch_levelset.acquisition.integrated import IntegratedCriterion
 from botorch_levelset.acquisition.pool import Pool
 from botorch_levelset.belief import belief_of
 from botorch_levelset.inference.replicates import Replicates
 from botorch_levelset.level_set.excursion import Excursion
 from botorch_levelset.level_set.part import Part
+from botorch_levelset.level_set.pockets import unseen_volumes
 from botorch_levelset.level_set.tail import Tail
 from botorch_levelset.models import AutoGP
 from botorch_levelset.models.quantile import QuantileView, check_has_quantiles
@@ -43,6 +46,9 @@ fit can be sure and wrong about a whole region, to which its criterion would nev
 EVERY = 4
 SURE = 0.05
 """Runs that test the model take one turn in so many, and below this doubt all of them."""
+SETTLED = 0.2
+"""Once the doubt along the contour is this share of what the gaps may hide, the criterion keeps one
+turn in `EVERY`, and the other runs go to the gaps."""
 STALE = 0.4
 """Integration points are kept until their effective number has fallen to this share."""
 
@@ -162,8 +168,6 @@ class Planner:
         X = pending[:0]
         if free := q - failures.reserved(q, turn):
             X = self._looks_around(models, views, free, turn, parts, pending, search)
-        if self._is_default_in_a_box:
-            search = search.off_the_faces()
         if (copula := settings.copula) is not None and len(X) < q:
             tail = Tail.of(failures.excursion(views), copula, search.seed, earlier=self.particles)
             views, measure = [*map(_reweighed, views, tail.excursion.parts)], tail.measure
@@ -199,8 +203,23 @@ class Planner:
                     views[k], search.seed, q, edge, measure, turns
                 )
                 waiting = torch.cat([pending, lost[k], X])
+                if self._is_settled(criterion, search.seed):
+                    in_gaps = count - (count + turn % EVERY) // EVERY
+                    logger.info("Filling %d gap(s), as the known contour is settled.", in_gaps)
+                    gaps = own.gaps(in_gaps, waiting)
+                    X, waiting = torch.cat([X, gaps]), torch.cat([waiting, gaps])
+                    count -= len(gaps)
                 X = torch.cat([X, own.best(criterion, count, waiting, pool)])
         return X
+
+    def _is_settled(self, criterion: AcquisitionFunction, seed: int) -> bool:
+        """Whether far more volume may hide between the runs than is in doubt along the contour."""
+        if not self._is_default_in_a_box or self.settings.distribution is not None:
+            return False
+        if not isinstance(criterion, IntegratedCriterion):
+            return False
+        hidden = unseen_volumes(criterion.belief, self.space.spread(512, seed), seed).mean()
+        return bool(criterion.log_loss < (SETTLED * hidden).log())
 
     def _kept(self, model: Model, search: Search, q: int) -> Pool | None:
         """Return the criterion and its starts, as they were made before the model's latest runs."""

@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass, replace
-from functools import partial
 
 import torch
 from botorch.acquisition import AcquisitionFunction
@@ -41,28 +40,14 @@ POOL, POLISH = 1024, 10
 NEIGHBOURS = 32
 AS_GOOD = 0.02
 """A repeat is preferred if it is worth this share less than the best new point, or better."""
-FACE_COST, FACE_REACH = 0.15, 0.12
-"""A run on a face must be worth about this share more than one that far inside."""
 FEW_INPUTS = 2
-"""In so few the faces are where a contour ends, and few runs go there. They are then free."""
+"""In more continuous inputs than this, a design leaves whole regions without a run."""
 
 
 def _has_broad_peaks(criterion: AcquisitionFunction) -> bool:
     """A mixture costs more to score, and its average broadens an integrated criterion's peaks."""
     is_integrated = isinstance(criterion, IntegratedCriterion)
     return is_integrated and isinstance(criterion.belief, MixtureBelief | QuantileBelief)
-
-
-def _face_penalty(space: Space, X: Tensor) -> Tensor:
-    """Return a penalty for each continuous input that is near an end of its range.
-
-    Along an input that it finds nearly straight, a GP learns most from the ends, by leverage. The
-    gain is slight, but in many inputs a climb takes every one, and nine runs in ten end on a face.
-    They then never test that straightness, and lie where simulators are least typical.
-    """
-    U = space.to_unit(X)
-    nearness = (1 - torch.minimum(U, 1 - U) / FACE_REACH).clamp(0, 1)
-    return -FACE_COST * (nearness.square() * ~space.discrete).sum(-1)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -87,9 +72,6 @@ class Search:
     @property
     def is_roomy(self) -> bool:
         return bool((~self.space.discrete).sum() > FEW_INPUTS)
-
-    def off_the_faces(self) -> "Search":
-        return self.penalised(partial(_face_penalty, self.space)) if self.is_roomy else self
 
     def gaps(self, q: int, pending: Tensor) -> Tensor:
         """Choose points that are each as far as possible from all the others."""

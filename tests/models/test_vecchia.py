@@ -13,7 +13,7 @@ from botorch_levelset.inference.ripples import fitted_ripples, log_ripples
 from botorch_levelset.level_set.misfit import Check
 from botorch_levelset.models import AutoGP, KrigingGP, VecchiaGP, vecchia
 from botorch_levelset.models.auto import outputs, search, table
-from botorch_levelset.models.auto.skew import in_pockets
+from botorch_levelset.level_set.misfit import in_pockets
 from botorch_levelset.models.outputs import output_moments
 from botorch_levelset.policy import surrogate
 from tests.helpers import LEVEL, box, close, data, rand, randn, surface, tensor

@@ -15,8 +15,8 @@ from botorch_levelset.inference.quasi_likelihood import Linearisation, Runs, noi
 from botorch_levelset.inference.vecchia_likelihood import VecchiaRegressions
 from botorch_levelset.kernels.matrices import Hyperparameters
 from botorch_levelset.models.auto import scores
+from botorch_levelset.models.auto.bias import chance_of_bias
 from botorch_levelset.models.auto.outputs import Outputs
-from botorch_levelset.models.auto.skew import chance_of_rare_events, chance_of_skew
 from botorch_levelset.models.auto.table import (
     INPUT_SCALES,
     KERNELS,
@@ -40,28 +40,27 @@ class Fits:
     candidates: Sequence[Candidate]
     theta: Tensor  # P x m
     score: Tensor  # P
-    skew: Tensor  # P: the chance of skewed noise, if a candidate would not follow it, else zero
+    bias: Tensor  # P: the chance that a wrong law of the noise moves the mean, or zero with no law
 
     def __getitem__(self, members: list[int]) -> Self:
         chosen = [self.candidates[i] for i in members]
-        return type(self)(chosen, self.theta[members], self.score[members], self.skew[members])
+        return type(self)(chosen, self.theta[members], self.score[members], self.bias[members])
 
     def __add__(self, more: Self) -> Self:
-        pairs = (self.theta, more.theta), (self.score, more.score), (self.skew, more.skew)
+        pairs = (self.theta, more.theta), (self.score, more.score), (self.bias, more.bias)
         return type(self)([*self.candidates, *more.candidates], *map(torch.cat, pairs))
 
     @property
     def log_weights(self) -> Tensor:
-        """If the noise is skewed, only the candidates that follow its mean count, however well the
-        others predict single runs."""
-        is_robust, log_weights = self.skew > 0, self.score.log_softmax(0)
-        if is_robust.all() or not is_robust.any():
-            return log_weights
-        skew = self.score.masked_fill(~is_robust, -torch.inf).softmax(0) @ self.skew
-        of_the_mean = self.score.masked_fill(is_robust, -torch.inf).log_softmax(0)
-        return torch.logaddexp(
-            (1 - skew).clamp_min(1e-9).log() + log_weights, skew.log() + of_the_mean
-        )
+        """The scores' softmax among the candidates that are not biased, averaged over which are.
+
+        A biased candidate gets no weight, however well it predicts single runs. If one is biased,
+        so are all those with a greater chance of it.
+        """
+        chances = self.bias.sort().values
+        shares = chances.diff(append=chances.new_ones(1))
+        scores = self.score.masked_fill(self.bias > chances.unsqueeze(-1), -torch.inf)
+        return (shares.log().unsqueeze(-1) + scores.log_softmax(-1)).logsumexp(0).log_softmax(0)
 
     def by_kernel(self) -> Self:
         return self[sorted(range(len(self.candidates)), key=self.candidates.__getitem__)]
@@ -69,10 +68,10 @@ class Fits:
     def best(self, count: int, by: slice = slice(None)) -> Self:
         """Keep the best fit of each of the best candidates, or of those parts of them."""
         leaders: dict[tuple[str, ...], int] = {}
-        # The best of those that follow the mean stands for them all, lest they split their weight.
-        merit, follows = self.log_weights, self.skew == 0
-        shares = merit.masked_fill(~follows, -torch.inf)
-        if follows.any():
+        # The best of those that assume no law stands for them all, lest they split their weight.
+        merit, is_safe = self.log_weights, self.bias == 0
+        shares = merit.masked_fill(~is_safe, -torch.inf)
+        if is_safe.any():
             merit[shares.argmax()] = shares.logsumexp(0)
         for i in merit.argsort(descending=True, stable=True).tolist():
             leaders.setdefault(self.candidates[i][by], i)
@@ -110,8 +109,8 @@ class Batch:
         return Hyperparameters.of(theta, self.runs.U.shape[-1]).noise
 
     def settled(self, theta: Tensor, steps: int) -> Linearisation:
-        solve = self.regressions.solver(theta)
-        return self.runs.start().settled(solve, self.noise_part(theta), steps)
+        solve, coefficients = self.regressions.solver(theta), self.noise_part(theta)
+        return self.runs.start(coefficients).settled(solve, coefficients, steps)
 
 
 def _climbed(
@@ -125,7 +124,7 @@ def _climbed(
     def slope_at(theta: Tensor) -> newton.Slope:
         nonlocal state, last
         if last is not None and not is_linear:
-            state = state.refined(last[0].solved(), batch.noise_part(last[1]))
+            state = state.refined(last[0].solved(), *map(batch.noise_part, (last[1], theta)))
         last = batch.regressions.slope(theta, state.observations), theta
         return last[0]
 
@@ -140,7 +139,7 @@ def refitted(only: Fits, y: Outputs, by_neighbours: bool) -> Fits:
     """With no rival there is no score to find, so the last step needs no solve. From within a nat
     of the peak, it ends all but on it."""
     peak = _climbed(only, y, 12, 3, by_neighbours, tolerance=1.0)[1]
-    return replace(only, theta=peak.ahead, skew=0 * only.skew)
+    return replace(only, theta=peak.ahead, bias=0 * only.bias)
 
 
 @checked_once
@@ -156,12 +155,23 @@ def fitted(start: Fits, y: Outputs, steps: int, settling: int, by_neighbours: bo
     variance, noise = variance + noise * runs.noises.is_exact, noise * ~runs.noises.is_exact
     mean, variance, noise = map(y.groups.spread, (mean, variance, noise))
     if y.variance is not None:
-        noise = (y.variance.log() - 2 * runs.links.log_slope(mean)).clamp(-40, 40).exp()
-    score = scores.score(y, mean, variance, noise, runs.links, runs.noises, coefficients)
+        log_noise = y.variance.log() + coefficients[:, :1] - 2 * runs.links.log_slope(mean)
+        noise = log_noise.clamp(-40, 40).exp()
+    by_run = scores.score(y, mean, variance, noise, runs.links, runs.noises, coefficients)
     spread = torch.linalg.inv_ex(peak.curvature).inverse
     counts = (1 - (batch.priors.information * spread).sum(-1)).clamp(0, 1)
     batch.noise_part(counts)[:, :1] = ~runs.noises.is_smooth  # even where it has fallen to nothing
-    skew = chance_of_skew(state, state.observations.factor(coefficients))
-    skew = skew.maximum(chance_of_rare_events(state, y, mean))
-    charge = CHARGE * counts.sum(-1) + LINK_CHARGE * (runs.links.power[:, 0] != 1)
-    return Fits(start.candidates, peak.theta, (score - charge).nan_to_num(-1e300), skew)
+    has_chosen_link = runs.links.power != 1
+    if runs.with_laws is not None:  # A law comes with its link.
+        has_chosen_link = has_chosen_link & ~runs.with_laws.mask
+    charge = CHARGE * counts.sum(-1) + LINK_CHARGE * has_chosen_link[:, 0]
+    if not y.deterministic:
+        # Noise and fine detail predict a left-out input alike. Only the prior tells them apart.
+        d, priors = y.U.shape[-1], batch.priors
+        shortfall = (priors.centre - peak.theta)[:, :d].clamp_min(0)
+        charge = charge + (priors.precision[:, :d] * shortfall.square()).sum(-1) / 2
+    if runs.with_laws is not None:  # Likewise, shocks can be made as large as any glitch.
+        squares = batch.priors.precision * (peak.theta - batch.priors.centre).square()
+        charge = charge + batch.noise_part(squares)[:, 2] / 2 * runs.with_laws.mask[:, 0]
+    bias = chance_of_bias(state, coefficients, y, by_run)
+    return Fits(start.candidates, peak.theta, (by_run.sum(-1) - charge).nan_to_num(-1e300), bias)

@@ -98,6 +98,7 @@ class AutoGP(FitsItself):
     """
 
     traits = Trait.JUDGED_ON_THE_QUESTION
+    noises: tuple[str, ...] = ()  # A subclass may narrow the table to these.
 
     _supports_cache_root = False  # BoTorch's cached sampling would drop the mixture.
     parts: Tensor
@@ -191,6 +192,8 @@ class AutoGP(FitsItself):
             self._own_units,
             self.rates,
             self.min_lengthscale,
+            allows_laws=self._approximation is None,
+            noises=self.noises,
         )
 
     @property
@@ -219,6 +222,8 @@ class AutoGP(FitsItself):
         if (alive := self._alive()) is None:
             return False
         links = Links.of(self.link_table[: len(alive.candidates)])
+        # A stated law gives the runs that a link must hold, and they may scatter beyond it.
+        links = links[[i for i, c in enumerate(alive.candidates) if NOISES[c.noise].law is None]]
         is_inside = links.reach(y.least).all() and links.reach(y.most).all()
         was_flat = int(self.screened_at) == 0
         suits = {each[2:] for each in alive.candidates} <= set(pairs_for(y))

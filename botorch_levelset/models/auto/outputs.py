@@ -7,16 +7,17 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from botorch_levelset._neighbours import SLACK, Tree, sampled
+from botorch_levelset._neighbours import Tree, sampled
 from botorch_levelset._tensors import in_chunks
 from botorch_levelset.inference.replicates import Replicates
 from botorch_levelset.models.probit import are_labels, check_between_rates
 
 CHANCE = 0.02
 """Repeats that agree prove a simulator exact once noise would give that with less than this."""
-EXTREME, NEIGHBOURS = 10.0, 10
-"""A lone extreme is that many times as far from the threshold as is usual on the other side, and
-at most one of that many nearest runs is on its own."""
+NEIGHBOURS = 5
+"""So many of the nearest runs show what is usual about a run."""
+SEPARATE = 0.8
+"""Outputs may be of two outcomes if a split into two explains this share of their variance."""
 DENSE = 1000
 """With more sites than this, a sample misses much of their detail."""
 TRIED = 256
@@ -94,6 +95,8 @@ class Outputs:
     own_units: Callable[[Tensor], Tensor] = Tensor.double  # undoes the inputs' scales on U
     rates: tuple[float, float] | None = None  # of guesses and lapses, if the user has given them
     min_lengthscale: float = 0.0
+    allows_laws: bool = True  # whether the model can infer with a stated law of the noise
+    noises: tuple[str, ...] = ()  # the kinds of noise that the user has chosen, if any
     source: "Outputs | None" = None  # all the outputs, if these are a sample of them
 
     @property
@@ -134,9 +137,8 @@ class Outputs:
     def is_binary(self) -> bool:
         if self.source is not None:
             return self.source.is_binary
-        return self.rates is not None or (
-            self.variance is None and is_binary(self.y, self.threshold)
-        )
+        may_be = self.variance is None and not self.noises
+        return self.rates is not None or (may_be and is_binary(self.y, self.threshold))
 
     @cached_property
     def is_flat(self) -> bool:
@@ -229,26 +231,42 @@ class Outputs:
         return self.least if has_floor else -torch.inf, self.most if has_ceiling else torch.inf
 
     @cached_property
-    def lone_extremes(self) -> Tensor:
-        """For each run, its signed distance from the threshold if it is a lone extreme, else zero.
+    def log_spread(self) -> float:
+        """The standard deviation of the logs of the positive outputs."""
+        return max(float(self.y[self.y > 0].log().std(correction=0).nan_to_num(1)), 1e-3)
 
-        It may be a glitch, a narrow peak, or a rare event that moves the mean all around it.
-        The unit is the upper quartile of the distances on the other side.
-        """
-        sizes = torch.zeros_like(self.y)
-        if self.threshold is None or self.deterministic or len(self.y) <= NEIGHBOURS:
-            return sizes
-        U = self.U[self.groups.site]
-        for sign in (1, -1):
-            beyond = sign * (self.y - self.threshold)
-            if not (beyond < 0).any():
-                continue
-            size = beyond / (-beyond[beyond < 0]).quantile(0.75)
-            if len(rows := (size > EXTREME).nonzero()[:, 0]):
-                nearest = Tree(U).nearest(U[rows], NEIGHBOURS + 1, SLACK * (len(U) > 5000))
-                is_lone = (beyond[nearest] > 0).sum(-1) <= 2  # itself, and one more
-                sizes[rows] = sign * size[rows].clamp_max(1e100) * is_lone
-        return sizes
+    @cached_property
+    def share_of_zeros(self) -> float:
+        """It counts half a run more of either kind, so that it is never zero or one."""
+        return (float((self.y == 0).sum()) + 0.5) / (len(self.y) + 1)
+
+    @cached_property
+    def of_neighbours(self) -> Tensor:
+        """For each run, the ``N x k`` outputs of the runs nearest to it, replicates first."""
+        if len(self.y) > 2 * DENSE + len(self.U):  # Averages then stand for the replicates.
+            averages = self.groups.sum(self.y / self.groups.spread(self.groups.counts))
+            return averages[Tree(self.U).nearest(self.U, min(NEIGHBOURS, len(self.U)))][
+                self.groups.site
+            ]
+        U, count = self.U[self.groups.site], min(NEIGHBOURS, len(self.y) - 1)
+        nearest = Tree(U).nearest(U, count + 1)
+        is_own = nearest == torch.arange(len(U), device=U.device).unsqueeze(-1)
+        return self.y[nearest.gather(-1, is_own.int().argsort(dim=-1, stable=True)[:, :count])]
+
+    @cached_property
+    def two_outcomes(self) -> tuple[float, float] | None:
+        """The averages of the low outputs and of the high ones, if a gap sets the two apart."""
+        if len(self.y) < 4:
+            return None
+        ranked = self.y.sort().values
+        x = (ranked - self.least) / (self.most - self.least)
+        x = x - x.mean()
+        count = torch.arange(1, len(x), device=x.device)
+        explained = x.cumsum(0)[:-1].square() * len(x) / (count * (len(x) - count))
+        split = int(explained.argmax()) + 1
+        if not (explained.max() > SEPARATE * x.square().sum() and 1 < split < len(x) - 1):
+            return None
+        return float(ranked[:split].mean()), float(ranked[split:].mean())
 
     def cut(self, threshold: float, above: bool | None) -> tuple[float, float]:
         """Return the threshold, and it moved so that the outputs that sit on it are in the set.

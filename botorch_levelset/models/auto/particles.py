@@ -28,6 +28,7 @@ from botorch_levelset.kernels.mixed import MixedCovariance
 from botorch_levelset.models.auto.fits import Batch, Fits
 from botorch_levelset.models.auto.outputs import Outputs
 from botorch_levelset.models.auto.table import KERNELS, noises_of
+from botorch_levelset.models.auto.tail_doubt import TailDoubt
 from botorch_levelset.models.auto.trends import Trends
 from botorch_levelset.models.probit import matched_noise
 
@@ -108,7 +109,9 @@ def mixture_belief(
     batch = Batch.of(fits.candidates, y, links, by_neighbours=approximation is not None)
     solve, shared = batch.regressions.solver(fits.theta), batch.noise_part(fits.theta)
     # Among very many sites some always move, and a step takes seconds.
-    state = batch.runs.start().settled(solve, shared, steps=20 if approximation is None else 8)
+    state = batch.runs.start(shared).settled(
+        solve, shared, steps=20 if approximation is None else 8
+    )
     data, priors = state.observations, batch.priors
 
     leader = int(fits.score.argmax())
@@ -122,7 +125,13 @@ def mixture_belief(
         offsets = _offsets(shares, fits.theta.shape[-1], U)
         root = torch.linalg.cholesky_ex(information).L[parent]
         steps = torch.linalg.solve_triangular(root.mT, offsets.unsqueeze(-1), upper=True)[..., 0]
+        if state.law_sites is not None:  # `TailDoubt` moves the parameters of a law.
+            batch.noise_part(steps).masked_fill_(state.law_sites.members.mask[parent], 0)
         theta = (theta + steps.nan_to_num(0)).clamp(priors.lower[parent], priors.upper[parent])
+    tails = None
+    if state.law_sites is not None:
+        tails = TailDoubt.of(state.law_sites, batch.noise_part(priors.precision), parent)
+        batch.noise_part(theta).add_(tails.steps)
     if count > 1:
         at, doubt = parent.index(leader), 1 / (len(y.y) + 2)
         sceptic = fits.theta[leader].clone()
@@ -130,6 +139,10 @@ def mixture_belief(
             usual = priors.centre[leader]
             sceptic[:d], sceptic[2 * d] = sceptic.minimum(usual)[:d], sceptic.maximum(usual)[2 * d]
         sceptic[:d] -= SCEPTIC
+        if tails is not None:  # It has the tail of the leader's middle particle.
+            rows = [*range(at), at + shares[leader] // 2, *range(at, len(parent))]
+            tails = TailDoubt(*(each[rows] for each in tails))
+            batch.noise_part(sceptic).add_(tails.steps[at])
         parent.insert(at, leader)
         theta = torch.cat([theta[:at], sceptic[None], theta[at:]])
         weights = torch.cat([weights[:at], U.new_tensor([doubt / (1 - doubt)]), weights[at:]])
@@ -155,7 +168,10 @@ def mixture_belief(
     more: dict[str, Any] = {}
     ripples = None
     if approximation is None:
-        solution = exact.solve(prior.between(U, U), noise, values)
+        K = prior.between(U, U)
+        solution = exact.solve(K, noise, values if tails is None else values + tails.shifts)
+        if tails is not None:  # The shared error widens the posterior, and leaves its mean.
+            solution = replace(solution, factor=Factor(noisy_cholesky(K + tails.covariance, noise)))
     else:
         split = Split.of(covariance, U, approximation.inducing, noise[0])
         given, ripples = _with_ripples(split, values[0], noise[0], state, shared)
@@ -187,7 +203,8 @@ def _with_ripples(
 ) -> tuple[Conditioned, Tensor | None]:
     """Condition on many sites, and again if they show more shape in light-tailed noise."""
     given, kinds, data = split.given(values, noise), state.runs.noises, state.observations
-    if not (state.runs.is_scattered & ~kinds.is_heavy & ~kinds.saturates).all():
+    is_light = state.runs.is_scattered & ~kinds.is_heavy & ~kinds.saturates
+    if state.runs.variance is not None or not is_light.all():
         return given, None
     squares = data.scatter / data.factor(coefficients)
     if (ripples := fitted_ripples(split.U, given.solved, squares[0], data.freedom[0])) is None:
@@ -228,8 +245,8 @@ def informed(belief: MixtureBelief, X: Tensor, y: Tensor, variance: Tensor | Non
         return Solved(values, noise, times(R, values - new.mean), R.diagonal(dim1=-2, dim2=-1))
 
     runs = Runs(new.cache.u[0], y, variance, groups, belief.links, scatter.kinds)
-    state = runs.start(new.mean).settled(solve, scatter.coefficients, steps=20)
     coefficients = scatter.coefficients
+    state = runs.start(coefficients, new.mean).settled(solve, coefficients, steps=20)
     return belief.given(new, *_sites(state, solve, coefficients, slice(None), coefficients))
 
 

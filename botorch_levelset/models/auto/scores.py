@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.special import log_ndtr
 
+from botorch_levelset.inference.law_members import LawMembers
 from botorch_levelset.inference.links import Links
 from botorch_levelset.inference.probit import both_signs
 from botorch_levelset.inference.quasi_likelihood import DF, Noises
@@ -16,6 +17,9 @@ from botorch_levelset.models.auto.outputs import Outputs
 LIGHT_DF = 12.0
 """Every prediction is given tails this heavy. Under normal ones, a single run that surprises all
 the candidates would decide between them."""
+GLITCH = 5e-5
+"""The chance that a run is nonsense, for each factor of e in its size: one run in a thousand, over
+nine decades. One wild output is then likelier a glitch than a tail, and several are not."""
 NEAR = 0.25
 """The share of the runs, nearest to the threshold, whose values count. The rest give a side."""
 
@@ -34,7 +38,8 @@ def normal_score(
     The doubt about the latent function alone gives one score, and the noise alone another. They
     combine as ``z^-2 = z_1^-2 + z_2^-2``, which is exact for a straight link and rises with ``t``
     for any. Noise that grows with the mean is skewed as in an exponential family, like counts and
-    gamma variables, and Wilson and Hilferty's cube root makes it nearly normal.
+    gamma variables, and Wilson and Hilferty's cube root makes it nearly normal. A stated law of
+    the noise is integrated instead.
     """
     curvature = links.log_slope(torch.stack([mean - 1e-3, mean + 1e-3])).diff(dim=0)[0] / 2e-3
     limit = noise.clamp_min(1e-12).rsqrt()
@@ -45,7 +50,12 @@ def normal_score(
     root = ratio.sign() * ratio.abs() ** (1 / 3)
     residual = 3 * residual / (root.square() + root + 1)  # 3 (root - 1) / growth, with its digits
     squared = 1 / (variance / (gap.square() + 1e-100) + noise / (residual.square() + 1e-100))
-    z = gap.sign() * with_t_tails(squared, torch.where(kinds.is_heavy, DF, LIGHT_DF).double())
+    side = gap.sign()
+    if (members := LawMembers.of(kinds.laws, links)) is not None:
+        by_law = members.normal_score(bounded, mean, variance, coefficients)
+        side = by_law.sign().where(members.mask, side)
+        squared = by_law.square().where(members.mask, squared)
+    z = side * with_t_tails(squared, torch.where(kinds.is_heavy, DF, LIGHT_DF).double())
     return z.masked_fill(t <= links.floor, -30).masked_fill(t >= links.ceiling, 30)
 
 
@@ -61,20 +71,33 @@ def log_between(low: Tensor, high: Tensor) -> Tensor:
     return (upper + (-(log_ndtr(low) - upper).expm1()).clamp_min(1e-300).log()).clamp_min(-60)
 
 
-def intervals(y: Outputs) -> Tensor:
-    """Return the ``2 x N`` ends of what each run is asked to predict.
+def value_intervals(y: Outputs) -> Tensor:
+    """Return the ``2 x N`` ends of each run's value, as finely as the outputs go.
 
-    That is its value, as finely as the outputs go. For a run on a plateau, or far from the
-    threshold, it is only that it lies out there: Diks, Panchenko and van Dijk's censored score.
+    A run on a plateau says only that the function lies out there.
     """
     values, (floor, ceiling) = y.y, y.plateaus
     half = (1e-6 * (values - y.centre).abs()).clamp_min(y.resolution)
     low = (values - half).masked_fill(values == floor, -torch.inf)
-    high = (values + half).masked_fill(values == ceiling, torch.inf)
+    return torch.stack([low, (values + half).masked_fill(values == ceiling, torch.inf)])
+
+
+def intervals(y: Outputs) -> Tensor:
+    """Return the ``2 x N`` ends of what each run is asked to predict.
+
+    That is its value, or far from the threshold only its side: Diks, Panchenko and van Dijk's
+    censored score. But the tail of the noise moves the mean. So wherever runs may scatter across
+    the threshold, as their neighbours show, a value counts however far out it is.
+    """
+    values, (low, high) = y.y, value_intervals(y)
     if y.threshold is not None:
         reach = y.distance(y.centre, NEAR) + y.resolution
         lower, upper = y.centre - reach, y.centre + reach
         is_low, is_high = values < lower, values > upper
+        if not y.deterministic:
+            least, most = y.of_neighbours.aminmax(dim=-1)
+            is_low &= most + (most - least) < y.centre
+            is_high &= least - (most - least) > y.centre
         low = low.masked_fill(is_low, -torch.inf).masked_fill(is_high, upper)
         high = high.masked_fill(is_low, lower).masked_fill(is_high, torch.inf)
     return torch.stack([low, high])
@@ -89,13 +112,16 @@ def score(
     kinds: Noises,
     coefficients: Tensor,
 ) -> Tensor:
-    """Map ``P x N`` latent predictions of the runs to ``P`` scores."""
+    """Map ``P x N`` latent predictions of the runs to their log probabilities."""
     if y.is_binary:
         success, failure = links.labels.log_chances(
             both_signs(mean * (1 + variance).rsqrt())
         ).unbind(1)
-        return success.where(y.y == 1, failure).sum(-1)
-    low, high = normal_score(
-        intervals(y).unsqueeze(1), mean, variance, noise, links, kinds, coefficients
-    )
-    return log_between(low, high).sum(-1)
+        return success.where(y.y == 1, failure)
+    ends = intervals(y)
+    low, high = normal_score(ends.unsqueeze(1), mean, variance, noise, links, kinds, coefficients)
+    if y.deterministic:
+        return log_between(low, high)
+    size = (y.y - y.centre).abs() + y.distance(y.centre, 0.5)
+    as_a_glitch = GLITCH * (ends.diff(dim=0)[0] / size).nan_to_num(0, 0, 0).clamp_max(1)
+    return log_between(low, high).logaddexp(as_a_glitch.log())

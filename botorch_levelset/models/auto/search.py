@@ -4,7 +4,6 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 
-from botorch_levelset.kernels.matrices import Hyperparameters
 from botorch_levelset.models.auto.fits import Fits, fitted, refitted
 from botorch_levelset.models.auto.outputs import Outputs
 from botorch_levelset.models.auto.table import (
@@ -17,11 +16,11 @@ from botorch_levelset.models.auto.table import (
 )
 
 PLAIN = "Matérn 5/2", "as given"
+PLANE = "plane and Matérn 5/2"
 WITH_TRENDS = [
     *(("identity", noise) for noise in ("none", "constant", "known")),
     *((link, "binary") for link in NOISES["binary"].links),
 ]
-AVERAGING = "identity", "constant"
 ALIVE = 6
 """The most candidates that a mixture keeps."""
 SCREENING_SITES = 200
@@ -59,7 +58,10 @@ def _screened(y: Outputs, alive: Fits | None, kernels: list[str]) -> Fits:
         for pair in pairs
         if 0 < shape.trend * d < n - 2 and pair in WITH_TRENDS
     ]
-    start = _fresh([*(Candidate(*PLAIN, *pair) for pair in pairs), *trended], y, shrink=2)
+    plain = [Candidate(*PLAIN, *pair) for pair in pairs]
+    start = _fresh([*(each for each in plain if not NOISES[each.noise].law), *trended], y, shrink=2)
+    if with_laws := [each for each in plain if NOISES[each.noise].law]:
+        start += _fresh(with_laws, y, shrink=0.7)  # From shorter ones, the tail passes for detail.
     first = fitted(start, y, steps=7, settling=0)
     count = 1 if y.is_binary else 3
     leaders = (first if alive is None else first + alive).best(count, by=slice(2, None))
@@ -72,10 +74,10 @@ def _screened(y: Outputs, alive: Fits | None, kernels: list[str]) -> Fits:
         ],
     )
     variants += _wiggly(leaders, y)
-    if AVERAGING in pairs and y.lone_extremes.any():
-        # The peak at which they are all noise is found only from there.
-        variants += _fresh([Candidate(*PLAIN, *AVERAGING)], y, shrink=1)
-        Hyperparameters.of(variants.theta[-1], d).noise[0] = 0
+    # Under so much noise a trend is often all that the runs can show.
+    if (with_laws := [each for each in leaders.candidates if NOISES[each.noise].law]) and d < n - 2:
+        planes = [Candidate(PLANE, "as given", *each[2:]) for each in with_laws]
+        variants += _fresh(planes, y, shrink=1)
     return first + fitted(variants, y, steps=6, settling=2)
 
 
@@ -90,7 +92,6 @@ def _rivals(y: Outputs, alive: Fits | None) -> Fits:
         return rivals
     # So thin a sample can take smooth detail for roughness, and either for noise.
     best = rivals.best(3, by=slice(0, 1)) + rivals.best(2, by=slice(3, 4))
-    best = _with_an_average(best, rivals, d)
     usual = [each for each in pairs_for(y) if each in WITH_TRENDS][-1:]
     for pair in usual:
         best += _fresh([Candidate("squared exponential", "as given", *pair)], y, shrink=2)
@@ -99,14 +100,17 @@ def _rivals(y: Outputs, alive: Fits | None) -> Fits:
     return fitted(best, y.sample(HEATS), steps=7, settling=2)
 
 
-def _with_an_average(fits: Fits, others: Fits, d: int) -> Fits:
-    """If the noise may be skewed, add the plain candidate that takes most for noise. Others may
-    seem to follow its mean now, and take outliers for peaks once their fits are finished."""
-    plain = [i for i, each in enumerate(others.candidates) if each[2:] == AVERAGING]
-    if not plain or fits.skew.max() <= 1e-6:
-        return fits
-    noisiest = int(Hyperparameters.of(others.theta[plain], d).noise[:, 0].argmax())
-    return _distinct(fits + others[[plain[noisiest]]])
+def _varied(fits: Fits, count: int) -> Fits:
+    """Keep the best candidates, and among them the best of each noise that is not ruled out.
+
+    Kernels differ little in what they make of the mean, and laws of the noise a great deal.
+    """
+    leaders = fits.best(max(count // 2, 1), by=slice(3, 4))
+    log_weights = leaders.log_weights
+    leaders = leaders[(log_weights > log_weights.max() - NEGLIGIBLE / 2).nonzero()[:, 0].tolist()]
+    best = fits.best(count)
+    others = [i for i, each in enumerate(best.candidates) if each not in leaders.candidates]
+    return leaders + best[others[: count - len(leaders.candidates)]]
 
 
 def _with_a_noisy_twin(fits: Fits, y: Outputs) -> Fits:
@@ -139,7 +143,7 @@ def search(y: Outputs, alive: Fits | None, screen: bool, by_neighbours: bool) ->
     count = max(min(ALIVE, int(MATRIX_ENTRIES / n**2)), 1)
     if screen or alive is None:
         screened = _rivals(y, alive)
-        rivals = _with_an_average(screened.best(max(count - 2, 1) if alive else count), screened, d)
+        rivals = _varied(screened, max(count - 2, 1) if alive else count)
         if alive is not None:  # Of two fits of one candidate, the one from more sites is kept.
             alive = alive.best(max(count // 2, 1))
             rivals = _distinct(rivals + alive if n > HEATS else alive + rivals)
@@ -147,7 +151,7 @@ def search(y: Outputs, alive: Fits | None, screen: bool, by_neighbours: bool) ->
     some = y.sample(VECCHIA_SITES if by_neighbours else FITTED_SITES)
     if len(alive.candidates) == 1:
         return refitted(alive, some, by_neighbours)
-    fits = fitted(alive, some, 8, 3, by_neighbours).best(count)
+    fits = _varied(fitted(alive, some, 8, 3, by_neighbours), count)
     log_weights = fits.log_weights
     kept = (log_weights > log_weights.max() - NEGLIGIBLE).nonzero()[:, 0].tolist()
-    return replace(fits, score=log_weights, skew=0 * fits.skew)[kept].best(count)
+    return replace(fits, score=log_weights, bias=0 * fits.bias)[kept].best(count)

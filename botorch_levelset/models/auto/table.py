@@ -9,9 +9,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from botorch_levelset.inference import noise_laws
 from botorch_levelset.inference.links import LARGEST, Links
 from botorch_levelset.inference.newton import Priors
 from botorch_levelset.inference.quasi_likelihood import Noises
+from botorch_levelset.kernels.matrices import Hyperparameters
 from botorch_levelset.kernels.mixed import Shape
 from botorch_levelset.kernels.profiles import matern32, matern52, rbf
 from botorch_levelset.models.auto.outputs import Outputs
@@ -98,6 +100,13 @@ def _probit(y: Outputs) -> Link | None:
     return Link(y.least - margin, y.most - y.least + 2 * margin, 0.0)
 
 
+def _between_outcomes(y: Outputs) -> Link | None:
+    if (levels := y.two_outcomes) is None:
+        return None
+    low, high = levels
+    return Link(low, high - low, 0.0) if y.threshold is None or low < y.centre < high else None
+
+
 LINKS: dict[str, Callable[[Outputs], Link | None]] = {
     "identity": lambda y: Link(y.median, y.distance(y.centre, 0.5), 1.0),
     "wide asinh": _asinh(0.5),
@@ -112,13 +121,25 @@ LINKS: dict[str, Callable[[Outputs], Link | None]] = {
     "probit from a half": _with_rates(1 / 2, 0),
     "probit from a quarter": _with_rates(1 / 4, 0),
     "probit to nine tenths": _with_rates(0, 1 / 10),
+    "between two outcomes": _between_outcomes,
 }
 """Each gives its constants for the outputs, or None if it cannot hold them."""
 
 
+MOST_LAW_RUNS = 2000
+"""A stated law costs time for every run, not for every site. With more runs than this, plain
+averages have met the tail."""
+
+Prior = tuple[float, float]
+"""The mean and the standard deviation of a normal prior."""
+
+
 @dataclass(frozen=True)
 class Noise:
-    """A kind of noise. The numbers are the priors of the coefficients of `noise_features`."""
+    """A kind of noise. The numbers are the priors of the coefficients of `noise_features`.
+
+    With a ``law``, ``size``, ``steepness`` and ``shapes`` are the priors of its `Parameters`.
+    """
 
     kind: str
     links: Sequence[str]
@@ -128,10 +149,35 @@ class Noise:
     saturates: bool = False
     is_binary: bool = False
     is_known: bool = False
-    size: tuple[float, float] = (math.log(0.05), 3.0)
-    steepness: tuple[float, float] = (-2.0, 0.0)
+    size: Prior = (math.log(0.05), 3.0)
+    steepness: Prior = (-2.0, 0.0)
     tilt: float = 0.0
     bowl: float = 0.0
+    law: noise_laws.NoiseLaw | None = None
+    shapes: tuple[Prior, ...] = ()
+    has_hurdle: bool = False  # Of the laws, only those with one can hold a floor of exact zeros.
+
+    def priors(self, y: Outputs, is_straight: bool) -> list[Prior]:
+        """Return those of all its ``2 + 2 d`` coefficients."""
+        d = y.U.shape[-1]
+        if self.law is not None:
+            own = [self.size, self.steepness, *self.shapes]
+            if "log" in self.links:  # Noise that multiplies has no units to be scaled by.
+                own[0] = self.size[0] + math.log(min(y.log_spread, 1.6)), self.size[1]
+            if self.has_hurdle:
+                own[2] = math.log(-math.log(y.share_of_zeros)), own[2][1]
+            return own + [_FIXED] * (2 + 2 * d - len(own))
+        by_input = [(0.0, self.tilt)] * d + [(0.0, self.bowl)] * d
+        return [self.size, _FIXED if is_straight else self.steepness, *by_input]
+
+    def holds_zeros(self, y: Outputs) -> bool:
+        """Whether its law suits outputs with a floor of exact zeros, or without one.
+
+        Noise that is added would take the zeros for its bulk, and is used only by request.
+        """
+        if "log" in self.links:
+            return self.has_hurdle == (y.least == 0)
+        return y.least != 0 or bool(y.noises) or "identity" not in self.links
 
     def suits(self, y: Outputs) -> bool:
         if y.is_binary or self.is_binary:
@@ -139,6 +185,10 @@ class Noise:
         if y.variance is not None or self.is_known:
             return y.variance is not None and self.is_known
         if y.threshold in y.plateaus and not self.saturates:
+            return False
+        if self.law is not None and not (y.allows_laws and len(y.y) <= MOST_LAW_RUNS):
+            return False
+        if self.law is not None and not self.holds_zeros(y):
             return False
         if self.saturates and not any(map(math.isfinite, y.plateaus)):
             return False
@@ -150,9 +200,36 @@ class Noise:
 
 
 _FIXED = (0.0, 0.0)
-_EXACT = Noise("no noise", [*LINKS], is_exact=True, is_smooth=True, size=_FIXED, steepness=_FIXED)
+_EXACT = Noise(
+    "no noise",
+    [name for name in LINKS if name != "between two outcomes"],
+    is_exact=True,
+    is_smooth=True,
+    size=_FIXED,
+    steepness=_FIXED,
+)
 _CURVED = ("wide asinh", "log", "square root", "log from the least", "log from the greatest")
 _VARYING = Noise("input-dependent noise", ["identity"], tilt=1.5, bowl=0.7)
+_KNOWN = Noise("known noise", ["identity", *_CURVED], is_known=True, size=_FIXED, steepness=_FIXED)
+
+
+def _multiplied(kind: str, law: noise_laws.NoiseLaw) -> Noise:
+    return Noise(kind, ["log"], size=(math.log(0.7), 1.0), steepness=(0.0, 0.1), law=law)
+
+
+def _with_zeros(kind: str, law: noise_laws.NoiseLaw) -> Noise:
+    hurdle = _multiplied(f"{kind} with zeros", noise_laws.Hurdle(law))
+    return replace(hurdle, shapes=((0.0, 2.0), (0.0, 2.0)), has_hurdle=True)
+
+
+def _shocks(link: str, law: noise_laws.NoiseLaw) -> Noise:
+    shapes = (0.5, 1.0), (-2.7, 0.7)
+    size = math.log(0.3), 1.5
+    return Noise(
+        "noise with rare shocks", [link], size=size, steepness=_FIXED, law=law, shapes=shapes
+    )
+
+
 NOISES = {
     "none": _EXACT,
     "none, saturating": replace(
@@ -171,15 +248,37 @@ NOISES = {
         _VARYING, kind="heavy-tailed, input-dependent noise", is_heavy=True, bowl=0.0
     ),
     "constant, saturating": Noise("constant noise", ["identity"], saturates=True),
-    "known": Noise(
-        "known noise", ["identity", *_CURVED], is_known=True, size=_FIXED, steepness=_FIXED
-    ),
+    "known": _KNOWN,
     "binary": Noise(
         "binary outputs",
         [name for name in LINKS if "probit" in name],
         is_binary=True,
         size=_FIXED,
         steepness=_FIXED,
+    ),
+    "understated": replace(_KNOWN, kind="more noise than the runs report", size=(math.log(4), 3.0)),
+    "lognormal": _multiplied("lognormal noise", noise_laws.Lognormal()),
+    "lognormal or zero": _with_zeros("lognormal noise", noise_laws.Lognormal()),
+    "gamma": _multiplied("gamma noise", noise_laws.Gamma()),
+    "gamma or zero": _with_zeros("gamma noise", noise_laws.Gamma()),
+    "skewed": Noise(
+        "skewed noise",
+        ["identity"],
+        size=(math.log(0.3), 1.5),
+        steepness=(0.0, 0.2),
+        law=noise_laws.Skewed(),
+        shapes=((math.log(0.9), 0.3), (0.0, 1.5)),
+    ),
+    "shocks upwards": _shocks("identity", noise_laws.Shocks(1)),
+    "shocks downwards": _shocks("identity", noise_laws.Shocks(-1)),
+    "shocks in proportion": _shocks("log", noise_laws.Proportional(noise_laws.Shocks(1))),
+    "two outcomes": Noise(
+        "two outcomes",
+        ["between two outcomes"],
+        size=(math.log(0.05), 1.5),
+        steepness=_FIXED,
+        law=noise_laws.TwoOutcomes(),
+        shapes=((math.log(0.1), 1.5),),
     ),
 }
 
@@ -211,7 +310,7 @@ def pairs_for(y: Outputs) -> list[tuple[str, str]]:
     return [
         (link, name)
         for name, noise in NOISES.items()
-        if noise.suits(y)
+        if (noise.holds_zeros(y) and name in y.noises if y.noises else noise.suits(y))
         for link in noise.links
         if LINKS[link](y) is not None
     ]
@@ -220,7 +319,8 @@ def pairs_for(y: Outputs) -> list[tuple[str, str]]:
 def noises_of(candidates: Sequence[Candidate], like: Tensor) -> Noises:
     names = "is_exact", "is_smooth", "is_heavy", "saturates", "is_binary"
     flags = [[getattr(NOISES[each.noise], name) for name in names] for each in candidates]
-    return Noises(*like.new_tensor(flags).bool().split(1, dim=-1))
+    laws = tuple(NOISES[each.noise].law for each in candidates)
+    return Noises(*like.new_tensor(flags).bool().split(1, dim=-1), laws)
 
 
 def links_of(candidates: Sequence[Candidate], y: Outputs) -> Links:
@@ -248,10 +348,21 @@ def links_of(candidates: Sequence[Candidate], y: Outputs) -> Links:
     raw = 1e150 * rough.latent(links.off_the_ends(y.typical))
     low, high = raw.quantile(raw.new_tensor([0.1, 0.9]), dim=-1, keepdim=True)
     margin = (3 * (high - low)).where(high > low, torch.inf)
-    raw = raw.clamp(low - margin, high + margin).where(noises_of(candidates, raw).is_heavy, raw)
+    kinds = noises_of(candidates, raw)
+    has_law = raw.new_tensor([[law is not None] for law in kinds.laws]).bool()
+    raw = raw.clamp(low - margin, high + margin).where(kinds.is_heavy | has_law, raw)
+    if y.least == 0 and has_law.any():  # Under a hurdle, a zero says nothing of the sizes.
+        is_zero, sizes = y.typical == 0, raw[:, y.typical > 0]
+        in_turn = sizes[:, is_zero.cumsum(0) % sizes.shape[-1]]
+        raw = in_turn.where(is_zero & has_law & (links.power == LOG), raw)
     size = raw.abs().amax(-1, keepdim=True)
-    scale = size * (raw / size).std(-1, correction=0, keepdim=True)
-    return replace(links, offset=raw.mean(-1, keepdim=True), scale=scale.clamp_min(1e-14 * size))
+    scale = (size * (raw / size).std(-1, correction=0, keepdim=True)).clamp_min(1e-14 * size)
+    is_a_chance = has_law & (links.power == 0)  # A probit has its own units.
+    # Under a law the latent function is that of the mean, and lies above the typical output.
+    of_average = 1e150 * rough.latent((y.typical / len(y.typical)).sum(0, keepdim=True))
+    is_multiplied = has_law & (links.power == LOG)
+    offset = of_average.where(is_multiplied, raw.mean(-1, keepdim=True)).masked_fill(is_a_chance, 0)
+    return replace(links, offset=offset, scale=scale.masked_fill(is_a_chance, 1))
 
 
 STRAY = 0.5
@@ -279,12 +390,12 @@ def priors_of(candidates: Sequence[Candidate], y: Outputs) -> Priors:
         rows.append(
             [(usual + scale.shift, scale.spread)] * d
             + [(0.0, scale.bend)] * d
-            + [variance, noise.size, _FIXED if is_straight else noise.steepness]
-            + [(0.0, noise.tilt)] * d
-            + [(0.0, noise.bowl)] * d
+            + [variance, *noise.priors(y, is_straight)]
         )
     centre, spread = y.y.new_tensor(rows).unbind(-1)
     lower = centre - 6 * spread
+    if y.variance is not None:  # The runs are never taken to be more exact than they say.
+        Hyperparameters.of(lower, d).noise[:, 0].clamp_(min=0)
     if y.min_lengthscale:
         lower[:, :d].clamp_(min=math.log(y.min_lengthscale))
     priors = Priors(centre, spread.clamp_min(1e-6) ** -2, lower, centre + 6 * spread)

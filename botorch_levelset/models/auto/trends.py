@@ -16,13 +16,17 @@ STEEP = 3.0
 
 @dataclass(frozen=True)
 class Trends:
-    """Features whose coefficients are standard normal: ``x`` and ``x^2 / 2``, for inputs in their
-    own units, standardised. A sum of loads is a plane there, whatever their laws."""
+    """Features whose coefficients are standard normal: one, ``x`` and ``x^2 / 2``, for inputs in their
+    own units, standardised. A sum of loads is a plane there, whatever their laws.
+
+    The plane's inputs are also made uncorrelated, so that it may be steep across a narrow design.
+    """
 
     own_units: Callable[[Tensor], Tensor]
     centre: Tensor  # d
     spread: Tensor  # d
-    sizes: Tensor  # P x 1 x (degree d): zero where a candidate lacks that power
+    whitening: Tensor  # d x d
+    sizes: Tensor  # P x 1 x (1 + degree d): zero where a candidate lacks that power
 
     @classmethod
     def of(cls, candidates: Sequence[Candidate], y: Outputs) -> Self | None:
@@ -31,16 +35,24 @@ class Trends:
             return None
         X, size = y.own_units(y.U), STEEP if y.is_binary else 1.0
         sizes = [[size * (k <= each) / k for k in range(1, max(degrees) + 1)] for each in degrees]
-        spread = X.std(0, correction=0)
+        centre, spread = X.mean(0), X.std(0, correction=0)
+        spread = spread.where(spread > 0, torch.inf)
+        x = (X - centre) / spread
+        variances, directions = torch.linalg.eigh(x.mT @ x / len(x))
+        # Where the runs have no width at all, as for a mixture's sum, there is nothing to scale.
+        stretch = variances.where(variances > 1e-10, 1).clamp_max(1).rsqrt()
+        by_power = X.new_tensor(sizes)
         return cls(
             y.own_units,
-            X.mean(0),
-            spread.where(spread > 0, torch.inf),
-            X.new_tensor(sizes).repeat_interleave(X.shape[-1], -1)[:, None],
+            centre,
+            spread,
+            directions * stretch @ directions.mT,
+            torch.cat([by_power[:, :1], by_power.repeat_interleave(X.shape[-1], -1)], -1)[:, None],
         )
 
     def __call__(self, U: Tensor) -> Tensor:
         x = ((self.own_units(U) - self.centre) / self.spread).clamp(-1e3, 1e3)
-        return self.sizes * (
-            x if self.sizes.shape[-1] == x.shape[-1] else torch.cat([x, x * x], -1)
-        )
+        powers = [torch.ones_like(x[..., :1]), x @ self.whitening]
+        if self.sizes.shape[-1] > 1 + x.shape[-1]:
+            powers.append(x * x)
+        return self.sizes * torch.cat(powers, -1)

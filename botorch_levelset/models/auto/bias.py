@@ -1,0 +1,74 @@
+"""Whether a candidate's law of the noise is wrong in a way that moves its mean.
+
+Most candidates balance the residuals themselves, and find the mean under any noise. Those with a
+Student-t or another stated law are more precise if it is right, and biased if it is not.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from botorch_levelset.inference.law_sites import LawSites
+from botorch_levelset.inference.lean import log_factor_of_a_lean, student_t_leans
+from botorch_levelset.inference.quasi_likelihood import DF, Linearisation
+from botorch_levelset.models.auto import scores
+from botorch_levelset.models.auto.outputs import Outputs
+
+PRIOR = 0.1
+"""The prior chance that a law which predicts the runs well is biased all the same."""
+DOUBT = 0.2
+"""A chance below this is the prior's alone, and counts as none. One glitch would otherwise leave a
+tenth of the weight with candidates that it has wrecked."""
+
+
+def chance_of_bias(
+    state: Linearisation, coefficients: Tensor, y: Outputs, log_chances: Tensor
+) -> Tensor:
+    """Return that chance for each member. It is zero only for those that assume no law.
+
+    ``log_chances`` are the ``P x N`` scores of the runs, each predicted from the other inputs.
+    """
+    runs, sites = state.runs, state.law_sites
+    assumes = runs.noises.is_heavy if sites is None else runs.noises.is_heavy | sites.members.mask
+    if not assumes.any():
+        return torch.zeros_like(state.f[:, 0])
+    squared_scale = runs.groups.spread(state.observations.factor(coefficients))
+    leans = student_t_leans(state.residuals * squared_scale.rsqrt(), DF)
+    if sites is not None:
+        leans = _leans_under_laws(state, sites).where(sites.members.mask, leans)
+    log_factor = log_factor_of_a_lean(runs.U, runs.groups, leans)
+    if sites is not None:
+        of_structure = torch.logaddexp(log_factor, _log_factor_of_structure(y, log_chances))
+        log_factor = of_structure.where(sites.members.mask[:, 0], log_factor)
+    log_odds = log_factor + math.log(PRIOR / (1 - PRIOR))
+    chance = (log_odds.sigmoid().nan_to_num(1) - DOUBT) / (1 - DOUBT)
+    return chance.clamp(1e-9, 1 - 1e-9) * assumes[:, 0]
+
+
+def _log_factor_of_structure(y: Outputs, log_chances: Tensor) -> Tensor:
+    """Return the evidence that runs repeat their neighbours more than independent noise would.
+
+    A law with a tail can take the far side of a jump for shocks, and add them to the mean
+    everywhere. The alternative is that every other run is a neighbour's output, a little blurred.
+    """
+    gaps = (y.of_neighbours[:, 0] - y.y).abs()
+    blur = gaps[gaps > 0].median().nan_to_num(y.resolution)
+    low, high = (scores.intervals(y).unsqueeze(-1) - y.of_neighbours) / blur
+    by_neighbours = scores.log_between(low.clamp(-40, 40), high.clamp(-40, 40)).exp().mean(-1)
+    log_ratios = (by_neighbours.log() - log_chances).logaddexp(torch.zeros_like(gaps)) - math.log(2)
+    return log_ratios.sum(-1) / 2  # Two runs that are each other's neighbours count twice.
+
+
+def _leans_under_laws(state: Linearisation, sites: LawSites) -> Tensor:
+    """Return each residual less its regression on the pull, over the law's deviation of that.
+
+    A residual and a pull have the covariance one, so the slope is one over the information.
+    """
+    spread, members = state.runs.groups.spread, sites.members
+    noise = sites.information.noise(state.f)
+    variance = (members.variance(state.f, sites.coefficients).log() - 2 * state.tangent[1]).exp()
+    pull = members.pull(state.runs.y, spread(state.f), sites.coefficients)
+    # A gamma law's pull is the residual itself, which leaves only rounding.
+    unexplained = (variance - noise).maximum(variance / 4)
+    return (state.residuals - spread(noise) * pull) * spread(unexplained).rsqrt()

@@ -1,0 +1,54 @@
+"""Copies of a fitted model at other hyperparameters that its runs allow."""
+
+from contextlib import suppress
+
+import torch
+from botorch.models.model import Model
+from linear_operator.utils.errors import NotPSDError
+from torch import Tensor
+from torch.nn.utils import parameters_to_vector, vector_to_parameters
+
+from botorch_levelset._autograd import outside_inference_mode
+from botorch_levelset._copies import copied
+from botorch_levelset._tensors import sobol
+from botorch_levelset.belief import Belief
+from botorch_levelset.models.base import SiteGP
+from botorch_levelset.models.fitting import FitsItself
+
+STEP = 1e-3
+WIDEST = 1.5
+"""In a direction of which the runs say nothing, raw parameters have this standard deviation."""
+
+
+def has_point_estimates(model: Model) -> bool:
+    """Whether the model's posterior takes fitted hyperparameters as known."""
+    is_climbed = isinstance(model, SiteGP) and not isinstance(model, FitsItself)
+    return is_climbed and any(each.requires_grad for each in model.parameters())
+
+
+@outside_inference_mode
+def plausible_beliefs(model: SiteGP, count: int, seed: int) -> list[Belief]:
+    """Return beliefs at ``count`` draws from the Laplace approximation to the posterior of the
+    hyperparameters. The draws come in opposite pairs."""
+    model = copied(model).double()
+    parameters = [each for each in model.parameters() if each.requires_grad]
+    peak = parameters_to_vector(parameters).detach().clone()
+
+    def gradient(values: Tensor) -> Tensor:
+        vector_to_parameters(values.clone(), parameters)
+        with torch.enable_grad():
+            height = model.log_posterior().sum()
+            slopes = torch.autograd.grad(height, parameters, materialize_grads=True)
+        return parameters_to_vector(slopes)
+
+    steps = STEP * torch.eye(len(peak), dtype=peak.dtype, device=peak.device)
+    hessian = (torch.stack([gradient(peak + step) for step in steps]) - gradient(peak)) / STEP
+    curvatures, directions = torch.linalg.eigh(-(hessian + hessian.mT).nan_to_num(0, 0, 0) / 2)
+    root = directions * curvatures.clamp_min(WIDEST**-2).rsqrt()
+    moves = torch.special.ndtri(sobol(count // 2, peak, seed, dim=len(peak))) @ root.mT
+    beliefs = []
+    for move in torch.cat([moves, -moves]):
+        vector_to_parameters(peak + move, parameters)
+        with suppress(NotPSDError), torch.no_grad():
+            beliefs.append(model.belief())
+    return beliefs

@@ -122,10 +122,14 @@ class Belief(ABC):
         """Return the share of the variance that may be one error, common to the whole contour."""
         return 0.0
 
-    def in_unit_cube(self, X: Tensor) -> tuple[Tensor, Tensor] | None:
-        """Return ``N x d`` inputs and the runs' as points of the unit cube, if answers are to
-        allow for what hides between the runs. A model that states its own prior returns None."""
-        return None
+    @property
+    def doubts_its_prior(self) -> bool:
+        """Whether answers are to allow for what no stationary GP expects, such as a lone pocket."""
+        return False
+
+    def in_unit_cube(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        """Return ``N x d`` inputs, and those of the runs, as points of the unit cube."""
+        raise NotImplementedError("Only a belief that doubts its prior is asked.")
 
     @property
     def like(self) -> Tensor | None:

@@ -136,6 +136,10 @@ class MixtureBelief(SiteBelief):
             doubt = doubt * sites.variance / (sites.variance + self.noise(sites))
         return 1 / (1 + 2 * float(self.weights @ doubt.sum(-1)))
 
+    @property
+    def doubts_its_prior(self) -> bool:
+        return True
+
     def in_unit_cube(self, X: Tensor) -> tuple[Tensor, Tensor]:
         return self.prior.inputs.of_runs(X.double()), self.sites
 

@@ -22,12 +22,14 @@ from botorch_levelset.kernels.profiles import Profile, product_and_rates
 class Shape:
     """A correlation ``g`` of the distance, or the product of one for each input.
 
-    A model adds a ``trend`` of that degree in each input to it, with no cross terms.
+    A model adds a ``trend`` of that degree in each input to it, with no cross terms, and
+    if it ``has_pocket``, detail in one small place.
     """
 
     profile: Profile
     is_product: bool = False
     trend: int = 0
+    has_pocket: bool = False
 
     def covariance(self, lengthscale: Tensor, variance: Tensor) -> Covariance:
         kind = ProductCovariance if self.is_product else RadialCovariance

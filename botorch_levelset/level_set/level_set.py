@@ -22,6 +22,7 @@ from botorch_levelset._checks import (
     check_points,
     shape_of,
 )
+from botorch_levelset._copies import copied
 from botorch_levelset.belief.outputs import single_output
 from botorch_levelset.integration import Distributions, Domain, Sample, domain_of, focused
 from botorch_levelset.integration.distribution import InputDistribution, as_laws
@@ -31,6 +32,7 @@ from botorch_levelset.level_set.boundary import Crossing
 from botorch_levelset.level_set.excursion import Excursion
 from botorch_levelset.level_set.failing import FailingRegion, check_failures
 from botorch_levelset.level_set.misfit import Check
+from botorch_levelset.level_set.part import Part
 from botorch_levelset.level_set.regions import Region, conservative_log_odds, vorobev_log_odds
 from botorch_levelset.level_set.tail import Tail
 from botorch_levelset.level_set.volume import (
@@ -42,6 +44,7 @@ from botorch_levelset.level_set.volume import (
     credible_volume,
 )
 from botorch_levelset.models import defaults
+from botorch_levelset.models.plausible import has_point_estimates, plausible_beliefs
 from botorch_levelset.models.success import Success
 from botorch_levelset.space import Space
 from botorch_levelset.space.cut import Cut
@@ -104,6 +107,9 @@ class LevelSet:
         )
         self._views = target.views(self._models)
         self._set = Excursion.of(self._views, target)
+        self._fitted = {
+            k: copied(view) for k, view in enumerate(self._views) if has_point_estimates(view)
+        }
         belief = self._set.parts[0].belief
         self._region = domain_of(belief, bounds, distribution)
         if isinstance(self._region, InputDistribution) and (read := as_laws(distribution)):
@@ -115,6 +121,7 @@ class LevelSet:
         self.threshold: Any = target.threshold if is_target else threshold
         self.above = target.above
         self._bounds = bounds
+        self._distribution = distribution
         self._failed = None if failed is None else _checked_failed(failed, belief.like)
         self._set = self._set.with_regions(self._failing_regions(), failures)
         self._check().warn_unless_passed()
@@ -135,6 +142,11 @@ class LevelSet:
         success = Success.of(finished, failed.to(X), defaults.normalize(box), is_discrete=False)
         region = FailingRegion(success, range(len(self._models)))
         return [region] if region.is_likely else []
+
+    @property
+    def _is_even(self) -> bool:
+        """Whether volumes are shares of a space, and not probabilities under the user's laws."""
+        return self._distribution is None
 
     def _check(self) -> Check:
         return Check.of_parts(self._views, self._set.target)
@@ -183,8 +195,9 @@ class LevelSet:
     def _drawn_volume(self, confidence: float) -> Volume:
         by_median = self._tail is not None
         sample, log_odds = self._in_focus
+        even = self._measure if self._is_even else None
         return credible_volume(
-            self._set, self._expected, sample, log_odds, confidence, self._seed, by_median
+            self._set, self._expected, sample, log_odds, confidence, self._seed, by_median, even
         )
 
     def crossings(
@@ -297,16 +310,32 @@ class LevelSet:
         """Return the largest region ``p >= a`` that is wholly inside the set, with that confidence.
 
         The method is that of Azzimonti et al., with joint posterior draws for the probability.
+        For this package's models the draws allow for the doubt about fitted hyperparameters.
         """
         confidence = as_probability("confidence", confidence)
         t = conservative_log_odds(
-            self._set, self._measure, confidence, self._count // 2, self._seed
+            self._set, self._measure, confidence, self._count // 2, self._seed, self._plausible
         )
         sample, log_odds = self._in_doubt
         # Its difference from the expected volume lies where the sample is dense.
         excess = float(sample.weights @ ((log_odds >= t).double() - log_odds.sigmoid()))
         volume = min(max(self._mean + excess, 0.0), 1.0) if (log_odds >= t).any() else 0.0
         return Region(volume, self._set, t)
+
+    @cached_property
+    def _plausible(self) -> list[Excursion]:
+        """The set at other hyperparameters that the runs allow, if the models take theirs as known.
+
+        A region rests on the far tails of the posterior, which that doubt widens most.
+        """
+        beliefs = {k: plausible_beliefs(model, self._seed) for k, model in self._fitted.items()}
+        sets = []
+        for drawn in zip(*beliefs.values(), strict=False):
+            parts = list(self._set.parts)
+            for k, belief in zip(beliefs, drawn, strict=True):
+                parts[k] = Part.of(belief, self._set.target.parts[k])
+            sets.append(replace(self._set, parts=tuple(parts)))
+        return sets
 
     def error_rate(self, truth: Callable[[Tensor], Tensor]) -> float:
         """Return the volume that `contains` gets wrong, given the true mean function.

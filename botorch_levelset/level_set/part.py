@@ -68,7 +68,9 @@ class Part:
             )
         covariance = belief.covariance(anchors, anchors)
         covariance = covariance.diagonal_scatter(anchors.variance, dim1=-2, dim2=-1)
-        roots = noisy_cholesky(covariance, belief.resolution.expand_as(anchors.variance))
+        # Very short lengthscales round the covariances more coarsely than the belief's resolution.
+        rounding = belief.resolution.maximum(1e-8 * anchors.variance.amax(-1, keepdim=True))
+        roots = noisy_cholesky(covariance, rounding.expand_as(anchors.variance))
 
         def normal(columns: int) -> Tensor:
             # Single precision is four times as fast to draw, and as good.

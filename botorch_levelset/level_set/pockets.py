@@ -12,25 +12,42 @@ from torch import Tensor
 
 from botorch_levelset._tensors import exact_distances, in_chunks, sobol
 from botorch_levelset.belief import Belief
+from botorch_levelset.level_set.excursion import Excursion
 
 RADII = 0.005, 0.25
 """A pocket's radius is log-uniform between these shares of the inputs' ranges."""
-FLANKS = 1.5
+FLANKS = 1.25
 """A run notices a pocket from this many radii away, as the function already departs there."""
 
 
 def unseen_volumes(belief: Belief, X: Tensor, seed: int) -> Tensor:
     """Draw a pocket about each of ``N x d`` evenly spread inputs, and return the volumes, with
     zero for each pocket that the runs rule out."""
-    if (found := belief.in_unit_cube(X)) is None:
-        return X.new_zeros(len(X))
-    U, runs = found
+    if not belief.doubts_its_prior:
+        return X.new_zeros(len(X), dtype=torch.float64)
+    U, runs = belief.in_unit_cube(X)
     # An input that was run at two values only is a switch, and adds no dimension to a ball.
     low, high = runs.aminmax(dim=0)
-    d = max(int(((low < runs) & (runs < high)).any(0).sum()), 1)
+    is_continuous = ((low < runs) & (runs < high)).any(0)
+    d = max(int(is_continuous.sum()), 1)
     room = in_chunks(lambda rows: exact_distances(rows, runs).amin(-1), U, len(runs))
     generator = torch.Generator(X.device).manual_seed(seed)
     order = torch.randperm(len(X), generator=generator, device=X.device)
     radius = RADII[0] * (RADII[1] / RADII[0]) ** sobol(len(X), U, seed, dim=1)[order, 0]
     volume = (d * (math.sqrt(math.pi) * radius).log() - math.lgamma(d / 2 + 1)).exp()
-    return volume * (room > FLANKS * radius)
+    reach = U.clamp(0, 1).minimum(radius[:, None]) + (1 - U).clamp(0, 1).minimum(radius[:, None])
+    within = (reach / (2 * radius[:, None]))[:, is_continuous].prod(-1)  # The faces cut it off.
+    return volume * within * (room > FLANKS * radius)
+
+
+def unseen_changes(excursion: Excursion, X: Tensor, seed: int) -> Tensor:
+    """Return what each of those pockets would add to the set's volume, or take from it."""
+    own = len(excursion.target.parts)
+    each = [unseen_volumes(part.belief, X, seed) for part in excursion.parts[:own]]
+    volumes = torch.stack(each).amax(0)
+    for region in excursion.parts[own:]:  # Where runs give no result, there is no output to hide.
+        volumes = volumes * torch.gt(*region.log_sides(X)[0])
+    if not volumes.any():
+        return volumes
+    rows = volumes.nonzero()[:, 0]
+    return volumes.index_put((rows,), -volumes[rows] * excursion.log_odds(X[rows]).sign())

@@ -1,6 +1,7 @@
 """Estimates of the set that keep the points whose probability is in some range."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import partial
 
@@ -57,14 +58,20 @@ def vorobev_log_odds(weights: Tensor, log_odds: Tensor) -> float:
 
 
 def conservative_log_odds(
-    excursion: Excursion, measure: Domain, confidence: float, count: int, seed: int
+    excursion: Excursion,
+    measure: Domain,
+    confidence: float,
+    count: int,
+    seed: int,
+    plausible: Sequence[Excursion] = (),
 ) -> float:
     """Return the least ``t`` for which ``{log odds > t}`` is inside the set with that confidence.
 
     In each joint draw, note the largest log odds of a point that falls outside the set; ``t`` is a
     quantile of those. It is decided by points on the region's own edge, so a first pass over a wide
     range of odds finds that edge, and a second adds points along it. A draw can also
-    fail between the points, so they get half of the risk in two inputs, and a third in more.
+    fail between the points, so they get half of the risk in two inputs, and a third in more. The
+    draws come from the ``plausible`` versions of the set, if there are any.
     """
     least = math.log(confidence / (1 - confidence))
     X, t = [], least + 3
@@ -77,7 +84,9 @@ def conservative_log_odds(
         )
         X.append(pool[kept])
         points = torch.cat(X)
-        outside = ~excursion.draw(points, DRAWS, seed)
+        sources = plausible or [excursion]
+        draws = (s.draw(points, DRAWS // len(sources), seed + k) for k, s in enumerate(sources))
+        outside = ~torch.cat([*draws])
         worst = torch.where(outside, excursion.log_odds(points), least).amax(-1)
         risk = (1 - confidence) / min(points.shape[-1], 3)
         t = max(float(worst.quantile(1 - risk, interpolation="higher")), least)

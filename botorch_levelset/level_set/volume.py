@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass, replace
 
 import torch
-from scipy.special import ndtri
+from scipy.special import ndtri, stdtrit
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
@@ -14,6 +14,7 @@ from botorch_levelset.integration import Domain, Proposal, Sample, thinned
 from botorch_levelset.integration.focus import effective_size
 from botorch_levelset.integration.normal import StandardNormal
 from botorch_levelset.level_set.excursion import Excursion
+from botorch_levelset.level_set.pockets import unseen_changes
 
 REPEATS = 8
 """The sample comes in independent parts, whose scatter gives its error."""
@@ -163,19 +164,26 @@ def credible_volume(
     confidence: float,
     seed: int,
     by_median: bool = False,
+    even: Domain | None = None,
 ) -> Volume:
     """Take quantiles of ``expected + sum_j w_j (1[x_j is inside] - p_j)`` over joint draws, each
     with the ``expected`` and the ``p`` of its own member of a mixture.
 
     Only points in doubt add to that sum, so a thousand well chosen ones stand for the whole space.
-    Their finite number adds a little spread, which errs on the wide side.
+    Their finite number adds a little spread, which errs on the wide side. If the measure is
+    an ``even`` one, each draw may also have a pocket that no run has met.
     """
     count = min(max(len(sample.X) // 6, JOINT_POINTS // 4), JOINT_POINTS)
     kept, weights = thinned(sample, logsigmoid(-log_odds.abs()), count, seed)
     X, member = sample.X[kept], excursion.parts[0].members_of(DRAWS)
     deviations = excursion.draw(X, DRAWS, seed, shares_error=True).double() @ weights
     volumes = deviations + (expected.members - excursion.by_member(X).sigmoid() @ weights)[member]
-    slip = expected.error * torch.special.ndtri(sobol(DRAWS, weights, seed, dim=1)[:, 0])
+    if even is not None:
+        changes = unseen_changes(excursion, even.points(DRAWS, seed), seed)
+        volumes = volumes + changes[torch.arange(DRAWS, device=X.device) % len(changes)]
+    # The error is itself an estimate, from a few repeats.
+    levels = sobol(DRAWS, weights, seed, dim=1)[:, 0]
+    slip = expected.error * weights.new_tensor(stdtrit(REPEATS - 1, levels.tolist()))
     tails = weights.new_tensor([1 - confidence, 1 + confidence]) / 2
     (lower, upper), estimate = (volumes + slip).quantile(tails).tolist(), expected.mean
     if by_median:  # The sample cannot place it nearer to zero or one than its own error.

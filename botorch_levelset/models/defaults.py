@@ -71,15 +71,15 @@ def kernel(
         ),
         batch_shape=batch_shape,
         outputscale_prior=log_normal(variance, variance_spread, X),
-        outputscale_constraint=above(1e-6),
+        outputscale_constraint=above(1e-6 * min(variance, 1)),
     ).to(X)
     module.base_kernel.lengthscale = X.new_tensor(lengthscale)
     module.outputscale = X.new_tensor(variance)
     return module
 
 
-def noise_prior(like: Tensor) -> LogNormalPrior:
-    return log_normal(NOISE, 3.0, like)
+def noise_prior(like: Tensor, size: float = 1.0) -> LogNormalPrior:
+    return log_normal(NOISE * size, 3.0, like)
 
 
 def df_prior(like: Tensor) -> LogNormalPrior:

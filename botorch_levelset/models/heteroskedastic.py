@@ -20,6 +20,7 @@ from botorch_levelset.inference import exact
 from botorch_levelset.inference.log_noise import LogNoise, VaryingRegressions, log_scatter_density
 from botorch_levelset.inference.newton import Regressions, Slope
 from botorch_levelset.inference.scatter import untied
+from botorch_levelset.models import defaults
 from botorch_levelset.models.fitting import FitsInStages
 from botorch_levelset.models.hyperparameters import Problem, SlopeAt, of_kernel, shape_of
 from botorch_levelset.models.kriging import KrigingGP
@@ -68,8 +69,13 @@ class HeteroskedasticGP(FitsInStages, KrigingGP):
         super().__init__(
             train_X, train_Y, None, None, covar_module, trend, input_transform, outcome_transform
         )
+        inputs, size = self._kernel_inputs(), 1.0
+        if outcome_transform is None:  # With priors for outputs of size one, noise would take all.
+            size = float(train_Y.detach().double().var(-2, correction=0).mean()) or 1.0
+            if covar_module is None:
+                self.covar_module = defaults.kernel(inputs, variance=size)
         # Noise often changes abruptly. A rough kernel follows that, and loses little elsewhere.
-        self.likelihood = NoiseProcess(self._kernel_inputs(), nu=0.5)
+        self.likelihood = NoiseProcess(inputs, nu=0.5, size=size)
         self.register_buffer("noise_varies", torch.tensor(True, device=train_X.device))
         self._held: tuple[Tensor, LatentNoise] | None = None
 

@@ -28,12 +28,13 @@ class NoiseProcess(VaryingNoise):
     """Gaussian noise of variance ``noise * exp(g(x))``, with ``g`` a GP of kernel ``covar_module``.
 
     It holds hyperparameters only. The values of ``g`` follow from them and the data.
+    ``size`` is the variance of the outputs, as the model sees them.
     """
 
-    def __init__(self, X: Tensor, nu: float) -> None:
-        super().__init__(defaults.noise_prior(X), defaults.above(1e-8), X.shape[:-2])
+    def __init__(self, X: Tensor, nu: float, size: float = 1.0) -> None:
+        super().__init__(defaults.noise_prior(X, size), defaults.above(1e-8 * size), X.shape[:-2])
         self.covar_module = defaults.kernel(X, variance=1.0, variance_spread=1.5, nu=nu)
-        self.to(X).noise = X.new_tensor(defaults.NOISE)
+        self.to(X).noise = X.new_tensor(defaults.NOISE * size)
 
     def prior_at(self, sites: Tensor) -> tuple[Tensor, Tensor]:
         """Return the covariance of ``g`` at transformed inputs, and the log of ``noise``."""

@@ -15,7 +15,9 @@ from botorch_levelset.belief import Belief
 from botorch_levelset.models.base import SiteGP
 from botorch_levelset.models.fitting import FitsItself
 
+DRAWS = 16
 STEP = 1e-3
+"""The curvature comes from differences of the gradient over this distance."""
 WIDEST = 1.5
 """In a direction of which the runs say nothing, raw parameters have this standard deviation."""
 
@@ -27,8 +29,8 @@ def has_point_estimates(model: Model) -> bool:
 
 
 @outside_inference_mode
-def plausible_beliefs(model: SiteGP, count: int, seed: int) -> list[Belief]:
-    """Return beliefs at ``count`` draws from the Laplace approximation to the posterior of the
+def plausible_beliefs(model: SiteGP, seed: int) -> list[Belief]:
+    """Return beliefs at `DRAWS` draws from the Laplace approximation to the posterior of the
     hyperparameters. The draws come in opposite pairs."""
     model = copied(model).double()
     parameters = [each for each in model.parameters() if each.requires_grad]
@@ -45,7 +47,7 @@ def plausible_beliefs(model: SiteGP, count: int, seed: int) -> list[Belief]:
     hessian = (torch.stack([gradient(peak + step) for step in steps]) - gradient(peak)) / STEP
     curvatures, directions = torch.linalg.eigh(-(hessian + hessian.mT).nan_to_num(0, 0, 0) / 2)
     root = directions * curvatures.clamp_min(WIDEST**-2).rsqrt()
-    moves = torch.special.ndtri(sobol(count // 2, peak, seed, dim=len(peak))) @ root.mT
+    moves = torch.special.ndtri(sobol(DRAWS // 2, peak, seed, dim=len(peak))) @ root.mT
     beliefs = []
     for move in torch.cat([moves, -moves]):
         vector_to_parameters(peak + move, parameters)

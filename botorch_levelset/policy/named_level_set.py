@@ -49,6 +49,10 @@ class NamedLevelSet(LevelSet):
     def _failing_regions(self) -> list[FailingRegion]:
         return self._failures.likely
 
+    @property
+    def _is_even(self) -> bool:
+        return self._settings.distribution is None
+
     def _check(self) -> Check:
         return Check.of_parts(self._views, self._set.target, self._forecasts, self.names)
 

@@ -203,7 +203,7 @@ class Planner:
                     views[k], search.seed, q, edge, measure, turns
                 )
                 waiting = torch.cat([pending, lost[k], X])
-                if self._is_settled(criterion, search.seed):
+                if self._is_settled(criterion, own):
                     in_gaps = count - (count + turn % EVERY) // EVERY
                     logger.info("Filling %d gap(s), as the known contour is settled.", in_gaps)
                     gaps = own.gaps(in_gaps, waiting)
@@ -212,14 +212,17 @@ class Planner:
                 X = torch.cat([X, own.best(criterion, count, waiting, pool)])
         return X
 
-    def _is_settled(self, criterion: AcquisitionFunction, seed: int) -> bool:
+    def _is_settled(self, criterion: AcquisitionFunction, search: Search) -> bool:
         """Whether far more volume may hide between the runs than is in doubt along the contour."""
         if not self._is_default_in_a_box or self.settings.distribution is not None:
             return False
         if not isinstance(criterion, IntegratedCriterion):
             return False
-        hidden = unseen_volumes(criterion.belief, self.space.spread(512, seed), seed).mean()
-        return bool(criterion.log_loss < (SETTLED * hidden).log())
+        X = self.space.spread(512, search.seed)
+        hidden = unseen_volumes(criterion.belief, X, search.seed)
+        if search.penalty is not None:  # No run can look where all of them fail.
+            hidden = hidden * search.penalty(X).exp()
+        return bool(criterion.log_loss < (SETTLED * hidden.mean()).log())
 
     def _kept(self, model: Model, search: Search, q: int) -> Pool | None:
         """Return the criterion and its starts, as they were made before the model's latest runs."""

@@ -17,7 +17,8 @@ from botorch_levelset.level_set.misfit import Check
 from botorch_levelset.level_set.sensitivity import Sensitivity
 from botorch_levelset.models import AutoGP
 from botorch_levelset.models.base import SiteGP
-from botorch_levelset.models.outputs import output_moments, output_quantile
+from botorch_levelset.models.outputs import output_moments
+from botorch_levelset.models.predictions import predicted
 from botorch_levelset.models.surprise import Surprises
 from botorch_levelset.policy.failures import Failures
 from botorch_levelset.policy.named_level_set import NamedLevelSet
@@ -150,9 +151,8 @@ def predictions(
 def _predicted(campaign: Campaign, output: str, X: Tensor, confidence: float) -> list[Tensor]:
     """Return an output's mean, the ends of its interval, and the scatter of single runs."""
     model, restored = model_of_mean(campaign, output), censoring_of(campaign, output).restored
-    mean, _, noise = output_moments(model, X.double())
-    ends = [output_quantile(model, X, (1 + side * confidence) / 2) for side in (-1, 1)]
-    mean, lower, upper = map(restored, (mean, *ends))
+    mean, lower, upper, noise = predicted(model, X, confidence)
+    mean, lower, upper = map(restored, (mean, lower, upper))
     return [mean, lower, upper, noise.sqrt().masked_fill(mean.isinf(), 0)]
 
 

@@ -1,5 +1,6 @@
 """Fitting a batch of candidates at once, and scoring how well each predicts."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Self
@@ -165,6 +166,9 @@ def fitted(start: Fits, y: Outputs, steps: int, settling: int, by_neighbours: bo
     if runs.with_laws is not None:  # A law comes with its link.
         has_chosen_link = has_chosen_link & ~runs.with_laws.mask
     charge = CHARGE * counts.sum(-1) + LINK_CHARGE * has_chosen_link[:, 0]
+    # The pocket was put at one of the sites, after its output was seen.
+    has_pocket = [KERNELS[each.kernel].has_pocket for each in start.candidates]
+    charge = charge + charge.new_tensor(has_pocket) * math.log(len(y.U))
     if not y.deterministic:
         # Noise and fine detail predict a left-out input alike. Only the prior tells them apart.
         d, priors = y.U.shape[-1], batch.priors

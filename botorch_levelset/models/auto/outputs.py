@@ -10,6 +10,7 @@ from torch import Tensor
 from botorch_levelset._neighbours import Tree, sampled
 from botorch_levelset._tensors import in_chunks
 from botorch_levelset.inference.replicates import Replicates
+from botorch_levelset.models.auto.pocket import Pocket
 from botorch_levelset.models.probit import are_labels, check_between_rates
 
 CHANCE = 0.02
@@ -229,6 +230,13 @@ class Outputs:
         has_floor = not self.is_flat and self.least <= self.centre and self.is_plateau(self.least)
         has_ceiling = not self.is_flat and self.most >= self.centre and self.is_plateau(self.most)
         return self.least if has_floor else -torch.inf, self.most if has_ceiling else torch.inf
+
+    @cached_property
+    def pocket(self) -> Pocket | None:
+        """The place whose output is far from its neighbours', unless noise may explain that."""
+        if self.deterministic is False or len(self.U) > DENSE or self.U.shape[-1] > 20:
+            return None
+        return Pocket.find(self.U, self.y[self.groups.first_row])
 
     @cached_property
     def log_spread(self) -> float:

@@ -21,6 +21,7 @@ WITH_TRENDS = [
     *(("identity", noise) for noise in ("none", "constant", "known")),
     *((link, "binary") for link in NOISES["binary"].links),
 ]
+WITH_POCKETS = [("identity", "none"), ("identity", "none, rough")]
 ALIVE = 6
 """The most candidates that a mixture keeps."""
 SCREENING_SITES = 200
@@ -56,7 +57,8 @@ def _screened(y: Outputs, alive: Fits | None, kernels: list[str]) -> Fits:
         Candidate(name, "as given", *pair)
         for name, shape in KERNELS.items()
         for pair in pairs
-        if 0 < shape.trend * d < n - 2 and pair in WITH_TRENDS
+        if 0 < shape.trend * d < n - 2
+        and (pair in WITH_POCKETS and y.whole.pocket if shape.has_pocket else pair in WITH_TRENDS)
     ]
     plain = [Candidate(*PLAIN, *pair) for pair in pairs]
     start = _fresh([*(each for each in plain if not NOISES[each.noise].law), *trended], y, shrink=2)

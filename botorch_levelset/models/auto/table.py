@@ -25,6 +25,7 @@ KERNELS = {
     "product Matérn 3/2": Shape(matern32, is_product=True),
     "plane and Matérn 5/2": Shape(matern52, trend=1),
     "parabolas and Matérn 5/2": Shape(matern52, trend=2),
+    "plane, Matérn 5/2 and a pocket": Shape(matern52, trend=1, has_pocket=True),
 }
 
 

@@ -1,4 +1,4 @@
-"""A plane, or a parabola in each input, under a candidate's kernel."""
+"""A plane or a parabola in each input, and perhaps a pocket, under a candidate's kernel."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from botorch_levelset.models.auto.outputs import Outputs
+from botorch_levelset.models.auto.pocket import Pocket
 from botorch_levelset.models.auto.table import KERNELS, Candidate
 
 STEEP = 3.0
@@ -27,6 +28,8 @@ class Trends:
     spread: Tensor  # d
     whitening: Tensor  # d x d
     sizes: Tensor  # P x 1 x (1 + degree d): zero where a candidate lacks that power
+    pocket: Pocket | None
+    has_pocket: Tensor  # P x 1 x 1
 
     @classmethod
     def of(cls, candidates: Sequence[Candidate], y: Outputs) -> Self | None:
@@ -41,6 +44,7 @@ class Trends:
         variances, directions = torch.linalg.eigh(x.mT @ x / len(x))
         # Where the runs have no width at all, as for a mixture's sum, there is nothing to scale.
         stretch = variances.where(variances > 1e-10, 1).clamp_max(1).rsqrt()
+        has_pocket = [KERNELS[each.kernel].has_pocket for each in candidates]
         by_power = X.new_tensor(sizes)
         return cls(
             y.own_units,
@@ -48,6 +52,8 @@ class Trends:
             spread,
             directions * stretch @ directions.mT,
             torch.cat([by_power[:, :1], by_power.repeat_interleave(X.shape[-1], -1)], -1)[:, None],
+            y.pocket if any(has_pocket) else None,
+            X.new_tensor(has_pocket).view(-1, 1, 1),
         )
 
     def __call__(self, U: Tensor) -> Tensor:
@@ -55,4 +61,7 @@ class Trends:
         powers = [torch.ones_like(x[..., :1]), x @ self.whitening]
         if self.sizes.shape[-1] > 1 + x.shape[-1]:
             powers.append(x * x)
-        return self.sizes * torch.cat(powers, -1)
+        trend = self.sizes * torch.cat(powers, -1)
+        if self.pocket is None:
+            return trend
+        return torch.cat([trend, self.has_pocket * self.pocket(U)], -1)

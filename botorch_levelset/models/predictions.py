@@ -1,0 +1,49 @@
+"""An estimate of the mean output with its interval, as a user is shown them."""
+
+import torch
+from botorch.models.model import Model
+from torch import Tensor
+
+from botorch_levelset.models.auto import AutoGP
+from botorch_levelset.models.outputs import output_moments, output_quantile
+
+SHOWN = 10
+"""So many distinct inputs with outputs of one sign show that the output has that sign."""
+SPAN = 100.0
+"""Outputs that span this ratio without changing sign are held to it whatever the model says."""
+
+
+def predicted(model: Model, X: Tensor, confidence: float) -> Tensor:
+    """Return the estimate, the ends of its interval and one run's noise variance, as ``4 x N``.
+
+    The estimate is the posterior mean, or for real outputs of `AutoGP` the median. Behind a steep
+    link the mean is ruled by unlikely values, and can lie far outside the interval.
+    """
+    estimate, _, noise = output_moments(model, X.double())
+    if isinstance(model, AutoGP) and model.belief().labels is None:
+        estimate = output_quantile(model, X, 0.5)
+    ends = (output_quantile(model, X, (1 + side * confidence) / 2) for side in (-1, 1))
+    values = torch.stack([each.double() for each in (estimate, *ends)])
+    if isinstance(model, AutoGP) and len(model.data.replicates) >= SHOWN:
+        for sign in (1, -1):
+            values = _held_to_sign(values, sign, model)
+    return torch.cat([values.clamp(values[1], values[2]), noise[None]])
+
+
+def _held_to_sign(values: Tensor, sign: int, model: AutoGP) -> Tensor:
+    """Keep an estimate and its interval on the side of zero where every run has been.
+
+    A threshold on the other side says that the output may go there. So does a model that is sure
+    of it, as of a line that is extrapolated, unless the runs crowd towards zero or sit on it.
+    """
+    y = sign * model.data.Y.double()
+    is_asked = model.threshold is not None and sign * model.threshold <= 0 and y.min() > 0
+    if y.min() < 0 or not y.any() or is_asked:
+        return values
+    is_beyond = (sign * values).amax(0) < 0
+    held = (sign * values).clamp_min(0)
+    if SPAN * y.min() > y.max():
+        return values.where(is_beyond, sign * held)
+    far_end = 2 if sign > 0 else 1
+    held[far_end] = held[far_end].where(~is_beyond, y[y > 0].min())
+    return sign * held

@@ -1,6 +1,6 @@
 """The three synthetic problems of Letham et al., from a study with the default settings.
 
-python benchmarks/psychophysics.py [brier] [faces]
+python benchmarks/psychophysics.py
 
 The problems are read from the aepsych package, which is fetched into benchmarks/results/. It pins
 old versions of BoTorch and NumPy, so only the files that define the problems are run.
@@ -99,33 +99,5 @@ def brier_rows():
         yield row | {"On a face": f"{statistics.fmean(each['face'] for each in results):.0%}"}
 
 
-def gentle(X):
-    return 2 * X[:, 0] + X[:, 1] ** 2 + (3 * X[:, 2]).sin() * X[:, 3] + 0.3 * X[:, 4] - 2
-
-
-def nearly_straight(model, criterion, seed):
-    bounds = torch.tensor([[0.0] * 8, [1.0] * 8], dtype=torch.float64)
-    study = Study(bounds, 0.0, model=model, criterion=criterion, seed=seed)
-    generator = torch.Generator().manual_seed(seed)
-    while len(study.X) < 160:
-        X = study.ask(4)
-        study.tell(X, gentle(X) + 0.2 * torch.randn(4, generator=generator))
-    with warnings.catch_warnings(action="ignore"):
-        return {"error": 100 * study.level_set().error_rate(gentle), **on_faces(study, 80)}
-
-
-def face_rows():
-    for model in ("auto", "KrigingGP"):
-        for criterion in ("SUR", "auto"):
-            results = harness.over(range(100, 108), nearly_straight, model, criterion)
-            yield {
-                "Model": model,
-                "Criterion": criterion,
-                "On a face": f"{statistics.fmean(each['face'] for each in results):.0%}",
-                "Within 5% of one": f"{statistics.fmean(each['near'] for each in results):.0%}",
-                "Misclassified, %": harness.mean_and_error([each["error"] for each in results]),
-            }
-
-
 if __name__ == "__main__":
-    harness.main(brier=brier_rows, faces=face_rows)
+    harness.main(brier=brier_rows)

@@ -34,7 +34,7 @@ def test_each_pair_works_or_is_refused_when_built(row):
     X, Y = data(12)
     X, Y = X.repeat(2, 1), torch.cat([Y, Y + 0.1 * randn(12, 1, seed=3)])
     grad = randn(24, 2) if "gradients" in label else None
-    if name in ("PoissonGP", "GammaGP", "BinomialGP"):
+    if name in ("PoissonGP", "GammaGP", "BinomialGP", "LognormalGP", "HurdleGammaGP"):
         Y = Y.abs().ceil()
     offers = {"threshold": LEVEL, "directions": {1: 1}, "train_grad": grad, "trials": 9}
     model = Spec(BUILDERS[name]).build(X, Y, **offers)

@@ -20,8 +20,8 @@ from botorch_levelset.inference.newton import LawSlope, Solved
 from botorch_levelset.inference.noise_laws import Parameters
 from botorch_levelset.inference.replicates import Replicates
 
-NODES, REACH = 11, 4.6
-"""Each of two grids has so many nodes, within this many standard deviations."""
+NODES, REACH = 21, 4.6
+"""The quadrature has so many nodes, within this many standard deviations."""
 WEAKEST = 0.02
 """A site has at least this share of its expected precision. Where the density is not log-concave,
 matching the moments would make it negative."""
@@ -117,12 +117,13 @@ class LawSites:
 def _nodes(centre: Tensor, doubt: Tensor, mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
     """Return nodes and log weights that integrate against the cavity ``N(centre, doubt)``.
 
-    One grid covers the cavity, and one the last posterior ``N(mean, variance)``, which may be far
-    narrower or far out. Each counts where it is the denser (Veach's balance heuristic).
+    They are evenly spaced about the last posterior ``N(mean, variance)``, which may be far narrower
+    or far out, and ever wider apart from there until they cover the cavity.
     """
-    z = torch.linspace(-REACH, REACH, NODES, dtype=mean.dtype, device=mean.device).view(-1, 1, 1)
-    f = torch.cat([centre + doubt.sqrt() * z, mean + variance.sqrt() * z])
-    of_cavity = -((f - centre).square() / doubt + doubt.log()) / 2
-    of_posterior = -((f - mean).square() / variance + variance.log()) / 2
-    own = -z.square().repeat(2, 1, 1) / 2
-    return f, own + torch.nn.functional.logsigmoid(of_cavity - of_posterior)
+    std, unit = doubt.sqrt(), 2 * variance.sqrt()
+    low = ((centre - REACH * std - mean) / unit).clamp_max(-REACH / 2).asinh()
+    high = ((centre + REACH * std - mean) / unit).clamp_min(REACH / 2).asinh()
+    steps = torch.linspace(0, 1, NODES, dtype=mean.dtype, device=mean.device).view(-1, 1, 1)
+    t = low + (high - low) * steps
+    f = mean + unit * t.sinh()
+    return f, t.cosh().log() - ((f - centre) / std).square() / 2

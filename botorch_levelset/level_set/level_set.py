@@ -333,7 +333,7 @@ class LevelSet:
         for drawn in zip(*beliefs.values(), strict=False):
             parts = list(self._set.parts)
             for k, belief in zip(beliefs, drawn, strict=True):
-                parts[k] = Part.of(belief, self._set.target.parts[k])
+                parts[k] = replace(Part.of(belief, self._set.target.parts[k]), is_one_of_many=True)
             sets.append(replace(self._set, parts=tuple(parts)))
         return sets
 

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from botorch_levelset._neighbours import SLACK, Tree, sampled
 from botorch_levelset.inference.replicates import Averages, Replicates
-from botorch_levelset.models import AutoGP, StudentTGP
+from botorch_levelset.models import AutoGP, StudentTGP, VecchiaGP
 from botorch_levelset.models.base import SiteGP
 from botorch_levelset.models.data import Data
 from botorch_levelset.models.quantile import QuantileView
@@ -92,6 +92,8 @@ class Check:
         is_noisy = isinstance(model, AutoGP) and not model._outputs.deterministic
         if is_noisy and held_out is not None and threshold is not None:
             findings += _set_aside(held_out, threshold, names)
+        if isinstance(model, VecchiaGP) and held_out is not None:  # It cannot fit fine detail.
+            findings += _far_from_the_rest(_distinct(held_out)[0], names)
         if isinstance(model, SiteGP) and not isinstance(model, AutoGP):  # That allows for it.
             findings += _understated_noise(model.data)
         if isinstance(model, StudentTGP) and model._log_factor_of_skew() > math.log(ODDS):
@@ -196,6 +198,24 @@ def _pockets(
         )
 
 
+def _far_from_the_rest(runs: Surprises, names: Sequence[str] | None) -> Iterator[str]:
+    """Look for one or two runs on the wrong side that are far more surprising than the next.
+
+    Among uniform tail chances, the ``k``-th least over the next, to the power ``k``, is uniform.
+    That holds too if the model's tails are too heavy, as they are once it has met those runs.
+    """
+    sizes, rows = runs.score.abs().topk(3)
+    log_tails = torch.special.log_ndtr(-sizes)
+    for count in (1, 2):
+        log_odds = count * (log_tails[count] - log_tails[count - 1]) - math.log(2)
+        if log_odds > math.log(ODDS) and runs.side[rows[0]] < 0.05:
+            yield (
+                f"The run {_described(runs[rows[0]], names)} is far from all the others. It may be "
+                "a glitch, or a narrow peak or dip: run that input again."
+            )
+            return
+
+
 def _distinct(runs: Surprises) -> tuple[Surprises, Tensor]:
     """Return the first run at each input, and those inputs standardised."""
     runs = runs[Replicates.find(runs.X).first_row]
@@ -231,9 +251,14 @@ def lone_extremes(runs: Surprises, threshold: float) -> Tensor:
 def _set_aside(runs: Surprises, threshold: float, names: Sequence[str] | None) -> Iterator[str]:
     """Lone extremes matter once their sum outweighs the scatter of all the other runs' sum.
 
-    Those that a law with a tail has foreseen are part of the mean already.
+    Those that a law with a tail has foreseen are part of the mean already. But one or two runs
+    of such a size are too few to tell a tail from a glitch.
     """
-    sizes = lone_extremes(runs, threshold) * (runs.side < 0.5) * (runs.score.abs() > 2.5)
+    is_unforeseen = runs.side < 0.5
+    distances = (runs.y - threshold).abs() * is_unforeseen
+    are_few = (distances > distances.max() / EXTREME).sum() <= 2
+    is_unforeseen &= are_few | (runs.score.abs() > 2.5)
+    sizes = lone_extremes(runs, threshold) * is_unforeseen
     if sizes.sum().abs() > 2.5 * math.sqrt(len(runs)):
         worst = runs[sizes.abs().argmax()]
         yield (
@@ -264,7 +289,7 @@ def _understated_noise(data: Data) -> Iterator[str]:
     squares, freedom = float(averages.scatter), float(averages.freedom)
     if 3 / 8 * squares - freedom * math.log(2) > math.log(ODDS):
         ratio = math.sqrt(squares / freedom)
-        yield f"Repeats of one input scatter {ratio:.2g} times as much as their standard errors say."
+        yield f"Repeats scatter {ratio:.2g} times as much as their standard errors say."
 
 
 def _log_odds_of_a_pattern(runs: Surprises, U: Tensor) -> float:

@@ -20,6 +20,7 @@ A factorisation of all the points for each particle would take ten times as long
 class Part:
     belief: Belief
     levels: tuple[Level, ...]  # the thresholds, in the belief's latent units
+    is_one_of_many: bool = False  # Like a mixture's members, it then makes only a few of the draws.
 
     @classmethod
     def of(cls, belief: Belief, target: Target) -> Self:
@@ -62,7 +63,7 @@ class Part:
         """
         belief, generator = self.belief, torch.Generator(X.device).manual_seed(seed)
         points = anchors = belief.at(X.unsqueeze(0))
-        if len(belief.weights) > 1 and len(X) > ANCHORS:
+        if (len(belief.weights) > 1 or self.is_one_of_many) and len(X) > ANCHORS:
             anchors = belief.at(
                 X[torch.linspace(0, len(X) - 1, ANCHORS, device=X.device).long()][None]
             )

@@ -21,7 +21,7 @@ from botorch_levelset.inference.log_noise import LogNoise, VaryingRegressions, l
 from botorch_levelset.inference.newton import Regressions, Slope
 from botorch_levelset.inference.scatter import untied
 from botorch_levelset.models import defaults
-from botorch_levelset.models.fitting import FitsInStages
+from botorch_levelset.models.fitting import LARGE, FitsInStages
 from botorch_levelset.models.hyperparameters import Problem, SlopeAt, of_kernel, shape_of
 from botorch_levelset.models.kriging import KrigingGP
 from botorch_levelset.models.noise_process import NoiseProcess
@@ -71,9 +71,10 @@ class HeteroskedasticGP(FitsInStages, KrigingGP):
         )
         inputs, size = self._kernel_inputs(), 1.0
         if outcome_transform is None:  # With priors for outputs of size one, noise would take all.
-            size = float(train_Y.detach().double().var(-2, correction=0).mean()) or 1.0
-            if covar_module is None:
-                self.covar_module = defaults.kernel(inputs, variance=size)
+            variance = float(train_Y.detach().double().var(-2, correction=0).mean())
+            size = variance if variance and not 1 / LARGE < variance < LARGE else 1.0
+        if covar_module is None and size != 1:
+            self.covar_module = defaults.kernel(inputs, variance=size)
         # Noise often changes abruptly. A rough kernel follows that, and loses little elsewhere.
         self.likelihood = NoiseProcess(inputs, nu=0.5, size=size)
         self.register_buffer("noise_varies", torch.tensor(True, device=train_X.device))

@@ -33,17 +33,16 @@ def predicted(model: Model, X: Tensor, confidence: float) -> Tensor:
 def _held_to_sign(values: Tensor, sign: int, model: AutoGP) -> Tensor:
     """Keep an estimate and its interval on the side of zero where every run has been.
 
-    A threshold on the other side says that the output may go there. So does a model that is sure
-    of it, as of a line that is extrapolated, unless the runs crowd towards zero or sit on it.
+    A threshold on the other side says that the output may go there. So does an estimate there, as
+    of a line that is extrapolated, unless the runs crowd towards zero or sit on it.
     """
     y = sign * model.data.Y.double()
     is_asked = model.threshold is not None and sign * model.threshold <= 0 and y.min() > 0
     if y.min() < 0 or not y.any() or is_asked:
         return values
-    is_beyond = (sign * values).amax(0) < 0
     held = (sign * values).clamp_min(0)
     if SPAN * y.min() > y.max():
-        return values.where(is_beyond, sign * held)
-    far_end = 2 if sign > 0 else 1
-    held[far_end] = held[far_end].where(~is_beyond, y[y > 0].min())
+        return values.where(sign * values[0] < 0, sign * held)
+    far = 2 if sign > 0 else 1  # An interval that was wholly beyond zero must not shrink to it.
+    held[far] = held[far].where(sign * values[far] >= 0, y[y > 0].min())
     return sign * held

@@ -69,7 +69,7 @@ class LognormalGP(_MultipliedGP):
         >>> from botorch_levelset import fit_model
         >>> from botorch_levelset.models import LognormalGP
         >>> X = torch.linspace(0, 1, 60, dtype=torch.float64)[:, None]
-        >>> Z = torch.special.ndtri((0.618 * torch.arange(1, 61)[:, None]) % 1)
+        >>> Z = torch.special.ndtri((37 * X + 0.005) % 1)
         >>> model = fit_model(LognormalGP(X, 6 * (Z - 0.5).exp()))  # The median is 3.6.
         >>> round(model.posterior(X.new_tensor([[0.5]])).mean.item())
         6

@@ -47,8 +47,10 @@ EVERY = 4
 SURE = 0.05
 """Runs that test the model take one turn in so many, and below this doubt all of them."""
 SETTLED = 0.2
-"""Once the doubt along the contour is this share of what the gaps may hide, the criterion keeps one
-turn in `EVERY`, and the other runs go to the gaps."""
+"""Once the doubt along the contour is this share of what the gaps may hide, every other run goes to
+the gaps."""
+TESTED = 1.2
+"""No contour counts as settled before the study has this many times the runs of its start."""
 STALE = 0.4
 """Integration points are kept until their effective number has fallen to this share."""
 
@@ -203,14 +205,20 @@ class Planner:
                     views[k], search.seed, q, edge, measure, turns
                 )
                 waiting = torch.cat([pending, lost[k], X])
-                if self._is_settled(criterion, own):
-                    in_gaps = count - (count + turn % EVERY) // EVERY
+                in_gaps = self._gap_turns(turn + len(X), count)
+                if in_gaps and self._is_settled(criterion, own):
                     logger.info("Filling %d gap(s), as the known contour is settled.", in_gaps)
                     gaps = own.gaps(in_gaps, waiting)
                     X, waiting = torch.cat([X, gaps]), torch.cat([waiting, gaps])
                     count -= len(gaps)
                 X = torch.cat([X, own.best(criterion, count, waiting, pool)])
         return X
+
+    def _gap_turns(self, first: int, count: int) -> int:
+        """Return how many of ``count`` turns go to the gaps if the contour is settled: every other
+        one, once a few chosen runs have tested the start's model."""
+        tested = TESTED * self.settings.initial_runs
+        return sum(turn % 2 for turn in range(first, first + count) if turn >= tested)
 
     def _is_settled(self, criterion: AcquisitionFunction, search: Search) -> bool:
         """Whether far more volume may hide between the runs than is in doubt along the contour."""

@@ -12,6 +12,7 @@ from botorch_levelset.acquisition.climb import ascended
 from botorch_levelset.acquisition.pool import Pool
 from botorch_levelset.models import AutoGP, KrigingGP
 from botorch_levelset.models.auto import model as auto
+from botorch_levelset.models.auto import table
 from botorch_levelset.models.outputs import output_moments
 from botorch_levelset.policy.scoring import Scoring
 from tests.belief.by_hand import Holder, Stated, each, particles
@@ -38,12 +39,15 @@ OUTPUTS = {
     "decades": lambda f, z: (3 * f).exp() * (1 + 0.1 * z),
     "plateau": lambda f, z: f.clamp_min(0),
     "outliers": lambda f, z: f + 0.05 * z**3,
+    "gamma": lambda f, z: -f.exp() * ndtr(z).log(),
     "labels": lambda f, z: (2 * f + z > 0).double(),
 }
 
 
 @pytest.mark.parametrize("name", OUTPUTS)
-def test_an_informed_model_is_near_one_that_is_conditioned_afresh(name):
+def test_an_informed_model_is_near_one_that_is_conditioned_afresh(name, monkeypatch):
+    if name == "outliers":  # Student-t noise, and not a skewed law.
+        monkeypatch.setattr(table, "MOST_LAW_RUNS", 0)
     X = rand(44, 2)
     Y = OUTPUTS[name](surface(X), randn(44, 1))
     Y[40:] = Y[40:].clamp(Y[:40].min(), Y[:40].max())
@@ -55,7 +59,10 @@ def test_an_informed_model_is_near_one_that_is_conditioned_afresh(name):
     before, near, wanted = (output_moments(each, X[40:]) for each in (model, quick, slow))
     assert quick.before is model
     assert (near[0] - wanted[0]).norm() < 0.25 * (before[0] - wanted[0]).norm()
-    assert (near[1] - wanted[1]).norm() < 0.25 * (before[1] - wanted[1]).norm()
+    if name == "gamma":  # Until the next fit, the new runs do not share the doubt about the law.
+        close(near[1], wanted[1], 0.1)
+    else:
+        assert (near[1] - wanted[1]).norm() < 0.25 * (before[1] - wanted[1]).norm()
 
 
 @pytest.mark.parametrize("kind", [IMSE, SUR])

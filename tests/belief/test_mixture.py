@@ -42,7 +42,7 @@ def test_the_log_noise_is_linear_in_the_features_that_it_was_fitted_with():
 def test_known_noise_goes_to_latent_units_and_back():
     belief = mixture(known=lambda points: 0.2 + points.X[..., 0])[0]
     noise = replace(belief.run_noise, coefficients=0 * randn(2, 6), least=0.0)
-    belief, points = replace(belief, noise_model=noise), belief.at(rand(1, 4, 2))
+    belief, points = replace(belief, noise_model=noise, run_noise=noise), belief.at(rand(1, 4, 2))
     known = (0.2 + points.X[..., 0]).expand(2, -1)
     close(belief.noise(points) * slopes(belief, points).square(), known)
     close(belief.user_noise(points), known)

@@ -1,17 +1,17 @@
 """The evidence for skewed noise, against a cell-by-cell reference and on symmetric noise."""
 
-from functools import partial
-
 import numpy as np
 import pytest
 from scipy import stats
 
 from botorch_levelset._neighbours import nested_cells
-from botorch_levelset.inference.lean import log_factor_of_a_lean
+from botorch_levelset.inference.lean import log_factor_of_a_lean, student_t_leans
 from botorch_levelset.inference.replicates import Replicates
 from tests.helpers import array, close, line, rand, randn, tensor
 
-factor = partial(log_factor_of_a_lean, df=3.5)
+
+def factor(U, groups, scaled):
+    return log_factor_of_a_lean(U, groups, student_t_leans(scaled, 3.5))
 
 
 def test_cells_halve_the_space_down_to_single_sites():

@@ -19,6 +19,7 @@ from botorch_levelset.inference.quasi_likelihood import (
 from botorch_levelset.inference.replicates import Replicates
 from tests.helpers import close, line, rand, randn, tensor
 
+NONE = None  # Only members with a law read the coefficients at the start.
 SITE, ROWS = [0, 1, 0, 2, 0, 2], [[0, 2, 4], [1], [3, 5]]
 KINDS = "exact", "smooth", "heavy", "saturates", "binary"
 CURVED = [0.7, 3, 1e-9, 0.3, 1.5, -math.inf, math.inf]
@@ -58,7 +59,7 @@ def test_a_site_observes_the_weighted_least_squares_fit_of_the_tangent(is_known)
     f, weights = tensor([0.4, -0.6, 0.9]), 0.5 + rand(6, seed=1)
     y, variance = curve(f)[SITE] + 0.8 + 0.5 * randn(6), 0.2 + rand(6, seed=2)
     runs = runs_of(CURVED, y, variance=variance if is_known else None)
-    data = replace(runs.start(f[None]), weights=weights[None]).observations
+    data = replace(runs.start(NONE, f[None]), weights=weights[None]).observations
     slope = curve_slope(f)[SITE]
     weights, worth = (
         slope**2 / variance if is_known else weights,
@@ -69,14 +70,18 @@ def test_a_site_observes_the_weighted_least_squares_fit_of_the_tangent(is_known)
     fit = covariance @ design.T @ (weights * worth)
     close(data.y[0], fit)
     close(data.noise[0], covariance.diag())
-    close(data.scatter[0], (not is_known) * (weights * (worth - fit[SITE]) ** 2) @ design)
-    close(data.freedom[0], [0, 0, 0] if is_known else [2, 0, 1])
+    close(data.scatter[0], (weights * (worth - fit[SITE]) ** 2) @ design)
+    close(data.freedom[0], [2, 0, 1])
 
 
 @pytest.mark.parametrize("is_known", [False, True])
 def test_a_tangent_that_overshoots_goes_twice_the_way_with_the_same_pull(is_known):
     f, y, variance = tensor([0.4, -0.6, 0.9]), 300 + 400 * rand(6), 0.2 + rand(6, seed=2)
-    data = runs_of(CURVED, y, variance=variance if is_known else None).start(f[None]).observations
+    data = (
+        runs_of(CURVED, y, variance=variance if is_known else None)
+        .start(NONE, f[None])
+        .observations
+    )
     weights = curve_slope(f)[SITE] ** 2 / variance if is_known else 1 + 0 * y
     total = tensor([weights[rows].sum() for rows in ROWS])
     average = tensor([weights[rows] @ y[rows] for rows in ROWS]) / total
@@ -87,19 +92,19 @@ def test_a_tangent_that_overshoots_goes_twice_the_way_with_the_same_pull(is_know
 def test_exact_runs_are_observed_through_the_link_about_any_fit():
     f = tensor([0.4, -0.6, 0.9])
     runs = runs_of(CURVED, curve(f)[SITE], "exact")
-    close(runs.start().f[0], f)
-    close(runs.start(randn(1, 3)).observations.y[0], f)
+    close(runs.start(NONE).f[0], f)
+    close(runs.start(NONE, randn(1, 3)).observations.y[0], f)
 
 
 def test_a_curved_link_takes_a_share_of_each_move():
-    moved = runs_of(CURVED, randn(6)).start(tensor([[1, 2, 3]]))
+    moved = runs_of(CURVED, randn(6)).start(NONE, tensor([[1, 2, 3]]))
     moved = moved.refined(solved_as([2, 0, 3], [0.2, 0.5, 0.3]), None)
     close(moved.f, [[1 + DAMPING, 2 - 2 * DAMPING, 3]])
 
 
 def test_the_weight_and_the_cost_of_a_heavy_tailed_run_follow_from_the_slope_of_its_density():
     f, mean, variance = randn(6), tensor([0.4, -0.6, 0.9]), tensor([0.2, 0.5, 0.3])
-    state = runs_of(STRAIGHT, 1.6 + 4.5 * f, "heavy").start()
+    state = runs_of(STRAIGHT, 1.6 + 4.5 * f, "heavy").start(NONE)
     moved = state.refined(
         solved_as(mean.tolist(), variance.tolist()), tensor([[-0.8, 0, 0, 0, 0, 0]])
     )
@@ -116,7 +121,7 @@ def test_the_weight_and_the_cost_of_a_heavy_tailed_run_follow_from_the_slope_of_
 
 def on_plateaus():
     """The first site is on the ceiling, the second on the floor, and the last partly on neither."""
-    return runs_of(CLIPPED, [7, -0.2, 7, 7, 7, 2.5], "saturates").start()
+    return runs_of(CLIPPED, [7, -0.2, 7, 7, 7, 2.5], "saturates").start(NONE)
 
 
 def test_a_site_on_a_plateau_starts_half_a_unit_beyond_its_edge():
@@ -129,7 +134,7 @@ def test_a_site_on_a_plateau_starts_half_a_unit_beyond_its_edge():
 
 
 def test_labels_that_tell_nothing_leave_the_fit_where_it_is():
-    state = runs_of([0, 1, 0, 0, 1, 0, 1], [1, 0, 1, 1, 0, 1], "binary").start(randn(1, 3))
+    state = runs_of([0, 1, 0, 0, 1, 0, 1], [1, 0, 1, 1, 0, 1], "binary").start(NONE, randn(1, 3))
     data = replace(state, factors=0 * state.factors).observations
     close(data.y, state.f)
     close(data.noise, [[1e8] * 3])
@@ -150,7 +155,7 @@ def test_the_factor_of_a_plateau_moves_towards_the_truncated_normal():
 
 
 def test_the_factor_of_a_label_is_matched_in_the_presence_of_the_other_labels():
-    state = runs_of([0, 1, 0, 0, 1, 0, 1], [1, 0, 1, 1, 0, 1], "binary").start()
+    state = runs_of([0, 1, 0, 0, 1, 0, 1], [1, 0, 1, 1, 0, 1], "binary").start(NONE)
     state = replace(state, factors=0.2 + rand(2, 1, 2, 3))
     solved = solved_as([0.9, -0.1, 0.5], [0.2, 0.7, 0.3])
     wanted = state.factors + (state.refined(solved, None).factors - state.factors) / DAMPING
@@ -164,7 +169,7 @@ def test_the_factor_of_a_label_is_matched_in_the_presence_of_the_other_labels():
 
 
 def test_the_solve_gets_the_noise_that_the_coefficients_give():
-    state = runs_of(STRAIGHT, randn(6)).start()
+    state = runs_of(STRAIGHT, randn(6)).start(NONE)
     noise = state.solved(lambda y, noise: noise, tensor([[-0.8, 0, 0, 0, 0, 0]]))
     close(noise, math.exp(-0.8) / tensor([[3, 1, 2]]))
 
@@ -172,7 +177,7 @@ def test_the_solve_gets_the_noise_that_the_coefficients_give():
 @pytest.mark.parametrize(("variance", "still"), [(0.36, 0.06), (1e-20, 1e-6)])
 def test_the_fit_has_settled_when_it_moves_by_a_tenth_of_a_standard_deviation(variance, still):
     means = iter(0.5 + still * tensor([0, 1.05, 2.1, 3.05, 9]))
-    state = runs_of(CURVED, randn(6)).start()
+    state = runs_of(CURVED, randn(6)).start(NONE)
     state.settled(lambda *_: solved_as([next(means)] * 3, [variance] * 3), 0 * rand(1, 6), 5)
     assert len([*means]) == 1
 

@@ -124,12 +124,35 @@ def test_neighbours_are_sought_among_distinct_inputs_in_standard_units():
 
 
 @pytest.mark.parametrize(("size", "count"), [(17.1, 1), (16.9, 0)])
-def test_lone_extremes_matter_beyond_two_and_a_half_deviations_of_the_sum(size, count):
+def test_lone_extremes_matter_beyond_two_and_a_half_deviations_of_the_sum(size, count, monkeypatch):
     """Sixteen runs have a deviation of four. An extreme that was foreseen is left out."""
     runs = runs_with([0.0] * 16, [0.1, 0.2, 0.9] + [0.8] * 13)
-    found = [*misfit._set_aside(runs, tensor([7, -size, 50] + [0] * 13), None)]
+    monkeypatch.setattr(misfit, "lone_extremes", lambda *_: tensor([7, -size, 50] + [0] * 13))
+    found = [*misfit._set_aside(runs, 0.0, None)]
     assert len(found) == count
     assert all(each.startswith("2 of 16 outputs") and "worst is 11" in each for each in found)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.parametrize(
+    ("size", "second", "expected"), [(10.2, 11, 10.2), (9.8, 11, 0), (10.2, 10, 0)]
+)
+def test_a_lone_extreme_is_ten_quartiles_out_with_one_like_it_among_ten(
+    sign, size, second, expected
+):
+    gaps = -0.2 - rand(16)
+    gaps[[0, 3, second]] = 0.1
+    gaps[0] = size * np.percentile([-each for each in gaps.tolist() if each < 0], 75)
+    runs = Surprises(line(16), 3 + sign * gaps, gaps, gaps)
+    close(misfit.lone_extremes(runs, 3.0), [sign * expected] + [0] * 15)
+
+
+@pytest.mark.parametrize("side", [1, -1])
+def test_a_pocket_is_as_rare_by_chance_as_promised(side):
+    """Any of 10,000 sites with its two neighbours, on either side, in one data set of 200."""
+    edge, z = scipy.stats.norm.isf(np.cbrt(1 / 200 / 20_000)), tensor(np.zeros((2, 10_000)))
+    z[0, 50:53], z[1, 50:53] = side * (edge + 0.01), side * (edge - 0.01)
+    assert misfit.in_pockets(line(10_000), z).nonzero().tolist() == [[0, 51]]
 
 
 def test_the_odds_of_a_pattern_for_three_pairs_of_neighbours():

@@ -118,7 +118,7 @@ def sure(mean, error, unseen=0.0, median=None):
 
 def test_what_may_be_unseen_widens_the_interval_of_the_sampling_error():
     found = sure(0.3, 0.02, unseen=0.07)
-    low, high = stats.norm.interval(0.8, 0.3, 0.02)
+    low, high = stats.t.interval(0.8, 7, 0.3, 0.02)  # The error comes from eight repeats.
     close([found.lower, found.upper], [low - 0.07, high + 0.07], 1e-3)
     assert not found.resolved
 

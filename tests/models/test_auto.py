@@ -85,6 +85,7 @@ def test_a_level_set_agrees_with_the_posterior_at_any_threshold():
 @pytest.mark.parametrize("noise", ["log-normal", "shifted exponential", "spikes"])
 def test_the_target_is_the_mean_and_not_the_median(noise):
     X, Z, z = line(400), line(20, 0.1, 0.9), randn(400, 1)
+    z = z - z.mean()  # The luck of the sample is no model's error.
     truth, errors = (2 * X).exp(), -torch.special.log_ndtr(z)
     if noise == "log-normal":
         Y, gap = truth * (0.8 * z - 0.32).exp(), 0.27 * truth.mean()

@@ -83,11 +83,11 @@ def test_the_check_tells_when_a_student_t_fit_has_lost_the_mean(power, replicate
 
 def test_skew_is_measured_in_the_scales_of_the_fit(monkeypatch):
     (rows, (X, Y)), seen = four_times(), []
-    monkeypatch.setattr(student_t, "log_factor_of_a_lean", lambda *all: seen.extend(all) or 0)
+    monkeypatch.setattr(student_t, "student_t_leans", lambda *all: seen.extend(all) or all[0])
     model = StudentTGP(*rows, replicates=4)
     model._log_factor_of_skew()
     scale = model.outcome_transform.stdvs * model.likelihood.noise.sqrt() / 2
-    close(seen[2], ((Y[:, 0] - moments(model, X)[0]) / scale).detach(), 1e-6)
+    close(seen[0], ((Y[:, 0] - moments(model, X)[0]) / scale).detach(), 1e-6)
 
 
 def test_a_group_that_comes_in_parts_has_the_label_of_its_average():

@@ -10,10 +10,9 @@ from botorch_levelset import LevelSet, Study, _checks, fit_model, leave_one_out
 from botorch_levelset.acquisition import SUR
 from botorch_levelset.inference.newton import Solved
 from botorch_levelset.inference.ripples import fitted_ripples, log_ripples
-from botorch_levelset.level_set.misfit import Check
+from botorch_levelset.level_set.misfit import in_pockets
 from botorch_levelset.models import AutoGP, KrigingGP, VecchiaGP, vecchia
 from botorch_levelset.models.auto import outputs, search, table
-from botorch_levelset.level_set.misfit import in_pockets
 from botorch_levelset.models.outputs import output_moments
 from botorch_levelset.policy import surrogate
 from tests.helpers import LEVEL, box, close, data, rand, randn, surface, tensor
@@ -118,8 +117,7 @@ def test_a_pocket_that_a_few_runs_met_is_not_set_aside_as_outliers():
     Y = X[:, :1] + 0.05 * randn(200, 1)
     Y[:5] -= 1.5
     model = fit_model(VecchiaGP(X, Y, threshold=0.4))
-    assert "heavy" not in model.noise_kind
-    assert model.posterior(centre).mean < 0.4 or "narrow peak or dip" in str(Check.of(model, 0.4))
+    assert model.posterior(centre).mean < -0.5
 
 
 def test_outliers_make_a_pocket_only_side_by_side_and_on_one_side():

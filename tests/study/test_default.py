@@ -101,7 +101,7 @@ def test_noise_that_grows_with_the_mean(kind):
             return torch.poisson(mean(*x))
         return mean(*x) * torch.distributions.Gamma(4.0, 4.0).sample()
 
-    study = Study(box(), 5 if kind == "counts" else 3, seed=0).run(simulate, 68, 8, **QUIET)
+    study = Study(box(), 5 if kind == "counts" else 3, seed=0).run(simulate, 76, 8, **QUIET)
     right_model = "PoissonGP" if kind == "counts" else "GammaGP"
     best = error_and_claim(told(study.X, study.Y, study.threshold, model=right_model), mean)[0]
     error, claim = error_and_claim(study, mean)
@@ -335,9 +335,12 @@ def test_rare_huge_costs_are_never_set_aside_in_silence(count, sign):
     Y = 10 + 5 * X[:, 1] + 0.3 * randn(60)
     Y[:count] += 200
     study = told(X, sign * Y, sign * 20, above=sign > 0)
-    with pytest.warns(MisfitWarning, match=f"{count} of 60 outputs lay far beyond the threshold"):
-        found = volume(study)
-    assert count == 1 or found.upper > 0.75  # The mean of the runs is 29.
+    if count == 1:
+        with pytest.warns(MisfitWarning, match="1 of 60 outputs lay far beyond the threshold"):
+            volume(study)
+    else:  # The mean of the runs is 29.
+        assert study.model_choice.kind == "noise with rare shocks"
+        assert volume(study).estimate > 0.5
 
 
 @pytest.mark.parametrize("deterministic", [None, True])

@@ -44,9 +44,9 @@ def test_the_answer_is_that_of_independent_posterior_draws(word):
     volume, tails = answer.volume(), inside.mean(-1).quantile(tensor([0.025, 0.975])).tolist()
     assert volume.estimate == pytest.approx(inside.mean().item(), abs=0.004)
     assert [volume.lower, volume.upper] == pytest.approx(tails, abs=0.012)
-    safe = answer.conservative_set().contains(X)
+    safe = answer.conservative_set(0.9).contains(X)
     assert safe.any()
-    assert inside[:, safe].amin(-1).mean() > 0.94
+    assert inside[:, safe].amin(-1).mean() > 0.94  # It also allows for other hyperparameters.
 
     columns = study.predict(X[:3])
     close(columns["cost_mean"], moments(study.model.models[1], X[:3])[0])

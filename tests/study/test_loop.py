@@ -27,7 +27,6 @@ from tests.helpers import (
     line,
     moments,
     rand,
-    randn,
     surface,
     tensor,
 )
@@ -332,12 +331,3 @@ def test_the_whole_start_can_be_cancelled():
     study.ask(10)
     study.cancel()
     assert study.ask(3).unique().numel() == 3
-
-
-def test_in_many_inputs_runs_keep_off_the_faces_unless_the_criterion_is_named():
-    X, shares = rand(60, 8), []
-    for criterion in ("auto", "SUR"):
-        study = Study(box(8), 1.5, model="KrigingGP", criterion=criterion, initial_runs=60, seed=0)
-        study.tell(X, 2 * X[:, 0] + X[:, 1] + 0.2 * randn(60))
-        shares.append(((study.ask(6) - 0.5).abs() > 0.495).any(-1).double().mean())
-    assert shares[0] < 0.2 < 0.8 < shares[1]

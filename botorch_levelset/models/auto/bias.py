@@ -5,6 +5,7 @@ Student-t or another stated law are more precise if it is right, and biased if i
 """
 
 import math
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -17,6 +18,7 @@ from botorch_levelset.models.auto.outputs import Outputs
 
 PRIOR = 0.1
 """The prior chance that a law which predicts the runs well is biased all the same."""
+SHARES = 0.005, 0.05, 0.5
 DOUBT = 0.2
 """A chance below this is the prior's alone, and counts as none. One glitch would otherwise leave a
 tenth of the weight with candidates that it has wrecked."""
@@ -37,10 +39,16 @@ def chance_of_bias(
     leans = student_t_leans(state.residuals * squared_scale.rsqrt(), DF)
     if sites is not None:
         leans = _leans_under_laws(state, sites).where(sites.members.mask, leans)
-    log_factor = log_factor_of_a_lean(runs.U, runs.groups, leans)
-    if sites is not None:
-        of_structure = torch.logaddexp(log_factor, _log_factor_of_structure(y, log_chances))
-        log_factor = of_structure.where(sites.members.mask[:, 0], log_factor)
+    if runs.noises.has_heavy:
+        # Symmetric tails add nothing to the mean. They answer only for runs that the fit ignores.
+        f, symmetric = runs.groups.spread(state.f), replace(runs.noises, laws=())
+        fitted = scores.score(
+            y, f, squared_scale / 1e3, squared_scale, runs.links, symmetric, coefficients
+        )
+        log_chances = fitted.where(runs.noises.is_heavy, log_chances)
+    log_factor = torch.logaddexp(
+        log_factor_of_a_lean(runs.U, runs.groups, leans), _log_factor_of_structure(y, log_chances)
+    )
     log_odds = log_factor + math.log(PRIOR / (1 - PRIOR))
     chance = (log_odds.sigmoid().nan_to_num(1) - DOUBT) / (1 - DOUBT)
     return chance.clamp(1e-9, 1 - 1e-9) * assumes[:, 0]
@@ -49,15 +57,17 @@ def chance_of_bias(
 def _log_factor_of_structure(y: Outputs, log_chances: Tensor) -> Tensor:
     """Return the evidence that runs repeat their neighbours more than independent noise would.
 
-    A law with a tail can take the far side of a jump for shocks, and add them to the mean
-    everywhere. The alternative is that every other run is a neighbour's output, a little blurred.
+    A law with a tail can take a narrow dip for outliers, or the far side of a jump for shocks. The
+    alternative is that some of the `SHARES` of the runs are a neighbour's output, a little blurred.
     """
     gaps = (y.of_neighbours[:, 0] - y.y).abs()
     blur = gaps[gaps > 0].median().nan_to_num(y.resolution)
     low, high = (scores.intervals(y).unsqueeze(-1) - y.of_neighbours) / blur
     by_neighbours = scores.log_between(low.clamp(-40, 40), high.clamp(-40, 40)).exp().mean(-1)
-    log_ratios = (by_neighbours.log() - log_chances).logaddexp(torch.zeros_like(gaps)) - math.log(2)
-    return log_ratios.sum(-1) / 2  # Two runs that are each other's neighbours count twice.
+    shares = gaps.new_tensor(SHARES).view(-1, 1, 1)
+    terms = torch.logaddexp((1 - shares).log(), (shares * by_neighbours).log() - log_chances)
+    # Two runs that are each other's neighbours count twice.
+    return (terms.sum(-1) / 2).logsumexp(0) - math.log(len(SHARES))
 
 
 def _leans_under_laws(state: Linearisation, sites: LawSites) -> Tensor:

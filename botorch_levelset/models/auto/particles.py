@@ -16,6 +16,7 @@ from botorch_levelset.belief.transforms import Affine, InputMap
 from botorch_levelset.belief.vecchia import VecchiaBelief
 from botorch_levelset.inference import exact
 from botorch_levelset.inference.factor import Factor, Solution
+from botorch_levelset.inference.law_members import LawMembers
 from botorch_levelset.inference.linalg import JITTER, noisy_cholesky, times
 from botorch_levelset.inference.links import Links
 from botorch_levelset.inference.newton import Solved, Solver
@@ -27,7 +28,7 @@ from botorch_levelset.kernels.matrices import Hyperparameters
 from botorch_levelset.kernels.mixed import MixedCovariance
 from botorch_levelset.models.auto.fits import Batch, Fits
 from botorch_levelset.models.auto.outputs import Outputs
-from botorch_levelset.models.auto.table import KERNELS, noises_of
+from botorch_levelset.models.auto.table import KERNELS, NOISES, noises_of
 from botorch_levelset.models.auto.tail_doubt import TailDoubt
 from botorch_levelset.models.auto.trends import Trends
 from botorch_levelset.models.probit import matched_noise
@@ -129,8 +130,9 @@ def mixture_belief(
             batch.noise_part(steps).masked_fill_(state.law_sites.members.mask[parent], 0)
         theta = (theta + steps.nan_to_num(0)).clamp(priors.lower[parent], priors.upper[parent])
     tails = None
-    if state.law_sites is not None:
-        tails = TailDoubt.of(state.law_sites, batch.noise_part(priors.precision), parent)
+    laws = LawMembers.of([NOISES[fits.candidates[i].noise].law for i in parent], links[parent])
+    if state.law_sites is not None and laws is not None:
+        tails = TailDoubt.of(state.law_sites, batch.noise_part(priors.precision), parent, laws)
         batch.noise_part(theta).add_(tails.steps)
     if count > 1:
         at, doubt = parent.index(leader), 1 / (len(y.y) + 2)

@@ -94,7 +94,7 @@ def intervals(y: Outputs) -> Tensor:
         reach = y.distance(y.centre, NEAR) + y.resolution
         lower, upper = y.centre - reach, y.centre + reach
         is_low, is_high = values < lower, values > upper
-        if not y.deterministic:
+        if not y.deterministic and y.threshold not in y.plateaus:  # That edge is no mean.
             least, most = y.of_neighbours.aminmax(dim=-1)
             is_low &= most + (most - least) < y.centre
             is_high &= least - (most - least) > y.centre

@@ -1,6 +1,5 @@
 """Which candidates are fitted, on which of the sites, and which are kept."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -22,6 +21,7 @@ WITH_TRENDS = [
     *((link, "binary") for link in NOISES["binary"].links),
 ]
 WITH_POCKETS = [("identity", "none"), ("identity", "none, rough")]
+WITHOUT_LAWS = [("identity", "constant"), ("identity", "input-dependent")]
 ALIVE = 6
 """The most candidates that a mixture keeps."""
 SCREENING_SITES = 200
@@ -38,9 +38,13 @@ NEGLIGIBLE = 8.0
 
 
 def _fresh(candidates: Sequence[Candidate], y: Outputs, shrink: float) -> Fits:
-    """Start from the priors, with lengthscales that many times shorter."""
+    """Start from the priors, with lengthscales that many times shorter.
+
+    Under a stated law they start three times as long, or the tail would pass for detail.
+    """
     theta = priors_of(candidates, y).centre.clone()
-    theta[:, : y.U.shape[-1]] -= math.log(shrink)
+    shrinks = [[shrink / 3 if NOISES[each.noise].law else shrink] for each in candidates]
+    theta[:, : y.U.shape[-1]] -= theta.new_tensor(shrinks).log()
     return Fits(candidates, theta, *theta.new_zeros(2, len(theta)))
 
 
@@ -60,10 +64,7 @@ def _screened(y: Outputs, alive: Fits | None, kernels: list[str]) -> Fits:
         if 0 < shape.trend * d < n - 2
         and (pair in WITH_POCKETS and y.whole.pocket if shape.has_pocket else pair in WITH_TRENDS)
     ]
-    plain = [Candidate(*PLAIN, *pair) for pair in pairs]
-    start = _fresh([*(each for each in plain if not NOISES[each.noise].law), *trended], y, shrink=2)
-    if with_laws := [each for each in plain if NOISES[each.noise].law]:
-        start += _fresh(with_laws, y, shrink=0.7)  # From shorter ones, the tail passes for detail.
+    start = _fresh([*(Candidate(*PLAIN, *pair) for pair in pairs), *trended], y, shrink=2)
     first = fitted(start, y, steps=7, settling=0)
     count = 1 if y.is_binary else 3
     leaders = (first if alive is None else first + alive).best(count, by=slice(2, None))
@@ -79,7 +80,7 @@ def _screened(y: Outputs, alive: Fits | None, kernels: list[str]) -> Fits:
     # Under so much noise a trend is often all that the runs can show.
     if (with_laws := [each for each in leaders.candidates if NOISES[each.noise].law]) and d < n - 2:
         planes = [Candidate(PLANE, "as given", *each[2:]) for each in with_laws]
-        variants += _fresh(planes, y, shrink=1)
+        variants += _fresh(planes, y, shrink=3)
     return first + fitted(variants, y, steps=6, settling=2)
 
 
@@ -103,7 +104,7 @@ def _rivals(y: Outputs, alive: Fits | None) -> Fits:
 
 
 def _varied(fits: Fits, count: int) -> Fits:
-    """Keep the best candidates, and among them the best of each noise that is not ruled out.
+    """Keep the best candidates. If the noise may have a tail, keep the best of each likely noise.
 
     Kernels differ little in what they make of the mean, and laws of the noise a great deal.
     """
@@ -111,6 +112,8 @@ def _varied(fits: Fits, count: int) -> Fits:
     log_weights = leaders.log_weights
     leaders = leaders[(log_weights > log_weights.max() - NEGLIGIBLE / 2).nonzero()[:, 0].tolist()]
     best = fits.best(count)
+    if not any(NOISES[each.noise].law for each in leaders.candidates):
+        return best
     others = [i for i, each in enumerate(best.candidates) if each not in leaders.candidates]
     return leaders + best[others[: count - len(leaders.candidates)]]
 
@@ -153,7 +156,12 @@ def search(y: Outputs, alive: Fits | None, screen: bool, by_neighbours: bool) ->
     some = y.sample(VECCHIA_SITES if by_neighbours else FITTED_SITES)
     if len(alive.candidates) == 1:
         return refitted(alive, some, by_neighbours)
-    fits = _varied(fitted(alive, some, 8, 3, by_neighbours), count)
+    fits = fitted(alive, some, 8, 3, by_neighbours)
+    if fits.bias.min() > 1e-6 and (safe := [pair for pair in WITHOUT_LAWS if pair in pairs]):
+        # More runs have cast doubt on every law, so others must be there to take the weight.
+        start = _fresh([Candidate(*PLAIN, *pair) for pair in safe], y, shrink=2)
+        fits += fitted(start, some, 8, 3, by_neighbours)
+    fits = _varied(fits, count)
     log_weights = fits.log_weights
     kept = (log_weights > log_weights.max() - NEGLIGIBLE).nonzero()[:, 0].tolist()
     return replace(fits, score=log_weights, bias=0 * fits.bias)[kept].best(count)

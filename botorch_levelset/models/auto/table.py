@@ -224,7 +224,7 @@ def _with_zeros(kind: str, law: noise_laws.NoiseLaw) -> Noise:
 
 
 def _shocks(link: str, law: noise_laws.NoiseLaw) -> Noise:
-    shapes = (0.5, 1.0), (-2.7, 0.7)
+    shapes = (1.0, 1.0), (-2.7, 0.7)
     size = math.log(0.3), 1.5
     return Noise(
         "noise with rare shocks", [link], size=size, steepness=_FIXED, law=law, shapes=shapes
@@ -321,7 +321,8 @@ def noises_of(candidates: Sequence[Candidate], like: Tensor) -> Noises:
     names = "is_exact", "is_smooth", "is_heavy", "saturates", "is_binary"
     flags = [[getattr(NOISES[each.noise], name) for name in names] for each in candidates]
     laws = tuple(NOISES[each.noise].law for each in candidates)
-    return Noises(*like.new_tensor(flags).bool().split(1, dim=-1), laws)
+    columns = like.new_tensor(flags).bool().split(1, dim=-1)
+    return Noises(**dict(zip(names, columns, strict=True)), laws=laws)
 
 
 def links_of(candidates: Sequence[Candidate], y: Outputs) -> Links:
@@ -395,8 +396,9 @@ def priors_of(candidates: Sequence[Candidate], y: Outputs) -> Priors:
         )
     centre, spread = y.y.new_tensor(rows).unbind(-1)
     lower = centre - 6 * spread
-    if y.variance is not None:  # The runs are never taken to be more exact than they say.
-        Hyperparameters.of(lower, d).noise[:, 0].clamp_(min=0)
+    if y.variance is not None:  # Noise that is understated has twice the variance, or more.
+        size = Hyperparameters.of(lower, d).noise[:, 0]
+        size.masked_fill_(size < 0, math.log(2))
     if y.min_lengthscale:
         lower[:, :d].clamp_(min=math.log(y.min_lengthscale))
     priors = Priors(centre, spread.clamp_min(1e-6) ** -2, lower, centre + 6 * spread)

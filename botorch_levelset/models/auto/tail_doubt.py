@@ -6,13 +6,14 @@ particles are spread along it, and each one's posterior is widened by the doubt 
 """
 
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from botorch_levelset.inference.law_members import COUNT
+from botorch_levelset.inference.law_members import COUNT, LawMembers
 from botorch_levelset.inference.law_sites import LawSites
 from botorch_levelset.inference.linalg import times
 
@@ -28,8 +29,11 @@ class TailDoubt(NamedTuple):
     covariance: Tensor  # P x n x n: of an error that its sites share
 
     @classmethod
-    def of(cls, sites: LawSites, prior_precision: Tensor, parent: Sequence[int]) -> Self:
-        """``parent`` holds the candidate of each particle, in rising order."""
+    def of(
+        cls, sites: LawSites, prior_precision: Tensor, parent: list[int], members: LawMembers
+    ) -> Self:
+        """``parent`` holds each particle's candidate, in rising order. ``members`` are the laws of
+        the particles, and ``sites`` those of the candidates."""
         slope, coefficients = sites.slope, sites.coefficients
         precision = slope.information + prior_precision[:, :COUNT].diag_embed()
         by_site = torch.linalg.solve_ex(precision, slope.shifts).result.nan_to_num(0, 0, 0)
@@ -41,18 +45,24 @@ class TailDoubt(NamedTuple):
         step = pad(step, (0, coefficients.shape[-1] - COUNT))
 
         # The move is lognormal, with the log standard deviation that matches its two sides.
-        excesses = (sites.members.excess(sites.f, coefficients + z * step) for z in (-1, 0, 1))
-        down, up = (torch.stack([*excesses]) * weights).sum(-1, keepdim=True).diff(dim=0)
-        skew = (up / down).log().nan_to_num(0, 0, 0).clamp(-1, 1)
+        excess = partial(sites.members.excess, sites.f)
+        down, middle, up = (excess(coefficients + z * step) for z in (-1, 0, 1))
+        sides = (torch.stack([middle - down, up - middle]) * weights).sum(-1, keepdim=True)
+        skew = (sides[1] / sides[0]).log().nan_to_num(0, 0, 0).clamp(-1, 1)
         skew = skew.where(skew.abs() > 1e-3, 1e-3)[parent]
 
+        # A particle stands at the mean of its share of that, and has the share's variance.
         z, left = _places(parent, moves)
-        growth = skew * z + skew.square() * left / 2
-        size = (2 * growth).exp() * (skew.square() * left).expm1() / skew.square()
-        moves = moves[parent]
-        along = ((size - 1) * moves).unsqueeze(-1) * moves.unsqueeze(-2)
+        z = z + skew * left / 2
+        size = (2 * skew * z).exp() * (skew.square() * left).expm1() / skew.square()
+        along = ((size - 1) * moves[parent]).unsqueeze(-1) * moves[parent].unsqueeze(-2)
         covariance = (slope.shifts.mT @ by_site)[parent] + along
-        return cls(z * step[parent], moves * growth.expm1() / skew, covariance)
+
+        # The excess of the mean over the bulk is followed exactly, so that the bulk stays put.
+        steps = z * step[parent]
+        linear = moves - (excess(coefficients + 1e-4 * step) - middle) / 1e-4
+        moved = members.excess(sites.f[parent], coefficients[parent] + steps) - middle[parent]
+        return cls(steps, (moved + z * linear[parent]).nan_to_num(0, 0, 0), covariance)
 
 
 def _places(parent: Sequence[int], like: Tensor) -> tuple[Tensor, Tensor]:

@@ -17,8 +17,8 @@ STEEP = 3.0
 
 @dataclass(frozen=True)
 class Trends:
-    """Features whose coefficients are standard normal: one, ``x`` and ``x^2 / 2``, for inputs in their
-    own units, standardised. A sum of loads is a plane there, whatever their laws.
+    """Features whose coefficients are standard normal: one, ``x`` and ``x^2 / 2``, for inputs in
+    their own units, standardised. A sum of loads is a plane there, whatever their laws.
 
     The plane's inputs are also made uncorrelated, so that it may be steep across a narrow design.
     """
@@ -46,12 +46,14 @@ class Trends:
         stretch = variances.where(variances > 1e-10, 1).clamp_max(1).rsqrt()
         has_pocket = [KERNELS[each.kernel].has_pocket for each in candidates]
         by_power = X.new_tensor(sizes)
+        # The kernel has a constant too, but its variance may all but vanish, except for labels.
+        constant = by_power[:, :1] * (not y.is_binary)
         return cls(
             y.own_units,
             centre,
             spread,
             directions * stretch @ directions.mT,
-            torch.cat([by_power[:, :1], by_power.repeat_interleave(X.shape[-1], -1)], -1)[:, None],
+            torch.cat([constant, by_power.repeat_interleave(X.shape[-1], -1)], -1)[:, None],
             y.pocket if any(has_pocket) else None,
             X.new_tensor(has_pocket).view(-1, 1, 1),
         )

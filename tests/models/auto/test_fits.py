@@ -1,4 +1,4 @@
-"""The candidates' scores, and their weights when the noise may be skewed."""
+"""The candidates' scores, and their weights when the noise may have a tail."""
 
 import pytest
 import torch
@@ -10,18 +10,19 @@ from botorch_levelset.models.auto.table import Candidate, priors_of
 from tests.helpers import close, data, rand, tensor
 
 
-def test_skew_moves_its_chance_of_the_weight_to_those_that_follow_the_mean():
-    weights, skew = tensor([0.6, 0.2, 0.15, 0.05]), tensor([0.5, 0.9, 0, 0])
-    found = Fits([], weights, weights.log() + 7, skew).log_weights.exp()
-    # The first two put the chance at 0.6.
-    close(found, [0.4 * 0.6, 0.4 * 0.2, 0.4 * 0.15 + 0.6 * 0.75, 0.4 * 0.05 + 0.6 * 0.25])
+def test_a_biased_candidate_leaves_its_weight_to_the_others():
+    weights, bias = tensor([0.6, 0.2, 0.15, 0.05]), tensor([0.5, 0.9, 0, 0])
+    found = Fits([], weights, weights.log() + 7, bias).log_weights.exp()
+    # With the chances 0.5, 0.4 and 0.1, both are biased, the second alone, or neither.
+    cases = tensor([[0, 0, 0.75, 0.25], [0.75, 0, 0.1875, 0.0625], weights.tolist()])
+    close(found, tensor([0.5, 0.4, 0.1]) @ cases)
 
 
 def scored(monkeypatch, link, noise, Yvar=None):
     """Fit a candidate whose predictions score ten. Return the fit, and what was scored."""
     X, Y = data(25)
     y, seen = AutoGP(X, Y + 3, Yvar)._outputs, []
-    monkeypatch.setattr(scores, "score", lambda *all: seen.extend(all) or tensor([10.0]))
+    monkeypatch.setattr(scores, "score", lambda *all: seen.extend(all) or tensor([[10.0]]))
     candidates = [Candidate("Matérn 5/2", "as given", link, noise)]
     start = Fits(candidates, priors_of(candidates, y).centre.clone(), tensor([0]), tensor([0]))
     return fits.fitted(start, y, steps=3, settling=1), seen

@@ -106,17 +106,15 @@ def test_only_an_end_that_is_a_plateau_limits_the_outputs():
     assert outputs([2, 2, 2, 2, 5, 5, 5, 5], 3.5).plateaus == (-np.inf, np.inf)
 
 
-@pytest.mark.parametrize("sign", [1, -1])
-@pytest.mark.parametrize(
-    ("size", "second", "expected"), [(10.2, 11, 10.2), (9.8, 11, 0), (10.2, 10, 0)]
-)
-def test_a_lone_extreme_is_ten_quartiles_out_with_one_like_it_among_ten(
-    sign, size, second, expected
-):
-    gaps = -0.2 - rand(16)
-    gaps[[0, 3, second]] = 0.1
-    gaps[0] = size * np.percentile([-each for each in gaps.tolist() if each < 0], 75)
-    close(outputs(3 + sign * gaps, 3.0).lone_extremes, [sign * expected] + [0] * 15)
+def test_a_runs_neighbours_are_its_replicates_and_then_the_nearest_runs():
+    found = outputs(range(8), X=[[0], [0], [0.3], [0.35], [0.5], [0.7], [0.9], [1]]).of_neighbours
+    assert found[:2].tolist() == [[1, 2, 3, 4, 5], [0, 2, 3, 4, 5]]
+
+
+def test_two_outcomes_need_a_gap_between_them():
+    close(outputs([1, 2, 3, 20, 22]).two_outcomes, [2, 21])
+    assert outputs(range(20)).two_outcomes is None
+    assert outputs([1, 2, 3, 4, 90]).two_outcomes is None  # One run is no outcome.
 
 
 def test_the_cut_moves_off_outputs_that_sit_on_the_threshold():

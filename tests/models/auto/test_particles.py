@@ -55,7 +55,7 @@ def test_hyperparameters_scatter_by_the_inverse_of_the_prior_and_the_datas_infor
     theta, y = model.theta[:1], model._outputs
     steps = free_part(model.belief())[1:] - theta[:, free]
     batch = Batch.of(kinds, y, links_of(kinds, y), by_neighbours=False)
-    from_data = batch.regressions.slope(theta, batch.runs.start().observations).information[0]
+    from_data = batch.regressions.slope(theta, batch.runs.start(None).observations).information[0]
     information = from_data[free][:, free] + tensor([1, 1 / 4, 1 / 9]).diag()
     close(steps.T @ steps, information.inverse(), 1e-6)
 
@@ -94,7 +94,7 @@ def replicated(*noises):
     y = outputs([1.5, 2.5, 4, 6, 8], X=line(2)[[0, 0, 1, 1, 1]])
     kinds = noises_of([candidate(noise=each) for each in noises], y.U)
     runs = Runs(y.U, y.y, None, y.groups, links(*[straight()] * len(noises)), kinds)
-    return runs.start(tensor([[1.1, 6.9]] * len(noises)))
+    return runs.start(None, tensor([[1.1, 6.9]] * len(noises)))
 
 
 def test_sites_have_their_particles_noise_and_count_for_less_under_heavy_tails():

@@ -74,9 +74,16 @@ def test_a_run_far_from_the_centre_is_asked_for_six_digits():
 
 def test_a_run_far_from_the_threshold_tells_only_its_side():
     """A quarter of the runs lie within 1.5 of it, and half a step is one."""
-    low, high = scores.intervals(outputs([1, 7, 9, 11, 14, 20], 10.5)).tolist()
+    low, high = scores.intervals(outputs([1, 7, 9, 11, 14, 20], 10.5, deterministic=True)).tolist()
     assert low == [-np.inf, -np.inf, 8, 10, 13, 13]
     assert high == [8, 8, 10, 12, np.inf, np.inf]
+
+
+def test_under_noise_a_far_value_counts_where_its_neighbours_are_near_the_threshold():
+    y = [9, 11, 10, 90, 9, 11, 10, 9] + [90, 92] * 5
+    low, high = scores.intervals(outputs(y, 10.5, deterministic=False))
+    assert [low[3], high[3]] == [89.5, 90.5]
+    assert high[-1] == np.inf
 
 
 def test_labels_are_scored_by_their_chance_averaged_over_the_latent_doubt():
@@ -86,4 +93,4 @@ def test_labels_are_scored_by_their_chance_averaged_over_the_latent_doubt():
     latent = array(mean.T) + array(variance.T) ** 0.5 * nodes
     chance = 0.25 + 0.75 * np.average(special.ndtr(latent), -1, weights)
     found = scores.score(y, mean, variance, None, links_of(kind, y), None, None)
-    close(found, [stats.bernoulli.logpmf([1, 0, 1], chance).sum()])
+    close(found, stats.bernoulli.logpmf([[1, 0, 1]], chance))

@@ -88,13 +88,11 @@ def test_many_sites_bring_the_best_kernels_and_noises_and_the_leader_together_ag
     close(shrinkage(rounds[-1].start, y), [40 / 3] * 2)  # three times the spacing
 
 
-def test_skewed_noise_brings_in_the_plain_candidate_that_takes_most_for_noise():
-    y, kinds = runs(9), [candidate("asinh"), candidate(), candidate(scale="bent")]
-    others = fits(y, kinds, [0.0] * 3)
-    others.theta[:, 5] = tensor([1.0, -3.0, -1.0])
-    assert search._with_an_average(others[[0]], others, 2).candidates == kinds[:1]
-    others.skew[0] = 0.2
-    assert search._with_an_average(others[[0]], others, 2).candidates == kinds[::2]
+@pytest.mark.parametrize(("behind", "is_kept"), [(3.9, True), (4.1, False)])
+def test_a_law_that_is_not_ruled_out_keeps_a_place_among_better_kernels(behind, is_kept):
+    kinds = [*(candidate(kernel=name) for name in [*KERNELS][:4]), candidate(noise="skewed")]
+    kept = search._varied(fits(runs(9), kinds, [0, -0.1, -0.2, -0.3, -behind]), 4).candidates
+    assert set(kept) == {*kinds[:3], kinds[4 if is_kept else 3]}
 
 
 def test_exact_candidates_get_a_noisy_twin_with_the_leaders_kernel():
@@ -111,7 +109,7 @@ def test_newcomers_and_those_alive_share_the_places_that_memory_allows(
 ):
     y = runs(n)
     screened, alive = (
-        fits(y, [candidate(link, kernel=name) for name in KERNELS], [6, 5, 4, 3, 2, 1])
+        fits(y, [candidate(link, kernel=name) for name in [*KERNELS][:6]], [6, 5, 4, 3, 2, 1])
         for link in ("identity", "asinh")
     )
     monkeypatch.setattr(search, "_rivals", lambda *_: screened)
@@ -126,4 +124,4 @@ def test_a_candidate_eight_nats_behind_is_dropped(monkeypatch):
     found = search.search(y, fits(y, kinds, [0.0] * 4), False, False)
     assert found.candidates == kinds[:3]
     close(found.score.softmax(0), scores[:3].softmax(0))
-    assert found.skew.tolist() == [0] * 3
+    assert found.bias.tolist() == [0] * 3

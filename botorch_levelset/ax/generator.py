@@ -24,6 +24,7 @@ from botorch_levelset.ax.options import Options
 from botorch_levelset.ax.predictions import predict
 from botorch_levelset.models import KrigingGP
 from botorch_levelset.policy.candidates import CandidatesExhaustedError
+from botorch_levelset.policy.failures import Failures
 from botorch_levelset.policy.planner import Planner
 from botorch_levelset.policy.settings import Settings
 from botorch_levelset.policy.surrogate import Fit, Surrogate
@@ -136,9 +137,9 @@ class LevelSetGenerator(BoTorchGenerator):
             Planner(self.options.settings(given["space"])),
             torch_opt_config.fixed_features,
         )
-        runs = given["pending"], given["failed"], given["lacking"]
+        failures = Failures.of(planner.settings, results, given["failed"], given["lacking"])
         try:
-            X = planner.propose_by(self.models, n, results, *runs, held)
+            X = planner.propose_by(self.models, n, results, given["pending"], failures, held)
         except CandidatesExhaustedError as error:
             raise SearchSpaceExhausted(
                 "Every arm has been tried, and no result shows noise that a repeat would average "

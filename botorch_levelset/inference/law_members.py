@@ -52,9 +52,10 @@ class LawMembers:
             return None
         is_straight, is_probit = links.power == 1, links.power == 0
         origin = links.centre + is_straight * links.width * links.offset
-        of_log = (links.offset + (links.width / 2).log()).exp()
+        side = links.offset.sign()  # A log of the distance below a bound mirrors the law.
+        of_log = side * (links.offset.abs() + (links.width / 2).log()).exp()
         unit = (links.width * links.scale).where(is_straight | is_probit, of_log)
-        stretch = links.scale.masked_fill(is_straight, 1)
+        stretch = (side * links.scale).masked_fill(is_straight | is_probit, 1)
         groups = []
         for law in filter(None, dict.fromkeys(laws)):
             rows = unit.new_tensor([i for i, each in enumerate(laws) if each == law]).long()
@@ -85,7 +86,7 @@ class LawMembers:
 
         def of(group: Group) -> Tensor:
             found = group.law.variance(group.stretch * group.own(f), group.parameters(coefficients))
-            return found * group.unit.clamp_max(1e150).square()
+            return found * group.unit.clamp(-1e150, 1e150).square()
 
         return self.each(of)
 
@@ -114,7 +115,7 @@ class LawMembers:
             tails = group.law.tails(group.outputs(t), own, group.parameters(coefficients))
             below, above = (weights * tails).sum(1)
             z = torch.special.ndtri(below.minimum(above).clamp(1e-300, 0.5))
-            return z.where(below < above, -z)
+            return group.unit.sign() * z.where(below < above, -z)
 
         return self.each(of)
 

@@ -8,7 +8,7 @@ change ``c`` of the law's parameters moves each site's value by ``-shifts . c``.
 parameters to the fit in Newton's method, and gives all the sites one shared error.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import torch
@@ -87,16 +87,18 @@ class LawSites:
     ) -> Tensor:
         """Return the mean and the variance of cavity times likelihood at each site, on top of the
         derivatives of its log normaliser in the parameters."""
-        f, spread = group.own(f), self.groups.spread
-        with torch.enable_grad():
+        f = group.own(f)
+        with torch.inference_mode(False), torch.enable_grad():
+            # Autograd cannot keep an index that was made in inference mode.
+            groups = replace(self.groups, site=self.groups.site.clone())
             # A copy for each site gives all their derivatives in one pass.
-            copies = torch.stack(group.parameters(coefficients)).repeat(1, 1, len(self.groups))
-            parameters = Parameters(*spread(copies.requires_grad_()))
+            copies = torch.stack(group.parameters(coefficients)).repeat(1, 1, len(groups))
+            parameters = Parameters(*groups.spread(copies.requires_grad_()))
             y = group.outputs(self.runs)
-            rows = group.law.log_density(y, spread(group.stretch * f), parameters)
-            log_likelihood = self.groups.sum(rows)
-        weights = (group.own(log_weights) + log_likelihood.detach()).softmax(0)
-        (scores,) = torch.autograd.grad(log_likelihood, copies, weights)
+            rows = group.law.log_density(y, groups.spread(group.stretch * f), parameters)
+            log_likelihood = groups.sum(rows)
+            weights = (group.own(log_weights) + log_likelihood.detach()).softmax(0)
+            (scores,) = torch.autograd.grad(log_likelihood, copies, weights)
         mean = (weights * f).sum(0, keepdim=True)
         return torch.cat([mean, (weights * (f - mean).square()).sum(0, keepdim=True), scores])
 

@@ -245,8 +245,8 @@ class Shocks(NoiseLaw):
         return parameters.log_scale_at(f).exp(), size, parameters.second_shape.sigmoid()
 
     def _scores(self, y: Tensor, f: Tensor, parameters: Parameters) -> tuple[Tensor, Tensor]:
-        """Return the scales from the bulk to ``y``, and the log of ``size`` times its density
-        after a shock."""
+        """Return ``z``, the distance of ``y`` from the calm runs' mean in scales, and the log of
+        the chance that a shock carries a run past ``z`` from short of it."""
         scale, size, chance = self._parts(f, parameters)
         z = (self.sign * (y - f) / scale + chance * size).clamp(-1e4, 1e100)
         return z, (0.5 / size - z) / size + log_ndtr(z - 1 / size)

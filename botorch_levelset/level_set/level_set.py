@@ -329,6 +329,7 @@ class LevelSet:
         A region rests on the far tails of the posterior, which that doubt widens most.
         """
         beliefs = {k: plausible_beliefs(model, self._seed) for k, model in self._fitted.items()}
+        beliefs = {k: drawn for k, drawn in beliefs.items() if drawn}
         sets = []
         for drawn in zip(*beliefs.values(), strict=False):
             parts = list(self._set.parts)

@@ -91,7 +91,7 @@ class Check:
         advice = "Check those results, and add runs: a jump, a kink or a narrow peak takes many."
         is_noisy = isinstance(model, AutoGP) and not model._outputs.deterministic
         if is_noisy and held_out is not None and threshold is not None:
-            findings += _set_aside(held_out, threshold, names)
+            findings += _set_aside(held_out, threshold, names, "shocks" in model.noise_kind)
         if isinstance(model, VecchiaGP) and held_out is not None:  # It cannot fit fine detail.
             findings += _far_from_the_rest(_distinct(held_out)[0], names)
         if isinstance(model, SiteGP) and not isinstance(model, AutoGP):  # That allows for it.
@@ -248,7 +248,9 @@ def lone_extremes(runs: Surprises, threshold: float) -> Tensor:
     return sizes
 
 
-def _set_aside(runs: Surprises, threshold: float, names: Sequence[str] | None) -> Iterator[str]:
+def _set_aside(
+    runs: Surprises, threshold: float, names: Sequence[str] | None, has_shocks: bool = False
+) -> Iterator[str]:
     """Lone extremes matter once their sum outweighs the scatter of all the other runs' sum.
 
     Those that a law with a tail has foreseen are part of the mean already. But one or two runs
@@ -256,10 +258,13 @@ def _set_aside(runs: Surprises, threshold: float, names: Sequence[str] | None) -
     """
     is_unforeseen = runs.side < 0.5
     distances = (runs.y - threshold).abs() * is_unforeseen
-    are_few = (distances > distances.max() / EXTREME).sum() <= 2
-    is_unforeseen &= are_few | (runs.score.abs() > 2.5)
-    sizes = lone_extremes(runs, threshold) * is_unforeseen
-    if sizes.sum().abs() > 2.5 * math.sqrt(len(runs)):
+    are_large = distances > distances.max() / EXTREME
+    are_few = 0 < int(are_large.sum()) <= 2
+    sizes = lone_extremes(runs, threshold) * (is_unforeseen & (are_few | (runs.score.abs() > 2.5)))
+    is_weighty = float(sizes.sum().abs()) > 2.5 * math.sqrt(len(runs))
+    if has_shocks and are_few:  # The model has added them to the mean everywhere.
+        sizes, is_weighty = distances * are_large, True
+    if is_weighty:
         worst = runs[sizes.abs().argmax()]
         yield (
             f"{int(sizes.count_nonzero())} of {len(runs)} outputs lay far beyond the threshold, "

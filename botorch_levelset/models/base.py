@@ -56,6 +56,7 @@ class SiteGP(GPyTorchModel, GP, FantasizeMixin):
     _num_outputs = 1
     holds_transformed_inputs = False
     most_sites = MAX_SITES
+    was_fitted = False  # Otherwise its hyperparameters are the defaults, or the user's own.
 
     def __init__(
         self,
@@ -238,6 +239,7 @@ class SiteGP(GPyTorchModel, GP, FantasizeMixin):
 
     def compute_custom_loss(self, mll: MarginalLogLikelihood) -> Tensor:
         """BoTorch's hook: with any ``mll``, ``fit_gpytorch_mll`` maximises `log_posterior`."""
+        self.was_fitted = True
         return -self.log_posterior() / len(self.data.replicates)
 
     # New data.
@@ -369,6 +371,7 @@ class SiteGP(GPyTorchModel, GP, FantasizeMixin):
     ) -> Any:
         """Load hyperparameters and transforms. The data keep their meaning in either case."""
         result = GP.load_state_dict(self, state_dict, strict=strict, assign=assign)
+        self.was_fitted = True
         self._data_changed()
         return result
 

@@ -150,6 +150,7 @@ def fit_with(effort: Effort, model: ModelT, warm_start: Model | None) -> ModelT:
     with warnings.catch_warnings():  # BoTorch's optimiser leaves a filter of its own behind.
         if isinstance(model, SiteGP):
             _fit_sites(model, warm_start, effort)
+            model.was_fitted = True
         else:
             _fit_stock(model, warm_start)
     return model.eval()

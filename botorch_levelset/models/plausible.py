@@ -18,8 +18,6 @@ from botorch_levelset.models.fitting import FitsItself
 DRAWS = 16
 STEP = 1e-3
 """The curvature comes from differences of the gradient over this distance."""
-FITTED = 1.0
-"""Hyperparameters that are more nats than this from their peak were set by the user."""
 WIDEST = 1.5
 """In a direction of which the runs say nothing, raw parameters have this standard deviation."""
 
@@ -27,13 +25,15 @@ WIDEST = 1.5
 def has_point_estimates(model: Model) -> bool:
     """Whether the model's posterior takes fitted hyperparameters as known."""
     is_climbed = isinstance(model, SiteGP) and not isinstance(model, FitsItself)
-    return is_climbed and any(each.requires_grad for each in model.parameters())
+    return (
+        is_climbed and model.was_fitted and any(each.requires_grad for each in model.parameters())
+    )
 
 
 @outside_inference_mode
 def plausible_beliefs(model: SiteGP, seed: int) -> list[Belief]:
     """Return beliefs at `DRAWS` draws from the Laplace approximation to the posterior of the
-    hyperparameters. The draws come in opposite pairs. There are none if it was not fitted."""
+    hyperparameters. The draws come in opposite pairs."""
     model = copied(model).double()
     parameters = [each for each in model.parameters() if each.requires_grad]
     peak = parameters_to_vector(parameters).detach().clone()
@@ -46,12 +46,9 @@ def plausible_beliefs(model: SiteGP, seed: int) -> list[Belief]:
         return parameters_to_vector(slopes)
 
     steps = STEP * torch.eye(len(peak), dtype=peak.dtype, device=peak.device)
-    slope = gradient(peak)
-    hessian = (torch.stack([gradient(peak + step) for step in steps]) - slope) / STEP
+    hessian = (torch.stack([gradient(peak + step) for step in steps]) - gradient(peak)) / STEP
     curvatures, directions = torch.linalg.eigh(-(hessian + hessian.mT).nan_to_num(0, 0, 0) / 2)
     root = directions * curvatures.clamp_min(WIDEST**-2).rsqrt()
-    if not (slope @ root).square().sum() / 2 < FITTED:
-        return []
     moves = torch.special.ndtri(sobol(DRAWS // 2, peak, seed, dim=len(peak))) @ root.mT
     beliefs = []
     for move in torch.cat([moves, -moves]):

@@ -1,5 +1,7 @@
 """An estimate of the mean output with its interval, as a user is shown them."""
 
+import math
+
 import torch
 from botorch.models.model import Model
 from torch import Tensor
@@ -10,7 +12,7 @@ from botorch_levelset.models.outputs import output_moments, output_quantile
 SHOWN = 10
 """So many distinct inputs with outputs of one sign show that the output has that sign."""
 SPAN = 100.0
-"""Outputs that span this ratio without changing sign are held to it whatever the model says."""
+"""Outputs crowd towards zero if three inputs have less than the largest over this."""
 
 
 def predicted(model: Model, X: Tensor, confidence: float) -> Tensor:
@@ -36,12 +38,12 @@ def _held_to_sign(values: Tensor, sign: int, model: AutoGP) -> Tensor:
     A threshold on the other side says that the output may go there. So does an estimate there, as
     of a line that is extrapolated, unless the runs crowd towards zero or sit on it.
     """
-    y = sign * model.data.Y.double()
-    is_asked = model.threshold is not None and sign * model.threshold <= 0 and y.min() > 0
-    if y.min() < 0 or not y.any() or is_asked:
+    y = sign * model.data.Y[:, 0].double()
+    threshold = math.inf if model.threshold is None else sign * model.threshold
+    if y.min() < 0 or not y.any() or threshold < 0 or threshold == 0 < y.min():
         return values
     held = (sign * values).clamp_min(0)
-    if SPAN * y.min() > y.max():
+    if model.data.replicates.mean(y).kthvalue(3).values * SPAN > y.max():
         return values.where(sign * values[0] < 0, sign * held)
     far = 2 if sign > 0 else 1  # An interval that was wholly beyond zero must not shrink to it.
     held[far] = held[far].where(sign * values[far] >= 0, y[y > 0].min())

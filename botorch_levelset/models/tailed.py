@@ -113,4 +113,4 @@ class SkewedGP(_TailedGP):
         3
     """
 
-    noises = "skewed", "shocks upwards", "shocks downwards"
+    noises = "skewed", "shocks upwards", "shocks downwards", "shifted lognormal"

@@ -40,12 +40,14 @@ class Failures:
 
     Attributes:
         failed: The inputs of the failed runs.
+        lacking: For each output, those of the runs that finished without it.
         of_runs: Where whole runs fail, once some have failed and some have not.
         of_outputs: Likewise, by name, where finished runs lack one output.
     """
 
     settings: Settings
     failed: Tensor
+    lacking: Lacking
     of_runs: FailingRegion | None
     of_outputs: Mapping[str, FailingRegion]
 
@@ -67,7 +69,7 @@ class Failures:
             if found := region(results.X[has_it], lost, parts):
                 of_outputs[name] = found
         of_runs = region(results.X, failed, range(len(target.parts)))
-        return cls(settings, failed, of_runs, of_outputs)
+        return cls(settings, failed, lacking, of_runs, of_outputs)
 
     @property
     def regions(self) -> list[FailingRegion]:

@@ -27,7 +27,7 @@ from botorch_levelset.level_set.tail import Tail
 from botorch_levelset.models import AutoGP
 from botorch_levelset.models.quantile import QuantileView, check_has_quantiles
 from botorch_levelset.policy.candidates import CandidatesExhaustedError
-from botorch_levelset.policy.failures import Failures, Lacking, on_the_edge
+from botorch_levelset.policy.failures import Failures, on_the_edge
 from botorch_levelset.policy.noise_test import has_labels, repeats_pay, telling_repeat
 from botorch_levelset.policy.registry import criterion_spec
 from botorch_levelset.policy.scoring import Scoring
@@ -106,12 +106,10 @@ class Planner:
         least = min(self.space.dim - len(self.space.fixed) + 2, self.settings.initial_runs)
         return all(len(own.sites) >= least for own in results.by_part(self.settings.target))
 
-    def propose(
-        self, q: int, results: Results, pending: Tensor, failed: Tensor, lacking: Lacking
-    ) -> Tensor:
+    def propose(self, q: int, results: Results, pending: Tensor, failures: Failures) -> Tensor:
         """Return the runs of ``q`` points that the models choose, or of the last candidates."""
         models = self.surrogates.updated(results) if self.has_model_for(results) else []
-        return self.propose_by(models, q, results, pending, failed, lacking)
+        return self.propose_by(models, q, results, pending, failures)
 
     @outside_inference_mode
     def propose_by(
@@ -120,8 +118,7 @@ class Planner:
         q: int,
         results: Results,
         pending: Tensor,
-        failed: Tensor,
-        lacking: Lacking,
+        failures: Failures,
         held: Mapping[int, float] | None = None,
     ) -> Tensor:
         """Do that with a model for each part of the target. With none, fill the gaps in the design.
@@ -130,8 +127,8 @@ class Planner:
         """
         settings, space = self.settings, self.space.holding(held or {})
         # A failed point will teach nothing either, so it counts as pending for good.
+        failed = failures.failed
         waiting = torch.cat([failed.unique(dim=0), self.points_of(pending)])
-        failures = Failures.of(settings, results, failed, lacking)
         table = settings.candidates
         search = Search(
             space=space,
@@ -146,7 +143,7 @@ class Planner:
             logger.info("Filling %d gap(s), as there are too few results for a model.", q)
             X = search.gaps(q, waiting)
         else:
-            X = self._chosen(models, q, results, waiting, lacking, failures, search)
+            X = self._chosen(models, q, results, waiting, failures, search)
             replicates = self.scoring.replicates_for(models[0])
             if not isinstance(replicates, int) and len(X):
                 counts = replicates.counts(belief_of(models[0]), X)
@@ -160,7 +157,6 @@ class Planner:
         q: int,
         results: Results,
         pending: Tensor,
-        lacking: Lacking,
         failures: Failures,
         search: Search,
     ) -> Tensor:
@@ -182,7 +178,7 @@ class Planner:
 
         logger.info("Choosing %d point(s) by %s.", left, self.criterion.name)
         # Where one output alone is not to be had, runs have failed as far as it goes.
-        lost = [lacking.get(part.output, X[:0]) for part in target.parts]
+        lost = [failures.lacking.get(part.output, X[:0]) for part in target.parts]
         penalties = [failures.penalty(part.output) for part in target.parts]
         turns = failures.turns(views, search.seed, measure)
         turns = turns or self.scoring.turns(views, search.seed, q, measure)

@@ -42,7 +42,7 @@ class Campaign:
         self._revisions = len(ledger.revisions)  # those that the settings reflect
         self._turn = -1  # the ledger's, when the planner's memory was last in step with it
         self._read: tuple[int, int, Results] | None = None  # the epoch, and the runs read
-        self._failures: tuple[int, Failures] | None = None  # as of that entry of the ledger
+        self._failures: tuple[object, Failures] | None = None  # with the runs that it saw
         self.on_target: list[int] = []
         self.inherited = {run.id for run in ledger.having(FINISHED)}
         self._check_runs()
@@ -180,7 +180,7 @@ class Campaign:
             if len(X):
                 logger.info("Taking %d point(s) from the start.", count)
             else:
-                X = planner.propose(q, results, pending, failed, self.lacking)
+                X = planner.propose(q, results, pending, self.failures)
             models = planner.surrogates.snapshot()
             particles = {} if planner.particles is None else {"particles": planner.particles}
             plan = Plan({"start": used, "on_target": self.on_target} | models | particles)
@@ -196,9 +196,11 @@ class Campaign:
     @property
     def failures(self) -> Failures:
         """What the runs so far say about where they give no result."""
-        if self._failures is None or self._failures[0] != self.ledger.last:
+        ledger = self.ledger
+        seen = ledger.epoch, ledger.count(FINISHED), [run.id for run in ledger.having(FAILED)]
+        if self._failures is None or self._failures[0] != seen:
             found = Failures.of(self.settings, self.results, self.inputs_of(FAILED), self.lacking)
-            self._failures = self.ledger.last, found
+            self._failures = seen, found
         return self._failures[1]
 
     @property

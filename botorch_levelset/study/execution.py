@@ -20,7 +20,7 @@ from botorch_levelset.storage.results import results_of
 from botorch_levelset.storage.run import FAILED, FINISHED, PENDING, QUEUED, MissingOutputError, Run
 from botorch_levelset.study.call import Call, Simulator, UnusableError, WrongKindError
 from botorch_levelset.study.campaign import Campaign
-from botorch_levelset.study.no_results import never_finite
+from botorch_levelset.study.no_results import REFUSED, never_finite
 from botorch_levelset.study.program import Program
 from botorch_levelset.study.sandbox import Sandboxes
 from botorch_levelset.study.telling import notes_on_errors
@@ -234,7 +234,8 @@ class Execution:
                 results_of(settings.space, [run], settings.target, False)
             )
         except ValueError as error:
-            return run.failed(f"{type(error).__name__}: {error}")
+            note = "" if isinstance(error, MissingOutputError) else f" {REFUSED}"
+            return run.failed(f"{type(error).__name__}: {error}{note}")
         return run
 
     def _show_progress(self) -> None:

@@ -9,6 +9,8 @@ from botorch_levelset.storage.run import FAILED, FINISHED
 from botorch_levelset.study.campaign import Campaign
 from botorch_levelset.targets import OUTPUT
 
+REFUSED = "The model has refused this output."
+"""It ends the reason of such a run."""
 SETTLE = (
     'More runs cannot settle that. Revise the study with failures set to "outside" or "inside", or '
     "mend the simulator and retry the failed runs."
@@ -57,6 +59,18 @@ def failed_runs(campaign: Campaign) -> Iterator[str]:
     failures, settings = campaign.failures, campaign.settings
     if count := len(failures.failed):
         yield f"{count} run(s) have failed. {_meaning(campaign, failures.of_runs)}"
+    reasons = (run.reason or "" for run in campaign.ledger.having(FAILED))
+    if count := sum(reason.endswith(REFUSED) for reason in reasons):
+        yield (
+            f"Warning: the model has refused {count} output(s). Leaving them out biases the "
+            "answer. Revise the study with a model that takes them, and retry those runs."
+        )
+    results = campaign.results
+    if (count := int(results.Y.isinf().sum())) and results.replicates_differ:
+        yield (
+            f"{count} result(s) are infinite, and count as lying just beyond the finite ones. "
+            "Where noise makes only some runs infinite, the true mean is infinite all the same."
+        )
     counts = campaign.results.Y.isnan().sum(0).tolist()
     for name, count in zip(settings.target.outputs, counts, strict=True):
         if count:

@@ -87,7 +87,7 @@ class Goal:
             excess = _spread(volume, 5 * volume.sampling_error * is_rough) / self.tolerance
         if excess > 1 and settings.copula is not None:  # A look costs several times a proposal.
             self._next_look = runs * (1 + min(0.04 * math.log2(excess), 0.12))
-        return excess <= 1
+        return excess <= 1 and (is_rough or answer._check().passed)
 
 
 def _spread(volume: Volume, less: float = 0.0) -> float:

@@ -37,6 +37,9 @@ class Summary:
         results, planner = campaign.refreshed().results, campaign.current_planner
         if (hopeless := no_results.all_failed(campaign)) is not None:
             return cls(f"There is no answer yet. {hopeless}")
+        if len(campaign.settings.target.outputs) == 1:
+            for hopeless in no_results.never_finite(campaign):
+                return cls(f"There is no answer yet. {hopeless}")
         if campaign.ledger.count(FINISHED) and (absent := campaign.valueless):
             return cls(f"There is no answer yet: no run has a value for {absent}.")
         if planner is not None and not planner.has_model_for(results):

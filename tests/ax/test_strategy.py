@@ -208,7 +208,9 @@ def test_only_results_of_completed_trials_are_fitted(monkeypatch):
         client.attach_data(last := client.attach_trial(arm), {"y": 1e3}, progression=1)
     client.mark_trial_early_stopped(last)
     propose = Planner.propose_by
-    monkeypatch.setattr(Planner, "propose_by", lambda *a: seen.append(a[3:6]) or propose(*a))
+    monkeypatch.setattr(
+        Planner, "propose_by", lambda *a: seen.append((*a[3:5], a[5].failed)) or propose(*a)
+    )
     client.get_next_trials(2)
     assert [[len(rows) for rows in call] for call in seen] == [[8, 2, 1], [8, 3, 1]]
     client.configure_optimization("z")

@@ -62,7 +62,7 @@ def test_bad_input_is_refused():
 def on_grid(kind=KrigingGP):
     """A 1-D level set with two crossings, a fine grid, and joint draws of the set on it."""
     X, Y = data(14, 1, noise=0.3)
-    model, grid = kind(X, Y).requires_grad_(False), line(1001)[1::2]
+    model, grid = kind(X, Y), line(1001)[1::2]
     inside = model.posterior(grid).rsample(torch.Size([8000]))[..., 0] >= LEVEL
     return LevelSet(model, LEVEL, box(1), num_points=4096), model, grid, inside
 

@@ -5,7 +5,7 @@ import torch
 
 from botorch_levelset import LevelSet, fit_model
 from botorch_levelset.models import KrigingGP, plausible
-from botorch_levelset.models.plausible import plausible_beliefs
+from botorch_levelset.models.plausible import has_point_estimates, plausible_beliefs
 from tests.helpers import LEVEL, box, data, line, randn
 
 
@@ -19,10 +19,14 @@ def test_the_noise_is_as_unsure_as_a_variance_from_that_many_runs(monkeypatch):
     assert model.likelihood.noise.item() == before
 
 
-def test_hyperparameters_that_were_set_by_hand_are_taken_as_known():
-    model = KrigingGP(*data(40))
-    model.likelihood.noise = 2.0
-    assert plausible_beliefs(model, 0) == []
+def test_only_hyperparameters_that_come_from_a_fit_are_in_doubt():
+    X, Y = data(40)
+    model = KrigingGP(X[:30], Y[:30])
+    assert not has_point_estimates(model)
+    assert has_point_estimates(fit_model(model).condition_on_observations(X[30:], Y[30:]))
+    loaded = KrigingGP(X, Y)
+    loaded.load_state_dict(model.state_dict())
+    assert has_point_estimates(loaded)
 
 
 def test_a_conservative_set_shrinks_for_that_doubt_and_ignores_a_later_fit():

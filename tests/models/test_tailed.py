@@ -5,6 +5,7 @@ import pytest
 from scipy import stats
 
 from botorch_levelset import LevelSet, fit_model
+from botorch_levelset.level_set.misfit import Check
 from botorch_levelset.models import AutoGP, HurdleGammaGP, LognormalGP, SkewedGP
 from tests.helpers import box, close, line, moments, noise_at, rand, tensor
 
@@ -61,6 +62,23 @@ def test_the_doubt_about_a_lognormal_mean_includes_that_about_its_spread():
     low, middle, high = model.posterior(X[:1]).quantile(tensor([0.025, 0.5, 0.975])).flatten().log()
     assert middle.item() == pytest.approx(2, abs=0.1)
     assert (high - low).item() / 3.92 == pytest.approx((12 / 200) ** 0.5, rel=0.15)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_tail_on_top_of_a_fixed_amount_grows_with_the_mean(sign):
+    X, Z = line(150), tensor([[0.05], [0.95]])
+    Y = 100 + sign * (1 + 5 * X) * evenly(stats.lognorm(1.2), 150) / np.exp(0.72)
+    model = fit_model(AutoGP(X, Y, threshold=100 + 3 * sign))
+    assert model.noise_kind == "shifted lognormal noise"
+    close(sign * (moments(model, Z)[0] - 100), [1.25, 5.75], 0.2)
+    assert Check.of(model, model.threshold).passed
+
+
+def test_a_named_law_copes_with_outputs_that_have_no_noise():
+    for seed in range(3):
+        X, Z = rand(30, 2, seed=seed), rand(9, 2, seed=9)
+        model = fit_model(SkewedGP(X, 1 + 3 * X[:, :1] + X[:, 1:]))
+        close(moments(model, Z)[0], 1 + 3 * Z[:, 0] + Z[:, 1], 0.05)
 
 
 def test_one_run_scatters_as_its_law_says():

@@ -101,10 +101,12 @@ def test_noise_that_grows_with_the_mean(kind):
             return torch.poisson(mean(*x))
         return mean(*x) * torch.distributions.Gamma(4.0, 4.0).sample()
 
-    study = Study(box(), 5 if kind == "counts" else 3, seed=0).run(simulate, 76, 8, **QUIET)
-    right_model = "PoissonGP" if kind == "counts" else "GammaGP"
-    best = error_and_claim(told(study.X, study.Y, study.threshold, model=right_model), mean)[0]
-    error, claim = error_and_claim(study, mean)
+    right_model, found = "PoissonGP" if kind == "counts" else "GammaGP", []
+    for seed in range(2):
+        study = Study(box(), 5 if kind == "counts" else 3, seed=seed).run(simulate, 68, 8, **QUIET)
+        best = error_and_claim(told(study.X, study.Y, study.threshold, model=right_model), mean)[0]
+        found.append(torch.stack([best, *error_and_claim(study, mean)]))
+    best, error, claim = torch.stack(found).mean(0)
     assert error < min(1.5 * best + 0.005, 2.5 * claim, 0.05)
 
 
@@ -197,6 +199,7 @@ def test_a_column_that_is_constant_but_for_rounding(kind):
         (lambda x: 10 ** (600 * (x - 0.5)), 1e-120, 0.7),
         (lambda x: x.where((x - 0.8).abs() > 0.02, 1e300), 0.3, 0.7),
         (lambda x: (x + 0.01 * (1e5 * x).sin()).where((x - 0.8).abs() > 0.02, 1e30), 0.3, 0.7),
+        (lambda x: x.where(x < 0.8, torch.finfo(x.dtype).max), 0.3, 0.7),
         (lambda x: x + 1e9, 0, 1),
         (lambda x: x, 1e300, 0),
         (lambda x: 0 * x + 3, 3, 1),

@@ -79,6 +79,21 @@ def test_an_early_stop_allows_for_a_peak_that_no_run_has_met():
     assert found.lower < 0.209 < found.upper
 
 
+def test_a_study_does_not_stop_early_while_its_runs_contradict_the_model(monkeypatch):
+    def runs():
+        return len(Study(box(1), 0.5, seed=0).run(lambda x: x, 24, 4, tolerance=0.2, **QUIET).X)
+
+    assert runs() < 24
+    monkeypatch.setattr(Check, "passed", False)
+    with pytest.warns(UserWarning, match="ended before the tolerance"):
+        assert runs() == 24
+
+
+def test_the_summary_warns_of_outputs_that_a_named_model_has_refused():
+    study = Study(box(1), 0.5, model="LognormalGP", seed=0).run(lambda x: x - 0.2, 10, **QUIET)
+    assert "the model has refused 2 output(s)" in str(study)
+
+
 def test_a_peak_that_one_run_has_met_is_measured():
     study, Z = told(tensor([[0.32, 0.58]]), peak(tensor([[0.32, 0.58]])), 0.8), rand(9999, 2)
     answer = study.run(peak, 40, 4, **QUIET).level_set()
@@ -125,9 +140,34 @@ def test_an_estimate_behind_a_steep_link_stays_inside_its_interval(confidence):
     assert ((lower >= 0) & (lower < mean) & (mean < upper)).all()
 
 
-def test_a_line_is_followed_past_zero_though_every_run_was_positive():
-    X = line(12, 0.5, 1)
-    assert predicted(told(X, X - 0.3, 0.5), [[0.1]])[1].item() == pytest.approx(-0.2, abs=0.01)
+@pytest.mark.parametrize(("first", "threshold"), [(0.5, 0.5), (0.301, 0.5), (0.3, -0.1)])
+def test_a_line_is_followed_past_zero_though_no_run_was_negative(first, threshold):
+    X = line(12, first, 1)
+    estimate = predicted(told(X, X - 0.3, threshold), [[0.1]])[1]
+    assert estimate.item() == pytest.approx(-0.2, abs=0.01)
+
+
+@pytest.mark.parametrize("scatter", [0, 2])
+@pytest.mark.parametrize("model", ["auto", "HurdleGammaGP"])
+def test_a_fixed_loss_or_nothing_has_a_mean_that_follows_its_chance(model, scatter):
+    X = line(60).repeat(2, 1)
+    Y = (100 + scatter * randn(120, 1)) * (rand(120, 1) < 0.1 + 0.8 * X)
+    lower, _, upper = predicted(told(X, Y, 50).revise(model=model), [[0.1], [0.9]])
+    assert (lower < tensor([18, 82])).all()
+    assert (upper > tensor([18, 82])).all()
+    assert upper[0] < 65
+    assert lower[1] > 35
+
+
+def test_a_study_of_noise_with_a_tail_goes_on_in_inference_mode():
+    X = rand(30, 1).repeat(2, 1)
+    with torch.inference_mode():
+        study = told(X, (1 + X) * (1.5 * randn(60, 1)).exp(), 4.0)
+        for _ in range(2):
+            study.tell(study.ask(1).repeat(2, 1), [1.0, 3.0])
+        assert "lognormal" in study.model_choice.kind
+        assert study.ask().isfinite().all()
+        assert predicted(study, [[0.5]]).isfinite().all()
 
 
 def test_noise_that_varies_is_fitted_to_large_outputs_without_a_transform():

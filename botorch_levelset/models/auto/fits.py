@@ -21,6 +21,7 @@ from botorch_levelset.models.auto.outputs import Outputs
 from botorch_levelset.models.auto.table import (
     INPUT_SCALES,
     KERNELS,
+    NOISES,
     Candidate,
     links_of,
     noises_of,
@@ -143,6 +144,28 @@ def refitted(only: Fits, y: Outputs, by_neighbours: bool) -> Fits:
     return replace(only, theta=peak.ahead, bias=0 * only.bias)
 
 
+def _charges(
+    candidates: Sequence[Candidate], batch: Batch, peak: newton.Peak, y: Outputs
+) -> Tensor:
+    """Return what each candidate pays, in nats, for the choices that it made on seeing the runs."""
+    priors, kinds, (n, d) = batch.priors, batch.runs.noises, y.U.shape
+    spread = torch.linalg.inv_ex(peak.curvature).inverse
+    counts = (1 - (priors.information * spread).sum(-1)).clamp(0, 1)
+    batch.noise_part(counts)[:, :1] = ~kinds.is_smooth  # even where it has fallen to nothing
+    has_law = counts.new_tensor([law is not None for law in kinds.laws])
+    has_chosen_link = (batch.runs.links.power[:, 0] != 1) * (1 - has_law)  # A law has its own.
+    # A pocket is put at one of the sites.
+    own = [NOISES[c.noise].charge + KERNELS[c.kernel].has_pocket * math.log(n) for c in candidates]
+    charges = CHARGE * counts.sum(-1) + LINK_CHARGE * has_chosen_link + counts.new_tensor(own)
+
+    # Only its prior tells a shock from a glitch of any size, and noise from fine detail.
+    distances = (peak.theta - priors.centre) * priors.precision.sqrt()
+    charges = charges + has_law * batch.noise_part(distances)[:, 2].square() / 2
+    if not y.deterministic:
+        charges = charges + distances[:, :d].clamp_max(0).square().sum(-1) / 2
+    return charges
+
+
 @checked_once
 def fitted(start: Fits, y: Outputs, steps: int, settling: int, by_neighbours: bool = False) -> Fits:
     """Climb from these hyperparameters, and score where that ends."""
@@ -159,23 +182,6 @@ def fitted(start: Fits, y: Outputs, steps: int, settling: int, by_neighbours: bo
         log_noise = y.variance.log() + coefficients[:, :1] - 2 * runs.links.log_slope(mean)
         noise = log_noise.clamp(-40, 40).exp()
     by_run = scores.score(y, mean, variance, noise, runs.links, runs.noises, coefficients)
-    spread = torch.linalg.inv_ex(peak.curvature).inverse
-    counts = (1 - (batch.priors.information * spread).sum(-1)).clamp(0, 1)
-    batch.noise_part(counts)[:, :1] = ~runs.noises.is_smooth  # even where it has fallen to nothing
-    has_chosen_link = runs.links.power != 1
-    if runs.with_laws is not None:  # A law comes with its link.
-        has_chosen_link = has_chosen_link & ~runs.with_laws.mask
-    charge = CHARGE * counts.sum(-1) + LINK_CHARGE * has_chosen_link[:, 0]
-    # The pocket was put at one of the sites, after its output was seen.
-    has_pocket = [KERNELS[each.kernel].has_pocket for each in start.candidates]
-    charge = charge + charge.new_tensor(has_pocket) * math.log(len(y.U))
-    if not y.deterministic:
-        # Noise and fine detail predict a left-out input alike. Only the prior tells them apart.
-        d, priors = y.U.shape[-1], batch.priors
-        shortfall = (priors.centre - peak.theta)[:, :d].clamp_min(0)
-        charge = charge + (priors.precision[:, :d] * shortfall.square()).sum(-1) / 2
-    if runs.with_laws is not None:  # Likewise, shocks can be made as large as any glitch.
-        squares = batch.priors.precision * (peak.theta - batch.priors.centre).square()
-        charge = charge + batch.noise_part(squares)[:, 2] / 2 * runs.with_laws.mask[:, 0]
+    charge = _charges(start.candidates, batch, peak, y)
     bias = chance_of_bias(state, coefficients, y, by_run)
     return Fits(start.candidates, peak.theta, (by_run.sum(-1) - charge).nan_to_num(-1e300), bias)

@@ -222,8 +222,8 @@ class AutoGP(FitsItself):
         if (alive := self._alive()) is None:
             return False
         links = Links.of(self.link_table[: len(alive.candidates)])
-        # A stated law gives the runs that a link must hold, and they may scatter beyond it.
-        links = links[[i for i, c in enumerate(alive.candidates) if NOISES[c.noise].law is None]]
+        # Runs scatter beyond the two levels of a link between outcomes. Only their mean does not.
+        links = links[[i for i, c in enumerate(alive.candidates) if c.noise != "two outcomes"]]
         is_inside = links.reach(y.least).all() and links.reach(y.most).all()
         was_flat = int(self.screened_at) == 0
         suits = {each[2:] for each in alive.candidates} <= set(pairs_for(y))

@@ -264,7 +264,7 @@ class Outputs:
     @cached_property
     def two_outcomes(self) -> tuple[float, float] | None:
         """The averages of the low outputs and of the high ones, if a gap sets the two apart."""
-        if len(self.y) < 4:
+        if len(self.y) < 4 or max(self.most, -self.least) > 1e300:  # Averages would overflow.
             return None
         ranked = self.y.sort().values
         x = (ranked - self.least) / (self.most - self.least)

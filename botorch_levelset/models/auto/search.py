@@ -89,7 +89,10 @@ def _rivals(y: Outputs, alive: Fits | None) -> Fits:
     n, d = y.U.shape
     few = y.sample(max(SCREENING_SITES * (3 if y.is_binary else 1), 2 * d + 30))
     is_large = d > 20 or d * min(n, FITTED_SITES) ** 2 >= 1e8  # A product holds d matrices.
-    kernels = [name for name, k in KERNELS.items() if not (k.trend or (k.is_product and is_large))]
+    has_products = d > 1 and not is_large  # In one input it is the plain kernel again.
+    kernels = [
+        name for name, k in KERNELS.items() if not k.trend and (has_products or not k.is_product)
+    ]
     rivals = _screened(few, None if alive is None else fitted(alive, few, 2, 3), kernels)
     if n <= MANY_SITES or len(few.U) >= HEATS:
         return rivals

@@ -108,6 +108,23 @@ def _between_outcomes(y: Outputs) -> Link | None:
     return Link(low, high - low, 0.0) if y.threshold is None or low < y.centre < high else None
 
 
+def _from_beyond(y: Outputs) -> Link | None:
+    """Return a log from the bound of skewed outputs, which lies beyond their short side.
+
+    It is placed so that the least, the median and the greatest output have evenly spaced logs.
+    """
+    short, long = sorted([y.median - y.least, y.most - y.median])
+    if y.least == 0 or not 0 < 2 * short < long < LARGEST:
+        return None
+    gap = short * (short / (long - short))
+    if y.most - y.median == long:
+        link = Link(y.least - gap, 1e-3 * gap, LOG, floor=y.least - gap)
+    else:
+        link = Link(y.most + gap, 1e-3 * gap, LOG, ceiling=y.most + gap)
+    is_apart = link.centre not in (y.least, y.most)
+    return link if is_apart and link.floor < y.centre < link.ceiling else None
+
+
 LINKS: dict[str, Callable[[Outputs], Link | None]] = {
     "identity": lambda y: Link(y.median, y.distance(y.centre, 0.5), 1.0),
     "wide asinh": _asinh(0.5),
@@ -123,6 +140,7 @@ LINKS: dict[str, Callable[[Outputs], Link | None]] = {
     "probit from a quarter": _with_rates(1 / 4, 0),
     "probit to nine tenths": _with_rates(0, 1 / 10),
     "between two outcomes": _between_outcomes,
+    "log from beyond": _from_beyond,
 }
 """Each gives its constants for the outputs, or None if it cannot hold them."""
 
@@ -130,6 +148,10 @@ LINKS: dict[str, Callable[[Outputs], Link | None]] = {
 MOST_LAW_RUNS = 2000
 """A stated law costs time for every run, not for every site. With more runs than this, plain
 averages have met the tail."""
+
+FINEST = math.log(0.01)
+"""The least log scale of a stated law. So little noise has no tail that matters, and its sites
+would be too sharp to match."""
 
 Prior = tuple[float, float]
 """The mean and the standard deviation of a normal prior."""
@@ -157,6 +179,8 @@ class Noise:
     law: noise_laws.NoiseLaw | None = None
     shapes: tuple[Prior, ...] = ()
     has_hurdle: bool = False  # Of the laws, only those with one can hold a floor of exact zeros.
+    least_log_scale: float = -math.inf  # a limit on the first coefficient
+    charge: float = 0.0  # in nats, for a kind that is unlikely, or whose link the runs have placed
 
     def priors(self, y: Outputs, is_straight: bool) -> list[Prior]:
         """Return those of all its ``2 + 2 d`` coefficients."""
@@ -167,6 +191,7 @@ class Noise:
                 own[0] = self.size[0] + math.log(min(y.log_spread, 1.6)), self.size[1]
             if self.has_hurdle:
                 own[2] = math.log(-math.log(y.share_of_zeros)), own[2][1]
+            own[0] = max(own[0][0], self.least_log_scale), own[0][1]
             return own + [_FIXED] * (2 + 2 * d - len(own))
         by_input = [(0.0, self.tilt)] * d + [(0.0, self.bowl)] * d
         return [self.size, _FIXED if is_straight else self.steepness, *by_input]
@@ -203,7 +228,7 @@ class Noise:
 _FIXED = (0.0, 0.0)
 _EXACT = Noise(
     "no noise",
-    [name for name in LINKS if name != "between two outcomes"],
+    [name for name in LINKS if name not in ("between two outcomes", "log from beyond")],
     is_exact=True,
     is_smooth=True,
     size=_FIXED,
@@ -215,19 +240,35 @@ _KNOWN = Noise("known noise", ["identity", *_CURVED], is_known=True, size=_FIXED
 
 
 def _multiplied(kind: str, law: noise_laws.NoiseLaw) -> Noise:
-    return Noise(kind, ["log"], size=(math.log(0.7), 1.0), steepness=(0.0, 0.1), law=law)
+    return Noise(
+        kind,
+        ["log"],
+        size=(math.log(0.7), 1.0),
+        steepness=(0.0, 0.1),
+        law=law,
+        least_log_scale=FINEST,
+    )
 
 
 def _with_zeros(kind: str, law: noise_laws.NoiseLaw) -> Noise:
     hurdle = _multiplied(f"{kind} with zeros", noise_laws.Hurdle(law))
-    return replace(hurdle, shapes=((0.0, 2.0), (0.0, 2.0)), has_hurdle=True)
+    # The law ties the size of the other runs to the mean. Sizes that are all alike would pin the
+    # mean down, however the zeros vary, so they count as spread by at least a half.
+    least = math.log(0.5)
+    return replace(hurdle, shapes=((0.0, 2.0), (0.0, 2.0)), has_hurdle=True, least_log_scale=least)
 
 
 def _shocks(link: str, law: noise_laws.NoiseLaw) -> Noise:
     shapes = (1.0, 1.0), (-2.7, 0.7)
     size = math.log(0.3), 1.5
     return Noise(
-        "noise with rare shocks", [link], size=size, steepness=_FIXED, law=law, shapes=shapes
+        "noise with rare shocks",
+        [link],
+        size=size,
+        steepness=_FIXED,
+        law=law,
+        shapes=shapes,
+        least_log_scale=FINEST,
     )
 
 
@@ -257,7 +298,13 @@ NOISES = {
         size=_FIXED,
         steepness=_FIXED,
     ),
-    "understated": replace(_KNOWN, kind="more noise than the runs report", size=(math.log(4), 3.0)),
+    "understated": replace(
+        _KNOWN,
+        kind="more noise than the runs report",
+        size=(math.log(4), 3.0),
+        least_log_scale=math.log(2),
+        charge=4.0,
+    ),
     "lognormal": _multiplied("lognormal noise", noise_laws.Lognormal()),
     "lognormal or zero": _with_zeros("lognormal noise", noise_laws.Lognormal()),
     "gamma": _multiplied("gamma noise", noise_laws.Gamma()),
@@ -266,8 +313,9 @@ NOISES = {
         "skewed noise",
         ["identity"],
         size=(math.log(0.3), 1.5),
-        steepness=(0.0, 0.2),
+        steepness=(0.0, 0.7),
         law=noise_laws.Skewed(),
+        least_log_scale=FINEST,
         shapes=((math.log(0.9), 0.3), (0.0, 1.5)),
     ),
     "shocks upwards": _shocks("identity", noise_laws.Shocks(1)),
@@ -279,7 +327,13 @@ NOISES = {
         size=(math.log(0.05), 1.5),
         steepness=_FIXED,
         law=noise_laws.TwoOutcomes(),
+        least_log_scale=FINEST,
         shapes=((math.log(0.1), 1.5),),
+    ),
+    "shifted lognormal": replace(
+        _multiplied("shifted lognormal noise", noise_laws.Lognormal()),
+        links=["log from beyond"],
+        charge=2.0,
     ),
 }
 
@@ -339,7 +393,8 @@ def links_of(candidates: Sequence[Candidate], y: Outputs) -> Links:
             reach = min(factor * max(y.most - link.centre, link.centre - y.least), LARGEST)
             reach = max(reach, 2 * abs(y.centre - link.centre))
             link = link._replace(
-                floor=max(link.floor, link.centre - reach), ceiling=link.centre + reach
+                floor=max(link.floor, link.centre - reach),
+                ceiling=min(link.ceiling, link.centre + reach),
             )
         rows.append([*link[:3], 0.0, 1.0, *link[3:]])
     links = Links.of(y.y.new_tensor(rows))
@@ -364,6 +419,8 @@ def links_of(candidates: Sequence[Candidate], y: Outputs) -> Links:
     of_average = 1e150 * rough.latent((y.typical / len(y.typical)).sum(0, keepdim=True))
     is_multiplied = has_law & (links.power == LOG)
     offset = of_average.where(is_multiplied, raw.mean(-1, keepdim=True)).masked_fill(is_a_chance, 0)
+    # The chance of a zero moves the log of the mean too, though the sizes do not show it.
+    scale = scale.hypot(scale.new_tensor([[NOISES[each.noise].has_hurdle] for each in candidates]))
     return replace(links, offset=offset, scale=scale.masked_fill(is_a_chance, 1))
 
 
@@ -396,9 +453,8 @@ def priors_of(candidates: Sequence[Candidate], y: Outputs) -> Priors:
         )
     centre, spread = y.y.new_tensor(rows).unbind(-1)
     lower = centre - 6 * spread
-    if y.variance is not None:  # Noise that is understated has twice the variance, or more.
-        size = Hyperparameters.of(lower, d).noise[:, 0]
-        size.masked_fill_(size < 0, math.log(2))
+    least = [NOISES[each.noise].least_log_scale for each in candidates]
+    Hyperparameters.of(lower, d).noise[:, 0].clamp_(min=lower.new_tensor(least))
     if y.min_lengthscale:
         lower[:, :d].clamp_(min=math.log(y.min_lengthscale))
     priors = Priors(centre, spread.clamp_min(1e-6) ** -2, lower, centre + 6 * spread)

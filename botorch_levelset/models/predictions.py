@@ -26,6 +26,10 @@ def predicted(model: Model, X: Tensor, confidence: float) -> Tensor:
         estimate = output_quantile(model, X, 0.5)
     ends = (output_quantile(model, X, (1 + side * confidence) / 2) for side in (-1, 1))
     values = torch.stack([each.double() for each in (estimate, *ends)])
+    if isinstance(model, AutoGP) and model.belief().labels is None:
+        values = values + model.finest_mean * values.new_tensor([[0], [-1], [1]])
+        links = model.belief().links
+        values = values.clamp(links.floor.min(), links.ceiling.max())
     if isinstance(model, AutoGP) and len(model.data.replicates) >= SHOWN:
         for sign in (1, -1):
             values = _held_to_sign(values, sign, model)

@@ -170,6 +170,15 @@ def test_a_study_of_noise_with_a_tail_goes_on_in_inference_mode():
         assert predicted(study, [[0.5]]).isfinite().all()
 
 
+def test_shares_of_a_few_trials_cannot_place_a_mean_finer_than_their_step():
+    X = line(30).repeat(2, 1)
+    Y = (rand(60, 10) < (20 * X - 10).sigmoid()).double().mean(-1)
+    lower, _, upper = predicted(told(X, Y, 0.3), [[0.0], [1.0]])
+    assert lower[0] == 0
+    assert upper[0] >= 0.1 / 60
+    assert lower[1] <= 1 - 0.1 / 60
+
+
 def test_noise_that_varies_is_fitted_to_large_outputs_without_a_transform():
     def mean(X):
         return 5000 + 1000 * (3 * X[:, :1]).sin()

@@ -19,6 +19,8 @@ from botorch_levelset.models.auto.outputs import Outputs
 PRIOR = 0.1
 """The prior chance that a law which predicts the runs well is biased all the same."""
 SHARES = 0.005, 0.05, 0.5
+FAR_OUT, FOLLOWING = 4.0, 0.7
+"""A run is far out at so many median distances from the median, and that share may follow it."""
 DOUBT = 0.2
 """A chance below this is the prior's alone, and counts as none. One glitch would otherwise leave a
 tenth of the weight with candidates that it has wrecked."""
@@ -59,15 +61,25 @@ def _log_factor_of_structure(y: Outputs, log_chances: Tensor) -> Tensor:
 
     A law with a tail can take a narrow dip for outliers, or the far side of a jump for shocks. The
     alternative is that some of the `SHARES` of the runs are a neighbour's output, a little blurred.
+    Or else that most runs beside a far-out neighbour are out there too, give or take a tenth.
     """
-    gaps = (y.of_neighbours[:, 0] - y.y).abs()
+    neighbours, ends = y.of_neighbours, scores.intervals(y).unsqueeze(-1)
+
+    def chances(blur: Tensor) -> Tensor:
+        return scores.log_between(*((ends - neighbours) / blur).clamp(-40, 40)).exp()
+
+    gaps = (neighbours[:, 0] - y.y).abs()
     blur = gaps[gaps > 0].median().nan_to_num(y.resolution)
-    low, high = (scores.intervals(y).unsqueeze(-1) - y.of_neighbours) / blur
-    by_neighbours = scores.log_between(low.clamp(-40, 40), high.clamp(-40, 40)).exp().mean(-1)
-    shares = gaps.new_tensor(SHARES).view(-1, 1, 1)
-    terms = torch.logaddexp((1 - shares).log(), (shares * by_neighbours).log() - log_chances)
+    distances = (neighbours - y.median).abs()
+    of_far = FOLLOWING * (distances > FAR_OUT * y.distance(y.median, 0.5)).double()
+    shares = [*(share + 0 * of_far for share in SHARES), of_far]
+    kernels = [*[chances(blur)] * len(SHARES), chances(blur + distances / 10)]
+    terms = [
+        torch.logaddexp((1 - share.mean(-1)).log(), (share * kernel).mean(-1).log() - log_chances)
+        for share, kernel in zip(shares, kernels, strict=True)
+    ]
     # Two runs that are each other's neighbours count twice.
-    return (terms.sum(-1) / 2).logsumexp(0) - math.log(len(SHARES))
+    return (torch.stack(terms).sum(-1) / 2).logsumexp(0) - math.log(len(terms))
 
 
 def _leans_under_laws(state: Linearisation, sites: LawSites) -> Tensor:

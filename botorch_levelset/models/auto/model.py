@@ -278,6 +278,13 @@ class AutoGP(FitsItself):
         """The best candidate's noise, in the words of `Study.model_choice`."""
         return NOISES[self._fits().candidates[0].noise].kind
 
+    @property
+    def finest_mean(self) -> float:
+        """The least change of a mean that noisy outputs in steps can show: one step in one run."""
+        y = self._outputs
+        are_steps = y.deterministic is False and len(y.typical.unique()) <= len(y.typical) / 2
+        return 2 * y.resolution / len(y.y) * are_steps
+
     # Predictions.
 
     def belief(self) -> MixtureBelief:

@@ -1,6 +1,7 @@
 """A law of the noise loses its weight when the runs show that it misses the mean."""
 
 import pytest
+import torch
 from scipy import stats
 
 from botorch_levelset.models import AutoGP
@@ -34,6 +35,14 @@ def test_a_law_that_is_right_is_kept_and_one_that_misses_the_mean_is_not():
     assert bias(X, mean + drawn(stats.t(3), 600), "identity", "Student-t") < 0.01
     assert bias(X, mean + drawn(stats.expon(), 600), "identity", "Student-t") > 0.95
     assert bias(X, mean + drawn(stats.expon(), 600), "identity", "constant") == 0
+
+
+def test_a_few_runs_beyond_a_switch_are_no_shocks_though_they_differ():
+    X = torch.cat([line(46, 0, 0.78), line(4, 0.82, 0.98)])
+    y = (9 * X[:, 0]).sin() + 20 * (X[:, 0] > 0.8) + 0.1 * randn(50)
+    outputs = AutoGP(X, y[:, None], deterministic=False, min_lengthscale=0.3)._outputs
+    start = _fresh([candidate("identity", "shocks upwards")], outputs, 1)
+    assert fitted(start, outputs, 12, 2).bias > 0.95
 
 
 @pytest.mark.parametrize("noise", ["Student-t", "shocks upwards"])

@@ -11,8 +11,8 @@ from torch import Tensor
 from botorch_levelset._autograd import outside_inference_mode
 from botorch_levelset._checks import MAX_APPROXIMATED, as_count
 from botorch_levelset.models.auto import AutoGP
+from botorch_levelset.models.auto.noises import NOISES
 from botorch_levelset.models.auto.particles import Approximation
-from botorch_levelset.models.auto.table import NOISES
 
 KURTOSIS = 4.0
 """Noise with less than this counts as light-tailed. A normal law has three."""

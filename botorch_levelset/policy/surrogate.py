@@ -23,6 +23,7 @@ from botorch_levelset.inference.replicates import Replicates
 from botorch_levelset.level_set.part import Part
 from botorch_levelset.models import AutoGP, VecchiaGP
 from botorch_levelset.models.auto.outputs import check_repeatable
+from botorch_levelset.models.auto.table import TABLE_SIZE
 from botorch_levelset.models.base import SiteGP
 from botorch_levelset.models.fitting import Effort, SampledModel, fit_with
 from botorch_levelset.models.probit import ProbitGP, are_labels
@@ -226,6 +227,7 @@ class Surrogate:
             "size": fit.size,
             **asdict(fit.choice),
             "values": fit.model.state_dict(),
+            "table": TABLE_SIZE,
             **forecasts,
         }
 
@@ -240,6 +242,9 @@ class Surrogate:
             if not len(scored) <= seen <= len(results) or not 0 < size <= len(results):
                 raise ValueError("It is of more runs than there are.")
             model = self._unfitted(self._first(size, results))
+            if isinstance(model, AutoGP) and snapshot.get("table") != TABLE_SIZE:
+                logger.info("The stored fit knew fewer candidates, so it will be made again.")
+                return
             model.load_state_dict(snapshot["values"])
             self._seen, self._scored = int(seen), [[float(a), float(b)] for a, b in scored]
             self._anchor = self._latest = Fit(

@@ -12,7 +12,7 @@ from botorch_levelset.acquisition.climb import ascended
 from botorch_levelset.acquisition.pool import Pool
 from botorch_levelset.models import AutoGP, KrigingGP
 from botorch_levelset.models.auto import model as auto
-from botorch_levelset.models.auto import table
+from botorch_levelset.models.auto import noises
 from botorch_levelset.models.outputs import output_moments
 from botorch_levelset.policy.scoring import Scoring
 from tests.belief.by_hand import Holder, Stated, each, particles
@@ -47,7 +47,7 @@ OUTPUTS = {
 @pytest.mark.parametrize("name", OUTPUTS)
 def test_an_informed_model_is_near_one_that_is_conditioned_afresh(name, monkeypatch):
     if name == "outliers":  # Student-t noise, and not a skewed law.
-        monkeypatch.setattr(table, "MOST_LAW_RUNS", 0)
+        monkeypatch.setattr(noises, "MOST_LAW_RUNS", 0)
     X = rand(44, 2)
     Y = OUTPUTS[name](surface(X), randn(44, 1))
     Y[40:] = Y[40:].clamp(Y[:40].min(), Y[:40].max())

@@ -40,6 +40,12 @@ def test_the_numbers_in_a_stored_fit_keep_their_meaning():
     """A new row goes at the end of its table."""
     for numbers, names in {
         (1, 0, 0, 2): ("squared exponential", "as given", "identity", "none, rough"),
+        (6, 0, 14, 21): (
+            "plane, Matérn 5/2 and a pocket",
+            "as given",
+            "log from beyond",
+            "shifted lognormal",
+        ),
         (3, 1, 5, 6): ("product Matérn 3/2", "bent", "log", "Student-t"),
         (5, 2, 12, 10): (
             "parabolas and Matérn 5/2",

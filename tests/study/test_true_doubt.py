@@ -10,6 +10,8 @@ from scipy import stats
 from botorch_levelset import Study, fit_model
 from botorch_levelset.level_set.misfit import Check
 from botorch_levelset.models import HeteroskedasticGP, KrigingGP, VecchiaGP
+from botorch_levelset.models.auto import noises
+from botorch_levelset.policy import surrogate
 from tests.helpers import array, box, line, moments, rand, randn, tensor
 
 QUIET = {"progress": False}
@@ -92,6 +94,18 @@ def test_a_study_does_not_stop_early_while_its_runs_contradict_the_model(monkeyp
 def test_the_summary_warns_of_outputs_that_a_named_model_has_refused():
     study = Study(box(1), 0.5, model="LognormalGP", seed=0).run(lambda x: x - 0.2, 10, **QUIET)
     assert "the model has refused 2 output(s)" in str(study)
+
+
+def test_a_stored_fit_from_before_the_laws_is_made_again(tmp_path, monkeypatch):
+    X, path = line(30).repeat(2, 1), tmp_path / "a.db"
+    with monkeypatch.context() as earlier:
+        earlier.setattr(noises, "MOST_LAW_RUNS", 0)
+        earlier.setattr(surrogate, "TABLE_SIZE", None)
+        study = Study(box(1), 4.0, path=path, seed=0)
+        study.tell(X, (1 + X) * (1.5 * randn(60, 1)).exp())
+        study.ask()
+        assert "lognormal" not in Study.load(path).model_choice.kind
+    assert "lognormal" in Study.load(path).model_choice.kind
 
 
 def test_a_peak_that_one_run_has_met_is_measured():

@@ -17,11 +17,11 @@ from botorch_levelset.inference.vecchia_likelihood import VecchiaRegressions
 from botorch_levelset.kernels.matrices import Hyperparameters
 from botorch_levelset.models.auto import scores
 from botorch_levelset.models.auto.bias import chance_of_bias
+from botorch_levelset.models.auto.noises import NOISES
 from botorch_levelset.models.auto.outputs import Outputs
 from botorch_levelset.models.auto.table import (
     INPUT_SCALES,
     KERNELS,
-    NOISES,
     Candidate,
     links_of,
     noises_of,

@@ -33,6 +33,7 @@ from botorch_levelset.belief.whole import Whole
 from botorch_levelset.inference.links import Links
 from botorch_levelset.models.auto.fantasy import Fantasy
 from botorch_levelset.models.auto.fits import Fits
+from botorch_levelset.models.auto.noises import NOISES
 from botorch_levelset.models.auto.outputs import (
     Outputs,
     as_written,
@@ -43,7 +44,7 @@ from botorch_levelset.models.auto.outputs import (
 from botorch_levelset.models.auto.particles import Approximation, informed, mixture_belief
 from botorch_levelset.models.auto.posterior import output_posterior
 from botorch_levelset.models.auto.search import ALIVE, search
-from botorch_levelset.models.auto.table import NOISES, Candidate, links_of, pairs_for
+from botorch_levelset.models.auto.table import Candidate, links_of, pairs_for
 from botorch_levelset.models.data import Data, check_rows
 from botorch_levelset.models.fitting import FitsItself, fit_model
 from botorch_levelset.models.kriging import KrigingGP

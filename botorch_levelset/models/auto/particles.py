@@ -27,8 +27,9 @@ from botorch_levelset.inference.vecchia import Conditioned, Split
 from botorch_levelset.kernels.matrices import Hyperparameters
 from botorch_levelset.kernels.mixed import MixedCovariance
 from botorch_levelset.models.auto.fits import Batch, Fits
+from botorch_levelset.models.auto.noises import NOISES
 from botorch_levelset.models.auto.outputs import Outputs
-from botorch_levelset.models.auto.table import KERNELS, NOISES, noises_of
+from botorch_levelset.models.auto.table import KERNELS, noises_of
 from botorch_levelset.models.auto.tail_doubt import TailDoubt
 from botorch_levelset.models.auto.trends import Trends
 from botorch_levelset.models.probit import matched_noise

@@ -4,11 +4,11 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from botorch_levelset.models.auto.fits import Fits, fitted, refitted
+from botorch_levelset.models.auto.noises import NOISES
 from botorch_levelset.models.auto.outputs import Outputs
 from botorch_levelset.models.auto.table import (
     INPUT_SCALES,
     KERNELS,
-    NOISES,
     Candidate,
     pairs_for,
     priors_of,

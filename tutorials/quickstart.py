@@ -16,7 +16,7 @@ from botorch_levelset import Study, plots
 
 BOUNDS = {"arrivals an hour": (2, 14), "minutes of treatment": (10, 60)}
 LIMIT = 30  # minutes
-BUDGET, REPEATS, DAYS = (28, 1, 20) if os.environ.get("SMOKE_TEST") else (60, 7, 600)
+BUDGET, REPEATS, DAYS = (36, 1, 20) if os.environ.get("SMOKE_TEST") else (60, 7, 600)
 
 torch.set_num_threads(1)  # The matrices are too small to gain from more.
 

@@ -128,8 +128,8 @@ def test_a_flood_beside_runs_that_work_is_one_failure(monkeypatch):
 
 
 def test_children_in_groups_of_their_own_are_ended_and_get_time_to_tidy_up():
-    Path("solver").write_text(
-        "trap 'sleep 0.1; touch tidy; exit' TERM; echo $$ > pid; sleep 600 & wait"
+    Path("solver").write_text(  # It must outlive its child, which may get the signal first.
+        "trap 'sleep 0.1; touch tidy; exit' TERM; echo $$ > pid; while :; do sleep 1 & wait; done"
     )
     with pytest.raises(RuntimeError, match="took more than"):
         shell("(timeout 600 sh ../../solver &); sleep 600", timeout=0.3)()

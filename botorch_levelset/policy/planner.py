@@ -207,7 +207,8 @@ class Planner:
                     gaps = own.gaps(in_gaps, waiting)
                     X, waiting = torch.cat([X, gaps]), torch.cat([waiting, gaps])
                     count -= len(gaps)
-                X = torch.cat([X, own.best(criterion, count, waiting, pool)])
+                if count:
+                    X = torch.cat([X, own.best(criterion, count, waiting, pool)])
         return X
 
     def _gap_turns(self, first: int, count: int) -> int:

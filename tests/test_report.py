@@ -1,6 +1,7 @@
 import os
 import re
 import shutil
+from contextlib import suppress
 from html import unescape
 
 import pytest
@@ -8,7 +9,7 @@ import torch
 from playwright.sync_api import sync_playwright
 from scipy import stats
 
-from botorch_levelset import Categorical, Range, Study
+from botorch_levelset import Categorical, Program, Range, Study
 from botorch_levelset._tensors import sobol
 from botorch_levelset.integration import Sample
 from botorch_levelset.level_set.sensitivity import correlation_ratios
@@ -33,8 +34,8 @@ def told(bounds, function, count, **options):
     return study.run(function, count, keywords=True, progress=False)
 
 
-def page_of(study, folder):
-    write_report(study, folder / "page.html")
+def page_of(study, folder, **options):
+    write_report(study, folder / "page.html", **options)
     page = (folder / "page.html").read_text()
     assert "cannot be shown" not in page
     assert not re.search(r"\b(nan|inf)\b", page)
@@ -54,7 +55,7 @@ def test_the_page_in_a_browser(tmp_path):
 
     bounds = {"c": (0, 1), "a": (0, 1), NASTY: Categorical(["plain", NASTY]), "d": (0, 1)}
     study = told(bounds | {"n": Range(1, 5, integer=True)}, wait, 40, target="wait <= 8")
-    page_of(study, tmp_path)
+    page_of(study, tmp_path, details=True)
     with sync_playwright() as playwright:
         browser = playwright.chromium.launch(executable_path=CHROMIUM)
         page, events = browser.new_context(offline=True).new_page(), []
@@ -113,6 +114,26 @@ def test_a_study_with_no_answer(tmp_path):
     assert all(each in text for each in ("beam", "no answer yet", "No licence."))
     with pytest.raises(ValueError, match="own file"):
         write_report(study, tmp_path / "beam.db")
+
+
+@pytest.mark.parametrize("works", [True, False])
+def test_the_page_holds_no_path_and_no_output_of_a_run_unless_asked(works, tmp_path):
+    script = """echo TOKEN >&2; case {id} in 1) exit 3;; 2) echo TOKEN;; 3) kill -SEGV $$;;
+        *) echo '{"y": {x}, "log": "TOKEN", "list": ["TOKEN"], "cost": 77.125}';; esac"""
+    meshes = Categorical([str(tmp_path / "a.msh"), r"C:\Users\Jo Doe\b.msh"])
+    study = Study({"x": (0, 1), "mesh": meshes}, 0.5, model="KrigingGP", path=tmp_path / "s.db")
+    program = Program(["sh", "-c", script, "{mesh}"], folder=tmp_path)
+    with suppress(RuntimeError):
+        study.run(program, 12 if works else 1, progress=False)
+    with suppress(RuntimeError):
+        study.run(lambda x: {}["TOKEN"], 13 if works else 2, progress=False)
+    study.fail(study.ask(), f"No licence in {tmp_path}/key.\nTOKEN")
+    page = page_of(study, tmp_path)
+    assert not re.search(f"TOKEN|{tmp_path.parent.name}|Users|Doe|Traceback", page)
+    causes = ["exit code 3", "KeyError", "No licence in …/key", "…/a.msh"]
+    assert all(each in page for each in causes + ["Segmentation fault", "77.125"] * works)
+    write_report(study, tmp_path / "all.html", details=True)
+    assert all(each in (tmp_path / "all.html").read_text() for each in ("TOKEN", str(tmp_path)))
 
 
 def test_a_surface_over_decades(tmp_path):

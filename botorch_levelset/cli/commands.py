@@ -11,14 +11,17 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from botorch_levelset._text import key_of
 from botorch_levelset.cli import status as answers
 from botorch_levelset.cli.executors import executor_for
 from botorch_levelset.cli.exits import Commands, about, say
-from botorch_levelset.cli.files import content_of, replacing
+from botorch_levelset.cli.files import content_of, decoded
 from botorch_levelset.cli.sheets import writing
-from botorch_levelset.cli.sheets.grids import sheet_content
+from botorch_levelset.cli.sheets.grids import Grid, sheet_content, text_grids
+from botorch_levelset.cli.sheets.workbooks import workbook_grids
 
 if TYPE_CHECKING:
+    from botorch_levelset.cli.outputs import Output
     from botorch_levelset.study import Study
 
 LARGEST_SETTINGS = 1_000_000
@@ -30,11 +33,23 @@ the_study = click.argument("path", metavar="STUDY", type=FILE)
 to_a_sheet = click.option(
     "-o", "--output", type=FILE, default="-", help="A .csv or .xlsx file. By default, print it."
 )
+by_force = click.option("--force", is_flag=True, help="Replace that file, whatever it holds.")
+
+
+def _code_page(name: str) -> str:
+    try:
+        b"-".decode(name, errors="replace")
+    except LookupError as error:
+        raise ValueError(error) from None
+    return name
 
 
 def from_a_sheet(command: Callable[..., None]) -> Callable[..., None]:
     command = click.option(
         "--decimal", type=click.Choice([".", ","]), help="The decimal mark, if 1,234 may be either."
+    )(command)
+    command = click.option(
+        "--encoding", type=_code_page, metavar="NAME", help="A text's code page, such as cp1251."
     )(command)
     command = click.option("--sheet", "tab", help="Which of a workbook's sheets.")(command)
     return click.argument("source", metavar="SHEET", type=FILE)(command)
@@ -99,7 +114,8 @@ def new(path: Path, source: Path) -> None:
 @the_study
 @click.option("-n", "--runs", type=click.IntRange(1, 100_000), default=1, help="How many.")
 @to_a_sheet
-def ask(path: Path, runs: int, output: Path) -> None:
+@by_force
+def ask(path: Path, runs: int, output: Path, force: bool) -> None:
     """Write the next runs to a sheet, with empty columns for their results.
 
     \b
@@ -110,15 +126,16 @@ def ask(path: Path, runs: int, output: Path) -> None:
     study = _loaded(path)
     from botorch_levelset.cli.sheets import studies
 
-    with _sheet(output, study) as columns:
-        columns |= studies.asked(study, runs)
+    _write_sheet(_output(output, force, path, study), studies.asked(study, runs))
     say(f"Asked for {runs} run(s). {len(study.pending)} are pending in all.")
 
 
 @main.command()
 @the_study
 @from_a_sheet
-def tell(path: Path, source: Path, tab: str | None, decimal: str | None) -> None:
+def tell(
+    path: Path, source: Path, tab: str | None, encoding: str | None, decimal: str | None
+) -> None:
     """Record the results in a .csv or .xlsx sheet: all of them, or none.
 
     \b
@@ -129,14 +146,17 @@ def tell(path: Path, source: Path, tab: str | None, decimal: str | None) -> None
     once, however often it is told.
     """
     content, study = sheet_content(source), _loaded(path)
+    from botorch_levelset.cli.outputs import mark_replaceable
     from botorch_levelset.cli.sheets.studies import Reader
 
     before = int((~study.Y.isnan()).sum()), len(study.failed)
     with about(source):
-        reader = Reader.of(study, content, tab, decimal, has_results=True)
+        reader = Reader.of(study, _grids(content, tab, encoding), decimal, has_results=True)
         if not reader.table.rows:
             raise ValueError("It has no rows below its header.")
-        blanks = reader.tell()
+        blanks, is_stored = reader.tell()
+    if is_stored:
+        mark_replaceable(path, study._now.ledger, content)
     unused = [name for name in reader.others() if name.lower() not in ("seed", "reason")]
     _show([f"These columns are not used: {unused}."] * bool(unused) + reader.table.notes)
     added = int((~study.Y.isnan()).sum()) - before[0]
@@ -195,6 +215,9 @@ def run(
         # It is too late to call it a refusal.
         raise RuntimeError("\n".join([str(error), *getattr(error, "__notes__", ())])) from None
     click.echo(answers.as_text(answers.status(path, lambda: _answer(study))))
+    ended = study._now.ledger.count("finished", "failed")
+    if ended < budget and len(study.pending):
+        raise RuntimeError(f"{len(study.pending)} run(s) are still pending. Run it again for them.")
 
 
 @main.command()
@@ -214,14 +237,17 @@ def status(path: Path, as_json: bool) -> None:
 @the_study
 @from_a_sheet
 @to_a_sheet
+@by_force
 @click.option("--confidence", type=SHARE, default=0.95, help="That of the intervals: 0.95.")
 @click.option("--of", metavar="NAME", help="Which output: any number that the runs have returned.")
 def predict(
     path: Path,
     source: Path,
     tab: str | None,
+    encoding: str | None,
     decimal: str | None,
     output: Path,
+    force: bool,
     confidence: float,
     of: str | None,
 ) -> None:
@@ -237,16 +263,19 @@ def predict(
     content, study = sheet_content(source), _loaded(path)
     from botorch_levelset.cli.sheets.studies import Reader
 
-    with _sheet(output, study) as columns, about(source):
-        reader = Reader.of(study, content, tab, decimal, has_results=False)
-        columns |= reader.predict(confidence, of)
+    file = _output(output, force, path, study)
+    with about(source):
+        reader = Reader.of(study, _grids(content, tab, encoding), decimal, has_results=False)
+        columns = reader.predict(confidence, of)
+    _write_sheet(file, columns)
     _show(reader.table.notes)
 
 
 @main.command()
 @the_study
 @to_a_sheet
-def export(path: Path, output: Path) -> None:
+@by_force
+def export(path: Path, output: Path, force: bool) -> None:
     """Write every run to a sheet, the failed and the pending ones too.
 
     \b
@@ -255,14 +284,15 @@ def export(path: Path, output: Path) -> None:
     study = _loaded(path)
     from botorch_levelset.cli.sheets import studies
 
-    with _sheet(output, study) as columns:
-        columns |= studies.exported(study)
+    _write_sheet(_output(output, force, path, study), studies.exported(study))
 
 
 @main.command()
 @the_study
 @click.option("-o", "--output", type=FILE, help="The page. By default, STUDY.html.")
-def report(path: Path, output: Path | None) -> None:
+@by_force
+@click.option("--details", is_flag=True, help="Show the runs' own messages, and full paths.")
+def report(path: Path, output: Path | None, force: bool, details: bool) -> None:
     """Write one page with the answer, its pictures and its checks. It opens offline.
 
     \b
@@ -272,10 +302,10 @@ def report(path: Path, output: Path | None) -> None:
     from botorch_levelset.report.page import page_of
     from botorch_levelset.study.summary import Summary
 
-    with _opened(output, study) as file:
-        summary = cache(lambda: Summary.of(study._campaign))
-        answers.status(path, lambda: summary().as_plain(study._campaign), is_stale=True)
-        file.write(page_of(study, summary()).encode())
+    file = _output(output, force, path, study)
+    summary = cache(lambda: Summary.of(study._campaign))
+    answers.status(path, lambda: summary().as_plain(study._campaign), is_stale=True)
+    file.write(page_of(study, summary(), details).encode())
     say(f"Wrote {output}.")
 
 
@@ -295,6 +325,11 @@ def revise(path: Path, source: Path) -> None:
     kept = "gradients", "candidates", "seed", "initial_runs", "target"
     unset = {name: value for name, value in DEFAULTS.items() if name not in kept}
     with about(source):
+        if gone := [name for name in study.names if name not in given["bounds"]]:
+            raise ValueError(
+                f"It lacks the input {gone[0]!r}, which the runs so far have. To hold that at one "
+                f"value from now on, write {gone[0]} = {{ value = ... }}."
+            )
         say(repr(study.revise(**unset | given)), err=False)
 
 
@@ -397,28 +432,21 @@ def _show(notes: list[str]) -> None:
         say(note)
 
 
-@contextmanager
-def _opened(output: Path, study: "Study") -> Iterator[Any]:
-    """The file is opened first, so that nothing is asked of a study that cannot be written down."""
-    from botorch_levelset.cli.sheets.studies import has_untold_results
-
-    if str(output) == "-":
-        yield sys.stdout.buffer
-        sys.stdout.buffer.flush()
-    elif output.suffix.lower() == ".toml":
-        raise ValueError(f"{output} is a name for settings. Write to another file.")
-    elif output.is_file() and has_untold_results(study, output):
-        raise FileExistsError(
-            f"{output} may have results that are not told yet. Tell it first, or remove it."
-        )
-    else:
-        with replacing(output) as file:
-            yield file
+def _grids(content: bytes, tab: str | None, encoding: str | None) -> list[Grid]:
+    if content.startswith(b"\xd0\xcf\x11\xe0"):
+        raise ValueError("It is an old or a locked workbook. Save it as .xlsx or .csv.")
+    is_workbook = content.startswith(b"PK\x03\x04")
+    grids = workbook_grids(content) if is_workbook else text_grids(decoded(content, encoding))
+    if not (chosen := [each for each in grids if tab is None or key_of(each.name) == key_of(tab)]):
+        raise ValueError(f"It has no sheet {tab!r}, only {[g.name for g in grids if g.name]}.")
+    return chosen
 
 
-@contextmanager
-def _sheet(output: Path, study: "Study") -> Iterator[dict[str, list[Any]]]:
-    columns: dict[str, list[Any]] = {}
-    with _opened(output, study) as file:
-        yield columns
-        writing.write(columns, file, as_workbook=output.suffix.lower() == ".xlsx")
+def _output(output: Path, force: bool, path: Path, study: "Study") -> "Output":
+    from botorch_levelset.cli.outputs import Output
+
+    return Output(output, force, path, study._now.ledger)
+
+
+def _write_sheet(file: "Output", columns: dict[str, list[Any]]) -> None:
+    file.write(writing.content(columns, as_workbook=file.path.suffix.lower() == ".xlsx"))

@@ -37,13 +37,13 @@ def about(path: Path) -> Iterator[None]:
 
 
 def _code_of(error: Exception) -> int:
-    # Neither class can be imported without PyTorch.
+    # None of these classes can be imported without PyTorch.
     kinds = {kind.__name__ for kind in type(error).__mro__}
     if "StorageError" in kinds:
         return UNREADABLE
     paths = FileExistsError, FileNotFoundError, IsADirectoryError, NotADirectoryError
     is_input = isinstance(error, (*paths, PermissionError, TypeError, ValueError))
-    return REFUSED if is_input or "UnusableError" in kinds else STOPPED
+    return REFUSED if is_input or kinds & {"InUseError", "UnusableError"} else STOPPED
 
 
 @contextmanager
@@ -60,6 +60,15 @@ def _ended_like_ctrl_c() -> Iterator[None]:
         with suppress(ValueError):
             for number in numbers:
                 signal.signal(number, signal.SIG_DFL)
+
+
+def _drop_what_cannot_be_printed() -> None:
+    """On a full disk, Python would try again as it exits, and print a traceback."""
+    try:
+        sys.stdout.flush()
+    except OSError:
+        with suppress(OSError):
+            sys.stdout.close()
 
 
 class Commands(click.Group):
@@ -87,4 +96,5 @@ class Commands(click.Group):
                 name = getattr(error, "filename", None)
                 message = f"{name}: {getattr(error, 'strerror', '')}." if name else str(error)
                 say("\n".join([f"Error: {message}", *getattr(error, "__notes__", ())]))
+                _drop_what_cannot_be_printed()
                 ctx.exit(_code_of(error))

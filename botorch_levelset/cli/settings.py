@@ -3,7 +3,6 @@
 import re
 import reprlib
 import tomllib
-import unicodedata
 from collections.abc import Collection, Mapping
 from contextlib import suppress
 from difflib import get_close_matches
@@ -11,7 +10,8 @@ from typing import Any
 
 from scipy import stats
 
-from botorch_levelset.cli.files import decoded, key_of
+from botorch_levelset._text import key_of
+from botorch_levelset.cli.files import decoded
 from botorch_levelset.space import Categorical, Range
 
 KINDS: Mapping[str, type] = {
@@ -23,7 +23,6 @@ KINDS: Mapping[str, type] = {
 RANGE = {"lower": float, "upper": float, "log": bool, "integer": bool, "step": float}
 WORDS = {dict: "a table", str: "a text in quotes", float: "a number", int: "a whole number"}
 WORDS |= {bool: "true or false", list: "a list in square brackets"}
-LOOKALIKES = str.maketrans("\u00a0\u202f\u201c\u201d\u2212", '  ""-')
 
 
 def settings_of(content: bytes) -> dict[str, Any]:
@@ -47,20 +46,16 @@ def settings_of(content: bytes) -> dict[str, Any]:
 
 
 def _parsed(text: str) -> dict[str, Any]:
-    text = re.sub(r"\r\n?", "\n", unicodedata.normalize("NFC", text)).replace("\u00a0", " ")
-    text = re.sub(r"(?m)^```\w*$", "", text)
     try:
         return tomllib.loads(text)
     except RecursionError:
         raise ValueError("Its lists are nested too deeply.") from None
     except tomllib.TOMLDecodeError as error:
-        with suppress(tomllib.TOMLDecodeError):  # A word processor may have had it.
-            return tomllib.loads(text.translate(LOOKALIKES))
         number = re.search(r"line (\d+)", str(error))
         line = text.rstrip().split("\n")[int(number[1]) - 1 if number else -1 :][:1]
         raise ValueError(
             f"{error}: {' '.join(line)[:200]!r}. Texts, and names with spaces or accents, go in "
-            "quotes, numbers have a decimal point, and true and false are in lower case."
+            "straight quotes, numbers have a decimal point, and true and false are in lower case."
         ) from None
 
 

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from botorch_levelset._text import printable
-from botorch_levelset.cli.files import replacing
+from botorch_levelset.cli.files import replace
 
 Answer = dict[str, Any]
 
@@ -30,8 +30,8 @@ def status(path: Path, compute: Callable[[], Answer], is_stale: bool = False) ->
     answer, (now, counts) = compute(), _state(path)
     # A result may have come in meanwhile, and a fit that broke down may work next time.
     if key and key == now and not answer["answer"].startswith("There is no answer to show"):
-        with suppress(OSError, ValueError), replacing(kept) as file:
-            file.write(json.dumps({"key": key, "answer": answer}).encode())
+        with suppress(OSError):
+            replace(kept, json.dumps({"key": key, "answer": answer}).encode())
     return answer | {"runs": counts or answer["runs"]}
 
 
@@ -39,7 +39,7 @@ def _state(path: Path) -> tuple[str | None, dict[str, int]]:
     """Return what the answer depends on and the numbers of runs, from a sound file of format 2."""
     if not path.is_file():
         return None, {}
-    with suppress(sqlite3.Error), closing(sqlite3.connect(path, isolation_level=None)) as link:
+    with suppress(sqlite3.Error), closing(sqlite3.connect(path, timeout=0.5)) as link:
         link.execute("BEGIN")
         is_known = link.execute("PRAGMA user_version").fetchone() == (2,)
         if (

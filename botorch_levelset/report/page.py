@@ -20,15 +20,18 @@ from botorch_levelset.report.chart import Chart, shown
 from botorch_levelset.report.maps import Map
 from botorch_levelset.storage.sqlite import SQLite
 from botorch_levelset.study import Study, display
+from botorch_levelset.study.privacy import without_paths
 from botorch_levelset.study.summary import Summary
 
 logger = logging.getLogger(__name__)
 
 
-def write_report(study: Study, path: str | os.PathLike[str]) -> None:
+def write_report(study: Study, path: str | os.PathLike[str], *, details: bool = False) -> None:
     """Write one HTML page with the study's answer, its pictures, its checks and its runs.
 
     The page needs no other file and no network. Where a part of it cannot be made, it says why.
+    It holds no absolute path, and nothing that a run has printed or raised, unless ``details`` is
+    true.
 
     Example:
         >>> from botorch_levelset import Study
@@ -41,10 +44,10 @@ def write_report(study: Study, path: str | os.PathLike[str]) -> None:
     storage = study._campaign.ledger.storage
     if isinstance(storage, SQLite) and Path(path).resolve() == storage.path.resolve():
         raise ValueError(f"{path} is the study's own file. Write the page to another.")
-    Path(path).write_bytes(page_of(study, Summary.of(study._campaign)).encode())
+    Path(path).write_bytes(page_of(study, Summary.of(study._campaign), details).encode())
 
 
-def page_of(study: Study, summary: Summary) -> str:
+def page_of(study: Study, summary: Summary, details: bool) -> str:
     campaign, script = study._campaign, _source("page.js")
     storage, gaps = campaign.ledger.storage, dict[str, str]()
 
@@ -68,13 +71,17 @@ def page_of(study: Study, summary: Summary) -> str:
         "progress": section("progress", lambda: sections.progress(study, summary)),
         "model": section("model", lambda: study.model_choice),
     }
+
+    def safe(value: object) -> str:
+        return printable(value if details else without_paths(str(value)))
+
     environment = Environment(
         autoescape=True,
         trim_blocks=True,
         lstrip_blocks=True,
-        finalize=lambda value: value if isinstance(value, Markup) else printable(value),
+        finalize=lambda value: value if isinstance(value, Markup) else safe(value),
     )
-    environment.filters |= {"shown": shown, "printable": printable}
+    environment.filters |= {"shown": shown, "printable": safe}
     return environment.from_string(_source("page.html")).render(
         parts,
         name=storage.path.stem if isinstance(storage, SQLite) else "A study",
@@ -89,8 +96,9 @@ def page_of(study: Study, summary: Summary) -> str:
         facts=[
             f for f in display.facts(campaign) if not f[0].startswith(("File", "Fail", "Model"))
         ],
-        failures=sections.failures(study),
-        runs=sections.runs(study),
+        details=details,
+        failures=sections.failures(study, details),
+        runs=sections.runs(study, details),
         style=Markup(_source("page.css")),
         script=Markup(script),
         digest=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),

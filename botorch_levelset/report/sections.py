@@ -12,6 +12,7 @@ from botorch_levelset.models.agreement import Agreement, is_classifier
 from botorch_levelset.report.chart import Axis, Chart, Dot, shown
 from botorch_levelset.storage.run import FAILED, Run
 from botorch_levelset.study import Study, answers
+from botorch_levelset.study.privacy import cause_of
 from botorch_levelset.study.summary import Summary
 from botorch_levelset.targets import OUTPUT
 
@@ -111,19 +112,30 @@ def progress(study: Study, summary: Summary) -> Chart:
     return chart
 
 
-def failures(study: Study) -> list[tuple[str, list[Run]]]:
+def failures(study: Study, details: bool) -> list[tuple[str, list[Run]]]:
     """Return the failed runs by the first line of their reason, the most common first."""
     groups: dict[str, list[Run]] = {}
     for run in study._now.ledger.having(FAILED):
-        groups.setdefault((run.reason or "").partition("\n")[0][:300], []).append(run)
+        reason = run.reason or ""
+        groups.setdefault(
+            (reason.partition("\n")[0] if details else cause_of(reason))[:300], []
+        ).append(run)
     return sorted(groups.items(), key=lambda group: -len(group[1]))
 
 
-def runs(study: Study) -> tuple[list[str], list[tuple[Any, ...]], int]:
+def runs(study: Study, details: bool) -> tuple[list[str], list[tuple[Any, ...]], int]:
     """Return the names of the history's columns, its latest rows, and the number of all."""
     history = study.history()
-    id = next(name for name in history if name not in study.names and name.rstrip("_") == "id")
+    own = {
+        name.rstrip("_"): name for name in reversed(history) if name not in study.names
+    }  # Where an input has taken a name, the study's column has a longer one.
+    id = own["id"]
     columns = {id: history[id]} | history
+    if not details:
+        kept = {*study.names, *(own.get(name) for name in ("status", "reason", "label"))}
+        for name in columns.keys() - kept:  # Other texts are a program's own.
+            columns[name] = [c if isinstance(c, int | float) else None for c in columns[name]]
+        columns[own["reason"]] = [each and cause_of(each) for each in columns[own["reason"]]]
     columns = {k: cells for k, cells in columns.items() if any(c is not None for c in cells)}
     rows = [*zip(*(cells[-MOST_ROWS:] for cells in columns.values()), strict=True)]
     return [*map(str, columns)], rows, len(history[id])

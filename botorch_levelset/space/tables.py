@@ -37,6 +37,14 @@ def columns_of(table: Any) -> Columns | None:
     return frame.to_dict() if isinstance(frame, nw.DataFrame) else None
 
 
+def is_from_a_frame(values: Any) -> bool:
+    """Whether these are a data frame, one of its columns, or a dict of such columns."""
+    if isinstance(values, Mapping):
+        return any(map(is_from_a_frame, values.values()))
+    wrapped = nw.from_native(values, allow_series=True, pass_through=True)
+    return isinstance(wrapped, nw.Series | nw.DataFrame | nw.LazyFrame)
+
+
 class _Cell:
     """A cell that holds no value."""
 
@@ -156,6 +164,8 @@ def _named_rows(space: Space, name: str, table: Any) -> Any:
     is_frame = not isinstance(table, Mapping | list | tuple)
     if is_frame and (not space.is_named or list(columns) == list(range(space.dim))):
         return cells_of(table)
+    if twice := [each for each in space.names if columns.get(each) is TWICE]:
+        raise ValueError(f"{name} has the column {twice[0]!r} more than once. Rename or drop one.")
     raise ValueError(
         f"{name} must have each column of {list(space.names)} once, but has {list(columns)}."
     )

@@ -1,5 +1,7 @@
 """The interface of a storage: a numbered log of all that has happened to a study."""
 
+import os
+import platform
 import threading
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
@@ -22,6 +24,17 @@ class StorageError(OSError):
         ...     print("It cannot be written.")
         It cannot be written.
     """
+
+
+class InUseError(RuntimeError):
+    """Another call of `Study.run` is running the study."""
+
+    @classmethod
+    def of(cls, storage: object) -> Self:
+        return cls(
+            f"The study in {str(storage)!r} is being run already, and both would do the same runs. "
+            "Wait for that to end, or stop it and start again with more workers."
+        )
 
 
 class DamagedError(StorageError, ValueError):
@@ -61,6 +74,10 @@ class Log(Protocol):
         """Add entries whose numbers are higher than any so far."""
 
 
+_drivers: dict[str, object] = {}
+"""The storages that this process is running, by their identity."""
+
+
 class Storage(ABC):
     """Keeps a study's log. Any thread may use it."""
 
@@ -72,6 +89,25 @@ class Storage(ABC):
     def __str__(self) -> str:
         """Say where the study is, for summaries and errors."""
         return type(self).__name__
+
+    @property
+    def identity(self) -> str:
+        """What all who use this same study would call it."""
+        return f"{platform.node()} {os.getpid()} {id(self)}"
+
+    @contextmanager
+    def driven(self) -> Iterator[None]:
+        """Hold the sole right to do the study's runs, or raise `InUseError`."""
+        claim = object()
+        if _drivers.setdefault(self.identity, claim) is not claim:
+            raise InUseError.of(self)
+        try:
+            yield
+        finally:
+            del _drivers[self.identity]
+
+    def hurry(self) -> None:  # noqa: B027
+        """Let the transactions that wait for a lock just now give up soon, as after Ctrl-C."""
 
     def upgrade(self) -> None:  # noqa: B027
         """Move to the latest format, now that the study has been read and found sound."""

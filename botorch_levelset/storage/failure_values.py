@@ -3,7 +3,7 @@
 import math
 import reprlib
 import struct
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from numbers import Real
 from typing import Any
@@ -37,6 +37,12 @@ def checked_failure_values(given: Any) -> list[float] | None:
 def is_listed(value: float, failure_values: Sequence[float] | None) -> bool:
     """Whether a result is one of the values, be it in single precision."""
     return any(value in (each, _single(each)) for each in failure_values or ())
+
+
+def has_result(cells: Iterable[Any], failure_values: Sequence[float] | None) -> bool:
+    """Whether any of a row's cells is a finite number that does not stand for a failure."""
+    finite = (each for each in cells if isinstance(each, float) and math.isfinite(each))
+    return not all(is_listed(each, failure_values) for each in finite)
 
 
 def _single(value: float) -> float:

@@ -7,7 +7,7 @@ from typing import Any
 
 from botorch_levelset._seeds import child
 from botorch_levelset.storage.base import DamagedError, Entry, Numbered, Plan, Revision, Storage
-from botorch_levelset.storage.run import FINISHED, OPEN, PENDING, QUEUED, STATUSES, Run
+from botorch_levelset.storage.run import FAILED, FINISHED, OPEN, PENDING, QUEUED, STATUSES, Run
 
 
 class Ledger:
@@ -47,6 +47,11 @@ class Ledger:
     def versions(self, id: int) -> list[Run]:
         return [*self.earlier.get(id, ()), self.runs[id]]
 
+    def result_times(self) -> set[float]:
+        """Return when each result was recorded, corrected ones included, and a zero."""
+        runs = (run for id in self.runs for run in self.versions(id))
+        return {0.0} | {run.ended or 0.0 for run in runs if run.status in (FINISHED, FAILED)}
+
     def refresh(self) -> None:
         """Read what other processes and threads have recorded."""
         with self.storage.transaction() as log:
@@ -73,7 +78,8 @@ class Ledger:
             assert run.id is not None
             if self.runs[run.id].status in OPEN:
                 return [run]
-            return [] if run in self.versions(run.id) else [replace(run, id=None)]
+            known = [(each.status, each.outputs) for each in self.versions(run.id)]
+            return [] if (run.status, run.outputs) in known else [replace(run, id=None)]
 
         self.change(decide)
 
@@ -126,6 +132,6 @@ class Ledger:
                 self.state = {"start": self.state.get("start", 0)}
                 self.epoch = self.turn = number
             if before.status != run.status:
-                del self._by_status[before.status][run.id]
+                self._by_status[before.status].pop(run.id, None)  # Ctrl-C may have come between.
         self.runs[run.id] = self._by_status[run.status][run.id] = run
         self.highest_id = max(self.highest_id, run.id)

@@ -1,23 +1,50 @@
 """A study's file: SQLite, with one transaction for each change."""
 
 import logging
+import math
 import os
 import sqlite3
+import time
 import uuid
-from collections.abc import Iterator, Sequence
-from contextlib import closing, contextmanager, suppress
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from botorch_levelset.storage import codec
-from botorch_levelset.storage.base import DamagedError, Log, Memory, Numbered, Storage, StorageError
+from botorch_levelset.storage.base import (
+    DamagedError,
+    InUseError,
+    Log,
+    Memory,
+    Numbered,
+    Storage,
+    StorageError,
+)
 from botorch_levelset.storage.formats import APPLICATION_ID, VERSION, Format1, Format2
 
 logger = logging.getLogger(__name__)
 
 PATIENCE = 120.0
 """Seconds to wait for another process's transaction."""
+BRIEFLY = 0.2
+"""Seconds for which SQLite itself waits. No signal is handled meanwhile."""
+
+
+class _Connection(sqlite3.Connection):
+    """Waits for a lock in short spells, so that Ctrl-C can act between them."""
+
+    may_wait: Callable[[float], bool]  # given the time at which the wait began
+
+    def execute(self, sql: str, parameters: Any = (), /) -> sqlite3.Cursor:
+        started = time.monotonic()
+        while True:
+            try:
+                return super().execute(sql, parameters)
+            except sqlite3.OperationalError as error:
+                if not (_is_busy(error) and self.may_wait(started)):
+                    raise
 
 
 class SQLite(Storage):
@@ -27,6 +54,7 @@ class SQLite(Storage):
         self.path = Path(path).expanduser().absolute()
         self._id: str | None = None  # of the study that the file held when it was first read
         self._version = VERSION
+        self._give_up_at = -math.inf
 
     def __str__(self) -> str:
         return str(self.path)
@@ -50,6 +78,38 @@ class SQLite(Storage):
                 log = self._log_of(link, write)
             yield _Checked(self, log)
 
+    @property
+    def identity(self) -> str:
+        return str(self.path.resolve())
+
+    @contextmanager
+    def driven(self) -> Iterator[None]:
+        """Lock an empty database beside the study. The system frees that if the process dies, and
+        a forked worker does not inherit it, as it would a lock of ``flock``."""
+        study = Path(self.identity)
+        lock = study.with_name(f".{study.name}.lock")
+        with ExitStack() as stack:
+            try:
+                link = stack.enter_context(closing(sqlite3.connect(lock, timeout=BRIEFLY)))
+                link.execute("PRAGMA journal_mode = OFF")
+                link.execute("BEGIN EXCLUSIVE")
+            except sqlite3.Error as error:
+                if _is_busy(error):
+                    raise InUseError.of(self) from None
+                raise StorageError(f"Cannot write {str(lock)!r}: {error}.") from error
+            try:
+                yield
+            finally:
+                with suppress(OSError):  # Windows keeps a file that is open.
+                    lock.unlink()
+
+    def hurry(self) -> None:
+        self._give_up_at = time.monotonic() + 5 * BRIEFLY
+
+    def _may_wait(self, started: float) -> bool:
+        now = time.monotonic()
+        return now < started + PATIENCE and not started < self._give_up_at < now
+
     def upgrade(self) -> None:
         if self._version < VERSION:
             try:
@@ -63,7 +123,9 @@ class SQLite(Storage):
         """Commit to the disk at the end, or change nothing."""
         try:
             # A URI could not name a share on a Windows network.
-            with closing(sqlite3.connect(path, timeout=PATIENCE, isolation_level=None)) as link:
+            link = sqlite3.connect(path, timeout=BRIEFLY, isolation_level=None, factory=_Connection)
+            link.may_wait = self._may_wait
+            with closing(link):
                 link.execute("PRAGMA synchronous = EXTRA")
                 link.execute("PRAGMA trusted_schema = OFF")
                 link.execute("BEGIN IMMEDIATE" if write else "BEGIN")
@@ -154,6 +216,10 @@ class _Checked:
 
     def append(self, entries: Sequence[Numbered]) -> None:
         self.log.append(entries)
+
+
+def _is_busy(error: sqlite3.Error) -> bool:
+    return getattr(error, "sqlite_errorname", "").startswith("SQLITE_BUSY")
 
 
 def _pragma(link: sqlite3.Connection, name: str) -> Any:

@@ -6,35 +6,34 @@ import platform
 import random
 import reprlib
 import secrets
+import signal
+import subprocess
 import traceback
-from collections.abc import Callable, Mapping, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
 
 from botorch_levelset.storage.run import FINISHED, Estimate, MissingOutputError, Run, plain
+from botorch_levelset.study.errors import (
+    RunFailedError,
+    RunInterruptedError,
+    SetupError,
+    UnusableError,
+    WrongKindError,
+    exit_error,
+)
+from botorch_levelset.study.supervisor import ENDING
 from botorch_levelset.targets import OUTPUT
 
 Simulator = Callable[..., Any]
 
-
-class WrongKindError(TypeError):
-    """The simulator has returned something that is no result."""
-
-
-class RunFailedError(RuntimeError):
-    """A simulator's own account of a failed run. It needs no traceback."""
-
-
-class UnusableError(RunFailedError):
-    """A failure that casts doubt on the simulator itself, and not on the run's inputs."""
-
-
-class StoppedError(InterruptedError):
-    """A run was given up, and has no outcome."""
+_under_way: dict[int, int] = {}
+"""The process of each call that is being done, by its nonce. A fork inherits its parent's."""
 
 
 def this_process() -> tuple[str, int]:
@@ -47,6 +46,7 @@ class Call:
 
     run: Run
     codes: list[float]
+    inputs: dict[str, Any]
     keywords: Mapping[str, Any] | None  # The simulator gets these, or else a tensor of the codes.
     dtype: torch.dtype
     device: torch.device
@@ -56,20 +56,38 @@ class Call:
     nonce: int = field(default_factory=lambda: secrets.randbits(63))  # Dask merges equal calls.
 
     def by(self, simulator: Simulator) -> Run:
-        """Return the run with its outcome. Only a fault of the simulator as a whole raises."""
-        if this_process() != self.driver:  # Forked workers all inherit one random state.
-            for seed in (random.seed, np.random.seed, torch.manual_seed):
-                seed(self.run.seed)
-        try:
+        """Call a Python simulator, and return the run with its outcome."""
+        with self._seeded():
             if self.keywords is not None:
-                returned = simulator(**self.keywords)
-            else:
-                returned = simulator(torch.tensor(self.codes, dtype=self.dtype, device=self.device))
-        except (KeyboardInterrupt, StoppedError, UnusableError):
+                return self.outcome(partial(simulator, **self.keywords))
+            x = torch.tensor(self.codes, dtype=self.dtype, device=self.device)
+            return self.outcome(partial(simulator, x))
+
+    @contextmanager
+    def _seeded(self) -> Iterator[None]:
+        """Seed a worker's global generators, as forked workers all inherit one state.
+
+        That is left out while another thread has a run, which would then repeat this one's noise.
+        """
+        _under_way[self.nonce] = os.getpid()
+        try:
+            if this_process() != self.driver and [*_under_way.values()].count(os.getpid()) == 1:
+                for seed in (random.seed, np.random.seed, torch.manual_seed):
+                    seed(self.run.seed)
+            yield
+        finally:
+            _under_way.pop(self.nonce, None)
+
+    def outcome(self, simulate: Callable[[], Any]) -> Run:
+        """Return the run as finished or failed. Raise if it is neither, or the simulator is bad."""
+        try:
+            returned = simulate()
+        except (KeyboardInterrupt, RunInterruptedError, SetupError, UnusableError):
             raise
         except RunFailedError as error:
             return self.run.failed(str(error))
         except BaseException as error:  # sys.exit too
+            _raise_if_interrupted(error)
             message = "?"
             with suppress(Exception):
                 message = str(error)
@@ -96,6 +114,18 @@ class Call:
                 f"{returned[1]!r}."
             )
         return returned[0], grad
+
+
+def _raise_if_interrupted(error: BaseException) -> None:
+    """Raise if a signal from outside is behind a simulator's exception."""
+    if isinstance(error, subprocess.CalledProcessError):
+        cause = exit_error("The simulator's program", error.returncode)
+        if isinstance(cause, RunInterruptedError):
+            raise cause from None
+    # The script's own handler, as one that calls sys.exit, runs inside whatever it interrupts.
+    handlers = [getattr(signal.getsignal(number), "__code__", None) for number in ENDING]
+    if any(frame.f_code in handlers for frame, _ in traceback.walk_tb(error.__traceback__)):
+        raise error
 
 
 def outputs_of(returned: Any, wanted: Sequence[str]) -> dict[str, Any]:

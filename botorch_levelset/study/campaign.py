@@ -18,12 +18,12 @@ from botorch_levelset.policy.planner import Planner
 from botorch_levelset.policy.settings import Settings
 from botorch_levelset.storage import Storage, codec
 from botorch_levelset.storage.base import DamagedError, Entry, Plan, Revision
-from botorch_levelset.storage.failure_values import screened
 from botorch_levelset.storage.ledger import Ledger
 from botorch_levelset.storage.results import Results, coded, results_of
 from botorch_levelset.storage.run import CANCELLED, FAILED, FINISHED, PENDING, QUEUED, Run
 from botorch_levelset.study import revisions
 from botorch_levelset.study.revisions import Arguments, Device
+from botorch_levelset.study.screening import reread
 from botorch_levelset.targets import OUTPUT
 
 logger = logging.getLogger(__name__)
@@ -261,7 +261,7 @@ class Campaign:
             if not names and not codec.foreign_parts(codec.loads(codec.dumps(changes))):
                 return
             planner = _checked_planner(new)
-            ended = (_screened(run, new) for run in self.ledger.having(FINISHED, FAILED))
+            ended = (reread(run, new, planner) for run in self.ledger.having(FINISHED, FAILED))
             finished = [run for run in ended if run.status == FINISHED]
             results = results_of(new.space, finished, new.target, new.gradients)
             if planner is not None and len(results):
@@ -299,8 +299,8 @@ class Campaign:
             kept = {run.id for run in self.runnable(waiting, new)}
             barred = [replace(run, status=CANCELLED) for run in waiting if run.id not in kept]
             ended = ledger.having(FINISHED, FAILED)
-            reread = [again for run in ended if (again := _screened(run, new)) != run]
-            return [revision, *reread, *barred, *unexplored]
+            changed = [again for run in ended if (again := reread(run, new, planner)) != run]
+            return [revision, *changed, *barred, *unexplored]
 
         if ledger.change(decide, new.seed):
             self._settings, self._planner, self._revisions = new, planner, len(ledger.revisions)
@@ -320,10 +320,6 @@ class Campaign:
         runs = _queued(new, X.repeat_interleave(new.first_replicates, 0))
         known = {id(run) for run in self.runnable(runs, old)}
         return [run for run in runs if id(run) not in known]
-
-
-def _screened(run: Run, settings: Settings) -> Run:
-    return screened(run, settings.target.outputs, settings.failure_values)
 
 
 def _without(name: str, runs: Sequence[Run]) -> Iterator[Run]:

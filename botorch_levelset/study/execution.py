@@ -4,6 +4,7 @@ import inspect
 import logging
 import math
 import warnings
+from collections import Counter
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field, replace
@@ -15,20 +16,27 @@ from tqdm.auto import tqdm
 from botorch_levelset._text import printable
 from botorch_levelset.policy.candidates import CandidatesExhaustedError
 from botorch_levelset.storage import StorageError
-from botorch_levelset.storage.failure_values import screened
-from botorch_levelset.storage.results import results_of
 from botorch_levelset.storage.run import FAILED, FINISHED, PENDING, QUEUED, MissingOutputError, Run
-from botorch_levelset.study.call import Call, Simulator, UnusableError, WrongKindError
+from botorch_levelset.study.call import Call, Simulator
 from botorch_levelset.study.campaign import Campaign
-from botorch_levelset.study.no_results import REFUSED, never_finite
+from botorch_levelset.study.errors import (
+    RunInterruptedError,
+    RunKilledError,
+    SetupError,
+    UnusableError,
+    WrongKindError,
+)
+from botorch_levelset.study.no_results import never_finite
 from botorch_levelset.study.program import Program
+from botorch_levelset.study.program.runs import ProgramRuns
 from botorch_levelset.study.sandbox import Sandboxes
+from botorch_levelset.study.screening import vetted
 from botorch_levelset.study.telling import notes_on_errors
 
 logger = logging.getLogger(__name__)
 
 TRIES = 3
-"""A simulator is refused once it has seemed unusable in this many runs, before any success."""
+"""How often a run is started if it is interrupted, and how many may cast doubt on a simulator."""
 
 
 @dataclass
@@ -39,6 +47,7 @@ class Execution:
     simulator: Simulator
     budget: int
     batch_size: int
+    runs_overlap: bool
     keywords: bool
     timeout: float | None
     has_met_goal: Callable[[], bool]
@@ -47,44 +56,52 @@ class Execution:
     _failures: list[Run] = field(default_factory=list)  # since the last success
     notes: set[str] = field(default_factory=set)
 
-    def __post_init__(self) -> None:
-        self._ledger, self.cleanup = self.campaign.refreshed().ledger, ExitStack()
+    def __enter__(self) -> Self:
+        self._ledger = self.campaign.ledger
         self._handed_out: list[Run] = []
         self._in_doubt: list[Run] | None = []  # None once the simulator has been seen to work
-        self._extras: tuple[str, ...] = ()  # what it is told of a run besides the inputs
-        if isinstance(self.simulator, Program):
-            self._engage(self.simulator)
-        elif self.keywords and _check_keywords(self.simulator, self.campaign):
-            self._extras = ("seed",)
-        self._show_progress()
-        if self._ended >= self.budget and len(self.campaign.results) < self._ledger.count(FINISHED):
-            self.notes.add("The budget is spent: it counts the runs that a revision has set aside.")
-        # Runs from an earlier format get their seeds here.
-        self.campaign.change(lambda: [r for r in self._ledger.having(PENDING) if r.seed is None])
-        self.waiting = self._ledger.having(PENDING)[: max(self.budget - self._ended, 0)]
-        self.do: Callable[[Call], Run] = partial(_directly, self.simulator)
-
-    def _engage(self, program: Program) -> None:
-        """A program is in a process of its own anyway, and keeps the time itself."""
-        settings, space = self.campaign.settings, self.campaign.settings.space
-        if settings.gradients:
-            raise ValueError("A Program returns no gradient. Call it from a function that does.")
-        example = dict(zip(space.names, space.decoded(space.bounds[0].tolist()), strict=True))
-        varying = [name for j, name in enumerate(space.names) if j not in space.fixed]
-        engaged = program._engaged({"id": 1, "seed": 0} | example, varying, self.timeout)
-        self.simulator, self.timeout = self.cleanup.enter_context(engaged), None
-        self.keywords, self._extras = True, ("id", "seed")
-
-    def __enter__(self) -> Self:
-        if self.timeout is not None:
-            self.isolate()
+        self._interruptions = Counter[int | None]()  # by id
+        self._given_up = 0  # runs that were interrupted every time
+        with ExitStack() as self.cleanup:
+            self.cleanup.enter_context(self._ledger.storage.driven())
+            self.campaign.refreshed()
+            self._engage_simulator()
+            self._take_over_pending_runs()
+            self.cleanup = self.cleanup.pop_all()
         return self
 
+    def _engage_simulator(self) -> None:
+        self.do: Callable[[Call], Run] = partial(_directly, self.simulator)
+        self._takes_seed = False
+        if isinstance(
+            self.simulator, Program
+        ):  # It is a process anyway, and keeps the time itself.
+            launcher = self.simulator.launcher
+            timeout = min(launcher.timeout, self.timeout or math.inf)
+            launcher = replace(launcher, timeout=timeout, runs_overlap=self.runs_overlap)
+            runs = ProgramRuns.of(launcher, self.campaign.settings, self._ledger.storage.identity)
+            self.do = self.cleanup.enter_context(runs)
+            return
+        self._takes_seed = self.keywords and _check_keywords(self.simulator, self.campaign)
+        if self.timeout is not None:
+            self.isolate()
+
+    def _take_over_pending_runs(self) -> None:
+        ledger = self._ledger
+        self._show_progress()
+        if self._ended >= self.budget and len(self.campaign.results) < ledger.count(FINISHED):
+            self.notes.add("The budget is spent: it counts the runs that a revision has set aside.")
+        # Runs from an earlier format get their seeds here.
+        self.campaign.change(lambda: [run for run in ledger.having(PENDING) if run.seed is None])
+        self.waiting = ledger.having(PENDING)[: max(self.budget - self._ended, 0)]
+
     def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
-        self.cleanup.close()
-        if self._in_doubt and kind in (None, UnusableError):
-            self._take_back()
-            raise UnusableError(printable(self._in_doubt[0].reason)) from None
+        with self.cleanup:
+            if kind is SetupError:
+                self._take_back()
+            if self._in_doubt and kind in (None, UnusableError):
+                self._take_back()
+                raise UnusableError(printable(self._in_doubt[0].reason)) from None
         if kind is None:
             self._raise_if_hopeless()
             self.notes.update(never_finite(self.campaign))
@@ -102,8 +119,9 @@ class Execution:
 
     def isolate(self, prepare: Callable[[], Any] | None = None) -> None:
         """Do each call in a child process from now on."""
-        self.do = Sandboxes(self.simulator, self.timeout or math.inf, prepare)
-        self.cleanup.callback(self.do.close)
+        if not isinstance(self.do, ProgramRuns | Sandboxes):
+            self.do = Sandboxes(self.simulator, self.timeout or math.inf, prepare)
+            self.cleanup.callback(self.do.close)
 
     @property
     def _ended(self) -> int:
@@ -145,22 +163,44 @@ class Execution:
     def call_of(self, run: Run) -> Call:
         settings = self.campaign.settings
         space, (codes,) = settings.space, self.campaign.inputs([run]).tolist()
-        keywords = dict(zip(space.names, space.decoded(codes), strict=True))
-        keywords = {name: getattr(run, name) for name in self._extras} | keywords
-        like, outputs = space.bounds, settings.target.outputs
-        named = keywords if self.keywords else None
-        return Call(run, codes, named, like.dtype, like.device, settings.gradients, outputs)
+        inputs = dict(zip(space.names, space.decoded(codes), strict=True))
+        keywords = {"seed": run.seed} | inputs if self._takes_seed else inputs
+        return Call(
+            run=run,
+            codes=codes,
+            inputs=inputs,
+            keywords=keywords if self.keywords else None,
+            dtype=space.bounds.dtype,
+            device=space.bounds.device,
+            gradients=settings.gradients,
+            outputs=settings.target.outputs,
+        )
 
     def record(self, run: Run, outcome: Callable[[], Run]) -> None:
+        """Wait for a run's outcome, and record it if it says something about the run's inputs."""
+        ended = None
         try:
-            run = outcome()
+            if (ended := self._ended_by(run, outcome)) is not None:
+                self._store(ended)
+        except KeyboardInterrupt as error:
+            if ended is not None:
+                self.salvage(ended, error)
+            raise
+
+    def _ended_by(self, run: Run, outcome: Callable[[], Run]) -> Run | None:
+        try:
+            return outcome()
+        except RunInterruptedError as error:
+            return self.interrupted(run, error)
+        except SetupError:
+            raise
         except UnusableError as error:
-            run = run.failed(str(error))
-            if self._in_doubt is not None:  # It stays pending until another run has worked.
-                self._in_doubt.append(run)
-                if len(self._in_doubt) >= TRIES:
-                    raise
-                return
+            if self._in_doubt is None:
+                return run.failed(str(error))
+            self._in_doubt.append(run.failed(str(error)))  # It is pending until another has worked.
+            if len(self._in_doubt) >= TRIES:
+                raise
+            return None
         except Exception as error:
             # Before any success, a wrong kind of value is more likely a slip than a bad run.
             if not isinstance(error, WrongKindError) or not self._ledger.count(FINISHED):
@@ -168,7 +208,28 @@ class Execution:
                     printable(f"The run at {run.x} stays pending; cancel() gives it up.")
                 )
                 raise
-            run = run.failed(f"TypeError: {error}")
+            return run.failed(f"TypeError: {error}")
+
+    def interrupted(self, run: Run, error: RunInterruptedError) -> Run | None:
+        """Have a run done again, or at last leave it pending. Return it if it has failed."""
+        self._interruptions[run.id] += 1
+        cause = printable(error).partition("\n")[0]
+        if self._interruptions[run.id] < TRIES:
+            logger.warning("Run %s was interrupted, and will be done again. %s", run.id, cause)
+            self.waiting.insert(0, run)
+        elif isinstance(error, RunKilledError):
+            return run.failed(str(error))
+        else:
+            self._given_up += 1
+            self.stopped_early |= self._given_up >= TRIES
+            self.notes.add(
+                f"Run {run.id} was interrupted {TRIES} times, and stays pending. {cause} Check the "
+                "time limits of your jobs. A program that gives up by itself should do so with an "
+                "exit code below 128."
+            )
+        return None
+
+    def _store(self, run: Run) -> None:
         if (run := self._vetted(run)).status == FINISHED:
             for failure in self._in_doubt or ():
                 self._ledger.end(failure)
@@ -209,33 +270,32 @@ class Execution:
         others = self._ledger.having(FINISHED) if absent else []
         return [name for name in absent if not any(each.mentions(name, names) for each in others)]
 
+    # Results are saved early and salvaged, but not failures: the signal that is about to end this
+    # call may have caused them.
+
     def save_early(self, run: Run) -> None:
         """Save a result from an executor's thread, as the planner may be busy for a while."""
-        with suppress(StorageError):  # `record` tries again, and raises.
-            self._ledger.end_from_any_thread(self._vetted(run))
+        if run.status == FINISHED:
+            with suppress(StorageError):  # `record` tries again, and raises.
+                self._ledger.end_from_any_thread(self._vetted(run))
 
     def salvage(self, run: Run, error: BaseException) -> None:
         """Keep a result while an error ends the call: in the study, or else in the error."""
-        try:
-            self._ledger.end(self._vetted(run))
-        except StorageError:
-            error.add_note(_unsaved(run))
+        if isinstance(error, KeyboardInterrupt):
+            self._ledger.storage.hurry()
+        if run.status == FINISHED:
+            try:
+                self._ledger.end(self._vetted(run))
+            except StorageError:
+                error.add_note(_unsaved(run))
 
     def _vetted(self, run: Run) -> Run:
-        """Turn an output that the settings rule out into a failure. It would stop every fit."""
-        settings, planner = self.campaign.settings, self.campaign.current_planner
-        run = screened(run, settings.target.outputs, settings.failure_values)
-        if run.status != FINISHED or planner is None:
-            return run
-        try:
-            if len(self._never_returned(run)) < len(settings.target.outputs):
-                run.check_has_any(settings.target.outputs)
-            planner.surrogates.check_outputs(
-                results_of(settings.space, [run], settings.target, False)
-            )
-        except ValueError as error:
-            note = "" if isinstance(error, MissingOutputError) else f" {REFUSED}"
-            return run.failed(f"{type(error).__name__}: {error}{note}")
+        settings = self.campaign.settings
+        names = settings.target.outputs
+        run = vetted(run, settings, self.campaign.current_planner)
+        is_void = run.status == FINISHED and not any(run.results(names))
+        if is_void and len(self._never_returned(run)) < len(names):
+            return run.failed(f"MissingOutputError: {MissingOutputError.of(names, run)}")
         return run
 
     def _show_progress(self) -> None:

@@ -1,13 +1,19 @@
 """Runs on an executor, whose workers may die."""
 
 import logging
-from concurrent.futures import BrokenExecutor, Executor, Future, ThreadPoolExecutor
+from concurrent.futures import (
+    BrokenExecutor,
+    Executor,
+    Future,
+    ProcessPoolExecutor,
+    ThreadPoolExecutor,
+)
 from functools import partial
 from queue import SimpleQueue
 
 from botorch_levelset.storage.run import Run
+from botorch_levelset.study.errors import RunInterruptedError
 from botorch_levelset.study.execution import Execution
-from botorch_levelset.study.sandbox import Sandboxes
 
 logger = logging.getLogger(__name__)
 
@@ -16,15 +22,13 @@ class Flight:
     """Keeps ``batch_size`` runs on an executor, and chooses the next as each ends.
 
     A run that kills its worker takes others with it, and the executor cannot say which it was. So
-    from then on every call gets a child process, and all the suspects are run again.
+    from then on every call gets a child process, and all those runs are done again.
     """
 
     def __init__(self, execution: Execution, executor: Executor) -> None:
         self.execution, self.executor = execution, executor
         self.flying: dict[Future[Run], tuple[Run, Executor]] = {}
         self.landed: SimpleQueue[Future[Run]] = SimpleQueue()  # `wait` misses cancelled futures.
-        self.suspects: list[Run] = []
-        self.alone: Future[Run] | None = None  # a suspect, with nothing beside it
         self.has_flown = self.is_shut = False
 
     def go(self) -> None:
@@ -35,19 +39,27 @@ class Flight:
                 if not self.flying:
                     return
                 self._land(self.landed.get())
-        except BaseException as error:  # After Ctrl-C too. Those under way are saved as they end.
-            for future in self.flying:
-                if not future.cancel() and future.done() and future.exception() is None:
-                    self.execution.salvage(future.result(), error)
+        except BaseException as error:
+            self._abandon(error)
             raise
+
+    def _abandon(self, error: BaseException) -> None:
+        """Cancel the runs that have not started. Those under way are saved as they end."""
+        if isinstance(error, KeyboardInterrupt):
+            self.execution.campaign.ledger.storage.hurry()
+        for future, (_, executor) in self.flying.items():
+            # Other executors, such as Dask's, would also cancel a run that is under way.
+            if isinstance(executor, ProcessPoolExecutor | ThreadPoolExecutor):
+                future.cancel()
+            if future.done() and not future.cancelled() and future.exception() is None:
+                self.execution.salvage(future.result(), error)
 
     def _submit(self) -> bool:
         """Start a run, and say whether it is worth trying for another."""
-        execution, is_suspect = self.execution, bool(self.suspects)
-        width = 1 if is_suspect or self.alone in self.flying else execution.batch_size
-        if self.is_shut or len(self.flying) >= width:
+        execution = self.execution
+        if self.is_shut or len(self.flying) >= execution.batch_size:
             return False
-        run = self.suspects.pop(0) if is_suspect else execution.next_run(1, whole_points=False)
+        run = execution.next_run(1, whole_points=False)
         if run is None:
             return False
         try:
@@ -60,8 +72,8 @@ class Flight:
                 raise
             self._shut()
             return False
-        self.flying[future], self.has_flown = (run, self.executor), True
-        self.alone = future if is_suspect else None
+        self.flying[future] = run, self.executor
+        self.has_flown = True
         future.add_done_callback(self._on_done)
         return True
 
@@ -78,22 +90,19 @@ class Flight:
             self._shut()
         elif isinstance(error := future.exception(), BrokenExecutor):
             self._replace_pool(executor, run)
-        elif type(error).__name__ != "KilledWorker":  # Dask's, which need not be installed
-            self.execution.record(run, future.result)
-        elif future is self.alone:
-            self.execution.record(run, lambda: run.failed(f"KilledWorker: {error}"))
+        elif type(error).__name__ == "KilledWorker":  # Dask's, which need not be installed
+            self.execution.isolate()
+            self.execution.interrupted(run, RunInterruptedError("Its worker has died."))
         else:
-            logger.warning("A worker has died with run %s on it. That will be run alone.", run.id)
-            self.suspects.append(run)
-            if not isinstance(self.execution.do, Sandboxes):
-                self.execution.isolate()
+            self.execution.record(run, future.result)
 
     def _replace_pool(self, broken: Executor, run: Run) -> None:
         execution = self.execution
         execution.waiting.insert(0, run)
         if broken is self.executor:
-            logger.warning("A run has broken the pool. Going on with a process for each run.")
-            # The children take the workers' places, so they are set up alike and are as many.
+            logger.warning("The pool has broken. Going on with a process for each run.")
+            # The children take the workers' places, and must be set up alike: without the pool's
+            # initializer a simulator could give other results. A pool offers no other way to it.
             pool = vars(broken)
             initializer = pool.get("_initializer")
             execution.isolate(initializer and partial(initializer, *pool["_initargs"]))

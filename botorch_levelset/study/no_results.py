@@ -7,10 +7,10 @@ from botorch_levelset._text import printable
 from botorch_levelset.level_set.failing import FailingRegion
 from botorch_levelset.storage.run import FAILED, FINISHED
 from botorch_levelset.study.campaign import Campaign
+from botorch_levelset.study.privacy import cause_of
+from botorch_levelset.study.screening import is_refused
 from botorch_levelset.targets import OUTPUT
 
-REFUSED = "The model has refused this output."
-"""It ends the reason of such a run."""
 SETTLE = (
     'More runs cannot settle that. Revise the study with failures set to "outside" or "inside", or '
     "mend the simulator and retry the failed runs."
@@ -22,10 +22,10 @@ def all_failed(campaign: Campaign) -> str | None:
     failed = campaign.ledger.having(FAILED)
     if not failed or campaign.ledger.count(FINISHED):
         return None
-    reason = printable(failed[0].reason or "").partition("\n")[0][:200]
+    cause = printable(cause_of(failed[0].reason or ""))[:200]
     return (
         f"An answer needs runs that give a result, but all {len(failed)} so far have failed. Mend "
-        f"the cause and call retry(), or revise the bounds or failure_values. The first: {reason}"
+        f"the cause and call retry(), or revise the bounds or failure_values. The first: {cause}"
     )
 
 
@@ -59,11 +59,10 @@ def failed_runs(campaign: Campaign) -> Iterator[str]:
     failures, settings = campaign.failures, campaign.settings
     if count := len(failures.failed):
         yield f"{count} run(s) have failed. {_meaning(campaign, failures.of_runs)}"
-    reasons = (run.reason or "" for run in campaign.ledger.having(FAILED))
-    if count := sum(reason.endswith(REFUSED) for reason in reasons):
+    if count := sum(map(is_refused, campaign.ledger.having(FAILED))):
         yield (
             f"Warning: the model has refused {count} output(s). Leaving them out biases the "
-            "answer. Revise the study with a model that takes them, and retry those runs."
+            "answer. Revise the study with a model that takes them, and they will count."
         )
     results = campaign.results
     if (count := int(results.Y.isinf().sum())) and results.replicates_differ:

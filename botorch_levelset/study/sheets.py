@@ -11,12 +11,15 @@ from botorch.exceptions import InputDataWarning
 from torch import Tensor
 
 from botorch_levelset._checks import check_device, shape_of
+from botorch_levelset._numbers import printed_number
+from botorch_levelset._text import key_of
 from botorch_levelset.policy.settings import Settings
 from botorch_levelset.space import Space, tables
 from botorch_levelset.space.rounding import reach_of
 from botorch_levelset.space.tables import CellError, cells_of, columns_of
-from botorch_levelset.storage.failure_values import screened
-from botorch_levelset.storage.run import CANCELLED, DISCARDED, PENDING, Estimate, Run, plain
+from botorch_levelset.storage.failure_values import has_result, screened
+from botorch_levelset.storage.run import FAILED, FINISHED, PENDING, Estimate, Run, plain
+from botorch_levelset.study import words
 from botorch_levelset.targets import OUTPUT
 
 HISTORY = "id", "seed", "status", "reason"
@@ -25,10 +28,15 @@ HISTORY = "id", "seed", "status", "reason"
 
 @dataclass(frozen=True)
 class Sheet:
-    """Rows as runs without ids. One whose result is an empty cell is still pending."""
+    """Rows as runs without ids. One whose result is an empty cell is still pending.
+
+    Attributes:
+        unclear: The rows whose results are NaN in a data frame, which reads an empty cell so.
+    """
 
     X: Tensor
     runs: list[Run]
+    unclear: frozenset[int]
 
 
 def read(
@@ -68,11 +76,19 @@ def read(
     check_size(X := tables.points(space, X))
     if Y is table and columns:  # One table has both.
         Y = {name: each for name, each in columns.items() if name not in (*space.names, *HISTORY)}
-    outputs = _outputs(Y, sem, len(X), title, names)
-    if {"id", "status"} <= others:  # It is a study's history.
-        statuses = _column("status", columns["status"], len(X))
-        skipped = PENDING, CANCELLED, DISCARDED
-        outputs = [None if s in skipped else row for s, row in zip(statuses, outputs, strict=True)]
+    cells = _by_output("Y", Y, len(X), names)
+    outputs = _outputs(cells, sem, len(X), title, names)
+    main = [cells[name] for name in names if name in cells] or [*cells.values()][:1]
+    rows = [*zip(*main, strict=True)]
+    unclear = {i for i, row in enumerate(rows) if all(map(_is_null, row))}
+    unclear = unclear if tables.is_from_a_frame(Y) else set()
+    for i, status in enumerate(_statuses(settings, columns, outputs)):
+        if status == PENDING:
+            outputs[i] = None
+        elif status == FAILED:
+            outputs[i] = outputs[i] or dict.fromkeys(names, Estimate(math.nan, None))
+        if status != FINISHED:
+            unclear.discard(i)
     slopes = [None] * len(X) if grad is None else _gradients(space, grad, X).tolist()
     labels = [None] * len(X) if ids is None else map(_label, _column("id", ids, len(X)))
     runs = []
@@ -82,7 +98,33 @@ def read(
         run.check_has_any(wanted)
         runs.append(screened(run, wanted, settings.failure_values))
     _warn_of_strays(space, X)
-    return Sheet(X, runs)
+    return Sheet(X, runs, frozenset(unclear))
+
+
+def _statuses(
+    settings: Settings, columns: tables.Columns, outputs: list[dict[str, Any] | None]
+) -> list[str]:
+    """Return what a table's column ``status`` says of each row, if it has one."""
+    names, key = settings.target.outputs, "status"
+    while key in (*settings.space.names, *names):
+        key += "_"
+    found = [title for title in columns if str(title).lower() == key]
+    statuses = []
+    for i, cell in enumerate(_column(key, columns[found[0]], len(outputs)) if found else ()):
+        row = outputs[i] or {}
+        results = [row[name] for name in names if name in row] or [*row.values()][:1]
+        values = (each.value for each in results if isinstance(each, Estimate))
+        word = "" if _is_null(cell) or cell is tables.MISSING else key_of(str(cell))
+        try:
+            is_filled = has_result(values, settings.failure_values)
+            statuses.append(words.status_of(word, is_filled, is_our_table="seed" in columns))
+        except ValueError as error:
+            raise CellError(f"Row {i} has the status {reprlib.repr(cell)}, but {error}.") from None
+    return statuses
+
+
+def _is_null(cell: Any) -> bool:
+    return cell is None or (isinstance(cell, float) and math.isnan(cell))
 
 
 def _split(space: Space, X: Any, Y: Any, sem: Any) -> tuple[Any, Any, Any, Any, str]:
@@ -94,6 +136,8 @@ def _split(space: Space, X: Any, Y: Any, sem: Any) -> tuple[Any, Any, Any, Any, 
     for name, given in (("Y", Y), ("sem", sem)):
         if isinstance(given, str) and given not in columns and (name == "sem" or given.strip()):
             raise ValueError(f"{name} names the column {given!r}, but X has only {list(columns)}.")
+        if isinstance(given, str) and columns.get(given) is tables.TWICE:
+            raise ValueError(f"X has the column {given!r} more than once. Rename or drop one.")
         named += [given] if isinstance(given, str) and given in columns else []
     Y, sem = (columns.get(each, each) if isinstance(each, str) else each for each in (Y, sem))
     if not space.is_named and not isinstance(X, Mapping | list) and space.names[0] not in columns:
@@ -137,11 +181,11 @@ def _by_output(name: str, values: Any, count: int, wanted: Sequence[str]) -> dic
 
 
 def _outputs(
-    Y: Any, sem: Any, count: int, title: str, wanted: Sequence[str]
+    cells: dict[Any, list[Any]], sem: Any, count: int, title: str, wanted: Sequence[str]
 ) -> list[dict[str, Any] | None]:
     """Return each row's values by name, or None if the cells of all the wanted ones are empty."""
-    cells = _by_output("Y", Y, count, wanted)
     main = [name for name in wanted if name in cells] or [next(iter(cells))]
+    cells = cells | {name: _without_words(title, cells[name]) for name in main}
     if _is_scalar(sem) and len(main) > 1:
         raise ValueError(
             f"Outputs have different units, so sem must be a dict with some of {main}."
@@ -170,6 +214,22 @@ def _outputs(
     return rows
 
 
+def _without_words(title: str, column: list[Any]) -> list[Any]:
+    """Put numbers in place of labels such as ``"pass"``, and NaN in place of ``"failed"``."""
+    texts = {i: key_of(cell) for i, cell in enumerate(column) if isinstance(cell, str)}
+    if not texts:
+        return column
+    values = [printed_number(texts[i]) if i in texts else c for i, c in enumerate(column)]
+    known, is_real = {*texts.values()}, words.are_real(values)
+    for i, text in texts.items():
+        try:
+            value = words.result_of(text, known, is_real) if values[i] is None else values[i]
+        except ValueError as error:
+            raise CellError(f"In {title}, row {i} is {column[i]!r}, but {error}.") from None
+        values[i] = column[i] if value is None else value
+    return values
+
+
 def _is_scalar(value: Any) -> bool:
     return isinstance(value, int | float) and not isinstance(value, bool)
 
@@ -188,8 +248,8 @@ def _estimate(title: str, row: int, value: Any, sem: Any) -> Estimate:
     except (TypeError, ValueError, OverflowError):
         raise CellError(
             f"{title} must be an array of numbers, but row {row} is {reprlib.repr(value)}. Use a "
-            "decimal point, 1 and 0 for yes and no, NaN for a failure, and an empty text for a "
-            "result that has yet to come."
+            "decimal point, 'pass' and 'fail' or 1 and 0 for labels, 'failed' for a run with no "
+            "result, and an empty text for a result that has yet to come."
         ) from None
     try:
         return Estimate(number, None if _is_blank(sem) else sem)

@@ -424,7 +424,8 @@ class Study:
         """Run the simulator until the study has ``budget`` runs in all, and return the study.
 
         Pending points are run first, so the same call finishes an interrupted one. With `ASK`, it
-        stops early once `imse` has met the target three times in a row.
+        stops early once `imse` has met the target three times in a row. A run that a signal from
+        outside has ended is done again. Only one call at a time may run a study.
 
         Args:
             simulator: Maps one length-``d`` tensor to a number, an `Estimate` or a dict of them.
@@ -455,7 +456,15 @@ class Study:
         with (
             tqdm(total=budget, unit="run", disable=not progress) as bar,
             Execution(
-                self._campaign, simulator, budget, batch_size, keywords, timeout, goal.is_met, bar
+                campaign=self._campaign,
+                simulator=simulator,
+                budget=budget,
+                batch_size=batch_size,
+                runs_overlap=executor is not None and batch_size > 1,
+                keywords=keywords,
+                timeout=timeout,
+                has_met_goal=goal.is_met,
+                bar=bar,
             ) as execution,
         ):
             if executor is None:

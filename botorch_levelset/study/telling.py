@@ -31,6 +31,7 @@ class Telling:
     def __init__(self, campaign: Campaign, sheet: Sheet) -> None:
         self.campaign, self.ledger, self.space = campaign, campaign.ledger, campaign.settings.space
         self.names, self.X, self.rows = campaign.settings.target.outputs, sheet.X, sheet.runs
+        self.unclear = sheet.unclear
         self.notes: list[str] = []
         self._left = dict.fromkeys(range(len(self.rows)))  # the rows that have yet to find a run
         self._runs: dict[int, Run] = {}  # by row: the run that it ends
@@ -44,6 +45,13 @@ class Telling:
         self._by_inputs(FAILED, rounding_of)  # A value that comes later replaces a failure.
         changed = {i: self._new(self.rows[i]) for i in self._left if self.rows[i].status != PENDING}
         for i, run in self._runs.items():
+            if i in self.unclear:
+                raise ValueError(
+                    f"Row {i} has NaN for the pending run {run.id}. That may be a failed run, or "
+                    "an empty cell for a result that has yet to come. Write 'failed' for the "
+                    "first. For the second, drop the row or read the sheet with "
+                    "keep_default_na=False."
+                )
             if (row := self.rows[i]).status != PENDING:
                 label = row.label or run.label
                 if row.outputs:  # A finished run only gains the outputs that it lacked.
@@ -136,6 +144,12 @@ class Telling:
             return run.status in OPEN or value is not None
         assert run.id is not None
         versions = [each for old in self.ledger.versions(run.id) if (each := self._value(old))]
+        has_failed = any(old.status == FAILED for old in self.ledger.versions(run.id))
+        if self.rows[i].status == FAILED and not has_failed and i not in self.unclear:
+            self.notes.append(
+                f"Row {i} says that run {run.id} has failed, but it has a result, which stays. To "
+                f"leave that out, call discard({run.id})."
+            )
         is_news = False
         for k, new in enumerate(value or ()):
             known = [old for each in versions if (old := each[k]) is not None]

@@ -142,7 +142,7 @@ def test_exit_codes(levelset):
         ("run s.db --budget 3 -- ./ward.toml", 2, "chmod"),
         ("run s.db --budget 3 -- echo {z}", 2, r"no input \{z\}"),
         ("run s.db --budget 3 --timeout 0 -- echo {x}", 2, "positive"),
-        ("export s.db -o ward.toml", 2, "settings"),
+        ("export s.db -o ward.toml", 2, "--force"),
         ("correct s.db 1 2,5", 2, "decimal point"),
         ("discard s.db 7", 2, "no run with the id 7"),
     ]:

@@ -17,8 +17,7 @@ MANUAL = re.findall(
     "content",
     [
         *(WARD.encode(name) for name in ("utf-8", "utf-8-sig", "utf-16")),
-        f"# café\n{WARD}".replace("\n", "\r").encode("cp1252"),
-        re.sub('"(.*?)"', "\u201c\\1\u201d", WARD).replace(" =", "\xa0=").encode(),
+        f"# café\n{WARD}".replace("\n", "\r\n").encode("cp1252"),
         WARD.replace("target", "Target")
         .replace("[inputs]", "[INPUTS]")
         .replace("0\n", '"0"\n')
@@ -63,6 +62,7 @@ def test_the_manuals_settings(levelset):
         ('[inputs]\nx = { law = "normal" }', "such as .'norm'"),
         ('[inputs]\nx = { law = "gamma" }', r"needs \['a'\]"),
         ('[inputs]\nx = { law = "norm", mean = 3 }', "unknown key 'mean'"),
+        ("target = \u201cy <= 3\u201d\n[inputs]\nx = [0, 1]", "line 1.*straight quotes"),
         ("x = " + "[" * 5000, "nested"),
     ],
 )
@@ -80,3 +80,12 @@ def test_revising_takes_the_files_question_and_keeps_the_runs(levelset):
     assert (Study.load("ward.db").threshold, len(Study.load("ward.db").X)) == (25, 6)
     Path("w.toml").write_text(re.sub("target.*", "", WARD))
     assert "the whole surface of wait" in levelset("revise ward.db w.toml").stdout
+
+
+def test_revising_cannot_drop_an_input(levelset):
+    levelset("new ward.db ward.toml")
+    Path("w.toml").write_text(re.sub("triage.*", "", WARD))
+    assert "lacks the input 'triage'" in levelset("revise ward.db w.toml", 2)
+    Path("w.toml").write_text(re.sub("triage.*", 'triage = { value = "none" }', WARD))
+    levelset("revise ward.db w.toml")
+    assert set(Study.load("ward.db").ask_table(4)["triage"]) == {"none"}

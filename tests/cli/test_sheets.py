@@ -8,10 +8,12 @@ from pathlib import Path
 
 import openpyxl
 import pytest
+import xlsxwriter
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from botorch_levelset import Categorical, Range, Study
+from botorch_levelset.cli.files import decoded
 from botorch_levelset.cli.sheets import grids, numbers
 
 INPUTS = {"débit": (0, 5000), "doctors": Range(2, 8, integer=True)}
@@ -81,7 +83,7 @@ def told():
 SAME = {
     "clean": CLEAN,
     **{name: CLEAN.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-be", "utf-32")},
-    **{name: CLEAN.encode(name) for name in ("cp1252", "mac_roman", "cp850")},
+    "cp1252": CLEAN.encode("cp1252"),
     **{f"lines {end!r}": CLEAN.replace("\n", end) for end in ("\r\n", "\r", "\n\n", "\n,,,,\n")},
     **{f"cells {gap!r}": CLEAN.replace(",", gap) for gap in (";", "\t", "|", " , ", ",\xa0")},
     "spaces": CLEAN.replace(",\n", ",NA\n").replace(",", "   "),
@@ -102,6 +104,24 @@ SAME = {
         f'{k or "n"},{",".join(r[::-1])},"a, b",\n' for k, r in enumerate(ROWS)
     ),
     "ids with decimals": re.sub(r"(?m)^(\d),", r"\1.00,", CLEAN),
+    "R's row names": "".join(
+        f'"{k}" ' * bool(k) + " ".join(f'"{c}"' for c in r) + "\n" for k, r in enumerate(ROWS)
+    ),
+    "NumPy's header": f"# {CLEAN}",
+    "NumPy's header, with spaces": f"# {CLEAN}".replace(",\n", ",NA\n").replace(",", " "),
+    "Fortran's numbers": CLEAN.replace("12.5", "0.125D+02").replace("3.125", ".3125E+001"),
+    "C's NaN": CLEAN.replace("failed", "-nan(ind)"),
+    "more units": CLEAN.replace("débit", "Débit [m³/s]").replace("doctors", "doctors (people)"),
+    "statuses": "".join(
+        f"{','.join(row)},{status}\n"
+        for row, status in zip(ROWS, ["Status", "OK", "", "RUNNING", "error"], strict=True)
+    ).replace("failed", ""),
+    "a verdict": "".join(
+        f"{','.join(row)},{'fail' if k else 'spec'}\n" for k, row in enumerate(ROWS)
+    ),
+    "a note over lines": CLEAN.replace("wait", "wait,note").replace(
+        "12.5", '12.5,"a\n1,2,3,4,5,""b"""'
+    ),
     "workbook": workbook(ROWS),
     "later tab": workbook([["notes"]], [["Title"], [], *([None, *row] for row in ROWS)]),
     "wrong dimension": edited(workbook(ROWS), lambda xml: xml.replace(b"A1:E5", b"A1:B2")),
@@ -116,6 +136,20 @@ def test_every_way_to_save_a_sheet_gives_the_same_study(content, tell):
 
 def with_wait(value):
     return workbook([*ROWS[:2], [*ROWS[2][:-1], value]])
+
+
+def by_xlsxwriter(fill):
+    book = xlsxwriter.Workbook(file := io.BytesIO(), {"strings_to_numbers": True})
+    sheet = book.add_worksheet()
+    for k, row in enumerate(ROWS):
+        sheet.write_row(k, 0, row[:-1] if k else row)
+    fill(sheet)
+    book.close()
+    return file.getvalue()
+
+
+def beside(title, cell):
+    return f"débit,doctors,triage,wait,{title}\n1,2,none,0,{cell}"
 
 
 ENTITIES = b'<!DOCTYPE x [<!ENTITY a "aaaaaaaa"><!ENTITY b "&a;&a;&a;&a;&a;&a;">]><worksheet'
@@ -138,11 +172,51 @@ REFUSED = {
     "units in cells": ("débit,doctors,triage,wait\n-1 m,-2 m,,-3 s", "Cell D2"),
     "a spread": (CLEAN.replace("wait", "wait (sd)"), "'wait' or 'y'"),
     "failed with a result": ("débit,doctors,triage,wait,status\n1,2,none,0,failed", "Cell E2"),
+    **{
+        f"status {word}": (beside("status", word), "Cell E2")
+        for word in ("error", "FAIL", "crashed", "RUNNING", "CANCELLED", "3", "so-so")
+    },
+    **{
+        f"{title} {cell}": (beside(title, cell), f"Cell E2 .{title}")
+        for title, cell in [
+            ("note", "Timeout"),
+            ("job_state", "FAILED"),
+            ("exit_code", 1),
+            ("converged", "no"),
+        ]
+    },
+    **{
+        title: (CLEAN.replace("wait", title), re.escape(f"'{title}' may be something else"))
+        for title in ("wait (stdev)", "wait (p95)", "wait [x1000]", "wait (CV)", "wait (thousands)")
+    },
+    "another scale": (CLEAN.replace("débit", "débit (log10)"), "log10.' may be something else"),
+    "a scale below": (CLEAN.replace("wait\n", "wait\n,log10,,,min\n"), "Cell B2 is 'log10'"),
+    "least or minutes": (beside("wait (max)", 3).replace("wait,", "wait (min),"), "D1 and E1"),
+    "y beside a near name": (beside("waiting time", 3).replace("wait,", "y,"), "'waiting time'"),
+    "y beside a number": (beside("delay", 3).replace("wait,", "y,"), "'y' or 'delay'"),
+    "y beside an empty column": (beside("y", 3).replace(",0,", ",,"), "the same thing"),
+    "thousands or not": (
+        "débit\tdoctors\ttriage\twait\n850\t2\tnone\t3.100",
+        "Cell D2 .* --decimal",
+    ),
+    "a formula's 0": (
+        by_xlsxwriter(lambda sheet: sheet.write(1, 4, "=B2*2")),
+        "Cell E2 .* formula",
+    ),
+    "a merged number": (
+        by_xlsxwriter(lambda sheet: sheet.merge_range("E2:E4", 7)),
+        "Cell E3 .* merged",
+    ),
+    "a label among numbers": (CLEAN.replace("failed", "fail"), "Cell E5 .* label"),
+    "failed beside passed": (re.sub("12.5|-2500.75", "passed", CLEAN), "Cell E5 .* opposite"),
+    "shortened ids": (re.sub(r"(?m)^\d,", "2.02401E+11,", CLEAN), "Cell A2 .* several ids"),
+    "bare row names": ("débit doctors triage wait\n1 5 2 none 3\n2 6 2 none 4", "row names"),
+    "another code page": (CLEAN.encode("mac_roman"), "--encoding"),
     "padding": (CLEAN.replace("wait", "wait" + "," * 3000 + "z") + "\n1,1" * 99, "limit"),
     "both marks": (f"{GERMAN}5;1;2;none;0.5\n6;1;2;none;1.500", "Cell E7"),
     "a bare comma": (CLEAN.replace("12.5", "12,5"), "Row 2 has 6 cells"),
     "into a note": ("débit,doctors,triage,wait,note\n1,2,none,12,5,\n", "Row 2 has 6 cells"),
-    "an open quote": (CLEAN.replace("wait", "wait,note").replace("12.5", '12.5,"so'), "Cell F2"),
+    "an open quote": (CLEAN.replace("wait", "wait,note").replace("12.5", '12.5,"so'), "Line 2"),
     "a column twice": (CLEAN.replace("id,", "WAIT,"), "E1 and A1 both name 'wait'"),
     "no column": (CLEAN.replace("doctors", "staff"), r"name\(s\) 'doctors'. Row 1"),
     "two tabs": (workbook(ROWS, ROWS[:2]), "--sheet"),
@@ -167,6 +241,48 @@ def test_the_ways_out(tell):
     tell("débit;doctors;triage;wait\n0.5;3;none;1,250", "--decimal .")
     tell(workbook(ROWS, ROWS[:2]), "--sheet 'Tab 1'")
     assert Study.load("s.db").Y.flatten().tolist() == [1.25, 1250, 12.5]
+
+
+def test_a_code_page_can_be_named(tell):
+    tell(CLEAN.encode("cp850"), "--encoding cp850")
+    assert told() == TOLD
+    assert "unknown encoding" in tell(CLEAN, "--encoding dos", code=2)
+
+
+@settings(derandomize=True, deadline=None, database=None)
+@given(
+    st.lists(
+        st.sampled_from(["débit", "°C", "µm", "año", "2\xa0500", "€", "±", "0.25"]), min_size=1
+    ),
+    st.sampled_from(grids.SEPARATORS),
+    st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "cp1252"]),
+)
+def test_a_short_table_is_decoded_as_it_was_encoded(cells, separator, encoding):
+    text = separator.join(["id", *cells, "y"]) + "\r\n"
+    assert decoded(text.encode(encoding)) == text
+
+
+def test_a_failure_that_is_merged_over_rows_holds_for_each(tell):
+    def fill(sheet):
+        sheet.write_formula(1, 4, "=B2*2", None, 12.5)
+        sheet.merge_range("E3:E5", "failed")
+
+    tell(by_xlsxwriter(fill))
+    assert told()["wait"] == [12.5, None, None, None]
+
+
+def test_pass_and_fail_are_labels(tell):
+    tell(
+        "débit,doctors,triage,wait\n"
+        + "".join(f"{k},2,none,{y}\n" for k, y in enumerate(["PASS", "fail", "failed"]))
+    )
+    assert told()["wait"] == [1, 0, None]
+
+
+def test_a_fixed_input_is_not_taken_as_absent_beside_a_near_name(levelset):
+    Study({"x": (0, 1), "hours": 8}, path="s.db")
+    Path("r.csv").write_text("x,hours open,y\n0.5,12,3")
+    assert "no column 'hours', but has 'hours open'" in levelset("tell s.db r.csv", 2)
 
 
 def test_words_for_summaries_and_odd_ids_may_be_data(tell, levelset):
@@ -253,10 +369,13 @@ def test_an_export_can_be_told_to_another_study(ending, levelset):
     X = first.ask(6)
     first.tell(X[:4], {"a": [1 / 3, 2, math.nan, 4], "b": [5, None, None, 8]}, sem={"a": 0.1})
     first.discard(4)
+    first.fail(
+        X[4], 'Traceback:\n  File "a.py", line 3, in f\n    g(a, b, c, d, e, f, g, h, i, j)\nError'
+    )
     levelset(f"export 1 -o runs.{ending}")
     levelset(f"tell 2 runs.{ending}")
     for name in ("x", "a", "b", "status", "a_sem", "id"):
-        assert second.history()[name] == first.history()[name][:3]
+        assert second.history()[name] == [first.history()[name][k] for k in (0, 1, 2, 4)]
 
 
 def test_gradients(levelset):

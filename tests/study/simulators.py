@@ -51,3 +51,15 @@ def dies_on_the_right(way, x):
         case "hang":
             time.sleep(600)
     raise ValueError(way)
+
+
+WORKER = {"offset": 0}
+
+
+def set_offset(offset, flag):
+    WORKER.update(offset=offset, flag=flag)
+
+
+def offset_after_a_kill(x):
+    kills_a_worker_once(WORKER["flag"], x)
+    return WORKER["offset"]

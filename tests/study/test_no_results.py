@@ -13,7 +13,6 @@ from scipy import stats
 from botorch_levelset import Categorical, Estimate, Range, Study
 from botorch_levelset._tensors import sobol
 from botorch_levelset.storage.censoring import Censoring
-from botorch_levelset.study.program.program import _result
 from tests.helpers import tensor
 
 INF = math.inf
@@ -267,6 +266,10 @@ def test_a_study_of_infinite_runs_alone_says_so_and_keeps_them():
     assert study.history()["y"] == [INF] * 6
 
 
-def test_a_program_may_print_infinity_in_any_spelling():
-    found = _result('{"a": inf, "b": -Inf, "c": Infinity, "d": -nan}')
-    assert [*map(str, found.values())] == ["inf", "-inf", "inf", "nan"]
+def test_an_output_that_the_model_refuses_counts_under_another():
+    study = Study({"x": (0, 1)}, model="LognormalGP", seed=0)
+    history = study.run(lambda x: float(x) - 0.2, 10, progress=False).history()
+    assert history["status"].count("failed") == 2
+    assert len(study.revise(seed=1).failed) == 2
+    study.revise(model="KrigingGP")
+    assert study.history()["y"] == pytest.approx([x - 0.2 for x in history["x"]])

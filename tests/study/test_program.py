@@ -8,7 +8,7 @@ import psutil
 import pytest
 
 from botorch_levelset import Categorical, Estimate, Program, Study
-from botorch_levelset.study.program import process
+from botorch_levelset.study.program import launcher
 
 QUIET = {"progress": False}
 
@@ -36,6 +36,18 @@ def is_alive(pid):
         ("50%\r100%\r\x1b[32m-1.5D+02\x1b[0m", -150),
         ("\ufefftrue", 1),
         ("-inf", -math.inf),
+        ("[1] 1e-04", 1e-4),
+        ("ans =\n\n   -Inf\n\n", -math.inf),
+        (" T", 1),
+        ("0x1.8p+1", 3),
+        (
+            '{"a": 1.0D+03, "b":  .5, "c": [+5., 007, 0.15+101], "d": "1D1, .5"}',
+            {"a": 1000, "b": 0.5, "c": [5, 7, 1.5e100], "d": "1D1, .5"},
+        ),
+        (
+            '{"a": inf, "b": -1.#INF00, "c": Infinity, "d": TRUE}',
+            {"a": math.inf, "b": -math.inf, "c": math.inf, "d": True},
+        ),
         (
             '{"a": 1, "a_sem": 0.5, "b": [2], "b_sem": 1}',
             {"a": Estimate(1, 0.5), "b": [2], "b_sem": 1},
@@ -45,6 +57,18 @@ def is_alive(pid):
 def test_the_last_line_is_the_result(output, result):
     Path("out").write_bytes(output.encode())
     assert pickle.loads(pickle.dumps(Program(["cat", "out"])))() == result
+
+
+@pytest.mark.parametrize("output", ["-nan", "nan(ind)", "NaN", "[1] NA", '{"a": -1.#IND}'])
+def test_every_way_to_print_no_number(output):
+    result = Program(["echo", output])()
+    assert math.isnan(result["a"] if "a" in output[:3] and "{" in output else result)
+
+
+@pytest.mark.parametrize("output", ["1,5", "1 2", "2024-100", "******", '{"a": 1, "a": 2}'])
+def test_what_may_be_misread_is_no_result(output):
+    with pytest.raises(RuntimeError, match="last line"):
+        Program(["echo", output])()
 
 
 def test_each_run_has_its_values_its_files_and_its_folder():
@@ -60,6 +84,7 @@ def test_each_run_has_its_values_its_files_and_its_folder():
     for id, x, label, seed in zip(*map(history.get, ("id", "x", "a b", "seed")), strict=True):
         files = {each.name: each.read_bytes() for each in Path(f"runs/{id:04}").iterdir()}
         filled = f'{{"x": {x!r}, "short": {x:.2f}, "a b": "{label}"}} ${{HOME}} {{x}} {{}}\xe9\r\n'
+        assert json.loads(files.pop(".ended"))["code"] == 0
         assert json.loads(files.pop("inputs.json")) == {
             "id": id,
             "seed": seed,
@@ -78,7 +103,6 @@ def test_each_run_has_its_values_its_files_and_its_folder():
 
 
 def test_every_way_to_fail_keeps_the_end_of_the_error_output(monkeypatch):
-    monkeypatch.setattr(process, "GRACE", 0.1)
     ways = {
         "echo 1; exit 3": "exit code 3",
         "trap '' TERM; sleep 600 & echo $! > ../../pid; wait": "more than 0.5 s",
@@ -102,12 +126,16 @@ def test_every_way_to_fail_keeps_the_end_of_the_error_output(monkeypatch):
 @pytest.mark.parametrize("workers", [1, 4])
 @pytest.mark.parametrize(
     ("script", "message"),
-    [("#!/bin/sh\nyes", "printed more than"), ("#!/bin/sh\r\necho 1", "cannot be started")],
+    [
+        ("#!/bin/sh\nyes", "printed more than"),
+        ("#!/bin/sh\r\necho 1", "cannot be started"),
+        ("#!/bin/sh\necho done", "no number"),
+    ],
 )
 def test_a_program_that_cannot_work_leaves_the_study_as_it_was(
     script, message, workers, monkeypatch
 ):
-    monkeypatch.setattr(process, "MOST_OUTPUT", 10**5)
+    monkeypatch.setattr(launcher, "MOST_OUTPUT", 10**5)
     Path("sim").write_text(script)
     Path("sim").chmod(0o755)
     study, other = (Study({"x": (0, 1)}, seed=0) for _ in range(2))
@@ -121,7 +149,7 @@ def test_a_program_that_cannot_work_leaves_the_study_as_it_was(
 
 
 def test_a_flood_beside_runs_that_work_is_one_failure(monkeypatch):
-    monkeypatch.setattr(process, "MOST_OUTPUT", 10**5)
+    monkeypatch.setattr(launcher, "MOST_OUTPUT", 10**5)
     program = shell("[ $(({id} % 2)) = 1 ] && yes >&2; echo {x}")
     study = Study({"x": (0, 1)}, seed=0).run(program, 4, **QUIET)
     assert study.history()["status"] == ["failed", "finished"] * 2
@@ -146,11 +174,18 @@ def test_a_path_with_a_name_in_it_is_found_from_here():
 def test_bad_programs_are_refused_before_any_run():
     study = Study({"load": (0, 1), "wall": Categorical(["a", "b"])}, seed=0)
     Path("deck").write_text("{wall} { load }")
+    Path("cards").write_text("{load:8}{wall:8}")
     for make, message in [
         (lambda: Program("echo {load}"), "must be a list"),
         (lambda: Program(["echo {load}"]), "Do not quote"),
         (lambda: Program(["echo", "{Load}"]), r"Did you mean \{load\}"),
         (lambda: Program(["echo", "{wall:.2f}"]), "does not suit 'a'"),
+        (lambda: Program(["echo", "{load:F8.2}"]), "no format that can be filled"),
+        (lambda: Program(["echo", "{load!r}"]), "no format that can be filled"),
+        (lambda: Program(["echo", "{LOAD:8.2F}"]), r"Did you mean \{load\}"),
+        (lambda: Program(["echo", "{load:.0f}"]), "would turn 0.5"),
+        (lambda: Program(["echo", "{seed:.3g}"]), "would turn 2147483647"),
+        (lambda: Program(["echo"], template="cards"), "8 columns, too few"),
         (lambda: Program(["echo"], template="deck"), r"In deck: There is no input \{ load \}"),
         (lambda: Program(["echo"], template=["deck", "deck"]), "names that differ"),
         (lambda: Program(["echo"], template="none"), "No such file"),

@@ -129,10 +129,47 @@ def test_what_is_no_number_is_refused_by_row_and_column(column):
     assert not study.history()["id"]
 
 
-@pytest.mark.parametrize("word", ["failed", "55,5", "pass"])
+@pytest.mark.parametrize("word", ["fail", "55,5", "pass"])
 def test_a_word_as_a_result_names_its_row(word):
     with pytest.raises(ValueError, match=f"row 1 is '{word}'"):
         Study(LINE).tell(pd.DataFrame({"x": [0, 1], "y": ["1.5", word]}), "y")
+
+
+def test_words_as_results():
+    (study := Study(LINE, 0.5)).tell([0.1, 0.2, 0.3, 0.4], ["Pass", "fail", "failed", "1"])
+    assert study.history()["y"] == [1, 0, None, 1]
+
+
+@pytest.mark.parametrize("read", [pd.read_csv, pl.read_csv], ids=["pandas", "polars"])
+def test_an_empty_cell_that_a_frame_has_read_fails_no_pending_run(read):
+    study = Study(LINE, seed=0)
+    text = pd.DataFrame(study.ask_table(3)).assign(y=[1.5, "", "failed"]).to_csv(index=False)
+    frame = read(io.StringIO(text))
+    for Y in ("y", ["y"], frame["y"], frame):
+        with pytest.raises(ValueError, match=r"Row 1 .* failed run, or an empty cell"):
+            study.tell(frame, Y)
+    study.tell(pd.read_csv(io.StringIO(text), keep_default_na=False), "y")
+    assert study.history()["status"] == ["finished", "pending", "failed"]
+    study.tell(pd.DataFrame(study.history()), "y")  # Its statuses leave no doubt.
+    assert study.history()["status"] == ["finished", "pending", "failed"]
+
+
+def test_a_status_counts():
+    study = Study(LINE, seed=0)
+    frame = pd.DataFrame(study.ask_table(3)).assign(y=[1.5, 0, None])
+    for word, message in [("crashed", "has a result"), ("night", "does not say")]:
+        with pytest.raises(ValueError, match=f"Row 1 has the status '{word}'.*{message}"):
+            study.tell(frame.assign(status=["ok", word, None]), "y")
+    study.tell(frame.assign(y=[1.5, None, None], status=["pending", "ERROR", "running"]), "y")
+    assert study.history()["status"] == ["finished", "failed", "pending"]
+    with pytest.warns(UserWarning, match="has a result, which stays"):
+        study.tell(frame[:1], ["failed"])
+
+
+@pytest.mark.parametrize("columns", ["xxy", "xyy"])
+def test_a_column_that_a_frame_has_twice_is_named(columns):
+    with pytest.raises(ValueError, match=f"'{columns[1]}' more than once"):
+        Study(LINE).tell(pd.DataFrame([[0.1, 0.2, 0.3]], columns=[*columns]), "y")
 
 
 def test_values_that_an_input_cannot_take():

@@ -242,9 +242,9 @@ def test_sqlite_gets_a_plain_path_and_keywords(path, monkeypatch):
     """Python 3.15 takes nothing else by position, and a URI cannot name a Windows share."""
     connect, paths = sqlite3.connect, set()
 
-    def strict(database, /, *, timeout, isolation_level):
+    def strict(database, /, **options):
         paths.add(database)
-        return connect(database, timeout=timeout, isolation_level=isolation_level)
+        return connect(database, **options)
 
     monkeypatch.setattr(sqlite3, "connect", strict)
     Study(LINE, path=path).tell([0.5], 1.5)

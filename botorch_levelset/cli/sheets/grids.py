@@ -1,16 +1,15 @@
-"""The ways in which a file can be cut into cells: by a separator, or into a workbook's sheets."""
+"""A file as rows of cells, and the ways in which a text can be cut into them."""
 
 import csv
 import io
-import warnings
 import zipfile
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-from botorch_levelset.cli.files import content_of, decoded
+from botorch_levelset.cli.files import content_of
 
 LARGEST_FILE = 50_000_000
 """In bytes, and for a workbook also once it is unpacked."""
@@ -35,6 +34,7 @@ class Grid:
     name: str
     separator: str | None  # None for a workbook's sheet
     read: Callable[[], Rows]
+    is_whole_file: bool = True  # A workbook may have other sheets, formulas, comments or pictures.
 
     def rows(self) -> Iterator[tuple[int, list[Any]]]:
         """Yield the rows that hold anything, with the numbers that a spreadsheet shows."""
@@ -43,30 +43,29 @@ class Grid:
             check_size(number, cells := cells + len(row))
             if row.count("") == len(row):
                 continue
-            row = [cell.strip() if isinstance(cell, str) else cell for cell in row]
+            row = [cell.strip() if type(cell) is str else cell for cell in row]
             if row.count("") < len(row):
                 yield number, row
 
 
-@dataclass(frozen=True, repr=False)
-class Uncomputed:
-    """A formula whose value was never stored. It must not pass for an empty cell."""
+@dataclass(frozen=True)
+class Unreadable:
+    """A cell whose value is in doubt. It must pass neither for a number nor for an empty one."""
+
+    cause: str
 
     def __repr__(self) -> str:
-        return "=..."
-
-    def __str__(self) -> str:
-        return "a formula with no stored value (open the workbook and save it)"
+        return self.cause
 
 
-def grids_of(content: bytes, words: Iterable[str]) -> list[Grid]:
-    if content.startswith(b"PK\x03\x04"):
-        return _worksheets(content)
-    if content.startswith(b"\xd0\xcf\x11\xe0"):
-        raise ValueError("It is an old or a locked workbook. Save it as .xlsx or .csv.")
-    text = decoded(content, words).replace("\0", "").rstrip("\x1a")
+class RowName(str):
+    """A number in quotes that starts a line, as R writes it. R's header has no cell above it."""
+
+
+def text_grids(text: str) -> list[Grid]:
     check_size(max(text.count("\n"), text.count("\r")), 0)
-    return [Grid("", each, partial(_split, text, each)) for each in SEPARATORS]
+    lines = io.StringIO(text.rstrip("\0\x1a"), newline="").readlines()
+    return [Grid("", each, partial(_split, lines, each)) for each in SEPARATORS]
 
 
 def sheet_content(path: Path) -> bytes:
@@ -86,60 +85,20 @@ def sheet_content(path: Path) -> bytes:
     return content
 
 
-def _split(text: str, separator: str) -> Rows:
-    lines = io.StringIO(text, newline="")
-    source = map(str.strip, lines) if separator == " " else lines
-    reader = csv.reader(source, delimiter=separator, skipinitialspace=True)
+def _split(lines: list[str], separator: str) -> Rows:
+    split = partial(csv.reader, delimiter=separator, skipinitialspace=True)
+    reader = (
+        split(line.strip(" \r\n") + "\n" for line in lines) if separator == " " else split(lines)
+    )
+    first = 0
     try:
-        yield from reader
+        for row in reader:
+            if reader.line_num > first + 1:  # A quote that is left open would swallow rows.
+                next(split(lines[first : reader.line_num], strict=True))
+            has_row_name = row and row[0].isdigit() and lines[first].startswith('"')
+            yield [RowName(row[0]), *row[1:]] if has_row_name else row
+            first = reader.line_num
     except csv.Error as error:
         raise ValueError(
-            f"Line {reader.line_num} cannot be read: {error}. Is a quotation mark left open?"
+            f"Line {first + 1} cannot be read: {error}. Is a quotation mark left open?"
         ) from None
-
-
-def _worksheets(content: bytes) -> list[Grid]:
-    from openpyxl import load_workbook  # It takes a tenth of a second.
-
-    def books() -> Iterator[Any]:
-        for are_values in (True, False):
-            yield load_workbook(
-                io.BytesIO(content), read_only=True, data_only=are_values, keep_links=False
-            )
-
-    values, formulas = _guarded(books())
-    pairs = zip(values.worksheets, formulas.worksheets, strict=True)
-    return [
-        Grid(sheet.title, None, partial(_cells, sheet, typed))
-        for sheet, typed in pairs
-        if sheet.sheet_state == "visible"
-    ]
-
-
-def _cells(values: Any, formulas: Any) -> Rows:
-    for sheet in (values, formulas):
-        sheet.reset_dimensions()  # Some programs state too few, and rows would be lost.
-    for shown, typed in _guarded(zip(values.iter_rows(), formulas.iter_rows(), strict=True)):
-        yield [*map(_value, shown, typed)]
-
-
-def _value(shown: Any, typed: Any) -> Any:
-    if shown.value is not None:
-        return shown.value
-    return Uncomputed() if typed.data_type == "f" and shown.data_type != "str" else ""
-
-
-def _guarded(items: Iterator[Any]) -> Iterator[Any]:
-    """A damaged workbook can raise anything, and a sound one warns of styles that we ignore."""
-    while True:
-        try:
-            with warnings.catch_warnings(action="ignore"):
-                item = next(items, None)
-        except Exception as error:
-            raise ValueError(
-                f"It cannot be read as an .xlsx workbook ({type(error).__name__}). Save it again, "
-                "as .xlsx or .csv."
-            ) from None
-        if item is None:
-            return
-        yield item

@@ -3,10 +3,13 @@
 Nearly every number says itself which it has. Only one like ``1,234`` must go by its neighbours.
 """
 
+import math
 import re
 import unicodedata
 from collections.abc import Iterable
 from typing import Any
+
+from botorch_levelset._numbers import printed_number
 
 OTHER = {".": ",", ",": "."}
 PLAIN = re.compile(r"-?\d+(\.\d\d?|\.\d{4,})?", re.ASCII)
@@ -14,15 +17,13 @@ PLAIN = re.compile(r"-?\d+(\.\d\d?|\.\d{4,})?", re.ASCII)
 DASHES = str.maketrans("\u2212\u2013\u2019", "--'")
 
 
-def _pattern(mark: str) -> re.Pattern[str]:
-    point, group = re.escape(mark), f"[{OTHER[mark]} ']"
-    grouped = rf"[1-9]\d{{0,2}}(?P<gap>{group})(\d{{3}}(?P=gap)|\d\d(?P=gap))*\d{{3}}"
-    return re.compile(
-        rf"[-+]?({grouped}({point}\d*)?|(\d+({point}\d*)?|{point}\d+)([eEdD][-+]?\d+)?)", re.ASCII
-    )
+def _grouped(mark: str) -> re.Pattern[str]:
+    groups = rf"(?P<gap>[{OTHER[mark]} '])(\d{{3}}(?P=gap)|\d\d(?P=gap))*\d{{3}}"
+    return re.compile(rf"[-+]?[1-9]\d{{0,2}}{groups}({re.escape(mark)}\d*)?", re.ASCII)
 
 
-PATTERNS = {mark: _pattern(mark) for mark in OTHER}
+GROUPED = {mark: _grouped(mark) for mark in OTHER}
+"""Numbers with marks between their thousands, by their decimal mark."""
 
 
 def readings(cell: Any) -> dict[str, float]:
@@ -38,13 +39,13 @@ def readings(cell: Any) -> dict[str, float]:
         cell = unicodedata.normalize("NFKC", cell).translate(DASHES)
     # Accountants write a negative number in brackets, or with its sign behind it.
     text = re.sub(r"^\((.*)\)$|^(.*)-$", r"-\1\2", cell.lstrip("'"))
-    return {
-        mark: float(
-            re.sub(f"[{OTHER[mark]} ']", "", text).replace(mark, ".").lower().replace("d", "e")
-        )
-        for mark, pattern in PATTERNS.items()
-        if pattern.fullmatch(text)
-    }
+    found = {}
+    for mark, grouped in GROUPED.items():
+        digits = re.sub(f"[{OTHER[mark]} ']", "", text) if grouped.fullmatch(text) else text
+        value = None if OTHER[mark] in digits else printed_number(digits.replace(mark, "."))
+        if value is not None and math.isfinite(value):
+            found[mark] = value
+    return found
 
 
 def marks_shown(column: Iterable[dict[str, float]]) -> set[str]:
@@ -56,9 +57,11 @@ def mark_for(text: str, column: set[str], sheet: set[str], separator: str | None
     """Return the decimal mark for a text like ``1,234``, or None if the sheet leaves it open.
 
     Results are often pasted beside inputs in another custom. So other columns can show that its
-    mark is a decimal one, but only its own column that the mark parts thousands.
+    mark is a decimal one, but only its own column that the mark parts thousands. Where
+    commas or spaces part the cells, a point is a decimal one.
     """
     own = "," if "," in text else "."
     if column:
         return next(iter(column)) if len(column) == 1 else None
-    return own if sheet == {own} or (not sheet and own == "." and separator != ";") else None
+    is_custom = not sheet and own == "." and separator in (",", " ")
+    return own if sheet == {own} or is_custom else None

@@ -5,8 +5,8 @@ import re
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import Any
 
-from botorch_levelset.cli.files import key_of
-from botorch_levelset.cli.sheets.grids import Uncomputed
+from botorch_levelset._text import key_of
+from botorch_levelset.cli.sheets.grids import Unreadable
 from botorch_levelset.cli.sheets.numbers import readings
 
 SUMMARY = re.compile(
@@ -26,8 +26,8 @@ def is_remark(row: list[Any], used: list[Any], labels: Collection[str], is_first
         is_alone = sum(map(text.count, ",;\t|")) < len(used) - 1 or not re.search(r"\d", text)
     if not is_alone and not (is_first and not any(AMOUNT.match(str(cell)) for cell in used)):
         return False
-    values = (readings(c) or key_of(str(c)) in labels or c == Uncomputed() for c in used if c != "")
-    return not any(values)
+    cells = (cell for cell in used if cell != "")
+    return not any(readings(c) or key_of(str(c)) in labels or type(c) is Unreadable for c in cells)
 
 
 def summaries(

@@ -4,19 +4,17 @@ import math
 import re
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import dataclass
-from difflib import get_close_matches
-from pathlib import Path
 from typing import Any, Self
 
-from botorch_levelset.cli.files import key_of
-from botorch_levelset.cli.sheets.grids import grids_of, sheet_content
-from botorch_levelset.cli.sheets.table import Table
+from botorch_levelset.cli.sheets import numbers, statuses
+from botorch_levelset.cli.sheets.grids import Grid
+from botorch_levelset.cli.sheets.names import resembles
+from botorch_levelset.cli.sheets.table import Table, alike
 from botorch_levelset.space import Categorical, tables
-from botorch_levelset.storage.failure_values import is_listed
-from botorch_levelset.storage.run import CANCELLED, DISCARDED, FAILED, FINISHED
 from botorch_levelset.study import Study
+from botorch_levelset.study.words import are_real
 from botorch_levelset.targets import OUTPUT
 
 Columns = dict[str, list[Any]]
@@ -35,30 +33,26 @@ class Reader:
     table: Table
 
     @classmethod
-    def of(
-        cls, study: Study, content: bytes, tab: str | None, decimal: str | None, has_results: bool
-    ) -> Self:
+    def of(cls, study: Study, grids: list[Grid], decimal: str | None, has_results: bool) -> Self:
         space, outputs = study._space, study._settings.target.outputs
         labels = {name: each.labels for name, each in space.inputs.items()}
         needed = [[name] for j, name in enumerate(space.names) if j not in space.fixed]
-        results = [name for output in outputs for name in _titles(study, output)]
+        results, own = list[str](), list[str]()
         if has_results:
-            needed.append(results.copy())
+            results = [name for output in outputs for name in _titles(study, output)]
+            needed += [results.copy(), *([name] for name in _slopes(study))]
             results += [name for output in outputs for name in _error_titles(study, output)]
-            needed += [[name] for name in _slopes(study)]
             results += _slopes(study)
-        results = results * has_results
-        own = [_free(name, space.names) for name in ("id", "status") * has_results]
-        words = [*labels, *outputs, *(str(label) for each in labels.values() for label in each)]
-        grids = grids_of(content, words)
-        if tab is not None:
-            names = [each.name for each in grids if each.separator is None]
-            if not (grids := [each for each in grids if key_of(each.name) == key_of(tab)]):
-                raise ValueError(f"It has no sheet {tab!r}, only {names}.")
+            own = [_free(name, space.names) for name in ("id", "status")]
         table = Table.find(grids, needed, [*labels, *results, *own])
         table.decimal = decimal
         table.fill(labels, results)
-        return cls(study, table)
+        reader = cls(study, table)
+        for name in (*space.names, *(_free(each, space.names) for each in outputs * has_results)):
+            near = [title for title in reader.others() if resembles(title, name)]
+            if near and name not in table.columns:
+                raise ValueError(f"It has no column {name!r}, but has {near[0]!r}. Rename that.")
+        return reader
 
     def inputs(self) -> Columns:
         table, columns, like = self.table, {}, self.study.bounds.double()
@@ -74,62 +68,82 @@ class Reader:
             columns[name] = [*map(parameter.decode, codes.tolist())]
         return columns
 
-    def _column(self, titles: Sequence[str]) -> list[Any] | None:
-        """Return the one of these columns that has any values."""
-        table = self.table
-        columns = {k: table.numbers(k, is_result=True) for k in titles if k in table.columns}
-        used = [title for title, cells in columns.items() if cells.count("") < len(cells)]
-        if len(used) > 1 and len({repr(columns[title]) for title in used}) > 1:
-            raise ValueError(f"The columns {used} would be the same thing. Rename one.")
-        if used and used[0] != next(iter(columns)):
-            table.notes.append(f"{next(iter(columns))!r} is empty, so {used[0]!r} stands for it.")
-        return columns[(used or [*columns])[0]] if columns else None
-
-    def results(self) -> Columns:
-        """An exported history says ``failed`` in a column of its own."""
-        names = self.study._settings.target.outputs
-        columns = {name: self._column(_titles(self.study, name)) for name in names}
-        results = {name: cells for name, cells in columns.items() if cells is not None}
-        for name in (name for name in names if name not in results):
-            if close := get_close_matches(key_of(name), [*map(key_of, self.others())], cutoff=0.75):
-                raise ValueError(f"It has no column {name!r}, but has {close[0]!r}. Rename that.")
-            self.table.notes.append(f"It has no column {name!r}. A later sheet can add that.")
-        if (title := _free("status", self.study.names)) in self.table.columns:
-            failure_values = self.study._settings.failure_values
-            for i, status in enumerate(key_of(str(each)) for each in self.table.cells(title)):
-                values = [c[i] for c in results.values() if c[i] != "" and math.isfinite(c[i])]
-                has_value = not all(is_listed(each, failure_values) for each in values)
-                if status == FAILED and has_value:
-                    rule = "the row has a result. Empty one of the two"
-                    self.table.refuse(title, [*self.table.rows][i], rule)
-                for cells in results.values() if status in (FAILED, CANCELLED, DISCARDED) else ():
-                    cells[i] = math.nan if status == FAILED else ""
-        return results
-
-    def ids(self) -> Columns:
-        title = _free("id", self.study.names)
-        return {title: self.table.ids(title)} if title in self.table.columns else {}
-
     def others(self) -> Columns:
         """Return the named columns that the study has no use for."""
         table, others = self.table, dict[str, list[Any]]()
-        for k, title in enumerate(table.header):
-            if title != "" and k not in table.columns.values():
-                others[_free(str(title), [*others])] = [row[k] for row in table.rows.values()]
+        for k in table.unused:
+            others[_free(str(table.header[k]), [*others])] = [row[k] for row in table.rows.values()]
         return others
 
-    def tell(self) -> int:
-        """Tell the study every row or none, and return how many have no result yet."""
-        study, results = self.study, self.results()
+    def _column(self, titles: Sequence[str], is_real: bool = True) -> list[Any] | None:
+        """Return the first of these columns that the sheet has. No other may contradict it."""
+        found = {k: self.table.results(k, is_real) for k in titles if k in self.table.columns}
+        first = next(iter(found.values()), None)
+        if any(
+            cells.count("") < len(cells) and repr(cells) != repr(first) for cells in found.values()
+        ):
+            raise ValueError(f"The columns {[*found]} would be the same thing. Rename one.")
+        return first
+
+    def results(self) -> Columns:
+        """Return each output's column, as far as the rows' statuses let it count."""
+        study, table, results = self.study, self.table, {}
+        for name, known in zip(study._settings.target.outputs, study.Y.T.tolist(), strict=True):
+            titles = _titles(study, name)
+            if (cells := self._column(titles, are_real(known))) is None:
+                table.notes.append(f"It has no column {name!r}. A later sheet can add that.")
+                continue
+            results[name] = cells
+            others = (k for k, cells in self.others().items() if any(map(numbers.readings, cells)))
+            if titles[0] not in table.columns and (rivals := {*others} - {"seed"}):
+                raise ValueError(
+                    f"It has no column {name!r}, and that may be {titles[1]!r} or {min(rivals)!r}. "
+                    f"Rename the one that is meant to {name!r}."
+                )
+        statuses.apply(table, _free("status", study.names), results, study._settings.failure_values)
+        return results
+
+    def tell(self) -> tuple[int, bool]:
+        """Tell the study every row or none.
+
+        Returns:
+            How many rows have no result yet, and whether the study now holds all of the file.
+        """
+        study, table, results = self.study, self.table, self.results()
         errors = {name: self._column(_error_titles(study, name)) for name in results}
-        sem = {name: cells for name, cells in errors.items() if cells is not None} or None
-        blanks = [all(cell == "" for cell in row) for row in zip(*results.values(), strict=True)]
-        slopes = [self._column([title]) or [] for title in _slopes(study)]
-        rows = [[math.nan if g == "" else g for g in row] for row in zip(*slopes, strict=True)]
-        X = self.inputs() | self.ids()
+        sem = {name: cells for name, cells in errors.items() if cells is not None}
+        slopes = {title: self._column([title]) or [] for title in _slopes(study)}
+        grad = [
+            [math.nan if g == "" else g for g in row] for row in zip(*slopes.values(), strict=True)
+        ]
+        id = _free("id", study.names)
+        X = self.inputs() | ({id: table.ids(id)} if id in table.columns else {})
         with self._in_its_own_rows():
-            study.tell(X, results, rows if slopes else None, sem=sem)
-        return sum(blanks)
+            study.tell(X, results, grad if slopes else None, sem=sem or None)
+        blanks = sum(row.count("") == len(row) for row in zip(*results.values(), strict=True))
+        told = X | slopes | {_titles(study, name)[0]: cells for name, cells in results.items()}
+        told |= {_error_titles(study, name)[-1]: cells for name, cells in sem.items()}
+        return blanks, table.is_whole_file and self._is_in_history(self.others() | told)
+
+    def _is_in_history(self, columns: Columns) -> bool:
+        """Whether each row has a run that agrees with all its cells."""
+        history, id = self.study.history(), _free("id", self.study.names)
+        inputs = [name for name in self.study.names if name in columns]
+        runs: dict[Any, list[dict[str, Any]]] = {}
+        for run in _rows(history):
+            for key in (str(run[id]), tuple(run[name] for name in inputs)):
+                runs.setdefault(key, []).append(run)
+
+        def agrees(cell: Any, value: Any) -> bool:
+            if isinstance(cell, float) and value is not None:  # A spreadsheet drops some digits.
+                return isinstance(value, int | float) and math.isclose(cell, value, rel_tol=1e-6)
+            return cell == "" or cell != cell or bool(alike(cell, [value]))
+
+        for row in _rows(columns):
+            own = runs.get(str(row.pop(id, None)), []) + runs.get(tuple(map(row.get, inputs)), [])
+            if not any(all(agrees(row[k], run.get(k)) for k in row) for run in own):
+                return False
+        return True
 
     def predict(self, confidence: float, output: str | None) -> Columns:
         study, columns = self.study, self.inputs()
@@ -193,19 +207,5 @@ def exported(study: Study) -> Columns:
     return {(id := _free("id", study.names)): history[id]} | history
 
 
-def has_untold_results(study: Study, path: Path) -> bool:
-    """Whether a file has a result that no id of the study's answers for. It goes by the bare cells,
-    as the sheet that `tell` has just refused is the one most worth keeping."""
-    titles = [k for output in study._settings.target.outputs for k in _titles(study, output)]
-    id, ended = _free("id", study.names), study._now.ledger.having(FINISHED, FAILED, DISCARDED)
-    told = {str(each) for run in ended for each in (run.id, run.label)}
-    with suppress(OSError, ValueError):
-        for grid in grids_of(sheet_content(path), titles):
-            with suppress(ValueError):
-                table = Table.find([grid], [titles], [*titles, id])
-                for number, row in grid.rows():
-                    cells = {k: row[j] for k, j in table.columns.items() if j < len(row)}
-                    has_result = any(cells.get(k, "") != "" for k in titles)
-                    if number > table.start and has_result and str(cells.get(id, "")) not in told:
-                        return True
-    return False
+def _rows(columns: Columns) -> Iterator[dict[str, Any]]:
+    return (dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True))

@@ -3,48 +3,24 @@
 import math
 import re
 import reprlib
-from collections.abc import Collection, Mapping, Sequence
-from contextlib import suppress
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import islice
 from typing import Any, NoReturn, Self
 
-from botorch_levelset.cli.files import key_of
+from botorch_levelset._numbers import printed_number
+from botorch_levelset._text import key_of
 from botorch_levelset.cli.sheets import numbers, remarks
-from botorch_levelset.cli.sheets.grids import Grid, check_size
+from botorch_levelset.cli.sheets.grids import Grid, RowName, Unreadable, check_size
+from botorch_levelset.cli.sheets.names import OTHER_QUANTITY, letters, places_of, resembles
+from botorch_levelset.study import words
 
 ABOVE_HEADER = 200
 """The most rows that a title and notes may take."""
-NO_VALUE = {"", "na", "n/a", "#n/a", "null", "none", "-", "\u2013", "\u2014", "pending"}
-WORDS = {"true": 1.0, "yes": 1.0, "false": 0.0, "no": 0.0, "failed": math.nan} | {
-    sign + word: float(sign + word)
-    for sign in ("", "+", "-")
-    for word in ("nan", "inf", "infinity")
-}
-"""What a result may be instead of a number."""
-UNIT = re.compile(r"\s*[(\[](?!(sd|se|sem|std|var|err|error|ci)\b)[^()\[\]]*[)\]]$", re.IGNORECASE)
-
-
-def letters(column: int) -> str:
-    return (letters(column // 26 - 1) if column >= 26 else "") + chr(ord("A") + column % 26)
-
-
-def _places(header: Sequence[Any], names: Collection[str]) -> dict[str, list[int]]:
-    """Return the columns that have each name: exactly, or in another case, or before a unit."""
-    places: dict[str, list[int]] = {}
-    left = {k: str(cell) for k, cell in enumerate(header) if cell != ""}
-    for level in range(3):
-        keys = {k: UNIT.sub("", text[:300]) if level == 2 else text for k, text in left.items()}
-        keys = {k: key_of(text) for k, text in keys.items()} if level else keys
-        for name in (name for name in names if name not in places):
-            wanted = key_of(name) if level else name
-            if found := [k for k in left if keys[k] == wanted]:
-                places[name] = found
-                left = {k: text for k, text in left.items() if k not in found}
-    for name, found in places.items():  # One in another case may be the column that was meant.
-        found += [k for k, text in left.items() if key_of(text) == key_of(name)]
-    return places
+NO_VALUE = {"", "na", "n/a", "#n/a", "<na>", "null", "none", "-", "\u2013", "\u2014", "pending"}
+SHORTENED = re.compile(r"\d[.,](\d+)E\+(\d\d)")
+"""How a spreadsheet saves a long whole number."""
 
 
 @dataclass
@@ -54,6 +30,7 @@ class Table:
     Attributes:
         columns: The place of each name that was looked for and found.
         rows: The cells below the header, by row number.
+        is_whole_file: Whether the file holds nothing but the header and those rows.
     """
 
     grid: Grid
@@ -63,6 +40,7 @@ class Table:
     rows: dict[int, list[Any]] = field(default_factory=dict)
     decimal: str | None = None
     notes: list[str] = field(default_factory=list)
+    is_whole_file: bool = False
 
     @classmethod
     def find(
@@ -71,8 +49,10 @@ class Table:
         """Find the header: a row with some name from each of the ``needed`` groups."""
         found, nearest = [], (-1, 0, list[Any](), list[Sequence[str]]())
         for grid in grids:
-            for number, row in cls._top(grid):
-                places = _places(row, known)
+            top = cls._top(grid)
+            for k, (number, row) in enumerate(top):
+                row = _aligned(row, [below for _, below in top[k + 1 :]])
+                places = places_of(row, known)
                 if not (lacking := [each for each in needed if not places.keys() & {*each}]):
                     found.append((grid, number, row, places))
                     break
@@ -82,6 +62,10 @@ class Table:
             _, number, row, lacking = nearest
             wanted = ", ".join(" or ".join(map(repr, each[:3])) for each in lacking or needed)
             seen = f"Row {number} has {reprlib.repr(row)}." if row else "The sheet is empty."
+            near = [cell for cell in row if any(resembles(cell, each[0]) for each in lacking)]
+            seen += f" {near[0]!r} may be something else: if not, rename it." if near else ""
+            if not all(str(cell).isascii() for cell in row):
+                seen += " If letters look wrong there, save it as UTF-8 or pass --encoding."
             raise ValueError(f"No row has the column name(s) {wanted}. {seen}")
         if len(found) > 1 and grids[0].separator is None:
             raise ValueError(
@@ -113,28 +97,52 @@ class Table:
         labels = {key_of(str(each)) for name in inputs for each in inputs[name]}
         used = [self.columns[name] for name in (*inputs, *results) if name in self.columns]
         width, is_first = 1 + max(k for k, each in enumerate(self.header) if each != ""), True
+        count = 0
         for number, row in self.grid.rows():
+            count += 1
             if number <= self.start or row == self.header:
                 continue
             check_size(number, width * len(self.rows))
             cells = row[:width] + [""] * (width - len(row))
             own = [cells[k] for k in used]
             if remarks.is_remark(row, own, labels, is_first):
+                self._check_units(number, cells if is_first else [])
                 self._leave_out(number, row, "a remark")
             elif own.count("") < len(own):
                 self._check_width(number, row, used, width - 1)
                 self.rows[number] = cells
+                # A first column with no name numbers the rows.
+                nameless = [c for k, c in enumerate(row) if self.header[k : k + 1] in ([], [""])]
+                is_numbered = self.header[0] == "" and str(row[0]).isdigit()
+                count += any(cell != "" for cell in nameless[is_numbered:])
             is_first = False
         numeric = [self.columns[name] for name in self._numeric if name in self.columns]
         for number in remarks.summaries(self.rows, numeric, labels, are_runs=bool(results)):
             self._leave_out(number, self.rows.pop(number), "a summary")
+        self.is_whole_file = self.grid.is_whole_file and count == len(self.rows) + 1
+
+    @property
+    def unused(self) -> list[int]:
+        """The places of the named columns that were not looked for."""
+        used = {*self.columns.values()}
+        return [k for k, title in enumerate(self.header) if title != "" and k not in used]
+
+    def _check_units(self, number: int, cells: list[Any]) -> None:
+        for name, k in self.columns.items() if cells else ():
+            if OTHER_QUANTITY.match(key_of(str(cells[k])).lstrip("([")) and not re.search(
+                "sem_*$", name
+            ):
+                raise ValueError(
+                    f"Cell {letters(k)}{number} is {reprlib.repr(cells[k])}, so the column may not "
+                    f"hold {name!r} itself. If it does, empty that cell."
+                )
 
     def _leave_out(self, number: int, row: list[Any], kind: str) -> None:
         filled = [cell for cell in row if cell != ""]
         self.notes.append(f"Row {number} is left out, as {kind}: {reprlib.repr(filled)}.")
 
     def _check_width(self, number: int, row: list[Any], used: list[int], last: int) -> None:
-        """A separator within a value moves every later cell, and an open quote swallows rows."""
+        """A separator within a value moves every later cell."""
         if (separator := self.grid.separator) is None:
             return
         width = len(self.header)
@@ -144,20 +152,17 @@ class Table:
         if is_moved or (separator == " " and len(row) != width):
             raise ValueError(
                 f"Row {number} has {len(row)} cells, up to {letters(len(row) - 1)}{number}, but "
-                f"the header has {width}. Put quotes around a value that holds a {separator!r}."
+                f"the header has {width}. Put quotes around a value that holds a {separator!r}, "
+                "and a name above each column, that of R's row names too."
             )
-        for k, cell in enumerate(row):
-            if not cell.isprintable() and any(
-                line.count(separator) >= max(*used, 1) for line in cell.splitlines()[1:]
-            ):
-                raise ValueError(
-                    f"Cell {letters(k)}{number} takes in the rows below it. Close its quotes."
-                )
 
     # Values.
 
-    def refuse(self, name: str, number: int, rule: str) -> NoReturn:
-        cell = self.rows[number][column := self.columns[name]]
+    def refuse(self, name: str | int, number: int, rule: str) -> NoReturn:
+        """Refuse a cell, given its column's name or place."""
+        column = name if isinstance(name, int) else self.columns[name]
+        name = str(self.header[column]) if isinstance(name, int) else name
+        cell = self.rows[number][column]
         shown = reprlib.repr(cell) if isinstance(cell, str) else str(cell)
         raise ValueError(
             f"Cell {letters(column)}{number} ({name}) is {'empty' if cell == '' else shown}, but "
@@ -176,37 +181,55 @@ class Table:
     def _marks(self) -> dict[str, set[str]]:
         return {name: numbers.marks_shown(column) for name, column in self._readings.items()}
 
-    def numbers(self, name: str, is_result: bool = False) -> list[Any]:
-        """Return a column's numbers. A result that is yet to come is an empty text."""
-        sheet, values = set[str]().union(*self._marks.values()), list[Any]()
-        for number, cell, read in zip(
-            self.rows, self.cells(name), self._readings[name], strict=True
-        ):
-            if len({*read.values()}) == 1:
-                values.append(next(iter(read.values())))
-            elif read:
-                separator = self.grid.separator
-                mark = self.decimal or numbers.mark_for(cell, self._marks[name], sheet, separator)
-                if mark is None:
-                    both = " or ".join(f"{each:g}" for each in read.values())
-                    self.refuse(name, number, f"that may be {both}. Say which with --decimal")
-                values.append(read[mark])
-            elif is_result and (key := key_of(str(cell)).replace("\u2212", "-")) in {
-                *NO_VALUE,
-                *WORDS,
-            }:
-                values.append(WORDS.get(key, ""))
+    def _number(self, name: str, number: int, read: dict[str, float]) -> float:
+        if len({*read.values()}) == 1:
+            return next(iter(read.values()))
+        cell, sheet = self.rows[number][self.columns[name]], set[str]().union(*self._marks.values())
+        mark = self.decimal or numbers.mark_for(cell, self._marks[name], sheet, self.grid.separator)
+        if mark is None:
+            both = " or ".join(f"{each:g}" for each in read.values())
+            self.refuse(name, number, f"that may be {both}. Say which with --decimal")
+        return read[mark]
+
+    def numbers(self, name: str) -> list[float]:
+        pairs = zip(self.rows, self._readings[name], strict=True)
+        return [
+            self._number(name, n, read) if read else self.refuse(name, n, "must be a number")
+            for n, read in pairs
+        ]
+
+    def results(self, name: str, is_real: bool) -> list[Any]:
+        """Return a column of results. One that is yet to come is an empty text.
+
+        ``is_real`` says that they are known to be numbers, and no labels.
+        """
+        values: dict[int, Any] = {}
+        texts: dict[int, str] = {}
+        for n, cell, read in zip(self.rows, self.cells(name), self._readings[name], strict=True):
+            if read:
+                values[n] = self._number(name, n, read)
             else:
-                more = ", 'failed', or empty for a result that is yet to come" * is_result
-                self.refuse(name, number, f"must be a number{more}")
-        return values
+                texts[n] = key_of(str(cell)).replace("\u2212", "-")
+        is_real = is_real or words.are_real(values.values())
+        column = {*texts.values()}
+        for n, text in texts.items():
+            try:
+                values[n] = "" if text in NO_VALUE else words.result_of(text, column, is_real)
+            except ValueError as error:
+                self.refuse(name, n, str(error))
+            if values[n] is None and (value := printed_number(text)) and not abs(value) < math.inf:
+                values[n] = value
+            if values[n] is None:
+                rule = "must be a number, 'failed', or empty for a result that is yet to come"
+                self.refuse(name, n, rule)
+        return [values[n] for n in self.rows]
 
     def choices(self, name: str, values: Sequence[Any]) -> list[Any]:
         """Return the value that each cell stands for."""
         cells, known = self.cells(name), dict[str, Any]()
         for number, cell in zip(self.rows, cells, strict=True):
             if repr(cell) not in known:
-                if len(same := _alike(cell, values)) != 1:
+                if len(same := alike(cell, values)) != 1:
                     self.refuse(name, number, f"must be one of {reprlib.repr([*values])}")
                 known[repr(cell)] = same[0]
         return [known[repr(cell)] for cell in cells]
@@ -214,6 +237,13 @@ class Table:
     def ids(self, name: str) -> list[Any]:
         """A spreadsheet may have made ``3.00`` of the id 3, or ``1,000`` of the id 1000."""
         cells = self.cells(name)
+        for number, cell in zip(self.rows, cells, strict=True):
+            parts = SHORTENED.fullmatch(str(cell))
+            if (parts and len(parts[1]) < int(parts[2])) or type(cell) is Unreadable:
+                rule = (
+                    "it may stand for several ids. Store that column as text, with all its digits"
+                )
+                self.refuse(name, number, rule)
         marked = [not isinstance(each, str) or bool({*each} & {*".,'\xa0\u202f"}) for each in cells]
         pick, ids = min if all(marked) else max, []
         for cell, is_marked in zip(cells, marked, strict=True):
@@ -223,7 +253,16 @@ class Table:
         return ids
 
 
-def _alike(cell: Any, values: Sequence[Any]) -> list[Any]:
+def _aligned(header: list[Any], below: list[list[Any]]) -> list[Any]:
+    """Return a header with a cell for R's row names, or without the # that NumPy puts first."""
+    if below and all(len(row) == len(header) + 1 and type(row[0]) is RowName for row in below):
+        return ["", *header]
+    if header[0] == "#" and below and all(len(row) == len(header) - 1 for row in below):
+        return header[1:]
+    return header
+
+
+def alike(cell: Any, values: Sequence[Any]) -> list[Any]:
     """Return the values nearest to a cell: as they are written, as typed, or as numbers."""
     texts = ["" if each is None else str(each) for each in values]
     key, number = key_of(str(cell)), {*numbers.readings(cell).values()}
@@ -240,6 +279,4 @@ def _alike(cell: Any, values: Sequence[Any]) -> list[Any]:
 
 
 def _as_number(text: str) -> float | None:
-    with suppress(ValueError):
-        return float(text)
-    return {"True": 1.0, "False": 0.0}.get(text)
+    return {"True": 1.0, "False": 0.0}.get(text, printed_number(text))

@@ -5,15 +5,15 @@ import io
 import json
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any, BinaryIO
+from typing import Any
 
 from botorch_levelset._text import printable
 
 
-def write(columns: Mapping[str, Sequence[Any]], file: BinaryIO, as_workbook: bool) -> None:
+def content(columns: Mapping[str, Sequence[Any]], as_workbook: bool) -> bytes:
     table = [[*map(str, columns)], *zip(*columns.values(), strict=True)]
     rows = [[*map(_cell, row)] for row in table]
-    (_write_workbook if as_workbook else _write_text)(rows, file)
+    return _workbook(rows) if as_workbook else _text(rows)
 
 
 def _cell(value: Any) -> Any:
@@ -24,7 +24,7 @@ def _cell(value: Any) -> Any:
     return printable(value if isinstance(value, str) else json.dumps(value), keep="\n")
 
 
-def _write_text(rows: list[list[Any]], file: BinaryIO) -> None:
+def _text(rows: list[list[Any]]) -> bytes:
     def guarded(cell: Any) -> Any:
         is_formula = isinstance(cell, str) and cell.lstrip()[:1] in {*"=+-@"}
         return f"'{cell}" if is_formula and cell != "-inf" else cell
@@ -38,10 +38,10 @@ def _write_text(rows: list[list[Any]], file: BinaryIO) -> None:
         )
         return text.getvalue()
 
-    file.writelines(line(row).encode() for row in rows)
+    return "".join(map(line, rows)).encode()
 
 
-def _write_workbook(rows: list[list[Any]], file: BinaryIO) -> None:
+def _workbook(rows: list[list[Any]]) -> bytes:
     from openpyxl import Workbook  # It takes a tenth of a second.
     from openpyxl.cell import WriteOnlyCell
 
@@ -59,4 +59,5 @@ def _write_workbook(rows: list[list[Any]], file: BinaryIO) -> None:
 
     for row in rows:
         sheet.append([*map(typed, row)])
-    book.save(file)
+    book.save(file := io.BytesIO())
+    return file.getvalue()

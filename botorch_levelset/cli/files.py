@@ -21,8 +21,7 @@ def content_of(path: Path, most: int) -> bytes:
 
 
 def decoded(content: bytes, encoding: str | None = None) -> str:
-    """Return a file's text. charset-normalizer would misread some tables that are valid UTF-8."""
-    from chardet import detect
+    from chardet import detect  # charset-normalizer misreads some short tables of valid UTF-8.
 
     found = detect(content, max_bytes=len(content) + 1, include_encodings=ENCODINGS)["encoding"]
     return content.decode(encoding or found or "utf-8", errors="replace")

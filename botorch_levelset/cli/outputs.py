@@ -26,7 +26,7 @@ def _list_of(study: Path) -> Path:
 
 @dataclass(frozen=True)
 class Output:
-    """It is checked at once, so that nothing is asked of a study that cannot be written down."""
+    """The file that a command writes. It is checked at once, before any run is asked for."""
 
     path: Path
     force: bool

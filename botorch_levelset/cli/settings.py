@@ -55,7 +55,8 @@ def _parsed(text: str) -> dict[str, Any]:
         line = text.rstrip().split("\n")[int(number[1]) - 1 if number else -1 :][:1]
         raise ValueError(
             f"{error}: {' '.join(line)[:200]!r}. Texts, and names with spaces or accents, go in "
-            "straight quotes, numbers have a decimal point, and true and false are in lower case."
+            "straight quotes, numbers have a decimal point, true and false are in lower case, and "
+            "spaces and line ends are the plain ones of a text editor."
         ) from None
 
 

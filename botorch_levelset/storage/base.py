@@ -92,7 +92,7 @@ class Storage(ABC):
 
     @property
     def identity(self) -> str:
-        """What all who use this same study would call it."""
+        """A name that is equal for two storages only if they hold the same study."""
         return f"{platform.node()} {os.getpid()} {id(self)}"
 
     @contextmanager

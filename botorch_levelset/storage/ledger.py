@@ -48,7 +48,7 @@ class Ledger:
         return [*self.earlier.get(id, ()), self.runs[id]]
 
     def result_times(self) -> set[float]:
-        """Return when each result was recorded, corrected ones included, and a zero."""
+        """Return the times at which results were recorded. Zero stands for the empty study."""
         runs = (run for id in self.runs for run in self.versions(id))
         return {0.0} | {run.ended or 0.0 for run in runs if run.status in (FINISHED, FAILED)}
 

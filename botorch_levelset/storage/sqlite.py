@@ -90,9 +90,9 @@ class SQLite(Storage):
         lock = study.with_name(f".{study.name}.lock")
         with ExitStack() as stack:
             try:
-                link = stack.enter_context(closing(sqlite3.connect(lock, timeout=BRIEFLY)))
+                link = stack.enter_context(closing(sqlite3.connect(lock, timeout=0)))
                 link.execute("PRAGMA journal_mode = OFF")
-                link.execute("BEGIN EXCLUSIVE")
+                link.execute("BEGIN IMMEDIATE")
             except sqlite3.Error as error:
                 if _is_busy(error):
                     raise InUseError.of(self) from None

@@ -16,6 +16,10 @@ class UnusableError(RunFailedError):
     """A failure that casts doubt on the simulator itself, and not on the run's inputs."""
 
 
+class NoResultError(UnusableError):
+    """A program has ended well, but has printed no result."""
+
+
 class RunInterruptedError(RuntimeError):
     """The run was ended from outside. That says nothing about its inputs."""
 

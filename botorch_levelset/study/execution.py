@@ -20,6 +20,7 @@ from botorch_levelset.storage.run import FAILED, FINISHED, PENDING, QUEUED, Miss
 from botorch_levelset.study.call import Call, Simulator
 from botorch_levelset.study.campaign import Campaign
 from botorch_levelset.study.errors import (
+    NoResultError,
     RunInterruptedError,
     RunKilledError,
     SetupError,
@@ -36,7 +37,9 @@ from botorch_levelset.study.telling import notes_on_errors
 logger = logging.getLogger(__name__)
 
 TRIES = 3
-"""How often a run is started if it is interrupted, and how many may cast doubt on a simulator."""
+"""How often a run is started, if it is interrupted each time."""
+PATIENCE = 3
+"""A call stops once this many runs were given up, or the simulator was unusable in its first."""
 
 
 @dataclass
@@ -73,12 +76,16 @@ class Execution:
     def _engage_simulator(self) -> None:
         self.do: Callable[[Call], Run] = partial(_directly, self.simulator)
         self._takes_seed = False
+        self._has_worked = False  # whether a program has given a result in an earlier call
         if isinstance(
             self.simulator, Program
         ):  # It is a process anyway, and keeps the time itself.
             launcher = self.simulator.launcher
             timeout = min(launcher.timeout, self.timeout or math.inf)
             launcher = replace(launcher, timeout=timeout, runs_overlap=self.runs_overlap)
+            self._has_worked = any(
+                launcher.has_run(each.id) for each in self._ledger.having(FINISHED)
+            )
             runs = ProgramRuns.of(launcher, self.campaign.settings, self._ledger.storage.identity)
             self.do = self.cleanup.enter_context(runs)
             return
@@ -195,10 +202,10 @@ class Execution:
         except SetupError:
             raise
         except UnusableError as error:
-            if self._in_doubt is None:
+            if self._in_doubt is None or (self._has_worked and isinstance(error, NoResultError)):
                 return run.failed(str(error))
             self._in_doubt.append(run.failed(str(error)))  # It is pending until another has worked.
-            if len(self._in_doubt) >= TRIES:
+            if len(self._in_doubt) >= PATIENCE:
                 raise
             return None
         except Exception as error:
@@ -221,7 +228,7 @@ class Execution:
             return run.failed(str(error))
         else:
             self._given_up += 1
-            self.stopped_early |= self._given_up >= TRIES
+            self.stopped_early |= self._given_up >= PATIENCE
             self.notes.add(
                 f"Run {run.id} was interrupted {TRIES} times, and stays pending. {cause} Check the "
                 "time limits of your jobs. A program that gives up by itself should do so with an "

@@ -2,6 +2,7 @@
 
 import math
 import os
+import pickle
 import signal
 import sys
 import time
@@ -9,6 +10,7 @@ import warnings
 from collections.abc import Callable
 from concurrent.futures import BrokenExecutor, wait
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import torch
@@ -95,14 +97,18 @@ class Sandboxes:
 
 
 def _new_pool(simulator: Simulator, prepare: Callable[[], Any] | None) -> Any:
+    import cloudpickle
     import multiprocess  # In the standard library, a daemon such as Dask's worker has no children.
     from pebble import ProcessPool
 
     # A fork needs no pickling, and no second import of PyTorch. But CUDA fails in it once the
     # parent has so much as asked whether there is a GPU, and nothing says whether it has.
     can_fork = sys.platform == "linux" and not torch.cuda.device_count()
+    parts = simulator, prepare
+    # A function of the user's script must take its global variables along.
+    load = (lambda: parts) if can_fork else partial(pickle.loads, cloudpickle.dumps(parts))
     context = multiprocess.get_context("fork" if can_fork else "spawn")
-    return ProcessPool(1, initializer=_keep, initargs=(simulator, prepare), context=context)
+    return ProcessPool(1, initializer=_keep, initargs=[load], context=context)
 
 
 def _end(pool: Any, pid: int) -> None:
@@ -115,8 +121,8 @@ def _end(pool: Any, pid: int) -> None:
 # In the child.
 
 
-def _keep(simulator: Simulator, prepare: Callable[[], Any] | None) -> None:
-    _child.update(simulator=simulator, prepare=prepare)
+def _keep(load: Callable[[], Any]) -> None:
+    _child["load"] = load
 
 
 def _settle(parent: int) -> int:
@@ -127,8 +133,9 @@ def _settle(parent: int) -> int:
         signal.signal(number, signal.SIG_DFL)
     _child["supervisor"] = supervisor.start({"watched": [parent, os.getpid()]})
     torch.set_num_threads(1)  # OpenMP's threads do not survive a fork, and would be waited for.
-    if _child["prepare"] is not None:
-        _child["prepare"]()
+    _child["simulator"], prepare = _child["load"]()
+    if prepare is not None:
+        prepare()
     return os.getpid()
 
 

@@ -29,7 +29,7 @@ def vetted(run: Run, settings: Settings, planner: Planner | None) -> Run:
 
 
 def reread(run: Run, settings: Settings, planner: Planner | None) -> Run:
-    """Return an ended run as revised settings read it. They refuse no result that counts now."""
+    """Apply revised settings to an ended run. Only one that was refused meets the model again."""
     if not is_refused(run):
         return screened(run, settings.target.outputs, settings.failure_values)
     return run if planner is None else vetted(run, settings, planner)

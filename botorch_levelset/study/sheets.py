@@ -3,7 +3,7 @@
 import math
 import reprlib
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -20,6 +20,7 @@ from botorch_levelset.space.tables import CellError, cells_of, columns_of
 from botorch_levelset.storage.failure_values import has_result, screened
 from botorch_levelset.storage.run import FAILED, FINISHED, PENDING, Estimate, Run, plain
 from botorch_levelset.study import words
+from botorch_levelset.study.campaign import Campaign
 from botorch_levelset.targets import OUTPUT
 
 HISTORY = "id", "seed", "status", "reason"
@@ -39,9 +40,8 @@ class Sheet:
     unclear: frozenset[int]
 
 
-def read(
-    settings: Settings, X: Any, Y: Any, grad: Any, sem: Any, check_size: Callable[[Tensor], None]
-) -> Sheet:
+def read(campaign: Campaign, X: Any, Y: Any, grad: Any, sem: Any) -> Sheet:
+    settings = campaign.settings
     space = settings.space
     if (grad is None) == settings.gradients:
         raise ValueError(
@@ -59,30 +59,32 @@ def read(
             check_device(name, column, "the study", space.bounds.device)
     wanted, columns = settings.target.outputs, columns_of(X) or {}
     names, series = wanted, str(getattr(Y, "name", None))
-    others = columns.keys() - space.names
+    unused = columns.keys() - space.names
     if series in wanted and len(wanted) > 1:
         Y = {series: Y}
-    elif series not in wanted and OUTPUT not in wanted and {series, wanted[0]} <= others:
+    elif series not in wanted and OUTPUT not in wanted and {series, wanted[0]} <= unused:
         raise ValueError(f"The study is about {list(wanted)}, but Y is the column {series!r}.")
     if isinstance(Y, list | tuple) and Y and all(isinstance(k, str) and k in columns for k in Y):
         Y = {name: columns[name] for name in Y}
     elif isinstance(Y, str) and Y in columns:
         # A study of an unnamed output learns the name, in case the target comes to be another.
         names = (Y,) if wanted == (OUTPUT,) or len(wanted) > 1 else wanted
-        if names != (Y,) and wanted[0] in others:
+        if names != (Y,) and wanted[0] in unused:
             raise ValueError(f"The study is about {wanted[0]!r}, but Y names the column {Y!r}.")
     table = X
     X, Y, sem, ids, title = _split(space, X, Y, sem)
-    check_size(X := tables.points(space, X))
+    campaign.check_size(X := tables.points(space, X))
     if Y is table and columns:  # One table has both.
         Y = {name: each for name, each in columns.items() if name not in (*space.names, *HISTORY)}
     cells = _by_output("Y", Y, len(X), names)
-    outputs = _outputs(cells, sem, len(X), title, names)
-    main = [cells[name] for name in names if name in cells] or [*cells.values()][:1]
-    rows = [*zip(*main, strict=True)]
+    main = [name for name in names if name in cells] or [next(iter(cells))]
+    rows = [*zip(*(cells[name] for name in main), strict=True)]
+    cells |= {name: _without_words(campaign, name, title, cells[name]) for name in main}
+    outputs = _outputs(cells, sem, len(X), title, main)
     unclear = {i for i, row in enumerate(rows) if all(map(_is_null, row))}
     unclear = unclear if tables.is_from_a_frame(Y) else set()
-    for i, status in enumerate(_statuses(settings, columns, outputs)):
+    others = {name: each for name, each in columns.items() if each is not Y}
+    for i, status in enumerate(_statuses(settings, others, outputs, main)):
         if status == PENDING:
             outputs[i] = None
         elif status == FAILED:
@@ -102,24 +104,39 @@ def read(
 
 
 def _statuses(
-    settings: Settings, columns: tables.Columns, outputs: list[dict[str, Any] | None]
+    settings: Settings,
+    columns: tables.Columns,
+    outputs: list[dict[str, Any] | None],
+    main: list[str],
 ) -> list[str]:
-    """Return what a table's column ``status`` says of each row, if it has one."""
-    names, key = settings.target.outputs, "status"
-    while key in (*settings.space.names, *names):
+    """Return what a table's column ``status`` says of each row. Refuse a crashed run's result."""
+    taken = *settings.space.names, *settings.target.outputs, *main
+    key = "status"
+    while key in taken:
         key += "_"
-    found = [title for title in columns if str(title).lower() == key]
+    unused = {k: cells_of(each) for k, each in columns.items() if k not in taken}
+    unused = {
+        k: each
+        for k, each in unused.items()
+        if isinstance(each, list) and len(each) == len(outputs)
+    }
+    found = next((title for title in unused if str(title).lower() == key), None)
+    said = [None] * len(outputs) if found is None else unused.pop(found)
+    crashes = {title: words.crashes_in(title, cells) for title, cells in unused.items()}
     statuses = []
-    for i, cell in enumerate(_column(key, columns[found[0]], len(outputs)) if found else ()):
-        row = outputs[i] or {}
-        results = [row[name] for name in names if name in row] or [*row.values()][:1]
-        values = (each.value for each in results if isinstance(each, Estimate))
+    for i, (row, cell) in enumerate(zip(outputs, said, strict=True)):
+        values = (row[name].value for name in map(str, main) if row and name in row)
+        is_filled = has_result(values, settings.failure_values)
         word = "" if _is_null(cell) or cell is tables.MISSING else key_of(str(cell))
         try:
-            is_filled = has_result(values, settings.failure_values)
             statuses.append(words.status_of(word, is_filled, is_our_table="seed" in columns))
         except ValueError as error:
             raise CellError(f"Row {i} has the status {reprlib.repr(cell)}, but {error}.") from None
+        for title in crashes if is_filled and not ("seed" in columns and word) else ():
+            if crashes[title][i]:
+                raise CellError(
+                    f"Row {i} has {title} = {unused[title][i]!r}, but {words.CRASH_RULE}."
+                )
     return statuses
 
 
@@ -181,11 +198,9 @@ def _by_output(name: str, values: Any, count: int, wanted: Sequence[str]) -> dic
 
 
 def _outputs(
-    cells: dict[Any, list[Any]], sem: Any, count: int, title: str, wanted: Sequence[str]
+    cells: dict[Any, list[Any]], sem: Any, count: int, title: str, main: Sequence[str]
 ) -> list[dict[str, Any] | None]:
-    """Return each row's values by name, or None if the cells of all the wanted ones are empty."""
-    main = [name for name in wanted if name in cells] or [next(iter(cells))]
-    cells = cells | {name: _without_words(title, cells[name]) for name in main}
+    """Return each row's values by name, or None if the cells of all the main ones are empty."""
     if _is_scalar(sem) and len(main) > 1:
         raise ValueError(
             f"Outputs have different units, so sem must be a dict with some of {main}."
@@ -214,16 +229,21 @@ def _outputs(
     return rows
 
 
-def _without_words(title: str, column: list[Any]) -> list[Any]:
+def _without_words(campaign: Campaign, name: str, title: str, column: list[Any]) -> list[Any]:
     """Put numbers in place of labels such as ``"pass"``, and NaN in place of ``"failed"``."""
     texts = {i: key_of(cell) for i, cell in enumerate(column) if isinstance(cell, str)}
     if not texts:
         return column
     values = [printed_number(texts[i]) if i in texts else c for i, c in enumerate(column)]
-    known, is_real = {*texts.values()}, words.are_real(values)
+    target, known = campaign.settings.target, {*texts.values()}
+    k = target.outputs.index(name) if name in target.outputs else 0
+    are_labels = words.are_labels(
+        target.thresholds_of(target.outputs[k]), campaign.results.Y[:, k].tolist()
+    )
+    are_labels = False if words.are_real(values) else are_labels
     for i, text in texts.items():
         try:
-            value = words.result_of(text, known, is_real) if values[i] is None else values[i]
+            value = words.result_of(text, known, are_labels) if values[i] is None else values[i]
         except ValueError as error:
             raise CellError(f"In {title}, row {i} is {column[i]!r}, but {error}.") from None
         values[i] = column[i] if value is None else value

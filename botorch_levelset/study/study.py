@@ -361,10 +361,8 @@ class Study:
             sem: The outputs' standard errors: one number, one for each row, or a column's name.
                 For several outputs, a table like ``Y``.
         """
-        sheet, notes = (
-            sheets.read(self._settings, X, Y, grad, sem, self._campaign.check_size),
-            list[str](),
-        )
+        sheet = sheets.read(self._now, X, Y, grad, sem)
+        notes: list[str] = []
 
         def decide() -> list[Run]:
             runs = (telling := Telling(self._campaign, sheet)).changes()

@@ -93,6 +93,9 @@ class Target(ABC):
     def outputs(self) -> tuple[str, ...]:
         return tuple(dict.fromkeys(part.output for part in self.parts))
 
+    def thresholds_of(self, output: str) -> list[float]:
+        return [each for part in self.parts if part.output == output for each in part.thresholds]
+
     @property
     def edges(self) -> list[tuple[int, int]]:
         """The number of each part, with the number of each of its thresholds."""

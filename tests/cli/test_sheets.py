@@ -120,7 +120,7 @@ SAME = {
         f"{','.join(row)},{'fail' if k else 'spec'}\n" for k, row in enumerate(ROWS)
     ),
     "a note over lines": CLEAN.replace("wait", "wait,note").replace(
-        "12.5", '12.5,"a\n1,2,3,4,5,""b"""'
+        "12.5", '12.5,"a\nb,c,d,e,f,""g"""'
     ),
     "workbook": workbook(ROWS),
     "later tab": workbook([["notes"]], [["Title"], [], *([None, *row] for row in ROWS)]),
@@ -183,11 +183,24 @@ REFUSED = {
             ("job_state", "FAILED"),
             ("exit_code", 1),
             ("converged", "no"),
+            ("State", "CANCELLED"),
+            ("ExitCode", "0:15"),
+            ("run_status", "ERROR: mesh"),
+            ("result", "failed"),
+            ("error", "True"),
         ]
     },
     **{
         title: (CLEAN.replace("wait", title), re.escape(f"'{title}' may be something else"))
-        for title in ("wait (stdev)", "wait (p95)", "wait [x1000]", "wait (CV)", "wait (thousands)")
+        for title in (
+            "wait (stdev)",
+            "wait (p95)",
+            "wait [x1000]",
+            "wait (CV)",
+            "wait (±)",
+            "wait (guess)",
+            "wait (thousands)",
+        )
     },
     "another scale": (CLEAN.replace("débit", "débit (log10)"), "log10.' may be something else"),
     "a scale below": (CLEAN.replace("wait\n", "wait\n,log10,,,min\n"), "Cell B2 is 'log10'"),
@@ -207,8 +220,12 @@ REFUSED = {
         by_xlsxwriter(lambda sheet: sheet.merge_range("E2:E4", 7)),
         "Cell E3 .* merged",
     ),
+    "inch marks": (beside("note", '"6 inch\n3,4,none,5,pipe 2"'), "Cell E2 takes in"),
+    "ditto marks": (beside("note", '"\n3,4,none,5,"'), "Cell E2 takes in"),
+    "done but crashed": (beside("status,rc", "done,139"), "Cell F2 .rc"),
+    "a label for a number": ("débit,doctors,triage,wait\n1,2,none,fail", "Cell D2 .* label"),
     "a label among numbers": (CLEAN.replace("failed", "fail"), "Cell E5 .* label"),
-    "failed beside passed": (re.sub("12.5|-2500.75", "passed", CLEAN), "Cell E5 .* opposite"),
+    "failed beside passed": (re.sub("12.5|-2500.75", "passed", CLEAN), "Cell E2 .* label"),
     "shortened ids": (re.sub(r"(?m)^\d,", "2.02401E+11,", CLEAN), "Cell A2 .* several ids"),
     "bare row names": ("débit doctors triage wait\n1 5 2 none 3\n2 6 2 none 4", "row names"),
     "another code page": (CLEAN.encode("mac_roman"), "--encoding"),
@@ -216,7 +233,7 @@ REFUSED = {
     "both marks": (f"{GERMAN}5;1;2;none;0.5\n6;1;2;none;1.500", "Cell E7"),
     "a bare comma": (CLEAN.replace("12.5", "12,5"), "Row 2 has 6 cells"),
     "into a note": ("débit,doctors,triage,wait,note\n1,2,none,12,5,\n", "Row 2 has 6 cells"),
-    "an open quote": (CLEAN.replace("wait", "wait,note").replace("12.5", '12.5,"so'), "Line 2"),
+    "an open quote": (CLEAN.replace("wait", "wait,note").replace("12.5", '12.5,"so'), "Cell F2"),
     "a column twice": (CLEAN.replace("id,", "WAIT,"), "E1 and A1 both name 'wait'"),
     "no column": (CLEAN.replace("doctors", "staff"), r"name\(s\) 'doctors'. Row 1"),
     "two tabs": (workbook(ROWS, ROWS[:2]), "--sheet"),
@@ -271,12 +288,15 @@ def test_a_failure_that_is_merged_over_rows_holds_for_each(tell):
     assert told()["wait"] == [12.5, None, None, None]
 
 
-def test_pass_and_fail_are_labels(tell):
-    tell(
-        "débit,doctors,triage,wait\n"
-        + "".join(f"{k},2,none,{y}\n" for k, y in enumerate(["PASS", "fail", "failed"]))
-    )
-    assert told()["wait"] == [1, 0, None]
+def test_pass_and_fail_are_labels(levelset):
+    study = Study({"x": (0, 1)}, 0.9, path="s.db")
+    for results, code in [("fail", 2), ("passed failed", 2), ("PASS fail failed", 0), ("fail", 0)]:
+        Path("r.csv").write_text(
+            "x,y\n" + "".join(f"{len(results + y) / 99},{y}\n" for y in results.split())
+        )
+        said = levelset("tell s.db r.csv", code)
+        assert not code or "opposite of a pass" in said
+    assert study.history()["y"] == [1, 0, None, 0]
 
 
 def test_a_fixed_input_is_not_taken_as_absent_beside_a_near_name(levelset):

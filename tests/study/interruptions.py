@@ -177,6 +177,7 @@ def interrupt(folder, way, target, number, moment):
             assert driver.exitcode == 0
     history = study.history()
     events = [line.split() for line in log.read_text().splitlines()]
+    events = [each for each in events if len(each) == 3]  # The signal may have ended `date`.
     done = {seed for what, seed, at in events if what == "done" and float(at) < sent - SETTLED}
     again = {seed for what, seed, at in events if what == "start" and float(at) > sent}
     right = {id for id, x, y in zip(*map(history.get, ("id", "x", "y")), strict=True) if x == y}

@@ -159,5 +159,7 @@ def test_a_machine_with_a_gpu_gets_a_new_interpreter_for_a_timeout(monkeypatch):
     """A fork would inherit the patch, as it would a broken CUDA."""
     monkeypatch.setattr(torch.cuda, "device_count", lambda: 99)
     monkeypatch.syspath_prepend(Path(__file__).parents[2])
-    study = Study(LINE).run(lambda x: torch.cuda.device_count(), 2, timeout=60, **QUIET)
-    assert max(study.history()["y"]) < 99
+    script = {"__name__": "__main__", "torch": torch, "OFFSET": 100}
+    simulate = eval("lambda x: OFFSET + torch.cuda.device_count()", script)
+    study = Study(LINE).run(simulate, 2, timeout=60, **QUIET)
+    assert all(100 <= y < 199 for y in study.history()["y"])

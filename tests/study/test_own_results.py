@@ -51,9 +51,12 @@ def test_a_file_that_runs_write_is_each_ones_own(argument):
     assert Path("out.txt").read_text() == "7"
 
 
-@pytest.mark.parametrize("argument", ["./out.txt", "{cwd}/new.txt", "./{wall}.txt"])
+@pytest.mark.parametrize(
+    "argument", ["./out.txt", "{cwd}/new.txt", "./{wall}.txt", "../new.txt", "out.m"]
+)
 def test_runs_that_write_to_one_file_at_once_are_not_recorded(argument):
-    Path("out.txt").write_text("7")
+    for name in ("out.txt", "out.m"):
+        Path(name).write_text("7")
     command = [script(WRITES_AND_READS), "{x}", argument.replace("{cwd}", str(Path.cwd()))]
     study = Study(LINE | {"wall": Categorical(["a"])}, seed=0)
     with ThreadPoolExecutor(4) as pool, pytest.raises(ValueError, match="share that file"):
@@ -68,7 +71,7 @@ def test_a_run_that_fails_to_write_its_file_does_not_get_the_old_content(argumen
     Path("out.txt").write_text("7")
     program = Program([script('[ $3 = 2 ] || echo $1 > "$2"; cat "$2"'), "{x}", argument, "{id}"])
     study = Study(LINE, seed=0)
-    with pytest.raises(ValueError, match="may be an old one"):
+    with pytest.raises(ValueError, match="may be old ones"):
         study.run(program, 3, **QUIET)
     assert study.history()["y"] == study.history()["x"][:1]
 
@@ -78,6 +81,21 @@ def test_a_stale_result_is_named_once_another_run_shows_that_the_file_is_an_outp
     program = Program([script('[ $3 = 1 ] || echo $1 > "$2"; cat "$2"'), "{x}", "out.txt", "{id}"])
     with pytest.raises(ValueError, match="0001 did not"):
         Study(LINE).run(program, 3, **QUIET)
+    with pytest.raises(ValueError, match="0001-2 did not"):  # Now that is known from the start.
+        (study := Study(LINE)).run(program, 3, **QUIET)
+    assert not study.history()["id"]
+
+
+def test_runs_one_by_one_may_share_a_cache_and_a_log(tmp_path):
+    text = "[ -f $2 ] || echo 1 > $2; [ $(($4 % 2)) = 1 ] && echo odd >> $3; echo $1"
+    history = run([script(text), "{x}", f"{tmp_path}/cache", f"{tmp_path}/log", "{id}"], 4, 1)
+    assert history["y"] == history["x"]
+
+
+def test_a_program_that_has_worked_before_may_print_no_result():
+    program = Program([script("[ $2 = 1 ] && echo $1 || echo diverged"), "{x}", "{id}"])
+    study = Study(LINE).run(program, 1, **QUIET).run(program, 2, **QUIET)
+    assert study.history()["status"] == ["finished", "failed"]
 
 
 def test_inputs_scripts_and_words_arrive_as_they_were_meant():

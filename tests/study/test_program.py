@@ -97,7 +97,7 @@ def test_each_run_has_its_values_its_files_and_its_folder():
             "stdout.txt": f"{seed}\n".encode(),
             "stderr.txt": b"noise\n",
         }
-    assert len([*Path("runs").iterdir()]) == 4
+    assert len([*Path("runs").glob("0*")]) == 4
     program(id=1, seed=2, x=0.5, **{"a b": "b"})
     assert Path("runs/0001-2/got").read_text() == "b"
 

@@ -160,6 +160,8 @@ def test_a_status_counts():
     for word, message in [("crashed", "has a result"), ("night", "does not say")]:
         with pytest.raises(ValueError, match=f"Row 1 has the status '{word}'.*{message}"):
             study.tell(frame.assign(status=["ok", word, None]), "y")
+    with pytest.raises(ValueError, match="Row 1 has exit_code = 139"):
+        study.tell(frame.assign(exit_code=[0, 139, 0]), "y")
     study.tell(frame.assign(y=[1.5, None, None], status=["pending", "ERROR", "running"]), "y")
     assert study.history()["status"] == ["finished", "failed", "pending"]
     with pytest.warns(UserWarning, match="has a result, which stays"):

@@ -43,7 +43,7 @@ class Grid:
             check_size(number, cells := cells + len(row))
             if row.count("") == len(row):
                 continue
-            row = [cell.strip() if type(cell) is str else cell for cell in row]
+            row = [_trimmed(cell) for cell in row]
             if row.count("") < len(row):
                 yield number, row
 
@@ -60,6 +60,11 @@ class Unreadable:
 
 class RowName(str):
     """A number in quotes that starts a line, as R writes it. R's header has no cell above it."""
+
+
+def _trimmed(cell: Any) -> Any:
+    """Strip a text, but keep a line break at its start: that may show a stray quote."""
+    return (cell.rstrip() if cell[:1] in "\r\n" else cell.strip()) if type(cell) is str else cell
 
 
 def text_grids(text: str) -> list[Grid]:
@@ -86,15 +91,11 @@ def sheet_content(path: Path) -> bytes:
 
 
 def _split(lines: list[str], separator: str) -> Rows:
-    split = partial(csv.reader, delimiter=separator, skipinitialspace=True)
-    reader = (
-        split(line.strip(" \r\n") + "\n" for line in lines) if separator == " " else split(lines)
-    )
+    source = (line.strip() + "\n" for line in lines) if separator == " " else lines
+    reader = csv.reader(source, delimiter=separator, skipinitialspace=True)
     first = 0
     try:
         for row in reader:
-            if reader.line_num > first + 1:  # A quote that is left open would swallow rows.
-                next(split(lines[first : reader.line_num], strict=True))
             has_row_name = row and row[0].isdigit() and lines[first].startswith('"')
             yield [RowName(row[0]), *row[1:]] if has_row_name else row
             first = reader.line_num

@@ -13,11 +13,13 @@ UNIT = re.compile(
     r"[gmkhdc\u03bcunpf]?([mgslkntjwvahfdc\u03c9]|pa|bar|hz|mol|ohm|ev|wh|ah|va|nm|rad|cal|eur|usd)"
     r"|min|sec|hrs?|yr?|wk|mo|in|ft|mi|lbf?|oz|gal|[pk]si|atm|torr|rpm|[mk]ph|pp[mb]|deg[cf]?|db[am]?"
     r"|hp|[kmgt]b|gbp|chf|jpy|cny|pct|percent|per|wt|vol|count|fraction|people|feet|euro|kelvin"
-    r"|celsius|second|minute|hour|day|week|month|year|met(er|re)|inch|\w{3,}s"
+    r"|celsius|second|minute|hour|day|week|month|year|met(er|re)|inch"
+    r"|(mm|cm|in)(hg|h2o)|psi[ag]|bar[ag]|sccm|slm|cfm|gpm|rev|cc|å|lux|lx|lm|[mk]?(gy|sv|bq)|a?u"
+    r"|bbl|btu|ton|tonne|ha|acre|kts?|aud|cad|nzd|sek|nok|dkk|inr|brl|\w{2,}[^siu]s"
 )
 """A symbol, a unit's name, or a plural such as ``patients``."""
 OTHER_QUANTITY = re.compile(
-    r"\b(log\w*|ln|lg|sqrt|sd|se|sem|std\w*|var|variance|cv|err|errors?|residuals?|bias|previous"
+    r"±|\+/?-|\b(log\w*|ln|lg|sqrt|sd|se|sem|std\w*|var|variance|cv|err|errors?|residuals?|bias|previous"
     r"|squares?d?|(ten|hundred|thousand|million|billion)(th)?s)\b"
 )
 STATISTIC = re.compile(rf"\b(min|max|mean|avg|average|median|total)\b|{OTHER_QUANTITY.pattern}")

@@ -8,13 +8,15 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, Self
 
-from botorch_levelset.cli.sheets import numbers, statuses
+from botorch_levelset._text import key_of
+from botorch_levelset.cli.sheets import numbers
 from botorch_levelset.cli.sheets.grids import Grid
 from botorch_levelset.cli.sheets.names import resembles
 from botorch_levelset.cli.sheets.table import Table, alike
 from botorch_levelset.space import Categorical, tables
-from botorch_levelset.study import Study
-from botorch_levelset.study.words import are_real
+from botorch_levelset.storage.failure_values import has_result
+from botorch_levelset.storage.run import FAILED, FINISHED
+from botorch_levelset.study import Study, words
 from botorch_levelset.targets import OUTPUT
 
 Columns = dict[str, list[Any]]
@@ -75,9 +77,9 @@ class Reader:
             others[_free(str(table.header[k]), [*others])] = [row[k] for row in table.rows.values()]
         return others
 
-    def _column(self, titles: Sequence[str], is_real: bool = True) -> list[Any] | None:
+    def _column(self, titles: Sequence[str], are_labels: bool | None = False) -> list[Any] | None:
         """Return the first of these columns that the sheet has. No other may contradict it."""
-        found = {k: self.table.results(k, is_real) for k in titles if k in self.table.columns}
+        found = {k: self.table.results(k, are_labels) for k in titles if k in self.table.columns}
         first = next(iter(found.values()), None)
         if any(
             cells.count("") < len(cells) and repr(cells) != repr(first) for cells in found.values()
@@ -90,7 +92,8 @@ class Reader:
         study, table, results = self.study, self.table, {}
         for name, known in zip(study._settings.target.outputs, study.Y.T.tolist(), strict=True):
             titles = _titles(study, name)
-            if (cells := self._column(titles, are_real(known))) is None:
+            thresholds = study._settings.target.thresholds_of(name)
+            if (cells := self._column(titles, words.are_labels(thresholds, known))) is None:
                 table.notes.append(f"It has no column {name!r}. A later sheet can add that.")
                 continue
             results[name] = cells
@@ -100,8 +103,28 @@ class Reader:
                     f"It has no column {name!r}, and that may be {titles[1]!r} or {min(rivals)!r}. "
                     f"Rename the one that is meant to {name!r}."
                 )
-        statuses.apply(table, _free("status", study.names), results, study._settings.failure_values)
+        self._apply_statuses(results)
         return results
+
+    def _apply_statuses(self, results: Columns) -> None:
+        """Blank or fail the results as their status says. A crashed run often leaves a 0."""
+        table, title = self.table, _free("status", self.study.names)
+        failure_values = self.study._settings.failure_values
+        is_ours = "seed" in table.header
+        others = zip(table.unused, self.others().values(), strict=True)
+        crashes = {k: words.crashes_in(table.header[k], cells) for k, cells in others}
+        for i, (number, row) in enumerate(table.rows.items()):
+            is_filled = has_result((cells[i] for cells in results.values()), failure_values)
+            word = key_of(str(row[table.columns[title]])) if title in table.columns else ""
+            try:
+                status = words.status_of(word, is_filled, is_ours)
+            except ValueError as error:
+                table.refuse(title, number, str(error))
+            for cells in results.values() if status != FINISHED else ():
+                cells[i] = math.nan if status == FAILED else ""
+            for k in crashes if is_filled and not (is_ours and word) else ():
+                if crashes[k][i]:
+                    table.refuse(k, number, words.CRASH_RULE)
 
     def tell(self) -> tuple[int, bool]:
         """Tell the study every row or none.

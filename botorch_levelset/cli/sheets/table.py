@@ -110,6 +110,9 @@ class Table:
                 self._leave_out(number, row, "a remark")
             elif own.count("") < len(own):
                 self._check_width(number, row, used, width - 1)
+                self._check_quotes(
+                    number, row, [self.columns.get(k) for k in inputs if not inputs[k]]
+                )
                 self.rows[number] = cells
                 # A first column with no name numbers the rows.
                 nameless = [c for k, c in enumerate(row) if self.header[k : k + 1] in ([], [""])]
@@ -156,6 +159,22 @@ class Table:
                 "and a name above each column, that of R's row names too."
             )
 
+    def _check_quotes(self, number: int, row: list[Any], numeric: list[int | None]) -> None:
+        """Refuse a cell whose later lines are rows of the table: a stray quote swallows those."""
+        for k, cell in enumerate(row if self.grid.separator else ()):
+            if cell.isprintable() or self.header[k : k + 1] == ["reason"]:  # That is our own.
+                continue
+            for parts in (line.split(self.grid.separator) for line in cell.splitlines()[1:]):
+                is_row = len(parts) >= max(*self.columns.values(), 1)
+                if is_row and all(
+                    numbers.readings(parts[j].strip(' "'))
+                    for j in numeric
+                    if j is not None and j < len(parts)
+                ):
+                    raise ValueError(
+                        f"Cell {letters(k)}{number} takes in the rows below it. Close its quotes."
+                    )
+
     # Values.
 
     def refuse(self, name: str | int, number: int, rule: str) -> NoReturn:
@@ -198,10 +217,10 @@ class Table:
             for n, read in pairs
         ]
 
-    def results(self, name: str, is_real: bool) -> list[Any]:
+    def results(self, name: str, are_labels: bool | None) -> list[Any]:
         """Return a column of results. One that is yet to come is an empty text.
 
-        ``is_real`` says that they are known to be numbers, and no labels.
+        ``are_labels`` is what the study knows of that output.
         """
         values: dict[int, Any] = {}
         texts: dict[int, str] = {}
@@ -210,11 +229,11 @@ class Table:
                 values[n] = self._number(name, n, read)
             else:
                 texts[n] = key_of(str(cell)).replace("\u2212", "-")
-        is_real = is_real or words.are_real(values.values())
+        are_labels = False if words.are_real(values.values()) else are_labels
         column = {*texts.values()}
         for n, text in texts.items():
             try:
-                values[n] = "" if text in NO_VALUE else words.result_of(text, column, is_real)
+                values[n] = "" if text in NO_VALUE else words.result_of(text, column, are_labels)
             except ValueError as error:
                 self.refuse(name, n, str(error))
             if values[n] is None and (value := printed_number(text)) and not abs(value) < math.inf:

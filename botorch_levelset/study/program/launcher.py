@@ -22,7 +22,7 @@ from botorch_levelset.study.errors import (
     UnusableError,
     exit_error,
 )
-from botorch_levelset.study.program.files import Arguments, Stamp, stamp_of
+from botorch_levelset.study.program.files import Arguments, RunFiles, Stamp
 from botorch_levelset.study.program.output import Result, end_of, result_in
 from botorch_levelset.study.program.placeholders import Placeholder, filled, placeholders_in
 
@@ -90,13 +90,12 @@ class Launcher:
             raise SetupError(f"A worker cannot see {self.folder}. Use a shared file system.")
         try:
             folder = self._new_folder(values)
-            copies = self.arguments.copy_to(folder)
-            stamps = {path: stamp_of(path) for path in copies + self.arguments.shared_files(values)}
+            files = RunFiles(self.arguments, values, folder, self.runs_overlap)
             self._supervise(folder, values, self._ticket(values, asked))
         except OSError as error:
             raise SetupError(f"A run's folder cannot be written: {error}.") from None
         try:
-            written = self._written(stamps, copies)
+            files.close()
             self._check_end(folder)
             result = result_in(folder / STDOUT)
         except (RunFailedError, RunKilledError) as error:
@@ -104,8 +103,15 @@ class Launcher:
             # A summary groups failures by their first line, so the program's last words go there.
             lines = [" ".join([str(error), *errors[-1:]]), *errors, f"Its output is in {folder}."]
             raise type(error)("\n".join(lines if errors[1:] else [lines[0], lines[-1]])) from None
-        self._check_none_is_stale({path.name: path in written for path in stamps}, folder)
+        try:
+            files.check_none_is_stale()
+        except SetupError:
+            (folder / RECEIPT).unlink()  # The next call must not take its result either.
+            raise
         return result
+
+    def has_run(self, id: int | None) -> bool:
+        return next(self._folders({"id": id})).exists()
 
     def earlier_output(self, values: Values, asked: float | None) -> Path | None:
         """Return the output of a try at this very run that ended well, but was never recorded."""
@@ -115,8 +121,11 @@ class Launcher:
 
     def _ticket(self, values: Values, asked: float | None) -> str:
         """Return a digest of all that makes a run what it is."""
-        files = [*self.arguments.copied, *self.arguments.shared_files(values)]
-        parts = asked, values, self._command(values), self.templates, [*map(stamp_of, files)]
+        shared = self.arguments.shared_files(values, next(self._folders(values)))
+        stamps = [
+            Stamp.of(Path(os.path.normpath(path))) for path in (*self.arguments.copied, *shared)
+        ]
+        parts = asked, values, self._command(values), self.templates, stamps
         return hashlib.sha256(json.dumps(parts, default=str).encode()).hexdigest()
 
     def _command(self, values: Values) -> list[str]:
@@ -178,40 +187,6 @@ class Launcher:
                     "first line such as #!/bin/sh, without a Windows line end."
                 )
         raise RunInterruptedError(f"The program was interrupted. Its output is in {folder}.")
-
-    def _written(self, before: Mapping[Path, Stamp], copies: list[Path]) -> list[Path]:
-        """Return the files that a run has changed, and remove the copies that it has not."""
-        written = [path for path, stamp in before.items() if stamp_of(path) != stamp]
-        for path in {*copies} - {*written}:
-            path.unlink()
-        for path in written:
-            if path not in copies and self.runs_overlap:
-                raise SetupError(
-                    f"{path} changed during a run. All runs share that file, so one could read "
-                    f"another's result. Give each its own: pass the bare name {path.name}, or put "
-                    "{id} in the path."
-                )
-        return written
-
-    def _check_none_is_stale(self, is_written: Mapping[str, bool], folder: Path) -> None:
-        """A file that some runs write is an output, and holds an old result for the others.
-
-        Each run leaves a note of what it did in the lease, where all workers see it.
-        """
-        if self.lease is None:
-            return
-        for name, has_written in is_written.items():
-            writer, reader = self.lease / f"wrote {name}", self.lease / f"kept {name}"
-            with suppress(FileNotFoundError):  # The study has stopped, or all runs are alike.
-                (writer if has_written else reader).write_text(folder.name)
-                if writer.exists():
-                    stale = self.folder / reader.read_text()
-                    (folder / RECEIPT).unlink()
-                    raise SetupError(
-                        f"Some runs write to {name}, but the one in {stale} did not, so its result "
-                        "may be an old one. Discard any such run that is recorded, and pass a bare "
-                        "name that no file of yours has."
-                    )
 
 
 def _receipt(folder: Path) -> dict[str, Any]:

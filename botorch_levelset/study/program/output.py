@@ -11,7 +11,7 @@ from typing import Any
 
 from botorch_levelset._numbers import printed_number
 from botorch_levelset.storage import Estimate
-from botorch_levelset.study.errors import UnusableError
+from botorch_levelset.study.errors import NoResultError
 
 Result = float | dict[str, Any]
 
@@ -34,7 +34,7 @@ def end_of(path: Path, size: int) -> str:
 def result_in(path: Path) -> Result:
     """Read the last line of a program's output: a number, or a JSON object of named outputs."""
     if not (lines := COLOURS.sub("", end_of(path, LONGEST_LINE)).strip().splitlines()):
-        raise UnusableError(f"The program printed nothing. {ADVICE}")
+        raise NoResultError(f"The program printed nothing. {ADVICE}")
     line = lines[-1].strip().removeprefix("[1] ")  # R's print numbers its lines.
     with suppress(ValueError, RecursionError, OverflowError):
         result = json.loads(TOKEN.sub(_as_json, line), object_pairs_hook=_each_name_once)
@@ -42,7 +42,7 @@ def result_in(path: Path) -> Result:
             return float(result)
         if isinstance(result, dict) and result:
             return _with_errors(result)
-    raise UnusableError(
+    raise NoResultError(
         f"The program's last line is no number or JSON object, but {reprlib.repr(line)}. {ADVICE}"
     )
 
@@ -60,7 +60,7 @@ def _each_name_once(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     named = dict(pairs)
     for name, value in pairs:
         if repr(named[name]) != repr(value):
-            raise UnusableError(f"The program's last line has two values for {name!r}.")
+            raise NoResultError(f"The program's last line has two values for {name!r}.")
     return named
 
 

@@ -37,7 +37,7 @@ class Placeholder:
 
     @property
     def columns(self) -> int | None:
-        """The width of its field. One as narrow as that of ``4.2f`` is a habit, and no field."""
+        """The width of its field, unless that is too narrow to be meant as one, as in ``4.2f``."""
         parts = FORMAT.fullmatch(self.format)
         assert parts is not None
         width = int(parts["width"] or 0)

@@ -214,7 +214,7 @@ def run(
             raise
         # It is too late to call it a refusal.
         raise RuntimeError("\n".join([str(error), *getattr(error, "__notes__", ())])) from None
-    click.echo(answers.as_text(answers.status(path, lambda: _answer(study))))
+    say(answers.as_text(answers.status(path, lambda: _answer(study))), err=False)
     ended = study._now.ledger.count("finished", "failed")
     if ended < budget and len(study.pending):
         raise RuntimeError(f"{len(study.pending)} run(s) are still pending. Run it again for them.")
@@ -230,7 +230,10 @@ def status(path: Path, as_json: bool) -> None:
       levelset status ward.db
     """
     answer = answers.status(path, lambda: _answer(_loaded(path)))
-    click.echo(json.dumps(answer, indent=2) if as_json else answers.as_text(answer))
+    if as_json:
+        click.echo(json.dumps(answer, indent=2))
+    else:
+        say(answers.as_text(answer), err=False)
 
 
 @main.command()

@@ -38,6 +38,8 @@ class Output:
         if str(path) != "-":
             if not os.access(path if path.exists() else path.parent, os.W_OK):
                 raise PermissionError(f"Cannot write {path}. Check that its folder allows it.")
+            if path.resolve() == Path(f"{self.study.resolve()}-journal"):
+                raise ValueError(f"{path} is a name that the study itself needs. Use another.")
             self._check_nothing_is_lost()
 
     def write(self, content: bytes) -> None:
@@ -70,7 +72,7 @@ class Output:
             entries = {*_list_of(self.study).read_text().splitlines()}
         if not self.force and not entries & {f"{digest} {t}" for t in self.ledger.result_times()}:
             raise FileExistsError(
-                f"{self.path} holds something that the study has not written or stored, such as "
-                "notes, or results that are not told yet. Tell it first, use another name, or pass "
-                "--force to replace it."
+                f"{self.path} holds something that the study has not written or stored: results "
+                "that are not told yet, or what tell leaves out, such as a title, notes or other "
+                "columns. Use another name, or pass --force to replace it."
             )

@@ -106,7 +106,7 @@ class Execution:
         with self.cleanup:
             if kind is SetupError:
                 self._take_back()
-            if self._in_doubt and kind in (None, UnusableError):
+            if self._in_doubt and (kind is None or issubclass(kind, UnusableError)):
                 self._take_back()
                 raise UnusableError(printable(self._in_doubt[0].reason)) from None
         if kind is None:

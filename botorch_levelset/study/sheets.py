@@ -93,9 +93,13 @@ def read(campaign: Campaign, X: Any, Y: Any, grad: Any, sem: Any) -> Sheet:
             unclear.discard(i)
     slopes = [None] * len(X) if grad is None else _gradients(space, grad, X).tolist()
     labels = [None] * len(X) if ids is None else map(_label, _column("id", ids, len(X)))
+    has_seeds = "seed" in unused and "seed" not in names
+    seeds = map(_seed, _column("seed", columns["seed"], len(X))) if has_seeds else [None] * len(X)
     runs = []
-    for x, named, slope, label in zip(X.tolist(), outputs, slopes, labels, strict=True):
-        run = Run(None, PENDING, space.decoded(x), label=label)
+    for x, named, slope, label, seed in zip(
+        X.tolist(), outputs, slopes, labels, seeds, strict=True
+    ):
+        run = Run(None, PENDING, space.decoded(x), seed=seed, label=label)
         run = run if named is None else run.finished(named, wanted, slope)
         run.check_has_any(wanted)
         runs.append(screened(run, wanted, settings.failure_values))
@@ -296,6 +300,12 @@ def _label(cell: Any) -> str | None:
         return None
     text = str(cell).strip().encode(errors="backslashreplace").decode()
     return text.removesuffix(".0") if text.removesuffix(".0").isdigit() else text
+
+
+def _seed(cell: Any) -> int | None:
+    """A user may have done a run with another seed than the one that it was given."""
+    text = _label(cell) or ""
+    return int(text) if text.isdecimal() and int(text) < 2**32 else None
 
 
 def _warn_of_strays(space: Space, X: Tensor) -> None:

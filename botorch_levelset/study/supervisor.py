@@ -36,14 +36,16 @@ def start(job: dict[str, Any], **options: Any) -> subprocess.Popen[bytes]:
 
 
 @contextmanager
-def in_own_session(job: dict[str, Any], **options: Any) -> Iterator[subprocess.Popen[bytes]]:
+def in_own_session(
+    job: dict[str, Any], grace: float = GRACE, **options: Any
+) -> Iterator[subprocess.Popen[bytes]]:
     """Give a supervisor that watches this process, and that ends with the block."""
     with start(job | {"watched": [os.getpid()]}, start_new_session=True, **options) as process:
         try:
             yield process
         finally:
             if process.poll() != 0:
-                end_session(process.pid)
+                end_session(process.pid, grace)
 
 
 def end_session(leader: int, grace: float = GRACE) -> None:
@@ -115,8 +117,11 @@ def _run_program(
 
 
 def _stand_by(signals: list[int], watched: list[int], lease: str | None = None) -> None:
-    """Wait for a signal or a watched process's death. Then remove the lease and end the session."""
-    while not signals and all(map(_runs, watched)):
+    """Wait for a watched process to die. Then remove the lease, and end the session.
+
+    A lease must outlast a signal that the study's process survives, and any other job need not.
+    """
+    while (lease or not signals) and all(map(_runs, watched)):
         time.sleep(TICK)
     if lease is not None:
         shutil.rmtree(lease, ignore_errors=True)

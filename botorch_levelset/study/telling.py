@@ -54,13 +54,14 @@ class Telling:
                 )
             if (row := self.rows[i]).status != PENDING:
                 label = row.label or run.label
+                seed = run.seed if None in (row.seed, run.seed) else row.seed
                 if row.outputs:  # A finished run only gains the outputs that it lacked.
                     kept = run.outputs if run.status == FINISHED else {}
                     earlier = run.unscreened if run.status == FINISHED else run
                     returned = {**earlier.returned, **row.unscreened.returned, **kept}
                     row = row.finished(returned, self.names, row.grad)
                     row = screened(row, self.names, self.campaign.settings.failure_values)
-                changed[i] = replace(row, id=run.id, seed=run.seed, asked=run.asked, label=label)
+                changed[i] = replace(row, id=run.id, seed=seed, asked=run.asked, label=label)
         changed = dict(sorted(changed.items()))
         self.notes += check_results(self.campaign, changed)
         return list(changed.values())
@@ -69,7 +70,7 @@ class Telling:
         """A whole number of the user's own becomes the run's id too, if it is free."""
         is_number = re.fullmatch("0|[1-9][0-9]{0,11}", row.label or "")
         id = int(is_number[0]) if is_number else None
-        return row if id in self.ledger.runs else replace(row, id=id)
+        return replace(row, id=None if id in self.ledger.runs else id, seed=None)
 
     def _value(self, run: Run) -> tuple[float | None, ...] | None:
         results = run.results(self.names)
@@ -114,7 +115,10 @@ class Telling:
             label = self.rows[i].label
             runs = sorted(named.get(label, []), key=lambda run: run.label != label)
             # A row with the user's own id may be a replicate of the run that has that number.
-            runs = [run for run in runs if run.label in (label, None) and run.id not in taken]
+            # If its result is that run's too, it comes from the study's own table.
+            value = self._value(self.rows[i])
+            runs = [run for run in runs if run.label in (label, None) or self._value(run) == value]
+            runs = [run for run in runs if run.id not in taken]
             if (run := next((run for run in runs if self._is_at(i, run)), None)) is not None:
                 taken.add(run.id)
                 self._take(i, run if self._is_news(i, run) else None)

@@ -167,6 +167,11 @@ REFUSED = {
     "pasted points": ("débit;doctors;triage;wait\n0,5;2;none;27.125", "Cell D2 .* --decimal"),
     "pasted commas": ('débit,doctors,triage,wait\n0.5,2,none,"27,125"', "Cell D2 .* --decimal"),
     "another summary": (f"{CLEAN}Max,1234.5,7,none,12.5", "Row 6 may be a summary"),
+    "a named spread": (f"{CLEAN}Std Dev,5,7,none,1.5", "Row 6 may be a summary"),
+    "an average's formula": (
+        by_xlsxwriter(lambda sheet: sheet.write_formula(4, 4, "=AVERAGE(E2:E4)", None, 3)),
+        "Cell E5 .* summary",
+    ),
     "a bare sum": ("débit,doctors,triage,wait\n1,2,none,3\n2,3,none,4\n3,5,,7", "Row 4 may be"),
     "another separator": ("débit,doctors,triage,wait\n1,2,none,3\n1;2;none;3", "Cell A3"),
     "units in cells": ("débit,doctors,triage,wait\n-1 m,-2 m,,-3 s", "Cell D2"),

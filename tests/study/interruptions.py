@@ -26,7 +26,7 @@ from botorch_levelset.study.summary import Summary
 FORK = multiprocessing.get_context("fork")
 SIGNALS = signal.SIGINT, signal.SIGTERM, signal.SIGKILL
 TARGETS = {
-    "command": ["driver", "group", "everything", "programs"],
+    "command": ["driver", "group", "everything", "descendants", "programs"],
     "pool": ["driver", "group", "everything", "programs", "worker"],
     "timeout": ["driver", "group", "everything", "worker"],
     "dask": ["driver", "programs", "worker"],
@@ -131,6 +131,8 @@ def _send(number, target, driver, owner, folder):
     victims = [driver]
     if target == "everything":
         victims += driver.children(recursive=True)
+    elif target == "descendants":
+        victims = driver.children(recursive=True)
     elif target == "programs":
         victims = sorted(_programs_in(folder), key=lambda each: each.pid)
     elif target == "worker":  # with its programs, as when its job ends

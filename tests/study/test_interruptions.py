@@ -33,6 +33,7 @@ INT, TERM, KILL = SIGNALS
         ("command", "everything", TERM),
         ("command", "driver", KILL),
         ("command", "programs", KILL),
+        ("command", "descendants", TERM),
         ("pool", "group", INT),
         ("pool", "driver", KILL),
         ("pool", "worker", TERM),

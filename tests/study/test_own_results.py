@@ -66,9 +66,10 @@ def test_runs_that_write_to_one_file_at_once_are_not_recorded(argument):
     assert history["y"] == history["x"]
 
 
-@pytest.mark.parametrize("argument", ["out.txt", "./out.txt"])
+@pytest.mark.parametrize("argument", ["out.txt", "./out.txt", "./{id}.txt"])
 def test_a_run_that_fails_to_write_its_file_does_not_get_the_old_content(argument):
-    Path("out.txt").write_text("7")
+    for name in ("out.txt", "2.txt"):
+        Path(name).write_text("7")
     program = Program([script('[ $3 = 2 ] || echo $1 > "$2"; cat "$2"'), "{x}", argument, "{id}"])
     study = Study(LINE, seed=0)
     with pytest.raises(ValueError, match="may be old ones"):
@@ -105,6 +106,22 @@ def test_inputs_scripts_and_words_arrive_as_they_were_meant():
     script('. "$(dirname "$0")/part.sh"; [ $1 = fast ] && echo $(($(cat $2) + $(cat $3) + c))')
     assert run(["sh", "s.sh", "fast", "a.txt", "data/b.txt", "{x}"], 2)["y"] == [7, 7]
     assert not [*Path("runs").glob("*/a.txt")]
+
+
+@pytest.mark.parametrize("argument", ["deck", "in/deck", "in/deck.template", "{cwd}/in/deck"])
+def test_any_path_of_a_template_stands_for_the_runs_own(argument):
+    Path("in").mkdir()
+    Path("in/deck.template").write_text("{x}")
+    Path("in/deck").write_text("7")
+    command = ["cat", argument.replace("{cwd}", str(Path.cwd()))]
+    history = run(command, 2, template="in/deck.template")
+    assert history["y"] == history["x"]
+
+
+def test_a_choice_may_name_a_file():
+    Path("thin.dat").write_text("7")
+    bounds = LINE | {"wall": Categorical(["thin"])}
+    assert run([script("cat $1"), "{wall}.dat", "{x}"], 1, bounds=bounds)["y"] == [7]
 
 
 def test_a_format_rounds_what_is_recorded():

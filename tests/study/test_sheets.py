@@ -290,6 +290,19 @@ def test_the_users_own_ids_name_the_runs():
     assert study.history()["y"][3:] == [2.5, 1.5]
 
 
+def test_a_history_with_the_users_own_ids_can_be_told_back():
+    (study := Study(LINE)).tell({"id": ["S1", "S2"], "x": [0.1, 0.2]}, [3, None])
+    study.tell(study.history(), "y")
+    assert study.history()["label"] == ["S1", "S2"]
+
+
+def test_a_seed_that_was_changed_is_recorded():
+    study = Study(LINE, seed=0)
+    table = study.ask_table(2)
+    study.tell(table | {"seed": [77, "1.3E+09"]}, [1.5, 2.5])
+    assert study.history()["seed"] == [77, table["seed"][1]]
+
+
 def test_a_history_can_be_told():
     first, second = Study(LINE, seed=0), Study(LINE)
     first.tell(first.ask(4)[:3], [1.5, 2.5, None])

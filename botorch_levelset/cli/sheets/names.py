@@ -19,7 +19,8 @@ UNIT = re.compile(
 )
 """A symbol, a unit's name, or a plural such as ``patients``."""
 OTHER_QUANTITY = re.compile(
-    r"±|\+/?-|\b(log\w*|ln|lg|sqrt|sd|se|sem|std\w*|var|variance|cv|err|errors?|residuals?|bias|previous"
+    r"±|\+/?-|[x\u00d7] ?10"
+    r"|\b(log\w*|ln|lg|sqrt|sd|se|sem|std\w*|var|variance|cv|err|errors?|residuals?|bias|previous"
     r"|squares?d?|(ten|hundred|thousand|million|billion)(th)?s)\b"
 )
 STATISTIC = re.compile(rf"\b(min|max|mean|avg|average|median|total)\b|{OTHER_QUANTITY.pattern}")

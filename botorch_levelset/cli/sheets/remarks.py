@@ -15,6 +15,8 @@ SUMMARY = re.compile(
     r")\.?:?( ?\(.*\))?",
     re.IGNORECASE,
 )
+WITHIN = re.compile(r"\b(total|sum|mean|average|median|std|stdev|deviation)\b", re.IGNORECASE)
+"""In a column of numbers, such a word names a summary whatever stands around it."""
 AMOUNT = re.compile(r"[-+(]?\d(?!/)")
 """It starts a number with a unit, but not the unit ``1/s``."""
 
@@ -42,8 +44,10 @@ def summaries(
     cases, last = list[list[Any]](), max(rows)
     first = rows[min(rows)]
     places = [k for k, cell in enumerate(first) if not _is_word(cell, labels)]
+    numbered = [k for k, cell in enumerate(first) if readings(cell)]
     for number, row in [*rows.items()]:
         is_called = any(_is_word(row[k], labels) for k in places)
+        is_called |= any(WITHIN.search(str(row[k])) for k in numbered)
         # The last run of a design may lie at its centre, but then has all its cells, or its id.
         is_bare = number == last and any(a == "" != b for a, b in zip(row, first, strict=True))
         is_one = (is_called or is_bare) and _sums_up(row, cases, numeric)

@@ -142,7 +142,8 @@ class Reader:
         id = _free("id", study.names)
         X = self.inputs() | ({id: table.ids(id)} if id in table.columns else {})
         with self._in_its_own_rows():
-            study.tell(X, results, grad if slopes else None, sem=sem or None)
+            seeds = {k: cells for k, cells in self.others().items() if k == "seed"}
+            study.tell(X | seeds, results, grad if slopes else None, sem=sem or None)
         blanks = sum(row.count("") == len(row) for row in zip(*results.values(), strict=True))
         told = X | slopes | {_titles(study, name)[0]: cells for name, cells in results.items()}
         told |= {_error_titles(study, name)[-1]: cells for name, cells in sem.items()}

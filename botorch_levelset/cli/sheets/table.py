@@ -153,10 +153,11 @@ class Table:
             any(row[last + 1 :]) or (last not in used and row[last].isdigit())
         )
         if is_moved or (separator == " " and len(row) != width):
+            advice = f"Put quotes around a value that holds a {separator!r}, and name each column"
+            advice += ", R's row names too." if len(row) > width else ". Write NA in an empty cell."
             raise ValueError(
                 f"Row {number} has {len(row)} cells, up to {letters(len(row) - 1)}{number}, but "
-                f"the header has {width}. Put quotes around a value that holds a {separator!r}, "
-                "and a name above each column, that of R's row names too."
+                f"the header has {width}. {advice}"
             )
 
     def _check_quotes(self, number: int, row: list[Any], numeric: list[int | None]) -> None:

@@ -9,6 +9,8 @@ from typing import Any
 
 from botorch_levelset.cli.sheets.grids import Grid, Rows, Unreadable
 
+SUMMARY = re.compile(r"=(SUM|AVERAGE|MEDIAN|MIN|MAX|STDEV[.\w]*)\(\$?([A-Z]+)\$?\d+:\$?\2\$?\d+\)")
+
 
 def workbook_grids(content: bytes) -> list[Grid]:
     return [*_guarded(_worksheets(content))]
@@ -46,6 +48,9 @@ def _cells(
         is_void = shown.value is None and shown.data_type != "str"
         if typed.data_type == "f" and (is_void or (is_uncomputed and shown.value == 0)):
             return Unreadable("a formula that was never computed (recalculate the workbook)")
+        summary = typed.data_type == "f" and SUMMARY.fullmatch(str(typed.value))
+        if summary and summary[2] == typed.column_letter:
+            return Unreadable("a summary of its own column")
         return "" if shown.value is None else shown.value
 
     starts: dict[int, dict[int, int]] = {}  # by first row: each column's last row
@@ -75,8 +80,8 @@ def _guarded(items: Iterator[Any]) -> Iterator[Any]:
                 item = next(items, None)
         except Exception as error:
             raise ValueError(
-                f"It cannot be read as an .xlsx workbook ({type(error).__name__}). Save it again, "
-                "as .xlsx or .csv."
+                f"It cannot be read as an .xlsx workbook ({type(error).__name__}). It may be "
+                "damaged, or of another kind such as .ods. Save it again, as .xlsx or .csv."
             ) from None
         if item is None:
             return

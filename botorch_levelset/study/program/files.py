@@ -4,7 +4,7 @@ import hashlib
 import os
 import re
 import shutil
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple, Self
@@ -43,36 +43,41 @@ class Arguments:
 
     Attributes:
         texts: The arguments, with their placeholders.
-        copied: The files of which each run gets a copy.
-        shared: The paths that more than one run may be given, with their placeholders.
+        copied: The full paths of the files that a run gets a copy of, if they exist.
+        shared: The paths that more than one run may be given.
+        own: The paths outside a run's folder that have its id or seed in them.
     """
 
     texts: Sequence[str]
-    copied: Sequence[Path]
+    copied: Sequence[str]
     shared: Sequence[str]
+    own: Sequence[str]
 
     @classmethod
-    def of(cls, arguments: Sequence[str], own_names: Collection[str]) -> Self:
-        """``own_names`` are those of the files that each run is given anyway."""
-        texts, copied, shared = [], [], []
+    def of(cls, arguments: Sequence[str], given: Mapping[str, str]) -> Self:
+        """``given`` maps the user's paths of the files that each run gets anyway to their names."""
+        texts, copied, shared, own = [], [], list[str](), list[str]()
         for argument in arguments:
             option, path = re.findall(r"([\w-]+=)?(.*)", argument, re.DOTALL)[0]
             if os.path.isfile(argument):
                 option, path = "", argument
             start = os.path.dirname(path.partition("{")[0]) if "{" in path else path
-            if os.path.normpath(path) not in own_names:
-                if (os.path.dirname(path) or SCRIPT.search(path)) and os.path.exists(start):
-                    path = os.path.join(os.getcwd(), path)
-                elif os.path.isfile(path):
-                    copied.append(Path(path).absolute())
-            is_outside = os.path.isabs(path) or path.startswith(os.pardir + os.sep)
-            if is_outside and not re.search(r"\{(id|seed)[:}]", path):
-                shared.append(path)
+            is_one_runs = re.search(r"\{(id|seed)[:}]", path)
+            if (name := given.get(os.path.abspath(path))) is not None:
+                path = path if os.path.normpath(path) == name else name
+            elif (os.path.dirname(path) or SCRIPT.search(path)) and os.path.exists(start):
+                path = os.path.join(os.getcwd(), path)
+            elif not os.path.isabs(path) and not is_one_runs:
+                copied.append(os.path.join(os.getcwd(), path))
+            if os.path.isabs(path) or path.startswith(os.pardir + os.sep):
+                (own if is_one_runs else shared).append(path)
             texts.append(option + path)
-        return cls(texts, [*dict.fromkeys(copied)], shared)
+        return cls(texts, copied, shared, own)
 
-    def shared_files(self, values: Mapping[str, Any], folder: Path) -> list[Path]:
-        return [folder / filled(path, values) for path in self.shared]
+    def inputs(self, values: Mapping[str, Any], folder: Path) -> list[Path]:
+        """Return the files that a run in that folder may read, and that no run should change."""
+        paths = (folder / filled(each, values) for each in (*self.copied, *self.shared))
+        return [Path(os.path.normpath(each)) for each in paths]
 
 
 class RunFiles:
@@ -84,9 +89,17 @@ class RunFiles:
         self._arguments = arguments
         self._folder = folder
         self._runs_overlap = runs_overlap
-        self._copies = [Path(shutil.copy2(path, folder)) for path in arguments.copied]
-        shared = arguments.shared_files(values, folder)
-        self._before = {path: Stamp.of(path) for path in self._copies + shared}
+        self._copies = []
+        self._argument_of: dict[Path, str] = {}
+        for text in arguments.copied:
+            source = filled(text, values)
+            if os.path.isfile(source) and os.path.dirname(source) == os.path.dirname(text):
+                self._copies.append(Path(shutil.copy2(source, folder)))
+                self._argument_of[self._copies[-1]] = text
+        shared = self._shared = [folder / filled(text, values) for text in arguments.shared]
+        for text in (*arguments.shared, *arguments.own):
+            self._argument_of[folder / filled(text, values)] = text
+        self._before = {path: Stamp.of(path) for path in self._argument_of}
         self._after = self._before
         for path in shared if runs_overlap else ():  # It may be made, and removed again unseen.
             if not os.path.exists(path) and os.path.isdir(path.parent) and len(path.parts) > 2:
@@ -98,7 +111,7 @@ class RunFiles:
         for path, stamp in self._after.items():
             if path in self._copies and stamp == self._before[path]:
                 path.unlink()
-            elif path not in self._copies and stamp != self._before[path] and self._runs_overlap:
+            elif path in self._shared and stamp != self._before[path] and self._runs_overlap:
                 raise _shared_error(path, "has changed during a run")
 
     def check_none_is_stale(self) -> None:
@@ -106,10 +119,11 @@ class RunFiles:
         for path, before in self._before.items():
             after = self._after[path]
             is_appended = before and after and after.start.startswith(before.start)
-            if before is None or (is_appended and after != before):
+            is_cache = before is None and path in self._shared
+            if after is None or is_cache or (is_appended and after != before):
                 continue
             # A note holds for this command, and until the user changes the file that is copied.
-            about = self._arguments.texts, path.name, path in self._copies and before
+            about = self._arguments.texts, self._argument_of[path], path in self._copies and before
             name = hashlib.sha256(repr(about).encode()).hexdigest()[:16]
             (notes := self._folder.parent / NOTES).mkdir(exist_ok=True)
             kept, overwritten = notes / f"{name}.kept", notes / f"{name}.overwritten"

@@ -77,9 +77,9 @@ class Launcher:
         for old in self.folder.glob(f"{prefix}-*"):  # Its supervisor was killed too.
             shutil.rmtree(old, ignore_errors=True)
         lease = self.folder / f"{prefix}-{uuid.uuid4().hex}"
-        with supervisor.in_own_session({"lease": str(lease)}):
+        lease.mkdir()
+        with supervisor.in_own_session({"lease": str(lease)}, grace=0):
             try:
-                lease.mkdir()
                 yield replace(self, lease=lease)
             finally:
                 shutil.rmtree(lease, ignore_errors=True)
@@ -101,7 +101,11 @@ class Launcher:
         except (RunFailedError, RunKilledError) as error:
             errors = end_of(folder / STDERR, 2000).splitlines()[-20:]
             # A summary groups failures by their first line, so the program's last words go there.
-            lines = [" ".join([str(error), *errors[-1:]]), *errors, f"Its output is in {folder}."]
+            lines = [
+                " ".join([str(error), *errors[-1:]]),
+                *errors,
+                f"Its output is in {folder}, where it ran.",
+            ]
             raise type(error)("\n".join(lines if errors[1:] else [lines[0], lines[-1]])) from None
         try:
             files.check_none_is_stale()
@@ -121,10 +125,8 @@ class Launcher:
 
     def _ticket(self, values: Values, asked: float | None) -> str:
         """Return a digest of all that makes a run what it is."""
-        shared = self.arguments.shared_files(values, next(self._folders(values)))
-        stamps = [
-            Stamp.of(Path(os.path.normpath(path))) for path in (*self.arguments.copied, *shared)
-        ]
+        inputs = self.arguments.inputs(values, next(self._folders(values)))
+        stamps = [Stamp.of(path) for path in (Path(self.program), *inputs)]
         parts = asked, values, self._command(values), self.templates, stamps
         return hashlib.sha256(json.dumps(parts, default=str).encode()).hexdigest()
 
@@ -156,7 +158,7 @@ class Launcher:
             "receipt": RECEIPT,
             "ticket": ticket,
         }
-        place = {"cwd": folder, "env": os.environ | {"PWD": str(folder)}}
+        place: dict[str, Any] = {"cwd": folder, "env": os.environ | {"PWD": str(folder)}}
         # Files take the output: a pipe would fill up, or be held open by a child of the program.
         with (
             open(folder / STDOUT, "wb") as out,

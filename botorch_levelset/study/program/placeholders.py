@@ -33,7 +33,8 @@ class Placeholder:
         try:
             return format(value, self.format)
         except ValueError:
-            raise ValueError(f"The format in {self} does not suit {value!r}.") from None
+            kind = type(value).__name__
+            raise ValueError(f"The format in {self} does not suit {value!r}, a {kind}.") from None
 
     @property
     def columns(self) -> int | None:

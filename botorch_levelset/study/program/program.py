@@ -3,7 +3,7 @@
 import math
 import os
 import shutil
-from collections.abc import Collection, Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -63,10 +63,13 @@ class Program:
                 f"Templates need names that differ, also from {list(OWN_FILES)}, but are "
                 f"{[*map(str, paths)]}."
             )
+        given = {os.path.abspath(name): name for name in (*OWN_FILES, *templates)}
+        for path, name in zip(map(os.path.abspath, paths), templates, strict=True):
+            given |= {path: name, path.removesuffix(".template"): name}
         program, *arguments = map(str, command)
         self.launcher = Launcher(
-            program=_found(program, templates),
-            arguments=Arguments.of(arguments, own_names=[*templates, *OWN_FILES]),
+            program=_found(program, given),
+            arguments=Arguments.of(arguments, given),
             templates=templates,
             folder=Path(folder).absolute(),
             timeout=as_timeout(timeout) or math.inf,
@@ -81,9 +84,9 @@ class Program:
         return self.launcher.run(values)
 
 
-def _found(program: str, templates: Collection[str]) -> str:
-    if os.path.normpath(program) in templates:
-        return os.path.join(os.curdir, program)
+def _found(program: str, given: Mapping[str, str]) -> str:
+    if (name := given.get(os.path.abspath(program))) is not None:
+        return os.path.join(os.curdir, name)
     if (path := shutil.which(program)) is not None:
         return os.path.abspath(path)  # Resolving a link would leave a virtual environment.
     if not os.path.isfile(program):

@@ -138,12 +138,19 @@ def _send(number, target, driver, owner, folder):
     elif target == "worker":  # with its programs, as when its job ends
         victims = [each for each in owner.children() if each.cmdline() == owner.cmdline()][:1]
         victims += [each for worker in victims for each in worker.children(recursive=True)]
-    if target != "driver":  # A scheduler also knows a job's processes that have lost their parent.
-        sessions = {*map(_session_of, victims)} - {None}
-        victims += [each for each in _programs_in(folder) if _session_of(each) in sessions]
-    for each in dict.fromkeys(victims):
-        with suppress(psutil.NoSuchProcess):
-            each.send_signal(number)
+    # A scheduler also knows a job's processes that have lost their parent, and kills until none is
+    # left.
+    sessions = set() if target == "driver" else {*map(_session_of, victims)} - {None}
+
+    def members():
+        return [each for each in _programs_in(folder) if _session_of(each) in sessions]
+
+    victims += members()
+    while victims:
+        for each in dict.fromkeys(victims):
+            with suppress(psutil.NoSuchProcess):
+                each.send_signal(number)
+        victims = members() if number == signal.SIGKILL else []
     return None
 
 

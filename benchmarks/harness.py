@@ -1,24 +1,20 @@
-"""What the benchmarks share. Import it first: it limits every numerical library to one thread."""
+"""What the benchmarks share: timing, stored results, and tables."""
 
+import ast
+import hashlib
+import importlib.util
+import io
+import json
+import math
 import os
-
-for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
-    os.environ[variable] = "1"
-
-import ast  # noqa: E402
-import hashlib  # noqa: E402
-import importlib.util  # noqa: E402
-import io  # noqa: E402
-import json  # noqa: E402
-import math  # noqa: E402
-import statistics  # noqa: E402
-import subprocess  # noqa: E402
-import sys  # noqa: E402
-import tarfile  # noqa: E402
-import time  # noqa: E402
-from concurrent.futures import ProcessPoolExecutor  # noqa: E402
-from functools import cache, partial  # noqa: E402
-from pathlib import Path  # noqa: E402
+import statistics
+import subprocess
+import sys
+import tarfile
+import time
+from concurrent.futures import ProcessPoolExecutor
+from functools import cache, partial
+from pathlib import Path
 
 RESULTS = Path(__file__).parent / "results"
 WORKERS = int(os.environ.get("WORKERS", os.cpu_count()))
@@ -58,7 +54,12 @@ def source_hash():
     digest, package = hashlib.sha256(), importlib.util.find_spec("botorch_levelset")
     root = Path(package.origin).parent
     for path in sorted(root.rglob("*.py")):
-        if path.relative_to(root).parts[0].removesuffix(".py") in ("cli", "plots", "report"):
+        if path.relative_to(root).parts[0].removesuffix(".py") in (
+            "cli",
+            "plots",
+            "report",
+            "sheets",
+        ):
             continue
         tree = ast.parse(path.read_text())
         for node in ast.walk(tree):

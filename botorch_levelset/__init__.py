@@ -8,7 +8,6 @@ from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from botorch_levelset.acquisition.batch import optimize_batch
     from botorch_levelset.belief import Belief, belief_of
     from botorch_levelset.belief.leave_one_out import LeaveOneOut
     from botorch_levelset.level_set import (
@@ -19,7 +18,8 @@ if TYPE_CHECKING:
         Volume,
     )
     from botorch_levelset.models.fitting import fit_model
-    from botorch_levelset.models.held_out import leave_one_out
+    from botorch_levelset.readout.base import leave_one_out
+    from botorch_levelset.search.batch import optimize_batch
     from botorch_levelset.study import (
         ASK,
         Categorical,
@@ -54,12 +54,12 @@ __all__ = [
 ]
 
 _HOMES = {
-    "acquisition.batch": "optimize_batch",
+    "search.batch": "optimize_batch",
     "belief": "Belief belief_of",
     "belief.leave_one_out": "LeaveOneOut",
     "level_set": "LevelSet MisfitWarning Region UnresolvedWarning Volume",
     "models.fitting": "fit_model",
-    "models.held_out": "leave_one_out",
+    "readout.base": "leave_one_out",
     "study": "ASK Categorical Estimate Program Range StorageError Study maximin_latin_hypercube",
 }
 

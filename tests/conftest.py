@@ -1,11 +1,17 @@
 """Every test runs under the device guard, and on CUDA too wherever there is one."""
 
+import gc
+
 import pytest
 import torch
 
 from tests.device_guard import DeviceGuard
 
 DEVICES = ["cpu", "cuda"] if torch.cuda.is_available() else ["cpu"]
+
+
+def pytest_collection_finish():
+    gc.freeze()  # Otherwise each full collection walks through all of PyTorch and Ax again.
 
 
 @pytest.fixture(autouse=True, params=DEVICES)

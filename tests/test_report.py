@@ -10,13 +10,13 @@ from playwright.sync_api import sync_playwright
 from scipy import stats
 
 from botorch_levelset import Categorical, Program, Range, Study
-from botorch_levelset._tensors import sobol
 from botorch_levelset.integration import Sample
 from botorch_levelset.level_set.sensitivity import correlation_ratios
 from botorch_levelset.report import maps, sections, write_report
 from botorch_levelset.report.chart import Axis
 from botorch_levelset.report.slices import Slices
 from botorch_levelset.space import Space
+from botorch_levelset.utils.tensors import sobol
 from tests.helpers import rand
 
 CHROMIUM = os.environ.get("CHROMIUM") or shutil.which("chromium")

@@ -11,14 +11,16 @@ from botorch.acquisition.objective import PosteriorTransform
 from botorch.models.model import Model
 from torch import Tensor
 
-from botorch_levelset._autograd import outside_inference_mode
-from botorch_levelset._checks import as_count, check_finite, check_points, shape_of
-from botorch_levelset._copies import copy_attributes, follow
-from botorch_levelset._tensors import TINY, in_chunks
-from botorch_levelset.acquisition.look_ahead import PendingBelief, Replication, Runs
+from botorch_levelset.acquisition.hints import LossIntegral, SearchHints
+from botorch_levelset.acquisition.look_ahead import PendingBelief, PlannedRuns, Replication
 from botorch_levelset.belief import belief_of
+from botorch_levelset.belief.law import inflation_after
 from botorch_levelset.belief.outputs import single_output
 from botorch_levelset.models import AutoGP
+from botorch_levelset.utils.autograd import outside_inference_mode
+from botorch_levelset.utils.checks import as_count, check_finite, check_points, shape_of
+from botorch_levelset.utils.copies import copy_attributes, follow
+from botorch_levelset.utils.tensors import TINY, in_chunks
 
 UNDERFLOW = -700.0
 """The log of about the least positive float64."""
@@ -46,20 +48,21 @@ class Criterion(AcquisitionFunction):
         if self._is_an_expectation and belief.inflation != 1:
             belief = replace(belief, inflation=1.0)
         super().__init__(model)
-        self.belief, self._is_from_inference_mode = belief, torch.is_inference_mode_enabled()
+        self.belief = belief
+        self._is_from_inference_mode = torch.is_inference_mode_enabled()
         if not callable(replicates) or belief.inflation != 1:
             replicates = as_count("replicates", replicates)
         self.replicates = replicates
         if belief.train_X is not None:
             # A model that cannot tell the noise of a run is refused now, not in the optimiser.
-            Runs.at(belief, belief.train_X[:1], self.replicates)
+            PlannedRuns.at(belief, belief.train_X[:1], self.replicates)
 
     @abstractmethod
-    def _value(self, runs: Runs) -> Tensor:
+    def _value(self, runs: PlannedRuns) -> Tensor:
         """Map ``b x P x q`` runs to ``b`` values."""
 
     @abstractmethod
-    def _objective(self, runs: Runs) -> Tensor:
+    def _objective(self, runs: PlannedRuns) -> Tensor:
         """Return an increasing function of the value that is finite and well scaled."""
 
     def value(self, X: Tensor) -> Tensor:
@@ -82,14 +85,28 @@ class Criterion(AcquisitionFunction):
     @outside_inference_mode
     def set_X_pending(self, X_pending: Tensor | None = None) -> None:
         """Name the ``p x d`` runs that have been started but have not returned."""
-        ahead = self.belief
+        pending = None
         if X_pending is not None:
             self._check_pending(X_pending)
             X_pending = X_pending.detach().clone()
             if len(X_pending):
-                ahead = PendingBelief.of(self.belief, X_pending, self.replicates)
-        self._X_pending, self._ahead = X_pending, ahead
+                pending = PendingBelief.of(self.belief, X_pending, self.replicates)
+        self._X_pending = X_pending
+        self.pending_belief = pending
+        self.ahead = pending or self.belief  # as it will be once the pending runs are in
         self._prepare()
+
+    def search_hints(self) -> SearchHints:
+        return SearchHints(takes_double=True, belief=self.belief)
+
+    def loss_integral(self, runs: int, most: int) -> LossIntegral | None:
+        """Return its integral on at most about ``most`` points, if it has one, for a batch."""
+        return None
+
+    @property
+    def _has_plain_runs(self) -> bool:
+        """Whether a run has one output, and does not inflate the variance."""
+        return self.belief.inflation == 1 and not self.belief.has_outputs
 
     def _apply(self, function: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         follow(self, function, self.belief.weights)
@@ -113,15 +130,18 @@ class Criterion(AcquisitionFunction):
         """Return the factor that so many points put on the variance, beyond the pending ones."""
         if callable(self.replicates):
             return 1.0
-        counts = self._ahead.pending, self._ahead.pending + points
-        before, after = (self.belief.inflation_after(each * self.replicates) for each in counts)
+        counts = self.ahead.pending, self.ahead.pending + points
+        before, after = (
+            inflation_after(self.belief.law, self.belief.inflation, each * self.replicates)
+            for each in counts
+        )
         return after / before
 
     def _growth(self, variance: Tensor) -> Tensor:
         """Return the inflation before each point's turn, and after the last."""
         return variance.new_tensor([*map(self._inflation, range(variance.shape[-1] + 1))])
 
-    def _in_turn(self, runs: Runs) -> tuple[Runs, Tensor]:
+    def _in_turn(self, runs: PlannedRuns) -> tuple[PlannedRuns, Tensor]:
         """Return the runs, and the variance that each point has when its turn comes."""
         variance = runs.variance_in_turn()
         if self.belief.inflation == 1:
@@ -129,7 +149,7 @@ class Criterion(AcquisitionFunction):
         growth = self._growth(variance)[:-1]
         return replace(runs, noise=growth * runs.noise), growth * variance
 
-    def _map(self, score: Callable[[Runs], Tensor], X: Tensor) -> Tensor:
+    def _map(self, score: Callable[[PlannedRuns], Tensor], X: Tensor) -> Tensor:
         check_points("X", X, self.belief.like)
         if not X.numel():
             raise ValueError(f"X must hold at least one point, but has shape {shape_of(X)}.")
@@ -138,7 +158,7 @@ class Criterion(AcquisitionFunction):
             self._is_from_inference_mode = False
         q, d = X.shape[-2:]
         scores = in_chunks(
-            lambda chunk: score(Runs.at(self._ahead, chunk, self.replicates)),
+            lambda chunk: score(PlannedRuns.at(self.ahead, chunk, self.replicates)),
             X.reshape(-1, 1, q, d),
             q * self._width,
         )
@@ -151,15 +171,15 @@ class LogCriterion(Criterion):
     _log = True  # BoTorch's mark of that.
 
     @abstractmethod
-    def _log_value(self, runs: Runs) -> Tensor:
+    def _log_value(self, runs: PlannedRuns) -> Tensor:
         """Map ``b x P x q`` runs to ``b`` finite logs."""
 
-    def _value(self, runs: Runs) -> Tensor:
+    def _value(self, runs: PlannedRuns) -> Tensor:
         log_value = self._log_value(runs)
         negative = log_value < MIRROR / 2
         return torch.where(negative, MIRROR - log_value, log_value).exp() * (1 - 2 * negative)
 
-    def _objective(self, runs: Runs) -> Tensor:
+    def _objective(self, runs: PlannedRuns) -> Tensor:
         return self._log_value(runs)
 
     def _log_of(self, gain: Tensor, log_unit: Tensor | float = 0.0) -> Tensor:
@@ -172,7 +192,7 @@ class LogCriterion(Criterion):
 def single_gp(model: Model, posterior_transform: PosteriorTransform | None) -> Model:
     """Return the model of one output, or in place of the default mixture a plain GP of its runs."""
     model = single_output(model, posterior_transform)
-    return model.kriging() if isinstance(model, AutoGP) else model
+    return model.kriging_model if isinstance(model, AutoGP) else model
 
 
 def signed_log(gain: Tensor, log_unit: Tensor | float) -> Tensor:

@@ -10,12 +10,12 @@ from botorch.acquisition.objective import PosteriorTransform
 from botorch.models.model import Model
 from torch import Tensor
 
-from botorch_levelset._traits import Trait
 from botorch_levelset.acquisition import misclassification
 from botorch_levelset.acquisition.integrated import IntegratedCriterion
 from botorch_levelset.acquisition.look_ahead import Replication, present
 from botorch_levelset.belief import Belief, Level, Points
 from botorch_levelset.integration import Distributions, Domain, Sample, focused, thinned
+from botorch_levelset.utils.traits import Trait
 
 POOL = 4
 """The integration points are the pick of a sample this many times as large."""

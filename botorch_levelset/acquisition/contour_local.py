@@ -5,18 +5,20 @@ is the threshold, and ``Phi`` and ``phi`` are the standard normal cdf and densit
 """
 
 import math
+from dataclasses import replace
 
 import torch
 from botorch.acquisition.objective import PosteriorTransform
 from botorch.models.model import Model
 from torch import Tensor
 
-from botorch_levelset._checks import as_count, as_number, check_bounds
 from botorch_levelset.acquisition.base import Criterion, signed_log
+from botorch_levelset.acquisition.hints import SearchHints
 from botorch_levelset.acquisition.local import LocalCriterion, density_of, log_density
-from botorch_levelset.acquisition.look_ahead import Replication, Runs, present
+from botorch_levelset.acquisition.look_ahead import PlannedRuns, Replication, present
 from botorch_levelset.acquisition.misclassification import distance_to, error_share
 from botorch_levelset.integration import Box, Distributions
+from botorch_levelset.utils.checks import as_count, as_number, check_bounds, is_overridden
 
 
 class _LocalCriterion(LocalCriterion):
@@ -84,8 +86,9 @@ class tMSE(_LocalCriterion):
             raise ValueError(f"width cannot be negative, but is {width:g}.")
         self.width = width
 
-    def _scores(self, runs: Runs, variance: Tensor) -> tuple[Tensor, Tensor | float]:
-        spread, log_share = variance, torch.zeros_like(variance)
+    def _scores(self, runs: PlannedRuns, variance: Tensor) -> tuple[Tensor, Tensor | float]:
+        spread = variance
+        log_share = torch.zeros_like(variance)
         if self.width:  # It is in the user's units, which a link changes.
             log_width = math.log(self.width) - self.belief.log_slope(present(runs.points))
             spread = variance + (2 * (log_width + 0 * variance)).clamp_max(600).exp()
@@ -110,7 +113,7 @@ class cSUR(_LocalCriterion):
         True
     """
 
-    def _scores(self, runs: Runs, variance: Tensor) -> tuple[Tensor, Tensor | float]:
+    def _scores(self, runs: PlannedRuns, variance: Tensor) -> tuple[Tensor, Tensor | float]:
         law = self.belief.law
         distance = (runs.points.mean - self.level).abs() * variance.rsqrt()
         left = runs.share_left(variance)
@@ -136,7 +139,7 @@ class MEE(_LocalCriterion):
         True
     """
 
-    def _scores(self, runs: Runs, variance: Tensor) -> tuple[Tensor, Tensor | float]:
+    def _scores(self, runs: PlannedRuns, variance: Tensor) -> tuple[Tensor, Tensor | float]:
         points = present(runs.points)
         log_error = self.belief.law.log_cdf(-distance_to(self.level, points))
         return log_error + 0.5 * (variance / points.variance).log(), 1.0
@@ -206,18 +209,23 @@ class MCU(Criterion):
             raise ValueError(f"gamma cannot be negative, but is {self.gamma:g}.")
         self.set_X_pending(X_pending)
 
-    def _values(self, runs: Runs, variance: Tensor) -> Tensor:
+    def _values(self, runs: PlannedRuns, variance: Tensor) -> Tensor:
         scores = self.gamma * variance.sqrt() - (runs.points.mean - self.level).abs()
         return (self.belief.weights @ scores) * log_density(self._measure, runs).exp()
 
     def _scaled(self, value: Tensor) -> Tensor:
         return value / self._unit if self._measure is None else signed_log(value, 0.0)
 
-    def _each(self, runs: Runs, variance: Tensor) -> Tensor:
+    def search_hints(self) -> SearchHints:
+        keeps_state = is_overridden(self, "_prepare", since="point_scores")
+        by_rank_one = self._has_plain_runs and not keeps_state
+        return replace(super().search_hints(), updates_by_rank_one=by_rank_one)
+
+    def point_scores(self, runs: PlannedRuns, variance: Tensor) -> Tensor:
         return self._scaled(self._values(runs, variance))
 
-    def _value(self, runs: Runs) -> Tensor:
+    def _value(self, runs: PlannedRuns) -> Tensor:
         return self._values(*self._in_turn(runs)).mean(-1)
 
-    def _objective(self, runs: Runs) -> Tensor:
+    def _objective(self, runs: PlannedRuns) -> Tensor:
         return self._scaled(self._value(runs))

@@ -11,17 +11,19 @@ worth the sum of its runs' values, each in its turn.
 
 import math
 from abc import abstractmethod
+from dataclasses import replace
 
 import torch
 from scipy.special import roots_sh_legendre
 from torch import Tensor
 
-from botorch_levelset._traits import Trait
 from botorch_levelset.acquisition.contour_integrated import ContourCriterion
-from botorch_levelset.acquisition.look_ahead import Runs
+from botorch_levelset.acquisition.hints import SearchHints
+from botorch_levelset.acquisition.look_ahead import PlannedRuns
 from botorch_levelset.belief import Points
 from botorch_levelset.belief.law import Normal
 from botorch_levelset.inference.probit import Labels, both_signs
+from botorch_levelset.utils.traits import Trait
 
 ANGLES = [*zip(*(each.tolist() for each in roots_sh_legendre(12)), strict=True)]
 OUTCOMES = [k / 4 for k in range(-16, 17)]
@@ -36,7 +38,9 @@ def indicator_covariance(a: Tensor, b: Tensor, correlation: Tensor) -> Tensor:
     By Plackett's formula it is the integral of
     ``exp(-(a^2 + b^2 - 2 a b sin t) / (2 cos^2 t)) / 2 pi`` from zero to ``asin(correlation)``.
     """
-    end, squares, product = correlation.asin(), (a.square() + b.square()) / 2, a * b
+    end = correlation.asin()
+    squares = (a.square() + b.square()) / 2
+    product = a * b
     total = torch.zeros_like(end)
     for node, weight in ANGLES:
         sine = (node * end).sin()
@@ -80,9 +84,10 @@ class OutcomeCriterion(ContourCriterion):
     def _width(self) -> int:
         return super()._width + len(self._stakes) * (4 if self._has_labels else len(OUTCOMES))
 
-    def _log_value(self, runs: Runs) -> Tensor:
+    def _log_value(self, runs: PlannedRuns) -> Tensor:
         targets, explained = self._targets, runs.explained(self._targets)  # b x P x q x M
-        falls, weights = explained.square(), self.belief.weights
+        falls = explained.square()
+        weights = self.belief.weights
         variance = targets.variance.unsqueeze(-2) - (falls.cumsum(-2) - falls)
         unit = variance.clamp_min(self.belief.least_variance).rsqrt()
         b = ((targets.mean - self.level).unsqueeze(-2) * unit).clamp(-30, 30)
@@ -94,12 +99,16 @@ class OutcomeCriterion(ContourCriterion):
             chances, after = _after_label(labels, a, b, _inside(covariance * scale * unit))
             # A label also tells which particles are right, so the mixture is taken as a whole.
             joint = chances * weights[:, None, None]
-            chances, weights = joint.sum(-3, keepdim=True), weights.new_ones(1)
+            chances = joint.sum(-3, keepdim=True)
+            weights = weights.new_ones(1)
             after = (joint * after).sum(-3, keepdim=True) / chances.clamp_min(1e-100)
         else:
             chances, after = _after_number(b, _inside(explained * unit))
         gains = self._gain(chances, after, (chances * after).sum(0))
         return self._log_of(gains.sum(-1) @ weights).clamp_min(-700)
+
+    def search_hints(self) -> SearchHints:
+        return replace(super().search_hints(), updates_by_rank_one=False)
 
 
 def _inside(correlation: Tensor) -> Tensor:

@@ -1,5 +1,6 @@
 """The integrated variance of a mixture of particles (Huang and Wong)."""
 
+from dataclasses import replace
 from typing import Any
 
 from botorch.acquisition.objective import PosteriorTransform
@@ -8,10 +9,10 @@ from torch import Tensor
 
 from botorch_levelset.acquisition.base import signed_log
 from botorch_levelset.acquisition.contour_integrated import near_contour
+from botorch_levelset.acquisition.hints import SearchHints
 from botorch_levelset.acquisition.imse import IMSE
-from botorch_levelset.acquisition.look_ahead import PendingBelief, Replication, Runs, present
+from botorch_levelset.acquisition.look_ahead import PlannedRuns, Replication, present
 from botorch_levelset.belief import Points, belief_of
-from botorch_levelset.belief.mixture import MixtureBelief
 from botorch_levelset.inference.linalg import dot, whiten
 from botorch_levelset.integration import Distributions, Domain, Sample
 
@@ -77,7 +78,7 @@ class EEIMSPE(IMSE):
     def _integrate_over(self, *region: Any, **options: Any) -> None:
         super()._integrate_over(*region, **options)
         if self.level is not None:
-            log_doubt = self.belief.log_doubt(self._present.X, self.level)
+            log_doubt = self.belief.log_doubt(self.targets_now.X, self.level)
             self.weights = (self.weights.log() + log_doubt).softmax(0)
 
     def _draw(self, measure: Domain, count: int, seed: int) -> Sample:
@@ -88,7 +89,11 @@ class EEIMSPE(IMSE):
     @property
     def _compares_means(self) -> bool:
         """Whether there are several particles, and their latent functions have the same units."""
-        return len(self.belief.weights) > 1 and not isinstance(self.belief, MixtureBelief)
+        return len(self.belief.weights) > 1 and not self.belief.is_model_average
+
+    def search_hints(self) -> SearchHints:
+        by_rank_one = self._has_plain_runs and not self._compares_means
+        return replace(super().search_hints(), updates_by_rank_one=by_rank_one)
 
     def _deviation(self, points: Points) -> Tensor:
         """Return each particle's mean, once the pending runs are in, less today's average."""
@@ -96,10 +101,10 @@ class EEIMSPE(IMSE):
         deviation = mean - (self.belief.weights @ mean).unsqueeze(-2)
         if present(points) is points:
             return deviation
-        assert isinstance(self._ahead, PendingBelief)
-        return deviation + dot(points.cache.explained, self._surprise(self._ahead.runs))
+        assert self.pending_belief is not None
+        return deviation + dot(points.cache.explained, self._surprise(self.pending_belief.runs))
 
-    def _surprise(self, runs: Runs) -> Tensor:
+    def _surprise(self, runs: PlannedRuns) -> Tensor:
         """Return ``L_i^-1 (y - m_i(X))``."""
         return -whiten(runs.root, self._deviation(runs.outputs).unsqueeze(-2)).squeeze(-2)
 
@@ -109,7 +114,7 @@ class EEIMSPE(IMSE):
             deviation = self._deviation(self._targets)
             self._spread = deviation - self.belief.weights @ deviation
 
-    def _log_value(self, runs: Runs) -> Tensor:
+    def _log_value(self, runs: PlannedRuns) -> Tensor:
         w = self.belief.weights
         if not self._compares_means:
             return super()._log_value(runs)

@@ -9,18 +9,19 @@ from botorch.models.model import Model
 from gpytorch.kernels import ScaleKernel
 from torch import Tensor
 
-from botorch_levelset._checks import as_count, check_bounds
-from botorch_levelset._tensors import joined, sobol
-from botorch_levelset._traits import Trait
 from botorch_levelset.acquisition.base import LogCriterion, single_gp, squashed
-from botorch_levelset.acquisition.look_ahead import Runs
+from botorch_levelset.acquisition.look_ahead import PlannedRuns
 from botorch_levelset.belief.leave_one_out import LeaveOneOut
 from botorch_levelset.integration import Box
 from botorch_levelset.kernels import ProductMaternKernel
 from botorch_levelset.kernels.covariance import covariance_of
-from botorch_levelset.models import KrigingGP, defaults
+from botorch_levelset.models import KrigingGP
 from botorch_levelset.models.fitting import fit_model
+from botorch_levelset.models.parts import defaults
 from botorch_levelset.space import Space
+from botorch_levelset.utils.checks import as_count, check_bounds
+from botorch_levelset.utils.tensors import joined, sobol
+from botorch_levelset.utils.traits import Trait
 
 SHORTEST = math.sqrt(-0.5 / math.log(1e-8))
 """The second GP's least lengthscale, (19). With shorter ones, nothing would repel."""
@@ -83,7 +84,8 @@ class ESLOO(LogCriterion):
         squared = left_out.residual.square()
         log_error = squared.log1p() - 0.5 * (2 + 4 * squared).log()
         self.error_model = _fit_error_model(self._sites, log_error.unsqueeze(-1))
-        self._errors, self._highest = self.error_model.belief(), log_error.max()
+        self._errors = self.error_model.belief()
+        self._highest = log_error.max()
         self._correlation = covariance_of(self.error_model.covar_module.base_kernel, frozen=True)
         count = None if initial_runs is None else as_count("initial_runs", initial_runs)
         pseudo = _pseudo_points(self._space.to_unit(left_out.X[:count]), as_count("seed", seed, 0))
@@ -99,7 +101,7 @@ class ESLOO(LogCriterion):
     def _width(self) -> int:
         return self._repellers.numel()
 
-    def _log_value(self, runs: Runs) -> Tensor:
+    def _log_value(self, runs: PlannedRuns) -> Tensor:
         U = self._space.embedded(runs.points.X[:, 0])  # b x q x d
         errors = self._errors.at(U)
         std = errors.variance.sqrt()

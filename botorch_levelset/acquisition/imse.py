@@ -4,13 +4,14 @@ from botorch.acquisition.objective import PosteriorTransform
 from botorch.models.model import Model
 from torch import Tensor
 
-from botorch_levelset._checks import as_count, check_bounds
-from botorch_levelset._traits import Trait
 from botorch_levelset.acquisition.box.closed_form import ExactGram, average_fall
+from botorch_levelset.acquisition.hints import LossIntegral
 from botorch_levelset.acquisition.integrated import IntegratedCriterion
-from botorch_levelset.acquisition.look_ahead import Replication, Runs
+from botorch_levelset.acquisition.look_ahead import PlannedRuns, Replication
 from botorch_levelset.belief import Points
 from botorch_levelset.integration import Box, Distributions
+from botorch_levelset.utils.checks import as_count, check_bounds
+from botorch_levelset.utils.traits import Trait
 
 
 class IMSE(IntegratedCriterion):
@@ -65,7 +66,8 @@ class IMSE(IntegratedCriterion):
         if bounds is not None and all(option is None for option in asks_for_points):
             check_bounds(bounds, self.belief.like)
             self._exact = ExactGram.of(self.belief, bounds)
-            self._box, self._seed = Box(bounds.detach().clone()), as_count("seed", seed, 0)
+            self._box = Box(bounds.detach().clone())
+            self._seed = as_count("seed", seed, 0)
         if self._exact is None:
             count = self._enough if num_points is None else num_points
             self._integrate_over(bounds, distribution, integration_points, weights, count, seed)
@@ -84,8 +86,10 @@ class IMSE(IntegratedCriterion):
 
     def _prepare(self) -> None:
         if self._exact is not None:
-            probes = Runs.at(self._ahead, self._box.points(16, 0).unsqueeze(-2), self.replicates)
-            gram = self._exact.given(self._ahead)
+            probes = PlannedRuns.at(
+                self.ahead, self._box.points(16, 0).unsqueeze(-2), self.replicates
+            )
+            gram = self._exact.given(self.pending_belief)
             self._gram = gram if gram.survives_rounding(probes) else None
             if self._gram is None and self.integration_points is None:
                 self._integrate_over(self._box.bounds, None, None, None, self._enough, self._seed)
@@ -98,7 +102,12 @@ class IMSE(IntegratedCriterion):
             return super()._width
         return self._gram.expansion.sites.numel()
 
-    def _log_value(self, runs: Runs) -> Tensor:
+    def loss_integral(self, runs: int, most: int) -> LossIntegral:
+        if self._gram is None:
+            return super().loss_integral(runs, most)
+        return LossIntegral.of_variance(self.ahead, self._box, runs, most)
+
+    def _log_value(self, runs: PlannedRuns) -> Tensor:
         if self._gram is None:
             return super()._log_value(runs)
         return self._log_of(average_fall(self._gram, runs)[:, 0])

@@ -2,18 +2,19 @@
 
 from abc import abstractmethod
 from copy import copy
+from dataclasses import replace
 from typing import Self
 
 from botorch.models.model import Model
 from torch import Tensor
 
-from botorch_levelset._checks import as_count
 from botorch_levelset.acquisition.base import LogCriterion, squashed
-from botorch_levelset.acquisition.look_ahead import PendingBelief, Runs
+from botorch_levelset.acquisition.hints import LossIntegral, SearchHints
+from botorch_levelset.acquisition.look_ahead import PlannedRuns
 from botorch_levelset.belief import Points, belief_of
-from botorch_levelset.belief.sites import SiteBelief
 from botorch_levelset.integration import Distributions, Domain, Sample, domain_of
 from botorch_levelset.integration.focus import effective_size
+from botorch_levelset.utils.checks import as_count
 
 
 class IntegratedCriterion(LogCriterion):
@@ -25,6 +26,7 @@ class IntegratedCriterion(LogCriterion):
     Attributes:
         integration_points: The ``M x d`` points.
         weights: Their ``M`` weights. Importance weights sum to one on average.
+        targets_now: The belief at those points, before any pending run.
     """
 
     integration_points: Tensor | None = None
@@ -51,10 +53,12 @@ class IntegratedCriterion(LogCriterion):
             raise ValueError("weights belong to integration_points: pass both, or neither.")
         else:
             assert measure is not None
-            count, seed = as_count("num_points", num_points), as_count("seed", seed, 0)
+            count = as_count("num_points", num_points)
+            seed = as_count("seed", seed, 0)
             sample = self._draw(measure, count, seed)
-        self.integration_points, self.weights = sample.X, sample.weights
-        self._present = self.belief.at(sample.X)
+        self.integration_points = sample.X
+        self.weights = sample.weights
+        self.targets_now = self.belief.at(sample.X)
 
     def _draw(self, measure: Domain, count: int, seed: int) -> Sample:
         return measure.draw(count, seed)
@@ -68,23 +72,35 @@ class IntegratedCriterion(LogCriterion):
         """Return the share of that loss that goes when their variance falls by ``b x P x M``."""
 
     def _prepare(self) -> None:
-        ahead, targets = self._ahead, self._present
-        self._targets = ahead.update(targets) if isinstance(ahead, PendingBelief) else targets
+        pending = self.pending_belief
+        self._targets = self.targets_now if pending is None else pending.update(self.targets_now)
         log_weights = self.belief.weights.log().unsqueeze(-1) + self.weights.log()
         log_stakes = (log_weights + self._log_loss(self._targets)).flatten()
-        self._log_total, self._stakes = squashed(log_stakes.logsumexp(0)), log_stakes.softmax(0)
+        self._log_total = squashed(log_stakes.logsumexp(0))
+        self._stakes = log_stakes.softmax(0)
 
     @property
     def _width(self) -> int:
         return super()._width + len(self._stakes)
 
-    def _log_value(self, runs: Runs) -> Tensor:
+    def _log_value(self, runs: PlannedRuns) -> Tensor:
         fall = runs.variance_fall(self._targets)
         return self._log_gain(fall, self._inflation(runs.noise.shape[-1]))
 
     def _log_gain(self, fall: Tensor, inflation: float) -> Tensor:
         shares = self._share(self._targets, fall, inflation)
         return self._log_of(shares.flatten(1) @ self._stakes, self._log_total)
+
+    def search_hints(self) -> SearchHints:
+        return replace(
+            super().search_hints(),
+            is_integrated=True,
+            integration_points=self.integration_points,
+            updates_by_rank_one=self._has_plain_runs,
+        )
+
+    def loss_integral(self, runs: int, most: int) -> LossIntegral:
+        return LossIntegral(self._targets, self.weights, self._log_loss, self._share)
 
     @property
     def log_loss(self) -> Tensor:
@@ -99,9 +115,10 @@ class IntegratedCriterion(LogCriterion):
     def given(self, model: Model) -> Self:
         """Return a copy with the same points, for a model whose belief is this one's `given` some
         more sites. Nothing is pending in it."""
-        criterion, belief = copy(self), belief_of(model)
-        assert isinstance(belief, SiteBelief)
-        criterion._modules = self._modules | {"model": model}
-        criterion.belief, criterion._present = belief, belief.carried(self._present)
+        criterion = copy(self)
+        criterion.__dict__.update(
+            _modules=self._modules | {"model": model}, belief=belief_of(model)
+        )
+        criterion.targets_now = criterion.belief.carried(self.targets_now)
         criterion.set_X_pending(None)
         return criterion

@@ -8,6 +8,7 @@ Given the inputs' distribution, each score is multiplied by its density.
 """
 
 from abc import abstractmethod
+from dataclasses import replace
 
 import torch
 from botorch.acquisition.objective import PosteriorTransform
@@ -15,9 +16,12 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from botorch_levelset.acquisition.base import MIRROR, LogCriterion, squashed
-from botorch_levelset.acquisition.look_ahead import Replication, Runs
+from botorch_levelset.acquisition.hints import SearchHints
+from botorch_levelset.acquisition.look_ahead import PlannedRuns, Replication
 from botorch_levelset.belief import Belief
-from botorch_levelset.integration import Distributions, Mapped, Measure, measure_of
+from botorch_levelset.integration import Distributions, Measure, measure_of
+from botorch_levelset.integration.measure import unmapped
+from botorch_levelset.utils.checks import is_overridden
 
 
 class LocalCriterion(LogCriterion):
@@ -32,18 +36,23 @@ class LocalCriterion(LogCriterion):
         self._measure = density_of(distribution, None, self.belief)
 
     @abstractmethod
-    def _scores(self, runs: Runs, variance: Tensor) -> tuple[Tensor, Tensor | float]:
+    def _scores(self, runs: PlannedRuns, variance: Tensor) -> tuple[Tensor, Tensor | float]:
         """Score ``b x P x q`` points as ``exp(first) * second``, given their variances in turn."""
 
-    def _each(self, runs: Runs, variance: Tensor) -> Tensor:
+    def point_scores(self, runs: PlannedRuns, variance: Tensor) -> Tensor:
         """Return each point's log score, summed over the particles."""
         log_sizes, shares = self._scores(runs, variance)
         log_sizes = log_sizes + self.belief.weights.log().unsqueeze(-1)
         log_size = log_sizes.logsumexp(-2) + log_density(self._measure, runs)
         return self._log_of((log_sizes.softmax(-2) * shares).sum(-2), squashed(log_size))
 
-    def _log_value(self, runs: Runs) -> Tensor:
-        scores = self._each(*self._in_turn(runs))
+    def search_hints(self) -> SearchHints:
+        keeps_state = is_overridden(self, "_prepare", since="point_scores")
+        by_rank_one = self._has_plain_runs and not keeps_state
+        return replace(super().search_hints(), is_local=True, updates_by_rank_one=by_rank_one)
+
+    def _log_value(self, runs: PlannedRuns) -> Tensor:
+        scores = self.point_scores(*self._in_turn(runs))
         # A negative score has no geometric mean. Such a batch is as good as its worst point.
         worst = scores.amin(-1)
         return torch.where(worst < MIRROR / 2, worst, scores.mean(-1))
@@ -54,10 +63,10 @@ def density_of(
 ) -> Measure | None:
     """Return the measure whose density weighs the scores, if there is a distribution."""
     measure = None if distribution is None else measure_of(bounds, distribution, belief.train_X)
-    return measure.base if isinstance(measure, Mapped) else measure
+    return None if measure is None else unmapped(measure)[0]
 
 
-def log_density(measure: Measure | None, runs: Runs) -> Tensor:
+def log_density(measure: Measure | None, runs: PlannedRuns) -> Tensor:
     """Return the ``b x q`` log densities, with a finite stand-in outside the support."""
     X = runs.points.X[:, 0]
     if measure is None:

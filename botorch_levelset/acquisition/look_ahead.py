@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from botorch_levelset.belief import Belief, Points
+from botorch_levelset.belief.law import inflation_after
 from botorch_levelset.inference.linalg import inner, noisy_cholesky, steady_cholesky, whiten
 
 Replication = int | Callable[[Tensor], Tensor]
@@ -31,7 +32,7 @@ def planned_noise(belief: Belief, points: Points, replicates: Replication) -> Te
 
 
 @dataclass(frozen=True)
-class Runs:
+class PlannedRuns:
     """A batch of ``q`` planned runs with ``k`` outputs each, and the Cholesky factor of ``A``."""
 
     belief: Belief
@@ -44,15 +45,18 @@ class Runs:
     def at(cls, belief: Belief, X: Tensor, replicates: Replication, once: bool = False) -> Self:
         """Runs that are planned only ``once`` are worth a check of their factor."""
         points = belief.at(X)
-        outputs, noise = belief.outputs(points), planned_noise(belief, points, replicates)
+        outputs = belief.outputs(points)
+        noise = planned_noise(belief, points, replicates)
         if outputs.mean.shape[-1] == 1:
             return cls(
                 belief, points, points, noise, (points.variance + noise).sqrt().unsqueeze(-1)
             )
-        A, diagonal = belief.covariance(outputs, outputs), noise
+        A = belief.covariance(outputs, outputs)
+        diagonal = noise
         if outputs is not points:
             joint = belief.output_noise(points, _count(belief, points, replicates))
-            A, diagonal = A + joint, joint.diagonal(dim1=-2, dim2=-1).clamp_min(belief.resolution)
+            A = A + joint
+            diagonal = joint.diagonal(dim1=-2, dim2=-1).clamp_min(belief.resolution)
         A = A.diagonal_scatter(outputs.variance + diagonal, dim1=-2, dim2=-1)
         root = noisy_cholesky(A, 0 * diagonal) if once else steady_cholesky(A, belief.resolution)
         return cls(belief, points, outputs, noise, root)
@@ -96,18 +100,20 @@ class _Before(NamedTuple):
 class PendingBelief(Belief):
     """A belief with the covariance that it will have once some runs are in, and today's mean."""
 
-    runs: Runs
+    runs: PlannedRuns
     scale: float  # the inflation that they bring
 
     @classmethod
     def of(cls, belief: Belief, X: Tensor, replicates: Replication) -> Self:
         return cls(
-            scale=1.0 if callable(replicates) else belief.inflation_after(len(X) * replicates),
+            scale=1.0
+            if callable(replicates)
+            else inflation_after(belief.law, belief.inflation, len(X) * replicates),
             weights=belief.weights,
             train_X=belief.train_X,
             resolution=belief.resolution,
             law=belief.law,
-            runs=Runs.at(belief, X, replicates, once=True),
+            runs=PlannedRuns.at(belief, X, replicates, once=True),
         )
 
     @property

@@ -7,10 +7,10 @@ import torch
 from scipy.special import roots_sh_legendre
 from torch import Tensor
 
-from botorch_levelset._autograd import with_gradients
-from botorch_levelset._tensors import CHUNK_ELEMENTS
 from botorch_levelset.belief import Level, Points
-from botorch_levelset.belief.law import Law
+from botorch_levelset.belief.law import StandardLaw
+from botorch_levelset.utils.autograd import with_gradients
+from botorch_levelset.utils.tensors import CHUNK_ELEMENTS
 
 RULE = [(float(node), float(weight)) for node, weight in zip(*roots_sh_legendre(10), strict=True)]
 """Gauss-Legendre quadrature for Owen's T function: its error is below 1e-6 up to distance 6."""
@@ -23,7 +23,7 @@ def distance_to(level: Level, points: Points) -> Tensor:
     return (points.mean - level).abs() * points.variance.rsqrt()
 
 
-def error_share(law: Law, distance: Tensor, left: Tensor) -> Tensor:
+def error_share(law: StandardLaw, distance: Tensor, left: Tensor) -> Tensor:
     """Return ``1 - F(-distance / sqrt(left)) / F(-distance)``.
 
     It is the share of the error probability that goes, if the mean stays and the variance is
@@ -34,12 +34,14 @@ def error_share(law: Law, distance: Tensor, left: Tensor) -> Tensor:
     return 1 - law.cdf(-distance * left.clamp_min(LEAST_LEFT).rsqrt()) / law.cdf(-distance)
 
 
-def log_indicator_variance(law: Law, distance: Tensor) -> Tensor:
+def log_indicator_variance(law: StandardLaw, distance: Tensor) -> Tensor:
     """Return ``log p (1 - p)``, with ``p = F(distance)``."""
     return law.log_cdf(distance) + law.log_cdf(-distance)
 
 
-def indicator_variance_share(law: Law, distance: Tensor, left: Tensor, fall: Tensor) -> Tensor:
+def indicator_variance_share(
+    law: StandardLaw, distance: Tensor, left: Tensor, fall: Tensor
+) -> Tensor:
     """Return the expected fall of ``p (1 - p)``, as a share of its present value.
 
     The variance goes from ``left`` to ``left - fall`` times the present one. With a share ``v``
@@ -51,7 +53,8 @@ def indicator_variance_share(law: Law, distance: Tensor, left: Tensor, fall: Ten
     fall is the integral between the two ends. Only ``fall`` carries a gradient.
     """
     distance = distance.clamp_max(law.horizon)
-    squared, log_present = distance.square(), log_indicator_variance(law, distance)
+    squared = distance.square()
+    log_present = log_indicator_variance(law, distance)
 
     def integrand(u: Tensor) -> Tensor:
         radius = u.square_().add_(1)
@@ -62,7 +65,8 @@ def indicator_variance_share(law: Law, distance: Tensor, left: Tensor, fall: Ten
         upper, lower = (left / (2 - left)).sqrt(), (after / (2 - after)).sqrt()
         # upper - lower, in a form that keeps its digits when the fall is small.
         length = 2 * fall.minimum(left) / ((2 - left) * (2 - after) * (upper + lower))
-        share, rule = length.new_zeros(length.shape), length.new_tensor(RULE)
+        share = length.new_zeros(length.shape)
+        rule = length.new_tensor(RULE)
         # As many nodes at once as keep the work in the cache.
         for part in rule.split(max(CHUNK_ELEMENTS // (2 * length.numel()), 1)):
             heights = integrand(

@@ -8,13 +8,20 @@ import torch
 from botorch.acquisition import AcquisitionFunction
 from torch import Tensor
 
-from botorch_levelset._autograd import outside_inference_mode
-from botorch_levelset._checks import as_probability, check_bounds, check_finite, check_points
-from botorch_levelset._copies import follow
-from botorch_levelset._tensors import exact_distances, in_chunks, joined, sobol, sobol_to_the_faces
 from botorch_levelset.acquisition.base import Criterion
+from botorch_levelset.acquisition.hints import SearchHints
 from botorch_levelset.integration import Box
 from botorch_levelset.space import Geometry, Space
+from botorch_levelset.utils.autograd import outside_inference_mode
+from botorch_levelset.utils.checks import as_probability, check_bounds, check_finite, check_points
+from botorch_levelset.utils.copies import follow
+from botorch_levelset.utils.tensors import (
+    exact_distances,
+    in_chunks,
+    joined,
+    sobol,
+    sobol_to_the_faces,
+)
 
 MARGIN = 1e-6
 """The rule is kept with this share to spare. An optimiser ends right on its edge, and distances
@@ -34,10 +41,11 @@ def _largest_gap(X: Tensor, geometry: Geometry) -> tuple[Tensor, Tensor]:
         return distance.where(geometry.may_run(points), -1)
 
     U = sobol_to_the_faces(max(2048, 8 * len(X)), X, seed=0)
-    if isinstance(geometry, Space) and geometry.constraints:
+    if geometry.constraints:
         U = torch.cat([U, geometry.to_unit(geometry.spread(1024, seed=0).double())])
     distance, best = room(U).topk(32)
-    U, steps = U[best], 2 * sobol(32, X, seed=0) - 1
+    U = U[best]
+    steps = 2 * sobol(32, X, seed=0) - 1
     steps[0] = 0
     # The distance has a kink at its peak, so close in on it by trial steps that shrink.
     for shrink in range(1, 21):
@@ -110,8 +118,10 @@ class GammaStabilized(AcquisitionFunction):
             )
         check_bounds(bounds, criterion.belief.train_X)
         super().__init__(criterion.model)
-        self.criterion, self.gamma = criterion, as_probability("gamma", gamma)
-        self._space, self._sites = space or Box(bounds.detach().double()), criterion.belief.train_X
+        self.criterion = criterion
+        self.gamma = as_probability("gamma", gamma)
+        self._space = space or Box(bounds.detach().double())
+        self._sites = criterion.belief.train_X
         self._update()
 
     @property
@@ -145,9 +155,13 @@ class GammaStabilized(AcquisitionFunction):
         return self.criterion.value(X)
 
     def forward(self, X: Tensor) -> Tensor:
-        heights, U = self.criterion(X), self._space.embedded(X)
+        heights = self.criterion(X)
+        U = self._space.embedded(X)
         distances = exact_distances(U, joined([self._taken, U], dim=-2))
         later = torch.ones_like(distances, dtype=torch.bool).triu(len(self._taken))
         shortfall = 1 + MARGIN - distances / self.radius
         intrusion = shortfall.clamp_min(0).masked_fill(later, 0).amax(-1).sum(-1)
         return torch.where(intrusion > 0, (self._floor - intrusion).to(heights), heights)
+
+    def search_hints(self) -> SearchHints:
+        return SearchHints(takes_double=True, extra_starts=self.largest_gap)

@@ -6,11 +6,11 @@ from botorch.exceptions import UnsupportedError
 from botorch.models.model import Model
 from torch import Tensor
 
-from botorch_levelset._tensors import joined
 from botorch_levelset.acquisition.local import LocalCriterion
-from botorch_levelset.acquisition.look_ahead import Replication, Runs
+from botorch_levelset.acquisition.look_ahead import PlannedRuns, Replication
 from botorch_levelset.integration import Distributions
 from botorch_levelset.space import Space
+from botorch_levelset.utils.tensors import joined
 
 
 class MSE(LocalCriterion):
@@ -38,7 +38,7 @@ class MSE(LocalCriterion):
         super().__init__(model, distribution, replicates, posterior_transform)
         self.set_X_pending(X_pending)
 
-    def _scores(self, runs: Runs, variance: Tensor) -> tuple[Tensor, Tensor | float]:
+    def _scores(self, runs: PlannedRuns, variance: Tensor) -> tuple[Tensor, Tensor | float]:
         return variance.log() + 2 * self.belief.log_slope(runs.points), 1.0
 
 
@@ -80,13 +80,16 @@ class EIGF(MSE):
                 "EIGF needs the training inputs, which the model hides. Use MSE."
             )
         span = sites.amax(0) - sites.amin(0)
-        self._origin, self._span = sites[0], span.where(span > 0, 1)
+        self._origin = sites[0]
+        self._span = span.where(span > 0, 1)
         self._known = sites if self.X_pending is None else torch.cat([sites, self.X_pending])
         self._known_mean = self.belief.marginals(self._known)[0].mT  # P x n
 
-    def _scores(self, runs: Runs, variance: Tensor) -> tuple[Tensor, Tensor | float]:
-        X, mean = runs.points.X.detach(), runs.points.mean
-        others, space = joined([self._known, X], dim=-2), self._space
+    def _scores(self, runs: PlannedRuns, variance: Tensor) -> tuple[Tensor, Tensor | float]:
+        X = runs.points.X.detach()
+        mean = runs.points.mean
+        others = joined([self._known, X], dim=-2)
+        space = self._space
         others = (others - self._origin) / self._span if space is None else space.embedded(others)
         distance = torch.cdist(others[..., len(self._known) :, :], others)  # b x 1 x q x (n + q)
         later = torch.ones_like(distance, dtype=torch.bool).triu(len(self._known))

@@ -22,10 +22,14 @@ from ax.exceptions.core import UserInputError
 from ax.storage.json_store.registry import CORE_DECODER_REGISTRY
 from torch import Tensor
 
+from botorch_levelset.answer.answer import Answer
+from botorch_levelset.answer.state import State
 from botorch_levelset.ax.generator import LevelSetGenerator
 from botorch_levelset.ax.space import space_of
 from botorch_levelset.ax.trials import Trials, is_result
 from botorch_levelset.policy.failures import Failures, Lacking
+from botorch_levelset.storage.base import Memory
+from botorch_levelset.storage.ledger import Ledger
 
 
 class LevelSetAdapter(TorchAdapter):
@@ -45,7 +49,8 @@ class LevelSetAdapter(TorchAdapter):
     ) -> ExperimentData:
         """Keep only the results of completed trials."""
         done = [i for i, trial in self._experiment.trials.items() if trial.status.is_completed]
-        results, options = experiment_data.observation_data.copy(), self.generator.options
+        results = experiment_data.observation_data.copy()
+        options = self.generator.options
         studied = [
             self._experiment.get_metric(k).signature for k in options.metrics_of(self._experiment)
         ]
@@ -102,10 +107,11 @@ class LevelSetAdapter(TorchAdapter):
         }
         return self.encode(failed), lacking
 
-    def failures(self) -> Failures:
-        """Return what the trials say about where they give no result."""
+    def answer(self) -> Answer:
+        """Return what the trials say, by the generator's last fit."""
         generator = self.generator
-        return Failures.of(generator.settings, generator.results, *self._without_results())
+        failures = Failures(generator.settings, generator.results, *self._without_results())
+        return Answer(State(Ledger(Memory()), failures), lambda: generator.surrogates)
 
     def _gen(
         self,
@@ -116,7 +122,8 @@ class LevelSetAdapter(TorchAdapter):
         model_gen_options: Any = None,
         optimization_config: Any = None,
     ) -> GenResults:
-        space, signatures = space_of(self._search_space), self.generator.signatures
+        space = space_of(self._search_space)
+        signatures = self.generator.signatures
         for name, value in ({} if fixed_features is None else fixed_features.parameters).items():
             if name in search_space.parameters and not search_space[name].validate(value):
                 raise UserInputError(f"{name!r} is fixed at {value!r}, outside its range.")

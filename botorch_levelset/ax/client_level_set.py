@@ -1,6 +1,6 @@
 """The level set of an Ax client, in the user's names and units."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -8,10 +8,9 @@ from typing import Any
 from ax.api.client import Client
 from ax.core.parameter import ChoiceParameter, ParameterType
 from ax.exceptions.core import DataRequiredError, UserInputError
-from botorch.models.model import Model
 from torch import Tensor
 
-from botorch_levelset._checks import as_number
+from botorch_levelset.answer.answer import Answer
 from botorch_levelset.ax.adapter import LevelSetAdapter, LevelSetGenerators
 from botorch_levelset.ax.options import Options
 from botorch_levelset.ax.space import OneHot
@@ -19,11 +18,10 @@ from botorch_levelset.ax.strategy import spec_of
 from botorch_levelset.ax.trials import Trials
 from botorch_levelset.level_set import LevelSet
 from botorch_levelset.level_set.failing import check_failures
-from botorch_levelset.policy.failures import Failures
-from botorch_levelset.policy.named_level_set import NamedLevelSet
+from botorch_levelset.level_set.level_set import Naming
 from botorch_levelset.space import tables
 from botorch_levelset.storage.failure_values import checked_failure_values
-from botorch_levelset.storage.results import Results
+from botorch_levelset.utils.checks import as_number
 
 
 def level_set(
@@ -66,7 +64,8 @@ def level_set(
     """
     if not isinstance(client, Client):
         raise TypeError(f"client must be an ax.api.client.Client, but is {client!r}.")
-    experiment, options = client._experiment, _options_of(client)
+    experiment = client._experiment
+    options = _options_of(client)
     changes: dict[str, Any] = {"threshold": threshold, "metric": metric, "above": above}
     changes = {key: new for key, new in (changes | {"target": target}).items() if new is not None}
     is_other = options != Options() and metric and (metric,) != options.metrics_of(experiment)
@@ -84,18 +83,16 @@ def level_set(
             f"No threshold is known for {metrics[0]!r}. Call level_set(client, threshold=...)."
         )
     adapter = _fitted(client, options)
-    generator = adapter.generator
-    read = partial(_read, adapter)
-    answer = _ClientLevelSet(generator.model, adapter.failures(), read, metrics[0], (), **sampling)
-    answer.names = OneHot(generator.settings.space).names
-    return answer
+    space = adapter.generator.settings.space
+    columns = OneHot(space)
+    read = partial(_read, adapter, experiment.search_space.tunable_parameters)
+    naming = Naming(space, columns.names, metrics[0], read, write=columns.spread)
+    return adapter.answer().level_set(naming, **sampling)
 
 
-def fitted_parts(client: Client) -> tuple[Failures, list[Results], list[Model]]:
-    """Return the failed trials, with the results and a model for each part of the question."""
-    adapter = _fitted(client, _options_of(client))
-    generator = adapter.generator
-    return adapter.failures(), [results for _, results, _ in generator._parts], generator.models
+def answer_of(client: Client) -> Answer:
+    """Return the answer to the question of the client's strategy."""
+    return _fitted(client, _options_of(client)).answer()
 
 
 def _fitted(client: Client, options: Options) -> LevelSetAdapter:
@@ -109,12 +106,6 @@ def _fitted(client: Client, options: Options) -> LevelSetAdapter:
     return spec.fitted_adapter
 
 
-class _ClientLevelSet(NamedLevelSet):
-    def _signed_errors(self, truth: Callable[[Tensor], Tensor]) -> Tensor:
-        truth = getattr(truth, "evaluate_true", truth)
-        return super()._signed_errors(lambda X: truth(OneHot(self._space).spread(X)))
-
-
 def _options_of(client: Client) -> Options:
     strategy = client._maybe_generation_strategy
     for node in [] if strategy is None else strategy.nodes_by_name.values():
@@ -124,7 +115,7 @@ def _options_of(client: Client) -> Options:
     return Options()
 
 
-def _read(adapter: LevelSetAdapter, points: Any) -> Tensor:
+def _read(adapter: LevelSetAdapter, parameters: Mapping[str, Any], points: Any) -> Tensor:
     """Return the model's inputs for a dict of parameters, a list of such, or a data frame."""
     if isinstance(points, Tensor):
         space = adapter.generator.settings.space
@@ -134,7 +125,6 @@ def _read(adapter: LevelSetAdapter, points: Any) -> Tensor:
         rows = zip(*cells.values(), strict=True) if hasattr(points, "columns") else [cells.values()]
         points = [dict(zip(cells, row, strict=True)) for row in rows]
     arms = [points] if isinstance(points, Mapping) else points
-    parameters = adapter._experiment.search_space.tunable_parameters
     if not isinstance(arms, list | tuple) or not all(isinstance(arm, Mapping) for arm in arms):
         raise TypeError(
             f"Points must be a dict with the keys {list(parameters)}, a list of such dicts, or a "

@@ -23,15 +23,15 @@ from botorch_levelset.ax.modular import known_noise
 from botorch_levelset.ax.options import Options
 from botorch_levelset.ax.predictions import predict
 from botorch_levelset.models import KrigingGP
-from botorch_levelset.policy.candidates import CandidatesExhaustedError
 from botorch_levelset.policy.failures import Failures
 from botorch_levelset.policy.planner import Planner
 from botorch_levelset.policy.settings import Settings
 from botorch_levelset.policy.surrogate import Fit, Surrogate
-from botorch_levelset.policy.surrogates import as_one
+from botorch_levelset.policy.surrogates import Surrogates
+from botorch_levelset.search.candidates import CandidatesExhaustedError
 from botorch_levelset.space import Space
 from botorch_levelset.storage.results import Results
-from botorch_levelset.targets import Target
+from botorch_levelset.targets import OUTPUT, Target
 
 SMALL_SPREAD = 1e-6
 """Ax saves ten decimal places, which leaves a metric of this spread four digits."""
@@ -78,7 +78,7 @@ class LevelSetGenerator(BoTorchGenerator):
         # The flag only keeps Ax from a plain GP's leave-one-out formulas. No fold is refitted.
         super().__init__(refit_on_cv=True)
         self.options = Options(**options or {})
-        self._surrogates: dict[tuple[str, str], Surrogate] = {}
+        self._keepers: dict[tuple[str, str], Surrogates] = {}  # by metric, and by the question
         self._fits: dict[str, tuple[Surrogate, Results, Fit]] = {}
 
     def fit(
@@ -90,25 +90,15 @@ class LevelSetGenerator(BoTorchGenerator):
         space: Space,
         signatures: Mapping[str, str],  # Ax's names for the data of the studied metrics
     ) -> None:
-        self.signatures, self.settings = signatures, self.options.settings(space)
-        target, by_name = self.settings.target, {each.outcome_names[0]: each for each in datasets}
+        self.signatures = signatures
+        self.settings = self.options.settings(space)
+        target = self.settings.target
+        by_name = {each.outcome_names[0]: each for each in datasets}
         names = dict(zip(target.outputs, signatures.values(), strict=True))
-
-        def fitted(settings: Settings, name: str) -> tuple[Surrogate, Results, Fit]:
-            key, dataset = (name, repr((settings.target, space.parameters))), by_name[name]
-            surrogate = self._surrogates.setdefault(key, Surrogate(settings))
-            Yvar = (
-                known_noise(dataset, surrogate.spec) if settings.target.is_about_the_mean else None
-            )
-            results = Results(dataset.X, dataset.Y, Yvar=Yvar).censored(settings.target)
-            return surrogate, results, surrogate.refit(results)
-
-        self._parts = [fitted(each, names[each.target.output]) for each in self.settings.parts]
-        pairs = zip(target.parts, self._parts, strict=True)
-        means = {names[part.output]: fit for part, fit in pairs}
+        self.surrogates, self.results, self._fits = self._fitted(self.settings, names, by_name)
         others = Options(model="KrigingGP").settings(space)
-        self._fits = {name: means.get(name) or fitted(others, name) for name in by_name}
-        self.results = _stacked([self._fits[name][1] for name in names.values()], target)
+        for name in by_name.keys() - self._fits.keys():
+            self._fits |= self._fitted(others, {OUTPUT: name}, by_name)[-1]
         for name in names.values():
             if 0 < by_name[name].Y.max() - by_name[name].Y.min() < SMALL_SPREAD:
                 warnings.warn(
@@ -120,26 +110,35 @@ class LevelSetGenerator(BoTorchGenerator):
         models = {name: fit.model for name, (*_, fit) in self._fits.items()}
         self._surrogate = _Fitted(models, datasets, search_space_digest)
 
-    @property
-    def model(self) -> Model:
-        return as_one(self.models)
+    def _fitted(
+        self, settings: Settings, names: Mapping[str, str], data: Mapping[str, SupervisedDataset]
+    ) -> tuple[Surrogates, Results, dict[str, tuple[Surrogate, Results, Fit]]]:
+        """Fit a question's models, from the last fits. ``names`` has Ax's for each of its outputs.
 
-    @property
-    def models(self) -> list[Model]:
-        """The model of each part of the target."""
-        return [fit.model for *_, fit in self._parts]
+        Returns:
+            Their keepers, the results, and by Ax's name each metric's keeper, results and fit.
+        """
+        target = settings.target
+        key = repr(names), repr((target, settings.space.parameters))
+        surrogates = self._keepers.setdefault(key, Surrogates(settings))
+        means = {part.output for part in target.parts if part.is_about_the_mean}
+        each = []
+        for output, name in names.items():
+            Yvar = known_noise(data[name], surrogates.spec) if output in means else None
+            each.append(Results(data[name].X, data[name].Y, Yvar=Yvar))
+        results = _stacked(each, target)
+        fits = zip(surrogates.each, results.by_part(target), surrogates.refit(results), strict=True)
+        metrics = (names[part.output] for part in target.parts)
+        return surrogates, results, dict(zip(metrics, fits, strict=True))
 
     def gen(
         self, n: int, search_space_digest: SearchSpaceDigest, torch_opt_config: TorchOptConfig
     ) -> TorchGenResults:
-        given, results = torch_opt_config.model_gen_options, self.results
-        planner, held = (
-            Planner(self.options.settings(given["space"])),
-            torch_opt_config.fixed_features,
-        )
-        failures = Failures.of(planner.settings, results, given["failed"], given["lacking"])
+        given = torch_opt_config.model_gen_options
+        planner = Planner(self.options.settings(given["space"]), self.surrogates)
+        failures = Failures(planner.settings, self.results, given["failed"], given["lacking"])
         try:
-            X = planner.propose_by(self.models, n, results, given["pending"], failures, held)
+            X = planner.propose(n, given["pending"], failures, torch_opt_config.fixed_features).X
         except CandidatesExhaustedError as error:
             raise SearchSpaceExhausted(
                 "Every arm has been tried, and no result shows noise that a repeat would average "

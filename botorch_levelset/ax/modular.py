@@ -20,9 +20,8 @@ from torch import Tensor
 from botorch_levelset.acquisition.base import Criterion
 from botorch_levelset.ax.predictions import predict
 from botorch_levelset.models import KrigingGP, LogEvidence
-from botorch_levelset.models.base import SiteGP
 from botorch_levelset.models.fitting import fit_model
-from botorch_levelset.models.laplace import LinkedGP
+from botorch_levelset.models.parts.belief_model import BeliefModel
 from botorch_levelset.policy.registry import CRITERIA, MODELS, Spec
 
 REGISTERED: dict[str, type] = {}
@@ -43,7 +42,7 @@ def register(*classes: type) -> None:
         >>> strategy = generation_strategy(threshold=0.25, criterion=Mine)
     """
     for kind in classes:
-        if inspect.isclass(kind) and issubclass(kind, SiteGP):
+        if inspect.isclass(kind) and issubclass(kind, BeliefModel):
             registry.register_model(kind)
         elif inspect.isclass(kind) and issubclass(kind, Criterion):
             registry.register_acquisition_function(kind)
@@ -71,9 +70,9 @@ def known_noise(dataset: SupervisedDataset, model: Spec) -> Tensor | None:
     return None
 
 
-@submodel_input_constructor.register(SiteGP)
+@submodel_input_constructor.register(BeliefModel)
 def _model_inputs(
-    kind: type[SiteGP],
+    kind: type[BeliefModel],
     model_config: ModelConfig,
     dataset: SupervisedDataset,
     search_space_digest: Any,
@@ -88,7 +87,7 @@ def _model_inputs(
     # Ax switches standardisation off, as it normally does that itself. The priors need it.
     if inputs.get("outcome_transform") is None:
         inputs.pop("outcome_transform", None)
-    if issubclass(kind, LinkedGP):  # Ax would compare the latent function with the outputs.
+    if getattr(kind, "has_link", False):  # Ax would compare the latent function with the outputs.
         surrogate.predict = partial(predict, surrogate)
     options = dict(model_config.model_options)
     if "directions" in options:  # JSON makes strings of the keys.
@@ -96,8 +95,8 @@ def _model_inputs(
     return inputs | options
 
 
-@fit_botorch_model.register(SiteGP)
-def _fit(model: SiteGP, mll_class: Any = None, mll_options: Any = None) -> None:
+@fit_botorch_model.register(BeliefModel)
+def _fit(model: BeliefModel, mll_class: Any = None, mll_options: Any = None) -> None:
     fit_model(model)
     if type(model) is not KrigingGP:
         # Ax tries a plain GP's leave-one-out formulas first, and takes folds if that raises.

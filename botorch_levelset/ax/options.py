@@ -10,9 +10,9 @@ from ax.exceptions.core import UnsupportedError, UserInputError
 
 from botorch_levelset.ax.modular import REGISTERED
 from botorch_levelset.ax.space import OneHot
-from botorch_levelset.policy.candidates import LATTICE
 from botorch_levelset.policy.registry import Factory
 from botorch_levelset.policy.settings import Settings
+from botorch_levelset.search.candidates import LATTICE
 from botorch_levelset.space.space import Space
 from botorch_levelset.targets import target_of
 
@@ -51,7 +51,8 @@ class Options:
                 "A level set needs the same parameters in every trial, but some here depend on "
                 "others. Run one experiment for each branch."
             )
-        known, config = sorted(experiment.metrics), experiment.optimization_config
+        known = sorted(experiment.metrics)
+        config = experiment.optimization_config
         named: tuple[str, ...] = () if self.metric is None else (self.metric,)
         named = named if self.target is None else target_of(self.target, None, True).outputs
         for metric in named:

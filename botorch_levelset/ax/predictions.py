@@ -5,8 +5,7 @@ from ax.generators.torch.botorch_modular.surrogate import Surrogate
 from botorch.models.model import Model
 from torch import Tensor
 
-from botorch_levelset.models import ProbitGP
-from botorch_levelset.models.outputs import output_moments
+from botorch_levelset.readout.base import readout_of
 
 
 @torch.no_grad()
@@ -24,13 +23,14 @@ def predict(
 
 
 def _moments(model: Model, Y: Tensor, X: Tensor, with_noise: bool) -> Tensor:
-    mean, variance, noise = output_moments(model, X)
+    readout = readout_of(model)
+    mean, variance, noise = readout.moments(X)
     variance = variance + noise if with_noise else variance
-    if not isinstance(model, ProbitGP):
+    if not (readout.is_classifier and readout.has_link):
         return torch.stack([mean, variance])
-    if model.threshold is not None:
+    if readout.label_cut is not None:
         raise ValueError(
-            f"The model knows only whether the metric reaches {model.threshold:g}, so it cannot "
+            f"The model knows only whether the metric reaches {readout.label_cut:g}, so it cannot "
             "predict or cross-validate its value. Report 0 or 1 instead, or use another model."
         )
     failure = Y.min().clamp_max(0)  # 0 or -1

@@ -16,7 +16,6 @@ from ax.generation_strategy.transition_criterion import TransitionCriterion
 from ax.storage.json_store.encoders import transition_criterion_to_dict
 from ax.storage.json_store.registry import CORE_DECODER_REGISTRY, CORE_ENCODER_REGISTRY
 
-from botorch_levelset._checks import as_count, as_number, check_flag
 from botorch_levelset.acquisition.base import Criterion
 from botorch_levelset.ax.adapter import LevelSetGenerators
 from botorch_levelset.ax.modular import REGISTERED
@@ -24,9 +23,10 @@ from botorch_levelset.ax.options import Options
 from botorch_levelset.ax.space import space_of
 from botorch_levelset.ax.trials import Trials
 from botorch_levelset.level_set.failing import check_failures
-from botorch_levelset.models.base import SiteGP
+from botorch_levelset.models.parts.belief_model import BeliefModel
 from botorch_levelset.policy.planner import Planner
 from botorch_levelset.storage.failure_values import checked_failure_values
+from botorch_levelset.utils.checks import as_count, as_number, check_flag
 
 
 def generation_strategy(
@@ -90,7 +90,7 @@ def generation_strategy(
         deterministic=None if deterministic is None else bool(deterministic),
         failures=failures,
         failure_values=checked_failure_values(failure_values),
-        model=_name("model", model, SiteGP, model_options),
+        model=_name("model", model, BeliefModel, model_options),
         criterion=_name("criterion", criterion, Criterion, criterion_options),
         model_options=dict(model_options or {}),
         criterion_options=dict(criterion_options or {}),
@@ -157,7 +157,8 @@ class LevelSetStartDone(TransitionCriterion):
 
     def is_met(self, experiment: Experiment, curr_node: GenerationNode) -> bool:
         options = Options(**self.options)
-        metrics, key = options.metrics_of(experiment), repr(experiment.search_space)
+        metrics = options.metrics_of(experiment)
+        key = repr(experiment.search_space)
         if key not in self._needed:
             planner = Planner(options.settings(space_of(experiment.search_space)))
             planner.check_settings()

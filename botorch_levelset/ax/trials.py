@@ -29,7 +29,8 @@ class Trials:
         rows = experiment.lookup_data().df
         rows = rows[rows["metric_name"] == metric]
         keys = zip(rows["trial_index"], rows["arm_name"], strict=True)
-        results, trials = dict(zip(keys, rows["mean"], strict=True)), cls([], [], [])
+        results = dict(zip(keys, rows["mean"], strict=True))
+        trials = cls([], [], [])
         for index, trial in experiment.trials.items():
             for arm in trial.arms:
                 result = results.get((index, arm.name)) if trial.status.is_completed else None

@@ -3,17 +3,17 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 
-from botorch_levelset._autograd import kept
-from botorch_levelset._checks import as_number
-from botorch_levelset._tensors import in_chunks
-from botorch_levelset.belief.law import Law, Normal, StudentT
-from botorch_levelset.belief.whole import Whole
+from botorch_levelset.belief.law import Normal, StandardLaw
+from botorch_levelset.belief.whole import DiscreteColumns
 from botorch_levelset.inference.probit import Labels
+from botorch_levelset.utils.autograd import kept
+from botorch_levelset.utils.checks import as_number
+from botorch_levelset.utils.tensors import in_chunks
 
 Level = float | Tensor
 """A threshold in latent units: ``P x 1`` if each particle has a link of its own."""
@@ -37,6 +37,9 @@ class Belief(ABC):
     dimension, so ``b x 1 x q x d`` inputs give ``b x P x q`` means. Most models have ``P = 1``.
 
     Attributes:
+        is_model_average: Whether the particles are different models, each in units of its own.
+        doubts_its_prior: Whether answers are to allow for a small part of the set that no run has
+            met, which no stationary GP expects.
         weights: The ``P`` particle weights, which sum to one.
         train_X: The distinct training inputs, or None if the model does not reveal them.
         resolution: Variances below this are rounding error.
@@ -59,13 +62,16 @@ class Belief(ABC):
         torch.Size([3, 3])
     """
 
+    is_model_average: ClassVar[bool] = False
+    doubts_its_prior: ClassVar[bool] = False
+
     weights: Tensor
     train_X: Tensor | None
     resolution: Tensor
-    law: Law = field(default_factory=Normal)
+    law: StandardLaw = field(default_factory=Normal)
     inflation: float = 1.0
     to_level: Callable[[float], float] = float
-    whole: Whole = field(default_factory=Whole)
+    whole: DiscreteColumns = field(default_factory=DiscreteColumns)
     labels: Labels | None = None
     runs_per_label: int = 1
 
@@ -79,28 +85,22 @@ class Belief(ABC):
 
     @abstractmethod
     def noise(self, points: Points) -> Tensor:
-        """Return the variance of the Gaussian observation that one more run is worth there."""
+        """Return the noise variance of one more run at the points, in latent units.
 
-    def inflation_after(self, runs: int) -> float:
-        """Return that factor for so many runs. It is a Student-t's scale, a ratio to whose
-        numerator each run adds the same amount, and to whose denominator, ``df - 2``, one."""
-        if self.inflation == 1:
-            return 1.0
-        assert isinstance(self.law, StudentT)
-        before = float(self.law.df) - 2
-        return (before + runs * (self.inflation * (before + 1) - before)) / (before + runs)
+        If the noise is not Gaussian, it is that of a Gaussian run which would teach as much.
+        """
 
     def user_noise(self, points: Points) -> Tensor:
-        """Return that variance in the user's units, where the latent function has others."""
+        """Return `noise` in the user's units, which a link may make differ from the latent ones."""
         return self.noise(points)
 
     @property
     def has_outputs(self) -> bool:
-        """Whether a run measures more than the value."""
+        """Whether a run measures more than the value, such as the gradient."""
         return type(self).outputs is not Belief.outputs
 
     def outputs(self, points: Points) -> Points:
-        """Return all that runs at the points measure, run by run, if it is more than the value."""
+        """Return the posterior of all that a run measures: the value, and any gradient."""
         return points
 
     def output_noise(self, points: Points, replicates: Tensor | int) -> Tensor:
@@ -115,34 +115,37 @@ class Belief(ABC):
         return self.to_level(as_number("threshold", threshold))
 
     def log_slope(self, points: Points) -> Tensor | float:
-        """Return the log of the factor that takes the particles' errors to common units."""
+        """Return the log derivative of each particle's link, to compare errors across them."""
         return 0.0
 
     def shared_error(self, level: Level) -> float:
         """Return the share of the variance that may be one error, common to the whole contour."""
         return 0.0
 
-    @property
-    def doubts_its_prior(self) -> bool:
-        """Whether answers are to allow for what no stationary GP expects, such as a lone pocket."""
-        return False
+    def carried(self, points: Points) -> Points:
+        """Update points that were evaluated before this belief was given its latest sites."""
+        raise NotImplementedError("Only a belief that can be given more sites is asked.")
+
+    def carried_covariance(self, before: Tensor, a: Points, b: Points, sites: int) -> Tensor:
+        """Update the covariance of two `carried` sets, from when it had that many sites."""
+        raise NotImplementedError("Only a belief that can be given more sites is asked.")
 
     def in_unit_cube(self, X: Tensor) -> tuple[Tensor, Tensor]:
-        """Return ``N x d`` inputs, and those of the runs, as points of the unit cube."""
+        """Map ``N x d`` inputs, and the training inputs, to the unit cube."""
         raise NotImplementedError("Only a belief that doubts its prior is asked.")
 
     @property
     def like(self) -> Tensor | None:
-        """Points with the columns and the device that all inputs must have, if that is known."""
+        """Example points, with the columns and the device that all inputs must have, if known."""
         return self.train_X
 
-    def whole_in(self, bounds: Tensor) -> Whole:
-        """Return `whole` for the columns of that box."""
+    def whole_in(self, bounds: Tensor) -> DiscreteColumns:
+        """Return the integer and categorical columns of that box."""
         return self.whole
 
     @property
     def pending(self) -> int:
-        """How many runs it counts on that have not returned."""
+        """The number of pending runs that it is conditioned on."""
         return 0
 
     @kept
@@ -168,7 +171,8 @@ class Belief(ABC):
     def log_sides(self, X: Tensor, level: Level) -> tuple[Tensor, Tensor]:
         """Return ``log P(f(x) >= level)`` and ``log P(f(x) <= level)`` at ``N x d`` inputs."""
         mean, std = self.marginals(X)
-        z, log_weights = (mean.mT - level).mT / std, self.weights.log()
+        z = (mean.mT - level).mT / std
+        log_weights = self.weights.log()
         return (
             (self.law.log_cdf(z) + log_weights).logsumexp(-1),
             (self.law.log_cdf(-z) + log_weights).logsumexp(-1),

@@ -10,18 +10,16 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from botorch_levelset._autograd import kept
 from botorch_levelset.belief.base import Points
-from botorch_levelset.belief.sites import Features, Prior, SiteBelief
-from botorch_levelset.belief.transforms import Affine
+from botorch_levelset.belief.sites import Prior, SiteBelief, SiteFeatures
 from botorch_levelset.kernels.slopes import SlopeCovariance
+from botorch_levelset.utils.autograd import kept
 
 
 def basis_with_slopes(prior: Prior, X: Tensor) -> Tensor | None:
     """Return the ``... x n (1 + d) x p`` values and slopes of the trend's basis."""
     if prior.basis is None:
         return None
-    assert isinstance(prior.inputs, Affine)
     steps = prior.inputs.scale.unsqueeze(-1) * torch.eye(X.shape[-1], device=X.device)
     slopes = [
         torch.func.jvp(prior.basis, (X.contiguous(),), (step.expand_as(X).contiguous(),))[1]
@@ -36,7 +34,7 @@ def block_diagonal(blocks: Tensor) -> Tensor:
 
 
 @dataclass(frozen=True)
-class _WithSlopes(Features):
+class _WithSlopes(SiteFeatures):
     """The features of points that stand for their value and their gradient."""
 
 
@@ -55,7 +53,8 @@ class GradientBelief(SiteBelief):
         return super().width * (1 + self.sites.shape[-1])
 
     def outputs(self, points: Points) -> Points:
-        u, basis = points.cache.u, basis_with_slopes(self.prior, points.X)
+        u = points.cache.u
+        basis = basis_with_slopes(self.prior, points.X)
         cross = self._slopes.with_gradients(u, self.sites, both=True)
         mean, variance, features = self._condition(u, cross, self._slopes.variances(u), basis)
         mean = self.prior.outcomes.scale * mean  # No look-ahead reads it, so it has no offset.
@@ -65,7 +64,7 @@ class GradientBelief(SiteBelief):
         count = replicates if isinstance(replicates, int) else replicates[..., None, None]
         return block_diagonal(self.run_covariance(points.X) / count)
 
-    def _prior_covariance(self, first: Features, second: Features) -> Tensor:
+    def _prior_covariance(self, first: SiteFeatures, second: SiteFeatures) -> Tensor:
         if isinstance(second, _WithSlopes):
             return self._slopes.with_gradients(first.u, second.u, isinstance(first, _WithSlopes))
         if isinstance(first, _WithSlopes):

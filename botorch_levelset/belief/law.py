@@ -9,12 +9,12 @@ import torch
 from scipy import special
 from torch import Tensor
 
-from botorch_levelset._spline import Spline
+from botorch_levelset.utils.spline import Spline
 
 _REACH = 30.0
 
 
-class Law(Protocol):
+class StandardLaw(Protocol):
     """A spherical distribution of ``(Z_1, Z_2, ...)`` with zero mean and unit variances."""
 
     @property
@@ -25,7 +25,7 @@ class Law(Protocol):
         """Return ``P(Z_1 <= z)``."""
 
     def log_cdf(self, z: Tensor) -> Tensor:
-        """Return its log, also beyond the horizon."""
+        """Return ``log P(Z_1 <= z)``, accurate also beyond the horizon."""
 
     def log_outside(self, squared_radius: Tensor) -> Tensor:
         """Return ``log P(Z_1^2 + Z_2^2 > squared_radius)``. It may overwrite its argument."""
@@ -112,3 +112,18 @@ def gamma_quantile(k: Tensor, normal: Tensor) -> Tensor:
         log_slope = k * log_x - log_x.exp() - k.lgamma() + (score**2 + math.log(math.tau)) / 2
         log_x = log_x - (score - z) * (-log_slope).exp()
     return log_x.exp()
+
+
+def inflation_after(law: StandardLaw, inflation: float, runs: int) -> float:
+    """Return the Student-t variance factor after ``k`` planned runs, given that of the first.
+
+    With ``v = df - 2`` it is ``(v + k c) / (v + k)``, where ``c`` follows from ``k = 1``.
+
+    It is a Student-t's scale: a ratio, to whose numerator each run adds the same amount, and to
+    whose denominator, ``df - 2``, each adds one.
+    """
+    if inflation == 1:
+        return 1.0
+    assert isinstance(law, StudentT)
+    before = float(law.df) - 2
+    return (before + runs * (inflation * (before + 1) - before)) / (before + runs)

@@ -7,12 +7,14 @@ from botorch.exceptions import UnsupportedError
 from torch import Tensor
 
 from botorch_levelset.belief.base import Belief
-from botorch_levelset.belief.sites import SiteBelief
+from botorch_levelset.belief.sites import site_belief
 
 
 @dataclass(frozen=True)
 class LeaveOneOut:
-    """One entry for each distinct input, in the user's units. Its replicates leave together.
+    """Each distinct input's prediction from the others, in the user's units.
+
+    All the replicates of an input are left out together.
 
     Attributes:
         X: The ``n x d`` distinct inputs, in order of first appearance.
@@ -43,22 +45,24 @@ class LeaveOneOut:
         return (self.observed - self.mean) / (self.variance + self.noise).sqrt()
 
     @classmethod
-    def of(cls, belief: Belief) -> Self:
-        """``observed - mean = (R y)_i / R_ii`` and ``variance + noise = 1 / R_ii``."""
-        if (
-            not isinstance(belief, SiteBelief)
-            or belief.solution.noise is None
-            or belief.solution.weights.dim() > 1
-        ):
+    def of(cls, given: Belief) -> Self:
+        """Compute the predictions in closed form, from the precision matrix ``R`` of the sites.
+
+        ``observed - mean = (R y)_i / R_ii`` and ``variance + noise = 1 / R_ii``.
+        """
+        belief = site_belief(given)
+        if belief is None or belief.solution.noise is None or belief.solution.weights.dim() > 1:
             raise UnsupportedError(
                 "Leave-one-out in closed form needs an exact GP with Gaussian noise and no "
                 "gradients, such as KrigingGP or SingleTaskGP. For a design criterion with other "
                 "models, use IMSE."
             )
-        X, solution = belief.train_X, belief.solution
+        X = belief.train_X
+        solution = belief.solution
         assert X is not None
         assert solution.noise is not None
-        n, trend_size = len(X), 0 if solution.trend is None else len(solution.trend)
+        n = len(X)
+        trend_size = 0 if solution.trend is None else len(solution.trend)
         if n <= trend_size:
             raise ValueError(
                 f"Leave-one-out needs more distinct inputs than the trend's {trend_size} "
@@ -66,7 +70,8 @@ class LeaveOneOut:
             )
         # R_ii vanishes at a run without which the trend is not determined.
         R = solution.factor.dense().diagonal()[:n].clamp_min(1e-30)
-        weights, noise = belief.prior.outcomes.scale * solution.weights[:n], solution.noise[:n]
+        weights = belief.prior.outcomes.scale * solution.weights[:n]
+        noise = solution.noise[:n]
         observed = belief.marginals(X)[0][:, 0] + noise * weights
         variance = (belief.variance_scale * (1 / R - noise)).clamp_min(belief.least_variance)
         return cls(X, observed, observed - weights / R, variance, belief.variance_scale * noise)

@@ -3,12 +3,11 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import ClassVar
 
 from scipy.special import roots_hermitenorm
 from torch import Tensor
 
-from botorch_levelset._autograd import kept
-from botorch_levelset._checks import as_number
 from botorch_levelset.belief.base import Level, Points
 from botorch_levelset.belief.sites import SiteBelief
 from botorch_levelset.inference.law_members import Information, LawMembers
@@ -23,6 +22,8 @@ from botorch_levelset.inference.quasi_likelihood import (
     steepness,
 )
 from botorch_levelset.inference.ripples import log_ripples
+from botorch_levelset.utils.autograd import kept
+from botorch_levelset.utils.checks import as_number
 
 NODES, NODE_WEIGHTS = (each.tolist() for each in roots_hermitenorm(15))
 
@@ -70,7 +71,7 @@ class RunNoise:
 
     @kept
     def _terms(self) -> tuple[Tensor, Tensor | None, Tensor | None]:
-        """The coefficients by kind of feature. A search saves much by skipping those of zero."""
+        """The noise's coefficients, by kind of feature. Kinds that are all zero are left out."""
         coefficients = self.coefficients
         if self.with_laws is not None:
             coefficients = coefficients.masked_fill(self.with_laws.mask, 0)
@@ -85,7 +86,9 @@ class RunNoise:
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class MixtureBelief(SiteBelief):
-    """Means and variances are those of each particle's latent function, which has no units.
+    """The default model's belief: particles with different kernels, links and noises.
+
+    Means and variances are those of each particle's latent function, which has no units.
 
     Attributes:
         links: From those to the mean output.
@@ -94,17 +97,22 @@ class MixtureBelief(SiteBelief):
             that puts outputs which equal it on that side.
     """
 
+    is_model_average: ClassVar[bool] = True
+    doubts_its_prior: ClassVar[bool] = True
+
     links: Links
     run_noise: RunNoise
     cut: Callable[[float, bool | None], tuple[float, float]]
 
     def level(self, threshold: float, above: bool | None = None) -> Tensor:
         """Return the ``P x 1`` latent levels. Without ``above``, a plateau's edge is the level."""
-        links, kinds = self.links, self.run_noise.kinds
+        links = self.links
+        kinds = self.run_noise.kinds
         h, cut = self.weights.new_tensor(self.cut(as_number("threshold", threshold), above))
         is_on_edge = kinds.saturates & ((h == links.floor) | (h == links.ceiling))
         level = links.latent(h.where(is_on_edge, cut))
-        is_low, is_high = h < links.floor, h > links.ceiling
+        is_low = h < links.floor
+        is_high = h > links.ceiling
         if above is not None:
             is_low, is_high = (h <= links.floor, is_high) if above else (is_low, h >= links.ceiling)
         level = level.masked_fill(is_low, -FAR).masked_fill(is_high, FAR)
@@ -114,17 +122,20 @@ class MixtureBelief(SiteBelief):
         )
 
     def left_out(self) -> Points:
-        """Return the sites, each as the others predict it with the hyperparameters held fixed."""
+        """Return the leave-one-out prediction at each site, at fixed hyperparameters."""
         solution = self.solution
         assert self.train_X is not None
         assert solution.noise is not None
-        points, precision = self.at(self.train_X), solution.factor.dense().diagonal(0, -2, -1)
+        points = self.at(self.train_X)
+        precision = solution.factor.dense().diagonal(0, -2, -1)
         y = points.mean + solution.noise * solution.weights
         mean, variance = Solved(y, solution.noise, solution.weights, precision).left_out
         return replace(points, mean=mean, variance=variance)
 
     def shared_error(self, level: Level) -> float:
-        """Return ``1 / (1 + k)``, where ``k`` counts the runs that tested the contour.
+        """Return the share of the variance that is common to the whole contour.
+
+        It is ``1 / (1 + k)``, where ``k`` counts the runs that have tested the contour.
 
         A GP expects its errors along a contour to cancel, but beside a kink or a pole they all have
         one sign. Only runs whose side was in doubt can show that: one at even odds counts as one.
@@ -136,9 +147,18 @@ class MixtureBelief(SiteBelief):
             doubt = doubt * sites.variance / (sites.variance + self.noise(sites))
         return 1 / (1 + 2 * float(self.weights @ doubt.sum(-1)))
 
-    @property
-    def doubts_its_prior(self) -> bool:
-        return True
+    def latent(self, y: Tensor) -> Tensor:
+        return self.links.latent(y)
+
+    def linked(self, f: Tensor) -> Tensor:
+        return self.links.output(f)
+
+    def scatter(self, points: Points) -> Tensor:
+        return self.run_noise.squared_scale(points) + self.resolution
+
+    def sites_for_residuals(self) -> Points:
+        """Return leave-one-out predictions, as a flexible fit absorbs a part of each residual."""
+        return self.left_out()
 
     def in_unit_cube(self, X: Tensor) -> tuple[Tensor, Tensor]:
         return self.prior.inputs.of_runs(X.double()), self.sites
@@ -165,7 +185,8 @@ class MixtureBelief(SiteBelief):
 
     def output_variance(self, points: Points) -> Tensor:
         """Return the variance of one run about the mean output."""
-        kinds, links = self.run_noise.kinds, self.links
+        kinds = self.run_noise.kinds
+        links = self.links
         if self.run_noise.known is not None:
             factor = self.run_noise.coefficients[:, :1].exp()
             return (factor * self.run_noise.known(points)).expand_as(points.mean)

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from botorch_levelset._autograd import kept
-from botorch_levelset._tensors import in_chunks
 from botorch_levelset.belief.base import Points
 from botorch_levelset.inference.factor import Factor
 from botorch_levelset.inference.linalg import dot
 from botorch_levelset.inference.smoothing import Smoother
+from botorch_levelset.utils.autograd import kept
+from botorch_levelset.utils.tensors import in_chunks
 
 
 @dataclass(frozen=True)
@@ -78,7 +78,10 @@ class LatentNoise:
         return self.level + dot(cross, self.weights), variance
 
     def mean(self, X: Tensor) -> Tensor:
-        """Return the mean, up to ``e`` times the median. Beyond that it rests on the far tail."""
+        """Return the posterior mean of the noise variance, capped at ``e`` times its median.
+
+        A larger mean would rest on the far tail of the lognormal.
+        """
         mean, variance = self.log_moments(X)
         return (mean + variance.clamp_max(2) / 2).exp()
 

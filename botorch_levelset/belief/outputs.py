@@ -12,17 +12,19 @@ from botorch.posteriors import Posterior
 from botorch.utils.transforms import is_ensemble
 from torch import Tensor
 
-from botorch_levelset._copies import copied
+from botorch_levelset.utils.copies import copied
 
 
 class Scalarised(Model):
-    """A model as a posterior transform shows it."""
+    """A model with a posterior transform applied, so that it has one output."""
 
     num_outputs = 1
 
     def __init__(self, model: Model, transform: PosteriorTransform) -> None:
         super().__init__()
-        self.inner, self.transform, self._is_ensemble = model, transform, is_ensemble(model)
+        self.inner = model
+        self.transform = transform
+        self._is_ensemble = is_ensemble(model)
 
     @property
     def batch_shape(self) -> torch.Size:

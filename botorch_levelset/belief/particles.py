@@ -37,8 +37,11 @@ class ParticleNoise:
 def particle_belief(prior: Prior, X: Tensor, model: DualGP, particles: Particles) -> SiteBelief:
     """Condition each particle on the sites at ``X``. Only the transforms of ``prior`` count."""
     alive = particles.weights > 0
-    positions, weights = particles.positions[alive], particles.weights[alive]
-    theta, sites, u = model.hyperparameters(positions), model.sites(), model.inputs
+    positions = particles.positions[alive]
+    weights = particles.weights[alive]
+    theta = model.hyperparameters(positions)
+    sites = model.sites()
+    u = model.inputs
     prior = replace(prior, covariance=model.covariance(theta))
     noise = model.log_noise(theta, positions).exp() / sites.count
     solution = exact.solve(prior.between(u, u), noise, sites.mean.expand_as(noise))
@@ -47,7 +50,8 @@ def particle_belief(prior: Prior, X: Tensor, model: DualGP, particles: Particles
     if not model.latent:
         return SiteBelief.of(prior, X, solution, ConstantNoise(level.exp()), weights=weights)
 
-    root, z = model.noise_root(theta), positions[:, model.hyper_count :]
+    root = model.noise_root(theta)
+    z = positions[:, model.hyper_count :]
     field = LatentNoise(
         inputs=prior.inputs,
         to_sites=replace(prior, covariance=model.covariance(theta, "noise_")).towards(u),

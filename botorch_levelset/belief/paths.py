@@ -7,20 +7,21 @@ import torch
 from botorch.sampling.pathwise import SamplePath
 from torch import Tensor
 
-from botorch_levelset._checks import check_points
-from botorch_levelset._copies import follow
-from botorch_levelset._neighbours import sampled
-from botorch_levelset._tensors import in_chunks, particles_for, sobol
-from botorch_levelset.belief.mixture import MixtureBelief
 from botorch_levelset.belief.sites import SiteBelief
 from botorch_levelset.inference.linalg import JITTER, inner, noisy_cholesky, unwhiten, whiten
 from botorch_levelset.kernels.fourier import FourierFeatures
+from botorch_levelset.utils.checks import check_points
+from botorch_levelset.utils.copies import follow
+from botorch_levelset.utils.neighbours import sampled
+from botorch_levelset.utils.tensors import in_chunks, particles_for, sobol
 
 FEATURES, MOST_SITES, MORE_ANCHORS = 1024, 2500, 128
 
 
 class Paths(SamplePath):
-    """Each path picks a particle, and is ``m(x) + c(x, A) L^-T z + r(x) . w`` for normal z and w.
+    """Sample paths of the posterior, as BoTorch's pathwise sampling returns them.
+
+    Each path picks a particle, and is ``m(x) + c(x, A) L^-T z + r(x) . w`` for normal z and w.
 
     The second term is an exact draw at the anchors ``A``: the sites or a sample of many, and some
     points between them.
@@ -31,7 +32,8 @@ class Paths(SamplePath):
 
     def __init__(self, belief: SiteBelief, sample_shape: torch.Size) -> None:
         super().__init__()
-        X, prior = belief.train_X, belief.prior
+        X = belief.train_X
+        prior = belief.prior
         assert X is not None
         X = X[sampled(X, MOST_SITES)]
         between = torch.lerp(*X.aminmax(dim=0), sobol(MORE_ANCHORS, X, seed=0))
@@ -71,12 +73,12 @@ class Paths(SamplePath):
         rest = rest * (left / (rest.square().sum(-1) + JITTER)).sqrt().unsqueeze(-1)
         basis = torch.cat([explained, rest], dim=-1)
         f = points.mean + torch.einsum("...pnk,...k->...pn", basis, self._weights)
-        f = belief.links.output(f) if isinstance(belief, MixtureBelief) else f
+        f = belief.linked(f)
         particle = self._particle.expand(f.shape[:-2])[..., None, None]
         return f.take_along_dim(particle, dim=-2).squeeze(-2)
 
     def set_ensemble_as_batch(self, ensemble_as_batch: bool) -> None:
-        """A mixture is one model to BoTorch, so there is nothing to set."""
+        """Do nothing: BoTorch sees a mixture as one model, and not as an ensemble."""
 
     def _apply(self, function: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         follow(self, function, self._weights)

@@ -19,12 +19,12 @@ from gpytorch.models import ApproximateGP
 from gpytorch.settings import min_variance
 from torch import Tensor
 
-from botorch_levelset._copies import copied
-from botorch_levelset._tensors import folded, joined
 from botorch_levelset.belief.base import Belief, Points
 from botorch_levelset.belief.outputs import members
 from botorch_levelset.belief.training import training_inputs
-from botorch_levelset.belief.whole import Whole
+from botorch_levelset.belief.whole import DiscreteColumns
+from botorch_levelset.utils.copies import copied
+from botorch_levelset.utils.tensors import folded, joined
 
 BLOCK = 256
 """A joint posterior costs the square of its size, so long lists of points go in blocks."""
@@ -46,7 +46,8 @@ class PosteriorBelief(Belief):
         like = next((each for each in tensors if each.is_floating_point()), None)
         if like is None or any(isinstance(each, EnsembleModel) for each in parts):
             raise UnsupportedError(f"{_name(model)} holds no GP posterior. Use a GP model.")
-        count, eps = batch_shape_of(model).numel(), torch.finfo(like.dtype).eps
+        count = batch_shape_of(model).numel()
+        eps = torch.finfo(like.dtype).eps
         if examples is not None and any(isinstance(m, ApproximateGP) for m in model.modules()):
             # Its first call draws its state, which the copy must share.
             with torch.no_grad(), suppress(RuntimeError):
@@ -56,7 +57,9 @@ class PosteriorBelief(Belief):
                 weights=like.new_full((count,), 1 / count, dtype=torch.float64),
                 train_X=_joined([training_inputs(each) for each in parts]),
                 resolution=like.new_tensor(eps ** (2 / 3), dtype=torch.float64),
-                whole=Whole() if examples is None else Whole.of(parts, examples.to(like)),
+                whole=DiscreteColumns()
+                if examples is None
+                else DiscreteColumns.of(parts, examples.to(like)),
                 model=clear_caches(copied(model)).to(dtype).requires_grad_(False),
                 dtype=dtype,
             )
@@ -67,7 +70,7 @@ class PosteriorBelief(Belief):
         raise _refusal(model, f"its posterior fails at its own runs: {failure}") from failure
 
     def _tried_at(self, X: Tensor) -> Self:
-        """Fail now if at all, and take the scale of rounding errors from the outputs' own."""
+        """Evaluate the model once, to fail early and to measure the scale of rounding errors."""
         mean, variance = self._moments(X.unsqueeze(0), observation_noise=False)
         scale = (mean.var(-1, correction=0) + variance.mean(-1)).mean()
         if not scale.isfinite():
@@ -81,7 +84,7 @@ class PosteriorBelief(Belief):
         has_tasks = any(isinstance(each, MultiTaskGPyTorchModel) for each in members(self.model))
         return None if has_tasks else self.train_X
 
-    def whole_in(self, bounds: Tensor) -> Whole:
+    def whole_in(self, bounds: Tensor) -> DiscreteColumns:
         for model in members(self.model):
             d = bounds.shape[-1]
             if isinstance(model, MultiTaskGPyTorchModel) and d > model.num_non_task_features:
@@ -161,7 +164,7 @@ def batch_shape_of(model: Model) -> torch.Size:
 
 
 def clear_caches(model: Model) -> Model:
-    """Train mode would do that too, but it makes a fully Bayesian model forget its fit."""
+    """Clear GPyTorch's caches. Train mode would also discard a fully Bayesian model's fit."""
     for module in model.modules():
         if hasattr(module, "_clear_cache"):
             module._clear_cache()
@@ -169,7 +172,7 @@ def clear_caches(model: Model) -> Model:
 
 
 def _joined(inputs: list[Tensor | None]) -> Tensor | None:
-    """Return the inputs of a list's members, those that they share once."""
+    """Return the training inputs of a model list's members, with shared rows only once."""
     known = [X for X in inputs if X is not None]
     if len(known) < len(inputs) or len({X.shape[-1] for X in known}) > 1:
         return None

@@ -1,14 +1,13 @@
 """Whether a quantile of the runs is above a level, from a model of their mean and their scatter."""
 
 from dataclasses import dataclass
-from typing import NamedTuple, Self
+from typing import ClassVar, NamedTuple, Self
 
 import torch
 from torch import Tensor
 from torch.special import ndtri
 
 from botorch_levelset.belief.base import Belief, Points
-from botorch_levelset.belief.mixture import MixtureBelief
 from botorch_levelset.belief.sites import SiteBelief
 from botorch_levelset.inference.probit import PLAIN
 
@@ -20,7 +19,7 @@ which has about 2, and a lognormal one, which has 1."""
 
 
 @dataclass(frozen=True)
-class Shape:
+class ResidualShape:
     """For each particle, the rising map ``T`` from a residual to the normal score of its rank."""
 
     residuals: Tensor  # P x K, as their asinh
@@ -29,7 +28,8 @@ class Shape:
     @classmethod
     def of(cls, residuals: Tensor) -> Self:
         """Smooth the empirical distribution of ``P x N`` standardised residuals."""
-        count, ranked = residuals.shape[-1], residuals.asinh().sort().values
+        count = residuals.shape[-1]
+        ranked = residuals.asinh().sort().values
         z = ndtri((torch.arange(count, device=ranked.device) + 0.5).double() / count)
         knots = z[-1] * torch.linspace(-1, 1, KNOTS, dtype=z.dtype, device=z.device)
         weights = (-((z[:, None] - knots) / BLUR).square() / 2).softmax(0)
@@ -52,19 +52,12 @@ class Shape:
 
 
 def _along(x: Tensor, xs: Tensor, ys: Tensor) -> Tensor:
-    """Follow each particle's broken line, and its end pieces beyond it."""
+    """Interpolate each particle's piecewise linear function, and extrapolate its end pieces."""
     flat = x.movedim(-2, 0).reshape(len(xs), -1)
     piece = torch.searchsorted(xs[:, 1:-1].contiguous(), flat.detach().contiguous())
     slopes = ys.diff() / xs.diff()
     y = ys.gather(-1, piece) + slopes.gather(-1, piece) * (flat - xs.gather(-1, piece))
     return y.view(x.movedim(-2, 0).shape).movedim(0, -2)
-
-
-def scatter_of(belief: Belief, points: Points) -> Tensor:
-    """Return the squared scale of one run, in latent units."""
-    if isinstance(belief, MixtureBelief):
-        return belief.run_noise.squared_scale(points) + belief.resolution
-    return belief.noise(points) + belief.resolution
 
 
 class _Both(NamedTuple):
@@ -75,24 +68,29 @@ class _Both(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class QuantileBelief(Belief):
-    """A run is at most ``h`` with the chance ``Phi(T((h - f) / s) + g)``.
+    """The belief about whether a quantile of the runs is above a level ``h``.
+
+    A run is at most ``h`` with the chance ``Phi(T((h - f) / s) + g)``.
 
     ``f`` and ``s`` are the centre and the scale of the runs, ``T`` is the shape of their residuals,
     and the GP ``g`` corrects all three wherever the runs' sides of ``h`` disagree with them. The
     latent function is ``Phi^-1(share)`` less that score, so the quantile is ``h`` where it is zero.
     """
 
-    centre: Belief
+    is_model_average: ClassVar[bool] = True
+
+    centre: SiteBelief
     cut: Tensor | float  # h, in the centre's latent units
-    shape: Shape
+    shape: ResidualShape
     correction: SiteBelief
     score: float  # Phi^-1(share)
     trust: Tensor  # from 0 to 1: how far the labels bear out T's departures from that score
     residual: Tensor  # P x 1: where T has that score
 
     def at(self, X: Tensor) -> Points:
-        centre, correction = self.centre.at(X), self.correction.at(X)
-        scale = scatter_of(self.centre, centre).sqrt()
+        centre = self.centre.at(X)
+        correction = self.correction.at(X)
+        scale = self.centre.scatter(centre).sqrt()
         gap = (self.cut - centre.mean) / scale - self.residual
         gap = gap.where(gap.abs() > 1e-6, 1e-6)
         # The secant to the level keeps the chance of each side exact, however T bends in between.
@@ -104,16 +102,20 @@ class QuantileBelief(Belief):
         )
 
     def covariance(self, a: Points, b: Points) -> Tensor:
-        first, second = a.cache, b.cache
+        first = a.cache
+        second = b.cache
         shared = self.centre.covariance(first.centre, second.centre)
         own = self.correction.covariance(first.correction, second.correction)
         return first.gain.unsqueeze(-1) * shared * second.gain.unsqueeze(-2) + own
 
     def noise(self, points: Points) -> Tensor:
-        """A run's value teaches ``f``, and its side ``g``. One observation of their sum with this
-        noise lowers its variance as much as the two do."""
+        """Return the noise of one Gaussian observation that teaches as much as a run.
+
+        A run's value is evidence about ``f``, and its side of the level about ``g``.
+        """
         centre, correction, gain = points.cache
-        first, second = gain.square() * centre.variance, correction.variance
+        first = gain.square() * centre.variance
+        second = correction.variance
         z = (self.score - points.mean) * (1 + second).rsqrt()
         fall = first * centre.variance / (centre.variance + self.centre.noise(centre))
         fall = fall + second.square() * PLAIN.information(z) / (1 + second)

@@ -10,19 +10,21 @@ from gpytorch.means import ConstantMean, Mean
 from torch import Tensor
 from torch.nn.functional import pad
 
-from botorch_levelset._autograd import kept
-from botorch_levelset._copies import frozen_copy
-from botorch_levelset._tensors import folded
 from botorch_levelset.belief.base import Belief, Points
 from botorch_levelset.belief.transforms import Affine, InputMap
 from botorch_levelset.inference.factor import Factor, Solution
 from botorch_levelset.inference.linalg import JITTER, dot, inner, noisy_cholesky, unwhiten, whiten
 from botorch_levelset.kernels.covariance import Covariance
+from botorch_levelset.utils.autograd import kept
+from botorch_levelset.utils.copies import frozen_copy
+from botorch_levelset.utils.tensors import folded
 
 
 @dataclass(frozen=True)
 class Prior:
-    """``f(x) = offset + scale * (mean(u) + basis(x)^T beta + g(u))`` with ``u = inputs(x)``.
+    """A GP prior, with the transforms of its inputs and outputs.
+
+    ``f(x) = offset + scale * (mean(u) + basis(x)^T beta + g(u))`` with ``u = inputs(x)``.
 
     ``g`` is a centred GP, ``beta`` has a flat prior, and ``outcomes`` holds the offset and scale.
     """
@@ -59,8 +61,11 @@ class _Constant:
 
 
 @dataclass(frozen=True)
-class Features:
-    """The posterior covariance is ``k(u, u') - removed . removed' + added . added'``."""
+class SiteFeatures:
+    """What a `SiteBelief` caches about points, so that covariances are two products.
+
+    The posterior covariance is ``k(u, u') - removed . removed' + added . added'``.
+    """
 
     prior: Prior
     u: Tensor
@@ -93,7 +98,8 @@ class SiteBelief(Belief):
         **fields: Any,
     ) -> Self:
         """Make the belief of a GP with sites at ``X``, or with ``weights`` of a batch of such."""
-        sites, variance_scale = prior.inputs.of_runs(X), prior.outcomes.scale.square()
+        sites = prior.inputs.of_runs(X)
+        variance_scale = prior.outcomes.scale.square()
         variance = prior.covariance.diagonal(sites).mean() * variance_scale.mean()
         return cls(
             train_X=X,
@@ -111,8 +117,10 @@ class SiteBelief(Belief):
         return len(self.weights) * self.solution.weights.shape[-1]
 
     def at(self, X: Tensor) -> Points:
-        prior, X = self.prior, X.double()
-        u, basis = prior.inputs(X), None if prior.basis is None else prior.basis(X)
+        prior = self.prior
+        X = X.double()
+        u = prior.inputs(X)
+        basis = None if prior.basis is None else prior.basis(X)
         mean, variance, features = self._condition(
             u, self.to_sites(u), prior.covariance.diagonal(u), basis
         )
@@ -123,9 +131,10 @@ class SiteBelief(Belief):
 
     def _condition(
         self, u: Tensor, cross: Tensor, variance: Tensor, basis: Tensor | None
-    ) -> tuple[Tensor, Tensor, Features]:
-        """Update quantities of this prior ``variance`` and covariance ``cross`` with the sites."""
-        solution, factor = self.solution, self.solution.factor
+    ) -> tuple[Tensor, Tensor, SiteFeatures]:
+        """Return the posterior mean and variance, from the prior ``variance`` and ``cross``."""
+        solution = self.solution
+        factor = self.solution.factor
         mean = dot(cross, solution.weights)
         removed = whiten(factor.root, cross)
         added = None if factor.widening is None else inner(cross, factor.widening)
@@ -141,13 +150,14 @@ class SiteBelief(Belief):
             variance = variance + torch.linalg.vecdot(added, added)
         # At a noise-free site the difference above is rounding error, of either sign.
         variance = (self.variance_scale * variance).clamp_min(self.least_variance)
-        return mean, variance, Features(self.prior, u, removed, added)
+        return mean, variance, SiteFeatures(self.prior, u, removed, added)
 
-    def _prior_covariance(self, first: Features, second: Features) -> Tensor:
+    def _prior_covariance(self, first: SiteFeatures, second: SiteFeatures) -> Tensor:
         return second.prior_covariance(first.u)
 
     def covariance(self, a: Points, b: Points) -> Tensor:
-        first, second = a.cache, b.cache
+        first = a.cache
+        second = b.cache
         covariance = self._prior_covariance(first, second) - inner(first.removed, second.removed)
         if first.added is not None:
             covariance = covariance + inner(first.added, second.added)
@@ -156,11 +166,32 @@ class SiteBelief(Belief):
     def noise(self, points: Points) -> Tensor:
         return self.noise_model(points).expand_as(points.mean)
 
+    # Latent units. Here they are the user's, and a subclass may put a link between the two.
+
+    def latent(self, y: Tensor) -> Tensor:
+        """Map outputs to each particle's latent units."""
+        return y
+
+    def linked(self, f: Tensor) -> Tensor:
+        """Map each particle's latent values to the units of the model's ``posterior``."""
+        return f
+
+    def scatter(self, points: Points) -> Tensor:
+        """Return the squared scale of one run's noise, in latent units."""
+        return self.noise(points) + self.resolution
+
+    def sites_for_residuals(self) -> Points:
+        """Return the predictions at the sites from which the runs' residuals are measured."""
+        assert self.train_X is not None
+        return self.at(self.train_X.unsqueeze(0))
+
     # More sites, for a prior with no trend and outcomes that are not transformed.
 
     def given(self, new: Points, y: Tensor, noise: Tensor) -> Self:
         """Observe ``y`` with that noise at ``1 x k x d`` points. The factor gains ``k`` rows."""
-        solution, u, removed = self.solution, new.cache.u[0], new.cache.removed
+        solution = self.solution
+        u = new.cache.u[0]
+        removed = new.cache.removed
         assert self.train_X is not None
         assert solution.noise is not None
         assert solution.factor.widening is None
@@ -169,7 +200,8 @@ class SiteBelief(Belief):
         last = Factor(corner).solve(y - new.mean)
         first = solution.weights - unwhiten(solution.factor.root, last[:, None] @ removed)[:, 0]
         rows = pad(solution.factor.root, (0, len(u))), torch.cat([removed, corner], dim=-1)
-        weights, noise = torch.cat([first, last], -1), torch.cat([solution.noise, noise], -1)
+        weights = torch.cat([first, last], -1)
+        noise = torch.cat([solution.noise, noise], -1)
         sites = torch.cat([self.sites, u])
         return replace(
             self,
@@ -181,7 +213,8 @@ class SiteBelief(Belief):
 
     def carried(self, points: Points) -> Points:
         """Bring points up to date that were evaluated before some of the sites were `given`."""
-        features, n = points.cache, points.cache.removed.shape[-1]
+        features = points.cache
+        n = points.cache.removed.shape[-1]
         side, corner = self.solution.factor.root[..., n:, :].tensor_split([n], dim=-1)
         cross = features.prior_covariance(self.sites[None, n:]) - side @ features.removed.mT
         more = torch.linalg.solve_triangular(corner, cross, upper=False)
@@ -190,3 +223,12 @@ class SiteBelief(Belief):
         carried = replace(features, removed=torch.cat([features.removed, more.mT], dim=-1))
         vars(carried)["prior_covariance"] = features.prior_covariance
         return Points(points.X, mean, variance.clamp_min(self.least_variance), carried)
+
+    def carried_covariance(self, before: Tensor, a: Points, b: Points, sites: int) -> Tensor:
+        first, second = (each.cache.removed[..., sites:] for each in (a, b))
+        return torch.baddbmm(before, first * self.variance_scale.unsqueeze(-1), second.mT, alpha=-1)
+
+
+def site_belief(belief: Belief) -> SiteBelief | None:
+    """Return the belief if it is a prior with Gaussian sites, and not just a model's posterior."""
+    return belief if isinstance(belief, SiteBelief) else None

@@ -14,9 +14,6 @@ from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, GaussianLikelihoo
 from linear_operator.settings import max_cholesky_size
 from torch import Tensor
 
-from botorch_levelset._autograd import outside_inference_mode
-from botorch_levelset._checks import check_site_count, is_overridden
-from botorch_levelset._copies import make_ordinary
 from botorch_levelset.belief.base import Belief
 from botorch_levelset.belief.noise import ConstantNoise
 from botorch_levelset.belief.outputs import Scalarised, members, single_output
@@ -24,10 +21,13 @@ from botorch_levelset.belief.posterior import PosteriorBelief, batch_shape_of, c
 from botorch_levelset.belief.sites import Prior, SiteBelief, frozen_mean
 from botorch_levelset.belief.training import training_inputs
 from botorch_levelset.belief.transforms import check_input_transform, input_map, outcome_map
-from botorch_levelset.belief.whole import Whole
+from botorch_levelset.belief.whole import DiscreteColumns
 from botorch_levelset.inference import exact
 from botorch_levelset.inference.replicates import Averages, Replicates
 from botorch_levelset.kernels.covariance import covariance_of
+from botorch_levelset.utils.autograd import outside_inference_mode
+from botorch_levelset.utils.checks import check_site_count, is_overridden
+from botorch_levelset.utils.copies import make_ordinary
 
 PROBES = 4
 """The fast path is checked at this many runs, and at as many points between them."""
@@ -71,7 +71,7 @@ def belief_of(model: Model, posterior_transform: PosteriorTransform | None = Non
 
 
 def _own_belief(model: Model) -> Belief | None:
-    """Return the model's own, unless a subclass has changed the posterior and not the belief."""
+    """Return the model's own belief, unless a subclass has overridden only ``posterior``."""
     belief = model.belief() if hasattr(type(model), "belief") else None
     if not isinstance(belief, Belief):
         return None
@@ -79,18 +79,21 @@ def _own_belief(model: Model) -> Belief | None:
         return belief
     parent: type[Model] = next(kind for kind in type(model).__mro__ if "belief" in vars(kind))
     X = _probes(belief)
-    changed, plain = model.posterior(X), parent.posterior(model, X)
+    changed = model.posterior(X)
+    plain = parent.posterior(model, X)
     is_same = changed.mean.equal(plain.mean) and changed.variance.equal(plain.variance)
     return belief if is_same else None
 
 
 def _check_combinable(model: Scalarised) -> None:
-    """A transform takes each posterior for a normal in the outputs' units."""
-    parts, weights = members(model), getattr(model.transform, "weights", None)
+    """Refuse members whose posteriors are not normal in the outputs' units."""
+    parts = members(model)
+    weights = getattr(model.transform, "weights", None)
     if weights is not None and len(parts) == len(weights):
         parts = [part for part, weight in zip(parts, weights.tolist(), strict=True) if weight]
     for part in parts:
-        belief, name = _own_belief(part), type(part).__name__
+        belief = _own_belief(part)
+        name = type(part).__name__
         if belief is not None and belief.to_level is not float:
             raise UnsupportedError(
                 f"The posterior of a {name} is that of a latent function, so a posterior_transform "
@@ -163,19 +166,24 @@ def _exact_belief(model: SingleTaskGP) -> SiteBelief | None:
         prior.between(sites, sites), averages.variance, averages.mean - mean(sites)
     )
     belief = SiteBelief.of(prior, X, solution, ConstantNoise(outcomes.scale**2 * noise.mean()))
-    return replace(belief, whole=Whole.of([model], X.to(model.train_targets)))
+    return replace(belief, whole=DiscreteColumns.of([model], X.to(model.train_targets)))
 
 
 def _agrees(belief: SiteBelief, model: Model) -> bool:
-    """Compare to half of the model's digits, in units of the prior standard deviation."""
+    """Whether the belief matches the model's posterior, to half of its digits.
+
+    Differences are in units of the prior standard deviation.
+    """
     like: Tensor = members(model)[0].train_targets
     X = _probes(belief).to(like)
-    points, eps = belief.at(X), torch.finfo(like.dtype).eps
+    points = belief.at(X)
+    eps = torch.finfo(like.dtype).eps
     mean, variance = moments(model.posterior(X, observation_noise=True)).unbind(-1)
     if mean.shape != points.mean.shape:
         return False
     size = belief.variance_scale * belief.prior.covariance.diagonal(points.cache.u)
-    noise, tolerance = belief.noise(points), 32 * eps**0.5
+    noise = belief.noise(points)
+    tolerance = 32 * eps**0.5
     is_close = (mean - points.mean).abs() <= tolerance * size.sqrt() + 8 * eps * mean.abs()
     is_close &= (variance - points.variance - noise).abs() <= tolerance * (size + noise)
     return bool(is_close.all())

@@ -8,7 +8,7 @@ from botorch.models.gpytorch import MultiTaskGPyTorchModel
 from botorch.models.model import Model
 from torch import Tensor
 
-from botorch_levelset._tensors import first_of_batch
+from botorch_levelset.utils.tensors import first_of_batch
 
 
 @torch.no_grad()
@@ -22,7 +22,8 @@ def training_inputs(model: Model, *, current: bool = True) -> Tensor | None:
     inputs = getattr(getattr(model, "model", model), "train_inputs", None)
     if not inputs or not isinstance(inputs[0], Tensor):
         return None
-    held, transform = first_of_batch(inputs[0]), getattr(model, "input_transform", None)
+    held = first_of_batch(inputs[0])
+    transform = getattr(model, "input_transform", None)
     X: Tensor | None = held
     if transform is not None and getattr(model, "holds_transformed_inputs", True):
         matches = (X for X in _readings(model, held) if not current or _leads_to(model, X, held))

@@ -14,7 +14,7 @@ from botorch.models.transforms.input import (
 from botorch.models.transforms.outcome import ChainedOutcomeTransform, OutcomeTransform, Standardize
 from torch import Tensor
 
-from botorch_levelset._copies import frozen_copy
+from botorch_levelset.utils.copies import frozen_copy
 
 
 @dataclass(frozen=True)
@@ -28,11 +28,19 @@ class Affine:
         return (x - self.offset) / self.scale
 
     of_runs = __call__
+    is_affine = True
 
 
 @dataclass(frozen=True)
 class _Transformed:
     transform: InputTransform
+    is_affine = False
+
+    @property
+    def scale(self) -> Tensor:
+        raise UnsupportedError(f"{type(self.transform).__name__} does more than shift and scale.")
+
+    offset = scale
 
     def __call__(self, X: Tensor) -> Tensor:
         return self.transform(self._converted(X)).double()
@@ -57,8 +65,11 @@ def input_steps(transform: InputTransform | None) -> list[InputTransform]:
 
 
 def as_training_inputs(transform: InputTransform | None, X: Tensor) -> Tensor:
-    """Return rows for the data that stand for runs at ``X``. BoTorch takes new runs as it takes
-    predictions: rounded, for one, where the training inputs are not."""
+    """Return training rows that the model will see as it sees predictions at ``X``.
+
+    BoTorch conditions on new runs by the transform of eval mode, which may round them, while
+    training inputs are not rounded.
+    """
     steps = input_steps(transform)
     if transform is None or all(s.transform_on_train == s.transform_on_eval for s in steps):
         return X

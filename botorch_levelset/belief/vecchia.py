@@ -7,19 +7,19 @@ from torch import Tensor
 
 from botorch_levelset.belief.base import Points
 from botorch_levelset.belief.mixture import MixtureBelief
-from botorch_levelset.belief.sites import Features
+from botorch_levelset.belief.sites import SiteFeatures
 from botorch_levelset.inference.linalg import inner
 from botorch_levelset.inference.vecchia import Conditioned
 
 
 @dataclass(frozen=True)
-class _Shared(Features):
+class _Shared(SiteFeatures):
     share: Tensor  # of the remainder's standard deviation, which the neighbours leave
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class VecchiaBelief(MixtureBelief):
-    """A mixture of one particle. Its `solution` is for the inducing points.
+    """A mixture of one particle, whose `solution` is that of the inducing points.
 
     Two points' remainders keep the correlation that they had before their neighbours were seen.
     That makes every covariance matrix valid, and is exact where neighbours tell little. Elsewhere
@@ -49,12 +49,14 @@ class VecchiaBelief(MixtureBelief):
         return Points(X, mean, left + torch.linalg.vecdot(added, added), features)
 
     def covariance(self, a: Points, b: Points) -> Tensor:
-        first, second = a.cache, b.cache
+        first = a.cache
+        second = b.cache
         remainder = self._prior_covariance(first, second) - inner(first.removed, second.removed)
         shares = first.share.unsqueeze(-1) * second.share.unsqueeze(-2)
         return shares * remainder + inner(first.added, second.added)
 
     def left_out(self) -> Points:
         assert self.train_X is not None
-        points, (mean, variance) = self.at(self.train_X[:1]), self.conditioned.solved.left_out
+        points = self.at(self.train_X[:1])
+        (mean, variance) = self.conditioned.solved.left_out
         return Points(self.train_X, mean, variance, replace(points.cache, u=self.sites))

@@ -12,13 +12,13 @@ from botorch.models.model import Model
 from botorch.models.transforms.input import NumericToCategoricalEncoding, OneHotToNumeric, Round
 from torch import Tensor
 
-from botorch_levelset._tensors import first_of_batch
 from botorch_levelset.belief.transforms import input_steps
+from botorch_levelset.utils.tensors import first_of_batch
 
 
 @dataclass(frozen=True)
-class Whole:
-    """Which values some columns can have. The others are real numbers.
+class DiscreteColumns:
+    """The values that integer and categorical columns may take. Other columns are real.
 
     Attributes:
         levels: For a column, its sorted values, or None for every integer.
@@ -46,10 +46,12 @@ class Whole:
     def columns(self) -> list[int]:
         return [*self.levels, *(column for group in self.one_hot for column in group)]
 
-    def with_column(self, at: int, values: Tensor) -> "Whole":
+    def with_column(self, at: int, values: Tensor) -> "DiscreteColumns":
         """Return the same for inputs with one more column, which takes those values."""
         levels = {j + (j >= at): each for j, each in self.levels.items()}
-        return Whole(levels | {at: values}, [[j + (j >= at) for j in g] for g in self.one_hot])
+        return DiscreteColumns(
+            levels | {at: values}, [[j + (j >= at) for j in g] for g in self.one_hot]
+        )
 
     def rounded(self, X: Tensor) -> Tensor:
         """Return the nearest points that are whole."""
@@ -81,24 +83,25 @@ class Whole:
 
 
 def _codes(x: Tensor) -> Tensor | None:
-    """Take codes for 0, 1, 2, ..., run or not, if the data hold most of those in their range."""
+    """Return a column's values: all of 0, 1, 2, ... in their range, if the data hold most."""
     values = x.unique()
     is_counted = values.equal(values.round()) and values[0] >= 0
     return None if is_counted and 2 * len(values) > values[-1] - values[0] + 1 else values
 
 
 def _without_task(model: Model, X: Tensor) -> Iterator[tuple[str, list[int]]]:
-    """A multi-task model's transforms see one more column than its user gives."""
+    """Drop a multi-task model's task column, which its transforms see and its user does not."""
     if not isinstance(model, MultiTaskGPyTorchModel):
         yield from _declared(model, X)
         return
-    at, task = model._task_feature % (X.shape[-1] + 1), 0 * X[:, :1] + model._output_tasks[0]
+    at = model._task_feature % (X.shape[-1] + 1)
+    task = 0 * X[:, :1] + model._output_tasks[0]
     for kind, columns in _declared(model, torch.cat([X[:, :at], task, X[:, at:]], dim=-1)):
         yield kind, [j - (j > at) for j in columns if j != at]
 
 
 def _declared(model: Model, X: Tensor) -> Iterator[tuple[str, list[int]]]:
-    """Follow the inputs through each transform to the kernel, and name the user's columns."""
+    """Return the columns that the model's transforms and kernels declare to be discrete."""
     U = X
 
     def unchanged(columns: Sequence[int]) -> list[int]:

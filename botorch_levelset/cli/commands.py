@@ -5,20 +5,19 @@ import re
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
 
-from botorch_levelset._text import key_of
 from botorch_levelset.cli import status as answers
 from botorch_levelset.cli.executors import executor_for
 from botorch_levelset.cli.exits import Commands, about, say
-from botorch_levelset.cli.files import content_of, decoded
-from botorch_levelset.cli.sheets import writing
-from botorch_levelset.cli.sheets.grids import Grid, sheet_content, text_grids
-from botorch_levelset.cli.sheets.workbooks import workbook_grids
+from botorch_levelset.sheets import writing
+from botorch_levelset.sheets.grids import Grid, sheet_content, text_grids
+from botorch_levelset.sheets.workbooks import workbook_grids
+from botorch_levelset.utils.files import content_of, decoded
+from botorch_levelset.utils.text import key_of
 
 if TYPE_CHECKING:
     from botorch_levelset.cli.outputs import Output
@@ -124,7 +123,7 @@ def ask(path: Path, runs: int, output: Path, force: bool) -> None:
     They stay pending until they are told, and later runs are chosen with them in mind.
     """
     study = _loaded(path)
-    from botorch_levelset.cli.sheets import studies
+    from botorch_levelset.sheets import studies
 
     _write_sheet(_output(output, force, path, study), studies.asked(study, runs))
     say(f"Asked for {runs} run(s). {len(study.pending)} are pending in all.")
@@ -145,9 +144,10 @@ def tell(
     result empty if it is yet to come, and write "failed" if the run has. A row with an id counts
     once, however often it is told.
     """
-    content, study = sheet_content(source), _loaded(path)
+    content = sheet_content(source)
+    study = _loaded(path)
     from botorch_levelset.cli.outputs import mark_replaceable
-    from botorch_levelset.cli.sheets.studies import Reader
+    from botorch_levelset.sheets.studies import Reader
 
     before = int((~study.Y.isnan()).sum()), len(study.failed)
     with about(source):
@@ -156,8 +156,10 @@ def tell(
             raise ValueError("It has no rows below its header.")
         blanks, is_stored = reader.tell()
     if is_stored:
-        mark_replaceable(path, study._now.ledger, content)
-    unused = [name for name in reader.others() if name.lower() not in ("seed", "reason")]
+        mark_replaceable(path, study.answer.state.ledger, content)
+    unused = [
+        name for name in reader.others() if name.lower() not in ("seed", "reason", "chosen_by")
+    ]
     _show([f"These columns are not used: {unused}."] * bool(unused) + reader.table.notes)
     added = int((~study.Y.isnan()).sum()) - before[0]
     partial = int(study.Y.isnan().any(-1).sum())
@@ -205,7 +207,8 @@ def run(
 
     place = folder or path.with_name(f"{path.stem}-runs")
     program = Program(command, template=template, folder=place, timeout=timeout)
-    before, is_watched = study.history()["status"], sys.stderr.isatty()
+    before = study.history()["status"]
+    is_watched = sys.stderr.isatty()
     try:
         with executor_for(workers, scheduler) as (executor, width):
             study.run(program, budget, width, executor, tolerance=tolerance, progress=is_watched)
@@ -215,7 +218,7 @@ def run(
         # It is too late to call it a refusal.
         raise RuntimeError("\n".join([str(error), *getattr(error, "__notes__", ())])) from None
     say(answers.as_text(answers.status(path, lambda: _answer(study))), err=False)
-    ended = study._now.ledger.count("finished", "failed")
+    ended = study.answer.state.ledger.count("finished", "failed")
     if ended < budget and len(study.pending):
         raise RuntimeError(f"{len(study.pending)} run(s) are still pending. Run it again for them.")
 
@@ -263,8 +266,9 @@ def predict(
     probability is that of meeting the target. Once a run has failed, success is the chance that
     one gives a result.
     """
-    content, study = sheet_content(source), _loaded(path)
-    from botorch_levelset.cli.sheets.studies import Reader
+    content = sheet_content(source)
+    study = _loaded(path)
+    from botorch_levelset.sheets.studies import Reader
 
     file = _output(output, force, path, study)
     with about(source):
@@ -285,7 +289,7 @@ def export(path: Path, output: Path, force: bool) -> None:
       levelset export ward.db -o runs.csv
     """
     study = _loaded(path)
-    from botorch_levelset.cli.sheets import studies
+    from botorch_levelset.sheets import studies
 
     _write_sheet(_output(output, force, path, study), studies.exported(study))
 
@@ -301,14 +305,13 @@ def report(path: Path, output: Path | None, force: bool, details: bool) -> None:
     \b
       levelset report ward.db -o ward.html
     """
-    study, output = _loaded(path), output or path.with_suffix(".html")
+    study = _loaded(path)
+    output = output or path.with_suffix(".html")
     from botorch_levelset.report.page import page_of
-    from botorch_levelset.study.summary import Summary
 
     file = _output(output, force, path, study)
-    summary = cache(lambda: Summary.of(study._campaign))
-    answers.status(path, lambda: summary().as_plain(study._campaign), is_stale=True)
-    file.write(page_of(study, summary(), details).encode())
+    answers.status(path, lambda: _answer(study), is_stale=True)
+    file.write(page_of(study.answer, details).encode())
     say(f"Wrote {output}.")
 
 
@@ -321,7 +324,8 @@ def revise(path: Path, source: Path) -> None:
     \b
       levelset revise ward.db ward.toml
     """
-    given, study = _settings(source), _loaded(path)
+    given = _settings(source)
+    study = _loaded(path)
     from botorch_levelset.policy.settings import DEFAULTS
 
     # A file cannot state the first two, and leaving out the others means "as they are".
@@ -412,10 +416,9 @@ def _settings(source: Path) -> dict[str, Any]:
         return settings_of(content)
 
 
-def _answer(study: "Study") -> answers.Answer:
-    from botorch_levelset.study.summary import Summary
-
-    return Summary.of(study._campaign).as_plain(study._campaign)
+def _answer(study: "Study") -> answers.Status:
+    answer = study.answer
+    return answer.summary.as_plain(answer.state)
 
 
 def _id(text: str) -> Any:
@@ -448,7 +451,7 @@ def _grids(content: bytes, tab: str | None, encoding: str | None) -> list[Grid]:
 def _output(output: Path, force: bool, path: Path, study: "Study") -> "Output":
     from botorch_levelset.cli.outputs import Output
 
-    return Output(output, force, path, study._now.ledger)
+    return Output(output, force, path, study.answer.state.ledger)
 
 
 def _write_sheet(file: "Output", columns: dict[str, list[Any]]) -> None:

@@ -11,7 +11,7 @@ from typing import Any
 
 import click
 
-from botorch_levelset._text import printable
+from botorch_levelset.utils.text import printable
 
 STOPPED, REFUSED, UNREADABLE, INTERRUPTED = 1, 2, 3, 130
 CALLS = re.compile(r"(?:\b[Cc]all )?\b(correct|discard|retry|cancel|revise)\([^()]*\)")

@@ -11,8 +11,8 @@ from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
-from botorch_levelset.cli.files import SQLITE, replace
 from botorch_levelset.storage.ledger import Ledger
+from botorch_levelset.utils.files import SQLITE, write_whole
 
 
 def mark_replaceable(study: Path, ledger: Ledger, content: bytes) -> None:
@@ -43,7 +43,8 @@ class Output:
             self._check_nothing_is_lost()
 
     def write(self, content: bytes) -> None:
-        path, is_printed = self.path, str(self.path) == "-"
+        path = self.path
+        is_printed = str(self.path) == "-"
         try:
             if is_printed:
                 sys.stdout.buffer.write(content)
@@ -53,7 +54,7 @@ class Output:
             else:
                 self._check_nothing_is_lost()  # It may have been saved again meanwhile.
                 mark_replaceable(self.study, self.ledger, content)
-                replace(path, content)
+                write_whole(path, content)
         except OSError as error:
             if error.errno is not None:
                 error.filename = "The standard output" if is_printed else str(path)

@@ -10,9 +10,9 @@ from typing import Any
 
 from scipy import stats
 
-from botorch_levelset._text import key_of
-from botorch_levelset.cli.files import decoded
 from botorch_levelset.space import Categorical, Range
+from botorch_levelset.utils.files import decoded
+from botorch_levelset.utils.text import key_of
 
 KINDS: Mapping[str, type] = {
     "inputs": dict,
@@ -30,7 +30,8 @@ def settings_of(content: bytes) -> dict[str, Any]:
     given = _fields("The file", _parsed(decoded(content)), KINDS)
     if not (inputs := given.pop("inputs", None)):
         raise ValueError("It needs a table [inputs], with a line such as: load = [0, 10]")
-    bounds, laws = {}, dict[str, Any]()
+    bounds = {}
+    laws = dict[str, Any]()
     for name, entry in inputs.items():
         _check_is_no_setting(name, entry)
         bounds[name], law = _input(name, entry)

@@ -10,38 +10,40 @@ from contextlib import closing, suppress
 from pathlib import Path
 from typing import Any
 
-from botorch_levelset._text import printable
-from botorch_levelset.cli.files import replace
+from botorch_levelset.utils.files import write_whole
+from botorch_levelset.utils.text import printable
 
-Answer = dict[str, Any]
+Status = dict[str, Any]
 
 COUNTED = "finished", "failed", "pending", "cancelled", "discarded"
 TALLY = """SELECT status, COUNT(*), TOTAL(number), MAX(ended) FROM runs
     WHERE number IN (SELECT MAX(number) FROM runs GROUP BY id) GROUP BY status"""
 
 
-def status(path: Path, compute: Callable[[], Answer], is_stale: bool = False) -> Answer:
+def status(path: Path, compute: Callable[[], Status], is_stale: bool = False) -> Status:
     """Return the answer, with the runs counted as they are now."""
-    kept, (key, counts) = path.with_name(f".{path.name}.answer"), _state(path)
+    kept = path.with_name(f".{path.name}.answer")
+    (key, counts) = _state(path)
     with suppress(OSError, ValueError, KeyError, TypeError, RecursionError):
         if key and not is_stale and (stored := json.loads(kept.read_bytes()))["key"] == key:
             as_text(answer := stored["answer"] | {"runs": counts})
             return answer
-    answer, (now, counts) = compute(), _state(path)
+    answer = compute()
+    (now, counts) = _state(path)
     # A result may have come in meanwhile, and a fit that broke down may work next time.
     if key and key == now and not answer["answer"].startswith("There is no answer to show"):
         with suppress(OSError):
-            replace(kept, json.dumps({"key": key, "answer": answer}).encode())
+            write_whole(kept, json.dumps({"key": key, "answer": answer}).encode())
     return answer | {"runs": counts or answer["runs"]}
 
 
 def _state(path: Path) -> tuple[str | None, dict[str, int]]:
-    """Return what the answer depends on and the numbers of runs, from a sound file of format 2."""
+    """Return what the answer depends on and the numbers of runs, from a sound file of format 3."""
     if not path.is_file():
         return None, {}
     with suppress(sqlite3.Error), closing(sqlite3.connect(path, timeout=0.5)) as link:
         link.execute("BEGIN")
-        is_known = link.execute("PRAGMA user_version").fetchone() == (2,)
+        is_known = link.execute("PRAGMA user_version").fetchone() == (3,)
         if (
             is_known
             and not link.execute("SELECT * FROM sqlite_master WHERE type = 'view'").fetchone()
@@ -57,7 +59,7 @@ def _state(path: Path) -> tuple[str | None, dict[str, int]]:
     return None, {}
 
 
-def as_text(answer: Answer) -> str:
+def as_text(answer: Status) -> str:
     counts = (f"{n} {status}" for status, n in answer["runs"].items() if n or status == "finished")
     lines = [answer["answer"], *answer["warnings"], "", f"Runs: {', '.join(counts)}"]
     return "\n".join(printable(line, keep="") for line in lines + answer["facts"])

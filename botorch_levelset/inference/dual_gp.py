@@ -14,11 +14,11 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, ExpTransform, Transform, biject_to, constraints
 
-from botorch_levelset._autograd import kept, with_gradients
 from botorch_levelset.inference.linalg import JITTER, log_diagonal, times
 from botorch_levelset.inference.replicates import Replicates
 from botorch_levelset.kernels.covariance import RadialCovariance
 from botorch_levelset.kernels.profiles import Profile
+from botorch_levelset.utils.autograd import kept, with_gradients
 
 LogDensity = Callable[[Tensor], Tensor]
 """Maps ``P x D`` positions to ``P`` values, minus infinity where it cannot be computed."""
@@ -28,7 +28,7 @@ NUGGET = 1e-6
 
 
 @dataclass(frozen=True)
-class Sites:
+class DualSites:
     """Rows merged by input, each with a weight: a power on its likelihood."""
 
     count: Tensor  # n
@@ -84,7 +84,8 @@ class DualGP:
         }
 
     def covariance(self, theta: Mapping[str, Tensor], prefix: str = "") -> RadialCovariance:
-        lengthscale, variance = theta[f"{prefix}lengthscale"], theta[f"{prefix}outputscale"]
+        lengthscale = theta[f"{prefix}lengthscale"]
+        variance = theta[f"{prefix}outputscale"]
         return RadialCovariance(self.profile, lengthscale.unsqueeze(-2), variance.unsqueeze(-1))
 
     @kept
@@ -122,15 +123,16 @@ class DualGP:
             return theta["noise_mean"].expand(-1, len(self.inputs))
         return theta["noise_mean"] + times(self.noise_root(theta), positions[:, self.hyper_count :])
 
-    def sites(self, known: int = 0, power: float = 1.0) -> Sites:
+    def sites(self, known: int = 0, power: float = 1.0) -> DualSites:
         """Merge the rows. Those after the first ``known`` count with the weight ``power``."""
-        weights, merge = torch.ones_like(self.y), self.replicates
+        weights = torch.ones_like(self.y)
+        merge = self.replicates
         weights[known:] = max(power, 1e-15)
         count = merge.sum(weights)
         mean = merge.sum(weights * self.y) / count
-        return Sites(count, mean, merge.sum(weights * (self.y - merge.spread(mean)).square()))
+        return DualSites(count, mean, merge.sum(weights * (self.y - merge.spread(mean)).square()))
 
-    def log_density(self, positions: Tensor, sites: Sites) -> Tensor:
+    def log_density(self, positions: Tensor, sites: DualSites) -> Tensor:
         """Return the log prior plus the log likelihood, with the mean integrated out."""
         sane = (positions.detach().abs() < 230).all(-1, keepdim=True)  # A trajectory can blow up.
         positions = positions.where(sane, 0)
@@ -150,14 +152,15 @@ class DualGP:
 
     @torch.no_grad()
     def _log_likelihood(
-        self, theta: Mapping[str, Tensor], sites: Sites, with_slopes: bool
+        self, theta: Mapping[str, Tensor], sites: DualSites, with_slopes: bool
     ) -> tuple[Tensor, dict[str, Tensor]]:
         """Return ``log N(averages; 0, outputscale A)`` plus the scatter's term, and its slopes.
 
         ``A`` is the correlation matrix plus ``diag(exp(v) / (count outputscale))``. A sampler
         spends nearly all its time here, and autograd would take twice as long.
         """
-        solve, variance = partial(torch.linalg.solve_triangular, upper=False), theta["outputscale"]
+        solve = partial(torch.linalg.solve_triangular, upper=False)
+        variance = theta["outputscale"]
         v = theta["noise_mean"].expand(-1, len(self.inputs))
         if self.latent:
             noise_root, noise_slope = self._root(theta["noise_lengthscale"], NUGGET)

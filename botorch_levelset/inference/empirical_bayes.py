@@ -18,11 +18,13 @@ def at_median(model: DualGP, particles: Particles) -> Particles:
     median = particles.quantile(0.5)[: model.hyper_count].unsqueeze(0)
     if not model.latent:
         return replace(particles, positions=median, weights=median.new_ones(1))
-    sites, theta = model.sites(), model.hyperparameters(median)
+    sites = model.sites()
+    theta = model.hyperparameters(median)
 
     # Start from each particle's own noise, as nearly as the median kernel can express it.
     noise = model.log_noise(model.hyperparameters(particles.positions), particles.positions)
-    L, z = model.noise_root(theta)[0], particles.positions[:, model.hyper_count :]
+    L = model.noise_root(theta)[0]
+    z = particles.positions[:, model.hyper_count :]
     pull = L.mT * sites.count / 2
     z = torch.linalg.solve(
         pull @ L + torch.ones_like(sites.count).diag(),

@@ -64,12 +64,14 @@ def matching_factors(
     ``f - edge``. The second result is the normal score of each sign under its cavity.
     """
     sign = cavity.new_tensor([[1.0], [-1.0]])
-    variance, centre = 1 / cavity[0], cavity[1] / cavity[0]
+    variance = 1 / cavity[0]
+    centre = cavity[1] / cavity[0]
     spread = (variance + slack).sqrt()
     z = sign * (centre - edge) / spread
     slope, curvature = labels.positive_derivatives(z)
     precision = curvature / (slack + variance * (1 - curvature).clamp_min(1e-12))
-    precision, moved = precision.minimum(strongest), sign * slope / spread
+    precision = precision.minimum(strongest)
+    moved = sign * slope / spread
     return torch.stack([precision, moved + precision * (centre + variance * moved)]), z
 
 
@@ -87,12 +89,15 @@ def fit_sites(
     prior_precision = 1 / K.diagonal(dim1=-2, dim2=-1)
     shape = torch.broadcast_shapes(counts.shape, mean.unsqueeze(-2).shape, K[..., :1, :].shape)
     factors = K.new_zeros(2, *shape) if start is None else start
-    damping, previous = 0.8, math.inf
+    damping = 0.8
+    previous = math.inf
     for remaining in reversed(range(MAX_SWEEPS)):
         precision, shift = (counts * factors).sum(-2)
         floor = WEAKEST * prior_precision
-        precision, shift = precision + floor, shift + floor * mean
-        y, noise = shift / precision, 1 / precision
+        precision = precision + floor
+        shift = shift + floor * mean
+        y = shift / precision
+        noise = 1 / precision
 
         # Leave each site out, then put back all of it but one observation: the cavity.
         factor = Factor(noisy_cholesky(K, noise))
@@ -112,7 +117,8 @@ def fit_sites(
         if not (mismatch > tolerance or is_first) or not remaining:
             break
         damping = min(1.1 * damping, 0.8) if mismatch < previous else max(0.7 * damping, 0.1)
-        factors, previous = factors + damping * step, mismatch
+        factors = factors + damping * step
+        previous = mismatch
 
     each = labels.log_chances(z) + _log_partition(*cavity) - _log_partition(*posterior)
     log_constant = ((counts * each).sum(-2) + _log_partition(precision, shift)).sum(-1)
@@ -120,7 +126,7 @@ def fit_sites(
 
 
 @dataclass
-class Slopes:
+class EPSlopes:
     """The derivatives of the evidence of labels in the kernel and a constant mean."""
 
     regressions: Regressions
@@ -129,7 +135,8 @@ class Slopes:
 
     def __call__(self, theta: Tensor) -> Slope:
         matrices = self.regressions.matrices(theta)
-        K, mean = matrices.K, matrices.parts.noise.expand(-1, self.counts.shape[-1])
+        K = matrices.K
+        mean = matrices.parts.noise.expand(-1, self.counts.shape[-1])
         # The sweeps go on from one step to the next, and catch up as the steps shorten.
         sites = fit_sites(K, mean, self.counts, K.new_ones(()), self.start, tolerance=3e-3)
         self.start = sites.factors if sites.converged else None

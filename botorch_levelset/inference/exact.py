@@ -5,7 +5,6 @@ import math
 import torch
 from torch import Tensor
 
-from botorch_levelset._autograd import with_gradients
 from botorch_levelset.inference.factor import Factor, Solution
 from botorch_levelset.inference.linalg import (
     JITTER,
@@ -15,6 +14,7 @@ from botorch_levelset.inference.linalg import (
     unwhiten,
     whiten,
 )
+from botorch_levelset.utils.autograd import with_gradients
 
 
 def solve(K: Tensor, noise: Tensor, y: Tensor, basis: Tensor | None = None) -> Solution:
@@ -46,7 +46,8 @@ def evidence_terms(
     """
     with torch.no_grad():
         solution = solve(K, noise, y, basis)
-        factor, weights = solution.factor, solution.weights
+        factor = solution.factor
+        weights = solution.weights
         log_det = 2 * log_diagonal(factor.root)
         residual = y
         if basis is not None and solution.trend is not None and solution.trend_root is not None:

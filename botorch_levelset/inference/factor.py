@@ -76,7 +76,8 @@ class Solution:
         Two more sets of rows follow, whose inner products are taken from their covariance, and
         added to it.
         """
-        mean, removed = dot(cross, self.weights), whiten(self.factor.root, cross)
+        mean = dot(cross, self.weights)
+        removed = whiten(self.factor.root, cross)
         widening = self.factor.widening
         added = removed[..., :0] if widening is None else inner(cross, widening)
         if basis is None or self.trend is None or self.trend_root is None:
@@ -113,7 +114,8 @@ def factor_sites(K: Tensor, precision: Tensor) -> tuple[Factor, Tensor]:
     if capped:  # Weaken the negative sites, in those directions alone that are over the limit.
         values, vectors = torch.linalg.eigh(loss.detach())
         shrink = (vectors * (limit / values.clamp_min(limit)).sqrt().unsqueeze(-2)) @ vectors.mT
-        loss, residual = shrink @ loss @ shrink, shrink @ residual
+        loss = shrink @ loss @ shrink
+        residual = shrink @ residual
     second_root = torch.linalg.cholesky(identity - loss)
     widening = torch.linalg.solve_triangular(second_root, residual, upper=False)
     return Factor(root, widening, capped), log_det + 2 * log_diagonal(second_root)

@@ -32,7 +32,8 @@ def _metric_root(slopes: Tensor) -> Tensor:
     """Return ``S``, with ``S S^T`` the inverse of the mean curvature, which is ``E[g g^T]``."""
     # One more slope of size one, as under the prior of z, so that very few still give a metric.
     pull = ((slopes.square().sum(0) + 1) / (len(slopes) + 1)).sqrt()
-    unit, identity = slopes / pull, torch.ones_like(pull).diag()
+    unit = slopes / pull
+    identity = torch.ones_like(pull).diag()
     # Shrunk towards its diagonal, as there may be fewer slopes than coordinates.
     root = torch.linalg.cholesky((unit.mT @ unit + len(pull) * identity) / sum(slopes.shape))
     return torch.linalg.solve_triangular(root.mT, identity, upper=True) / pull.unsqueeze(-1)
@@ -49,16 +50,21 @@ def move(density: LogDensity, positions: Tensor, step: float, moves: int) -> Mov
     # A metric made from a particle's own slopes would shrink the sample. So each half of the
     # particles uses the other's. Resampling leaves copies next to each other, in one half.
     first = torch.arange(len(positions), device=positions.device) < len(positions) // 2
-    slopes, owners, rates = [slope], [first], []
+    slopes = [slope]
+    owners = [first]
+    rates = []
     for _ in range(moves):
-        seen, by_first = torch.cat(slopes), torch.cat(owners)
+        seen = torch.cat(slopes)
+        by_first = torch.cat(owners)
         roots = _metric_root(seen[~by_first]), _metric_root(seen[by_first])
         kick, drift = (partial(_by_half, [S.mT if turn else S for S in roots]) for turn in (0, 1))
         # Each particle has its own step, so that one in a narrow place gets to move too.
         size = step * (1.6 * torch.rand_like(positions[:, :1]) - 1).exp()
         momentum = torch.randn_like(positions)
         energy = momentum.square().sum(-1) / 2 - value
-        trial, trial_slope, path = positions, slope, []
+        trial = positions
+        trial_slope = slope
+        path = []
         for _ in range(LEAPFROGS):
             momentum = momentum + size / 2 * kick(trial_slope)
             trial = trial + size * drift(momentum)
@@ -71,10 +77,8 @@ def move(density: LogDensity, positions: Tensor, step: float, moves: int) -> Mov
         slopes += [each[taken] for each in path[1::2]]
         owners += [first[taken]] * len(path[1::2])
         positions = trial.where(taken.unsqueeze(-1), positions)
-        value, slope = (
-            trial_value.where(taken, value),
-            trial_slope.where(taken.unsqueeze(-1), slope),
-        )
+        value = trial_value.where(taken, value)
+        slope = trial_slope.where(taken.unsqueeze(-1), slope)
         rates.append(float(chance.mean()))
         step *= math.exp(1.5 * (rates[-1] - ACCEPTANCE))
     return Moved(positions, step, sum(rates) / moves)

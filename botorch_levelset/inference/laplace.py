@@ -9,11 +9,11 @@ import torch
 from linear_operator.utils.warnings import NumericalWarning
 from torch import Tensor
 
-from botorch_levelset._autograd import with_gradients
 from botorch_levelset.inference.factor import Factor, Solution, factor_sites
 from botorch_levelset.inference.linalg import times, whiten
 from botorch_levelset.inference.newton import Slope
 from botorch_levelset.kernels.matrices import Matrices
+from botorch_levelset.utils.autograd import with_gradients
 
 MAX_STEPS = 100
 TOLERANCE = 1e-13
@@ -71,7 +71,8 @@ def _reweigh(
 ) -> tuple[Tensor, Tensor]:
     """Climb from ``f`` by reweighted least squares, and return the new ``f`` with its weights."""
     for _ in range(steps):
-        precision, previous = data.safe_precision(f), f
+        precision = data.safe_precision(f)
+        previous = f
         factor, _ = factor_sites(K, precision)
         weights = factor.solve(f - mean + data.derivatives(f)[0] / precision)
         f = mean + times(K, weights)
@@ -129,7 +130,8 @@ def find_mode(
         length = lengths.flatten()[height.nan_to_num(-torch.inf).argmax(0)].unsqueeze(-1)
         if not length.any():
             break
-        f, weights = f + length * move, weights + length * step
+        f = f + length * move
+        weights = weights + length * step
     converged = bool(promise < 1e-4)
     if start is not None and not converged:
         return find_mode(K, mean, data)
@@ -181,7 +183,9 @@ def log_evidence(K: Tensor, mean: Tensor, data: SiteLikelihood, mode: Mode) -> T
     derivative is ``R`` in ``K``, and the posterior variances in ``W``.
     """
     mode, least = _trusted(K, data, mode)
-    f, weights, log_det = mode.f, mode.weights, mode.log_det
+    f = mode.f
+    weights = mode.weights
+    log_det = mode.log_det
     if torch.is_grad_enabled():
         f, weights = _follow(K, mean, data, mode)
         variance = K.detach().diagonal(dim1=-2, dim2=-1) - mode.factor.explained(K.detach())
@@ -191,7 +195,7 @@ def log_evidence(K: Tensor, mean: Tensor, data: SiteLikelihood, mode: Mode) -> T
 
 
 @dataclass
-class Slopes:
+class LaplaceSlopes:
     """The derivatives of that evidence in the kernel, a constant mean and the likelihood.
 
     To those of a Gaussian regression, the mode's movement adds ``z . (K' a + mean') + K z . g'``.
@@ -205,11 +209,14 @@ class Slopes:
 
     def __call__(self, theta: Tensor) -> Slope:
         matrices = self.matrices(theta)
-        K, (level, own) = matrices.K, matrices.parts.noise.tensor_split([1], dim=-1)
+        K = matrices.K
+        (level, own) = matrices.parts.noise.tensor_split([1], dim=-1)
         data = self.family.at(own)
         mode = find_mode(K, level.expand(-1, K.shape[-1]), data, self.start, tolerance=1e-7)
-        self.start, (mode, least) = mode.f if mode.converged else None, _trusted(K, data, mode)
-        a, R = mode.weights, mode.factor.dense()
+        self.start = mode.f if mode.converged else None
+        (mode, least) = _trusted(K, data, mode)
+        a = mode.weights
+        R = mode.factor.dense()
         variance = K.diagonal(dim1=-2, dim2=-1) - mode.factor.explained(K)
         with torch.enable_grad():  # Only through the likelihood, whose cost follows the rows.
             f, own = (each.clone().requires_grad_() for each in (mode.f, own))
@@ -219,9 +226,11 @@ class Slopes:
             z = _newton_step(K, mode.factor, torch.autograd.grad(spread, f, retain_graph=True)[0])
             total = data.log_density(f).sum() + spread + (times(K, z) * g).sum()
             (in_own,) = torch.autograd.grad(total, own, materialize_grads=True)
-        moved, root = matrices.times(a), mode.factor.root
+        moved = matrices.times(a)
+        root = mode.factor.root
         # The curvature leaves the sites of negative precision out, so that it is positive.
-        whitened, ones = whiten(root, moved), whiten(root, torch.ones_like(a).unsqueeze(1))
+        whitened = whiten(root, moved)
+        ones = whiten(root, torch.ones_like(a).unsqueeze(1))
         return (
             Slope(times(moved, a / 2 + z) - matrices.traces(R) / 2, whitened @ whitened.mT / 2)
             + Slope((a + z).sum(-1, keepdim=True), ones @ ones.mT)

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from botorch_levelset._autograd import kept
 from botorch_levelset.inference.links import Links
 from botorch_levelset.inference.noise_laws import NoiseLaw, Parameters, information
+from botorch_levelset.utils.autograd import kept
 
 COUNT = len(Parameters._fields)
 """A law's parameters are the first so many of a member's coefficients of the noise."""
@@ -50,7 +50,8 @@ class LawMembers:
         """Each member's link must be its law's own: the identity, the log or the probit."""
         if not any(laws):
             return None
-        is_straight, is_probit = links.power == 1, links.power == 0
+        is_straight = links.power == 1
+        is_probit = links.power == 0
         origin = links.centre + is_straight * links.width * links.offset
         side = links.offset.sign()  # A log of the distance below a bound mirrors the law.
         of_log = side * (links.offset.abs() + (links.width / 2).log()).exp()

@@ -14,11 +14,11 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from botorch_levelset._autograd import kept
 from botorch_levelset.inference.law_members import COUNT, Group, Information, LawMembers
 from botorch_levelset.inference.newton import LawSlope, Solved
 from botorch_levelset.inference.noise_laws import Parameters
 from botorch_levelset.inference.replicates import Replicates
+from botorch_levelset.utils.autograd import kept
 
 NODES, REACH = 21, 4.6
 """The quadrature has so many nodes, within this many standard deviations."""
@@ -56,15 +56,21 @@ class LawSites:
 
     def matched(self, solved: Solved, coefficients: Tensor) -> Self:
         """Match the moments again, given the solve with these sites, at new parameters."""
-        members, information, moved = self.members, self.information, torch.zeros_like(self.f)
-        (centre, doubt), (mean, variance) = solved.left_out, solved.posterior
+        members = self.members
+        information = self.information
+        moved = torch.zeros_like(self.f)
+        (centre, doubt) = solved.left_out
+        (mean, variance) = solved.posterior
         if not coefficients.equal(self.coefficients):  # The bulk stays, and the mean moves.
             moved = members.excess(mean, coefficients) - members.excess(mean, self.coefficients)
             information = members.information(coefficients)
-        centre, mean = centre + moved, mean + moved
+        centre = centre + moved
+        mean = mean + moved
         f, log_weights = _nodes(centre, doubt, mean, variance)
         found = members.each(lambda group: self._moments(group, f, log_weights, coefficients))
-        mean, tilted, scores = found[0], found[1], found[2:]
+        mean = found[0]
+        tilted = found[1]
+        scores = found[2:]
 
         # The grid cannot show a variance far below its own spacing. The next one will be finer.
         tilted = tilted.maximum(variance / 8)
@@ -111,7 +117,8 @@ class LawSites:
         information = matrices[..., 1:, 1:].sum(1) - shifts @ cross.mT
         if self.scores is None:  # Nothing is matched yet, so the parameters stay where they are.
             return LawSlope(shifts.new_zeros(len(shifts), COUNT), information, 0 * shifts)
-        pull, scores = self.scores[0].unsqueeze(1), self.scores[1:].transpose(0, 1)
+        pull = self.scores[0].unsqueeze(1)
+        scores = self.scores[1:].transpose(0, 1)
         gradient = (scores - shifts * pull).sum(-1) * self.members.mask
         return LawSlope(gradient, information, shifts)
 
@@ -122,7 +129,8 @@ def _nodes(centre: Tensor, doubt: Tensor, mean: Tensor, variance: Tensor) -> tup
     They are evenly spaced about the last posterior ``N(mean, variance)``, which may be far narrower
     or far out, and ever wider apart from there until they cover the cavity.
     """
-    std, unit = doubt.sqrt(), 2 * variance.sqrt()
+    std = doubt.sqrt()
+    unit = 2 * variance.sqrt()
     low = ((centre - REACH * std - mean) / unit).clamp_max(-REACH / 2).asinh()
     high = ((centre + REACH * std - mean) / unit).clamp_min(REACH / 2).asinh()
     steps = torch.linspace(0, 1, NODES, dtype=mean.dtype, device=mean.device).view(-1, 1, 1)

@@ -10,9 +10,9 @@ import math
 import torch
 from torch import Tensor
 
-from botorch_levelset._neighbours import nested_cells
-from botorch_levelset._tensors import TINY
 from botorch_levelset.inference.replicates import Replicates
+from botorch_levelset.utils.neighbours import nested_cells
+from botorch_levelset.utils.tensors import TINY
 
 LEAN = 0.25
 """How far from zero a wrong law puts the average lean of a run, in standard deviations."""
@@ -23,7 +23,8 @@ def student_t_leans(scaled: Tensor, df: float) -> Tensor:
 
     That law is symmetric, so residuals can be cut off, and a glitch counts as one outlier.
     """
-    pull, bounded = scaled / (df + scaled.square()), scaled.clamp(-4, 4)
+    pull = scaled / (df + scaled.square())
+    bounded = scaled.clamp(-4, 4)
     along = (bounded * pull).sum(-1) / pull.square().sum(-1).clamp_min(TINY)
     lean = bounded - along.unsqueeze(-1) * pull
     return lean * (lean.square().mean(-1, keepdim=True) + TINY).rsqrt()
@@ -42,6 +43,7 @@ def log_factor_of_a_lean(U: Tensor, groups: Replicates, leans: Tensor) -> Tensor
     in_cells = at_sites.new_zeros(*cells.shape[:-1], 2 * len(U)).scatter_add(-1, cells, at_sites)
     total, squares, count = in_cells
     # Where there is no noise, all the runs share the fit's error, which is too small to matter.
-    squared_z, excess = total.square() / (squares.maximum(count / 2) + TINY), LEAN**2 * count
+    squared_z = total.square() / (squares.maximum(count / 2) + TINY)
+    excess = LEAN**2 * count
     by_level = (squared_z * excess / (1 + excess) - excess.log1p()).sum(-1) / 2
     return by_level.logsumexp(-1) - math.log(by_level.shape[-1])

@@ -10,7 +10,7 @@ import torch
 from linear_operator.utils.errors import NotPSDError
 from torch import Tensor
 
-from botorch_levelset._tensors import folded
+from botorch_levelset.utils.tensors import folded
 
 JITTER = 1e-10
 """The least noise variance of a site, as a share of its prior variance.
@@ -134,7 +134,8 @@ def corrected(curvature: Tensor, step: Tensor, fall: Tensor) -> Tensor:
     It may at most halve, so that it stays positive and one odd step does little harm (Powell).
     """
     expected = curvature @ step
-    wanted, found = step.mT @ expected + 1e-300, step.mT @ fall
+    wanted = step.mT @ expected + 1e-300
+    found = step.mT @ fall
     fall = expected.lerp(fall, wanted / wanted.maximum(2 * (wanted - found)))
     curvature = torch.baddbmm(curvature, expected / wanted, expected.mT, alpha=-1)
     return curvature.baddbmm_(fall / found.maximum(wanted / 2), fall.mT)

@@ -7,8 +7,8 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from botorch_levelset._autograd import kept
 from botorch_levelset.inference.probit import Labels
+from botorch_levelset.utils.autograd import kept
 
 LARGEST = 1e305
 """Outputs and slopes are cut off here, which leaves room to add a few."""
@@ -120,7 +120,8 @@ class Links:
         return self._inverse(*self._unscaled(f))
 
     def _inverse(self, raw: Tensor, angle: Tensor) -> Tensor:
-        near, size = self.width * angle.clamp(-20, 20).sinh(), angle.abs()
+        near = self.width * angle.clamp(-20, 20).sinh()
+        size = angle.abs()
         far = (size + self._log_half_width).clamp_max(math.log(LARGEST / 2)).exp()
         gap = near.where(size < 20, far.copysign(angle))
         if self._bounded is not None:

@@ -16,10 +16,10 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor
 
-from botorch_levelset._autograd import with_gradients
 from botorch_levelset.inference.factor import Factor
 from botorch_levelset.inference.linalg import log_diagonal, noisy_cholesky, times
 from botorch_levelset.inference.newton import Observations, Regressions, Slope
+from botorch_levelset.utils.autograd import with_gradients
 
 LogLikelihood = Callable[[Tensor], Tensor]
 """Maps ``batch x n`` log noise variances to ``batch`` values."""
@@ -81,7 +81,8 @@ class LogNoise:
 
         The bound is stationary in ``log_noise``, so they hold that fixed.
         """
-        a, W = self.weights, self.information
+        a = self.weights
+        W = self.information
         log_det = 2 * log_diagonal(self.factor.root) + W.log().sum()
         penalty = -0.5 * ((a * times(K.detach(), a)).sum(-1) + log_det)
         if not torch.is_grad_enabled():
@@ -106,9 +107,12 @@ class VaryingRegressions:
     pseudo: Tensor | None = None  # as in `LogNoise`
 
     def __call__(self, theta: Tensor) -> Slope:
-        data, m = self.data, theta.shape[-1] // 2
-        means, noises = self.of_mean.matrices(theta), self.of_noise.matrices(theta[:, m + 1 :])
-        level, W = theta[:, m : m + 1], (data.freedom + 1) / 2
+        data = self.data
+        m = theta.shape[-1] // 2
+        means = self.of_mean.matrices(theta)
+        noises = self.of_noise.matrices(theta[:, m + 1 :])
+        level = theta[:, m : m + 1]
+        W = (data.freedom + 1) / 2
         inverse = Factor(noisy_cholesky(noises.K, 1 / W)).dense()
         offset = level - (1 - inverse.diagonal(dim1=-2, dim2=-1) / W) / (2 * W)
         gaps = torch.zeros_like(offset) if self.pseudo is None else self.pseudo - level
@@ -121,7 +125,8 @@ class VaryingRegressions:
         move = ((slope - data.freedom) / 2 - b) / W
         step = times(inverse, move)
         share = (LONGEST_STEP / (move - step / W).abs().amax(-1, keepdim=True)).clamp_max(1)
-        self.pseudo, b = level + gaps + share * move, b + share * step
+        self.pseudo = level + gaps + share * move
+        b = b + share * step
 
         spread = inverse / W
         traces = noises.traces(torch.baddbmm(inverse, spread * b.unsqueeze(-2), spread.mT))
@@ -159,10 +164,12 @@ def _climb(
         value, slope = likelihood(g)
         return value.unsqueeze(-1) - _dot(a, g) / 2, slope - a
 
-    (value, slope), secants = evaluate(state), list[_Secant]()
+    (value, slope) = evaluate(state)
+    secants = list[_Secant]()
     trust = torch.ones_like(value)
     for _ in range(200):
-        rest, shares = slope, []
+        rest = slope
+        shares = []
         for secant in reversed(secants[-8:]):
             shares.append(secant.scale * _dot(secant.step[1], rest))
             rest = rest - shares[-1] * secant.turn
@@ -178,6 +185,7 @@ def _climb(
         scale = torch.where(better & (curvature > 1e-300), 1 / curvature, 0)
         secants.append(_Secant(step, (slope - new_slope).where(better, 0), scale))
         state = torch.where(better, state + step, state)
-        value, slope = new_value.where(better, value), new_slope.where(better, slope)
+        value = new_value.where(better, value)
+        slope = new_slope.where(better, slope)
         trust = torch.where(better, 1, trust / 4)
     return state

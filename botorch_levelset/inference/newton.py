@@ -62,7 +62,9 @@ class Observations:
 
     def with_scatter(self, slope: "Slope", factor: Tensor) -> "Slope":
         """Add what the replicates say about the coefficients, in place."""
-        squares, features, k = self.scatter / factor, self.features.mT, self.features.shape[-1]
+        squares = self.scatter / factor
+        features = self.features.mT
+        k = self.features.shape[-1]
         slope.gradient[:, -k:].add_(times(features, squares - self.freedom), alpha=0.5)
         weighted = features * (squares + self.freedom).unsqueeze(1)
         slope.information[:, -k:, -k:].add_(weighted @ self.features, alpha=0.25)
@@ -112,7 +114,8 @@ class Slope:
 
     def __add__(self, other: "Slope") -> "Slope":
         """Join the derivatives in two sets of hyperparameters that say little about each other."""
-        m, k = self.gradient.shape[-1], other.gradient.shape[-1]
+        m = self.gradient.shape[-1]
+        k = other.gradient.shape[-1]
         information = pad(self.information, (0, k, 0, k)) + pad(other.information, (m, 0, m, 0))
         return Slope(torch.cat([self.gradient, other.gradient], dim=-1), information)
 
@@ -170,7 +173,8 @@ class Regressions:
         matrices = self.matrices(theta)
         factor = data.factor(matrices.parts.noise)
         solved, R = self.solve(matrices.K, data.y, data.noise * factor)
-        a, own = solved.weights, matrices.K.diagonal(dim1=-2, dim2=-1)
+        a = solved.weights
+        own = matrices.K.diagonal(dim1=-2, dim2=-1)
         total = own if self.features is None else own + self.features.square().sum(-1)
         on_diagonal = noise_slopes(own, total, solved.noise, data.features)
         moved = with_noise(matrices.times(a), on_diagonal * a.unsqueeze(1))
@@ -250,5 +254,6 @@ def climb(
         ahead = (theta + step).clamp(priors.lower, priors.upper)
         if count == steps or (count >= least and converged.all()):
             break
-        last, theta = (theta, gradient), ahead
+        last = (theta, gradient)
+        theta = ahead
     return Peak(theta, curvature, converged, ahead)

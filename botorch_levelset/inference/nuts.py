@@ -23,7 +23,8 @@ def pyro_inference() -> ModuleType:
 
 def by_nuts(density: LogDensity, particles: Particles, warmup: int, draws: int) -> Particles:
     """Replace the particles by evenly spaced draws of one chain, which starts at their mean."""
-    infer, count = pyro_inference(), len(particles.weights)
+    infer = pyro_inference()
+    count = len(particles.weights)
 
     def potential(state: dict[str, Tensor]) -> Tensor:
         return -density(state["position"].unsqueeze(0))[0]

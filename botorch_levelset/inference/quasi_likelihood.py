@@ -13,7 +13,6 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from botorch_levelset._autograd import kept
 from botorch_levelset.inference.ep import matching_factors
 from botorch_levelset.inference.law_members import LawMembers
 from botorch_levelset.inference.law_sites import LawSites
@@ -22,6 +21,7 @@ from botorch_levelset.inference.newton import Observations, Solved, Solver
 from botorch_levelset.inference.noise_laws import NoiseLaw
 from botorch_levelset.inference.probit import PLAIN, Labels
 from botorch_levelset.inference.replicates import Replicates
+from botorch_levelset.utils.autograd import kept
 
 DF = 3.5
 """The degrees of freedom of heavy-tailed noise. The fit depends little on them."""
@@ -111,7 +111,9 @@ class Runs:
     @kept
     def sides(self) -> Tensor | None:
         """How many runs say that ``f`` is above an edge, and below one: ``P x 2 x n``."""
-        noises, links, groups = self.noises, self.links, self.groups
+        noises = self.noises
+        links = self.links
+        groups = self.groups
         if not (noises.saturates | noises.is_binary).any():
             return None
         rows = torch.stack([self.y >= links.ceiling, self.y <= links.floor], dim=1)
@@ -164,14 +166,18 @@ class Linearisation:
     @kept
     def residuals(self) -> Tensor:
         """``P x N``, in latent units."""
-        runs, spread = self.runs, self.runs.groups.spread
+        runs = self.runs
+        spread = self.runs.groups.spread
         residuals = along_tangent(runs.y, *map(spread, self.tangent))
         return (runs.latent - spread(self.f)).where(runs.noises.is_exact, residuals)
 
     @kept
     def observations(self) -> Observations:
-        runs, groups, noises = self.runs, self.runs.groups, self.runs.noises
-        weights, log_slope = self.weights, self.tangent[1]
+        runs = self.runs
+        groups = self.runs.groups
+        noises = self.runs.noises
+        weights = self.weights
+        log_slope = self.tangent[1]
         if runs.variance is not None:
             weights = (2 * groups.spread(log_slope) - runs.variance.log()).clamp(-40, 40).exp()
         total = groups.sum(weights)
@@ -186,21 +192,29 @@ class Linearisation:
                 average = runs.links.latent(groups.sum(weights / groups.spread(total) * runs.y))
             reach = 2 * (average - self.f).abs() + 1e-3
             excess = (step.abs() / reach).clamp_min(1).where(runs.links.power != 1, 1)
-            step, total = step / excess, total * excess
-        y, noise = self.f + step, total.reciprocal().where(~noises.is_exact, ~noises.is_smooth)
+            step = step / excess
+            total = total * excess
+        y = self.f + step
+        noise = total.reciprocal().where(~noises.is_exact, ~noises.is_smooth)
         is_scattered = runs.is_scattered
         features = _features(steepness(runs.links, log_slope), runs.input_features)
         if self.factors is not None and runs.sides is not None:
             told = runs.sides.sum(1) > 0
             precision, shift = (runs.sides * self.factors).sum(-2)
-            precision, shift = precision + 1e-8, shift + 1e-8 * self.f
-            y, noise = (shift / precision).where(told, y), (1 / precision).where(told, noise)
-            features, is_scattered = features * ~told.unsqueeze(-1), is_scattered & ~told
+            precision = precision + 1e-8
+            shift = shift + 1e-8 * self.f
+            y = (shift / precision).where(told, y)
+            noise = (1 / precision).where(told, noise)
+            features = features * ~told.unsqueeze(-1)
+            is_scattered = is_scattered & ~told
         of_laws = None
         if (sites := self.law_sites) is not None:
-            has_law, of_laws = sites.members.mask, sites.slope
-            y, noise = sites.y.where(has_law, y), sites.noise.where(has_law, noise)
-            features, is_scattered = features * ~has_law.unsqueeze(-1), is_scattered & ~has_law
+            has_law = sites.members.mask
+            of_laws = sites.slope
+            y = sites.y.where(has_law, y)
+            noise = sites.noise.where(has_law, noise)
+            features = features * ~has_law.unsqueeze(-1)
+            is_scattered = is_scattered & ~has_law
         freedom = (groups.counts - 1) * is_scattered
         return Observations(y, noise, features, scatter * is_scattered, freedom, of_laws)
 
@@ -209,7 +223,8 @@ class Linearisation:
 
         ``ahead`` are the coefficients that the next solve will have, if they differ.
         """
-        runs, (mean, variance) = self.runs, solved.posterior
+        runs = self.runs
+        (mean, variance) = solved.posterior
         is_straight = runs.noises.is_exact | (runs.links.power == 1)
         moved = replace(self, f=mean.where(is_straight, self.f.lerp(mean, DAMPING)))
         if runs.noises.has_heavy:
@@ -237,10 +252,12 @@ class Linearisation:
 
     def settled(self, solve: Solver, coefficients: Tensor, steps: int) -> Self:
         """Solve and linearise in turn, at fixed hyperparameters, until the fit stands still."""
-        state, before = self, self.f
+        state = self
+        before = self.f
         for step in range(0 if self.runs.is_linear else steps):
             solved = state.solved(solve, coefficients)
-            state, (mean, variance) = state.refined(solved, coefficients), solved.posterior
+            state = state.refined(solved, coefficients)
+            (mean, variance) = solved.posterior
             if step and ((mean - before).square() < 0.01 * variance + 1e-12).all():
                 break
             before = mean
@@ -253,7 +270,9 @@ class Linearisation:
         which would leave doubt at runs that were made. Observing the mean removes it, and moves
         nothing.
         """
-        runs, data, (mean, variance) = self.runs, self.observations, solved.posterior
+        runs = self.runs
+        data = self.observations
+        (mean, variance) = solved.posterior
         assert runs.sides is not None
         depth = ((mean.unsqueeze(1) - runs.edges).abs() * runs.sides).sum(1)
         wanted = (FIRM / depth.clamp_min(1e-6)).square() - 1 / variance

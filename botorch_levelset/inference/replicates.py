@@ -8,7 +8,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from botorch_levelset._autograd import kept
+from botorch_levelset.utils.autograd import kept
 
 
 @dataclass(frozen=True)
@@ -54,7 +54,8 @@ class Replicates:
 
     def in_blocks(self, size: int) -> Self:
         """Split each site's rows, in order, into groups of that size. The last takes any rest."""
-        order, counts = self.site.argsort(stable=True), self.counts.long()
+        order = self.site.argsort(stable=True)
+        counts = self.counts.long()
         rank = order.argsort() - (counts.cumsum(0) - counts)[self.site]
         block = (rank // size).minimum((counts // size - 1).clamp_min(0)[self.site])
         return self.find(torch.stack([self.site, block], dim=-1))

@@ -29,12 +29,14 @@ def fitted_ripples(U: Tensor, solved: Solved, squares: Tensor, freedom: Tensor) 
     if len(U) < FEWEST:
         return None
     scores = (solved.weights.square() / solved.precision)[0]
-    share, every = (solved.noise * solved.precision)[0].clamp(0, 1), waves(U)
+    share = (solved.noise * solved.precision)[0].clamp(0, 1)
+    every = waves(U)
 
     def fitted(columns: Tensor) -> tuple[Tensor, Tensor]:
         """Fisher scoring with a standard normal prior, for a constant and those cosines."""
         F = torch.cat([torch.ones_like(U[:, :1]), every * columns], dim=-1)
-        beta, prior = torch.zeros_like(F[0]), torch.ones_like(F[0]).diag()
+        beta = torch.zeros_like(F[0])
+        prior = torch.ones_like(F[0]).diag()
         for _ in range(10):
             factor = (F @ beta).exp()
             mean = 1 - share + share * factor
@@ -46,7 +48,8 @@ def fitted_ripples(U: Tensor, solved: Solved, squares: Tensor, freedom: Tensor) 
         return beta, torch.linalg.inv(information)
 
     beta, covariance = fitted(torch.ones_like(every[0]))
-    by_input, d = beta[1:].view(-1, WAVES), U.shape[-1]
+    by_input = beta[1:].view(-1, WAVES)
+    d = U.shape[-1]
     own = covariance[1:, 1:].reshape(d, WAVES, d, WAVES).diagonal(0, 0, 2).movedim(-1, 0)
     is_kept = (by_input * torch.linalg.solve(own, by_input)).sum(-1) > WAVES * math.log(len(U) + 1)
     return fitted(is_kept.repeat_interleave(WAVES))[0] if is_kept.any() else None

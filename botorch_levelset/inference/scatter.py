@@ -6,10 +6,10 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from botorch_levelset._autograd import kept
 from botorch_levelset.inference.linalg import JITTER
 from botorch_levelset.inference.replicates import Replicates
 from botorch_levelset.inference.smoothing import Smoother
+from botorch_levelset.utils.autograd import kept
 
 
 def untied(squares: Tensor, freedom: Tensor) -> Tensor:
@@ -67,7 +67,8 @@ class Correlation:
 
     def __call__(self, X: Tensor) -> Tensor:
         """Map ``... x m x d`` inputs to ``... x m x k x k``."""
-        weights, k = self.smoother.weights(X), self.samples.shape[-1]
+        weights = self.smoother.weights(X)
+        k = self.samples.shape[-1]
         average = (weights @ self.samples.flatten(-2)).unflatten(-1, (k, k))
         # A few runs can show any correlation, even a perfect one. Add k runs that show none.
         prior_share = k * (weights.square() @ self.freedom.reciprocal())[..., None, None]

@@ -102,7 +102,8 @@ def absorb(
     share of particles falls to ``threshold``, they are rejuvenated. Without ``nuts``, surprising
     rows come in by stages, with a rising power on their likelihood and moves in between.
     """
-    known, count = particles.rows, len(particles.weights)
+    known = particles.rows
+    count = len(particles.weights)
     particles = replace(particles, positions=model.extended(particles.positions))
 
     def tempered(power: float) -> LogDensity:
@@ -111,11 +112,14 @@ def absorb(
     power = 0.0
     for stage in range(MOST_STAGES + 1):
         raised = partial(_raised, tempered, particles, tempered(power)(particles.positions))
-        ahead, reached, enough = raised(1.0), 1.0, LEAST_ESS * raised(power).ess
+        ahead = raised(1.0)
+        reached = 1.0
+        enough = LEAST_ESS * raised(power).ess
         if nuts is None and ahead.ess < enough and stage < MOST_STAGES:
             reached = _largest_power(raised, power, enough)
             ahead = raised(reached)
-        particles, power = ahead, reached
+        particles = ahead
+        power = reached
         if power == 1:
             break
         particles = by_moves(tempered(power), particles, moves=1)

@@ -24,7 +24,8 @@ class Smoother:
     @classmethod
     def of(cls, X: Tensor, values: Tensor, mass: Tensor) -> "Smoother":
         """Take the widest bandwidth that predicts rows of ``n x k`` values from the others well."""
-        X, values = X.detach(), values.detach()
+        X = X.detach()
+        values = values.detach()
         origin = X.mean(-2, keepdim=True)
         span = X.amax(-2, keepdim=True) - X.amin(-2, keepdim=True)
         span = span.where(span > 0, torch.inf)

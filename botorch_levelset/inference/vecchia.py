@@ -16,9 +16,6 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor
 
-from botorch_levelset._autograd import kept
-from botorch_levelset._neighbours import SLACK, Tree, coarse_to_fine, earlier
-from botorch_levelset._tensors import in_chunks
 from botorch_levelset.inference.factor import Factor
 from botorch_levelset.inference.linalg import (
     JITTER,
@@ -29,6 +26,9 @@ from botorch_levelset.inference.linalg import (
 )
 from botorch_levelset.inference.newton import Solved
 from botorch_levelset.kernels.mixed import MixedCovariance
+from botorch_levelset.utils.autograd import kept
+from botorch_levelset.utils.neighbours import SLACK, Tree, coarse_to_fine, earlier
+from botorch_levelset.utils.tensors import in_chunks
 
 LINKS = 15
 """How many earlier sites each is conditioned on. The remainder's range is short, so few do."""
@@ -118,14 +118,17 @@ class Split:
     def given(self, y: Tensor, noise: Tensor) -> "Conditioned":
         """Observe the ``n`` values. With the innovations as the rows of ``B``, the remainder has
         the precision ``B^T B``, and so ``w`` has ``I + (B phi)^T (B phi)``."""
-        noise, chain, k = noise.maximum(JITTER * self.variance), self.chain, self.root.shape[-1]
+        noise = noise.maximum(JITTER * self.variance)
+        chain = self.chain
+        k = self.root.shape[-1]
 
         def innovations(rows: Tensor) -> Tensor:
             return last_innovation(noisy_cholesky(self._links[rows], chain.noises(noise, rows)))
 
         rows = torch.arange(len(y), device=y.device)
         B = in_chunks(innovations, rows, LINKS**2)
-        precision, shift = torch.eye(k, dtype=y.dtype, device=y.device), y.new_zeros(k)
+        precision = torch.eye(k, dtype=y.dtype, device=y.device)
+        shift = y.new_zeros(k)
         for some in rows.split(4096):
             Z = self.whitened(B[some], chain.blocks[some])
             precision.addmm_(Z.T, Z)
@@ -171,7 +174,9 @@ class Conditioned:
     @kept
     def solved(self) -> Solved:
         """``R = B^T B - G C G^T``, with ``G = B^T B phi`` and ``C`` the covariance of ``w``."""
-        split, B, blocks = self.split, self.B, self.split.chain.blocks
+        split = self.split
+        B = self.B
+        blocks = self.split.chain.blocks
 
         def by_site(values: Tensor) -> Tensor:
             return torch.zeros_like(self.y).index_add_(0, blocks.flatten(), values.flatten())
@@ -198,13 +203,15 @@ class Conditioned:
     def at(self, U: Tensor, neighbours: int) -> Prediction:
         """Predict at ``N x d`` inputs. With ``b`` the neighbours' kriging weights for ``r``, the
         mean is ``phi . w + b . (y - phi w)``, in which ``w`` has the factor ``phi - b . phi``."""
-        split, neighbours = self.split, min(neighbours, len(self.y))
+        split = self.split
+        neighbours = min(neighbours, len(self.y))
         near = self._tree.nearest(split.covariance.scaled(U)[0], neighbours, SLACK)
         own = split.features_at(U)
         remainder = split.covariance.diagonal(U)[0] - own.square().sum(-1)
 
         def kriged(rows: Tensor) -> Tensor:
-            sites, x = near[rows], U[rows, None, None]
+            sites = near[rows]
+            x = U[rows, None, None]
             A, theirs = split.remainder(sites)
             A.diagonal(dim1=-2, dim2=-1).add_(self.noise[sites])
             root = steady_cholesky(A, self.noise.min())

@@ -14,7 +14,6 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
-from botorch_levelset._tensors import in_chunks
 from botorch_levelset.inference.linalg import JITTER, noisy_cholesky, whiten
 from botorch_levelset.inference.newton import (
     Observations,
@@ -28,6 +27,7 @@ from botorch_levelset.inference.newton import (
 from botorch_levelset.inference.vecchia import Chain, Split, last_innovation
 from botorch_levelset.kernels.matrices import Hyperparameters, Matrices
 from botorch_levelset.kernels.mixed import MixedCovariance, Shape
+from botorch_levelset.utils.tensors import in_chunks
 
 NEIGHBOURS = 30
 INDUCING = 256
@@ -88,7 +88,8 @@ class VecchiaRegressions:
 
     def _sums(self, p: int, theta: Tensor, y: Tensor, noise: Tensor, features: Tensor) -> Tensor:
         """Return one member's gradient on top of its information."""
-        chain, trend = self.chain(p, theta), self.trends[p]
+        chain = self.chain(p, theta)
+        trend = self.trends[p]
         H = self.U[:, :0] if trend is None else trend(self.U)[0]
 
         def terms(rows: Tensor) -> Tensor:
@@ -101,7 +102,8 @@ class VecchiaRegressions:
             on_diagonal = noise_slopes(own, total, variances, features[blocks])
             moved = with_noise(matrices.times(u), on_diagonal * u.unsqueeze(1))
             z, t = whiten(root, torch.cat([y[blocks].unsqueeze(1), moved], 1)).tensor_split([1], 1)
-            last, t_last = z[..., -1:], t[..., -1:].mT
+            last = z[..., -1:]
+            t_last = t[..., -1:].mT
             gradient = last * (z @ t.mT) - t_last * (last.square() + 1) / 2
             return torch.cat([gradient, torch.baddbmm(t @ t.mT, t_last.mT, t_last, alpha=-0.5)], 1)
 

@@ -12,13 +12,19 @@ from botorch.utils.probability import TruncatedMultivariateNormal
 from torch import Tensor
 from torch.distributions import Distribution, Independent, MultivariateNormal, Normal
 
-from botorch_levelset._checks import check_bounds, check_device, is_overridden
-from botorch_levelset._copies import copied
-from botorch_levelset._seeds import child
-from botorch_levelset._tensors import seeded, sobol, unchecked
 from botorch_levelset.belief import Belief
 from botorch_levelset.integration.laws import Law, laws_of
-from botorch_levelset.integration.measure import Box, Domain, Mapped, Measure, Sample
+from botorch_levelset.integration.measure import (
+    Box,
+    Domain,
+    Mapped,
+    Sample,
+    is_domain,
+    unmapped,
+)
+from botorch_levelset.utils.checks import check_bounds, check_device, is_overridden
+from botorch_levelset.utils.seeds import child
+from botorch_levelset.utils.tensors import seeded, sobol, unchecked
 
 Distributions = Distribution | Sequence[Distribution] | Domain
 """One distribution of all the inputs, or independent ones that cover them in order."""
@@ -77,10 +83,11 @@ class _Part:
             with suppress(NotImplementedError):
                 return law.icdf(unit).detach().double()
         with seeded(seed, unit.device):
-            return copied(law).sample(unit.shape[:1]).double().view_as(unit)
+            return law.sample(unit.shape[:1]).double().view_as(unit)
 
     def log_density(self, X: Tensor) -> Tensor:
-        law, X = self.distribution, X.reshape(-1, *self.example.shape)
+        law = self.distribution
+        X = X.reshape(-1, *self.example.shape)
         assert law.support is not None
         inside = law.support.check(X).reshape(len(X), -1).all(-1)
         # A NaN outside the support would reach the gradient even where it is masked.
@@ -155,7 +162,8 @@ class InputDistribution:
 def as_laws(distribution: Any) -> tuple[list[Law], Tensor] | None:
     """Return PyTorch's distributions as a law for each input and the correlation of their scores,
     unless they cannot be put that way."""
-    laws, blocks = [], []
+    laws = []
+    blocks = []
     for part in distribution if isinstance(distribution, Sequence) else [distribution]:
         while isinstance(part, Independent):
             part = part.base_dist
@@ -163,7 +171,8 @@ def as_laws(distribution: Any) -> tuple[list[Law], Tensor] | None:
         if type(part) is MultivariateNormal:
             root = part.scale_tril.detach().double().cpu()
             std = root.norm(dim=-1)
-            part, block = Normal(part.loc.double().cpu(), std), root @ root.T / std.outer(std)
+            part = Normal(part.loc.double().cpu(), std)
+            block = root @ root.T / std.outer(std)
         try:
             laws += (more := laws_of("", part))
         except (TypeError, ValueError):
@@ -180,7 +189,7 @@ def measure_of(
         check_bounds(bounds, like)
     if distribution is None:
         return None if bounds is None else Box(bounds.detach().clone())
-    if isinstance(distribution, Measure | Mapped):
+    if is_domain(distribution):
         return distribution
     like = bounds if like is None else like
     if like is None:
@@ -193,9 +202,12 @@ def domain_of(
 ) -> Domain | None:
     """Return `measure_of` for a belief's inputs, with its integers and categories whole."""
     measure = measure_of(bounds, distribution, belief.train_X if bounds is None else belief.like)
-    whole = belief.whole_in(measure.bounds) if isinstance(measure, Box) else belief.whole
-    if measure is None or isinstance(measure, Mapped) or not whole.columns:
+    if measure is None or unmapped(measure)[1] is not None:
         return measure
     if not isinstance(measure, Box):
-        return Mapped(measure, whole.rounded)
+        return (
+            Mapped(unmapped(measure)[0], belief.whole.rounded) if belief.whole.columns else measure
+        )
+    if not (whole := belief.whole_in(measure.bounds)).columns:
+        return measure
     return Mapped(Box.unit(measure.bounds), partial(whole.placed, bounds=measure.bounds))

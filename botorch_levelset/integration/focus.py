@@ -12,12 +12,12 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from botorch_levelset._seeds import child
-from botorch_levelset._tensors import sobol, weighted_sample
-from botorch_levelset.integration.measure import Domain, Mapped, Measure, Sample
+from botorch_levelset.integration.measure import Domain, Measure, Sample, unmapped
 from botorch_levelset.integration.mixture import Mixture
 from botorch_levelset.integration.normal import StandardNormal
 from botorch_levelset.integration.rows import Rows
+from botorch_levelset.utils.seeds import child
+from botorch_levelset.utils.tensors import sobol, weighted_sample
 
 FEW_INPUTS = 5
 """In more, a mixture of local scatters does worse than the proposal of a rare set's own."""
@@ -42,18 +42,20 @@ class Proposal:
 
     @classmethod
     def search(
-        cls, measure: Domain, log_integrand: Callable[[Tensor], Tensor], count: int, seed: int
+        cls, domain: Domain, log_integrand: Callable[[Tensor], Tensor], count: int, seed: int
     ) -> Self:
         """Fit the mixture, round by round, to the best points of pilot samples of that size."""
-        if isinstance(measure, Mapped):
-            place = measure.place
-            found = cls.search(measure.base, lambda U: log_integrand(place(U)), count, seed)
+        measure, place = unmapped(domain)
+        if place is not None:
+            found = cls.search(measure, lambda U: log_integrand(place(U)), count, seed)
             return replace(found, place=place)
         if isinstance(measure, Rows):
             return cls(measure.favouring(log_integrand(measure.X)))
         if isinstance(measure, StandardNormal) and measure.proposal.centres.shape[-1] > FEW_INPUTS:
             return cls(measure)
-        proposal, unit, count = cls(measure), None, max(count, 4 * COMPONENTS)
+        proposal = cls(measure)
+        unit = None
+        count = max(count, 4 * COMPONENTS)
         for step in range(1, MAX_ROUNDS + 1):
             pilot = proposal.draw(count, child(seed, "pilot", step))
             log_terms = pilot.weights.log() + log_integrand(pilot.X)
@@ -64,15 +66,22 @@ class Proposal:
             proposal = cls(measure, Mixture.around(pilot.X[best], unit))
         return proposal
 
+    @property
+    def is_in_normal_space(self) -> bool:
+        """Whether it samples a rare set, whose own search has gone as far out as need be."""
+        return isinstance(self.measure, StandardNormal)
+
     def draw(self, count: int, seed: int) -> Sample:
         sample = self._draw(count, seed)
         return sample if self.place is None else Sample(self.place(sample.X), sample.weights)
 
     def _draw(self, count: int, seed: int) -> Sample:
-        measure, mixture = self.measure, self.mixture
+        measure = self.measure
+        mixture = self.mixture
         if mixture is None:
             return measure.draw(count, seed)
-        broad, narrow = measure.points(count // 4, seed), mixture.draw(count - count // 4, seed)
+        broad = measure.points(count // 4, seed)
+        narrow = mixture.draw(count - count // 4, seed)
         X = torch.cat([broad, narrow])
         log_intensity = torch.logaddexp(
             math.log(len(broad)) + measure.log_draw_density(X),
@@ -94,7 +103,8 @@ def focused(
 def _along_curve(X: Tensor) -> Tensor:
     """Order points along a Morton curve, on which neighbours are mostly neighbours in space."""
     X = X[:, :62]
-    d, bits = X.shape[-1], min(62 // X.shape[-1], 16)
+    d = X.shape[-1]
+    bits = min(62 // X.shape[-1], 16)
     cells = X.argsort(dim=0, stable=True).argsort(dim=0) * 2**bits // len(X)
     axes = torch.arange(d, device=X.device)
     key = torch.stack([(((cells >> bit) & 1) << (bit * d + axes)).sum(-1) for bit in range(bits)])

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.nn.functional import normalize
 from torch.special import ndtri
 
-from botorch_levelset._tensors import sobol
+from botorch_levelset.utils.tensors import sobol
 
 STRETCHES = (1.0, 2.0, 3.0)
 """At three times the spread, a plane of probability 1e-9 cuts off one point in fifty."""
@@ -44,7 +44,8 @@ class Gaussians:
     def draw(self, count: int, seed: int) -> Tensor:
         V = sobol(count, self.centres, seed, dim=self.centres.shape[-1] + 1)
         k = torch.searchsorted(self.shares.cumsum(0)[:-1], V[:, 0].contiguous())
-        steps, lines = self.variances.sqrt()[k] * ndtri(V[:, 1:]), normalize(self.centres)[k]
+        steps = self.variances.sqrt()[k] * ndtri(V[:, 1:])
+        lines = normalize(self.centres)[k]
         along = (self.squeeze[k] - 1) * torch.linalg.vecdot(steps, lines)
         return self.centres[k] + steps + along.unsqueeze(-1) * lines
 
@@ -53,7 +54,9 @@ class Gaussians:
 
         Without the squeeze, an offset ``r`` from the centre was ``r + g n`` for the line ``n``.
         """
-        c, n, precision = self.centres, normalize(self.centres), 1 / self.variances
+        c = self.centres
+        n = normalize(self.centres)
+        precision = 1 / self.variances
 
         def offsets_times(rows: Tensor) -> Tensor:
             return U @ rows.T - (c * rows).sum(-1)
@@ -71,9 +74,11 @@ class Gaussians:
     def fitted(cls, U: Tensor, weights: Tensor, known: Tensor) -> Self:
         """Fit components by expectation and maximisation: one from each ``known`` centre, and more
         if the sample can bear them."""
-        d, size = U.shape[-1], float(1 / weights.square().sum())
+        d = U.shape[-1]
+        size = float(1 / weights.square().sum())
         is_heavy = weights > 1e-3 / len(weights)
-        U, weights = U[is_heavy], weights[is_heavy]
+        U = U[is_heavy]
+        weights = weights[is_heavy]
         centres = known if len(known) else U[weights.argmax(0, keepdim=True)]
         while len(centres) < min(int(size / (4 * d + 4)), MOST_COMPONENTS):
             room = torch.cdist(U, centres).amin(-1)  # Each starts far from the rest.
@@ -88,13 +93,15 @@ class Gaussians:
     def _of_members(cls, U: Tensor, masses: Tensor) -> Self:
         shares = masses.sum(-1)
         masses = masses / shares.unsqueeze(-1)
-        centres, count = masses @ U, 1 / masses.square().sum(-1, keepdim=True)
+        centres = masses @ U
+        count = 1 / masses.square().sum(-1, keepdim=True)
 
         def variance(offsets: Tensor) -> Tensor:
             # Two imagined points of unit variance keep a small component from collapsing.
             return (count * (masses.unsqueeze(1) @ offsets.square())[:, 0] + 2) / (count + 1)
 
-        offsets, lines = U - centres.unsqueeze(1), normalize(centres).unsqueeze(1)
+        offsets = U - centres.unsqueeze(1)
+        lines = normalize(centres).unsqueeze(1)
         along = offsets @ lines.mT
         across = variance(offsets - along * lines).sum(-1, keepdim=True) / max(U.shape[-1] - 1, 1)
         squeeze = (variance(along) / across).sqrt().clamp_max(1)

@@ -15,8 +15,8 @@ import torch
 from scipy import special, stats
 from torch import Tensor, distributions
 
-from botorch_levelset._checks import is_overridden
-from botorch_levelset._tensors import unchecked
+from botorch_levelset.utils.checks import is_overridden
+from botorch_levelset.utils.tensors import unchecked
 
 # Multiples of 2^-53, so that one minus a tail is exact too. They go down to 6e-16.
 TAILS = np.round(special.ndtr(np.linspace(-8, 0, 129)) * 2**53) / 2**53
@@ -197,7 +197,8 @@ def _tabulated(name: str, description: str, values: np.ndarray) -> Law:
     scores, values = (each[middle - below : middle + above + 1] for each in (SCORES, values))
     line = np.interp(scores, scores[[0, -1]], values[[0, -1]])
     if np.abs(values - line).max() < 1e-9 * (values[-1] - values[0]):
-        scores, values = scores[[0, -1]], values[[0, -1]]
+        scores = scores[[0, -1]]
+        values = values[[0, -1]]
     return Law(description, scores.tolist(), values.tolist())
 
 

@@ -2,12 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Protocol, Self, runtime_checkable
+from typing import Protocol, Self, TypeGuard, runtime_checkable
 
 import torch
 from torch import Tensor
 
-from botorch_levelset._checks import (
+from botorch_levelset.utils.checks import (
     check_device,
     check_finite,
     check_floating,
@@ -15,7 +15,7 @@ from botorch_levelset._checks import (
     check_points,
     shape_of,
 )
-from botorch_levelset._tensors import sobol
+from botorch_levelset.utils.tensors import sobol
 
 
 @dataclass(frozen=True)
@@ -96,7 +96,9 @@ class Box:
         return self.from_unit(sobol(count, self.bounds, seed))
 
     # As the plainest of spaces.
-    embedded, spread = to_unit, points
+    embedded = to_unit
+    spread = points
+    constraints = ()
 
     def nearest(self, X: Tensor) -> Tensor:
         return X
@@ -137,3 +139,13 @@ class Mapped:
 
 Domain = Measure | Mapped
 """What an integral is taken over."""
+
+
+def is_domain(given: object) -> TypeGuard[Domain]:
+    """Whether it is a measure already, and not a distribution as a user gives it."""
+    return isinstance(given, Measure | Mapped)
+
+
+def unmapped(domain: Domain) -> tuple[Measure, Callable[[Tensor], Tensor] | None]:
+    """Return the measure that has a density, and the map from there to the inputs, if any."""
+    return (domain.base, domain.place) if isinstance(domain, Mapped) else (domain, None)

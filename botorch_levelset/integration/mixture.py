@@ -7,7 +7,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from botorch_levelset._tensors import in_chunks, sobol
+from botorch_levelset.utils.tensors import in_chunks, sobol
 
 
 @dataclass(frozen=True)
@@ -25,7 +25,8 @@ class Mixture:
 
         ``unit`` is a typical length for each input, in which distances are measured.
         """
-        origin, d = X.mean(0), X.shape[-1]
+        origin = X.mean(0)
+        d = X.shape[-1]
         centres = (X - origin) / unit
         nearest = torch.cdist(centres, centres).topk(min(4 * d + 4, len(X)), largest=False).indices
         offsets = centres[nearest] - centres[nearest].mean(-2, keepdim=True)

@@ -7,10 +7,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from botorch_levelset._autograd import kept
 from botorch_levelset.integration.gaussians import Gaussians
 from botorch_levelset.integration.laws import Law
 from botorch_levelset.integration.measure import Mapped, Sample
+from botorch_levelset.utils.autograd import kept
 
 
 @dataclass(frozen=True)

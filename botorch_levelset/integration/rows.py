@@ -6,8 +6,8 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from botorch_levelset._tensors import sobol
 from botorch_levelset.integration.measure import Sample
+from botorch_levelset.utils.tensors import sobol
 
 
 @dataclass(frozen=True)

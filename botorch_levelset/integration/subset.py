@@ -14,12 +14,12 @@ import torch
 from torch import Tensor
 from torch.special import ndtri
 
-from botorch_levelset._autograd import outside_inference_mode
-from botorch_levelset._seeds import child
-from botorch_levelset._tensors import sobol
 from botorch_levelset.integration.focus import effective_size
 from botorch_levelset.integration.gaussians import Gaussians
 from botorch_levelset.integration.normal import StandardNormal
+from botorch_levelset.utils.autograd import outside_inference_mode
+from botorch_levelset.utils.seeds import child
+from botorch_levelset.utils.tensors import sobol
 
 Field = Callable[[Tensor], Tensor]
 
@@ -34,20 +34,25 @@ def subset_simulation(margin: Field, like: Tensor, count: int, seed: int) -> Ten
     """Return draws given ``margin >= 0``, or given the highest level that they can reach."""
     generator = torch.Generator(like.device).manual_seed(seed)
     U = ndtri(sobol(count, like, seed))
-    heights, stride, last = margin(U), 0.6, -math.inf
+    heights = margin(U)
+    stride = 0.6
+    last = -math.inf
     for _ in range(LEVELS):
         level = min(float(heights.quantile(1 - SURVIVORS, interpolation="lower")), 0.0)
         if level <= last or level == last == 0:
             break
-        survivors, last = (heights >= level).nonzero()[:, 0], level
+        survivors = (heights >= level).nonzero()[:, 0]
+        last = level
         rows = survivors[torch.arange(count, device=U.device) % len(survivors)]
-        U, heights = U[rows], heights[rows]
+        U = U[rows]
+        heights = heights[rows]
         for _ in range(MOVES):
             # This move leaves the normal measure as it is, in any dimension (Crank and Nicolson's).
             noise = torch.randn(U.shape, generator=generator, device=U.device).double()
             moved = math.sqrt(1 - stride**2) * U + stride * noise
             is_in = (new := margin(moved)) >= level
-            U, heights = moved.where(is_in.unsqueeze(-1), U), new.where(is_in, heights)
+            U = moved.where(is_in.unsqueeze(-1), U)
+            heights = new.where(is_in, heights)
             stride = min(stride * math.exp(float(is_in.double().mean()) - 0.4), 1)
     return U
 
@@ -62,7 +67,8 @@ def anchors_of(margin: Field, U: Tensor) -> Tensor:
     with torch.enable_grad():
         heights = margin(U := U.clone().requires_grad_())
         slope = torch.autograd.grad(heights.sum(), U)[0].nan_to_num(0, 0, 0)
-    U, heights = U.detach(), heights.detach()
+    U = U.detach()
+    heights = heights.detach()
     lengths = (torch.linalg.vecdot(slope, U) - heights) / (slope.square().sum(-1) + 1e-300)
     feet = (lengths.unsqueeze(-1) * slope)[(heights >= 0) & (lengths > 0)]
     feet = feet[margin(1.1 * feet) >= 0] if len(feet) else feet  # A curved set need not reach them.
@@ -74,7 +80,8 @@ def distinct(U: Tensor, apart: float) -> Tensor:
     """Keep each point that is farther than that from all those kept before it."""
     kept = U[:0]
     while len(U):
-        kept, U = torch.cat([kept, U[:1]]), U[(U - U[0]).norm(dim=-1) > apart]
+        kept = torch.cat([kept, U[:1]])
+        U = U[(U - U[0]).norm(dim=-1) > apart]
     return kept
 
 
@@ -115,7 +122,8 @@ class Found:
             fit = Gaussians.fitted(
                 U, weights, anchors if len(anchors) <= FEW_PARTS else anchors[:0]
             )
-            safe, share = fit.cautious(), 0.2 if len(anchors) <= FEW_PARTS else 0.5
+            safe = fit.cautious()
+            share = 0.2 if len(anchors) <= FEW_PARTS else 0.5
             return fit, safe.mixed(Gaussians.around(anchors), share) if len(anchors) else safe
 
         even = torch.full_like(particles[:, 0], 1 / len(particles))

@@ -11,11 +11,11 @@ from typing import Protocol, Self
 import torch
 from torch import Tensor
 
-from botorch_levelset.kernels.covariance import Covariance, ProductCovariance, RadialCovariance
+from botorch_levelset.kernels.covariance import Covariance
 from botorch_levelset.kernels.profiles import matern12, matern32, matern52, rbf
 
 
-class Factor(Protocol):
+class InputFactor(Protocol):
     """The integrals of a product of one function ``g``."""
 
     def overlaps(self, A: Tensor, B: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
@@ -73,7 +73,8 @@ class Matern:
 
     def _tail(self, u: Tensor, gap: Tensor) -> Tensor:
         """Integrate the product outwards, from ``u`` beyond the nearer of two centres."""
-        near, far = self._taylor(u), self._taylor(u + gap)
+        near = self._taylor(u)
+        far = self._taylor(u + gap)
         total = sum(
             p * sum(r * (math.factorial(i + j) / 2 ** (i + j + 1)) for j, r in enumerate(far))
             for i, p in enumerate(near)
@@ -86,7 +87,8 @@ class Matern:
         left, right = torch.minimum(a, b), torch.maximum(a, b)
         gap = right - left
         # The three pieces meet at the centres, or at the end of the box if a centre is outside it.
-        start, end = left.clamp(lower, upper), right.clamp(lower, upper)
+        start = left.clamp(lower, upper)
+        end = right.clamp(lower, upper)
         total = (
             self._tail(left - left.clamp(max=upper), gap)
             - self._tail(left.clamp(min=lower) - lower, gap)
@@ -113,7 +115,7 @@ class Matern:
         return sign * (half - mass * decay) / self.rate, -moment * decay / self.rate**2
 
 
-FACTORS: dict[object, Factor] = {
+FACTORS: dict[object, InputFactor] = {
     rbf: Gaussian(),
     matern12: Matern((1.0,), 1.0),
     matern32: Matern((1.0, 1.0), math.sqrt(3)),
@@ -125,7 +127,7 @@ FACTORS: dict[object, Factor] = {
 class BoxIntegrals:
     """Averages over ``z`` in a box, for ``k(a, z) = variance * prod_i g(a_i - z_i)``."""
 
-    factor: Factor
+    factor: InputFactor
     lengthscale: Tensor  # d
     variance: Tensor
     centre: Tensor  # d
@@ -134,18 +136,16 @@ class BoxIntegrals:
     @classmethod
     def of(cls, covariance: Covariance, bounds: Tensor) -> Self | None:
         """Return the integrals over ``2 x d`` bounds, or None if the kernel has none."""
-        if (
-            not isinstance(covariance, RadialCovariance | ProductCovariance)
-            or covariance.batch_dims
-        ):
+        k = covariance.stationary
+        if k is None or k.batch_dims:
             return None
-        is_product = isinstance(covariance, ProductCovariance) or covariance.profile is rbf
-        if covariance.profile not in FACTORS or not (is_product or bounds.shape[-1] == 1):
+        is_product = k.is_product or k.profile is rbf
+        if k.profile not in FACTORS or not (is_product or bounds.shape[-1] == 1):
             return None
-        lengthscale = covariance.lengthscale[0].expand(bounds.shape[-1])
+        lengthscale = k.lengthscale[0].expand(bounds.shape[-1])
         upper = bounds.diff(dim=0)[0].abs() / (2 * lengthscale)
-        factor = FACTORS[covariance.profile]
-        return cls(factor, lengthscale, covariance.variance[0, 0], bounds.mean(0), upper)
+        factor = FACTORS[k.profile]
+        return cls(factor, lengthscale, k.variance[0, 0], bounds.mean(0), upper)
 
     def _scaled(self, A: Tensor) -> Tensor:
         return (A - self.centre) / self.lengthscale
@@ -157,10 +157,12 @@ class BoxIntegrals:
 
     def gram(self, A: Tensor) -> Tensor:
         """Return `products` of ``n x d`` points with themselves, from one triangle in blocks."""
-        gram, size = A.new_empty(len(A), len(A)), max(2**16 // A.numel(), 8)
+        gram = A.new_empty(len(A), len(A))
+        size = max(2**16 // A.numel(), 8)
         for start in range(0, len(A), size):
             block = self.products(A[start : start + size], A[start:])
-            gram[start : start + size, start:], gram[start:, start : start + size] = block, block.T
+            gram[start : start + size, start:] = block
+            gram[start:, start : start + size] = block.T
         return gram
 
     def moments(self, A: Tensor) -> tuple[Tensor, Tensor]:

@@ -13,9 +13,6 @@ import torch
 from gpytorch.kernels import Kernel, MaternKernel, RBFKernel, ScaleKernel
 from torch import Tensor
 
-from botorch_levelset._autograd import final
-from botorch_levelset._copies import frozen_copy
-from botorch_levelset._tensors import exact_distances
 from botorch_levelset.kernels.profiles import (
     MATERN,
     RATES,
@@ -25,10 +22,17 @@ from botorch_levelset.kernels.profiles import (
     product_and_rates,
     rbf,
 )
+from botorch_levelset.utils.autograd import final
+from botorch_levelset.utils.copies import frozen_copy
+from botorch_levelset.utils.tensors import exact_distances
 
 
 class Covariance(Protocol):
     """A covariance function."""
+
+    @property
+    def stationary(self) -> "ProfileCovariance | None":
+        """Itself, if it is one profile of the distance or a product of one for each input."""
 
     @property
     def batch_dims(self) -> int:
@@ -61,7 +65,8 @@ class _RadialMatrix(torch.autograd.Function):
     ) -> Tensor:
         correlation, slope = profile(squared_distances(A, B, norms, profile))
         ctx.save_for_backward(A, B, variance, correlation, slope)
-        ctx.norms, ctx.profile = norms, profile
+        ctx.norms = norms
+        ctx.profile = profile
         return variance * correlation
 
     @staticmethod
@@ -100,9 +105,16 @@ class _RadialColumns:
 
 @dataclass(frozen=True)
 class ProfileCovariance:
+    """A stationary covariance that is built from one profile ``g``."""
+
     profile: Profile
     lengthscale: Tensor  # batch x 1 x d
     variance: Tensor  # batch x 1 x 1
+    is_product = False
+
+    @property
+    def stationary(self) -> "ProfileCovariance":
+        return self
 
     @property
     def batch_dims(self) -> int:
@@ -128,6 +140,8 @@ class RadialCovariance(ProfileCovariance):
 
 class ProductCovariance(ProfileCovariance):
     """``k(a, b) = variance * prod_i g(|a_i - b_i| / lengthscale_i)``."""
+
+    is_product = True
 
     def __call__(self, A: Tensor, B: Tensor) -> Tensor:
         a, b = ((X / self.lengthscale).mT.contiguous() for X in (A, B))
@@ -166,6 +180,7 @@ class ModuleCovariance:
     """Any kernel, evaluated by GPyTorch."""
 
     kernel: Kernel
+    stationary = None
 
     @property
     def batch_dims(self) -> int:
@@ -208,5 +223,11 @@ def covariance_of(kernel: Kernel, *, frozen: bool) -> Covariance:
     lengthscale = base.lengthscale.double()
     variance = torch.as_tensor(variance, dtype=torch.float64, device=lengthscale.device)
     if frozen:
-        lengthscale, variance = lengthscale.detach().clone(), variance.detach().clone()
+        lengthscale = lengthscale.detach().clone()
+        variance = variance.detach().clone()
     return make(lengthscale, variance[..., None, None])
+
+
+def radial_covariance(covariance: Covariance) -> RadialCovariance | None:
+    """Return the covariance if it is one profile of the distance, and otherwise None."""
+    return covariance if isinstance(covariance, RadialCovariance) else None

@@ -8,10 +8,10 @@ import torch
 from botorch.exceptions import UnsupportedError
 from torch import Tensor
 
-from botorch_levelset.kernels.covariance import Covariance, ProductCovariance, ProfileCovariance
-from botorch_levelset.kernels.mixed import MixedCovariance, Shape, bent
-from botorch_levelset.kernels.profiles import MATERN, rbf
-from botorch_levelset.kernels.tabulated import MaternProfile
+from botorch_levelset.kernels.covariance import Covariance
+from botorch_levelset.kernels.mixed import Shape, bent, mixed_covariance
+from botorch_levelset.kernels.profiles import rbf
+from botorch_levelset.kernels.tabulated import matern_smoothness
 
 
 @dataclass(frozen=True)
@@ -22,17 +22,11 @@ class FourierFeatures:
     @classmethod
     def of(cls, covariance: Covariance, like: Tensor, count: int) -> Self:
         """Draw from the global generator, as BoTorch's own paths do."""
-        if isinstance(covariance, MixedCovariance):
-            shapes, bend = covariance.shapes, covariance.bend
-        elif isinstance(covariance, ProfileCovariance):
-            shapes = [Shape(covariance.profile, isinstance(covariance, ProductCovariance))]
-            bend = None
-        else:
+        if (mixed := mixed_covariance(covariance)) is None:
             raise UnsupportedError(_REFUSAL)
-        draws = [
-            _frequencies(shape, like.new_empty(like.shape[-1], count // 2)) for shape in shapes
-        ]
-        return cls(torch.stack(draws) / covariance.lengthscale.mT, bend)
+        size = like.shape[-1], count // 2
+        draws = [_frequencies(shape, like.new_empty(size)) for shape in mixed.shapes]
+        return cls(torch.stack(draws) / mixed.lengthscale.mT, mixed.bend)
 
     def __call__(self, U: Tensor) -> Tensor:
         """Map ``... x 1 x n x d`` inputs to ``... x P x n x count`` features."""
@@ -48,12 +42,11 @@ _REFUSAL = (
 
 def _frequencies(shape: Shape, like: Tensor) -> Tensor:
     """A Matérn kernel's spectrum is Student-t, with ``2 nu`` degrees of freedom."""
-    profile, normal = shape.profile, torch.randn_like(like)
+    profile = shape.profile
+    normal = torch.randn_like(like)
     if profile is rbf:
         return normal
-    nu = next((nu for nu, each in MATERN.items() if each is profile), None)
-    nu = profile.nu if isinstance(profile, MaternProfile) else nu
-    if nu is None:
+    if (nu := matern_smoothness(profile)) is None:
         raise UnsupportedError(_REFUSAL)
     nus = torch.full_like(like if shape.is_product else like[:1], nu)
     return normal * torch.distributions.Gamma(nus, nus).sample().rsqrt()

@@ -13,8 +13,8 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor
 
-from botorch_levelset._tensors import stacked
 from botorch_levelset.kernels.mixed import Shape, bend_slope, bent, by_shape
+from botorch_levelset.utils.tensors import stacked
 
 
 class Hyperparameters(NamedTuple):
@@ -28,6 +28,11 @@ class Hyperparameters(NamedTuple):
     @classmethod
     def of(cls, theta: Tensor, d: int) -> Self:
         return cls(*theta.tensor_split([d, 2 * d, 2 * d + 1], dim=-1))
+
+    @staticmethod
+    def size(d: int) -> int:
+        """Return ``m`` for the default model, whose noise has two parameters and two an input."""
+        return 2 * d + 1 + (2 + 2 * d)
 
     def scaled(self, U: Tensor, bends: bool) -> Tensor:
         """Map ``n x d`` or ``P x n x d`` inputs to ``P x n x d`` ones, in lengthscales."""
@@ -81,7 +86,8 @@ class Matrices:
         """Return ``sum_k S_ik R_ik (V_i - V_k) x_k``, given ``x`` and then ``V x``."""
         blocks = []
         for rows, S in self._slopes:
-            M, own = S if R is None else S * R[rows, None], x[rows]
+            M = S if R is None else S * R[rows, None]
+            own = x[rows]
             if M.shape[1] == 1:
                 blocks.append((own.flatten(1, 2) @ M[:, 0]).view_as(own))
             else:
@@ -96,7 +102,8 @@ class Matrices:
 
     def times(self, a: Tensor) -> Tensor:
         """Map ``P x n`` vectors to each ``K' a``, as ``P x (2 d + 1) x n``."""
-        (_, T, factors), a = self._factors, a.unsqueeze(1)
+        (_, T, factors) = self._factors
+        a = a.unsqueeze(1)
         pulls = self._pulls(factors * a.unsqueeze(1))
         return self._laid_out(torch.addcmul(pulls[:, 1:], T, pulls[:, :1], value=-1), a @ self.K)
 

@@ -7,8 +7,6 @@ from itertools import groupby
 
 from torch import Tensor
 
-from botorch_levelset._autograd import kept
-from botorch_levelset._tensors import exact_distances, stacked
 from botorch_levelset.kernels.covariance import (
     Covariance,
     ProductCovariance,
@@ -16,6 +14,8 @@ from botorch_levelset.kernels.covariance import (
     squared_distances,
 )
 from botorch_levelset.kernels.profiles import Profile, product_and_rates
+from botorch_levelset.utils.autograd import kept
+from botorch_levelset.utils.tensors import exact_distances, stacked
 
 
 @dataclass(frozen=True)
@@ -62,13 +62,15 @@ def bent(U: Tensor, bend: Tensor) -> Tensor:
 
     A bend of -3 spreads the low end of an input about as a log scale from 1 to 20 does.
     """
-    inside, bend = U.clamp(0, 1), _off_zero(bend)
+    inside = U.clamp(0, 1)
+    bend = _off_zero(bend)
     return (bend * (inside - 0.5)).expm1() / bend + (U - inside)
 
 
 def bend_slope(U: Tensor, bend: Tensor) -> Tensor:
     """Return the derivative of `bent` in the bend."""
-    centred, bend = U.clamp(0, 1) - 0.5, _off_zero(bend)
+    centred = U.clamp(0, 1) - 0.5
+    bend = _off_zero(bend)
     return (centred * (bend * centred).exp() - (bend * centred).expm1() / bend) / bend
 
 
@@ -90,6 +92,7 @@ class MixedCovariance:
     roughness: Tensor | None  # P x 1 x 1
     features: Callable[[Tensor], Tensor] | None  # h: ... x 1 x m x d to ... x P x m x k
     batch_dims: int = 1
+    stationary = None
 
     def __call__(self, A: Tensor, B: Tensor) -> Tensor:
         return self.towards(B)(A)
@@ -135,3 +138,11 @@ class MixedCovariance:
         if self.roughness is not None:
             variance = variance + self.roughness[..., 0]
         return variance if self.features is None else variance + self.features(A).square().sum(-1)
+
+
+def mixed_covariance(covariance: Covariance) -> MixedCovariance | None:
+    """Return a stationary covariance as a mixture of one member. Others that are none give None."""
+    if (k := covariance.stationary) is not None:
+        shape = Shape(k.profile, k.is_product)
+        return MixedCovariance([shape], k.lengthscale, k.variance, None, None, None)
+    return covariance if isinstance(covariance, MixedCovariance) else None

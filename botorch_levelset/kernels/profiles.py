@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from botorch_levelset._tensors import TINY
+from botorch_levelset.utils.tensors import TINY
 
 Profile = Callable[[Tensor], tuple[Tensor, Tensor]]
 """Maps ``r^2``, which it may overwrite, to the correlation ``g`` and to ``-g'(r) / r``."""

@@ -6,10 +6,10 @@ from botorch.exceptions import UnsupportedError
 from gpytorch.kernels import Kernel
 from scipy import special
 
-from botorch_levelset._checks import as_count, as_number
-from botorch_levelset.kernels.covariance import RadialCovariance, covariance_of
+from botorch_levelset.kernels.covariance import covariance_of, radial_covariance
 from botorch_levelset.kernels.profiles import rbf
-from botorch_levelset.kernels.spectral import matern_smoothness
+from botorch_levelset.kernels.tabulated import matern_smoothness
+from botorch_levelset.utils.checks import as_count, as_number
 
 
 def hsgp_error_bounds(
@@ -29,14 +29,19 @@ def hsgp_error_bounds(
         >>> bool(aliasing + truncation < 1e-3)
         True
     """
-    d, m, L, B = as_count("d", d), as_count("m", m), as_number("L", L), as_number("B", B)
+    d = as_count("d", d)
+    m = as_count("m", m)
+    L = as_number("L", L)
+    B = as_number("B", B)
     if not 0 < B < L:
         raise ValueError(f"The half-widths must have 0 < B < L, but B = {B:g} and L = {L:g}.")
-    k = covariance_of(kernel, frozen=True)
-    if isinstance(k, RadialCovariance) and len(k.lengthscale.unique()) == k.variance.numel() == 1:
-        scale, nu = float(k.lengthscale.max()), matern_smoothness(k.profile)
+    k = radial_covariance(covariance_of(kernel, frozen=True))
+    if k is not None and len(k.lengthscale.unique()) == k.variance.numel() == 1:
+        scale = float(k.lengthscale.max())
+        nu = matern_smoothness(k.profile)
         if k.profile is rbf or nu is not None:
-            B, L = B / scale, L / scale
+            B = B / scale
+            L = L / scale
             aliasing, truncation = _gaussian(d, m, L, B) if nu is None else _matern(nu, d, m, L, B)
             return float(k.variance) * aliasing, float(k.variance) * truncation
     raise UnsupportedError("The bounds hold for RBF and Matérn kernels with a single lengthscale.")

@@ -11,7 +11,7 @@ from functools import reduce
 import torch
 from torch import Tensor
 
-from botorch_levelset._autograd import kept
+from botorch_levelset.utils.autograd import kept
 
 
 def outer(factors: list[Tensor]) -> Tensor:
@@ -47,7 +47,8 @@ class SineAxis:
 
     def moments(self) -> tuple[Tensor, Tensor]:
         """Return the box's averages of ``phi`` and of ``phi (x - centre)``."""
-        phase, t = self.frequencies * self.L, self.frequencies * self.B
+        phase = self.frequencies * self.L
+        t = self.frequencies * self.B
         sinc = t.sin() / t
         moment = phase.cos() * (sinc - t.cos()) / self.frequencies
         return phase.sin() * sinc * self.L**-0.5, moment * self.L**-0.5

@@ -19,6 +19,7 @@ from botorch_levelset.kernels.covariance import (
     Covariance,
     RadialCovariance,
     covariance_of,
+    radial_covariance,
     unscaled,
 )
 from botorch_levelset.kernels.profiles import Profile, matern12, matern32, matern52, rbf
@@ -31,8 +32,8 @@ DERIVATIVES: dict[Profile, list[tuple[Profile, float, float]]] = {
 
 
 def check_differentiable(kernel: Kernel) -> None:
-    k = covariance_of(kernel, frozen=True)
-    if not isinstance(k, RadialCovariance) or k.profile not in DERIVATIVES:
+    k = radial_covariance(covariance_of(kernel, frozen=True))
+    if k is None or k.profile not in DERIVATIVES:
         base = unscaled(kernel)[0]
         name = type(base).__name__ + (f"(nu={base.nu})" if hasattr(base, "nu") else "")
         raise UnsupportedError(
@@ -73,8 +74,9 @@ class SlopeCovariance:
     g2: RadialCovariance
 
     @classmethod
-    def of(cls, k: Covariance) -> Self:
-        assert isinstance(k, RadialCovariance)
+    def of(cls, covariance: Covariance) -> Self:
+        k = radial_covariance(covariance)
+        assert k is not None
         g1, g2 = (
             RadialCovariance(profile, k.lengthscale * length, k.variance * variance)
             for profile, length, variance in DERIVATIVES[k.profile]

@@ -11,18 +11,16 @@ from gpytorch.kernels import AdditiveKernel, Kernel
 from scipy import special
 from torch import Tensor
 
-from botorch_levelset._checks import check_floating, check_nonnegative, shape_of
-from botorch_levelset._spline import Spline
 from botorch_levelset.kernels.covariance import (
     Covariance,
     ModuleCovariance,
-    ProductCovariance,
-    RadialCovariance,
     covariance_of,
     unscaled,
 )
-from botorch_levelset.kernels.profiles import MATERN, Profile, rbf
-from botorch_levelset.kernels.tabulated import MaternProfile, WendlandProfile
+from botorch_levelset.kernels.profiles import Profile, rbf
+from botorch_levelset.kernels.tabulated import WendlandProfile, matern_smoothness
+from botorch_levelset.utils.checks import check_floating, check_nonnegative, shape_of
+from botorch_levelset.utils.spline import Spline
 
 Density = Callable[[Kernel, Tensor], Tensor]
 _REGISTERED: dict[type, Density] = {}
@@ -72,19 +70,22 @@ def spectral_density(kernel: Kernel, omega: Tensor) -> Tensor:
     return density_of(covariance_of(kernel, frozen=False), omega.double()).to(omega.dtype)
 
 
-def density_of(k: Covariance, omega: Tensor) -> Tensor:
-    if k.batch_dims:
+def density_of(covariance: Covariance, omega: Tensor) -> Tensor:
+    if covariance.batch_dims:
         raise UnsupportedError("A spectral density needs one kernel, but this is a batch of them.")
-    if isinstance(k, ModuleCovariance):
-        return _module_density(k.kernel, omega)
-    assert isinstance(k, RadialCovariance | ProductCovariance)
-    d, lengthscale = omega.shape[-1], k.lengthscale[0]
+    if isinstance(covariance, ModuleCovariance):
+        return _module_density(covariance.kernel, omega)
+    k = covariance.stationary
+    assert k is not None
+    d = omega.shape[-1]
+    lengthscale = k.lengthscale[0]
     if len(lengthscale) not in (1, d):
         raise ValueError(
             f"omega must have {len(lengthscale)} columns like the kernel, but has {d}."
         )
-    squared, scale = (omega * lengthscale).square(), k.variance[0, 0] * lengthscale.expand(d).prod()
-    if isinstance(k, ProductCovariance):
+    squared = (omega * lengthscale).square()
+    scale = k.variance[0, 0] * lengthscale.expand(d).prod()
+    if k.is_product:
         return scale * _unit_density(k.profile, squared, 1).prod(-1)
     return scale * _unit_density(k.profile, squared.sum(-1), d)
 
@@ -115,12 +116,6 @@ def _registered_density(kernel: Kernel, omega: Tensor) -> Tensor:
     return density
 
 
-def matern_smoothness(profile: Profile) -> float | None:
-    if isinstance(profile, MaternProfile):
-        return profile.nu
-    return next((nu for nu, closed_form in MATERN.items() if closed_form is profile), None)
-
-
 def _unit_density(profile: Profile, squared: Tensor, d: int) -> Tensor:
     """Return the density for unit variance and lengthscale, at ``|omega|^2``."""
     if profile is rbf:
@@ -140,8 +135,11 @@ def _wendland_density(profile: WendlandProfile, z: Tensor, d: int) -> Tensor:
     Bessel functions instead, and beyond that an asymptotic series.
     """
     profile.check_dimension(d)
-    mu, kappa, lam = profile.mu, profile.kappa, (d + 1) / 2 + profile.kappa
-    far, terms = z.clamp_min(_FAR), [torch.ones_like(z)]
+    mu = profile.mu
+    kappa = profile.kappa
+    lam = (d + 1) / 2 + profile.kappa
+    far = z.clamp_min(_FAR)
+    terms = [torch.ones_like(z)]
     for j in range(7):
         terms.append(
             -terms[-1] * ((lam + j) * (2 * j + 1 - mu) * (2 * j + 2 - mu) / (j + 1)) / far**2

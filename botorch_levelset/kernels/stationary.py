@@ -5,10 +5,10 @@ from typing import Any
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
-from botorch_levelset._checks import as_number
 from botorch_levelset.kernels.covariance import Covariance, ProductCovariance, RadialCovariance
 from botorch_levelset.kernels.profiles import MATERN, Profile
 from botorch_levelset.kernels.tabulated import MaternProfile, WendlandProfile
+from botorch_levelset.utils.checks import as_number
 
 
 class _ProfileKernel(Kernel):
@@ -49,7 +49,8 @@ class GeneralMaternKernel(_ProfileKernel):
                 "is RBFKernel, which IMSE integrates in closed form."
             )
         super().__init__(**options)
-        self.nu, self.profile = nu, MATERN.get(nu, MaternProfile(nu))
+        self.nu = nu
+        self.profile = MATERN.get(nu, MaternProfile(nu))
 
 
 class ProductMaternKernel(GeneralMaternKernel):
@@ -87,7 +88,8 @@ class WendlandKernel(_ProfileKernel):
     """
 
     def __init__(self, mu: float, kappa: float = 1.0, **options: Any) -> None:
-        mu, kappa = as_number("mu", mu), as_number("kappa", kappa)
+        mu = as_number("mu", mu)
+        kappa = as_number("kappa", kappa)
         if kappa < 0:
             raise ValueError(f"kappa cannot be negative, but is {kappa:g}. Try kappa=1.")
         if mu > 100:
@@ -96,7 +98,9 @@ class WendlandKernel(_ProfileKernel):
                 "nu = kappa + 1/2: use GeneralMaternKernel."
             )
         super().__init__(**options)
-        self.mu, self.kappa, self.profile = mu, kappa, WendlandProfile(mu, kappa)
+        self.mu = mu
+        self.kappa = kappa
+        self.profile = WendlandProfile(mu, kappa)
         WendlandProfile(mu, kappa).check_dimension(self.ard_num_dims or 1)
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **_: Any) -> Tensor:

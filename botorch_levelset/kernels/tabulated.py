@@ -14,7 +14,8 @@ import numpy as np
 from scipy import special
 from torch import Tensor
 
-from botorch_levelset._spline import Spline
+from botorch_levelset.kernels.profiles import MATERN, Profile
+from botorch_levelset.utils.spline import Spline
 
 NEAREST, PIECES = 1e-12, 2**15
 
@@ -37,7 +38,8 @@ class TabulatedProfile(ABC):
 
     def __call__(self, squared: Tensor) -> tuple[Tensor, Tensor]:
         correlation, decline = _tables(self)
-        log_r, inside = squared.log().div_(2), squared < self.reach**2
+        log_r = squared.log().div_(2)
+        inside = squared < self.reach**2
         slope = (decline(log_r) / squared).where(inside & (squared > 1e-18), 0)
         return correlation(log_r).mul_(inside).masked_fill_(squared == 0, 1), slope
 
@@ -62,18 +64,21 @@ class MaternProfile(TabulatedProfile):
         return (60 + 2 * self.nu) / math.sqrt(2 * self.nu)  # g is below 1e-24
 
     def _bessel(self, r: np.ndarray, shift: int) -> tuple[np.ndarray, np.ndarray]:
-        nu, t = self.nu, math.sqrt(2 * self.nu) * r
+        nu = self.nu
+        t = math.sqrt(2 * self.nu) * r
         log_size = (1 - nu) * math.log(2) - math.lgamma(nu) + (nu + shift) * np.log(t) - t
         return t, np.exp(log_size + np.log(special.kve(nu - shift, t)))
 
     def correlation(self, r: np.ndarray) -> np.ndarray:
         # For a large nu the Bessel function overflows near zero, where a short series is exact.
-        (t, value), nu = self._bessel(r, 0), max(self.nu, 3)
+        (t, value) = self._bessel(r, 0)
+        nu = max(self.nu, 3)
         series = 1 - t**2 / (4 * (nu - 1)) * (1 - t**2 / (8 * (nu - 2)))
         return np.where(np.isfinite(value), value, series)
 
     def decline(self, r: np.ndarray) -> np.ndarray:
-        (t, value), nu = self._bessel(r, 1), max(self.nu, 3)
+        (t, value) = self._bessel(r, 1)
+        nu = max(self.nu, 3)
         series = t**2 / (2 * (nu - 1)) * (1 - t**2 / (4 * (nu - 2)))
         return np.where(np.isfinite(value), value, series)
 
@@ -99,7 +104,8 @@ class WendlandProfile(TabulatedProfile):
 
     def _integral(self, r: np.ndarray, power: float) -> np.ndarray:
         """Integrate over ``u = r + (1 - r) v`` by the tanh-sinh rule, which suits singular ends."""
-        total, rest = np.zeros_like(r), np.maximum(1 - r, 0)
+        total = np.zeros_like(r)
+        rest = np.maximum(1 - r, 0)
         for node in np.arange(-120, 81) / 20:
             log_v, log_complement = -np.logaddexp(0, np.array([-1, 1]) * math.pi * math.sinh(node))
             weight = math.cosh(node) * math.exp((power + 1) * log_v + self.mu * log_complement)
@@ -114,3 +120,10 @@ class WendlandProfile(TabulatedProfile):
         if self.kappa == 0:
             return self.mu * r * np.maximum(1 - r, 0) ** (self.mu - 1)
         return 2 * self.kappa * r**2 * self._integral(r, self.kappa - 1)
+
+
+def matern_smoothness(profile: Profile) -> float | None:
+    """Return ``nu``, or None for a profile that is no Matérn one."""
+    if isinstance(profile, MaternProfile):
+        return profile.nu
+    return next((nu for nu, closed_form in MATERN.items() if closed_form is profile), None)

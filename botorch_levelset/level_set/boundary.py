@@ -10,9 +10,9 @@ import torch
 from contourpy import contour_generator
 from torch import Tensor
 
-from botorch_levelset._tensors import bisected
 from botorch_levelset.level_set.excursion import Excursion
 from botorch_levelset.space.cut import Cut
+from botorch_levelset.utils.tensors import bisected
 
 MOST_VALUES = 4096
 """An input with up to so many values is read at each. With more it is as good as continuous."""
@@ -46,7 +46,8 @@ def crossings(
     If the set lies above a crossing ``c``, then ``P(c <= t)`` is the probability that ``t`` is in
     the set. So the interval is the stretch about it in which that is between the two tails.
     """
-    parameter, column = cut.space.parameters[cut.columns[0]], cut.columns[0]
+    parameter = cut.space.parameters[cut.columns[0]]
+    column = cut.columns[0]
     is_stepped = 0 < (parameter.count or 0) <= MOST_VALUES
     ticks = parameter.codes(cut.ticks) if is_stepped else cut.ticks[0]
     if not is_stepped and excursion.sites is not None:  # A narrow part has runs in it, if any.
@@ -58,7 +59,8 @@ def crossings(
     if not any(allowed):
         raise ValueError(f"No point with {cut.caption} keeps the constraints.")
     edge = math.log((1 + confidence) / (1 - confidence))
-    odds, t = excursion.log_odds(X).tolist(), ticks.tolist()
+    odds = excursion.log_odds(X).tolist()
+    t = ticks.tolist()
 
     def between(pair: list[int], level: float) -> float:
         """Return where the log odds are at that level, as they rise from one tick to the next."""
@@ -72,7 +74,10 @@ def crossings(
         return (low + high) / 2
 
     def crossing(stretch: list[int], k: int) -> Crossing:
-        """``stretch`` runs towards the set, which its tick ``k`` is the first to be in."""
+        """Locate one crossing and its interval, along ticks that lead into the set.
+
+        Tick ``k`` of the ``stretch`` is the first one inside.
+        """
         out = next((m for m in reversed(range(k)) if odds[stretch[m]] < -edge), None)
         sure = next((m for m in range(k, len(stretch)) if odds[stretch[m]] > edge), None)
         first = t[stretch[0]] if out is None else between(stretch[out : out + 2], -edge)
@@ -82,10 +87,12 @@ def crossings(
         last = last if gone is None else t[stretch[gone]]
         back = next((m for m in reversed(range(out or 0, k)) if odds[stretch[m]] > edge), None)
         first = first if back is None else t[stretch[back]]
-        middle, enters = between(stretch[k - 1 : k + 1], 0.0), stretch[0] < stretch[-1]
+        middle = between(stretch[k - 1 : k + 1], 0.0)
+        enters = stretch[0] < stretch[-1]
         return Crossing(middle, min(first, last), max(first, last), enters)
 
-    found, unsure = [], []
+    found = []
+    unsure = []
     for stretch in _stretches(allowed):
         for way in (stretch, stretch[::-1]):
             found += [
@@ -103,8 +110,10 @@ def crossings(
 
 
 def _between_edges(excursion: Excursion, cut: Cut, ticks: Tensor) -> Tensor:
-    """Return a value between each two places where a threshold is crossed. A band, or the set
-    near a corner, can be narrower than any grid."""
+    """Return one value between each two neighbouring crossings of any threshold.
+
+    A band, or the set near a corner, can be narrower than any grid.
+    """
 
     def odds(t: Tensor) -> Tensor:
         X = cut.at(t[:, None])

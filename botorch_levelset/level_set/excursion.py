@@ -10,13 +10,13 @@ import torch
 from botorch.models.model import Model
 from torch import Tensor
 
-from botorch_levelset._autograd import kept
-from botorch_levelset._checks import check_finite, check_points
-from botorch_levelset._seeds import child
 from botorch_levelset.belief import belief_of
 from botorch_levelset.level_set.failing import FailingRegion, bounding_rules, chance_of_widest
 from botorch_levelset.level_set.part import Part
 from botorch_levelset.targets import Target, rules
+from botorch_levelset.utils.autograd import kept
+from botorch_levelset.utils.checks import check_finite, check_points
+from botorch_levelset.utils.seeds import child
 
 TIE_BREAK = 1e-6
 """The weight of the models' extrapolation where the answer is unknown. It keeps the probability
@@ -25,7 +25,10 @@ there on one side of a half, so that the estimated set does not follow rounding 
 
 @dataclass(frozen=True)
 class Excursion:
-    """Its parts are independent. Its members are those of the first part's mixture.
+    """The posterior excursion set: where the outputs meet the target.
+
+    The parts of the target are taken as independent. The members are the particles of the first
+    part.
 
     The target's own parts come first, and then one for each of the ``regions`` in which runs give
     no result.
@@ -53,7 +56,10 @@ class Excursion:
 
     @kept
     def readings(self) -> tuple[rules.Rule, ...]:
-        """The rule on all the parts, or two that may each hold, the narrower set's first."""
+        """The logical rule that defines the set, over the target's parts and failing regions.
+
+        If regions leave that open there are two rules, that of the narrower set first.
+        """
         return self.ends or (self.target.rule,)
 
     @property
@@ -62,7 +68,7 @@ class Excursion:
 
     @property
     def rule(self) -> rules.Rule:
-        """The rule of the estimated set: the likelier reading, or at even odds the target's own."""
+        """The rule of the estimated set: the likelier of the `readings`, or the target's own."""
         if not self.has_unknown:
             return self.readings[0]
         return self.target.rule if self.wider == 0.5 else self.readings[self.wider > 0.5]
@@ -87,7 +93,7 @@ class Excursion:
         )
 
     def asked(self, X: Any) -> Tensor:
-        """Return `log_odds` at the user's points."""
+        """Return `log_odds` at points as the user gives them, such as by name."""
         return self.log_odds(X if self.read is None else self.read(X))
 
     def log_odds(self, X: Tensor) -> Tensor:
@@ -113,7 +119,7 @@ class Excursion:
         return inside - outside
 
     def unknown(self, X: Tensor) -> Tensor:
-        """Return the chance that the two readings differ, at ``N x d`` inputs."""
+        """Return the probability that each of ``N x d`` inputs is in an unknown region."""
         if not self.has_unknown:
             return torch.zeros_like(X[:, 0], dtype=torch.float64)
         cells = [rules.log_cells(part.log_sides(X)) for part in self.parts]
@@ -129,25 +135,30 @@ class Excursion:
         return replace(self, parts=tuple(map(Part.reweighed, self.parts, weights)))
 
     def log_stakes(self, X: Tensor) -> tuple[Tensor, Tensor]:
-        """Return two log chances for each of the `edges`, as ``E x N``: that its likelier
-        side is the wrong one, and that the other parts leave the answer to it."""
+        """Return two ``E x N`` log probabilities for each of the `edges` and each point.
+
+        The first is that the point is misclassified by this edge. The second is that this edge
+        decides membership, as no other part already rules the point in or out.
+        """
         sides = [part.log_sides(X) for part in self.parts]
         cells = [*map(rules.log_cells, sides)]
         doubts = [torch.minimum(*sides[k][j]) for k, j in self.edges]
 
-        def log_say(edge: tuple[int, int]) -> Tensor:
+        def log_decisive(edge: tuple[int, int]) -> Tensor:
             decisive = (rules.decisive(rule, *edge) for rule in self.readings)
             chances = (rules.log_chances(rule, cells)[0] for rule in decisive)
             return reduce(torch.logaddexp, chances) - math.log(len(self.readings))
 
-        return torch.stack(doubts), torch.stack([*map(log_say, self.edges)])
+        return torch.stack(doubts), torch.stack([*map(log_decisive, self.edges)])
 
     def log_doubt(self, X: Tensor) -> Tensor:
         return torch.add(*self.log_stakes(X)).amax(0)
 
     def margin(self, X: Tensor, sign: int = 1, hope: float = 0.0) -> Tensor:
-        """Return how deep ``N x d`` points are in the set, or with a ``sign`` of -1 outside it, in
-        latent units and with ``hope`` standard deviations added. Unlike odds, it has a slope.
+        """Return how deep ``N x d`` points are in the set, in latent units.
+
+        With a ``sign`` of -1 it is their depth outside. ``hope`` standard deviations are added.
+        Unlike log odds, it has a useful gradient far from the boundary.
 
         An unknown place counts for either sign.
         """

@@ -4,9 +4,9 @@ import math
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 
-from botorch_levelset._checks import check_choice
 from botorch_levelset.models.success import Success
 from botorch_levelset.targets.rules import Clause, Rule, Side, joined
+from botorch_levelset.utils.checks import check_choice
 
 FAILURES = "unknown", "outside", "inside"
 
@@ -27,7 +27,7 @@ def check_failures(failures: object) -> None:
 
 @dataclass(frozen=True)
 class FailingRegion:
-    """Where runs give no result for some of a target's ``parts``, by their numbers."""
+    """A region in which runs give no result, for the target's ``parts`` of those indices."""
 
     success: Success
     parts: Collection[int]
@@ -68,7 +68,7 @@ def bounding_rules(
 
 
 def chance_of_widest(regions: Sequence[FailingRegion], failures: str) -> float:
-    """Return the probability of the second of the `bounding_rules`."""
+    """Return the probability that the wider of the two `bounding_rules` is the right one."""
     log_odds = [each.success.log_odds for each in regions if not each.is_established]
     if failures == "unknown" or not log_odds:
         return 0.5
@@ -77,7 +77,7 @@ def chance_of_widest(regions: Sequence[FailingRegion], failures: str) -> float:
 
 
 def _where_void(rule: Rule, regions: Mapping[int, FailingRegion], holds: bool) -> Rule:
-    """Return the rule in which a comparison ``holds``, or not, wherever it has no result."""
+    """Return the rule with each comparison set to ``holds`` inside its failing regions."""
     if isinstance(rule, Clause):
         return joined((_where_void(each, regions, holds) for each in rule.rules), rule.needs_all)
     if isinstance(rule, bool):

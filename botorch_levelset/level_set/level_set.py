@@ -3,8 +3,7 @@
 import math
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from copy import copy
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -14,41 +13,49 @@ from botorch.models import ModelList
 from botorch.models.model import Model
 from torch import Tensor
 
-from botorch_levelset._checks import (
-    as_count,
+from botorch_levelset.belief.outputs import single_output
+from botorch_levelset.integration import Distributions
+from botorch_levelset.level_set import boundary
+from botorch_levelset.level_set.boundary import Crossing
+from botorch_levelset.level_set.estimate import SetEstimate
+from botorch_levelset.level_set.failing import FailingRegion, check_failures
+from botorch_levelset.level_set.misfit import Check
+from botorch_levelset.level_set.regions import Region, conservative_log_odds, vorobev_log_odds
+from botorch_levelset.level_set.tail import Tail
+from botorch_levelset.level_set.volume import (
+    Index,
+    UnresolvedWarning,
+    Volume,
+)
+from botorch_levelset.models.parts import defaults
+from botorch_levelset.models.success import Success
+from botorch_levelset.space import Space
+from botorch_levelset.space.cut import Cut
+from botorch_levelset.targets import Target, target_of
+from botorch_levelset.utils.checks import (
     as_number,
     as_probability,
     check_finite,
     check_points,
     shape_of,
 )
-from botorch_levelset._copies import copied
-from botorch_levelset.belief.outputs import single_output
-from botorch_levelset.integration import Distributions, Domain, Sample, domain_of, focused
-from botorch_levelset.integration.distribution import InputDistribution, as_laws
-from botorch_levelset.integration.normal import Copula
-from botorch_levelset.level_set import boundary
-from botorch_levelset.level_set.boundary import Crossing
-from botorch_levelset.level_set.excursion import Excursion
-from botorch_levelset.level_set.failing import FailingRegion, check_failures
-from botorch_levelset.level_set.misfit import Check
-from botorch_levelset.level_set.part import Part
-from botorch_levelset.level_set.regions import Region, conservative_log_odds, vorobev_log_odds
-from botorch_levelset.level_set.tail import Tail
-from botorch_levelset.level_set.volume import (
-    ExpectedVolume,
-    Index,
-    UnresolvedWarning,
-    Volume,
-    affordable,
-    credible_volume,
-)
-from botorch_levelset.models import defaults
-from botorch_levelset.models.plausible import has_point_estimates, plausible_beliefs
-from botorch_levelset.models.success import Success
-from botorch_levelset.space import Space
-from botorch_levelset.space.cut import Cut
-from botorch_levelset.targets import Target, target_of
+
+
+@dataclass(frozen=True)
+class Naming:
+    """How the user knows a set's inputs and its output.
+
+    Attributes:
+        names: The columns of points that are given as a tensor.
+        read: Maps the user's points to the model's inputs.
+        write: Maps the model's inputs to the user's tensor, if they differ.
+    """
+
+    space: Space
+    names: Sequence[str]
+    metric: str
+    read: Callable[[Any], Tensor]
+    write: Callable[[Tensor], Tensor] | None = None
 
 
 class LevelSet:
@@ -99,57 +106,57 @@ class LevelSet:
         if threshold is None:
             raise TypeError("threshold must be one number, but is None.")
         check_failures(failures)
-        is_target = isinstance(threshold, Target)
         target = threshold if isinstance(threshold, Target) else target_of(None, threshold, above)
         is_list = isinstance(model, ModelList) and len(target.parts) > 1
-        self._models = (
-            list(model.models) if is_list else [single_output(model, posterior_transform)]
-        )
-        self._views = target.views(self._models)
-        self._set = Excursion.of(self._views, target)
-        self._fitted = {
-            k: copied(view) for k, view in enumerate(self._views) if has_point_estimates(view)
-        }
-        belief = self._set.parts[0].belief
-        self._region = domain_of(belief, bounds, distribution)
-        if isinstance(self._region, InputDistribution) and (read := as_laws(distribution)):
-            with torch.inference_mode(False):  # The search for the set takes gradients through it.
-                root = torch.linalg.cholesky(read[1]).to(self._region.median)
-            self._region = Copula(dict(enumerate(read[0])), root).measure
-        self._count = as_count("num_points", num_points, 512)
-        self._seed = as_count("seed", seed, 0)
-        self.threshold: Any = target.threshold if is_target else threshold
-        self.above = target.above
+        models = list(model.models) if is_list else [single_output(model, posterior_transform)]
+        estimate = SetEstimate.of(models, target, bounds, distribution, num_points, seed)
+        if failed is not None:
+            failed = _checked_failed(failed, estimate.excursion.parts[0].belief.like)
+        estimate = estimate.with_regions(_failing_regions(estimate, failed, bounds), failures)
+        self._hold(estimate, None, failed, estimate.volume)
         self._bounds = bounds
-        self._distribution = distribution
-        self._failed = None if failed is None else _checked_failed(failed, belief.like)
-        self._set = self._set.with_regions(self._failing_regions(), failures)
-        self._check().warn_unless_passed()
+        self.threshold: Any = target.threshold if target is threshold else threshold
+        Check.of_parts(target.views(models), target).warn_unless_passed()
 
-    def _failing_regions(self) -> list[FailingRegion]:
-        """Return the regions without results that the runs make likely."""
-        failed, finished = self._failed, self._set.sites
-        if failed is None or not len(failed):
-            return []
-        if finished is None:
-            raise ValueError(
-                "failed is compared with the inputs of the runs that worked, but a "
-                f"{type(self._models[0]).__name__} does not reveal those. Use one of this "
-                "package's models, or a SingleTaskGP."
-            )
-        X = torch.cat([finished, failed.to(finished)])
-        box = X if self._bounds is None else torch.cat([X, self._bounds.to(X)])
-        success = Success.of(finished, failed.to(X), defaults.normalize(box), is_discrete=False)
-        region = FailingRegion(success, range(len(self._models)))
-        return [region] if region.is_likely else []
+    @classmethod
+    def of(
+        cls,
+        estimate: SetEstimate,
+        naming: Naming,
+        failed: Tensor,
+        interval: Callable[[float], Volume],
+    ) -> Self:
+        """Wrap a study's estimate. ``interval`` maps a confidence to the volume to report."""
+        level_set = cls.__new__(cls)
+        level_set._hold(estimate, naming, failed, interval)
+        return level_set
 
-    @property
-    def _is_even(self) -> bool:
-        """Whether volumes are shares of a space, and not probabilities under the user's laws."""
-        return self._distribution is None
+    def _hold(
+        self,
+        estimate: SetEstimate,
+        naming: Naming | None,
+        failed: Tensor | None,
+        interval: Callable[[float], Volume],
+    ) -> None:
+        self.estimate = estimate
+        self.naming = naming
+        self.failed = failed
+        self._interval = interval
+        self._bounds = None
+        self._set = estimate.excursion
+        self.threshold = self._set.target.threshold
+        self.above = self._set.target.above
+        if naming is not None:
+            self.names = naming.names
+            self.metric = naming.metric
+            self._set = replace(self._set, read=naming.read)
 
-    def _check(self) -> Check:
-        return Check.of_parts(self._views, self._set.target)
+    @cached_property
+    def space(self) -> Space | None:
+        """The inputs' ranges, if they are known."""
+        if self.naming is not None:
+            return self.naming.space
+        return None if self._bounds is None else Space.of(self._bounds)
 
     def probability(self, X: Tensor) -> Tensor:
         """Return ``p`` at ``... x n x d`` points."""
@@ -157,13 +164,15 @@ class LevelSet:
         return p.to(X.dtype) if isinstance(X, Tensor) else p
 
     def contains(self, X: Tensor) -> Tensor:
-        """Return whether ``p >= 1/2``: the estimated set. Where it is unknown, that is the
-        model's extrapolation."""
+        """Return whether ``p >= 1/2``, which defines the estimated set.
+
+        Where the answer is unknown, this is the model's extrapolation.
+        """
         return self._set.asked(X) >= 0
 
     def volume(self, confidence: float = 0.95) -> Volume:
         """Return the set's volume, with a credible interval from joint posterior draws."""
-        volume = self._volume(as_probability("confidence", confidence))
+        volume = self._interval(as_probability("confidence", confidence))
         if not volume.resolved:
             warnings.warn(
                 "The sample cannot resolve the volume: too few of its points fall in the set, or "
@@ -173,32 +182,6 @@ class LevelSet:
                 stacklevel=2,
             )
         return volume
-
-    def _volume(self, confidence: float) -> Volume:
-        if self._set.has_unknown:
-            least, most = (each._drawn_volume(confidence) for each in self._readings)
-            return Volume.spanning(least, most, self._set.wider)
-        return self._drawn_volume(confidence)
-
-    @cached_property
-    def _readings(self) -> list[Self]:
-        """This answer with the unknown places outside the set, and with them inside it."""
-        readings = []
-        for rule in self._set.readings:
-            other = copy(self)
-            other._set = replace(self._set, ends=(rule,))
-            for name in ("_tail", "_in_focus", "_in_doubt", "_expected"):
-                vars(other).pop(name, None)
-            readings.append(other)
-        return readings
-
-    def _drawn_volume(self, confidence: float) -> Volume:
-        by_median = self._tail is not None
-        sample, log_odds = self._in_focus
-        even = self._measure if self._is_even else None
-        return credible_volume(
-            self._set, self._expected, sample, log_odds, confidence, self._seed, by_median, even
-        )
 
     def crossings(
         self, name: str | int, at: Mapping[Any, Any] | None = None, confidence: float = 0.95
@@ -214,7 +197,7 @@ class LevelSet:
             confidence: That of the intervals.
         """
         confidence = as_probability("confidence", confidence)
-        cut = Cut.exactly(self._space, [name], at, size=0)
+        cut = _cut(self.space, [name], at, size=0)
         found, unsure = boundary.crossings(self._set, cut, confidence)
         if unsure:
             where = " or ".join(f"from {low} to {high}" for low, high in map(_rounded, unsure[:3]))
@@ -222,7 +205,7 @@ class LevelSet:
             advice = ", except where none gives a result: failures says what that counts as"
             warnings.warn(
                 f"The runs do not rule out {'more ' * bool(found)}crossings for "
-                f"{self._space.names[cut.columns[0]]!r} {where}. More runs would settle that"
+                f"{cut.space.names[cut.columns[0]]!r} {where}. More runs would settle that"
                 f"{advice * self._set.has_unknown}.",
                 UnresolvedWarning,
                 stacklevel=2,
@@ -246,25 +229,24 @@ class LevelSet:
         """
         p = as_probability("probability", probability)
         flat = [k for each in names for k in ([each] if isinstance(each, str | int) else each)]
-        if (cut := Cut.exactly(self._space, flat or None, at, size=128)).is_line:
+        if (cut := _cut(self.space, flat or None, at, size=128)).is_line:
             raise ValueError("A contour needs two inputs that vary. Along one, use crossings.")
         return boundary.contour(self._set, cut, math.log(p / (1 - p)))
 
-    @cached_property
-    def _space(self) -> Space:
-        if self._bounds is None:
-            raise ValueError("That needs the inputs' ranges: build the LevelSet with bounds.")
-        return Space.of(self._bounds)
-
     def reliability_index(self, confidence: float = 0.95) -> Index:
-        """Return ``-Phi^-1(volume)``: a float that also has the ``lower`` and ``upper`` ends of its
-        interval. For a plane, it is the distance from the origin of standard normal space."""
+        """Return the reliability index ``-Phi^-1(volume)``.
+
+        It is a float that also has the ``lower`` and ``upper`` ends of its interval. For a plane,
+        it is the distance from the origin of standard normal space.
+        """
         return Index.of_reliability(self.volume(confidence))
 
     def design_points(self) -> Tensor:
-        """Return the ``k x d`` likeliest points of the set's boundary, one for each of its parts
-        that adds to the probability, and the likeliest first. They are in the user's units."""
-        return self._in_normal_space("design_points").design_points()
+        """Return the ``k x d`` most probable points of the set's boundary, in the user's units.
+
+        There is one for each part of the set that adds to the probability, the likeliest first.
+        """
+        return _tail_of(self.estimate, "design_points").design_points()
 
     def importance(self) -> dict[str, float]:
         """Return each random input's share in the probability. They sum to one.
@@ -272,26 +254,29 @@ class LevelSet:
         It is the squared component of the boundary's normal in the inputs' normal scores, averaged
         over the set. For a plane and independent inputs, that is FORM's ``alpha^2``.
         """
-        tail = self._in_normal_space("importance")
+        tail = _tail_of(self.estimate, "importance")
         shares = tail.importance().tolist()
-        names = getattr(self, "names", None) or [f"x{j}" for j in range(len(shares))]
+        names = self.naming.names if self.naming else [f"x{j}" for j in range(len(shares))]
         return {names[j]: shares[j] for j in tail.copula.laws}
 
     def empirical_error(self) -> float:
         """Return the expected volume that `contains` gets wrong: the mean of ``min(p, 1 - p)``."""
-        return self._expected_mismatch(0.0)
+        return self.estimate.expected_error(0.0)
 
     def credible_band(self, confidence: float = 0.95) -> Region:
         """Return the points whose credible interval for ``f`` holds the threshold."""
         confidence = as_probability("confidence", confidence)
-        edge, (sample, log_odds) = math.log((1 + confidence) / (1 - confidence)), self._in_doubt
+        edge = math.log((1 + confidence) / (1 - confidence))
+        (sample, log_odds) = self.estimate.near_boundary
         volume = float(sample.weights[log_odds.abs() <= edge].sum())
         return Region(min(volume, 1.0), self._set, -edge, edge)
 
     def vorobev_expectation(self) -> Region:
         """Return the region ``p >= a`` whose volume is the expected volume of the set."""
-        sample, log_odds = self._in_doubt
-        return Region(self._mean, self._set, vorobev_log_odds(sample.weights, log_odds))
+        sample, log_odds = self.estimate.near_boundary
+        return Region(
+            self.estimate.expected_volume, self._set, vorobev_log_odds(sample.weights, log_odds)
+        )
 
     def vorobev_deviation(self, alpha: float | None = None) -> float:
         """Return the expected volume that the Vorob'ev expectation gets wrong.
@@ -302,9 +287,9 @@ class LevelSet:
         if alpha is not None:
             if not 0 < (alpha := as_number("alpha", alpha)) < 2:
                 raise ValueError(f"alpha must be between 0 and 2, but is {alpha:g}.")
-            return self._expected_mismatch(math.log(2 / alpha - 1))
-        sample, log_odds = self._in_doubt
-        return self._expected_mismatch(vorobev_log_odds(sample.weights, log_odds))
+            return self.estimate.expected_error(math.log(2 / alpha - 1))
+        sample, log_odds = self.estimate.near_boundary
+        return self.estimate.expected_error(vorobev_log_odds(sample.weights, log_odds))
 
     def conservative_set(self, confidence: float = 0.95) -> Region:
         """Return the largest region ``p >= a`` that is wholly inside the set, with that confidence.
@@ -313,30 +298,24 @@ class LevelSet:
         For this package's models the draws allow for the doubt about fitted hyperparameters.
         """
         confidence = as_probability("confidence", confidence)
+        estimate = self.estimate
         t = conservative_log_odds(
-            self._set, self._measure, confidence, self._count // 2, self._seed, self._plausible
+            self._set,
+            estimate.measure,
+            confidence,
+            estimate.count // 2,
+            estimate.seed,
+            estimate.plausible_sets,
         )
-        sample, log_odds = self._in_doubt
+        sample, log_odds = self.estimate.near_boundary
         # Its difference from the expected volume lies where the sample is dense.
         excess = float(sample.weights @ ((log_odds >= t).double() - log_odds.sigmoid()))
-        volume = min(max(self._mean + excess, 0.0), 1.0) if (log_odds >= t).any() else 0.0
+        volume = (
+            min(max(self.estimate.expected_volume + excess, 0.0), 1.0)
+            if (log_odds >= t).any()
+            else 0.0
+        )
         return Region(volume, self._set, t)
-
-    @cached_property
-    def _plausible(self) -> list[Excursion]:
-        """The set at other hyperparameters that the runs allow, if the models take theirs as known.
-
-        A region rests on the far tails of the posterior, which that doubt widens most.
-        """
-        beliefs = {k: plausible_beliefs(model, self._seed) for k, model in self._fitted.items()}
-        beliefs = {k: drawn for k, drawn in beliefs.items() if drawn}
-        sets = []
-        for drawn in zip(*beliefs.values(), strict=False):
-            parts = list(self._set.parts)
-            for k, belief in zip(beliefs, drawn, strict=True):
-                parts[k] = replace(Part.of(belief, self._set.target.parts[k]), is_one_of_many=True)
-            sets.append(replace(self._set, parts=tuple(parts)))
-        return sets
 
     def error_rate(self, truth: Callable[[Tensor], Tensor]) -> float:
         """Return the volume that `contains` gets wrong, given the true mean function.
@@ -344,77 +323,55 @@ class LevelSet:
         ``truth`` maps ``N x d`` inputs to ``N`` values, or to bools that say which are in the set.
         For a joint target it returns bools, or a dict of each output's values.
         """
-        return float(self._signed_errors(truth).abs().sum())
+        return float(self.estimate.signed_errors(_of_codes(truth, self.naming)).abs().sum())
 
     def bias(self, truth: Callable[[Tensor], Tensor]) -> float:
         """Return the true volume less that of `contains`. ``truth`` is as for `error_rate`."""
-        return float(self._signed_errors(truth).sum())
+        return float(self.estimate.signed_errors(_of_codes(truth, self.naming)).sum())
 
-    @property
-    def _measure(self) -> Domain:
-        if self._region is None:
-            raise ValueError(
-                "A volume needs a region: build the LevelSet with bounds or distribution."
-            )
-        return self._region if self._tail is None else self._tail.measure
 
-    @cached_property
-    def _tail(self) -> Tail | None:
-        if not isinstance(copula := getattr(self._region, "place", None), Copula):
-            return None
-        return Tail.of(self._set, copula, self._seed, max(self._count // 16, 512))
+def _failing_regions(
+    estimate: SetEstimate, failed: Tensor | None, bounds: Tensor | None
+) -> list[FailingRegion]:
+    """Return the regions without results that the failed runs make likely."""
+    if failed is None or not len(failed):
+        return []
+    if (finished := estimate.excursion.sites) is None:
+        raise ValueError(
+            "failed is compared with the inputs of the runs that worked, but a "
+            f"{type(estimate.models[0]).__name__} does not reveal those. Use one of this "
+            "package's models, or a SingleTaskGP."
+        )
+    X = torch.cat([finished, failed.to(finished)])
+    box = X if bounds is None else torch.cat([X, bounds.to(X)])
+    success = Success.of(finished, failed.to(X), defaults.normalize(box), is_discrete=False)
+    region = FailingRegion(success, range(len(estimate.models)))
+    return [region] if region.is_likely else []
 
-    def _in_normal_space(self, name: str) -> Tail:
-        if self._tail is None:
-            raise ValueError(
-                f"{name} needs the inputs' distribution, as laws with quantile functions or as a "
-                "multivariate normal."
-            )
-        return self._tail
 
-    @cached_property
-    def _in_focus(self) -> tuple[Sample, Tensor]:
-        """A sample that is dense near the boundary, with its log odds by `_focus`."""
-        count = affordable(self._count, self._set)
-        sample = focused(self._measure, self._focus.log_doubt, count, self._seed)
-        return sample, self._focus.log_odds(sample.X)
+def _cut(
+    space: Space | None, names: Sequence[Any] | None, at: Mapping[Any, Any] | None, size: int
+) -> Cut:
+    if space is None:
+        raise ValueError("That needs the inputs' ranges: build the LevelSet with bounds.")
+    return Cut.exactly(space, names, at, size)
 
-    @cached_property
-    def _in_doubt(self) -> tuple[Sample, Tensor]:
-        """That sample, with the set's own log odds."""
-        sample, log_odds = self._in_focus
-        return sample, log_odds if self._tail is None else self._set.log_odds(sample.X)
 
-    @cached_property
-    def _expected(self) -> ExpectedVolume:
-        return ExpectedVolume.of(self._focus, self._measure, self._count, self._seed)
+def _tail_of(estimate: SetEstimate, method: str) -> Tail:
+    if estimate.tail is None:
+        raise ValueError(
+            f"{method} needs the inputs' distribution, as laws with quantile functions or as a "
+            "multivariate normal."
+        )
+    return estimate.tail
 
-    @property
-    def _mean(self) -> float:
-        return float(self._set.weights @ self._expected.members)
 
-    @property
-    def _focus(self) -> Excursion:
-        """The set that says where integration points go."""
-        return self._set if self._tail is None else self._tail.excursion
-
-    def _expected_mismatch(self, edge: float) -> float:
-        sample, log_odds = self._in_doubt
-        return float(sample.weights @ torch.where(log_odds >= edge, -log_odds, log_odds).sigmoid())
-
-    def _signed_errors(self, truth: Callable[[Tensor], Tensor]) -> Tensor:
-        sample, log_odds = self._in_doubt
-        # Called directly, a BoTorch test problem would add its noise.
-        values = getattr(truth, "evaluate_true", truth)(sample.X.clone())
-        target = self._set.target
-        if isinstance(values, Mapping):
-            parts = ((part, _true(values[part.output], sample.X)) for part in target.parts)
-            inside = target.contains([part.gaps(column) for part, column in parts])
-        elif (inside := _true(values, sample.X)).dtype != torch.bool:
-            if len(target.parts) > 1:
-                raise ValueError(f"truth must return bools, or a dict of {list(target.outputs)}.")
-            inside = target.contains([target.parts[0].gaps(inside)])
-        return sample.weights * (inside.double() - (log_odds >= 0).double())
+def _of_codes(truth: Callable[[Tensor], Any], naming: Naming | None) -> Callable[[Tensor], Any]:
+    """Return the user's true function as one of the model's inputs."""
+    # Called directly, a BoTorch test problem would add its noise.
+    truth = getattr(truth, "evaluate_true", truth)
+    write = None if naming is None else naming.write
+    return truth if write is None else lambda X: truth(write(X))
 
 
 def _checked_failed(failed: Tensor, like: Tensor | None) -> Tensor:
@@ -429,14 +386,3 @@ def _checked_failed(failed: Tensor, like: Tensor | None) -> Tensor:
 
 def _rounded(values: Sequence[Any]) -> list[str]:
     return [f"{each:.4g}" if isinstance(each, float) else repr(each) for each in values]
-
-
-def _true(values: Any, X: Tensor) -> Tensor:
-    values = torch.as_tensor(values, device=X.device)
-    if values.shape not in ((len(X),), (len(X), 1)):
-        raise ValueError(
-            f"truth must map a batch of {shape_of(X)} inputs to {len(X)} values, but returns "
-            f"{shape_of(values)}."
-        )
-    check_finite("The output of truth", values)
-    return values.flatten()

@@ -13,14 +13,11 @@ from botorch.models.model import Model
 from scipy.special import ndtri
 from torch import Tensor
 
-from botorch_levelset._neighbours import SLACK, Tree, sampled
-from botorch_levelset.inference.replicates import Averages, Replicates
-from botorch_levelset.models import AutoGP, StudentTGP, VecchiaGP
-from botorch_levelset.models.base import SiteGP
-from botorch_levelset.models.data import Data
-from botorch_levelset.models.quantile import QuantileView
-from botorch_levelset.models.surprise import Surprises, left_out
+from botorch_levelset.inference.replicates import Replicates
+from botorch_levelset.readout.base import readout_of
+from botorch_levelset.readout.surprises import Surprises
 from botorch_levelset.targets import Target
+from botorch_levelset.utils.neighbours import SLACK, Tree, sampled
 
 ODDS = 200.0
 """A test fails once the runs favour its alternative by these odds. Under a model that is right,
@@ -73,7 +70,9 @@ class Check:
         forecasts: Surprises | None = None,
         names: Sequence[str] | None = None,
     ) -> Self:
-        held_out, findings = left_out(model, threshold), list[str]()
+        readout = readout_of(model)
+        held_out = readout.score_left_out(threshold)
+        findings: list[str] = []
         for runs, when in ((held_out, "from the other runs"), (forecasts, "before they were run")):
             if runs is not None and len(runs):
                 findings += [
@@ -89,19 +88,12 @@ class Check:
                 findings.append("Nearly all runs lie on one side of what the model expects.")
             findings += _pockets(sites, U, threshold, names)
         advice = "Check those results, and add runs: a jump, a kink or a narrow peak takes many."
-        is_noisy = isinstance(model, AutoGP) and not model._outputs.deterministic
-        if is_noisy and held_out is not None and threshold is not None:
-            findings += _set_aside(held_out, threshold, names, "shocks" in model.noise_kind)
-        if isinstance(model, VecchiaGP) and held_out is not None:  # It cannot fit fine detail.
+        if held_out is not None and threshold is not None and readout.sets_outliers_aside:
+            findings += _set_aside(held_out, threshold, names, readout.has_shocks)
+        if held_out is not None and readout.misses_fine_detail:
             findings += _far_from_the_rest(_distinct(held_out)[0], names)
-        if isinstance(model, SiteGP) and not isinstance(model, AutoGP):  # That allows for it.
-            findings += _understated_noise(model.data)
-        if isinstance(model, StudentTGP) and model._log_factor_of_skew() > math.log(ODDS):
-            findings.append(
-                "The noise is skewed, and this model follows its bulk, which is not its mean. "
-                "It comes nearer with more runs in each average: raise replicates."
-            )
-        if not isinstance(model, AutoGP | QuantileView):
+        findings += [text for odds, text in readout.noise_evidence() if odds > math.log(ODDS)]
+        if not readout.is_flexible:
             advice += ' Or try model="auto" (AutoGP), which allows for more shapes and noises.'
         return cls(tuple(findings), held_out, forecasts, advice)
 
@@ -136,9 +128,11 @@ class Check:
     def warn_unless_passed(self) -> None:
         if self.passed:
             return
-        frame, level = sys._getframe(), 1
+        frame = sys._getframe()
+        level = 1
         while frame.f_back and frame.f_globals["__name__"].startswith("botorch_levelset."):
-            frame, level = frame.f_back, level + 1
+            frame = frame.f_back
+            level = level + 1
         warnings.warn(str(self), MisfitWarning, stacklevel=level)
 
 
@@ -156,7 +150,8 @@ def _failures(
 ) -> Iterator[str]:
     # Against a coin's toss for the side.
     if _log_odds((0.5 / runs.side).where(runs.side < 1, 0.5)) > math.log(ODDS):
-        worst, count = runs[runs.side.argmin()], max(int((runs.side < 0.05).sum()), 1)
+        worst = runs[runs.side.argmin()]
+        count = max(int((runs.side < 0.05).sum()), 1)
         yield (
             f"{count} of {len(runs)} runs fell on a side that the model all but ruled out; "
             f"the worst, {_described(worst, names)}, had a chance of {float(worst.side):.1g}"
@@ -167,7 +162,8 @@ def _failures(
         runs = runs[distance <= distance.median()]
     # Against errors that are three times as large.
     if _log_odds((runs.score.square() * 4 / 9).exp() / 3) > math.log(ODDS):
-        worst, count = runs[runs.score.abs().argmax()], max(int((runs.score.abs() > 2.5).sum()), 1)
+        worst = runs[runs.score.abs().argmax()]
+        count = max(int((runs.score.abs() > 2.5).sum()), 1)
         yield (
             f"{count} of {len(runs)} outputs{' near the threshold' * (threshold is not None)} "
             f"lay far outside the model's range; the worst is {_described(worst, names)}"
@@ -175,10 +171,14 @@ def _failures(
 
 
 def in_pockets(U: Tensor, z: Tensor) -> Tensor:
-    """Return which of ``n`` inputs are outliers on one side together with their two nearest, beyond
-    what chance gives among so many. ``z`` holds ``P x n`` normal scores."""
+    """Return which of ``n`` inputs lie in a cluster of outliers of one sign.
+
+    A cluster is an input with its two nearest, if they are more extreme than chance gives among so
+    many. ``z`` holds ``P x n`` normal scores.
+    """
     least = max(-float(ndtri((POCKET / (2 * len(U))) ** (1 / 3))), 2.5)
-    rows, found = (z.abs() > least).any(0).nonzero()[:, 0], torch.zeros_like(z, dtype=torch.bool)
+    rows = (z.abs() > least).any(0).nonzero()[:, 0]
+    found = torch.zeros_like(z, dtype=torch.bool)
     if len(rows) >= 3:
         around = z[:, Tree(U).nearest(U[rows], 3)]
         found[:, rows] = (around > least).all(-1) | (around < -least).all(-1)
@@ -188,7 +188,7 @@ def in_pockets(U: Tensor, z: Tensor) -> Tensor:
 def _pockets(
     runs: Surprises, U: Tensor, threshold: float | None, names: Sequence[str] | None
 ) -> Iterator[str]:
-    """Among thousands of runs, a few surprises are expected, but not side by side."""
+    """Look for clusters of outliers. Among thousands of runs only lone ones are expected."""
     found = in_pockets(U, runs.score.unsqueeze(0))[0]
     if (found := found if threshold is None else found & (runs.side < 0.5)).any():
         worst = runs[(runs.score.abs() * found).argmax()]
@@ -251,7 +251,7 @@ def lone_extremes(runs: Surprises, threshold: float) -> Tensor:
 def _set_aside(
     runs: Surprises, threshold: float, names: Sequence[str] | None, has_shocks: bool = False
 ) -> Iterator[str]:
-    """Lone extremes matter once their sum outweighs the scatter of all the other runs' sum.
+    """Look for lone extremes whose sum outweighs the standard error of all the other runs' sum.
 
     Those that a law with a tail has foreseen are part of the mean already. But one or two runs
     of such a size are too few to tell a tail from a glitch.
@@ -263,7 +263,8 @@ def _set_aside(
     sizes = lone_extremes(runs, threshold) * (is_unforeseen & (are_few | (runs.score.abs() > 2.5)))
     is_weighty = float(sizes.sum().abs()) > 2.5 * math.sqrt(len(runs))
     if has_shocks and are_few:  # The model has added them to the mean everywhere.
-        sizes, is_weighty = distances * are_large, True
+        sizes = distances * are_large
+        is_weighty = True
     if is_weighty:
         worst = runs[sizes.abs().argmax()]
         yield (
@@ -281,25 +282,19 @@ def _described(run: Surprises, names: Sequence[str] | None) -> str:
 
 
 def _log_odds_of_one_sign(scores: Tensor) -> float:
-    """Compare 99 runs in a hundred on one side with 70, which skewed noise may well put there."""
+    """Return the log odds that 99% of the residuals have one sign, and not 70%.
+
+    Skewed noise may well put 70% on one side.
+    """
     count = int(max((scores > 0.1).sum(), (scores < -0.1).sum()))
     return count * math.log(0.99 / 0.7) + (len(scores) - count) * math.log(0.01 / 0.3)
 
 
-def _understated_noise(data: Data) -> Iterator[str]:
-    """Test the scatter of the repeats against four times the variance that they report."""
-    if data.Yvar is None or data.batch_shape:
-        return
-    averages = Averages.of(data.replicates, data.Y[:, 0].double(), data.Yvar[:, 0].double())
-    squares, freedom = float(averages.scatter), float(averages.freedom)
-    if 3 / 8 * squares - freedom * math.log(2) > math.log(ODDS):
-        ratio = math.sqrt(squares / freedom)
-        yield f"Repeats scatter {ratio:.2g} times as much as their standard errors say."
-
-
 def _log_odds_of_a_pattern(runs: Surprises, U: Tensor) -> float:
-    """Compare each score with that of the nearest other input. Under a model that is right, two
-    neighbours' left-out errors are if anything opposed."""
+    """Return the log odds that neighbouring inputs have correlated residuals.
+
+    Under a model that is right, two neighbours' leave-one-out errors are if anything opposed.
+    """
     rows = sampled(U, PAIRS)
     scores = runs.score.clamp(-2, 2)
     scores = scores - scores.mean()

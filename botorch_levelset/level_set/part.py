@@ -6,10 +6,10 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from botorch_levelset._autograd import kept
 from botorch_levelset.belief import Belief, Level
 from botorch_levelset.inference.linalg import noisy_cholesky, whiten
 from botorch_levelset.targets import Target
+from botorch_levelset.utils.autograd import kept
 
 ANCHORS = 320
 """A mixture's draws are joint at this many of the points, and independent elsewhere given those.
@@ -33,13 +33,15 @@ class Part:
         """Return the log chances of being above and below each level, as ``N`` or ``P x N``."""
         if not by_member:
             return [self.belief.log_sides(X, level) for level in self.levels]
-        (mean, std), log_cdf = self.belief.marginals(X), self.belief.law.log_cdf
+        (mean, std) = self.belief.marginals(X)
+        log_cdf = self.belief.law.log_cdf
         scores = ((mean.mT - level) / std.mT for level in self.levels)
         return [(log_cdf(z), log_cdf(-z)) for z in scores]
 
     def gaps(self, X: Tensor) -> tuple[list[Tensor], Tensor]:
         """Return the latent mean less each level, and the standard deviation, on average."""
-        (mean, std), weights = self.belief.marginals(X), self.belief.weights
+        (mean, std) = self.belief.marginals(X)
+        weights = self.belief.weights
         return [weights @ (mean.mT - level) for level in self.levels], std @ weights
 
     @kept
@@ -61,7 +63,8 @@ class Part:
 
         If it ``shares_error``, a part of each variance is drawn once for all the points.
         """
-        belief, generator = self.belief, torch.Generator(X.device).manual_seed(seed)
+        belief = self.belief
+        generator = torch.Generator(X.device).manual_seed(seed)
         points = anchors = belief.at(X.unsqueeze(0))
         if (len(belief.weights) > 1 or self.is_one_of_many) and len(X) > ANCHORS:
             anchors = belief.at(
@@ -78,7 +81,8 @@ class Part:
             return torch.randn(count, columns, generator=generator, device=X.device).double()
 
         draws = normal(roots.shape[-1] + 1)
-        particle, stretches = self.members_of(count), belief.law.stretch(draws[:, :1])
+        particle = self.members_of(count)
+        stretches = belief.law.stretch(draws[:, :1])
         shares = draws[:, 1:].split(particle.bincount(minlength=len(belief.weights)).tolist())
         if anchors is not points:
             roots = whiten(roots, belief.covariance(points, anchors))

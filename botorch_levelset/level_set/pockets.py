@@ -10,9 +10,9 @@ import math
 import torch
 from torch import Tensor
 
-from botorch_levelset._tensors import exact_distances, in_chunks, sobol
 from botorch_levelset.belief import Belief
 from botorch_levelset.level_set.excursion import Excursion
+from botorch_levelset.utils.tensors import exact_distances, in_chunks, sobol
 
 RADII = 0.005, 0.25
 """A pocket's radius is log-uniform between these shares of the inputs' ranges."""
@@ -21,8 +21,10 @@ FLANKS = 1.25
 
 
 def unseen_volumes(belief: Belief, X: Tensor, seed: int) -> Tensor:
-    """Draw a pocket about each of ``N x d`` evenly spread inputs, and return the volumes, with
-    zero for each pocket that the runs rule out."""
+    """Return the volumes of random pockets centred on ``N x d`` evenly spread inputs.
+
+    A pocket that the runs rule out has a volume of zero.
+    """
     if not belief.doubts_its_prior:
         return X.new_zeros(len(X), dtype=torch.float64)
     U, runs = belief.in_unit_cube(X)

@@ -8,9 +8,9 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from botorch_levelset._seeds import child
 from botorch_levelset.integration import Domain, Sample, focused, thinned
 from botorch_levelset.level_set.excursion import Excursion
+from botorch_levelset.utils.seeds import child
 
 DRAWS = 2000
 
@@ -74,7 +74,8 @@ def conservative_log_odds(
     draws come from the ``plausible`` versions of the set, if there are any.
     """
     least = math.log(confidence / (1 - confidence))
-    X, t = [], least + 3
+    X = []
+    t = least + 3
     for width, size in ((0.8, 512), (0.15, 1536)):
         near_edge = partial(_log_nearness, excursion, t + 0.3, width)
         pool = focused(measure, near_edge, count, child(seed, "pool", size)).X
@@ -94,7 +95,10 @@ def conservative_log_odds(
 
 
 def _log_nearness(excursion: Excursion, edge: float, width: float, X: Tensor) -> Tensor:
-    """A bump around given log odds. ``sqrt(2 log odds)`` is about a number of deviations."""
+    """Return a log weight that peaks where the log odds are near a given value.
+
+    Distances are in ``sqrt(2 log odds)``, which is about a number of standard deviations.
+    """
     log_odds = excursion.log_odds(X)
     depth = log_odds.sign() * (2 * log_odds.abs()).sqrt()
     return -0.5 * ((depth - math.sqrt(2 * max(edge, 0))) / width).square()

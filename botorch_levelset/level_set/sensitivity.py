@@ -12,17 +12,16 @@ from scipy.special import stdtrit
 from torch import Tensor
 from torch.nn.functional import one_hot
 
-from botorch_levelset._seeds import child
-from botorch_levelset._tensors import seeded, sobol
 from botorch_levelset.belief import belief_of
-from botorch_levelset.belief.mixture import MixtureBelief
 from botorch_levelset.belief.paths import Paths
-from botorch_levelset.belief.sites import SiteBelief
+from botorch_levelset.belief.sites import site_belief
 from botorch_levelset.integration import Domain, Sample
 from botorch_levelset.level_set.volume import Index
-from botorch_levelset.models.laplace import LinkedGP
+from botorch_levelset.readout.base import readout_of
 from botorch_levelset.space import Space
 from botorch_levelset.space.cut import column_of
+from botorch_levelset.utils.seeds import child
+from botorch_levelset.utils.tensors import seeded, sobol
 
 DRAWS, REPEATS = 256, 8
 MOST_POINTS = 3000
@@ -45,7 +44,8 @@ def sobol_indices(function: Function, U: Tensor) -> Tensor:
     f = function(torch.cat([A, B, *swapped])).unflatten(-1, (-1, len(U)))
     f = f - f[..., :2, :].mean((-2, -1), keepdim=True)
     f = f / f.abs().amax((-2, -1), keepdim=True).clamp_min(1e-300)  # Squares could overflow.
-    change, variance = f[..., 2:, :] - f[..., :1, :], f[..., :2, :].square().mean((-2, -1))
+    change = f[..., 2:, :] - f[..., :1, :]
+    variance = f[..., :2, :].square().mean((-2, -1))
     parts = torch.stack([f[..., 1:2, :] * change, change.square() / 2], dim=-3).mean(-1)
     return parts / variance.clamp_min(1e-300)[..., None, None]
 
@@ -98,26 +98,29 @@ class _Surfaces:
 
     @classmethod
     def of(cls, model: Model, seed: int) -> Self:
-        belief = belief_of(model)
-        if not isinstance(belief, SiteBelief):
+        belief = site_belief(belief_of(model))
+        if belief is None:
             raise UnsupportedError(
                 f'{type(model).__name__} gives no draws of the whole surface. Use model="auto".'
             )
         with seeded(seed, belief.weights.device):
             paths = Paths(belief, torch.Size([DRAWS]))
-        link = model.mean_output if isinstance(model, LinkedGP) else Tensor.double
-        each_link = belief.links.output if isinstance(belief, MixtureBelief) else link
+        readout = readout_of(model)
 
         def typical(X: Tensor) -> Tensor:
-            return belief.weights @ each_link(belief.marginals(X)[0].mT)
+            return belief.weights @ readout.particle_outputs(belief.marginals(X)[0].mT)
 
-        return cls(typical, lambda X: link(paths(X)), seed)
+        def draws(X: Tensor) -> Tensor:
+            return readout.particle_outputs(paths(X)) if readout.has_link else paths(X).double()
+
+        return cls(typical, draws, seed)
 
     def summary(
         self, estimator: Callable[[Function, int, int], Tensor], count: int, confidence: float
     ) -> Tensor:
-        """Return the median and the interval, as ``... x 3``, of what an estimator makes of a
-        surface from a sample of some size and seed.
+        """Apply an estimator to the surfaces, and return its median and interval as ``... x 3``.
+
+        The estimator takes a surface, a sample's size and a seed.
 
         A small sample would blur each draw's value. But it errs alike for the draw and for the
         typical surface, which is cheap enough for a large one, so that error is taken out.
@@ -148,7 +151,7 @@ class Sensitivity:
     first_order: Mapping[str, Index]
     total: Mapping[str, Index]
     confidence: float
-    _space: Space = field(repr=False)
+    space: Space = field(repr=False)
     _place: Function = field(repr=False)
     _surfaces: _Surfaces = field(repr=False)
 
@@ -157,8 +160,12 @@ class Sensitivity:
     def of(
         cls, model: Model, space: Space, place: Function, output: str, confidence: float, seed: int
     ) -> Self:
-        """``place`` maps the unit cube to the inputs, each column by itself."""
-        surfaces, d = _Surfaces.of(model, seed), space.dim
+        """Estimate the indices of a model's mean output.
+
+        ``place`` maps the unit cube to the inputs, each column by itself.
+        """
+        surfaces = _Surfaces.of(model, seed)
+        d = space.dim
 
         def indices(function: Function, count: int, seed: int) -> Tensor:
             return sobol_indices(
@@ -183,8 +190,10 @@ class Sensitivity:
 
         The columns are ``value``, and the ``estimate`` with its ``lower`` and ``upper`` ends.
         """
-        space, column = self._space, column_of(self._space, name)
-        parameter, like = space.parameters[column], space.bounds.double()
+        space = self.space
+        column = column_of(self.space, name)
+        parameter = space.parameters[column]
+        like = space.bounds.double()
         shares = torch.linspace(0.002, 0.998, 17, dtype=like.dtype, device=like.device)
         values = self._place(shares[:, None].expand(-1, space.dim))[:, column].unique()
         values = values if parameter.is_ordered else parameter.codes(like)

@@ -10,12 +10,12 @@ from torch import Tensor
 from torch.nn.functional import logsigmoid, one_hot
 from torch.special import ndtri
 
-from botorch_levelset._autograd import outside_inference_mode
-from botorch_levelset._tensors import sobol
 from botorch_levelset.integration import Mapped, Sample
 from botorch_levelset.integration.normal import Copula
 from botorch_levelset.integration.subset import Found, anchors_of, distinct, subset_simulation
 from botorch_levelset.level_set.excursion import Excursion
+from botorch_levelset.utils.autograd import outside_inference_mode
+from botorch_levelset.utils.tensors import sobol
 
 LEAST = math.log(1e-14)
 STEADY = 24
@@ -25,9 +25,11 @@ APART = 0.5
 
 
 def _tempered(excursion: Excursion, sign: int, sample: Sample) -> Excursion:
-    """What counts of a small probability is its relative error. So a member of a mixture that gives
-    it ``k`` times the heaviest member's value gets ``1 / k`` of its weight. An unlikely member with
-    a vast probability would otherwise draw all the points and all the runs."""
+    """Reweigh a mixture's members for the relative error of a small probability.
+
+    A member that gives it ``k`` times the heaviest member's value gets ``1 / k`` of its weight. An
+    unlikely member with a vast probability would otherwise draw all the points and all the runs.
+    """
     tempered = []
     for k, part in enumerate(excursion.parts):
         log_chances = logsigmoid(sign * excursion.by_member(sample.X, k))
@@ -40,8 +42,11 @@ def _tempered(excursion: Excursion, sign: int, sample: Sample) -> Excursion:
 
 @dataclass(frozen=True)
 class Tail:
-    """``sign`` is 1 if the set is the rarer side, and -1 if its complement is. The weights of the
-    ``excursion`` are tempered."""
+    """The rarer side of a set, found by subset simulation in standard normal space.
+
+    ``sign`` is 1 if the set is the rarer side, and -1 if its complement is. The weights of the
+    ``excursion`` are tempered.
+    """
 
     excursion: Excursion
     copula: Copula
@@ -59,7 +64,7 @@ class Tail:
         count: int = 1024,
         earlier: Tensor | None = None,
     ) -> Self:
-        """Find it with samples of about that size, from an ``earlier`` model's particles if any."""
+        """Run subset simulation with samples of about that size, from ``earlier`` draws if any."""
         like = copula.root
         typical = copula(ndtri(sobol(128, like, seed)))
         sign = -1 if excursion.log_odds(typical).tanh().sum() > 0 else 1
@@ -97,7 +102,7 @@ class Tail:
 
     @property
     def doubt(self) -> float:
-        """The expected probability of a wrong side, over that of the rarer side."""
+        """The expected probability of misclassification, as a share of the rarer side's."""
         log_odds = self.sign * self.excursion.log_odds(self.copula(self.found.particles))
         return float((-log_odds).clamp_max(0).exp().mean())
 
@@ -120,19 +125,25 @@ class Tail:
         Particles go there by damped steps of Hasofer, Lind, Rackwitz and Fiessler. At a corner of
         the boundary those swing from side to side, so a step that turns back is made shorter.
         """
-        U, is_random = torch.cat([self.found.centres, self.found.particles]), self.copula.is_random
-        best, least = U, torch.full_like(U[:, :1], torch.inf)
-        pace, last = torch.full_like(U[:, :1], 0.5), 0 * U
+        U = torch.cat([self.found.centres, self.found.particles])
+        is_random = self.copula.is_random
+        best = U
+        least = torch.full_like(U[:, :1], torch.inf)
+        pace = torch.full_like(U[:, :1], 0.5)
+        last = 0 * U
         for _ in range(200):
             margin, slope = self._slopes(U)
             slope = slope @ self.copula.root
             steepness = slope.norm(dim=-1, keepdim=True) + 1e-300
-            normal, depth = slope / steepness, margin.unsqueeze(-1) / steepness
+            normal = slope / steepness
+            depth = margin.unsqueeze(-1) / steepness
             distance = (U * is_random).norm(dim=-1, keepdim=True).where(depth > -1e-4, torch.inf)
-            best, least = U.where(distance < least, best), least.minimum(distance)
+            best = U.where(distance < least, best)
+            least = least.minimum(distance)
             slide = ((normal * U).sum(-1, keepdim=True) * normal - U) * is_random
             pace = (pace * torch.where((slide * last).sum(-1, True) < 0, 0.5, 1.1)).clamp_max(0.5)
-            step, last = pace * slide - depth.clamp(-1, 1) * normal, slide
+            step = pace * slide - depth.clamp(-1, 1) * normal
+            last = slide
             U = U + step / step.norm(dim=-1, keepdim=True).clamp_min(1)
             if step.abs().max() < 1e-4:
                 break

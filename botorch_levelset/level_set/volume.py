@@ -8,13 +8,12 @@ from scipy.special import ndtri, stdtrit
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
-from botorch_levelset._seeds import child
-from botorch_levelset._tensors import sobol
 from botorch_levelset.integration import Domain, Proposal, Sample, thinned
 from botorch_levelset.integration.focus import effective_size
-from botorch_levelset.integration.normal import StandardNormal
 from botorch_levelset.level_set.excursion import Excursion
 from botorch_levelset.level_set.pockets import unseen_changes
+from botorch_levelset.utils.seeds import child
+from botorch_levelset.utils.tensors import sobol
 
 REPEATS = 8
 """The sample comes in independent parts, whose scatter gives its error."""
@@ -66,7 +65,7 @@ class Volume:
 
     @classmethod
     def spanning(cls, least: "Volume", most: "Volume", chance: float) -> "Volume":
-        """Join the volumes of the set without the unknown places, and with them, by that chance."""
+        """Combine the volumes without and with the unknown places, given the latter's chance."""
         estimate = least.estimate + chance * (most.estimate - least.estimate)
         return cls(
             estimate=estimate,
@@ -105,7 +104,7 @@ class Index(float):
 
 
 def affordable(count: int, excursion: Excursion) -> int:
-    """Return fewer points where each is dear: for a mixture, or for thousands of sites."""
+    """Reduce a number of points if each is costly: for a mixture, or for thousands of sites."""
     is_dear = any(len(p.belief.weights) > 1 or p.belief.width > 2500 for p in excursion.parts)
     return max(count // 4, min(count, 2048)) if is_dear else count
 
@@ -128,9 +127,9 @@ class ExpectedVolume:
 
         proposal = Proposal.search(measure, log_probability, count // 8, seed)
         # Every set is rare in normal space, where a small sample is asked for to save time.
-        enough = 0.5 / math.sqrt(count) if isinstance(proposal.measure, StandardNormal) else 0.003
+        enough = 0.5 / math.sqrt(count) if proposal.is_in_normal_space else 0.003
         # Runs can place a region's edge more finely than the smaller sample resolves it.
-        is_sharp = excursion.regions and not isinstance(proposal.measure, StandardNormal)
+        is_sharp = excursion.regions and not proposal.is_in_normal_space
         count = count if is_sharp else affordable(count, excursion)
         weights = excursion.weights
         for size in (count, 8 * count):  # A rare set needs the larger sample.
@@ -140,7 +139,8 @@ class ExpectedVolume:
             ]
             members = torch.stack([terms.exp().sum(-1) for terms in log_terms])
             sums = members @ weights
-            smaller, error = min(float(sums.mean()), 1.0), float(sums.std()) / math.sqrt(REPEATS)
+            smaller = min(float(sums.mean()), 1.0)
+            error = float(sums.std()) / math.sqrt(REPEATS)
             if error <= enough * smaller:
                 break
         # Every part is divided by the same estimate of the feasible share.
@@ -149,7 +149,7 @@ class ExpectedVolume:
         resolved = error < 0.1 * smaller and effective_size(mixed) > 30
         # The rule of three, for the quarter of the sample that always covers the whole measure.
         unseen = 12 / size
-        if isinstance(proposal.measure, StandardNormal):  # The points have gone as far as need be.
+        if proposal.is_in_normal_space:  # The points have gone as far as need be.
             unseen = smaller + 3 * error + 1e-15
         members = members.mean(0).clamp_max(1)
         mean, members = (smaller, members) if sign > 0 else (1 - smaller, 1 - members)
@@ -166,8 +166,10 @@ def credible_volume(
     by_median: bool = False,
     even: Domain | None = None,
 ) -> Volume:
-    """Take quantiles of ``expected + sum_j w_j (1[x_j is inside] - p_j)`` over joint draws, each
-    with the ``expected`` and the ``p`` of its own member of a mixture.
+    """Return the set's volume with a credible interval, from joint posterior draws.
+
+    The interval holds quantiles of ``expected + sum_j w_j (1[x_j is inside] - p_j)``. Each draw has
+    the ``expected`` and the ``p`` of its own member of a mixture.
 
     Only points in doubt add to that sum, so a thousand well chosen ones stand for the whole space.
     Their finite number adds a little spread, which errs on the wide side. If the measure is
@@ -175,7 +177,8 @@ def credible_volume(
     """
     count = min(max(len(sample.X) // 6, JOINT_POINTS // 4), JOINT_POINTS)
     kept, weights = thinned(sample, logsigmoid(-log_odds.abs()), count, seed)
-    X, member = sample.X[kept], excursion.parts[0].members_of(DRAWS)
+    X = sample.X[kept]
+    member = excursion.parts[0].members_of(DRAWS)
     deviations = excursion.draw(X, DRAWS, seed, shares_error=True).double() @ weights
     volumes = deviations + (expected.members - excursion.by_member(X).sigmoid() @ weights)[member]
     if even is not None:
@@ -185,7 +188,8 @@ def credible_volume(
     levels = sobol(DRAWS, weights, seed, dim=1)[:, 0]
     slip = expected.error * weights.new_tensor(stdtrit(REPEATS - 1, levels.tolist()))
     tails = weights.new_tensor([1 - confidence, 1 + confidence]) / 2
-    (lower, upper), estimate = (volumes + slip).quantile(tails).tolist(), expected.mean
+    (lower, upper) = (volumes + slip).quantile(tails).tolist()
+    estimate = expected.mean
     if by_median:  # The sample cannot place it nearer to zero or one than its own error.
         least = min(expected.error, estimate, 1 - estimate)
         estimate = float(volumes.median().clamp(least, 1 - least))

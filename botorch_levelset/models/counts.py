@@ -10,9 +10,9 @@ from gpytorch.priors import NormalPrior
 from torch import Tensor
 from torch.nn.functional import softplus
 
-from botorch_levelset._checks import as_count, check_each
-from botorch_levelset.models import defaults
+from botorch_levelset.models.parts import defaults
 from botorch_levelset.models.pointwise import PointwiseGP
+from botorch_levelset.utils.checks import as_count, check_each
 
 
 def _exp(f: Tensor) -> Tensor:
@@ -119,7 +119,8 @@ class GammaGP(_AboutTheAverage):
         check_each(name, Y, Y > 0, "positive numbers", "For zeros, use HurdleGammaGP or AutoGP.")
 
     def log_prob(self, y: Tensor, f: Tensor) -> Tensor:
-        k, log_ratio = self.shape, y.log() - f
+        k = self.shape
+        log_ratio = y.log() - f
         return k * (k.log() + log_ratio - _exp(log_ratio)) - y.log() - k.lgamma()
 
     def information(self, f: Tensor) -> Tensor:

@@ -26,14 +26,15 @@ from linear_operator.utils.errors import NotPSDError
 from torch import Tensor
 from torch.nn.utils import parameters_to_vector
 
-from botorch_levelset._autograd import outside_inference_mode
-from botorch_levelset._copies import make_ordinary
-from botorch_levelset._neighbours import sampled
-from botorch_levelset._tensors import seeded
 from botorch_levelset.inference.linalg import unchecked_factors
 from botorch_levelset.models.base import SiteGP
-from botorch_levelset.models.laplace import LinkedGP
-from botorch_levelset.models.newton_fit import NewtonFit
+from botorch_levelset.models.parts.newton_fit import NewtonFit
+from botorch_levelset.models.parts.readouts import SampledReadout
+from botorch_levelset.readout.base import Readout
+from botorch_levelset.utils.autograd import outside_inference_mode
+from botorch_levelset.utils.copies import make_ordinary
+from botorch_levelset.utils.neighbours import sampled
+from botorch_levelset.utils.tensors import seeded
 
 ModelT = TypeVar("ModelT", bound=Model)
 
@@ -90,23 +91,28 @@ class FitsInStages:
         return mll.eval()
 
 
-class FitsItself(FitsInStages, SiteGP):
+class FitsItself(FitsInStages):
     """A model with a way of its own to be fitted."""
 
     @abstractmethod
-    def _fit(self, warm_start: Any) -> None:
+    def fit_itself(self, warm_start: Any) -> None:
         """Fit the model to its data."""
 
 
-class SampledModel(FitsItself):
+class SampledModel(FitsItself, SiteGP):
     """A model that is fitted by sampling its posterior, not by a climb."""
+
+    has_point_estimates = False
 
     @abstractmethod
     def sample_posterior(self, warm_start: Any = None) -> None:
         """Bring the sample up to date with the data."""
 
-    def _fit(self, warm_start: Any) -> None:
+    def fit_itself(self, warm_start: Any) -> None:
         self.sample_posterior(warm_start)
+
+    def readout(self) -> Readout:
+        return SampledReadout(self)
 
 
 def fit_model(model: ModelT, *, warm_start: Model | None = None) -> ModelT:
@@ -145,8 +151,8 @@ def fit_with(effort: Effort, model: ModelT, warm_start: Model | None) -> ModelT:
             fit_model(member, warm_start=None if warm_start is None else warm_start.models[i])
         return model.eval()
     if isinstance(model, FitsItself):
-        model._fit(warm_start)
-        return model.eval()
+        model.fit_itself(warm_start)
+        return model.eval()  # type: ignore[attr-defined]
     with warnings.catch_warnings():  # BoTorch's optimiser leaves a filter of its own behind.
         if isinstance(model, SiteGP):
             _fit_sites(model, warm_start, effort)
@@ -175,7 +181,7 @@ def _load(model: Model, values: dict[str, Tensor]) -> None:
 def _outsize(model: SiteGP) -> float:
     """Return the median square of real outputs that are far from standardised, and otherwise 1."""
     has_noise = any(name.endswith("raw_noise") for name, _ in model.likelihood.named_parameters())
-    if isinstance(model, LinkedGP) or not has_noise:  # Behind a link, the scale is another.
+    if model.readout().has_link or not has_noise:  # Behind a link, the scale is another.
         return 1.0
     size = float(model.train_targets.double().square().median())
     return size if size > LARGE else 1.0
@@ -207,12 +213,12 @@ def _with_short_lengthscales(model: SiteGP, size: float = 1.0) -> dict[str, Tens
 
 def _from_a_sample(model: SiteGP) -> dict[str, Tensor]:
     """Fit a few sites, and then half of them, which leaves few steps to take with all."""
-    inputs = model._kernel_inputs()[model.data.replicates.first_row].double()
+    inputs = model.kernel_inputs()[model.data.replicates.first_row].double()
     y = model.data.Y[:, 0]
     extremes = model.data.replicates.site[torch.stack([y.argmax(), y.argmin()])]
 
     def fit_to(count: int, start: SiteGP | None) -> SiteGP:
-        some = model._with_data(model.data.at_sites(sampled(inputs, count, extremes)))
+        some = model.with_data(model.data.at_sites(sampled(inputs, count, extremes)))
         with suppress(ModelFittingError):
             _fit_sites(some, start, Effort(tolerance=0.3, restarts=False, few_sites=SAMPLE))
         return some
@@ -223,7 +229,9 @@ def _from_a_sample(model: SiteGP) -> dict[str, Tensor]:
 def _fit_sites(model: SiteGP, warm_start: Model | None, effort: Effort) -> None:
     if not _free_parameters(model):
         return
-    given, dtype, size = _values(model), model.data.X.dtype, _outsize(model)
+    given = _values(model)
+    dtype = model.data.X.dtype
+    size = _outsize(model)
     every_start = [_with_variances_of(model, size), _with_short_lengthscales(model, size)]
     if warm_start is not None:
         every_start = [given | _values(warm_start), *(every_start if effort.restarts else [])]
@@ -231,13 +239,13 @@ def _fit_sites(model: SiteGP, warm_start: Model | None, effort: Effort) -> None:
         every_start = [*every_start[:-2], _from_a_sample(model)]
     # Line searches stall on parameters that are rounded to float32.
     is_double = all(each.dtype == torch.float64 for each in (model.data.X, *given.values()))
-    model.train()._data_changed()
+    model.train().data_changed()
     if not is_double:
         model.double()
     _load(model, every_start[0])
     height = 0.0
     try:
-        for afresh in model._fit_stages():
+        for afresh in model.fit_stages():
             if not _free_parameters(model):
                 continue
             starts = every_start if afresh else [_values(model)]
@@ -248,7 +256,7 @@ def _fit_sites(model: SiteGP, warm_start: Model | None, effort: Effort) -> None:
             _load(model, best if math.isfinite(height) else given)
     finally:
         (model if is_double else model.to(dtype)).zero_grad()
-        model._data_changed()
+        model.data_changed()
     if not math.isfinite(height):
         raise ModelFittingError(
             "The evidence is not finite at any starting point. Check the kernel, and that the "
@@ -287,14 +295,14 @@ def _log_posterior(model: SiteGP) -> Tensor:
 def _height(model: SiteGP, start: dict[str, Tensor]) -> float:
     """Return the objective as a prediction would find it, with no help from earlier calls."""
     _load(model, start)
-    model._memo.pop("start", None)
+    model.last_mode = None
     value = float(_log_posterior(model))
     return value if math.isfinite(value) else -math.inf
 
 
 def _value_and_gradient(model: SiteGP, parameters: list[Tensor]) -> list[float] | None:
     """Return both in one list, and so in one read from the device, unless they are not finite."""
-    start = model._memo.get("start")
+    start = model.last_mode
     for checks in (unchecked_factors(), nullcontext(list[Tensor]())):
         with checks as worked, torch.enable_grad():
             value = _log_posterior(model)
@@ -306,7 +314,7 @@ def _value_and_gradient(model: SiteGP, parameters: list[Tensor]) -> list[float] 
         ).tolist()
         if all(numbers[: len(worked)]):
             break
-        model._memo["start"] = start
+        model.last_mode = start
     return numbers[len(worked) :] if all(map(math.isfinite, numbers)) else None
 
 
@@ -319,10 +327,12 @@ def _climb(
     variances are large it climbs the arcsinh of each raw value, which is like its log.
     """
     _load(model, start)
-    model._memo.pop("start", None)
-    parameters, count = _free_parameters(model), len(model.data.replicates)
+    model.last_mode = None
+    parameters = _free_parameters(model)
+    count = len(model.data.replicates)
     tensors = list(parameters.values())
-    best, origin = (-math.inf, start), None
+    best = (-math.inf, start)
+    origin = None
 
     def loss(x: np.ndarray) -> tuple[float, np.ndarray]:
         nonlocal best, origin
@@ -352,7 +362,8 @@ def _climb(
     x = np.array(parameters_to_vector(tensors).tolist())
     bounds = get_bounds_as_ndarray(parameters, get_parameters_and_bounds(model)[1])
     if is_large:
-        x, bounds = np.arcsinh(x), None if bounds is None else np.arcsinh(bounds)
+        x = np.arcsinh(x)
+        bounds = None if bounds is None else np.arcsinh(bounds)
     minimize_with_timeout(loss, x, jac=True, bounds=bounds, method="L-BFGS-B", options=options)
     return best
 

@@ -15,26 +15,29 @@ from gpytorch.kernels import Kernel, MaternKernel, RBFKernel
 from torch import Tensor
 from torch.distributions import Distribution
 
-from botorch_levelset._checks import as_count, as_number, check_choice, shape_of
-from botorch_levelset._copies import copied, make_ordinary
-from botorch_levelset._seeds import child
-from botorch_levelset._tensors import seeded
-from botorch_levelset._traits import Trait
 from botorch_levelset.belief import Belief, Points
 from botorch_levelset.belief.particles import ParticleNoise, particle_belief
-from botorch_levelset.belief.sites import Prior, SiteBelief
-from botorch_levelset.belief.transforms import Affine
+from botorch_levelset.belief.sites import Prior, SiteBelief, site_belief
 from botorch_levelset.inference import smc
+from botorch_levelset.inference.data import Data
 from botorch_levelset.inference.dual_gp import DualGP
 from botorch_levelset.inference.empirical_bayes import at_median
 from botorch_levelset.inference.nuts import by_nuts, pyro_inference
-from botorch_levelset.kernels.covariance import RadialCovariance, covariance_of, unscaled
-from botorch_levelset.models.data import Data
+from botorch_levelset.kernels.covariance import (
+    covariance_of,
+    radial_covariance,
+    unscaled,
+)
 from botorch_levelset.models.diagnostics import Diagnostics
 from botorch_levelset.models.fitting import SampledModel
-from botorch_levelset.models.noise_process import VaryingNoise
-from botorch_levelset.models.particle_priors import described, particle_priors, with_spacing
-from botorch_levelset.models.posteriors import MixturePosterior
+from botorch_levelset.models.parts.noise_process import VaryingNoise
+from botorch_levelset.models.parts.particle_priors import described, particle_priors, with_spacing
+from botorch_levelset.models.parts.posteriors import MixturePosterior
+from botorch_levelset.utils.checks import as_count, as_number, check_choice, shape_of
+from botorch_levelset.utils.copies import copied, make_ordinary
+from botorch_levelset.utils.seeds import child
+from botorch_levelset.utils.tensors import seeded
+from botorch_levelset.utils.traits import Trait
 
 KERNELS = {
     "rbf": RBFKernel,
@@ -118,27 +121,32 @@ class FullyBayesianGP(SampledModel):
             chain = as_count("chain[0]", chain[0]), as_count("chain[1]", chain[1], max(count, 2))
         shape = KERNELS[kernel]() if covar_module is None else covar_module
         super().__init__(data, shape, input_transform, outcome_transform)
-        if not isinstance(covariance_of(shape, frozen=True), RadialCovariance):
+        if radial_covariance(covariance_of(shape, frozen=True)) is None:
             raise UnsupportedError(
                 f"covar_module must be a radial kernel, but is a {type(shape).__name__}. "
                 f"Use kernel, which takes {', '.join(KERNELS)}."
             )
         self.likelihood = VaryingNoise().to(train_X)
         if spacing is not None:
-            priors = with_spacing(priors, spacing, self._prior(frozen=True).inputs)
-        self.priors = particle_priors(priors, self._kernel_inputs(), latent=noise == "latent")
-        self.sampler, self.chain, self.hyperparameters = sampler, chain, hyperparameters
-        self.num_particles, self.ess_threshold = count, ess_threshold
+            priors = with_spacing(priors, spacing, self.site_prior(frozen=True).inputs)
+        self.priors = particle_priors(priors, self.kernel_inputs(), latent=noise == "latent")
+        self.sampler = sampler
+        self.chain = chain
+        self.hyperparameters = hyperparameters
+        self.num_particles = count
+        self.ess_threshold = ess_threshold
         self.seed = as_count("seed", seed, 0)
         self._particles: smc.Particles | None = None
 
     # Sampling.
 
     def _target(self) -> DualGP:
-        prior, data = self._prior(frozen=True), self.data
-        assert isinstance(prior.covariance, RadialCovariance)
-        inputs, y = prior.inputs.of_runs(data.sites).detach(), prior.outcomes(data.Y[:, 0]).detach()
-        return DualGP(prior.covariance.profile, self.priors, inputs, data.replicates, y)
+        prior = self.site_prior(frozen=True)
+        data = self.data
+        assert prior.covariance.stationary is not None
+        inputs = prior.inputs.of_runs(data.sites).detach()
+        y = prior.outcomes(data.Y[:, 0]).detach()
+        return DualGP(prior.covariance.stationary.profile, self.priors, inputs, data.replicates, y)
 
     @torch.inference_mode(False)
     def sample_posterior(self, warm_start: Any = None) -> None:
@@ -146,7 +154,8 @@ class FullyBayesianGP(SampledModel):
         make_ordinary(self, self.data.X)
         if warm_start is not None and self._continues(warm_start):
             self.load_state_dict(warm_start.state_dict())
-        target, particles = self._target(), self._particles
+        target = self._target()
+        particles = self._particles
         if particles is not None and particles.rows == len(target.y):
             return
         nuts = None
@@ -174,10 +183,12 @@ class FullyBayesianGP(SampledModel):
         """
         if not self._fits(earlier._fingerprint(len(earlier.data.Y))):
             return False
-        now, before = self._prior(frozen=True), earlier._prior(frozen=True)
+        now = self.site_prior(frozen=True)
+        before = earlier.site_prior(frozen=True)
         for new, old in ((now.inputs, before.inputs), (now.outcomes, before.outcomes)):
-            if isinstance(new, Affine) and isinstance(old, Affine):
-                shift, stretch = (new.offset - old.offset) / old.scale, new.scale / old.scale
+            if new.is_affine and old.is_affine:
+                shift = (new.offset - old.offset) / old.scale
+                stretch = new.scale / old.scale
                 if (shift.abs() > 1).any() or (stretch.log2().abs() > 1).any():
                     return False
         return bool(earlier.data.Y.min() < earlier.data.Y.max())
@@ -199,14 +210,15 @@ class FullyBayesianGP(SampledModel):
     def diagnostics(self) -> Diagnostics:
         """Return the particles' effective size, their history, and the hyperparameters' ranges."""
         self.sample_posterior()
-        particles, prior = self._particles, self._prior(frozen=True)
+        particles = self._particles
+        prior = self.site_prior(frozen=True)
         assert particles is not None
         raw = torch.stack([particles.quantile(level) for level in (0.1, 0.5, 0.9)])
         quantiles = self._target().hyperparameters(raw)
         quantiles["noise_mean"] = quantiles["noise_mean"] + 2 * prior.outcomes.scale.log()
         quantiles["outputscale"] = quantiles["outputscale"] * prior.outcomes.scale.square()
         for name in quantiles.keys() & {"lengthscale", "noise_lengthscale"}:
-            if isinstance(prior.inputs, Affine):
+            if prior.inputs.is_affine:
                 quantiles[name] = quantiles[name] * prior.inputs.scale.abs()
         history = particles.rejuvenations, particles.acceptance
         return Diagnostics(len(particles.weights), particles.merged().ess, *history, quantiles)
@@ -215,16 +227,17 @@ class FullyBayesianGP(SampledModel):
 
     def _infer(self, prior: Prior) -> SiteBelief:
         self.sample_posterior()
-        target, particles = self._target(), self._particles
+        target = self._target()
+        particles = self._particles
         assert particles is not None
         if self.hyperparameters == "median":
             with seeded(self._seed_for_rows() + 1, target.y.device):
                 particles = at_median(target, particles)
         return particle_belief(prior, self.data.sites, target, particles)
 
-    def _observation_noise(self, belief: Belief, points: Points) -> Tensor:
-        assert isinstance(belief, SiteBelief)
-        noise = belief.noise_model
+    def observation_noise(self, belief: Belief, points: Points) -> Tensor:
+        sites = site_belief(belief)
+        noise = sites and sites.noise_model
         return noise.mean(points) if isinstance(noise, ParticleNoise) else belief.noise(points)
 
     def _posterior_at(self, X: Tensor, observation_noise: bool | Tensor) -> MixturePosterior:
@@ -243,8 +256,8 @@ class FullyBayesianGP(SampledModel):
 
     # State.
 
-    def _data_changed(self) -> None:
-        super()._data_changed()
+    def data_changed(self) -> None:
+        super().data_changed()
         _check_unbatched(self.data)
         if self._particles is not None:
             self._particles = self._particles.to(self.data.X.device)
@@ -273,7 +286,8 @@ class FullyBayesianGP(SampledModel):
         prefix_here = f"{prefix}particles_"
         names = [name for name in state_dict if name.startswith(prefix_here)]
         saved = {name.removeprefix(prefix_here): state_dict.pop(name) for name in names}
-        self._particles, self._memo = None, {}
+        self._particles = None
+        self._memo = {}
         if saved and self._fits(saved.pop("fingerprint")):
             self._particles = smc.Particles.from_tensors(saved).to(self.data.X.device)
         super()._load_from_state_dict(state_dict, prefix, *rest)

@@ -13,19 +13,19 @@ from botorch.utils.types import DEFAULT
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
-from botorch_levelset._tensors import joined
 from botorch_levelset.belief.noise import ByInput, LatentNoise
 from botorch_levelset.belief.sites import Prior, SiteBelief
 from botorch_levelset.inference import exact
 from botorch_levelset.inference.log_noise import LogNoise, VaryingRegressions, log_scatter_density
 from botorch_levelset.inference.newton import Regressions, Slope
 from botorch_levelset.inference.scatter import untied
-from botorch_levelset.models import defaults
 from botorch_levelset.models.fitting import LARGE, FitsInStages
-from botorch_levelset.models.hyperparameters import Problem, SlopeAt, of_kernel, shape_of
 from botorch_levelset.models.kriging import KrigingGP
-from botorch_levelset.models.noise_process import NoiseProcess
-from botorch_levelset.models.trend import Trend
+from botorch_levelset.models.parts import defaults
+from botorch_levelset.models.parts.hyperparameters import Problem, SlopeAt, of_kernel, shape_of
+from botorch_levelset.models.parts.noise_process import NoiseProcess
+from botorch_levelset.models.parts.trend import Trend
+from botorch_levelset.utils.tensors import joined
 
 MARGIN = 1.0
 """The noise may vary only if that raises the log posterior by this much."""
@@ -69,7 +69,8 @@ class HeteroskedasticGP(FitsInStages, KrigingGP):
         super().__init__(
             train_X, train_Y, None, None, covar_module, trend, input_transform, outcome_transform
         )
-        inputs, size = self._kernel_inputs(), 1.0
+        inputs = self.kernel_inputs()
+        size = 1.0
         if outcome_transform is None:  # With priors for outputs of size one, noise would take all.
             variance = float(train_Y.detach().double().var(-2, correction=0).mean())
             size = variance if variance and not 1 / LARGE < variance < LARGE else 1.0
@@ -82,7 +83,8 @@ class HeteroskedasticGP(FitsInStages, KrigingGP):
 
     def _log_likelihood(self, K: Tensor, basis: Tensor | None, log_noise: Tensor) -> Tensor:
         """Return the log density of all rows given the sites' noise, the mean integrated out."""
-        averages, counts = self._averages(), self.data.replicates.counts
+        averages = self._averages()
+        counts = self.data.replicates.counts
         scatter = untied(averages.site_scatter, counts - 1)
         return (
             exact.log_evidence(K, log_noise.exp() / counts, averages.mean, basis)
@@ -93,7 +95,8 @@ class HeteroskedasticGP(FitsInStages, KrigingGP):
     def _fit_noise(
         self, K: Tensor, basis: Tensor | None, noise_prior: tuple[Tensor, Tensor], **options: Any
     ) -> LogNoise:
-        K, (covariance, level) = K.detach(), noise_prior
+        K = K.detach()
+        (covariance, level) = noise_prior
         return LogNoise.fit(
             covariance,
             level.expand(*self.batch_shape, 1),
@@ -105,20 +108,22 @@ class HeteroskedasticGP(FitsInStages, KrigingGP):
     def log_evidence(self) -> Tensor:
         if not self.noise_varies:
             return super().log_evidence()
-        prior = self._prior(frozen=False)
+        prior = self.site_prior(frozen=False)
         K, _, _, basis = self._system(prior)
         noise_prior: tuple[Tensor, Tensor] = self.likelihood.prior_at(
             prior.inputs.of_runs(self.data.sites)
         )
         # The bound's error is of second order in that of the noise, so a rough search will do.
-        rough = {"start": self._memo.get("start"), "tolerance": 3e-6 * len(self.data.replicates)}
+        rough = {"start": self.last_mode, "tolerance": 3e-6 * len(self.data.replicates)}
         fit = self._fit_noise(K, basis, noise_prior, **rough)
-        self._memo["start"] = fit.pseudo
+        self.last_mode = fit.pseudo
         return fit.bound(*noise_prior, self._log_likelihood(K, basis, fit.log_noise))
 
-    def _newton_problem(self, prior: Prior) -> Problem | None:
-        kernel, d = self.likelihood.covar_module, self.data.X.shape[-1]
-        constant, shape = super()._newton_problem(prior), shape_of(kernel, d)
+    def newton_problem(self, prior: Prior) -> Problem | None:
+        kernel = self.likelihood.covar_module
+        d = self.data.X.shape[-1]
+        constant = super().newton_problem(prior)
+        shape = shape_of(kernel, d)
         if constant is None or shape is None:
             return None
 
@@ -130,14 +135,15 @@ class HeteroskedasticGP(FitsInStages, KrigingGP):
 
         def plain(regressions: Regressions) -> SlopeAt:
             """The noise's kernel has its priors alone."""
-            m, slope_at = 2 * d + 1, constant.slopes(regressions)
+            m = 2 * d + 1
+            slope_at = constant.slopes(regressions)
             blank = regressions.U.new_zeros(len(regressions.shapes), m, m)
             return lambda theta: slope_at(theta[:, :-m]) + Slope(blank[..., 0], blank)
 
         parts = [*constant.parts, *of_kernel(kernel)]
         return Problem(parts, varying, lags=True) if self.noise_varies else Problem(parts, plain)
 
-    def _fit_stages(self) -> Iterator[bool]:
+    def fit_stages(self) -> Iterator[bool]:
         self.noise_varies.fill_(True)
         self._held = None
         yield True
@@ -155,12 +161,14 @@ class HeteroskedasticGP(FitsInStages, KrigingGP):
     def _infer(self, prior: Prior) -> SiteBelief:
         if not self.noise_varies:
             return super()._infer(prior)
-        X, scale = self.data.sites, prior.outcomes.scale.square()
+        X = self.data.sites
+        scale = prior.outcomes.scale.square()
         K, _, y, basis = self._system(prior)
         if self._held is None:
             sites = prior.inputs.of_runs(X)
             fit = self._fit_noise(K, basis, self.likelihood.prior_at(sites))
-            noise, field = fit.log_noise.exp(), self.likelihood.field(prior, sites, fit, scale)
+            noise = fit.log_noise.exp()
+            field = self.likelihood.field(prior, sites, fit, scale)
         else:
             noise, field = self._held
             fresh = field.mean(X[..., noise.shape[-1] :, :]) / scale

@@ -18,13 +18,13 @@ from botorch_levelset.belief.noise import ConstantNoise, GivenNoise
 from botorch_levelset.belief.sites import Prior, SiteBelief
 from botorch_levelset.belief.transforms import outcome_map
 from botorch_levelset.inference import exact
+from botorch_levelset.inference.data import Data
 from botorch_levelset.inference.newton import Observations, Regressions
 from botorch_levelset.inference.replicates import Averages
-from botorch_levelset.models import defaults
 from botorch_levelset.models.base import SiteGP
-from botorch_levelset.models.data import Data
-from botorch_levelset.models.hyperparameters import Positive, Problem, SlopeAt
-from botorch_levelset.models.trend import Trend, basis_of, check_trend
+from botorch_levelset.models.parts import defaults
+from botorch_levelset.models.parts.hyperparameters import Positive, Problem, SlopeAt
+from botorch_levelset.models.parts.trend import Trend, basis_of, check_trend
 
 
 class KrigingGP(SiteGP):
@@ -83,11 +83,11 @@ class KrigingGP(SiteGP):
         elif likelihood is None:
             likelihood = defaults.gaussian_likelihood(train_X)
         self.likelihood = likelihood.to(train_X)
-        self._data_changed()
+        self.data_changed()
         self._warn_if_exact_rows_disagree()
 
     def log_evidence(self) -> Tensor:
-        prior = self._prior(frozen=False)
+        prior = self.site_prior(frozen=False)
         scatter = self._averages().log_scatter_density(self._noise()[..., 0])
         return exact.log_evidence(*self._system(prior)) + scatter
 
@@ -95,7 +95,7 @@ class KrigingGP(SiteGP):
         solution = exact.solve(*self._system(prior))
         return SiteBelief.of(prior, self.data.sites, solution, self._next_noise(prior))
 
-    def _newton_problem(self, prior: Prior) -> Problem | None:
+    def newton_problem(self, prior: Prior) -> Problem | None:
         def slopes(regressions: Regressions) -> SlopeAt:
             data = self._observations(len(regressions.shapes))
             return lambda theta: regressions.slope(theta, data)
@@ -106,25 +106,29 @@ class KrigingGP(SiteGP):
         )
 
     def _observations(self, members: int) -> Observations:
-        averages, counts = self._averages(), self.data.replicates.counts
+        averages = self._averages()
+        counts = self.data.replicates.counts
         ones = counts.new_ones(members, len(counts))
-        y, noise = averages.mean * ones, averages.variance * ones
+        y = averages.mean * ones
+        noise = averages.variance * ones
         return Observations(y, noise, ones.unsqueeze(-1), averages.site_scatter, counts - 1)
 
     def _next_noise(self, prior: Prior) -> Callable[[Points], Tensor]:
         if self.data.Yvar is None:
             return ConstantNoise(prior.outcomes.scale.square() * self._noise().detach())
-        replicates, variance = self.data.replicates, self.data.Yvar[..., 0].double()
+        replicates = self.data.replicates
+        variance = self.data.Yvar[..., 0].double()
         if (variance == variance[..., :1]).all():
             return ConstantNoise(variance[..., :1])
         return GivenNoise(self.data.sites, replicates.sum(variance) / replicates.counts)
 
-    def _prior(self, *, frozen: bool) -> Prior:
-        return replace(super()._prior(frozen=frozen), basis=basis_of(self.trend, self.data.X))
+    def site_prior(self, *, frozen: bool) -> Prior:
+        return replace(super().site_prior(frozen=frozen), basis=basis_of(self.trend, self.data.X))
 
     def _system(self, prior: Prior) -> tuple[Tensor, Tensor, Tensor, Tensor | None]:
         """Return the prior covariance, noise, average output and trend basis of the sites."""
-        X, averages = self.data.sites, self._averages()
+        X = self.data.sites
+        averages = self._averages()
         sites = prior.inputs.of_runs(X)
         basis = None if prior.basis is None else prior.basis(X)
         return prior.between(sites, sites), self._noise() * averages.variance, averages.mean, basis
@@ -147,8 +151,8 @@ class KrigingGP(SiteGP):
             self._memo["averages"] = averages
         return averages
 
-    def _data_changed(self) -> None:
-        super()._data_changed()
+    def data_changed(self) -> None:
+        super().data_changed()
         if self.data.Yvar is not None:
             # For BoTorch's cross-validation, which reads the rows' noise from the likelihood.
             scale = outcome_map(getattr(self, "outcome_transform", None), self.data.Y).scale

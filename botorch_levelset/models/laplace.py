@@ -10,6 +10,8 @@ from botorch_levelset.belief import Points
 from botorch_levelset.belief.sites import Prior, SiteBelief
 from botorch_levelset.inference import laplace
 from botorch_levelset.models.base import SiteGP
+from botorch_levelset.models.parts.readouts import LinkedReadout
+from botorch_levelset.readout.base import Readout
 
 
 class LaplaceGP(SiteGP):
@@ -32,10 +34,10 @@ class LaplaceGP(SiteGP):
         return K, mean, self._site_likelihood(prior)
 
     def log_evidence(self) -> Tensor:
-        system = self._system(self._prior(frozen=False))
+        system = self._system(self.site_prior(frozen=False))
         # Successive calls of a fit have nearly the same mode.
-        mode = laplace.find_mode(*system, start=self._memo.get("start"))
-        self._memo["start"] = mode.f if mode.converged else None
+        mode = laplace.find_mode(*system, start=self.last_mode)
+        self.last_mode = mode.f if mode.converged else None
         return laplace.log_evidence(*system, mode)
 
     def _infer(self, prior: Prior) -> SiteBelief:
@@ -47,10 +49,15 @@ class LaplaceGP(SiteGP):
 class LinkedGP(LaplaceGP):
     """A model whose mean output is not the latent ``f``, but a rising function of it."""
 
+    has_link = True
+
     @abstractmethod
     def mean_output(self, f: Tensor) -> Tensor:
         """Return the mean output at a latent value."""
 
     @abstractmethod
-    def _output_moments(self, points: Points) -> tuple[Tensor, Tensor, Tensor]:
+    def output_moments_at(self, points: Points) -> tuple[Tensor, Tensor, Tensor]:
         """Return the posterior mean and variance of that, and one run's variance about it."""
+
+    def readout(self) -> Readout:
+        return LinkedReadout(self)

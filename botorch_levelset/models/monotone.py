@@ -14,16 +14,15 @@ from gpytorch.likelihoods import GaussianLikelihood
 from torch import Tensor
 from torch.nn.functional import pad
 
-from botorch_levelset._tensors import joined
 from botorch_levelset.belief.sites import Prior, SiteBelief
-from botorch_levelset.belief.transforms import Affine
 from botorch_levelset.inference import ep, exact
 from botorch_levelset.inference.linalg import JITTER
 from botorch_levelset.kernels.slopes import Slopes
 from botorch_levelset.models.kriging import KrigingGP
+from botorch_levelset.models.parts.trend import Trend
+from botorch_levelset.models.parts.virtual import SLACK, JointPrior, MonotoneSiteGP, slopes_of_basis
 from botorch_levelset.models.probit import ProbitGP
-from botorch_levelset.models.trend import Trend
-from botorch_levelset.models.virtual import SLACK, Joint, MonotoneSiteGP, slopes_of_basis
+from botorch_levelset.utils.tensors import joined
 
 
 def _end_to_end(first: Tensor, second: Tensor) -> Tensor:
@@ -76,9 +75,7 @@ class MonotoneGP(MonotoneSiteGP, KrigingGP):
             outcome_transform,
         )
         self._constrain(directions)
-        if trend not in ("zero", "constant") and not isinstance(
-            self._prior(frozen=True).inputs, Affine
-        ):
+        if trend not in ("zero", "constant") and not self.site_prior(frozen=True).inputs.is_affine:
             raise UnsupportedError(
                 "The slopes of such a trend need inputs that are only shifted and scaled. Use "
                 'trend="constant", or transform the inputs yourself.'
@@ -100,37 +97,41 @@ class MonotoneGP(MonotoneSiteGP, KrigingGP):
                 stacklevel=3,
             )
 
-    def _joint(self, prior: Prior, K: Tensor, virtual: Slopes, start: Tensor | None) -> Joint:
+    def _joint(self, prior: Prior, K: Tensor, virtual: Slopes, start: Tensor | None) -> JointPrior:
         counts = self._counts(virtual)
-        averages, n = self._averages(), len(self.data.replicates)
-        noise, y = self._noise() * averages.variance, averages.mean
+        averages = self._averages()
+        n = len(self.data.replicates)
+        noise = self._noise() * averages.variance
+        y = averages.mean
         values = None if prior.basis is None else prior.basis(self.data.sites)
         slopes = slopes_of_basis(prior, virtual)
         basis = None if values is None or slopes is None else joined([values, slopes], dim=-2)
         # The runs are Gaussian already, so EP need only see the slopes' posterior given them.
         with torch.no_grad():
-            given, cross = exact.solve(K[..., :n, :n], noise, y, values), K[..., n:, :n]
+            given = exact.solve(K[..., :n, :n], noise, y, values)
+            cross = K[..., n:, :n]
             mean, removed, added = given.moments(cross, slopes)
             covariance = K[..., n:, n:] - removed @ removed.mT + added @ added.mT
             covariance += JITTER * K[..., n:, n:].diagonal(dim1=-2, dim2=-1).diag_embed()
             slack = K.new_tensor(SLACK)
             sites = ep.fit_sites(covariance, mean, counts, slack, start)
-        return Joint(K, _end_to_end(noise, sites.noise), _end_to_end(y, sites.y), basis, sites)
+        return JointPrior(K, _end_to_end(noise, sites.noise), _end_to_end(y, sites.y), basis, sites)
 
     def log_evidence(self) -> Tensor:
         return self._joint_evidence() + self._averages().log_scatter_density(self._noise()[..., 0])
 
-    def _fit_stages(self) -> Iterator[bool]:
+    def fit_stages(self) -> Iterator[bool]:
         # The first stage alone. In the second, the kernel and the noise would stretch to explain
         # virtual signs that nobody observed, and smooth a steep rise between flat parts away.
-        yield next(super()._fit_stages())
+        yield next(super().fit_stages())
         if self.data.Yvar is None and self.likelihood.raw_noise.requires_grad:
             # But what the constraints cannot follow must count as noise.
-            prior = self._prior(frozen=True)
+            prior = self.site_prior(frozen=True)
             with torch.no_grad():
                 solution = self._place(prior)[2]
             assert solution.noise is not None
-            n, averages = len(self.data.replicates), self._averages()
+            n = len(self.data.replicates)
+            averages = self._averages()
             residuals = (solution.noise * solution.weights)[..., :n]
             squares = averages.scatter + (residuals.square() / averages.variance).sum(-1)
             misfit = squares.unsqueeze(-1) / (averages.freedom + n)
@@ -191,14 +192,15 @@ class MonotoneProbitGP(MonotoneSiteGP, ProbitGP):
         )
         self._constrain(directions)
 
-    def _joint(self, prior: Prior, K: Tensor, virtual: Slopes, start: Tensor | None) -> Joint:
+    def _joint(self, prior: Prior, K: Tensor, virtual: Slopes, start: Tensor | None) -> JointPrior:
         counts = self._counts(virtual)
-        n, v = len(self.data.replicates), counts.shape[-1]
+        n = len(self.data.replicates)
+        v = counts.shape[-1]
         assert prior.mean is not None
         mean = pad(prior.mean(prior.inputs.of_runs(self.data.sites)) + K.new_zeros(n), (0, v))
         counts = joined([self._site_likelihood(prior).counts, counts], dim=-1)
         sites = ep.fit_sites(K, mean, counts, pad(K.new_ones(n), (0, v), value=SLACK), start)
-        return Joint(K, sites.noise, sites.y - mean, None, sites)
+        return JointPrior(K, sites.noise, sites.y - mean, None, sites)
 
     def log_evidence(self) -> Tensor:
         return self._joint_evidence()

@@ -15,14 +15,14 @@ from scipy.optimize import bisect
 from scipy.special import roots_hermitenorm
 from torch import Tensor
 
-from botorch_levelset._checks import check_tensor
-from botorch_levelset._copies import frozen_copy
 from botorch_levelset.belief import Points
 from botorch_levelset.belief.sites import Prior
+from botorch_levelset.inference.data import Data
 from botorch_levelset.inference.replicates import Replicates
-from botorch_levelset.models.data import Data
 from botorch_levelset.models.laplace import LinkedGP
-from botorch_levelset.models.noise_process import VaryingNoise
+from botorch_levelset.models.parts.noise_process import VaryingNoise
+from botorch_levelset.utils.checks import check_tensor
+from botorch_levelset.utils.copies import frozen_copy
 
 REACH = 5.0
 """A fantasy's output stands for a latent value within this of the mean."""
@@ -101,7 +101,7 @@ class PointwiseGP(LinkedGP):
         latent = self.posterior(X, observation_noise=True)
         scores = ((sampler(latent) - latent.mean) * latent.variance.rsqrt())[..., 0]
         points = self.belief().at(X)
-        mean, variance, noise = self._output_moments(points)
+        mean, variance, noise = self.output_moments_at(points)
         limits = (self.mean_output(points.mean + side * REACH) for side in (-1, 1))
         Y = (mean + scores * (variance + noise).sqrt()).clamp(*limits)
         return super()._with_rows(X, Y.unsqueeze(-1).to(X), None, None)
@@ -118,10 +118,11 @@ class PointwiseGP(LinkedGP):
     def output_variance(self, f: Tensor) -> Tensor:
         """Return the variance of one output about `mean_output`."""
 
-    def _output_moments(self, points: Points) -> tuple[Tensor, Tensor, Tensor]:
+    def output_moments_at(self, points: Points) -> tuple[Tensor, Tensor, Tensor]:
         nodes, weights = (points.mean.new_tensor(each) for each in roots_hermitenorm(32))
         f = points.mean.unsqueeze(-1) + points.variance.sqrt().unsqueeze(-1) * nodes
-        means, weights = self.mean_output(f), weights / weights.sum()
+        means = self.mean_output(f)
+        weights = weights / weights.sum()
         mean = means @ weights
         variance = (means - mean.unsqueeze(-1)).square() @ weights
         return mean, variance, self.output_variance(f) @ weights

@@ -17,7 +17,27 @@ from gpytorch.means import ConstantMean, ZeroMean
 from gpytorch.priors import NormalPrior
 from torch import Tensor
 
-from botorch_levelset._checks import (
+from botorch_levelset.belief import Belief, Points
+from botorch_levelset.belief.labels import (
+    are_labels,
+    check_between_rates,
+    checked_rates,
+    matched_noise,
+    success_score,
+)
+from botorch_levelset.belief.law import Normal
+from botorch_levelset.belief.noise import ScaledNoise
+from botorch_levelset.belief.sites import Prior, SiteBelief
+from botorch_levelset.inference import ep, exact, laplace
+from botorch_levelset.inference.data import Data
+from botorch_levelset.inference.probit import Labels, SignCounts, both_signs
+from botorch_levelset.inference.replicates import Replicates
+from botorch_levelset.models.laplace import LinkedGP
+from botorch_levelset.models.parts import defaults
+from botorch_levelset.models.parts.hyperparameters import Problem, of_mean
+from botorch_levelset.models.parts.readouts import ProbitReadout
+from botorch_levelset.readout.base import Readout
+from botorch_levelset.utils.checks import (
     as_count,
     as_number,
     check_choice,
@@ -27,23 +47,7 @@ from botorch_levelset._checks import (
     check_points,
     check_tensor,
 )
-from botorch_levelset._tensors import joined
-from botorch_levelset.belief import Belief, Points
-from botorch_levelset.belief.law import Normal
-from botorch_levelset.belief.noise import ScaledNoise
-from botorch_levelset.belief.sites import Prior, SiteBelief
-from botorch_levelset.inference import ep, exact, laplace
-from botorch_levelset.inference.probit import Labels, SignCounts, both_signs
-from botorch_levelset.inference.replicates import Replicates
-from botorch_levelset.models import defaults
-from botorch_levelset.models.data import Data
-from botorch_levelset.models.hyperparameters import Problem, of_mean
-from botorch_levelset.models.laplace import LinkedGP
-
-
-def are_labels(Y: Tensor) -> bool:
-    """Whether all values are 0 or 1, or all are -1 or 1."""
-    return bool(((Y == 1) | (Y == 0)).all() or (Y.abs() == 1).all())
+from botorch_levelset.utils.tensors import joined
 
 
 def _successes(name: str, Y: Tensor, cut: float | None, above: bool, X: Tensor) -> Tensor:
@@ -70,50 +74,11 @@ def _labelled_by_averages(data: Data, margins: Tensor, size: int, above: bool) -
     return replace(data, Y=(sums >= 0 if above else sums > 0).to(data.Y))
 
 
-def checked_rates(guess: float, lapse: float) -> tuple[float, float]:
-    guess, lapse = as_number("guess", guess), as_number("lapse", lapse)
-    if min(guess, lapse) < 0 or guess + lapse >= 1:
-        raise ValueError(
-            "guess and lapse are chances of at least zero whose sum is below one, but are "
-            f"{guess:g} and {lapse:g}."
-        )
-    return guess, lapse
-
-
-def check_between_rates(threshold: float, guess: float, lapse: float) -> None:
-    """Refuse a success probability that no input can reach, or that none can fall below."""
-    if (guess or lapse) and not guess < threshold < 1 - lapse:
-        raise ValueError(
-            f"The threshold must be above the guess rate, {guess:g}, and below one less the lapse "
-            f"rate, {1 - lapse:g}, as every success probability is, but it is {threshold:g}. "
-            f"Halfway is {(guess + 1 - lapse) / 2:g}."
-        )
-
-
-def success_score(points: Points) -> Tensor:
-    """Return ``m / sqrt(1 + s^2)``. A run succeeds as often as at a known latent value of that."""
-    return points.mean * (1 + points.variance).rsqrt()
-
-
-def success_chance(belief: Belief, points: Points) -> Tensor:
-    assert belief.labels is not None
-    return belief.labels.chance(success_score(points))
-
-
 def _laplace_noise(labels: Labels, points: Points) -> Tensor:
     """The inverse of a new site's curvature, averaged over both outcomes: (4.7) to (4.11)."""
     chances = labels.log_chances(both_signs(success_score(points))).exp()
     curvatures = labels.positive_derivatives(both_signs(points.mean))[1]
     return 1 / (chances * curvatures).sum(-2).clamp_min(1e-100)
-
-
-def matched_noise(labels: Labels, points: Points) -> Tensor:
-    """The noise at which a Gaussian run lowers the variance as a label does on average.
-
-    Unlike (4.11), it knows that a label teaches something where the mean is large but unsure.
-    """
-    share = labels.information(success_score(points)).clamp_min(1e-100)
-    return (1 + points.variance) / share - points.variance
 
 
 @dataclass(frozen=True)
@@ -208,13 +173,17 @@ class ProbitGP(LinkedGP):
             )
         cut = None if threshold is None else as_number("threshold", threshold)
         data = Data.of(train_X, _successes("train_Y", train_Y, cut, above, train_X))
-        replicates, margins = 1 if cut is None else replicates, None
+        replicates = 1 if cut is None else replicates
+        margins = None
         if cut is not None and replicates > 1:
             margins = train_Y.detach().double() - cut
             data = _labelled_by_averages(data, margins, replicates, above)
         super().__init__(data, covar_module, input_transform, None)
-        self.replicates, self._margins = replicates, margins
-        self.threshold, self.above, self.inference = cut, above, inference
+        self.replicates = replicates
+        self._margins = margins
+        self.threshold = cut
+        self.above = above
+        self.inference = inference
         self.guess, self.lapse = checked_rates(guess, lapse)
         self.likelihood = BernoulliLikelihood()
         # Without a prior, labels of one class would send the constant to infinity.
@@ -235,18 +204,23 @@ class ProbitGP(LinkedGP):
         check_points("X", X, self.data.X)
         return self.mean_output(success_score(self.belief().at(X))).to(X.dtype)
 
+    def readout(self) -> Readout:
+        return ProbitReadout(self)
+
     def mean_output(self, f: Tensor) -> Tensor:
         return self.guess + (1 - self.guess - self.lapse) * Normal().cdf(f)
 
-    def _output_moments(self, points: Points) -> tuple[Tensor, Tensor, Tensor]:
+    def output_moments_at(self, points: Points) -> tuple[Tensor, Tensor, Tensor]:
         """``E Phi(f)^2`` is the chance that two labels are both 1. So by Plackett's formula, with
         ``z = m / sqrt(1 + s^2)``, the variance is the integral of
         ``exp(-z^2 / (1 + sin t)) / 2 pi`` from 0 to ``asin(s^2 / (1 + s^2))``.
         """
-        z, end = success_score(points), (points.variance / (1 + points.variance)).asin()
+        z = success_score(points)
+        end = (points.variance / (1 + points.variance)).asin()
         t = end.unsqueeze(-1) * (torch.arange(64, device=z.device) + 0.5) / 64
         heights = (-z.square().unsqueeze(-1) / (1 + t.sin())).exp()
-        p, variance = self.mean_output(z), self._labels.span**2 * end * heights.mean(-1) / math.tau
+        p = self.mean_output(z)
+        variance = self._labels.span**2 * end * heights.mean(-1) / math.tau
         return p, variance, p * (1 - p) - variance
 
     def condition_on_observations(self, X: Tensor, Y: Tensor, noise: Tensor | None = None) -> Self:
@@ -255,7 +229,7 @@ class ProbitGP(LinkedGP):
         if self._margins is not None and self.threshold is not None:  # They may join a group.
             margins = joined([self._margins.to(Y.device), Y.detach().double() - self.threshold], -2)
             data = _labelled_by_averages(model.data, margins, self.replicates, self.above)
-            model = model._with_data(data)
+            model = model.with_data(data)
             model._margins = margins
         return model
 
@@ -280,17 +254,19 @@ class ProbitGP(LinkedGP):
     def log_evidence(self) -> Tensor:
         if self._is_fitted_by_laplace:
             return super().log_evidence()
-        K, mean, sites = self._propagate(self._prior(frozen=False), self._memo.get("start"))
-        self._memo["start"] = sites.factors if sites.converged else None
+        K, mean, sites = self._propagate(self.site_prior(frozen=False), self.last_mode)
+        self.last_mode = sites.factors if sites.converged else None
         return exact.log_evidence(K, sites.noise, sites.y - mean) + sites.log_constant
 
-    def _newton_problem(self, prior: Prior) -> Problem | None:
+    def newton_problem(self, prior: Prior) -> Problem | None:
         if (mean := of_mean(self.mean_module)) is None:
             return None
         labels = self._site_likelihood(prior)
         if self._is_fitted_by_laplace:
-            return Problem([mean], lambda regressions: laplace.Slopes(regressions.matrices, labels))
-        return Problem([mean], partial(ep.Slopes, counts=labels.counts), lags=True)
+            return Problem(
+                [mean], lambda regressions: laplace.LaplaceSlopes(regressions.matrices, labels)
+            )
+        return Problem([mean], partial(ep.EPSlopes, counts=labels.counts), lags=True)
 
     def _infer(self, prior: Prior) -> SiteBelief:
         if self.inference == "laplace":
@@ -319,7 +295,8 @@ class ProbitGP(LinkedGP):
         return (draws >= 0).to(draws) if self.threshold is None else self.threshold + draws
 
     def _site_likelihood(self, prior: Prior) -> SignCounts:
-        successes, sites = self.data.Y[..., 0].double(), self.data.replicates
+        successes = self.data.Y[..., 0].double()
+        sites = self.data.replicates
         if self.replicates > 1:  # Each group counts once.
             blocks = sites.in_blocks(self.replicates)
             successes = (blocks.mean(successes) >= 0.5).double()
@@ -328,13 +305,14 @@ class ProbitGP(LinkedGP):
 
     def _belief_options(self, prior: Prior) -> dict[str, Any]:
         noise = _laplace_noise if self.inference == "laplace" else matched_noise
-        levels, labels = _Levels(self.threshold, self.guess, self.lapse), self._labels
+        levels = _Levels(self.threshold, self.guess, self.lapse)
+        labels = self._labels
         run_noise: Any = partial(noise, labels)
         if self.replicates > 1:  # A run is worth that share of a label.
             run_noise = ScaledNoise(run_noise, self.data.sites.new_full((1,), self.replicates))
         options = {"noise": run_noise, "to_level": levels, "labels": labels}
         return options | {"runs_per_label": self.replicates}
 
-    def _observation_noise(self, belief: Belief, points: Points) -> Tensor:
+    def observation_noise(self, belief: Belief, points: Points) -> Tensor:
         # A label is the sign of the latent value plus standard normal noise.
         return torch.ones_like(points.variance)

@@ -4,27 +4,27 @@ import math
 from copy import copy
 from dataclasses import replace
 from statistics import NormalDist
-from typing import Any, NoReturn, Self
+from typing import Any, NoReturn
 
 import torch
 from botorch.exceptions import UnsupportedError
 from botorch.models.model import Model
 from torch import Tensor
 
-from botorch_levelset._autograd import outside_inference_mode
-from botorch_levelset._neighbours import sampled
 from botorch_levelset.belief import belief_of
-from botorch_levelset.belief.mixture import MixtureBelief
 from botorch_levelset.belief.noise import ConstantNoise
-from botorch_levelset.belief.quantile import QuantileBelief, Shape, scatter_of
-from botorch_levelset.belief.sites import Prior, SiteBelief
+from botorch_levelset.belief.quantile import QuantileBelief, ResidualShape
+from botorch_levelset.belief.sites import Prior, SiteBelief, site_belief
 from botorch_levelset.belief.transforms import Affine
 from botorch_levelset.inference import laplace
 from botorch_levelset.inference.probit import PLAIN, SignCounts
 from botorch_levelset.kernels import mixed
 from botorch_levelset.kernels.profiles import matern52
-from botorch_levelset.models.base import SiteGP
-from botorch_levelset.models.laplace import LinkedGP
+from botorch_levelset.models.parts.belief_model import BeliefModel
+from botorch_levelset.readout.base import Readout
+from botorch_levelset.readout.surprises import Surprises
+from botorch_levelset.utils.autograd import outside_inference_mode
+from botorch_levelset.utils.neighbours import sampled
 
 HYPOTHESES = (
     (1, 0.2, 0.5, 0.4),
@@ -46,7 +46,7 @@ SURE = 4.0
 
 
 def check_has_quantiles(kind: Any) -> None:
-    if not issubclass(kind, SiteGP) or issubclass(kind, LinkedGP):
+    if not issubclass(kind, BeliefModel) or kind.has_link:
         raise UnsupportedError(
             "A quantile needs one of this package's models of real outputs, but the model is "
             f'{kind.__name__}. Use model="auto".'
@@ -61,26 +61,28 @@ class QuantileView(Model):
         chance: The chance of that, as the belief has it.
     """
 
-    num_outputs, batch_shape = 1, torch.Size()
+    num_outputs = 1
+    batch_shape = torch.Size()
 
     @outside_inference_mode
     @torch.no_grad()
     def __init__(self, model: Model, share: float, level: float, counts_ties: bool) -> None:
         super().__init__()
         check_has_quantiles(type(model))
-        centre, self.data = belief_of(model), model.data
-        assert isinstance(centre, SiteBelief)
-        y, groups = self.data.Y[:, 0].double(), self.data.replicates
+        centre = site_belief(belief_of(model))
+        self.data = model.data
+        assert centre is not None
+        y = self.data.Y[:, 0].double()
+        groups = self.data.replicates
         self.is_within = y <= level if counts_ties else y < level
         cut = y.new_tensor(_between_steps(y, self.is_within, level))
-        if isinstance(centre, MixtureBelief):
-            sites, y, cut = centre.left_out(), centre.links.latent(y), centre.links.latent(cut)
-        else:
-            sites = centre.at(self.data.sites.unsqueeze(0))
-        scale = (scatter_of(centre, sites) + sites.variance).sqrt()
-        shape = Shape.of((y - groups.spread(sites.mean)) / groups.spread(scale))
+        sites = centre.sites_for_residuals()
+        y = centre.latent(y)
+        cut = centre.latent(cut)
+        scale = (centre.scatter(sites) + sites.variance).sqrt()
+        shape = ResidualShape.of((y - groups.spread(sites.mean)) / groups.spread(scale))
         # These leave out the doubt about the centre, which would excuse every spike as a peak.
-        foreseen = centre.weights @ shape((cut - sites.mean) * scatter_of(centre, sites).rsqrt())
+        foreseen = centre.weights @ shape((cut - sites.mean) * centre.scatter(sites).rsqrt())
 
         counts = groups.sum(torch.stack([self.is_within, ~self.is_within]).double())
         score = NormalDist().inv_cdf(share)
@@ -91,7 +93,7 @@ class QuantileView(Model):
         corrected = correction.at(self.data.sites.unsqueeze(0))
         z = (score + trust * excess + corrected.mean[0]) * (1 + corrected.variance[0]).rsqrt()
         self.chance = groups.spread(PLAIN.chance(z))
-        self._belief = QuantileBelief(
+        self.quantile_belief = QuantileBelief(
             weights=centre.weights,
             train_X=centre.train_X,
             resolution=correction.resolution,
@@ -107,15 +109,28 @@ class QuantileView(Model):
         )
 
     def belief(self) -> QuantileBelief:
-        return self._belief
+        return self.quantile_belief
 
-    def reweighed(self, weights: Tensor) -> Self:
-        view = copy(self)
-        view._belief = replace(self._belief, weights=weights)
-        return view
+    def readout(self) -> Readout:
+        return _QuantileReadout(self)
 
     def posterior(self, *_: Any, **__: Any) -> NoReturn:
         raise UnsupportedError("A quantile has no posterior. Use one of this package's criteria.")
+
+
+class _QuantileReadout(Readout):
+    is_flexible = True
+
+    def with_weights(self, weights: Tensor) -> Model:
+        view = copy(self.model)
+        view.quantile_belief = replace(self.belief, weights=weights)
+        return view
+
+    def score_left_out(self, threshold: float | None) -> Surprises:
+        """Only each run's side of the level counts, whatever the shape of the noise."""
+        view = self.model
+        X, y = view.data.X.double(), view.data.Y[:, 0].double()
+        return Surprises.of_labels(X, y, view.is_within, view.chance)
 
 
 def _zero(threshold: float) -> float:
@@ -143,7 +158,8 @@ def _correction(
 
     The trust and the variance are those that the evidence expects, with the likeliest lengthscale.
     """
-    U, X = centre.sites, centre.train_X
+    U = centre.sites
+    X = centre.train_X
     assert X is not None
 
     def kernel(variance: Tensor, share: Tensor) -> mixed.MixedCovariance:
@@ -160,7 +176,8 @@ def _correction(
     rows = telling(score + excess)[1]
     rows[:: math.ceil(len(U) / COMPARED)] = True
     trusts, size, share, prior_chances = U.new_tensor(HYPOTHESES).T
-    variance, few = size.square() + doubt, U[None, rows]
+    variance = size.square() + doubt
+    few = U[None, rows]
     means = score + trusts.unsqueeze(-1) * excess[rows]
     system = kernel(variance, share)(few, few), means, SignCounts(counts[:, rows])
     evidence = laplace.log_evidence(*system, laplace.find_mode(*system))

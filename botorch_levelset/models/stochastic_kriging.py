@@ -16,20 +16,19 @@ from gpytorch.kernels import Kernel
 from torch import Tensor
 from torch.nn import Module
 
-from botorch_levelset._traits import Trait
 from botorch_levelset.belief.gradients import GradientBelief, basis_with_slopes, block_diagonal
 from botorch_levelset.belief.noise import ByInput, LatentNoise
 from botorch_levelset.belief.sites import Prior, SiteBelief
-from botorch_levelset.belief.transforms import Affine
 from botorch_levelset.inference import exact
+from botorch_levelset.inference.data import Data, check_gradients
 from botorch_levelset.inference.log_noise import LogNoise, log_scatter_density
 from botorch_levelset.inference.scatter import Correlation, Scatter
 from botorch_levelset.kernels.slopes import SlopeCovariance, check_differentiable
 from botorch_levelset.models.base import SiteGP
-from botorch_levelset.models.data import Data, check_gradients
 from botorch_levelset.models.fitting import FitsInStages
-from botorch_levelset.models.noise_process import NoiseProcess
-from botorch_levelset.models.trend import Trend, basis_of, check_trend
+from botorch_levelset.models.parts.noise_process import NoiseProcess
+from botorch_levelset.models.parts.trend import Trend, basis_of, check_trend
+from botorch_levelset.utils.traits import Trait
 
 
 @dataclass(frozen=True)
@@ -104,19 +103,19 @@ class StochasticKrigingGP(FitsInStages, SiteGP):
         check_trend(trend, train_X)
         super().__init__(data, covar_module, input_transform, outcome_transform)
         self.trend = trend
-        self.likelihood = NoiseProcess(self._kernel_inputs(), nu=2.5)
+        self.likelihood = NoiseProcess(self.kernel_inputs(), nu=2.5)
         slopes = 0 if train_grad is None else train_X.shape[-1]
         self.gradient_noise = torch.nn.ModuleList(NoiseProcess(train_X, 2.5) for _ in range(slopes))
         if slopes:
             check_differentiable(self.covar_module)
-            if not isinstance(self._prior(frozen=True).inputs, Affine):
+            if not self.site_prior(frozen=True).inputs.is_affine:
                 raise UnsupportedError(
                     "With train_grad, the input transform may only shift and scale, but is "
                     f"{type(input_transform).__name__}. Use Normalize, or None."
                 )
 
-    def _prior(self, *, frozen: bool) -> Prior:
-        return replace(super()._prior(frozen=frozen), basis=basis_of(self.trend, self.data.X))
+    def site_prior(self, *, frozen: bool) -> Prior:
+        return replace(super().site_prior(frozen=frozen), basis=basis_of(self.trend, self.data.X))
 
     @property
     def _processes(self) -> list[NoiseProcess]:
@@ -128,7 +127,6 @@ class StochasticKrigingGP(FitsInStages, SiteGP):
         data = self.data
         rows = prior.outcomes(data.Y[..., 0]).unsqueeze(-1)
         if data.grad is not None:
-            assert isinstance(prior.inputs, Affine)
             slopes = data.grad * prior.inputs.scale / prior.outcomes.scale.unsqueeze(-1)
             rows = torch.cat([rows, slopes], dim=-1)
         scatter = Scatter.of(data.replicates, data.sites, rows)
@@ -138,8 +136,11 @@ class StochasticKrigingGP(FitsInStages, SiteGP):
 
     def _smooth(self, prior: Prior) -> tuple[_RunNoise, Tensor]:
         """Return the noise, and the bound on the log density of the scatter."""
-        scatter, scale = self._scatter(prior), prior.outcomes.scale
-        sites, fields, bounds = prior.inputs.of_runs(scatter.X), [], []
+        scatter = self._scatter(prior)
+        scale = prior.outcomes.scale
+        sites = prior.inputs.of_runs(scatter.X)
+        fields = []
+        bounds = []
         for process, squares in zip(self._processes, scatter.squares.detach(), strict=True):
             K, level = process.prior_at(sites)
             density = partial(log_scatter_density, scatter=squares, freedom=scatter.freedom)
@@ -154,7 +155,8 @@ class StochasticKrigingGP(FitsInStages, SiteGP):
         if "noise" in self._memo:
             return self._memo["noise"]
         with torch.no_grad():
-            noise, scatter = self._smooth(prior)[0], self._scatter(prior)
+            noise = self._smooth(prior)[0]
+            scatter = self._scatter(prior)
         if self.data.grad is None:
             return noise
         std = noise.std(scatter.X) / prior.outcomes.scale.unsqueeze(-1)
@@ -164,37 +166,39 @@ class StochasticKrigingGP(FitsInStages, SiteGP):
         """Return the covariance, the noise's diagonal, the outputs and the basis of the sites."""
         X, y = self.data.sites, self._scatter(prior).mean.flatten(-2)
         scale = prior.outcomes.scale.square() * self.data.replicates.counts
-        blocks, sites = noise(X) / scale[..., None, None], prior.inputs.of_runs(X)
+        blocks = noise(X) / scale[..., None, None]
+        sites = prior.inputs.of_runs(X)
         diagonal = blocks.diagonal(dim1=-2, dim2=-1)
         if self.data.grad is None:
-            K, basis = prior.between(sites, sites), None if prior.basis is None else prior.basis(X)
+            K = prior.between(sites, sites)
+            basis = None if prior.basis is None else prior.basis(X)
         else:
             K = SlopeCovariance.of(prior.covariance).with_gradients(sites, sites, both=True)
-            K, basis = (
-                K + block_diagonal(blocks - diagonal.diag_embed()),
-                basis_with_slopes(prior, X),
-            )
+            K = K + block_diagonal(blocks - diagonal.diag_embed())
+            basis = basis_with_slopes(prior, X)
         return K, diagonal.flatten(-2), y, basis
 
     def log_evidence(self) -> Tensor:
         """Return the restricted log likelihood of the averages, given the smoothed noise."""
-        prior = self._prior(frozen=False)
+        prior = self.site_prior(frozen=False)
         if "smoothing" in self._memo:
             return self._smooth(prior)[1]
         return exact.log_evidence(*self._system(prior, self._run_noise(prior)))
 
-    def _fit_stages(self) -> Iterator[bool]:
+    def fit_stages(self) -> Iterator[bool]:
         self._memo = {"smoothing": True}
         with _fixed(self.covar_module):
             yield False
         self._memo = {}
-        self._memo["noise"] = self._run_noise(self._prior(frozen=True))
+        self._memo["noise"] = self._run_noise(self.site_prior(frozen=True))
         with _fixed(self.likelihood), _fixed(self.gradient_noise):
             yield True
 
     def _infer(self, prior: Prior) -> SiteBelief:
-        X, noise = self.data.sites, self._run_noise(prior)
-        solution, of_value = exact.solve(*self._system(prior, noise)), noise.fields[0].median
+        X = self.data.sites
+        noise = self._run_noise(prior)
+        solution = exact.solve(*self._system(prior, noise))
+        of_value = noise.fields[0].median
         if self.data.grad is None:
             return SiteBelief.of(prior, X, solution, ByInput(of_value))
         slopes = SlopeCovariance.of(prior.covariance)

@@ -16,18 +16,20 @@ from gpytorch.means import ConstantMean, Mean
 from gpytorch.priors import NormalPrior
 from torch import Tensor
 
-from botorch_levelset._checks import as_count, check_choice
 from botorch_levelset.belief import Belief, Points
 from botorch_levelset.belief.noise import ConstantNoise
 from botorch_levelset.belief.sites import Prior
 from botorch_levelset.inference import laplace
+from botorch_levelset.inference.data import Data
 from botorch_levelset.inference.lean import log_factor_of_a_lean, student_t_leans
 from botorch_levelset.inference.replicates import Replicates
-from botorch_levelset.models import defaults
-from botorch_levelset.models.data import Data
-from botorch_levelset.models.heavy_noise import HeavyNoisePosterior, HeavyRuns
-from botorch_levelset.models.hyperparameters import Positive, Problem, Real, of_mean
 from botorch_levelset.models.laplace import LaplaceGP
+from botorch_levelset.models.parts import defaults
+from botorch_levelset.models.parts.heavy_noise import HeavyNoisePosterior, HeavyRuns
+from botorch_levelset.models.parts.hyperparameters import Positive, Problem, RealParameter, of_mean
+from botorch_levelset.models.parts.readouts import StudentTReadout
+from botorch_levelset.readout.base import Readout
+from botorch_levelset.utils.checks import as_count, check_choice
 
 SLOPE_SPREAD = 1.5
 """The prior's standard deviation for the change of the log of ``tau^2`` along one input."""
@@ -50,7 +52,8 @@ class _StudentTRows:
         return r, (self.df + 1) / (self.spread + r.square())
 
     def log_density(self, f: Tensor) -> Tensor:
-        r, half = self.y - self.replicates.spread(f), (self.df + 1) / 2
+        r = self.y - self.replicates.spread(f)
+        half = (self.df + 1) / 2
         constant = half.lgamma() - (self.df / 2).lgamma() - 0.5 * (math.pi * self.spread).log()
         return (constant - half * (r.square() / self.spread).log1p()).sum(-1)
 
@@ -81,14 +84,16 @@ class _StudentTFamily:
     sizes: Tensor | float  # how many runs each row is the average of
 
     def at(self, parameters: Tensor) -> _StudentTRows:
-        df, squared_scale = parameters[:, :1].exp(), (parameters[:, 1:] @ self.features.T).exp()
+        df = parameters[:, :1].exp()
+        squared_scale = (parameters[:, 1:] @ self.features.T).exp()
         return _StudentTRows(self.y, self.replicates, df, df * squared_scale / self.sizes)
 
     def curvature(self, parameters: Tensor, variance: Tensor) -> Tensor:
         """Fisher's information (Lange, Little and Taylor), for the share of each row that the fit
         of ``f`` leaves."""
         rows = self.at(parameters)
-        df, doubt = rows.df.unsqueeze(-1), self.replicates.spread(variance)
+        df = rows.df.unsqueeze(-1)
+        doubt = self.replicates.spread(variance)
         leverage = doubt * rows.df * (rows.df + 1) / ((rows.df + 3) * rows.spread)
         weighted = self.features.T * (1 - leverage).clamp(0.03, 1).square().unsqueeze(1)
         sums = weighted @ self.features
@@ -138,7 +143,8 @@ def _default_likelihood(X: Tensor) -> StudentTLikelihood:
         "deg_free_prior", defaults.df_prior(X), _df, StudentTLikelihood._set_deg_free
     )
     likelihood.to(X)
-    likelihood.noise, likelihood.deg_free = X.new_tensor(defaults.NOISE), X.new_tensor(5.0)
+    likelihood.noise = X.new_tensor(defaults.NOISE)
+    likelihood.deg_free = X.new_tensor(5.0)
     return likelihood
 
 
@@ -200,16 +206,14 @@ class StudentTGP(LaplaceGP):
                 "Use KrigingGP for Gaussian or known noise."
             )
         super().__init__(data, covar_module, input_transform, outcome_transform)
-        self.likelihood, self.replicates = (
-            likelihood.to(train_X),
-            as_count("replicates", replicates),
-        )
+        self.likelihood = likelihood.to(train_X)
+        self.replicates = as_count("replicates", replicates)
         if mean_module is None:
             mean_module = ConstantMean(batch_shape=data.batch_shape)
         self.mean_module = mean_module.to(train_X)
         self.register_parameter("noise_slopes", None)
         if scale == "log-linear":
-            slopes = train_X.new_zeros(*data.batch_shape, 1, self._kernel_inputs().shape[-1])
+            slopes = train_X.new_zeros(*data.batch_shape, 1, self.kernel_inputs().shape[-1])
             self.noise_slopes = torch.nn.Parameter(slopes)
             prior = NormalPrior(
                 slopes.new_tensor(0.0), slopes.new_tensor(SLOPE_SPREAD), validate_args=False
@@ -228,7 +232,8 @@ class StudentTGP(LaplaceGP):
     def _rows(self, prior: Prior) -> tuple[Tensor, Tensor, Replicates, Tensor | float]:
         """Return what the likelihood sees: inputs, outputs, their sites and their runs' number."""
         data = self.data
-        u, y = prior.inputs.of_runs(data.X.double()), prior.outcomes(data.Y[..., 0])
+        u = prior.inputs.of_runs(data.X.double())
+        y = prior.outcomes(data.Y[..., 0])
         if self.replicates == 1:
             return u, y, data.replicates, 1.0
         blocks = data.replicates.in_blocks(self.replicates)
@@ -236,53 +241,61 @@ class StudentTGP(LaplaceGP):
         return u[..., blocks.first_row, :], blocks.mean(y), sites, blocks.counts
 
     def _site_likelihood(self, prior: Prior) -> _StudentTRows:
-        (u, y, sites, sizes), df = self._rows(prior), self.likelihood.deg_free.double()
+        (u, y, sites, sizes) = self._rows(prior)
+        df = self.likelihood.deg_free.double()
         spread = df * self.likelihood.noise.double() / sizes
         if self.noise_slopes is not None:
             spread = spread * _tilt(self.noise_slopes, u)
         return _StudentTRows(y, sites, df, spread)
 
+    def readout(self) -> Readout:
+        return StudentTReadout(self)
+
     @torch.no_grad()
-    def _log_factor_of_skew(self) -> float:
+    def log_factor_of_skew(self) -> float:
         """Return the evidence that what the likelihood sees is skewed about the fit."""
-        prior = self._prior(frozen=True)
-        rows, X = self._site_likelihood(prior), self.data.sites
+        prior = self.site_prior(frozen=True)
+        rows = self._site_likelihood(prior)
+        X = self.data.sites
         f = rows.replicates.spread(prior.outcomes(self.belief().at(X).mean))
         scaled = (rows.y - f) * (rows.df / rows.spread).sqrt()
         U = prior.inputs.of_runs(X.double())
         leans = student_t_leans(scaled[None], float(rows.df))
         return float(log_factor_of_a_lean(U, rows.replicates, leans))
 
-    def _newton_problem(self, prior: Prior) -> Problem | None:
+    def newton_problem(self, prior: Prior) -> Problem | None:
         if (mean := of_mean(self.mean_module)) is None:
             return None
         u, y, sites, sizes = self._rows(prior)
         parts = [mean, *(Positive.of(self.likelihood, name) for name in ("deg_free", "noise"))]
         features = torch.ones_like(u[:, :1])
         if self.noise_slopes is not None:
-            parts.append(Real(self.noise_slopes, self.noise_slopes_prior))
+            parts.append(RealParameter(self.noise_slopes, self.noise_slopes_prior))
             features = torch.cat([features, u.clamp(0, 1) - 0.5], dim=-1)
         family = _StudentTFamily(y, sites, features, sizes)
-        return Problem(parts, lambda regressions: laplace.Slopes(regressions.matrices, family))
+        return Problem(
+            parts, lambda regressions: laplace.LaplaceSlopes(regressions.matrices, family)
+        )
 
     def _belief_options(self, prior: Prior) -> dict[str, Any]:
-        df, squared_scale = self.likelihood.deg_free.double(), self.likelihood.noise.double()
+        df = self.likelihood.deg_free.double()
+        squared_scale = self.likelihood.noise.double()
         noise = prior.outcomes.scale.square() * squared_scale * (df + 1) / (df - 1)
         if self.noise_slopes is None:
             return {"noise": ConstantNoise(noise.detach())}
         return {"noise": partial(_tilted, noise.detach(), self.noise_slopes.detach().clone())}
 
     @property
-    def _df(self) -> Tensor:
+    def df(self) -> Tensor:
         """The noise's degrees of freedom, as ``batch x 1``."""
         return self.likelihood.deg_free.detach().double()
 
     def _squared_scale(self, belief: Belief, points: Points) -> Tensor:
         """Return ``tau^2``, from the look-ahead's ``tau^2 (nu + 1) / (nu - 1)``."""
-        return belief.noise(points) * (self._df - 1) / (self._df + 1)
+        return belief.noise(points) * (self.df - 1) / (self.df + 1)
 
-    def _observation_noise(self, belief: Belief, points: Points) -> Tensor:
-        return self._squared_scale(belief, points) * self._df / (self._df - 2).clamp_min(0)
+    def observation_noise(self, belief: Belief, points: Points) -> Tensor:
+        return self._squared_scale(belief, points) * self.df / (self.df - 2).clamp_min(0)
 
     def _posterior_at(self, X: Tensor, observation_noise: bool | Tensor) -> GPyTorchPosterior:
         posterior = super()._posterior_at(X, observation_noise)
@@ -291,5 +304,5 @@ class StudentTGP(LaplaceGP):
         belief = self.belief()
         points = belief.at(X)
         squared_scale = self._squared_scale(belief, points)
-        runs = HeavyRuns(points.mean, points.variance, squared_scale, self._df)
+        runs = HeavyRuns(points.mean, points.variance, squared_scale, self.df)
         return HeavyNoisePosterior(posterior.distribution, super()._posterior_at(X, False), runs)

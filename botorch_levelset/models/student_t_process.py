@@ -13,16 +13,16 @@ from gpytorch.kernels import Kernel
 from gpytorch.likelihoods import GaussianLikelihood
 from torch import Tensor
 
-from botorch_levelset._checks import as_number, check_choice
 from botorch_levelset.belief.law import StudentT
 from botorch_levelset.belief.noise import ScaledNoise
 from botorch_levelset.belief.sites import Prior, SiteBelief
 from botorch_levelset.inference import exact
 from botorch_levelset.inference.linalg import times
-from botorch_levelset.models import defaults
 from botorch_levelset.models.kriging import KrigingGP
-from botorch_levelset.models.posteriors import StudentTPosterior
-from botorch_levelset.models.trend import Trend
+from botorch_levelset.models.parts import defaults
+from botorch_levelset.models.parts.posteriors import StudentTPosterior
+from botorch_levelset.models.parts.trend import Trend
+from botorch_levelset.utils.checks import as_number, check_choice
 
 
 class StudentTProcess(KrigingGP):
@@ -96,15 +96,17 @@ class StudentTProcess(KrigingGP):
 
     def _over_all_rows(self, misfit: Tensor, basis: Tensor | None) -> tuple[Tensor, Tensor]:
         """Return ``beta`` and ``n``, given the part of ``beta`` that the sites' averages have."""
-        averages, trend_size = self._averages(), 0 if basis is None else basis.shape[-1]
+        averages = self._averages()
+        trend_size = 0 if basis is None else basis.shape[-1]
         n = averages.freedom + averages.mean.shape[-1] - trend_size
         return misfit + averages.scatter / self._noise()[..., 0], n
 
     def log_evidence(self) -> Tensor:
-        K, noise, y, basis = self._system(self._prior(frozen=False))
+        K, noise, y, basis = self._system(self.site_prior(frozen=False))
         misfit, log_det = exact.evidence_terms(K, noise, y, basis)
         beta, n = self._over_all_rows(misfit, basis)
-        nu, averages = self.df.double(), self._averages()
+        nu = self.df.double()
+        averages = self._averages()
         log_det = log_det + averages.freedom * self._noise()[..., 0].log() + averages.log_volume
         return (
             ((nu + n) / 2).lgamma()
@@ -114,7 +116,8 @@ class StudentTProcess(KrigingGP):
 
     def _infer(self, prior: Prior) -> SiteBelief:
         belief = super()._infer(prior)
-        solution, residual = belief.solution, self._averages().mean
+        solution = belief.solution
+        residual = self._averages().mean
         basis = None if prior.basis is None else prior.basis(self.data.sites)
         if basis is not None and solution.trend is not None:
             residual = residual - times(basis, solution.trend)

@@ -21,10 +21,8 @@ from scipy.special import betaln
 from torch import Tensor
 from torch.nn.functional import logsigmoid, pad
 
-from botorch_levelset._autograd import outside_inference_mode
-from botorch_levelset._neighbours import sampled
-from botorch_levelset._tensors import exact_distances, in_chunks
 from botorch_levelset.belief import Belief, Points
+from botorch_levelset.belief.labels import matched_noise, success_score
 from botorch_levelset.belief.sites import Prior, SiteBelief
 from botorch_levelset.belief.transforms import InputMap, input_map, outcome_map
 from botorch_levelset.inference import ep, exact
@@ -32,7 +30,9 @@ from botorch_levelset.inference.probit import Labels, both_signs
 from botorch_levelset.inference.replicates import Replicates
 from botorch_levelset.kernels.covariance import RadialCovariance
 from botorch_levelset.kernels.profiles import matern52
-from botorch_levelset.models.probit import matched_noise, success_score
+from botorch_levelset.utils.autograd import outside_inference_mode
+from botorch_levelset.utils.neighbours import sampled
+from botorch_levelset.utils.tensors import exact_distances, in_chunks
 
 SHARP = 300.0
 """The prior standard deviation of a region's ``g``. Beside it ``Phi`` is a step."""

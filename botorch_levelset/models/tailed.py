@@ -6,8 +6,8 @@ from botorch.models.transforms.input import InputTransform
 from botorch.utils.types import DEFAULT
 from torch import Tensor
 
-from botorch_levelset._checks import check_each
 from botorch_levelset.models.auto import AutoGP
+from botorch_levelset.utils.checks import check_each
 
 
 class _TailedGP(AutoGP):
@@ -49,13 +49,13 @@ class _MultipliedGP(_TailedGP):
     def check_outputs(name: str, Y: Tensor) -> None:  # type: ignore[override]
         check_each(name, Y, Y >= 0, "zero or more", "For other outputs, use SkewedGP or AutoGP.")
 
-    def _data_changed(self) -> None:
+    def data_changed(self) -> None:
         if self.threshold is not None and self.threshold <= 0:
             raise ValueError(
                 f"The mean of a {type(self).__name__} is positive, but threshold is "
                 f"{self.threshold:g}. To find where the output is always zero, use AutoGP."
             )
-        super()._data_changed()
+        super().data_changed()
 
 
 class LognormalGP(_MultipliedGP):

@@ -1,6 +1,7 @@
 """The default model for many distinct inputs."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import torch
 from botorch.models.model import Model
@@ -8,16 +9,29 @@ from botorch.models.transforms.input import InputTransform
 from botorch.utils.types import DEFAULT
 from torch import Tensor
 
-from botorch_levelset._autograd import outside_inference_mode
-from botorch_levelset._checks import MAX_APPROXIMATED, as_count
+from botorch_levelset.auto.noises import NOISES
+from botorch_levelset.auto.outputs import Outputs
+from botorch_levelset.auto.particles import Approximation
+from botorch_levelset.auto.stored import StoredFit
+from botorch_levelset.auto.table import Candidate
+from botorch_levelset.belief.mixture import MixtureBelief
 from botorch_levelset.models.auto import AutoGP
-from botorch_levelset.models.auto.noises import NOISES
-from botorch_levelset.models.auto.particles import Approximation
+from botorch_levelset.utils.autograd import outside_inference_mode
+from botorch_levelset.utils.checks import MAX_APPROXIMATED, as_count
 
 KURTOSIS = 4.0
 """Noise with less than this counts as light-tailed. A normal law has three."""
 MOST_INDUCING, NUMBERS = 2000, 5e7
 """By default, there are as many inducing points as keep their features at the sites to 400 MB."""
+
+
+def has_light_tails(belief: MixtureBelief, y: Outputs) -> bool:
+    """Whether the noise varies in size, and the standardised left-out errors have light tails."""
+    sites = belief.left_out()
+    errors = belief.latent(y.y) - y.groups.spread(sites.mean)
+    squares = errors.square() / y.groups.spread(sites.variance + belief.noise(sites))
+    is_light = squares.square().mean() < KURTOSIS * squares.mean().square()
+    return belief.run_noise.ripples is not None and bool(is_light)
 
 
 class VecchiaGP(AutoGP):
@@ -85,32 +99,37 @@ class VecchiaGP(AutoGP):
             lapse=lapse,
             min_lengthscale=min_lengthscale,
         )
-        self.num_neighbours, self.num_inducing = neighbours, inducing
+        self.num_neighbours = neighbours
+        self.num_inducing = inducing
 
     @outside_inference_mode
     @torch.no_grad()
-    def _fit(self, warm_start: Model | None) -> None:
-        """Noise that rises and falls looks heavy-tailed in a sample. All the runs tell which."""
-        super()._fit(warm_start)
-        best, stored = self._fits().candidates[0], self.parts[0].clone()
+    def fit_itself(self, warm_start: Model | None) -> None:
+        """Fit as `AutoGP` does, and then check on all the runs whether the noise has heavy tails.
+
+        In a sample of them, light-tailed noise whose size rises and falls looks heavy-tailed too.
+        """
+        super().fit_itself(warm_start)
+        fits = self.fits()
+        best, *others = fits.candidates
         if not NOISES[best.noise].is_heavy:
             return
-        self.parts[0] = stored.new_tensor(best._replace(noise="input-dependent").numbers)
-        belief, groups = self.belief(), self.data.replicates
-        sites = belief.left_out()
-        errors = belief.links.latent(self._outputs.y) - groups.spread(sites.mean)
-        squares = errors.square() / groups.spread(sites.variance + belief.noise(sites))
-        is_light = squares.square().mean() < KURTOSIS * squares.mean().square()
-        if belief.run_noise.ripples is None or not is_light:
-            self.parts[0] = stored
-            del self._memo["belief"]
+        heavy = self.stored
+        light = replace(
+            fits, candidates=[Candidate(*best.shape, best.link, "input-dependent"), *others]
+        )
+        self.stored = StoredFit.of(light, self.observed, int(heavy.screened_at))
+        self.stored.links.copy_(heavy.links)  # The hyperparameters are for those latent units.
+        if not has_light_tails(self.belief(), self.observed):
+            self.stored = heavy
+            self.data_changed()
 
     @property
-    def _particle_count(self) -> int:
+    def particle_count(self) -> int:
         return 1  # So many runs leave little doubt about the hyperparameters.
 
     @property
-    def _approximation(self) -> Approximation:
+    def approximation(self) -> Approximation:  # type: ignore[override]
         usual = min(MOST_INDUCING, int(NUMBERS / len(self.data.replicates)))
         inducing = usual if self.num_inducing is None else self.num_inducing
         return Approximation(inducing, self.num_neighbours)

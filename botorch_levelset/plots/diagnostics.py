@@ -7,13 +7,12 @@ import torch
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from botorch_levelset._checks import as_count
-from botorch_levelset.models.agreement import Agreement
 from botorch_levelset.plots import drawing
 from botorch_levelset.plots.scene import Scene, Source
+from botorch_levelset.readout.agreement import Agreement
 from botorch_levelset.space.picture import spans_decades
 from botorch_levelset.study import Study
-from botorch_levelset.study.progress import Progress
+from botorch_levelset.utils.checks import as_count
 
 
 def progress(study: Any, *, steps: int = 8, ax: Axes | None = None) -> Axes:
@@ -28,13 +27,14 @@ def progress(study: Any, *, steps: int = 8, ax: Axes | None = None) -> Axes:
         >>> study = Study({"a": (0, 1)}, 0.8, model="KrigingGP").run(sum, budget=6)
         >>> ax = plots.progress(study, steps=2)
     """
-    steps, clients = as_count("steps", steps, 2), sys.modules.get("ax.api.client")
+    steps = as_count("steps", steps, 2)
+    clients = sys.modules.get("ax.api.client")
     if isinstance(study, Study):
-        found = study._progress(steps)
+        found = study.answer.progress(steps)
     elif clients is not None and isinstance(study, clients.Client):
-        from botorch_levelset.ax.client_level_set import fitted_parts  # Ax is optional.
+        from botorch_levelset.ax.client_level_set import answer_of  # Ax is optional.
 
-        found = Progress.of(*fitted_parts(study), steps)
+        found = answer_of(study).progress(steps)
     else:
         raise TypeError(f"study must be a Study or an Ax client, but is a {type(study).__name__}.")
     ax = drawing.axes_or_new(ax)
@@ -64,7 +64,8 @@ def leave_one_out(source: Source, *, output: str | None = None, ax: Axes | None 
         >>> ax = plots.leave_one_out(study)
     """
     scene = Scene.of(source, None, output)
-    found, ax = Agreement.of(scene.model), drawing.axes_or_new(ax)
+    found = Agreement.of(scene.model)
+    ax = drawing.axes_or_new(ax)
     bars = torch.stack([found.observed - found.lower, found.upper - found.observed])
     styles = {"within": (True, "o", drawing.DARK), "outside": (False, "s", drawing.ACCENT)}
     for word, (holds, marker, colour) in styles.items():

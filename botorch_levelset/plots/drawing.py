@@ -17,8 +17,8 @@ from matplotlib.transforms import ScaledTranslation
 from torch import Tensor
 
 from botorch_levelset.inference.replicates import Replicates
-from botorch_levelset.models.outputs import output_moments, output_quantile
 from botorch_levelset.plots.scene import Scene
+from botorch_levelset.readout.base import readout_of
 from botorch_levelset.space import Parameter
 from botorch_levelset.space.picture import Picture, round_values
 
@@ -44,8 +44,10 @@ def plain(text: object) -> str:
 def frame(ax: Axes, cut: Picture, vertical: str) -> None:
     """Scale and label the axes. ``vertical`` is what a curve shows."""
     for letter, column, ticks in zip("xy", cut.columns, cut.places, strict=False):
-        parameter, axis = cut.space.parameters[column], getattr(ax, f"{letter}axis")
-        is_log, set_scale = getattr(parameter, "log", False), getattr(ax, f"set_{letter}scale")
+        parameter = cut.space.parameters[column]
+        axis = getattr(ax, f"{letter}axis")
+        is_log = getattr(parameter, "log", False)
+        set_scale = getattr(ax, f"set_{letter}scale")
         if is_log or parameter.is_linear:
             set_scale("log" if is_log else "linear")
         else:  # On a linear axis, a skewed law's far tail would take all the room.
@@ -117,23 +119,27 @@ def runs(ax: Axes, scene: Scene, cut: Picture, *, outputs: bool = True) -> None:
     """
     rows = Replicates.find(scene.X) if len(scene.X) else None
     if rows is not None:
-        X, counts, size = scene.X[rows.first_row], rows.counts, 24 if len(rows) < 300 else 10
+        X = scene.X[rows.first_row]
+        counts = rows.counts
+        size = 24 if len(rows) < 300 else 10
         sizes = size * (1 + (counts - 1) * min(1, 5 / max(int(counts.max()) - 1, 1)))
         Y = None if scene.Y is None else rows.sum(scene.Y.double()) / counts
         near = " near this slice" * (not cut.shows(X).all() and len(cut.columns) < X.shape[-1])
         if cut.is_line and outputs and Y is not None:
             _mark(ax, cut, X, f"runs{near}", ("o", "white"), sizes, heights=Y)
-        elif cut.is_line or Y is None or scene.answer is None:
+        elif cut.is_line or Y is None or scene.level_set is None:
             _mark(ax, cut, X, f"runs{near}", ("d" if cut.is_line else "o", "white"), sizes)
         else:
-            part, names = scene.answer._set.target.parts[0], ("runs above", "runs below")
-            high = scene.answer._set.target.contains([part.gaps(Y)])
+            part = scene.level_set.estimate.excursion.target.parts[0]
+            names = ("runs above", "runs below")
+            high = scene.level_set.estimate.excursion.target.contains([part.gaps(Y)])
             if scene.is_binary:
-                high, names = Y >= 0.5, ("successes", "failures")
+                high = Y >= 0.5
+                names = ("successes", "failures")
             elif len(part.thresholds) > 1:
                 names = "runs that meet the target", "runs that miss it"
             else:
-                high = high == scene.answer._set.target.above
+                high = high == scene.level_set.estimate.excursion.target.above
             _mark(ax, cut, X[high], names[0], ("^", "black"), 1.5 * sizes[high])
             _mark(ax, cut, X[~high], names[1], ("v", "white"), sizes[~high])
             if near:
@@ -157,7 +163,8 @@ def _mark(
     """Draw those points that are in view. On a line, they stand on the floor if not at heights."""
     if not (shown := cut.shows(X)).any():
         return
-    (marker, colour), on_floor = style, cut.is_line and heights is None
+    (marker, colour) = style
+    on_floor = cut.is_line and heights is None
     if heights is None:
         heights = X[:, cut.columns[-1]] * (not on_floor)
     marks = ax.scatter(
@@ -182,15 +189,18 @@ def curve(ax: Axes, scene: Scene, cut: Picture, confidence: float, *, median: bo
 
     The median is what crosses a threshold where the estimated set ends.
     """
-    x, tail = cut.places[0], (1 - confidence) / 2
-    lower, upper = (output_quantile(scene.model, cut.points, p) for p in (tail, 1 - tail))
+    x = cut.places[0]
+    tail = (1 - confidence) / 2
+    lower, upper = (readout_of(scene.model).quantile(cut.points, p) for p in (tail, 1 - tail))
     label = f"{100 * confidence:g}% interval"
     style: dict[str, Any] = {"facecolor": (DARK, 0.3), "edgecolor": DARK, "linewidth": 0.6}
     ax.fill_between(x, cut.image(lower), cut.image(upper), label=label, **style)
     if median:
-        middle, label = output_quantile(scene.model, cut.points, 0.5), "posterior median"
+        middle = readout_of(scene.model).quantile(cut.points, 0.5)
+        label = "posterior median"
     else:
-        middle, label = output_moments(scene.model, cut.points)[0], "posterior mean"
+        middle = readout_of(scene.model).moments(cut.points)[0]
+        label = "posterior mean"
     ax.plot(x, cut.image(middle), color=DARK, linewidth=2, label=label)
 
 

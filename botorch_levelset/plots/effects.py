@@ -54,7 +54,8 @@ def main_effects(
             f"axes must hold one Axes for each of {len(names)} inputs, not {len(axes)}."
         )
     for ax, name in zip(map(drawing.axes_or_new, axes), names, strict=True):
-        effect, parameter = found.main_effect(name), found._space.inputs[name]
+        effect = found.main_effect(name)
+        parameter = found.space.inputs[name]
         x = [*map(drawing.plain, effect["value"])] if parameter.labels else effect["value"]
         if parameter.labels or len(x) < 10:
             ax.vlines(x, effect["lower"], effect["upper"], color=drawing.LIGHT, linewidth=8)

@@ -9,14 +9,14 @@ from botorch.acquisition import AcquisitionFunction
 from matplotlib.axes import Axes
 from torch import Tensor
 
-from botorch_levelset._checks import as_probability, check_flag
-from botorch_levelset.models.outputs import output_moments
 from botorch_levelset.plots import drawing
 from botorch_levelset.plots.scene import Scene, Source
+from botorch_levelset.readout.base import readout_of
 from botorch_levelset.space import Bounds
 from botorch_levelset.space.cut import Inputs
 from botorch_levelset.space.picture import Picture, spans_decades
 from botorch_levelset.study import Study
+from botorch_levelset.utils.checks import as_probability, check_flag
 
 EVEN, NO_NOISE = 1.1, 1e-3
 """Noise is put in words if it varies by less than this factor, or is this share of the range."""
@@ -44,9 +44,10 @@ def surface(
         >>> study = Study({"a": (0, 1), "b": (0, 1)}, 0.8, model="KrigingGP").run(sum, budget=12)
         >>> ax = plots.surface(study, inputs="a", at={"b": 0.3})
     """
-    scene, confidence = Scene.of(source, bounds, output), as_probability("confidence", confidence)
+    scene = Scene.of(source, bounds, output)
+    confidence = as_probability("confidence", confidence)
     cut = Picture.of(scene.space, inputs, at, size=80)
-    mean = output_moments(scene.model, cut.points)[0]
+    mean = readout_of(scene.model).moments(cut.points)[0]
     if log is not None:
         check_flag("log", log)
     log = spans_decades(mean[cut.allowed]) and not scene.is_binary if log is None else log
@@ -85,10 +86,11 @@ def noise(
         >>> study = Study({"a": (0, 1)}, 0.8, model="KrigingGP").run(sum, budget=6)
         >>> ax = plots.noise(study)
     """
-    scene, label = Scene.of(source, bounds, output), "standard deviation of one run"
+    scene = Scene.of(source, bounds, output)
+    label = "standard deviation of one run"
     cut = Picture.of(scene.space, inputs, at, size=80)
     ax = drawing.axes_or_new(ax)
-    mean, _, variance = output_moments(scene.model, cut.points)
+    mean, _, variance = readout_of(scene.model).moments(cut.points)
     spread = variance.clamp_min(0).sqrt()
     low, high = (float(each) for each in spread.aminmax())
     is_none = high <= NO_NOISE * float(mean.max() - mean.min())
@@ -129,20 +131,17 @@ def criterion(
         >>> ax = plots.criterion(study)
     """
     if isinstance(source, Study):
-        scene, planner = Scene.of_set(source, bounds), source._campaign.planner()
-        views = (target := source._settings.target).views(source._models)
-        turns, edges = planner.scoring.turns(views, seed=0), target.edges
-        edge = 0 if turns is None else int(turns.shares.argmax())
-        model = views[edges[edge][0] if edges else 0]
-        acqf = planner.scoring.criterion_for(model, seed=0, edge=edge, turns=turns)
-        if len(pending := planner.points_of(source.pending)):
-            acqf.set_X_pending(pending)
+        scene = Scene.of(source, bounds, is_set=True)
+        acqf = source.answer.criterion()
     elif isinstance(source, AcquisitionFunction):
-        scene, acqf = Scene.of(source.model, bounds), source
+        scene = Scene.of(source.model, bounds)
+        acqf = source
     else:
         raise TypeError(f"source must be a Study or a criterion, but is a {type(source).__name__}.")
     cut = Picture.of(scene.space, inputs, at, size=60)
-    ax, score, name = drawing.axes_or_new(ax), getattr(acqf, "value", acqf), type(acqf).__name__
+    ax = drawing.axes_or_new(ax)
+    score = getattr(acqf, "value", acqf)
+    name = type(acqf).__name__
     with torch.no_grad():
         values = torch.cat([score(X[:, None]) for X in cut.points.to(scene.X).split(512)])
     _field(ax, cut, values, name)

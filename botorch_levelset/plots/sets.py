@@ -10,7 +10,6 @@ import torch
 from matplotlib.axes import Axes
 from matplotlib.patches import Patch
 
-from botorch_levelset._checks import as_probability
 from botorch_levelset.level_set import LevelSet
 from botorch_levelset.plots import drawing
 from botorch_levelset.plots.scene import Scene
@@ -18,6 +17,7 @@ from botorch_levelset.space import Bounds
 from botorch_levelset.space.cut import Inputs, column_of
 from botorch_levelset.space.picture import Picture, band_edge, evened
 from botorch_levelset.study import Study
+from botorch_levelset.utils.checks import as_probability
 
 HATCH: dict[str, Any] = {"hatch": "////", "facecolor": "none", "edgecolor": "0.45", "linewidth": 0}
 
@@ -48,7 +48,8 @@ def level_set(
     """
     scene = _scene(source, bounds)
     cut = Picture.of(scene.space, inputs, at, size=160)
-    confidence, ax = as_probability("confidence", confidence), drawing.axes_or_new(ax)
+    confidence = as_probability("confidence", confidence)
+    ax = drawing.axes_or_new(ax)
     drawing.legend(ax, _draw(ax, scene, cut, confidence))
     return ax
 
@@ -71,10 +72,13 @@ def slices(
         >>> study = Study({"a": (0, 1), "b": (0, 1)}, 0.8, model="KrigingGP").run(sum, budget=12)
         >>> axes = plots.slices(study, along="b", values=[0.2, 0.6])
     """
-    scene, confidence = _scene(source, bounds), as_probability("confidence", confidence)
-    space, column = scene.space, column_of(scene.space, along)
+    scene = _scene(source, bounds)
+    confidence = as_probability("confidence", confidence)
+    space = scene.space
+    column = column_of(scene.space, along)
     if values is None or not len(values):
-        parameter, count = space.parameters[column], 3 if axes is None else len(axes)
+        parameter = space.parameters[column]
+        count = 3 if axes is None else len(axes)
         U = (torch.arange(count, device=space.bounds.device).double() + 0.5) / count
         codes = parameter.quantile(U) if parameter.is_ordered else parameter.codes(U)
         if space.constraints and parameter.is_ordered:
@@ -98,8 +102,8 @@ def slices(
 
 
 def _scene(source: Study | LevelSet, bounds: Bounds | None) -> Scene:
-    scene = Scene.of_set(source, bounds)
-    if scene.answer is None:
+    scene = Scene.of(source, bounds, is_set=True)
+    if scene.level_set is None:
         raise ValueError(
             "A level set needs a threshold. Pass LevelSet(model, threshold, bounds), or draw the "
             "mean with plots.surface."
@@ -109,13 +113,16 @@ def _scene(source: Study | LevelSet, bounds: Bounds | None) -> Scene:
 
 def _draw(ax: Axes, scene: Scene, cut: Picture, confidence: float) -> tuple[Patch, Patch]:
     """Draw on one pair of axes, and return the keys of the set and the band."""
-    answer = scene.answer
-    assert answer is not None
-    log_odds = answer._set.log_odds(cut.points)
-    height, edge = evened(log_odds), band_edge(confidence)
-    target, ticks = answer._set.target, cut.places
+    assert scene.level_set is not None
+    excursion = scene.level_set.estimate.excursion
+    log_odds = excursion.log_odds(cut.points)
+    height = evened(log_odds)
+    edge = band_edge(confidence)
+    target = excursion.target
+    ticks = cut.places
     if cut.is_line:
-        allowed, full = cut.allowed, ax.get_xaxis_transform()
+        allowed = cut.allowed
+        full = ax.get_xaxis_transform()
         inside, unsure = ((mask & allowed).tolist() for mask in (height >= 0, height.abs() <= edge))
         ax.fill_between(ticks[0], 0, 1, inside, color=drawing.LIGHT, linewidth=0, transform=full)
         ax.fill_between(ticks[0], 0, 1, unsure, **HATCH, transform=full)
@@ -136,14 +143,14 @@ def _draw(ax: Axes, scene: Scene, cut: Picture, confidence: float) -> tuple[Patc
                     *ticks, image, [value], colors=drawing.DARK, linestyles=style, linewidths=width
                 )
         drawing.infeasible(ax, cut)
-    drawing.unknown(ax, cut, answer._set.unknown(cut.points))
+    drawing.unknown(ax, cut, excursion.unknown(cut.points))
     drawing.runs(ax, scene, cut)
     vertical = scene.quantity if scene.is_binary else scene.output
     drawing.frame(ax, cut, "probability of being in the set" if target.is_composite else vertical)
     name = str(target)
     if target.threshold is not None and scene.thresholds:
-        signs = "≤≥" if target.parts[0].ties == [answer.above] else "<>"
-        name = f"{scene.quantity} {signs[answer.above]} {scene.thresholds[0]:g}"
+        signs = "≤≥" if target.parts[0].ties == [target.above] else "<>"
+        name = f"{scene.quantity} {signs[target.above]} {scene.thresholds[0]:g}"
     name = drawing.plain(textwrap.fill(name, 40))
     return (
         Patch(facecolor=drawing.LIGHT, edgecolor=drawing.DARK, label=name),

@@ -1,1 +1,1 @@
-"""What to run next."""
+"""Which runs to make next. `planner.STEPS` lists the rules, in the order in which they apply."""

@@ -8,7 +8,7 @@ from scipy.spatial.distance import pdist, squareform
 from scipy.stats import qmc
 from torch import Tensor
 
-from botorch_levelset._checks import as_count, check_bounds
+from botorch_levelset.utils.checks import as_count, check_bounds
 
 
 def latin_hypercube(bounds: Tensor, count: int, seed: int) -> Tensor:
@@ -18,7 +18,8 @@ def latin_hypercube(bounds: Tensor, count: int, seed: int) -> Tensor:
     ``mean_ik prod_j c(z_ij, z_kj) - 2 mean_i prod_j h(z_ij)``. Coordinates are swapped between
     points to lower it, as SciPy's ``random-cd`` does, but with many partners tried at once.
     """
-    d, rng = bounds.shape[-1], np.random.default_rng(seed)
+    d = bounds.shape[-1]
+    rng = np.random.default_rng(seed)
     Z = qmc.LatinHypercube(d, rng=rng).random(count).T - 0.5
 
     def c(a: np.ndarray, b: np.ndarray) -> np.ndarray:
@@ -27,14 +28,19 @@ def latin_hypercube(bounds: Tensor, count: int, seed: int) -> Tensor:
     def h(z: np.ndarray) -> np.ndarray:
         return 1 + (abs(z) - z**2) / 2
 
-    pairs, singles = reduce(np.multiply, (c(z, z) for z in Z)), h(Z).prod(0)
+    pairs = reduce(np.multiply, (c(z, z) for z in Z))
+    singles = h(Z).prod(0)
     for step in range(min(2 * count * d, 3000) if d > 1 and count > 2 else 0):
         z, rows = Z[step % d], rng.permutation(count)[:32]  # The first swaps with one of the rest.
-        own, own_single, at = c(z[rows], z), h(z[rows]), np.arange(len(rows))
-        rest, rest_single = pairs[rows] / own, singles[rows] / own_single
+        own = c(z[rows], z)
+        own_single = h(z[rows])
+        at = np.arange(len(rows))
+        rest = pairs[rows] / own
+        rest_single = singles[rows] / own_single
         terms = (rest[0] - rest) * (own - own[0])
         terms[:, rows[0]] = terms[at, rows] = 0
-        size, with_self = abs(z[rows]), rest[at, rows]
+        size = abs(z[rows])
+        with_self = rest[at, rows]
         change = 2 * terms.sum(1) + (with_self[0] - with_self) * (size - size[0])
         change -= 2 * count * (rest_single[0] - rest_single) * (own_single - own_single[0])
         if change[best := change.argmin()] < 0:
@@ -63,18 +69,21 @@ def maximin_latin_hypercube(bounds: Tensor, count: int, seed: int = 0) -> Tensor
         [[0.0, 1.0, 2.0, 3.0], [0.0, 1.0, 2.0, 3.0]]
     """
     check_bounds(bounds)
-    count, d = as_count("count", count), bounds.shape[-1]
+    count = as_count("count", count)
+    d = bounds.shape[-1]
     rng = np.random.default_rng(as_count("seed", seed, 0))
     U = qmc.LatinHypercube(d, rng=rng).random(count)
     squared = squareform(pdist(U, "sqeuclidean")) + np.diag(np.full(count, np.inf))
     crowding = (squared**-8).sum(1)
     for _ in range(20 * count if d > 1 and count > 2 else 0):
-        i, axis = rng.choice(count, p=crowding / crowding.sum()), rng.integers(d)
+        i = rng.choice(count, p=crowding / crowding.sum())
+        axis = rng.integers(d)
         partners = rng.choice(np.delete(np.arange(count), i), min(count - 1, 16), replace=False)
         # What a swap adds to i's squared distances, it takes from its partner's.
         change = (U[partners, axis, None] - U[:, axis]) ** 2 - (U[i, axis] - U[:, axis]) ** 2
         change[:, i] = change[np.arange(len(partners)), partners] = 0
-        own, theirs = (squared[i] + change) ** -8, (squared[partners] - change) ** -8
+        own = (squared[i] + change) ** -8
+        theirs = (squared[partners] - change) ** -8
         gain = crowding[i] + crowding[partners] - own.sum(1) - theirs.sum(1)
         best = gain.argmax()
         if gain[best] > 0:

@@ -1,34 +1,21 @@
-"""What a study does about failed runs: it keeps away from them, and locates a region's edge."""
+"""Where a study's runs give no result, as classifiers of its failed runs see it."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
-from typing import Self
 
 import torch
 from botorch.models.model import Model
 from torch import Tensor
 
-from botorch_levelset.acquisition import SUR
-from botorch_levelset.integration import Distributions, Sample, measure_of
+from botorch_levelset import tuning
 from botorch_levelset.level_set.excursion import Excursion
 from botorch_levelset.level_set.failing import FailingRegion
-from botorch_levelset.models.success import RegionModel, Success
-from botorch_levelset.policy.candidates import Score, unused
-from botorch_levelset.policy.scoring import MANY_CANDIDATES
-from botorch_levelset.policy.search import Search
+from botorch_levelset.models.success import Success
 from botorch_levelset.policy.settings import Settings
-from botorch_levelset.policy.turns import Turns
+from botorch_levelset.search.candidates import Score
 from botorch_levelset.storage.results import Results
-
-CAUTION = 4
-"""A criterion is multiplied by this power of the chance of success. The first power would be fair
-to one run, but the doubt in a failing region never falls, and would outweigh it in the end."""
-TO_TEST, TO_LOCATE = 0.25, 0.6
-"""The largest share of the runs that goes to the edges of regions, where half of them fail. It is
-the second if an edge is part of the set's boundary, or a likely region has yet to be confirmed."""
-POINTS = 256
-"""How many points the doubt about an edge is averaged over."""
+from botorch_levelset.utils.autograd import kept
 
 Lacking = Mapping[str, Tensor]
 """For each output, the inputs of the runs that finished without it."""
@@ -36,47 +23,56 @@ Lacking = Mapping[str, Tensor]
 
 @dataclass(frozen=True)
 class Failures:
-    """The classifiers of a study's runs.
+    """A study's results with its failed runs. The classifiers are fitted when first needed.
 
     Attributes:
         failed: The inputs of the failed runs.
         lacking: For each output, those of the runs that finished without it.
-        of_runs: Where whole runs fail, once some have failed and some have not.
-        of_outputs: Likewise, by name, where finished runs lack one output.
     """
 
     settings: Settings
+    results: Results
     failed: Tensor
     lacking: Lacking
-    of_runs: FailingRegion | None
-    of_outputs: Mapping[str, FailingRegion]
 
-    @classmethod
-    def of(cls, settings: Settings, results: Results, failed: Tensor, lacking: Lacking) -> Self:
-        space, target = settings.space, settings.target
-        is_discrete = bool(space.discrete.all())
+    @kept
+    def of_runs(self) -> FailingRegion | None:
+        """Where whole runs fail, once some have failed and some have not."""
+        return self._region(self.results.X, self.failed, range(len(self.settings.target.parts)))
 
-        def region(finished: Tensor, lost: Tensor, parts: Sequence[int]) -> FailingRegion | None:
-            if not len(finished) or not len(lost):
-                return None
-            transform = space.input_transform(torch.cat([finished, lost]))
-            return FailingRegion(Success.of(finished, lost, transform, is_discrete), parts)
-
-        of_outputs = {}
-        for name, lost in lacking.items():
+    @kept
+    def of_outputs(self) -> Mapping[str, FailingRegion]:
+        """Likewise, by name, where finished runs lack one output."""
+        target = self.settings.target
+        regions = {}
+        for name, lost in self.lacking.items():
             parts = [k for k, part in enumerate(target.parts) if part.output == name]
-            has_it = ~results.Y[:, target.outputs.index(name)].isnan()
-            if found := region(results.X[has_it], lost, parts):
-                of_outputs[name] = found
-        of_runs = region(results.X, failed, range(len(target.parts)))
-        return cls(settings, failed, lacking, of_runs, of_outputs)
+            has_it = ~self.results.Y[:, target.outputs.index(name)].isnan()
+            if found := self._region(self.results.X[has_it], lost, parts):
+                regions[name] = found
+        return regions
+
+    def _region(self, finished: Tensor, lost: Tensor, parts: Sequence[int]) -> FailingRegion | None:
+        if not len(finished) or not len(lost):
+            return None
+        space = self.settings.space
+        transform = space.input_transform(torch.cat([finished, lost]))
+        return FailingRegion(
+            Success.of(finished, lost, transform, bool(space.discrete.all())), parts
+        )
 
     @property
     def regions(self) -> list[FailingRegion]:
         return [each for each in (self.of_runs, *self.of_outputs.values()) if each]
 
     @property
+    def suspected(self) -> list[FailingRegion]:
+        """The regions that are worth some runs to find out about."""
+        return [each for each in self.regions if each.is_suspected]
+
+    @property
     def likely(self) -> list[FailingRegion]:
+        """The regions that the answer allows for."""
         return [each for each in self.regions if each.is_likely]
 
     @property
@@ -84,6 +80,16 @@ class Failures:
         """Whether the answer has a part that no number of runs would settle."""
         is_open = self.settings.failures == "unknown"
         return is_open and any(each.is_established for each in self.regions)
+
+    @property
+    def most_to_regions(self) -> float:
+        """The largest share of the runs for the edges of regions, where half of them will fail.
+
+        It is larger if an edge is part of the set's boundary, or a likely region is unconfirmed.
+        """
+        is_boundary = self.settings.failures != "unknown"
+        matters = any(is_boundary or each.is_in_question for each in self.likely)
+        return tuning.SHARE_TO_LOCATE if matters else tuning.SHARE_TO_TEST
 
     def reserved(self, q: int, turn: int) -> int:
         """Return how many of ``q`` runs must not go to gaps: half, if the set ends at a region.
@@ -94,54 +100,18 @@ class Failures:
         return (q + turn % 2) // 2 if is_boundary and self.likely else 0
 
     def penalty(self, output: str | None = None) -> Score | None:
-        """Return a multiple of the log chance that a run finishes, or then has that output."""
+        """Return a log factor that keeps runs from where they fail, or lack that output."""
+        if not len(self.failed if output is None else self.lacking.get(output, ())):
+            return None
+        return partial(self._penalty, output)
+
+    def _penalty(self, output: str | None, X: Tensor) -> Tensor:
         region = self.of_runs if output is None else self.of_outputs.get(output)
-        return None if region is None else partial(_penalty, region.success)
+        if region is None:
+            return torch.zeros_like(X[..., 0])
+        return tuning.SUCCESS_POWER * region.success.log_probability(X)
 
     def excursion(self, views: Sequence[Model]) -> Excursion:
-        """Return the set as the answer has it."""
+        """Return the set, with the likely regions counted as the settings say."""
         plain = Excursion.of(views, self.settings.target)
         return plain.with_regions(self.likely, self.settings.failures)
-
-    def turns(
-        self, views: Sequence[Model], seed: int, measure: Distributions | None
-    ) -> Turns | None:
-        """Return how the thresholds share the runs with the edges of regions, if there may be any.
-
-        Those edges come after the target's own.
-        """
-        settings, box = self.settings, self.settings.space.box
-        regions = [each for each in self.regions if each.is_suspected]
-        if not regions or not settings.target.is_set:
-            return None
-        excursion = Excursion.of(views, settings.target).with_regions(regions, settings.failures)
-        table = settings.candidates if settings.distribution is None else None
-        over = measure_of(box, measure or settings.measure, box)
-        assert over is not None
-        is_few = table is not None and len(table) <= MANY_CANDIDATES
-        where = Sample.given(table, None, None) if table is not None and is_few else over
-        count = min(POINTS * max(settings.space.dim // 2, 1), 4 * POINTS)
-        is_boundary = settings.failures != "unknown"
-        matters = any(is_boundary or each.is_in_question for each in self.likely)
-        turns = Turns.of(excursion, where, count, seed)
-        return replace(turns, most_to_regions=TO_LOCATE if matters else TO_TEST)
-
-
-def _penalty(success: Success, X: Tensor) -> Tensor:
-    return CAUTION * success.log_probability(X)
-
-
-def on_the_edge(turns: Turns, edge: int, count: int, search: Search, pending: Tensor) -> Tensor:
-    """Choose the runs that tell most about a region's edge, where that decides the answer.
-
-    They may fail, so the search's penalty does not hold for them.
-    """
-    excursion, sample = turns.excursion, turns.sample(edge, POINTS, search.seed)
-    success = excursion.regions[edge - len(excursion.target.edges)].success
-    model = RegionModel(success.region)
-    criterion = SUR(model, 0.0, integration_points=sample.X, weights=sample.weights)
-    # The classifier has seen the failed runs, so for it they are sites and not pending.
-    failed = success.failed.to(search.sites)
-    running = unused(search.space, pending, failed)
-    own = replace(search, sites=torch.cat([search.sites, failed]), penalty=None)
-    return own.best(criterion, count, running)

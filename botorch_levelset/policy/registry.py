@@ -15,14 +15,14 @@ from botorch.utils.types import DEFAULT
 from torch.nn import Module
 
 from botorch_levelset import acquisition, models
-from botorch_levelset._tensors import seeded
-from botorch_levelset._traits import Trait
 from botorch_levelset.acquisition.base import Criterion
-from botorch_levelset.models.base import SiteGP
+from botorch_levelset.models.parts.belief_model import BeliefModel
 from botorch_levelset.policy.replicates import ASK
 from botorch_levelset.space import Space
 from botorch_levelset.storage import codec
 from botorch_levelset.targets import Target
+from botorch_levelset.utils.tensors import seeded
+from botorch_levelset.utils.traits import Trait
 
 logger = logging.getLogger(__name__)
 
@@ -36,7 +36,7 @@ def _exported(package: ModuleType, base: type) -> dict[str, type]:
     return {k: v for k, v in members.items() if inspect.isclass(v) and issubclass(v, base)}
 
 
-MODELS, CRITERIA = _exported(models, SiteGP), _exported(acquisition, Criterion)
+MODELS, CRITERIA = _exported(models, BeliefModel), _exported(acquisition, Criterion)
 codec.CLASSES.update(MODELS | CRITERIA)
 codec.RECORDS.update(ASK=ASK)
 
@@ -134,7 +134,7 @@ def _spec(kind: str, choice: str | Factory, known: Mapping[str, Factory]) -> Spe
 
 def model_spec(choice: str | Factory, replicates: int | ASK, gradients: bool) -> Spec:
     if choice == "auto":
-        is_printed = isinstance(replicates, ASK) and replicates.rule == "printed"
+        is_printed = not isinstance(replicates, int) and replicates.rule == "printed"
         choice = "StochasticKrigingGP" if gradients or is_printed else "AutoGP"
     model = _spec("model", choice, MODELS)
     if gradients and not model.takes("train_grad"):

@@ -5,10 +5,10 @@ from dataclasses import KW_ONLY, dataclass
 from botorch.exceptions import UnsupportedError
 from torch import Tensor
 
-from botorch_levelset._checks import as_count, as_number, check_choice
 from botorch_levelset.belief import Belief
-from botorch_levelset.belief.mixture import MixtureBelief
-from botorch_levelset.belief.sites import SiteBelief
+from botorch_levelset.belief.sites import site_belief
+from botorch_levelset.inference.replicates import Replicates
+from botorch_levelset.utils.checks import as_count, as_number, check_choice
 
 MAX_REPLICATES = 1_000_000
 
@@ -55,18 +55,19 @@ class ASK:
     def rule_for(self, belief: Belief) -> "Rule":
         precision = 1 / float(self.target)
         if self.rule == "printed":
-            if not isinstance(belief, SiteBelief) or isinstance(belief, MixtureBelief):
+            gp = site_belief(belief)
+            if gp is None or gp.is_model_average:
                 raise UnsupportedError(
                     'rule="printed" needs one prior variance, which the model lacks. Leave it out.'
                 )
-            variance = belief.variance_scale * belief.prior.covariance.diagonal(belief.sites)
+            variance = gp.variance_scale * gp.prior.covariance.diagonal(gp.sites)
             precision -= 1 / float(variance.mean())
         return Rule(precision, self.min_replicates, self.max_replicates)
 
 
 @dataclass(frozen=True)
 class Rule:
-    """``n > precision * V``, between two limits."""
+    """The number of replicates ``n > precision * V`` for noise variance ``V``, between limits."""
 
     precision: float
     least: int
@@ -80,3 +81,12 @@ class Rule:
         """Return the whole number of runs for each of the ``q x d`` points."""
         noise = belief.weights @ belief.user_noise(belief.at(X.unsqueeze(0)))
         return ((self.precision * noise).floor() + 1).clamp(self.least, self.most).long()
+
+
+def pending_points(runs: Tensor, replicates: int | ASK) -> Tensor:
+    """Return pending runs as a criterion counts them: once for each set of replicates."""
+    if not len(runs):
+        return runs
+    groups = Replicates.find(runs)
+    size = replicates if isinstance(replicates, int) else len(runs)
+    return runs[groups.first_row].repeat_interleave((groups.counts / size).ceil().long(), 0)

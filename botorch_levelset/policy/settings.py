@@ -1,5 +1,6 @@
 """A study's settings, checked and with their defaults filled in."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
@@ -8,19 +9,20 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from botorch_levelset._checks import as_count, as_probability, check_flag
 from botorch_levelset.integration import Distributions
 from botorch_levelset.integration.normal import Copula
 from botorch_levelset.level_set.failing import check_failures
-from botorch_levelset.policy.candidates import checked_candidates
 from botorch_levelset.policy.registry import CRITERIA, MODELS, Factory
 from botorch_levelset.policy.replicates import ASK, MAX_REPLICATES
+from botorch_levelset.search.candidates import checked_candidates
 from botorch_levelset.space import Space
 from botorch_levelset.space.distribution import Weighted
 from botorch_levelset.space.uncertain import completed, correlation_of, has_laws
 from botorch_levelset.storage import codec
 from botorch_levelset.storage.failure_values import checked_failure_values
-from botorch_levelset.targets import OUTPUT, Joint, Surface, Target, Threshold, target_of
+from botorch_levelset.storage.results import Results
+from botorch_levelset.targets import OUTPUT, Surface, Target, Threshold, target_of
+from botorch_levelset.utils.checks import as_count, as_probability, check_flag
 
 MAX_START = 20_000
 
@@ -59,7 +61,8 @@ class Settings:
     def of(cls, arguments: Mapping[str, Any], device: torch.device | str | None = None) -> Self:
         """Check the arguments of `Study`. ``bounds`` may be a finished `Space`."""
         given = {**DEFAULTS, **arguments}
-        space, rules = given.pop("bounds"), given["constraints"]
+        space = given.pop("bounds")
+        rules = given["constraints"]
         space, given["distribution"], given["unbounded"] = completed(space, given["distribution"])
         lacks_some = isinstance(rules, list) and codec.foreign_parts(rules)
         if not isinstance(space, Space):
@@ -92,7 +95,7 @@ class Settings:
             raise TypeError("ASK needs the accuracy that you want: pass replicates=ASK(target).")
         if not isinstance(given["replicates"], ASK):
             given["replicates"] = as_count("replicates", given["replicates"], most=MAX_REPLICATES)
-        if isinstance(given["target"], Joint):
+        if given["target"].is_joint:
             _check_joint(space, given)
         for name, known in (("model", MODELS), ("criterion", CRITERIA)):
             given[name] = next((key for key in known if known[key] is given[name]), given[name])
@@ -135,6 +138,21 @@ class Settings:
         """Return how many points of the start are still to come after that many runs."""
         return max(self.initial_runs - runs // self.first_replicates, 0)
 
+    def points_for(self, runs: int) -> int:
+        """Return how many points to plan for that many runs. `ASK` cannot say in advance."""
+        return math.ceil(runs / self.replicates) if isinstance(self.replicates, int) else 1
+
+    def has_model_for(self, results: Results) -> bool:
+        """Whether each part of the target has enough distinct inputs for a fit."""
+        least = min(self.space.dim - len(self.space.fixed) + 2, self.initial_runs)
+        return all(len(own.sites) >= least for own in results.by_part(self.target))
+
+    @property
+    def explores_gaps(self) -> bool:
+        """Whether runs may look for more parts of a set. A named criterion is left alone, and a
+        study of a probability has its probes."""
+        return self.criterion == "auto" and self.target.is_set and self.copula is None
+
     @cached_property
     def weighted(self) -> Weighted | None:
         given = self.distribution
@@ -156,7 +174,9 @@ class Settings:
 
     def arguments(self) -> dict[str, Any]:
         """Return arguments with which `Study` makes these settings again."""
-        space, target, table = self.space, self.target, self.candidates
+        space = self.space
+        target = self.target
+        table = self.candidates
         lattice = checked_candidates(space, None)
         is_lattice = lattice is not None and table is not None and lattice.equal(table)
         is_plain = type(target) in (Surface, Threshold) and target.output == OUTPUT
@@ -185,7 +205,7 @@ def _check_joint(space: Space, given: Mapping[str, Any]) -> None:
             "With deterministic=True every quantile is the output itself, so compare that: the "
             f"target is {target.text!r}."
         )
-    if target.is_composite and (given["gradients"] or isinstance(given["replicates"], ASK)):
+    if target.is_composite and (given["gradients"] or not isinstance(given["replicates"], int)):
         raise ValueError(
             f"Gradients and ASK are for the mean of one output, but the target is {target.text!r}. "
             "Leave them out. A fixed number of replicates will do."
@@ -194,7 +214,8 @@ def _check_joint(space: Space, given: Mapping[str, Any]) -> None:
 
 def _checked_distribution(space: Space, given: dict[str, Any]) -> Weighted | None:
     """Check it, and put the correlation into its standard form."""
-    distribution, correlation = given["distribution"], given["correlation"]
+    distribution = given["distribution"]
+    correlation = given["correlation"]
     if distribution is None and correlation is not None:
         raise ValueError("correlation needs a distribution with one law for each input.")
     if distribution is None or codec.foreign_parts(distribution):

@@ -7,9 +7,10 @@ from typing import Any
 from botorch.models import ModelList
 from botorch.models.model import Model
 
-from botorch_levelset.models.surprise import Surprises
 from botorch_levelset.policy.settings import Settings
-from botorch_levelset.policy.surrogate import Choice, Surrogate
+from botorch_levelset.policy.surrogate import Choice, Fit, Surrogate
+from botorch_levelset.policy.updates import PlanningModel
+from botorch_levelset.readout.surprises import Surprises
 from botorch_levelset.storage.results import Results
 from botorch_levelset.targets import Surface
 
@@ -19,11 +20,12 @@ def as_one(models: Sequence[Model]) -> Model:
 
 
 class Surrogates:
-    """Each method does what `Surrogate`'s does, for every part, from the study's results."""
+    """A `Surrogate` for each mean and each quantile in the target. Methods take all the results."""
 
     def __init__(self, settings: Settings) -> None:
-        self._settings, self.each = settings, [*map(Surrogate, settings.parts)]
-        self.spec = self.each[0].spec
+        self._settings = settings
+        self.each = [*map(Surrogate, settings.parts)]
+        self.spec = self.each[0].builder.spec
         self._surfaces: dict[str, Surrogate] = {}
 
     def _with(self, results: Results) -> list[tuple[Surrogate, Results]]:
@@ -39,10 +41,13 @@ class Surrogates:
     def fitted(self, results: Results) -> list[Model]:
         return [each.fit_to(own).model for each, own in self._with_some(results)]
 
-    def users_copies(self, results: Results) -> list[Model]:
-        return [each.users_copy(own) for each, own in self._with_some(results)]
+    def refit(self, results: Results) -> list[Fit]:
+        return [each.refit(own) for each, own in self._with_some(results)]
 
-    def updated(self, results: Results) -> list[Model]:
+    def users_copies(self, results: Results) -> list[Model]:
+        return [each.fit_to(own).users_copy for each, own in self._with_some(results)]
+
+    def updated(self, results: Results) -> list[PlanningModel]:
         return [each.updated(own) for each, own in self._with(results)]
 
     def forecasts(self, results: Results) -> list[Surprises | None]:
@@ -57,32 +62,35 @@ class Surrogates:
 
     def of_surface(self, output: str, results: Results) -> Model:
         """Return the default model of one output's whole surface, given its results."""
-        settings, surface = self._settings, Surface(output=output)
+        settings = self._settings
+        surface = Surface(output=output)
         if output not in self._surfaces:
             about = settings.about(surface)
             self._surfaces[output] = Surrogate(replace(about, model="auto", gradients=False))
-        return self._surfaces[output].users_copy(results.censored(surface))
+        return self._surfaces[output].fit_to(results.censored(surface)).users_copy
 
     def snapshot(self) -> dict[str, Any]:
         first, *others = (each.snapshot() for each in self.each)
         return {"model": first} | ({"other_models": others} if others else {})
 
     def restore(self, state: Mapping[str, Any], results: Results) -> None:
-        others, self._surfaces = state.get("other_models"), {}
+        others = state.get("other_models")
+        self._surfaces = {}
         stored = iter([state.get("model"), *(others if isinstance(others, list) else ())])
         for each, own in self._with(results):
             each.restore(next(stored, None), own)
 
     def check_outputs(self, results: Results, rows: Sequence[int] | None = None) -> None:
         """``rows`` are the user's numbers for the results, which an error then names."""
-        target, Y = self._settings.target, results.Y
+        target = self._settings.target
+        Y = results.Y
         if rows is not None:
             Y = Y.new_ones(max(rows) + 1, Y.shape[-1]).index_copy(0, Y.new_tensor(rows).long(), Y)
         for each, part in zip(self.each, target.parts, strict=True):
             column = Y[:, target.outputs.index(part.output), None]
-            each.check_outputs(column.masked_fill(column.isnan(), 1))
+            each.builder.check_outputs(column.masked_fill(column.isnan(), 1))
 
     def check_results(self, results: Results) -> None:
         for each, own in self._with(results):
             if len(own):
-                each.check_results(own)
+                each.builder.check_results(own)

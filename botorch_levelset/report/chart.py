@@ -40,7 +40,8 @@ def log_ticks(low: float, high: float) -> list[float]:
     if high < 5 * low:
         return even_ticks(low, high)
     powers = range(math.floor(math.log10(low)), math.ceil(math.log10(high)) + 1)
-    stride, factors = math.ceil(len(powers) / 8), (1, 2, 5) if len(powers) < 5 else (1,)
+    stride = math.ceil(len(powers) / 8)
+    factors = (1, 2, 5) if len(powers) < 5 else (1,)
     values = (float(f"{k}e{power}") for power in powers if power % stride == 0 for k in factors)
     return [each for each in values if low <= each <= high]
 
@@ -67,8 +68,10 @@ class Axis:
     @classmethod
     def along(cls, picture: Picture, k: int) -> Self:
         """Return that of a picture's first or second input."""
-        column, places = picture.columns[k], picture.places[k]
-        name, parameter = picture.space.names[column], picture.space.parameters[column]
+        column = picture.columns[k]
+        places = picture.places[k]
+        name = picture.space.names[column]
+        parameter = picture.space.parameters[column]
         low, high = ends = places[0], places[-1]
         if not parameter.is_ordered or 0 < (parameter.count or 0) <= 10:
             codes = parameter.codes(_tensor(ends))
@@ -152,7 +155,8 @@ class Chart:
         x, y = picture.places
         kinds: dict[str, Any] = {"fill_type": "OuterOffset", "line_type": "Separate"}
         # Rounding to pixels could merge the two sides of a cell's edge.
-        across, down = self.LEFT + self.WIDTH * self.x.shares(x), self.y.shares(y)
+        across = self.LEFT + self.WIDTH * self.x.shares(x)
+        down = self.y.shares(y)
         return contour_generator(
             across.tolist(), (self.TOP + self.HEIGHT * (1 - down)).tolist(), image, **kinds
         )
@@ -161,7 +165,8 @@ class Chart:
         self, styles: Sequence[str], picture: Picture, image: list[Any], levels: Sequence[float]
     ) -> list[Path]:
         """Fill where an image is between each two levels."""
-        contours, paths = self._contours(picture, image), []
+        contours = self._contours(picture, image)
+        paths = []
         for style, ends in zip(styles, pairwise(levels), strict=True):
             pieces = zip(*contours.filled(*ends), strict=True)
             rings = (points[a:b].tolist() for points, cuts in pieces for a, b in pairwise(cuts))

@@ -25,7 +25,8 @@ def crossings_in(excursion: Excursion, picture: Picture) -> Iterator[Crossings]:
     space = picture.space
     for along in (j for j in picture.columns if space.parameters[j].is_ordered):
         line = Cut(space, (along,), picture.centre, 200, picture.followers)
-        rows, name = [], None
+        rows = []
+        name = None
         for across in (j for j in picture.columns if j != along):
             name = (slider := Slider.of(picture, across, 7)).name
             for code, label in zip(slider.codes, slider.labels, strict=True):
@@ -48,7 +49,9 @@ def _in_words(excursion: Excursion, line: Cut) -> list[str]:
 
     def interval(crossing: Crossing) -> str:
         """At an end of the range, the crossing may lie beyond it."""
-        lower, upper, slack = crossing.lower, crossing.upper, 1e-9 * (ends[1] - ends[0])
+        lower = crossing.lower
+        upper = crossing.upper
+        slack = 1e-9 * (ends[1] - ends[0])
         if lower == upper:
             log_odds = excursion.log_odds(line.at(X.new_tensor([[lower]])))
             return "sure" if log_odds.sigmoid() > 0.975 else "in doubt"

@@ -13,17 +13,15 @@ from botorch.models.model import Model
 from torch import Tensor
 from torch.nn.functional import max_pool2d
 
+from botorch_levelset.answer.answer import Answer
 from botorch_levelset.belief import belief_of
 from botorch_levelset.inference.replicates import Replicates
 from botorch_levelset.level_set.excursion import Excursion
-from botorch_levelset.models.agreement import is_classifier
-from botorch_levelset.models.outputs import output_moments, output_quantile
+from botorch_levelset.readout.base import readout_of
 from botorch_levelset.report.chart import Axis, Chart, Dot, Path, shown
 from botorch_levelset.report.crossings import Crossings, crossings_in
 from botorch_levelset.report.slices import Setting, Slices
 from botorch_levelset.space.picture import Picture, band_edge, evened
-from botorch_levelset.study import Study, answers
-from botorch_levelset.study.summary import Summary
 from botorch_levelset.targets import OUTPUT, Target
 from botorch_levelset.targets.rules import Side, depth
 
@@ -50,22 +48,26 @@ class Map:
     runs: str  # which of them are marked
 
     @classmethod
-    def of(cls, study: Study, summary: Summary, ranked: list[int]) -> Self:
-        models, found, centre = study._models, summary.level_set, None
-        if found is not None and found._tail is not None:
+    def of(cls, answer: Answer, ranked: list[int]) -> Self:
+        models = answer.models
+        space = answer.settings.space
+        found = answer.summary.level_set
+        centre = None
+        excursion = None if found is None else found.estimate.excursion
+        if found is not None and found.estimate.tail is not None:
             with suppress(IndexError):  # A rare set is far from any slice through the middle.
-                centre = study._space.rounded(found.design_points()[0])
+                centre = space.rounded(found.design_points()[0])
         width = sum(belief_of(each).width for each in models)
-        slices = Slices.of(study._space, ranked, centre, WORK / width)
+        slices = Slices.of(space, ranked, centre, WORK / width)
         pictures = {setting: slices.at(setting) for setting in slices.settings}
-        painter = Painter(study, models[0], None if found is None else found._set)
+        painter = Painter(answer, models[0], excursion)
         chart, paths, has_edge = painter.painted([*pictures.values()])
         first = next((key for key, has in zip(pictures, has_edge, strict=True) if has), slices.home)
         X, count = painter.mark_runs(chart, slices.base)
         layers = {}
         for (setting, picture), own in zip(pictures.items(), paths, strict=True):
             is_read = setting == first or len(pictures) <= MOST_TABLES
-            tables = [*crossings_in(found._set, picture)] if found and is_read else []
+            tables = [*crossings_in(excursion, picture)] if excursion and is_read else []
             near = picture.shows(X).nonzero()[:, 0].tolist()
             layers[setting] = Layer(own, near, picture.caption, tables)
         runs = f"the latest {len(X):,} of {count:,} places run" if count > len(X) else "runs"
@@ -74,31 +76,35 @@ class Map:
 
 @dataclass(frozen=True)
 class Painter:
-    study: Study
+    answer: Answer
     model: Model
     excursion: Excursion | None
 
     @property
     def _quantity(self) -> str:
-        output = self.study._settings.target.outputs[0]
-        if is_classifier(self.model):
+        output = self.answer.settings.target.outputs[0]
+        if readout_of(self.model).is_classifier:
             return "chance of success"
         return f"mean {'output' if output == OUTPUT else output}"
 
     @property
     def _shows_outputs(self) -> bool:
-        """A classifier's threshold may be in other units than its predictions."""
-        target = self.study._settings.target
-        return not target.is_composite and not (target.is_set and is_classifier(self.model))
+        """Whether outputs and thresholds share an axis. A classifier's may be in other units."""
+        target = self.answer.settings.target
+        return not target.is_composite and not (
+            target.is_set and readout_of(self.model).is_classifier
+        )
 
     def _censored(self, y: Tensor) -> Tensor:
         """Put infinite results where the model has them."""
-        output = self.study._settings.target.outputs[0]
-        return answers.censoring_of(self.study._now, output).censored(y)
+        output = self.answer.settings.target.outputs[0]
+        return self.answer.state.censoring(output).censored(y)
 
     def painted(self, pictures: list[Picture]) -> tuple[Chart, list[list[Path]], list[bool]]:
         """Return the chart, each picture's paths, and whether the set has an edge in it."""
-        target, base, excursion = self.study._settings.target, pictures[0], self.excursion
+        target = self.answer.settings.target
+        base = pictures[0]
+        excursion = self.excursion
         odds = [excursion.log_odds(each.points) for each in pictures] if excursion else []
         title = f"The set {target}" if target.is_set else f"The {self._quantity}"
         chart = Chart(title, x := Axis.along(base, 0), x if base.is_line else Axis.along(base, 1))
@@ -126,14 +132,17 @@ class Painter:
     def _curves(
         self, chart: Chart, pictures: list[Picture], odds: list[Tensor]
     ) -> list[list[Path]]:
-        x, levels = pictures[0].places[0], self.study._settings.target.parts[0].thresholds
+        x = pictures[0].places[0]
+        levels = self.answer.settings.target.parts[0].thresholds
         if self._shows_outputs:
             X = torch.cat([each.points for each in pictures])
-            curves = torch.stack([output_quantile(self.model, X, p) for p in (0.5, 0.025, 0.975)])
+            curves = torch.stack(
+                [readout_of(self.model).quantile(X, p) for p in (0.5, 0.025, 0.975)]
+            )
             allowed = torch.cat([each.allowed for each in pictures])
             seen = [
                 curves[0, allowed],
-                self._censored(self.study.Y[:, 0].double()),
+                self._censored(self.answer.state.results.Y[:, 0].double()),
                 X.new_tensor(levels),
             ]
             chart.y = Axis.over(self._quantity, torch.cat(seen).tolist())
@@ -156,7 +165,7 @@ class Painter:
         return found
 
     def _bands(self, chart: Chart, pictures: list[Picture]) -> list[list[Path]]:
-        means = [output_moments(self.model, each.points)[0] for each in pictures]
+        means = [readout_of(self.model).moments(each.points)[0] for each in pictures]
         seen = torch.cat([mean[each.allowed] for each, mean in zip(pictures, means, strict=True)])
         seen = seen if len(seen) else means[0]
         ticks = [value for value, _ in Axis.over("", seen.tolist()).ticks]
@@ -173,15 +182,19 @@ class Painter:
 
     def mark_runs(self, chart: Chart, picture: Picture) -> tuple[Tensor, int]:
         """Add a dot for each place that was run. Return the places, and the number of all."""
-        study, target, space = self.study, self.study._settings.target, self.study._space
-        X, Y, failed = study.X, study.Y.double(), study.failed.unique(dim=0)[: MOST_DOTS // 3]
+        state = self.answer.state
+        target = self.answer.settings.target
+        space = self.answer.settings.space
+        X = state.results.X
+        Y = state.results.Y.double()
+        failed = state.failures.failed.unique(dim=0)[: MOST_DOTS // 3]
         rows = Replicates.find(X)
         sums = torch.stack([rows.sum(each) for each in Y.masked_fill(Y.isnan(), 0).T], dim=-1)
         Y = sums / torch.stack([rows.sum(each) for each in (~Y.isnan()).double().T], dim=-1)
         X, Y, counts = (each[-MOST_DOTS:] for each in (X[rows.first_row], Y, rows.counts))
         styles = ["run"] * len(X)
         if target.is_set and all(part.is_about_the_mean for part in target.parts):
-            gaps = [*map(partial(_gaps, Y, target.outputs), target.parts, study._models)]
+            gaps = [*map(partial(_gaps, Y, target.outputs), target.parts, self.answer.models)]
             met = zip(target.contains(gaps).tolist(), (~Y.isnan()).all(-1).tolist(), strict=True)
             styles = ["run" if not known else "met" if has else "missed" for has, known in met]
         names = {"run": "run", "met": "run that met the target", "missed": "run that missed it"}
@@ -216,7 +229,7 @@ class Painter:
 def _gaps(Y: Tensor, outputs: Sequence[str], part: Target, model: Model) -> list[Tensor]:
     """For labels, a threshold of zero asks for even odds."""
     y = Y[:, outputs.index(part.output)]
-    are_shares = is_classifier(model) and not ((y < 0) | (y > 1)).any()
+    are_shares = readout_of(model).is_classifier and not ((y < 0) | (y > 1)).any()
     return part.gaps(y - 0.5 if are_shares and part.thresholds == (0,) else y)
 
 
@@ -224,7 +237,8 @@ def _set_in_plane(
     chart: Chart, excursion: Excursion, picture: Picture, log_odds: Tensor
 ) -> list[Path]:
     """The constraints are painted over it."""
-    doubt, side = picture.shaped(evened(log_odds)), _sharpened(excursion, picture, log_odds)
+    doubt = picture.shaped(evened(log_odds))
+    side = _sharpened(excursion, picture, log_odds)
     return [
         *chart.areas(["set"], picture, side.tolist(), [0, math.inf]),
         *chart.areas(["doubt"], picture, doubt.tolist(), [-EDGE, EDGE]),
@@ -235,7 +249,8 @@ def _set_in_plane(
 def _sharpened(excursion: Excursion, picture: Picture, log_odds: Tensor) -> Tensor:
     """Return heights of the same signs. A sure model's log odds leap from one grid point to the
     next, and would give a staircase, so beside the edge take its distance from the thresholds."""
-    heights, inside = picture.shaped(evened(log_odds)), picture.shaped(log_odds >= 0).double()[None]
+    heights = picture.shaped(evened(log_odds))
+    inside = picture.shaped(log_odds >= 0).double()[None]
     beside = (max_pool2d(inside, 3, 1, 1) + max_pool2d(-inside, 3, 1, 1))[0] > 0
     if not beside.any():
         return heights

@@ -14,14 +14,14 @@ from typing import Any
 from jinja2 import Environment
 from markupsafe import Markup
 
-from botorch_levelset._text import printable
+from botorch_levelset.answer import facts
+from botorch_levelset.answer.answer import Answer
+from botorch_levelset.answer.privacy import without_paths
 from botorch_levelset.report import sections
 from botorch_levelset.report.chart import Chart, shown
 from botorch_levelset.report.maps import Map
-from botorch_levelset.storage.sqlite import SQLite
-from botorch_levelset.study import Study, display
-from botorch_levelset.study.privacy import without_paths
-from botorch_levelset.study.summary import Summary
+from botorch_levelset.study import Study
+from botorch_levelset.utils.text import printable
 
 logger = logging.getLogger(__name__)
 
@@ -41,18 +41,22 @@ def write_report(study: Study, path: str | os.PathLike[str], *, details: bool = 
     """
     if not isinstance(study, Study):
         raise TypeError(f"study must be a Study, but is a {type(study).__name__}.")
-    storage = study._campaign.ledger.storage
-    if isinstance(storage, SQLite) and Path(path).resolve() == storage.path.resolve():
+    answer = study.answer
+    if str(Path(path).resolve()) == answer.state.ledger.storage.identity:
         raise ValueError(f"{path} is the study's own file. Write the page to another.")
-    Path(path).write_bytes(page_of(study, Summary.of(study._campaign), details).encode())
+    Path(path).write_bytes(page_of(answer, details).encode())
 
 
-def page_of(study: Study, summary: Summary, details: bool) -> str:
-    campaign, script = study._campaign, _source("page.js")
-    storage, gaps = campaign.ledger.storage, dict[str, str]()
+def page_of(answer: Answer, details: bool) -> str:
+    state = answer.state
+    summary = answer.summary
+    space = state.settings.space
+    location = state.ledger.storage.location
+    script = _source("page.js")
+    gaps = dict[str, str]()
 
     def section(name: str, make: Callable[[], Any]) -> Any:
-        """One that fails must not cost the reader all the others."""
+        """Make one section. If that fails, the page says why and keeps the others."""
         try:
             with warnings.catch_warnings(action="ignore"):
                 return None if summary.check is None else make()
@@ -61,15 +65,15 @@ def page_of(study: Study, summary: Summary, details: bool) -> str:
             gaps[name] = str(error) or type(error).__name__
             return None
 
-    shares = section("shares", lambda: [*sections.shares(study, summary)]) or []
-    free = [j for j in range(study._space.dim) if j not in study._space.fixed]
-    ranked = sorted(free, key=lambda j: -sum(s.ranking.get(study.names[j], 0) for s in shares))
+    shares = section("shares", lambda: [*sections.shares(answer)]) or []
+    free = [j for j in range(space.dim) if j not in space.fixed]
+    ranked = sorted(free, key=lambda j: -sum(s.ranking.get(space.names[j], 0) for s in shares))
     parts = {
         "shares": shares,
-        "map": section("map", lambda: Map.of(study, summary, ranked)),
-        "agreements": section("agreements", lambda: [*sections.agreements(study)]) or [],
-        "progress": section("progress", lambda: sections.progress(study, summary)),
-        "model": section("model", lambda: study.model_choice),
+        "map": section("map", lambda: Map.of(answer, ranked)),
+        "agreements": section("agreements", lambda: [*sections.agreements(answer)]) or [],
+        "progress": section("progress", lambda: sections.progress(answer)),
+        "model": section("model", lambda: answer.choice),
     }
 
     def safe(value: object) -> str:
@@ -84,21 +88,19 @@ def page_of(study: Study, summary: Summary, details: bool) -> str:
     environment.filters |= {"shown": shown, "printable": safe}
     return environment.from_string(_source("page.html")).render(
         parts,
-        name=storage.path.stem if isinstance(storage, SQLite) else "A study",
-        title=display.title(campaign),
+        name="A study" if location is None else Path(location).stem,
+        title=facts.title(state.settings),
         date=datetime.now(UTC).strftime("%Y-%m-%d %H:%M UTC"),
         frame=Chart,
         summary=summary,
         gaps=gaps,
-        is_set=campaign.settings.target.is_set,
-        has_infinite=bool(campaign.results.Y.isinf().any()),
-        names=study.names,
-        facts=[
-            f for f in display.facts(campaign) if not f[0].startswith(("File", "Fail", "Model"))
-        ],
+        is_set=state.settings.target.is_set,
+        has_infinite=bool(state.results.Y.isinf().any()),
+        names=space.names,
+        facts=facts.of_settings(state.settings) + facts.of_runs(state),
         details=details,
-        failures=sections.failures(study, details),
-        runs=sections.runs(study, details),
+        failures=sections.failures(state, details),
+        runs=sections.runs(state, details),
         style=Markup(_source("page.css")),
         script=Markup(script),
         digest=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),

@@ -6,14 +6,17 @@ from typing import Any
 
 import torch
 
+from botorch_levelset.answer.answer import Answer
+from botorch_levelset.answer.averages import has_independent_inputs
+from botorch_levelset.answer.history import history_of
+from botorch_levelset.answer.privacy import cause_of
+from botorch_levelset.answer.state import State
 from botorch_levelset.integration import measure_of
 from botorch_levelset.level_set.sensitivity import explained_alone
-from botorch_levelset.models.agreement import Agreement, is_classifier
+from botorch_levelset.readout.agreement import Agreement
+from botorch_levelset.readout.base import readout_of
 from botorch_levelset.report.chart import Axis, Chart, Dot, shown
 from botorch_levelset.storage.run import FAILED, Run
-from botorch_levelset.study import Study, answers
-from botorch_levelset.study.privacy import cause_of
-from botorch_levelset.study.summary import Summary
 from botorch_levelset.targets import OUTPUT
 
 MOST_ROWS, MOST_BARS = 2000, 600
@@ -38,20 +41,22 @@ def _name(output: str) -> str:
     return "output" if output == OUTPUT else output
 
 
-def shares(study: Study, summary: Summary) -> Iterator[Shares]:
-    settings, space, found = study._settings, study._space, summary.level_set
-    if found is not None and found._tail is not None:
+def shares(answer: Answer) -> Iterator[Shares]:
+    settings = answer.settings
+    space = answer.settings.space
+    found = answer.summary.level_set
+    if found is not None and found.estimate.tail is not None:
         meaning = "Each random input's share in what it takes to reach the set. They sum to 100%."
         yield Shares("For the probability", meaning, {"share": found.importance()})
         return
     for output in settings.target.outputs:
         title = f"For the mean {_name(output)}"
-        if answers.has_independent_inputs(settings):
-            indices = study.sensitivity(output)
+        if has_independent_inputs(settings):
+            indices = answer.sensitivity(output)
             meaning = "The share of its variation that each input causes, with a 95% interval."
             columns = {"by itself": indices.first_order, "with others too": indices.total}
         else:
-            model = answers.model_of_mean(study._now, output, everywhere=True)
+            model = answer.model_of(output, everywhere=True)
             measure = measure_of(space.box, settings.measure, space.box)
             assert measure is not None
             meaning = (
@@ -62,16 +67,17 @@ def shares(study: Study, summary: Summary) -> Iterator[Shares]:
         yield Shares(title, meaning, columns)
 
 
-def agreements(study: Study) -> Iterator[Chart]:
-    for output in study._settings.target.outputs:
-        model = answers.model_of_mean(study._now, output)
+def agreements(answer: Answer) -> Iterator[Chart]:
+    for output in answer.settings.target.outputs:
+        model = answer.model_of(output)
         name = "the output" if output == OUTPUT else output
         found = Agreement.of(model)
         both = torch.cat([found.predicted, found.observed]).tolist()
-        if is_pooled := is_classifier(model):
+        if is_pooled := readout_of(model).is_classifier:
             both = [0, 1]
         x = Axis.over("predicted from the other runs", both)
-        what, count = "pools of runs" if is_pooled else "places run", len(found.holds)
+        what = "pools of runs" if is_pooled else "places run"
+        count = len(found.holds)
         title = f"For {name}, {int(found.holds.sum()):,} of {count:,} {what} are as predicted"
         chart = Chart(title, x, Axis.over("share of successes" if is_pooled else "observed", both))
         chart.keys |= {"within": "within its 95% interval", "outside": "outside it"}
@@ -89,12 +95,16 @@ def agreements(study: Study) -> Iterator[Chart]:
         yield chart
 
 
-def progress(study: Study, summary: Summary) -> Chart:
-    found = study._progress(STEPS)
-    runs, estimate, interval = found.runs, found.estimate, found.interval
-    if interval is not None and (volume := summary.volume) is not None:
+def progress(answer: Answer) -> Chart:
+    found = answer.progress(STEPS)
+    runs = found.runs
+    estimate = found.estimate
+    interval = found.interval
+    if interval is not None and (volume := answer.summary.volume) is not None:
         # It must end at the page's answer, which has more integration points.
-        estimate[-1], interval[0][-1], interval[1][-1] = volume.estimate, volume.lower, volume.upper
+        estimate[-1] = volume.estimate
+        interval[0][-1] = volume.lower
+        interval[1][-1] = volume.upper
     heights = [0, *estimate] if interval is None else [*interval[0], *interval[1]]
     y = Axis.over(found.label, found.log_limits or heights, log=found.log_limits is not None)
     if interval is not None and found.log_limits is None:
@@ -112,10 +122,10 @@ def progress(study: Study, summary: Summary) -> Chart:
     return chart
 
 
-def failures(study: Study, details: bool) -> list[tuple[str, list[Run]]]:
+def failures(state: State, details: bool) -> list[tuple[str, list[Run]]]:
     """Return the failed runs by the first line of their reason, the most common first."""
     groups: dict[str, list[Run]] = {}
-    for run in study._now.ledger.having(FAILED):
+    for run in state.ledger.having(FAILED):
         reason = run.reason or ""
         groups.setdefault(
             (reason.partition("\n")[0] if details else cause_of(reason))[:300], []
@@ -123,16 +133,17 @@ def failures(study: Study, details: bool) -> list[tuple[str, list[Run]]]:
     return sorted(groups.items(), key=lambda group: -len(group[1]))
 
 
-def runs(study: Study, details: bool) -> tuple[list[str], list[tuple[Any, ...]], int]:
+def runs(state: State, details: bool) -> tuple[list[str], list[tuple[Any, ...]], int]:
     """Return the names of the history's columns, its latest rows, and the number of all."""
-    history = study.history()
+    history = history_of(state)
+    names = state.settings.space.names
     own = {
-        name.rstrip("_"): name for name in reversed(history) if name not in study.names
+        name.rstrip("_"): name for name in reversed(history) if name not in names
     }  # Where an input has taken a name, the study's column has a longer one.
     id = own["id"]
     columns = {id: history[id]} | history
     if not details:
-        kept = {*study.names, *(own.get(name) for name in ("status", "reason", "label"))}
+        kept = {*names, *(own.get(name) for name in ("status", "reason", "chosen_by", "label"))}
         for name in columns.keys() - kept:  # Other texts are a program's own.
             columns[name] = [c if isinstance(c, int | float) else None for c in columns[name]]
         columns[own["reason"]] = [each and cause_of(each) for each in columns[own["reason"]]]

@@ -31,7 +31,8 @@ class Slider:
 
     @classmethod
     def of(cls, picture: Picture, column: int, most: int) -> Self:
-        space, centre = picture.space, picture.centre.double()
+        space = picture.space
+        centre = picture.centre.double()
         parameter = space.parameters[column]
         if not parameter.is_ordered or 0 < (parameter.count or 0) <= most:
             codes = parameter.codes(centre)
@@ -80,7 +81,8 @@ class Slices:
     @property
     def settings(self) -> list[Setting]:
         """All of them, the nearest to the centre first."""
-        home, stops = self.home, [range(len(each.codes)) for each in self.sliders]
+        home = self.home
+        stops = [range(len(each.codes)) for each in self.sliders]
         found = [(*first, *home[self.joint :]) for first in product(*stops[: self.joint])]
         for k in range(self.joint, len(stops)):
             found += [(*home[:k], stop, *home[k + 1 :]) for stop in stops[k] if stop != home[k]]

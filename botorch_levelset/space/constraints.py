@@ -13,11 +13,11 @@ from typing import Any, NamedTuple, Self
 import torch
 from torch import Tensor
 
-from botorch_levelset._checks import as_number
-from botorch_levelset._tensors import sobol
 from botorch_levelset.space.expressions import read_condition
 from botorch_levelset.space.formulas import Comparison, Condition, Name, Number, Sum, names_in
 from botorch_levelset.space.parameters import Parameter
+from botorch_levelset.utils.checks import as_number
+from botorch_levelset.utils.tensors import sobol
 
 Given = str | tuple[Mapping[str, float], str, float] | Callable[..., Any]
 """Such as ``"a + 2 * b <= 5"``, ``({"a": 1, "b": 2}, "<=", 5)`` or ``lambda a, b: a < b``."""
@@ -54,7 +54,8 @@ class Written:
     @classmethod
     def of(cls, given: Any, text: str, condition: Condition, inputs: Inputs, like: Tensor) -> Self:
         constants = {name: each.limits[0] for name, each in inputs.items() if each.count == 1}
-        necessary, linear = condition.comparisons(necessary=True), []
+        necessary = condition.comparisons(necessary=True)
+        linear = []
         involved = [names_in(each.difference) for each in condition.comparisons()]
         if not any(involved):
             raise ValueError(f"A constraint must involve some of the inputs, but is {text!r}.")
@@ -106,7 +107,8 @@ class Function:
             plain = partial(_by_keywords, function, inputs, names)
             quick = [partial(_by_columns, function, inputs, names)]
         else:
-            plain, quick = partial(_by_rows, function), [partial(_mapped, function), function]
+            plain = partial(_by_rows, function)
+            quick = [partial(_mapped, function), function]
         try:
             expected = _margins(plain, X)
         except Exception as error:

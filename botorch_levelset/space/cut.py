@@ -9,9 +9,9 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from botorch_levelset._checks import as_number
 from botorch_levelset.space.parameters import Parameter
 from botorch_levelset.space.space import Space
+from botorch_levelset.utils.checks import as_number
 
 Inputs = str | int | Sequence[str | int] | None
 
@@ -154,7 +154,8 @@ def _code(parameter: Parameter, name: str, value: Any) -> float:
         return [*map(str, labels)].index(str(value))
     if labels and not (parameter.is_ordered and isinstance(value, int | float)):
         raise ValueError(f"at[{name!r}] must be {parameter.rule}, but is {value!r}.")
-    value, (lower, upper) = as_number(f"at[{name!r}]", value), parameter.limits
+    value = as_number(f"at[{name!r}]", value)
+    (lower, upper) = parameter.limits
     if not parameter.is_ordered and value not in getattr(parameter, "values", [value]):
         raise ValueError(f"at[{name!r}] must be {parameter.rule}, but is {value!r}.")
     if not lower <= value <= upper:

@@ -11,15 +11,16 @@ from torch import Tensor
 from torch.distributions import Distribution
 from torch.special import ndtr
 
-from botorch_levelset._autograd import kept
-from botorch_levelset._tensors import sobol
 from botorch_levelset.integration import Distributions, Domain, Mapped, Measure, Sample
 from botorch_levelset.integration.distribution import InputDistribution, as_laws
+from botorch_levelset.integration.measure import is_domain
 from botorch_levelset.integration.normal import Copula
 from botorch_levelset.integration.rows import Rows
 from botorch_levelset.space import tables
 from botorch_levelset.space.space import Space
 from botorch_levelset.space.uncertain import Scored, has_laws
+from botorch_levelset.utils.autograd import kept
+from botorch_levelset.utils.tensors import sobol
 
 
 @dataclass(frozen=True)
@@ -40,12 +41,15 @@ class Weighted:
     @kept
     def copula(self) -> Copula | None:
         """The map from standard normal space, if the distribution has one."""
-        space, given, covered = self.space, self.distribution, self._covered
+        space = self.space
+        given = self.distribution
+        covered = self._covered
         matrix = torch.eye(space.dim, dtype=torch.float64, device=space.bounds.device)
         if has_laws(given):
             laws = [given[space.names[j]] for j in covered]
         elif isinstance(given, Distribution | Sequence) and (read := as_laws(given)):
-            laws, index = read[0], matrix.new_tensor(covered).long()
+            laws = read[0]
+            index = matrix.new_tensor(covered).long()
             matrix[index.unsqueeze(-1), index] = read[1].to(matrix)
         else:
             return None
@@ -62,7 +66,8 @@ class Weighted:
         return Rows(tables.points(self.space, self.distribution, "distribution").double())
 
     def check(self) -> None:
-        space, given = self.space, self.distribution
+        space = self.space
+        given = self.distribution
         if self.rows is None and any(r.is_equality for c in space.constraints for r in c.linear):
             raise ValueError(
                 "A distribution gives no weight to the points that keep an equality. Leave one of "
@@ -93,7 +98,8 @@ class Weighted:
     @cached_property
     def outside(self) -> dict[str, float]:
         """The probabilities of each input beyond its bounds, and of a broken constraint."""
-        space, covered = self.space, self._covered
+        space = self.space
+        covered = self._covered
         lower, upper = space.bounds.double()
         steps = lower.new_tensor([(each.count or math.inf) - 1 for each in space.parameters])
         half = (upper - lower) / steps.clamp_min(1) / 2  # What rounds to an end is inside.
@@ -128,7 +134,7 @@ class Weighted:
             return self.copula.measure
         if self.rows is not None:
             return self.rows
-        if isinstance(self.distribution, Measure | Mapped):
+        if is_domain(self.distribution):
             return self.distribution
         if not self._mended:
             return self._of_covered()
@@ -149,7 +155,8 @@ class Weighted:
     def _placed(self, X: Tensor) -> Tensor:
         columns = list(X.unbind(-1))
         for j in self._mended:
-            each, x = self.space.parameters[j], columns[j]
+            each = self.space.parameters[j]
+            x = columns[j]
             if not each.is_ordered:
                 columns[j] = each.quantile(x)
                 continue

@@ -46,7 +46,8 @@ def read_condition(text: str, names: Mapping[Any, Sequence[Any]] | None) -> Cond
 
 class _Reader:
     def __init__(self, text: str, names: Mapping[Any, Sequence[Any]] | None) -> None:
-        self.text, self.names = text, names
+        self.text = text
+        self.names = names
         self.indent = len(text) - len(text.lstrip())
 
     def read(self) -> Condition:

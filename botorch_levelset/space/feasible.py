@@ -13,13 +13,13 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor
 
-from botorch_levelset._seeds import child
-from botorch_levelset._tensors import TINY, sobol
 from botorch_levelset.integration import Sample
 from botorch_levelset.integration.focus import effective_size
 from botorch_levelset.space.constraints import Constraint
 from botorch_levelset.space.parameters import Parameter
 from botorch_levelset.space.polytope import NoRoomError, Polytope
+from botorch_levelset.utils.seeds import child
+from botorch_levelset.utils.tensors import TINY, sobol
 
 PILOT, ROUNDS, BLOCK = 4096, 80, 2**15
 LEAST_YIELD = 1e-3
@@ -108,7 +108,8 @@ class Feasible:
     def _drawn(self, V: Tensor) -> Drawn:
         U, log_jacobian = self.bend(V)
         columns = zip(self.parameters, U.unbind(-1), strict=True)
-        X, shares = torch.stack([each.quantile(u) for each, u in columns], dim=-1), []
+        X = torch.stack([each.quantile(u) for each, u in columns], dim=-1)
+        shares = []
         if self.polytope is None:
             return Drawn(X, U, log_jacobian)
 
@@ -151,10 +152,13 @@ class Feasible:
         The weights are tempered, and a curved constraint is loosened until a tenth of the points
         keep it, as in the cross-entropy method.
         """
-        measure, scale, settled = self, None, 0
+        measure = self
+        scale = None
+        settled = 0
         for step in range(ROUNDS):
             X, U, log_weights = measure._drawn(self._cube(PILOT, child(0, "bend", step)))
-            level, power = 0.0, 1.0
+            level = 0.0
+            power = 1.0
             if curved:
                 margins = torch.stack([each.margin(X) for each in curved])
                 scale = margins.abs().median(-1, True).values + TINY if scale is None else scale
@@ -162,7 +166,8 @@ class Feasible:
                 level = min(float(margin.quantile(0.9, interpolation="lower")), 0.0)
                 if (is_kept := margin >= level).all():
                     break  # Yes or no gives nothing to steer by.
-                U, log_weights = U[is_kept], log_weights[is_kept]
+                U = U[is_kept]
+                log_weights = log_weights[is_kept]
             elif not step and effective_size(log_weights) > 0.7 * len(U):
                 break
             while effective_size(power * log_weights) < 0.2 * len(U):
@@ -177,7 +182,8 @@ class Feasible:
         for block in range(2**21 // BLOCK):
             blocks.append(self._log_weights(self._cube(BLOCK, child(0, "share", block))))
             log_weights = torch.cat(blocks)
-            count, size = len(log_weights), float(effective_size(log_weights).nan_to_num(0))
+            count = len(log_weights)
+            size = float(effective_size(log_weights).nan_to_num(0))
             if size < LEAST_YIELD * count and block >= 3:
                 raise NoRoomError
             # Each eighth of a Sobol block is well spread by itself, so their scatter is the error.
@@ -219,5 +225,6 @@ def _density(parameter: Parameter, x: Tensor) -> Tensor:
         return parameter.cdf(x + gap) - parameter.cdf(x - gap)
     if parameter.is_linear:
         return torch.ones_like(x)
-    t, step = parameter.warped(x), 1e-6 * parameter.span(x).diff()
+    t = parameter.warped(x)
+    step = 1e-6 * parameter.span(x).diff()
     return step / (parameter.unwarped(t + step) - parameter.unwarped(t - step))

@@ -54,7 +54,8 @@ class Sum:
         total = size = Number(0).value(columns).of
         for factor, term in self.terms:
             part = term.value(columns)
-            total, size = total + factor * part.of, size + abs(factor) * part.size
+            total = total + factor * part.of
+            size = size + abs(factor) * part.size
         return Value(total, size)
 
     def linear(self, constants: Terms) -> Terms | None:

@@ -13,7 +13,7 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-from botorch_levelset._checks import as_number, check_flag
+from botorch_levelset.utils.checks import as_number, check_flag
 
 MAX_VALUES = 200
 """A `Categorical` has at most this many. The model learns a little about each."""

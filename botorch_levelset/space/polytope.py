@@ -56,7 +56,8 @@ class Polytope:
             )
         # Whole values go first, as real ones can then make up for any of them.
         involved.sort(key=lambda j: (parameters[j].count is None, parameters[j].is_linear))
-        table, kinds = table[:, [*involved, -1]], [parameters[j] for j in involved]
+        table = table[:, [*involved, -1]]
+        kinds = [parameters[j] for j in involved]
         box = np.array([each.limits for each in kinds]).reshape(-1, 2).T
         is_equality = np.array([row.is_equality for row in rows])
         extent = _extent(table, is_equality, box)
@@ -78,7 +79,8 @@ class Polytope:
             limits.insert(0, table[table[:, j] != 0])
             table = _without(j, table, box)
         solved[range(len(pivots)), pivots] = 0
-        order, new = [*chosen, *pivots], like.double().new_tensor
+        order = [*chosen, *pivots]
+        new = like.double().new_tensor
         return cls(
             [involved[j] for j in order],
             [new(each[:, [*order, -1]]) for each in limits],
@@ -106,7 +108,8 @@ class Polytope:
 def _sizes(table: np.ndarray, box: np.ndarray) -> np.ndarray:
     """Return rows for which ``a . x - b`` bounds the sum of the sizes of each row's terms. It is
     exact for columns of one sign, whose small values a margin for the largest would cut off."""
-    sign, sizes = (box[0] >= 0) * 1.0 - (box[1] <= 0), np.abs(table)
+    sign = (box[0] >= 0) * 1.0 - (box[1] <= 0)
+    sizes = np.abs(table)
     rest = sizes @ np.append(np.abs(box).max(0) * (sign == 0), 1)
     return np.column_stack([sizes[:, :-1] * sign, -rest])
 
@@ -130,11 +133,14 @@ def _extent(table: np.ndarray, is_equality: np.ndarray, box: np.ndarray) -> np.n
     if not box.size:
         return box
     width = box[1] - box[0]
-    A, b = table[:, :-1] * width, table[:, -1] - table[:, :-1] @ box[0]
+    A = table[:, :-1] * width
+    b = table[:, -1] - table[:, :-1] @ box[0]
     has_terms = A.any(1)  # A row without any is a plain fact, which the sampler will check.
     norm = np.abs(A).max(1) + ~has_terms
-    A, b = A / norm[:, None], (b / norm).clip(-1e15, 1e15)
-    below, equal = has_terms & ~is_equality, has_terms & is_equality
+    A = A / norm[:, None]
+    b = (b / norm).clip(-1e15, 1e15)
+    below = has_terms & ~is_equality
+    equal = has_terms & is_equality
     ends = np.array([np.zeros_like(width), np.ones_like(width)])
     for j, direction in enumerate(np.eye(len(width))):
         for side, sign in enumerate((1, -1)):
@@ -147,7 +153,10 @@ def _extent(table: np.ndarray, is_equality: np.ndarray, box: np.ndarray) -> np.n
 
 def _solved(rows: np.ndarray, strides: np.ndarray, box: np.ndarray) -> tuple[list[int], np.ndarray]:
     """Reduce equalities by Gauss and Jordan, so that each determines a column, real if it can."""
-    rows, width, pivots, kept = rows.copy(), box[1] - box[0], [], []
+    rows = rows.copy()
+    width = box[1] - box[0]
+    pivots = []
+    kept = []
     floor = 1e-10 * np.abs(rows[:, :-1] * width).max(1, initial=0)
     for i, row in enumerate(rows):
         reach = np.abs(row[:-1]) * width

@@ -36,7 +36,8 @@ def paired(asked: Tensor, told: Tensor, reach: Tensor) -> list[int | None]:
     Points are in the unit cube. Those that were told exactly have the first choice.
     """
     found: list[int | None] = [None] * len(told)
-    asked, free = asked.double().clone(), dict[tuple[float, ...], list[int]]()
+    asked = asked.double().clone()
+    free = dict[tuple[float, ...], list[int]]()
     for index, row in enumerate(asked.tolist()):
         free.setdefault(tuple(row), []).append(index)
     for i, row in enumerate(told.tolist()):
@@ -46,7 +47,8 @@ def paired(asked: Tensor, told: Tensor, reach: Tensor) -> list[int | None]:
     for i in [i for i, index in enumerate(found) if index is None and len(asked)]:
         gap, nearest = ((asked - told[i]).abs() / reach[i]).amax(-1).min(0)
         if gap <= 1:
-            found[i], asked[nearest] = int(nearest), torch.inf
+            found[i] = int(nearest)
+            asked[nearest] = torch.inf
     return found
 
 

@@ -1,9 +1,8 @@
 """The inputs of a study, with their constraints: the one geometry that every part of it uses."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any, Self
 
 import torch
@@ -11,31 +10,29 @@ from botorch.models.transforms import ChainedInputTransform, Normalize
 from botorch.models.transforms.input import InputTransform
 from torch import Tensor
 
-from botorch_levelset._autograd import kept, outside_inference_mode
-from botorch_levelset._checks import check_bounds
-from botorch_levelset._tensors import exact_distances
 from botorch_levelset.integration import Box, Mapped
+from botorch_levelset.space.columns import InputColumns, default_names
 from botorch_levelset.space.constraints import Constraint, Given, constraints_of
 from botorch_levelset.space.feasible import Feasible
-from botorch_levelset.space.features import Features, features_of, width_of
-from botorch_levelset.space.parameters import Fixed, Parameter, Range, parameter_of
+from botorch_levelset.space.features import Features, features_of
+from botorch_levelset.space.parameters import Fixed, Parameter, parameter_of
 from botorch_levelset.space.polytope import NoRoomError
+from botorch_levelset.utils.autograd import kept, outside_inference_mode
+from botorch_levelset.utils.checks import check_bounds
+from botorch_levelset.utils.tensors import exact_distances
 
 Bounds = Tensor | Mapping[str, Any]
 MAX_INPUTS = 1000
 
 
 @dataclass(frozen=True, eq=False)
-class Space:
-    """Named inputs, one column each. Its dtype and device are those of the whole study.
+class Space(InputColumns):
+    """Named inputs with their constraints. Its dtype and device are those of the whole study.
 
     Its `measure` is even over the feasible part, on each input's own scale, with an equal share
     for each value of an integer, or on a log scale the share of the values that round to it.
     """
 
-    names: tuple[str, ...]
-    parameters: tuple[Parameter, ...]
-    bounds: Tensor  # 2 x d
     constraints: tuple[Constraint, ...] = ()
 
     @classmethod
@@ -58,7 +55,7 @@ class Space:
             like = torch.empty(0, dtype=torch.float64, device=device or "cpu")
         else:
             like = bounds.detach().to(device or bounds.device)
-            bounds = dict(zip(_default_names(count), bounds.T.tolist(), strict=True))
+            bounds = dict(zip(default_names(count), bounds.T.tolist(), strict=True))
         if not all(isinstance(name, str | int) for name in bounds):
             raise TypeError(f"The inputs' names must be strings, but are {tuple(bounds)}.")
         inputs = {name: parameter_of(name, given) for name, given in bounds.items()}
@@ -80,50 +77,9 @@ class Space:
         vars(view)["_feasible"] = None
         return view
 
-    # What it is made of.
-
-    @property
-    def dim(self) -> int:
-        return len(self.names)
-
-    @property
-    def inputs(self) -> dict[str, Parameter]:
-        return dict(zip(self.names, self.parameters, strict=True))
-
     @property
     def given_constraints(self) -> list[Any] | None:
         return [each.given for each in self.constraints] or None
-
-    @property
-    def is_named(self) -> bool:
-        return self.names != _default_names(self.dim)
-
-    @property
-    def is_plain(self) -> bool:
-        """Whether the tensor of its bounds says all that there is to say about the inputs."""
-        plain = (each in (Range(*each.limits), Fixed(each.limits[0])) for each in self.parameters)
-        return not self.is_named and all(plain)
-
-    def where(self, test: Callable[[Parameter], Any]) -> list[int]:
-        """Return the columns whose parameters pass the test."""
-        return [j for j, each in enumerate(self.parameters) if test(each)]
-
-    @cached_property
-    def fixed(self) -> list[int]:
-        return self.where(lambda each: each.count == 1)
-
-    @cached_property
-    def _rescaled(self) -> list[int]:
-        return self.where(lambda each: not each.is_linear)
-
-    @cached_property
-    def _stepped(self) -> list[int]:
-        return self.where(lambda each: each.count)
-
-    @kept
-    def discrete(self) -> Tensor:
-        """Whether each column has separate values, which a search relaxes and then rounds."""
-        return self.bounds.new_tensor([bool(each.count) for each in self.parameters]).bool()
 
     @property
     def is_box(self) -> bool:
@@ -134,26 +90,6 @@ class Space:
     def is_curved(self) -> bool:
         """Whether any constraint is not linear."""
         return not all(each.is_linear for each in self.constraints)
-
-    @kept
-    def box(self) -> Tensor:
-        """The bounds, for code that needs a width in every column: a fixed input is given one."""
-        lower, upper = self.bounds
-        half = (lower == upper) * lower.abs().where(lower != 0, 1) / 2
-        return torch.stack([lower - half, upper + half])
-
-    def decoded(self, row: Sequence[float]) -> list[Any]:
-        """Return a point's plain values."""
-        return [each.decode(code) for each, code in zip(self.parameters, row, strict=True)]
-
-    def _through(self, method: str, columns: Sequence[int], X: Tensor) -> Tensor:
-        """Apply the parameters' method of that name to some columns."""
-        if not columns:
-            return X
-        parts = list(X.unbind(-1))
-        for j in columns:
-            parts[j] = getattr(self.parameters[j], method)(parts[j])
-        return torch.stack(parts, dim=-1)
 
     # The unit cube.
 
@@ -202,8 +138,10 @@ class Space:
         that is fixed, and has been in every run, is left out, unless the model needs every column.
         """
         scaled = [j for j in self._rescaled if j not in self.fixed]
-        T, span = self._through("warped", self._rescaled, sites.double()), self._span.clone()
-        ranked, stray = T.sort(0).values, len(sites) // 10
+        T = self._through("warped", self._rescaled, sites.double())
+        span = self._span.clone()
+        ranked = T.sort(0).values
+        stray = len(sites) // 10
         box = torch.stack(torch.cat([span, ranked[[stray, -1 - stray]]]).aminmax(dim=0))
         idle = [j for j in self.fixed if not (keep_fixed or T[:, j].any())]
         for j in self.fixed:
@@ -217,11 +155,6 @@ class Space:
         box[:, indicators] = box.new_tensor([[0], [1]])
         box = box[:, list(features.sources)].to(self.bounds)
         return ChainedInputTransform(features=features, unit=Normalize(len(box.T), bounds=box))
-
-    @property
-    def switches(self) -> list[int]:
-        """The columns with no values between those of two runs."""
-        return self.where(lambda each: each.count == 2 or width_of(each) > 1)
 
     # Points that may be run.
 
@@ -300,17 +233,6 @@ class Space:
         X = self.measure.points(count, seed).to(self.bounds)
         return X[self.allows(X)] if X.dtype != torch.float64 else X
 
-    def lattice(self, most: int) -> Tensor | None:
-        """Return every point that may be run, if all inputs are discrete and there are so few."""
-        if math.prod(each.count or most + 1 for each in self.parameters) > most:
-            return None
-        X = torch.cartesian_prod(*(each.codes(self.bounds) for each in self.parameters))
-        return (X := X.view(-1, self.dim))[self.allows(X)]
-
 
 Geometry = Box | Space
 """What distances are measured in."""
-
-
-def _default_names(count: int) -> tuple[str, ...]:
-    return tuple(f"x{axis}" for axis in range(count))

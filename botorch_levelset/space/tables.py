@@ -10,8 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from botorch_levelset._checks import check_device, check_finite, shape_of
 from botorch_levelset.space.space import Space
+from botorch_levelset.utils.checks import check_device, check_finite, shape_of
 
 Columns = dict[Any, Any]
 
@@ -132,11 +132,13 @@ def by_input(
         return _shaped(space, name, space.bounds.double().new_tensor(table.astype(float, "C")))
     grid = _grid(name, _named_rows(space, name, table), table)
     index = torch.arange(grid.size, device=space.bounds.device).view(grid.shape)
-    rows, codes = grid.reshape(_shaped(space, name, index).shape).tolist(), []
+    rows = grid.reshape(_shaped(space, name, index).shape).tolist()
+    codes = []
     is_named = columns_of(table) is not None
     for i, row in enumerate(rows):
         for j, (encode, value) in enumerate(zip(encoders, row, strict=True)):
-            has_labels, is_float = bool(space.parameters[j].labels), isinstance(value, float)
+            has_labels = bool(space.parameters[j].labels)
+            is_float = isinstance(value, float)
             is_null = value is None or (is_float and math.isnan(value))
             try:
                 if has_labels and is_null:

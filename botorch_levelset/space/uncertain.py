@@ -10,11 +10,11 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from botorch_levelset._checks import check_bounds
 from botorch_levelset.integration.distribution import as_laws
 from botorch_levelset.integration.laws import Law, is_law, law_of
 from botorch_levelset.space.parameters import Categorical, Parameter, Range, parameter_of
 from botorch_levelset.space.tables import cells_of, columns_of
+from botorch_levelset.utils.checks import check_bounds
 
 FARTHEST = 7.5
 """Without bounds, runs stay within this normal score. Each tail beyond it has 3e-14."""

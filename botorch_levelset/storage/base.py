@@ -91,6 +91,11 @@ class Storage(ABC):
         return type(self).__name__
 
     @property
+    def location(self) -> str | None:
+        """Where the study is kept, unless that is only in memory."""
+        return str(self)
+
+    @property
     def identity(self) -> str:
         """A name that is equal for two storages only if they hold the same study."""
         return f"{platform.node()} {os.getpid()} {id(self)}"
@@ -119,6 +124,10 @@ class Memory(Storage):
     def __init__(self) -> None:
         self._entries: dict[int, Entry] = {}
         self._plan = 0
+
+    @property
+    def location(self) -> None:
+        return None
 
     @contextmanager
     def transaction(self, *, write: bool = False) -> Iterator[Log]:

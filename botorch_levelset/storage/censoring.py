@@ -14,7 +14,7 @@ MARGIN = 0.1
 
 @dataclass(frozen=True)
 class Censoring:
-    """Each pair is for the low side and the high side. One with no such result stays infinite.
+    """The stand-ins for minus and plus infinity. A side with no such result stays infinite.
 
     Attributes:
         stand_ins: What models see in place of minus and plus infinity.
@@ -26,7 +26,7 @@ class Censoring:
 
     @classmethod
     def of(cls, Y: Tensor, thresholds: Sequence[float]) -> Self:
-        """They follow from the extreme outputs alone, so that they seldom move."""
+        """Choose stand-ins from the extreme finite outputs alone, so that they seldom move."""
         if not Y.isinf().any():
             return cls()
         low, low_cut = _upper_side(-Y, [-each for each in thresholds])

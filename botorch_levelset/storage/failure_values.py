@@ -68,7 +68,9 @@ def screened(run: Run, names: Sequence[str], failure_values: Sequence[float] | N
         values = lost.values() or [each.value for each in listed.values()]
         shown = " and ".join(f"{each:g}" for each in values)
         reason = f"The output is {shown}, which failure_values lists."
-        return replace(whole, status=FAILED, outputs={}, withheld=whole.outputs, reason=reason)
+        return replace(
+            whole, status=FAILED, outputs={}, withheld=whole.outputs, reason=reason, missing=()
+        )
     notes = [f"{k!r} is {value:g}, which failure_values lists." for k, value in lost.items()]
     remarks = " ".join(filter(None, [whole.reason, *notes]))
     return replace(whole, outputs=kept, withheld=listed, reason=remarks or None)

@@ -1,12 +1,14 @@
 """How each format lays a study's log out in SQLite's tables."""
 
+import ast
 import json
 import logging
 import math
+import re
 import sqlite3
 import uuid
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from importlib import metadata
 from typing import Any
 
@@ -18,7 +20,7 @@ from botorch_levelset.targets import OUTPUT
 logger = logging.getLogger(__name__)
 
 APPLICATION_ID = 0x426F4C53  # "BoLS"
-VERSION = 2
+VERSION = 3
 SCHEMA = (
     f"PRAGMA application_id = {APPLICATION_ID}",
     f"PRAGMA user_version = {VERSION}",
@@ -40,16 +42,22 @@ SCHEMA = (
         seed INTEGER,
         label TEXT,
         asked REAL,
-        ended REAL
+        ended REAL,
+        chosen_by TEXT,
+        missing TEXT
     )""",
 )
 
 
 @dataclass(frozen=True)
-class Format2:
-    """Settings and runs are only ever added. The latest plan is in the study's one row."""
+class Format3:
+    """The current tables: `study`, `settings` and `runs`.
+
+    Settings and runs are only ever added. The latest plan is in the study's one row.
+    """
 
     link: sqlite3.Connection
+    _later_columns = "chosen_by, missing"
 
     def lay_out(self, id: str | None = None, made_by: str | None = None) -> None:
         for statement in SCHEMA:
@@ -68,21 +76,38 @@ class Format2:
             self.link.execute(query, (after,))
             for query in (
                 "SELECT number, arguments, time FROM settings WHERE number > ?",
-                "SELECT number, id, status, x, outputs, grad, reason, seed, label, asked, ended "
-                "FROM runs WHERE number > ?",
+                "SELECT number, id, status, x, outputs, grad, reason, seed, label, asked, ended, "
+                f"{self._later_columns} FROM runs WHERE number > ?",
                 "SELECT plan, state FROM study WHERE plan > ?",
             )
         )
         entries: list[Numbered] = [(number, Revision(*rest)) for number, *rest in settings]
         entries += [(number, _plan(state)) for number, state in plans]
-        for number, id, status, x, outputs, grad, *rest in runs:
-            named, extras, withheld = _read_outputs(outputs)
-            run = Run(id, status, json.loads(x), named, grad and json.loads(grad), *rest)
-            has_more = extras or withheld
-            entries.append(
-                (number, replace(run, extras=extras, withheld=withheld) if has_more else run)
-            )
+        entries += [(number, self._run(*cells)) for number, *cells in runs]
         return sorted(entries, key=lambda each: each[0])
+
+    def _run(self, id: int, status: str, x: str, outputs: str, grad: Any, *cells: Any) -> Run:
+        reason, seed, label, asked, ended, chosen_by, missing = cells
+        named, extras, withheld = _read_outputs(outputs)
+        return Run(
+            id,
+            status,
+            json.loads(x),
+            named,
+            grad and json.loads(grad),
+            reason,
+            seed,
+            label,
+            asked,
+            ended,
+            extras,
+            withheld,
+            missing=self._missing(missing),
+            chosen_by=chosen_by,
+        )
+
+    def _missing(self, cell: str | None) -> tuple[str, ...]:
+        return () if cell is None else tuple(json.loads(cell))
 
     def append(self, entries: Sequence[Numbered]) -> None:
         for number, entry in entries:
@@ -95,10 +120,27 @@ class Format2:
                     self.link.execute("UPDATE study SET plan = ?, state = ?", plan)
                 case Run(id, status, x, _, grad, reason, seed, label, asked, ended):
                     texts = json.dumps(x), _written_outputs(entry), grad and json.dumps(grad)
+                    later = entry.chosen_by, json.dumps(entry.missing) if entry.missing else None
                     self.link.execute(
-                        "INSERT INTO runs VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
-                        (number, id, status, *texts, reason, seed, label, asked, ended),
+                        "INSERT INTO runs VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
+                        (number, id, status, *texts, reason, seed, label, asked, ended, *later),
                     )
+
+
+class Format2(Format3):
+    """Format 3 without the last two columns of its runs. It is only read."""
+
+    _later_columns = "NULL, CASE status WHEN 'finished' THEN reason END"
+
+    def _missing(self, cell: str | None) -> tuple[str, ...]:
+        """Parse the missing outputs from the reason, which alone names them in this format."""
+        found = re.match(
+            r"""It has no value for (\[(?:(['"])(?:\\.|(?!\2)[^\\])*\2(?:, )?)+\])""", cell or ""
+        )
+        return () if found is None else tuple(ast.literal_eval(found[1]))
+
+    def append(self, entries: Sequence[Numbered]) -> None:
+        raise sqlite3.OperationalError("format 2 cannot be written")
 
 
 @dataclass(frozen=True)
@@ -121,7 +163,8 @@ class Format1:
             if number <= 1:
                 raise ValueError(f"Run {id} has the revision {number - 1}.")
             outputs = {} if y is None else {OUTPUT: Estimate(y, None)}
-            x, grad = json.loads(x), grad and json.loads(grad)
+            x = json.loads(x)
+            grad = grad and json.loads(grad)
             entries.append((number, Run(id, status, x, outputs, grad, reason, None, None, *times)))
         entries.append((self.last, Plan({}) if state is None else _plan(state)))
         return [each for each in entries if each[0] > after]
@@ -129,15 +172,21 @@ class Format1:
     def append(self, entries: Sequence[Numbered]) -> None:
         raise sqlite3.OperationalError("format 1 cannot be written")
 
-    def migrated(self) -> Format2:
-        """Rewrite the tables. That is part of the caller's transaction, so it is all or nothing."""
-        entries = self.read(after=0)
-        identity = self.link.execute("SELECT id, made_by FROM study").fetchone()
-        for table in ("study", "runs"):
-            self.link.execute(f"DROP TABLE {table}")
-        (log := Format2(self.link)).lay_out(*identity)
-        log.append(entries)
-        return log
+
+Format = Format1 | Format3
+FORMATS: dict[int, type[Format]] = {1: Format1, 2: Format2, VERSION: Format3}
+
+
+def migrated(old: Format) -> Format3:
+    """Rewrite the tables. That is part of the caller's transaction, so it is all or nothing."""
+    entries = old.read(after=0)
+    identity = old.link.execute("SELECT id, made_by FROM study").fetchone()
+    for table in ("study", "settings", "runs"):
+        old.link.execute(f"DROP TABLE IF EXISTS {table}")
+    log = Format3(old.link)
+    log.lay_out(*identity)
+    log.append(entries)
+    return log
 
 
 def _written_outputs(run: Run) -> str:
@@ -153,7 +202,9 @@ def _written_outputs(run: Run) -> str:
 
 def _read_outputs(text: str) -> tuple[dict[str, Estimate], dict[str, Any], dict[str, Estimate]]:
     """Return a run's outputs, its extras and its withheld numbers."""
-    outputs, extras, withheld = {}, {}, {}
+    outputs = {}
+    extras = {}
+    withheld = {}
     for name, cell in json.loads(text).items():
         if "extra" in cell:
             extras[name] = cell["extra"]

@@ -2,16 +2,19 @@
 
 import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from copy import copy
 from dataclasses import replace
-from typing import Any
+from typing import Any, Self
 
-from botorch_levelset._seeds import child
 from botorch_levelset.storage.base import DamagedError, Entry, Numbered, Plan, Revision, Storage
 from botorch_levelset.storage.run import FAILED, FINISHED, OPEN, PENDING, QUEUED, STATUSES, Run
+from botorch_levelset.utils.seeds import child
 
 
 class Ledger:
-    """It changes only after the storage has, so a failed write leaves both as they were.
+    """The runs and settings that a storage's log adds up to.
+
+    It changes only after the storage has, so a failed write leaves both as they were.
 
     Attributes:
         runs: The latest version of each, by id.
@@ -24,7 +27,8 @@ class Ledger:
     """
 
     def __init__(self, storage: Storage) -> None:
-        self.storage, self._last = storage, 0
+        self.storage = storage
+        self._last = 0
         self.runs: dict[int, Run] = {}
         self.earlier: dict[int, list[Run]] = {}
         self.revisions: list[Revision] = []
@@ -51,6 +55,15 @@ class Ledger:
         """Return the times at which results were recorded. Zero stands for the empty study."""
         runs = (run for id in self.runs for run in self.versions(id))
         return {0.0} | {run.ended or 0.0 for run in runs if run.status in (FINISHED, FAILED)}
+
+    def snapshot(self) -> Self:
+        """Return a copy that later changes leave as it is."""
+        other = copy(self)
+        other.runs = dict(self.runs)
+        other.earlier = {id: list(runs) for id, runs in self.earlier.items()}
+        other.revisions = list(self.revisions)
+        other._by_status = {status: dict(runs) for status, runs in self._by_status.items()}
+        return other
 
     def refresh(self) -> None:
         """Read what other processes and threads have recorded."""
@@ -86,7 +99,8 @@ class Ledger:
     def end_from_any_thread(self, run: Run) -> None:
         """Save an outcome, and leave it to `end` or `refresh` to bring the ledger up to date."""
         assert run.id is not None
-        last, known = self._last, self.runs[run.id]
+        last = self._last
+        known = self.runs[run.id]
         with self.storage.transaction(write=True) as log:
             for number, entry in log.read(last):
                 last = number
@@ -95,29 +109,32 @@ class Ledger:
                 log.append([(last + 1, replace(run, ended=time.time()))])
 
     def _stamped(self, entries: Sequence[Entry], seed: int | None) -> Iterable[Entry]:
-        given = (each.id or 0 for each in entries if isinstance(each, Run))
-        now, id = time.time(), max([self.highest_id, *given])
+        """Give the entries the time, and new runs their ids and seeds."""
+        now = time.time()
+        id = max([self.highest_id, *(run.id or 0 for run in entries if isinstance(run, Run))])
         for entry in entries:
-            if isinstance(entry, Revision):
-                entry = replace(entry, time=now)
-            if isinstance(entry, Run):
-                if entry.id is None:
-                    entry = replace(entry, id=(id := id + 1))
-                if seed is not None and entry.seed is None and entry.status in (QUEUED, PENDING):
-                    entry = replace(entry, seed=child(seed, "run", entry.id or 0))
-                if entry.status != QUEUED:
-                    is_asked = entry.status == PENDING
-                    entry = replace(entry, asked=now) if is_asked else replace(entry, ended=now)
-            yield entry
+            match entry:
+                case Revision():
+                    yield replace(entry, time=now)
+                case Run(id=None):
+                    id += 1
+                    yield _stamped(replace(entry, id=id), now, seed)
+                case Run():
+                    yield _stamped(entry, now, seed)
+                case _:
+                    yield entry
 
     def _apply(self, entries: Iterable[Numbered]) -> None:
         for number, entry in entries:
             match entry:
                 case Plan(state):
-                    self.state, self.turn = state, number
+                    self.state = state
+                    self.turn = number
                 case Revision():
                     self.revisions.append(entry)
-                    self.state, self.epoch, self.turn = {}, number, number
+                    self.state = {}
+                    self.epoch = number
+                    self.turn = number
                 case Run():
                     self._enter(number, entry)
             self._last = number
@@ -135,3 +152,11 @@ class Ledger:
                 self._by_status[before.status].pop(run.id, None)  # Ctrl-C may have come between.
         self.runs[run.id] = self._by_status[run.status][run.id] = run
         self.highest_id = max(self.highest_id, run.id)
+
+
+def _stamped(run: Run, now: float, seed: int | None) -> Run:
+    if seed is not None and run.seed is None and run.status in (QUEUED, PENDING):
+        run = replace(run, seed=child(seed, "run", run.id or 0))
+    if run.status == QUEUED:
+        return run
+    return replace(run, asked=now) if run.status == PENDING else replace(run, ended=now)

@@ -10,8 +10,8 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
+from botorch_levelset.inference.data import Data
 from botorch_levelset.inference.replicates import Replicates
-from botorch_levelset.models.data import Data
 from botorch_levelset.space import Space
 from botorch_levelset.storage.censoring import Censoring
 from botorch_levelset.storage.run import Estimate, Run
@@ -20,7 +20,9 @@ from botorch_levelset.targets import Target
 
 @dataclass(frozen=True)
 class Results:
-    """For a joint target there is a column for each output, with NaN where a run lacks it.
+    """The finished runs' inputs and outputs.
+
+    For a joint target there is a column for each output, with NaN where a run lacks it.
 
     Outputs may be infinite, until they are `censored` for a model.
     """
@@ -121,7 +123,7 @@ def coded(space: Space, runs: Sequence[Run]) -> tuple[Tensor, list[Run]]:
 
 
 def _variance(result: Estimate | None) -> float:
-    """Return NaN if it is not known. An infinite result needs none."""
+    """Return a result's noise variance: NaN if it is not known, and zero if it is infinite."""
     if result is not None and math.isinf(result.value):
         return 0.0
     return math.nan if result is None or result.sem is None else result.sem**2
@@ -146,3 +148,9 @@ def results_of(space: Space, runs: Sequence[Run], target: Target, gradients: boo
         table([run.grad for run in runs], space.dim) if gradients else None,
         None if is_unknown else table(variances),
     )
+
+
+def runnable(space: Space, runs: Sequence[Run]) -> list[Run]:
+    """Return those runs that the space allows."""
+    X, runs = coded(space, runs)
+    return list(compress(runs, space.may_run(X).tolist()))

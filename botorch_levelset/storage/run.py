@@ -21,6 +21,8 @@ OPEN = PENDING, CANCELLED
 """A result may still come in for these."""
 
 LONGEST_REASON = 20_000
+REFUSED = "The model has refused this output."
+"""It ends the reason of such a run."""
 
 
 @dataclass(frozen=True)
@@ -58,7 +60,7 @@ class Estimate:
 
 @dataclass(frozen=True)
 class Run:
-    """Its inputs are plain values, so that they keep their meaning when the space is revised.
+    """One run. Its inputs are plain values, which keep their meaning if the space is revised.
 
     Attributes:
         id: None until it is recorded.
@@ -67,6 +69,8 @@ class Run:
         reason: Why it has failed, or which of the target's outputs it finished without.
         extras: What else it returned, as plain values. An output that was NaN is None.
         withheld: The numbers that it returned which do not count, because of ``failure_values``.
+        missing: Those outputs of the target, as it then was, that it finished without.
+        chosen_by: Why the study chose it, such as "start" or "criterion". Others have None.
     """
 
     id: int | None
@@ -81,6 +85,8 @@ class Run:
     ended: float | None = field(default=None, compare=False)
     extras: Mapping[str, Any] = field(default_factory=dict)
     withheld: Mapping[str, Estimate] = field(default_factory=dict)
+    missing: tuple[str, ...] = ()
+    chosen_by: str | None = None
 
     @property
     def unscreened(self) -> Self:
@@ -92,9 +98,15 @@ class Run:
         """Whether the user has seen it. One that is queued again after a failure has been."""
         return self.status != QUEUED or self.ended is not None
 
+    @property
+    def is_refused(self) -> bool:
+        return (self.reason or "").endswith(REFUSED)
+
     def results(self, names: Sequence[str]) -> list[Estimate | None]:
-        """Return the outputs of those names. If just one is wanted and there is just one, it needs
-        no name, on either side."""
+        """Return the outputs of those names, with None for each that the run lacks.
+
+        If just one is wanted and there is just one, it needs no name on either side.
+        """
         if len(names) == len(self.outputs) == 1 and OUTPUT in (*names, *self.outputs):
             return [*self.outputs.values()]
         return [self.outputs.get(name) for name in names]
@@ -107,8 +119,10 @@ class Run:
     def finished(
         self, returned: Mapping[str, Any], names: Sequence[str], grad: Sequence[float] | None = None
     ) -> Self:
-        """Return this run with its outputs and extras. It has failed if it has some of the named
-        outputs, but all as NaN."""
+        """Return this run as finished, with its outputs and extras.
+
+        It has failed instead if all of the named outputs that it returned are NaN.
+        """
         if list(returned) == [OUTPUT] and len(names) == 1:
             returned = {names[0]: returned[OUTPUT]}
         outputs = {name: each for name, each in returned.items() if isinstance(each, Estimate)}
@@ -129,6 +143,7 @@ class Run:
             reason=None,
             extras=extras,
             withheld={},
+            missing=tuple(lacking),
         )
         if shown and len(lacking) == len(names):
             return run.failed(f"The output is {' and '.join(map(str, shown))}.")
@@ -137,6 +152,11 @@ class Run:
         given = ", ".join(f"{k!r} is {outputs[k].value}" for k in lacking if k in outputs)
         reason = f"It has no value for {lacking}{': ' * bool(given)}{given}."
         return replace(run, reason=reason) if lacking else run
+
+    @property
+    def values(self) -> dict[str, Any]:
+        """All that it returned, without standard errors."""
+        return {**self.extras, **{name: each.value for name, each in self.outputs.items()}}
 
     @property
     def returned(self) -> dict[str, Any]:
@@ -153,7 +173,14 @@ class Run:
         reason = reason.encode(errors="backslashreplace").decode()
         extras = {name: each for name, each in self.extras.items() if each is not None}
         return replace(
-            self, status=FAILED, outputs={}, grad=None, reason=reason, extras=extras, withheld={}
+            self,
+            status=FAILED,
+            outputs={},
+            grad=None,
+            reason=reason,
+            extras=extras,
+            withheld={},
+            missing=(),
         )
 
     @property
@@ -168,7 +195,10 @@ class Run:
             and (bool(self.outputs) or self.status != FINISHED)
             and isinstance(self.grad, list | None)
             and all(map(_is_number, self.grad or ()))
-            and all(isinstance(each, str | None) for each in (self.reason, self.label))
+            and all(
+                isinstance(each, str | None) for each in (self.reason, self.label, self.chosen_by)
+            )
+            and all(isinstance(each, str) for each in self.missing)
             and (self.seed is None or (type(self.seed) is int and 0 <= self.seed < 2**32))
             and all(each is None or _is_number(each) for each in (self.asked, self.ended))
         )

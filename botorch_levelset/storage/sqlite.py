@@ -22,7 +22,14 @@ from botorch_levelset.storage.base import (
     Storage,
     StorageError,
 )
-from botorch_levelset.storage.formats import APPLICATION_ID, VERSION, Format1, Format2
+from botorch_levelset.storage.formats import (
+    APPLICATION_ID,
+    FORMATS,
+    VERSION,
+    Format,
+    Format3,
+    migrated,
+)
 
 logger = logging.getLogger(__name__)
 
@@ -48,7 +55,7 @@ class _Connection(sqlite3.Connection):
 
 
 class SQLite(Storage):
-    """It connects afresh each time, so threads, forks and copies can all use it."""
+    """A study in one file. It connects afresh each time, so threads and forks can all use it."""
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self.path = Path(path).expanduser().absolute()
@@ -73,7 +80,7 @@ class SQLite(Storage):
                 if not write:  # Another process is making it.
                     yield Memory()
                     return
-                Format2(link).lay_out()
+                Format3(link).lay_out()
             with self._reading():
                 log = self._log_of(link, write)
             yield _Checked(self, log)
@@ -84,8 +91,11 @@ class SQLite(Storage):
 
     @contextmanager
     def driven(self) -> Iterator[None]:
-        """Lock an empty database beside the study. The system frees that if the process dies, and
-        a forked worker does not inherit it, as it would a lock of ``flock``."""
+        """Hold the right to do the runs, by locking an empty database beside the study.
+
+        The system frees that lock if the process dies. A forked worker does not inherit it, as it
+        would one of ``flock``.
+        """
         study = Path(self.identity)
         lock = study.with_name(f".{study.name}.lock")
         with ExitStack() as stack:
@@ -159,13 +169,13 @@ class SQLite(Storage):
             draft = self.path.with_name(f"{self.path.name}.{uuid.uuid4().hex}.new")
             try:
                 with self._connected(draft, write=True) as link:
-                    Format2(link).lay_out()
+                    Format3(link).lay_out()
                 with suppress(OSError):  # The path exists, or its file system has no links.
                     os.link(draft, self.path)
             finally:
                 draft.unlink(missing_ok=True)
 
-    def _log_of(self, link: sqlite3.Connection, write: bool) -> Format1 | Format2:
+    def _log_of(self, link: sqlite3.Connection, write: bool) -> Format:
         owner, version = (_pragma(link, name) for name in ("application_id", "user_version"))
         if owner != APPLICATION_ID or version < 1:
             raise StorageError(f"{str(self)!r} is not a study. Use another path.")
@@ -179,15 +189,16 @@ class SQLite(Storage):
         ((id,),) = link.execute("SELECT id FROM study").fetchall()
         if self._id not in (None, id):
             raise self._replaced()
-        self._id, self._version = id, version
-        if version == VERSION:
-            return Format2(link)
-        return Format1(link).migrated() if write else Format1(link)
+        self._id = id
+        self._version = version
+        log = FORMATS[version](link)
+        return migrated(log) if write and version < VERSION else log
 
     def _check_whole(self, link: sqlite3.Connection) -> None:
         # SQLite would read the missing end of a last page as zeros. With a write-ahead log, the
         # latest pages are in another file.
-        size, page = self.path.stat().st_size, _pragma(link, "page_size")
+        size = self.path.stat().st_size
+        page = _pragma(link, "page_size")
         is_ahead = _pragma(link, "journal_mode") == "wal"
         is_cut = size % page if is_ahead else size < _pragma(link, "page_count") * page
         # A view in a table's place, or a trigger, could run for ever.
@@ -206,7 +217,7 @@ class SQLite(Storage):
 @dataclass(frozen=True)
 class _Checked:
     storage: SQLite
-    log: Format1 | Format2
+    log: Format
 
     def read(self, after: int) -> Sequence[Numbered]:
         with self.storage._reading():

@@ -12,7 +12,11 @@ from botorch.models.model import Model
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from botorch_levelset._checks import as_count, as_probability, as_timeout, check_flag
+from botorch_levelset.answer.answer import Answer
+from botorch_levelset.answer.history import history_of, table_of
+from botorch_levelset.campaign.campaign import Campaign
+from botorch_levelset.campaign.opening import load_campaign, open_campaign
+from botorch_levelset.campaign.revising import revise
 from botorch_levelset.level_set import LevelSet
 from botorch_levelset.level_set.misfit import Check
 from botorch_levelset.level_set.sensitivity import Sensitivity
@@ -21,27 +25,30 @@ from botorch_levelset.policy.replicates import ASK
 from botorch_levelset.policy.settings import DEFAULTS, Settings
 from botorch_levelset.policy.surrogate import Choice
 from botorch_levelset.policy.surrogates import as_one
+from botorch_levelset.running.call import Simulator
+from botorch_levelset.running.execution import Execution
+from botorch_levelset.running.executors import ExecutorLoop
+from botorch_levelset.running.stopping import Goal
 from botorch_levelset.space import Bounds, Space, tables
 from botorch_levelset.space.constraints import Given
 from botorch_levelset.storage import Memory, Storage
+from botorch_levelset.storage.results import runnable
 from botorch_levelset.storage.run import FAILED, PENDING, QUEUED, Run
 from botorch_levelset.storage.sqlite import SQLite
-from botorch_levelset.study import answers, display, mending, sheets
-from botorch_levelset.study.call import Simulator
-from botorch_levelset.study.campaign import Campaign
-from botorch_levelset.study.execution import Execution
-from botorch_levelset.study.flight import Flight
-from botorch_levelset.study.progress import Progress
-from botorch_levelset.study.stopping import Goal
-from botorch_levelset.study.summary import Summary
-from botorch_levelset.study.telling import Telling
+from botorch_levelset.study import display
 from botorch_levelset.targets import Target
+from botorch_levelset.telling import corrections as mending
+from botorch_levelset.telling import tables as sheets
+from botorch_levelset.telling.matching import Telling
+from botorch_levelset.utils.checks import as_count, as_probability, as_timeout, check_flag
 
 Path = str | os.PathLike[str] | Storage
 
 
 def _storage(path: Path | None) -> Storage:
-    return Memory() if path is None else path if isinstance(path, Storage) else SQLite(path)
+    if path is None:
+        return Memory()
+    return path if isinstance(path, Storage) else SQLite(path)
 
 
 class Study:
@@ -115,7 +122,7 @@ class Study:
     ) -> None:
         arguments = locals()
         given = {name: arguments[name] for name in DEFAULTS}
-        self._campaign = Campaign.open(_storage(path), given, device)
+        self._campaign = open_campaign(_storage(path), given, device)
 
     @classmethod
     def load(cls, path: Path, *, device: torch.device | str = "cpu", **own: Any) -> Self:
@@ -125,7 +132,7 @@ class Study:
         if unknown := own.keys() - DEFAULTS.keys():
             raise TypeError(f"load got an unexpected keyword argument {unknown.pop()!r}.")
         study = cls.__new__(cls)
-        study._campaign = Campaign.load(_storage(path), own, device)
+        study._campaign = load_campaign(_storage(path), own, device)
         return study
 
     # Its settings.
@@ -197,7 +204,7 @@ class Study:
             >>> study = Study({"load": (0, 1), "age": (0, 10)}, threshold=0.5)
             >>> study = study.revise(threshold=0.8, bounds={"load": (0, 2)})
         """
-        self._campaign.revise(settings)
+        revise(self._campaign, settings)
         return self
 
     # Its runs.
@@ -230,15 +237,24 @@ class Study:
         return self._now.inputs_of(FAILED)
 
     def history(self) -> dict[str, list[Any]]:
-        """Return every run as columns for a data frame: inputs, y, status, reason, id and seed."""
-        return display.history(self._now)
+        """Return every run as columns for a data frame: inputs, y, status, reason, id and seed.
+
+        ``chosen_by`` says why the study chose a run: "start", "repeat", "gap", "probe" or
+        "criterion". It is None for a run that it did not choose.
+        """
+        return history_of(self.answer.state)
 
     def changes(self) -> dict[str, list[Any]]:
         """Return every revised setting and mended result, as columns: time, what, id, before and
         after."""
-        return display.changes(self._now)
+        return display.changes(self.answer.state)
 
     # What it has learned.
+
+    @property
+    def answer(self) -> Answer:
+        """A snapshot of all that the runs say, for code that shows a study."""
+        return self._now.answer
 
     @property
     def model(self) -> Model:
@@ -247,16 +263,12 @@ class Study:
         For a joint target it is a ``ModelList``, with one for each mean and each limit on a
         quantile.
         """
-        return as_one(self._models)
-
-    @property
-    def _models(self) -> list[Model]:
-        return answers.models_of(self._campaign)
+        return as_one(self.answer.models)
 
     @property
     def model_choice(self) -> Choice:
         """Which ``kind`` of model that is, and the ``reason``."""
-        return self._campaign.planner().surrogates.choice(self._campaign.results)
+        return self.answer.choice
 
     def level_set(self, **options: Any) -> LevelSet:
         """Return the answer so far. ``num_points`` and ``seed`` go to `LevelSet`.
@@ -268,8 +280,7 @@ class Study:
                 "The study has no threshold. Assign one to study.threshold, or use "
                 "LevelSet(study.model, threshold, study.bounds)."
             )
-        models, forecasts = self._models, answers.forecasts(self._campaign)
-        return answers.level_set(self._campaign.failures, models, forecasts=forecasts, **options)
+        return self.answer.level_set(**options)
 
     def predict(
         self, X: Any, confidence: float = 0.95, *, output: str | None = None
@@ -285,9 +296,7 @@ class Study:
         outputs has the columns ``wait_mean`` and so on.
         """
         confidence = as_probability("confidence", confidence)
-        columns = answers.predictions(self._campaign, X, confidence, output)
-        answers.check_of_output(self._campaign, output).warn_unless_passed()
-        return columns
+        return self.answer.predict(X, confidence, output)
 
     def sensitivity(
         self, output: str | None = None, confidence: float = 0.95, seed: int = 0
@@ -296,8 +305,9 @@ class Study:
 
         ``output`` may be any that the simulator returns. The inputs must be independent.
         """
-        confidence, seed = as_probability("confidence", confidence), as_count("seed", seed, 0)
-        return answers.sensitivity(self._now, output, confidence, seed)
+        confidence = as_probability("confidence", confidence)
+        seed = as_count("seed", seed, 0)
+        return self.answer.sensitivity(output, confidence, seed)
 
     def check(self) -> Check:
         """Return whether the runs contradict the model. Print the result for a few sentences.
@@ -305,25 +315,22 @@ class Study:
         Each run is scored by a prediction from all the others, and each of the latest by the
         prediction that was made before it was seen.
         """
-        return answers.check(self._now)
+        return self.answer.check
 
     def imse(self, output: str | None = None) -> float:
         """Return the model's posterior variance, averaged over the space or the distribution."""
-        return answers.average_variance(self._settings, answers.model_of_mean(self._now, output))
-
-    def _progress(self, steps: int) -> Progress:
-        models = self._models
-        parts = self._campaign.results.by_part(self._campaign.settings.target)
-        return Progress.of(self._campaign.failures, parts, models, steps)
+        return self.answer.imse(output)
 
     def __repr__(self) -> str:
-        return display.as_text(self._now)
+        return display.as_text(self.answer.state)
 
     def __str__(self) -> str:
-        return display.as_text(self._campaign, Summary.of(self._campaign).lines)
+        answer = self.answer
+        return display.as_text(answer.state, answer.summary.lines)
 
     def _repr_html_(self) -> str:
-        return display.as_html(self._campaign, Summary.of(self._campaign).lines)
+        answer = self.answer
+        return display.as_html(answer.state, answer.summary.lines)
 
     # Ask and tell.
 
@@ -338,7 +345,7 @@ class Study:
         """Do what `ask` does, but return columns for a sheet: plain values, an id and a seed."""
         runs = self._campaign.ask(as_count("q", q))
         more = [("id", [run.id for run in runs]), ("seed", [run.seed for run in runs])]
-        return display.table_of(self._campaign, runs, more)
+        return table_of(self.names, runs, more)
 
     def ask_points(self, q: int = 1) -> Tensor:
         """Return all the runs of ``q`` new points, after any that `ask` has yet to hand out."""
@@ -400,7 +407,7 @@ class Study:
         campaign = self._campaign
 
         def queued() -> list[Run]:
-            runs = campaign.runnable(campaign.ledger.having(FAILED))
+            runs = runnable(campaign.settings.space, campaign.ledger.having(FAILED))
             return [
                 replace(run, status=QUEUED, reason=None, grad=None, withheld={}) for run in runs
             ]
@@ -441,7 +448,8 @@ class Study:
                 share of the volume, or of its complement if that is smaller.
             progress: Whether to show a progress bar.
         """
-        budget, batch_size = as_count("budget", budget), as_count("batch_size", batch_size)
+        budget = as_count("budget", budget)
+        batch_size = as_count("batch_size", batch_size)
         if not callable(simulator):
             raise TypeError(f"simulator must be a function of one point, but is {simulator!r}.")
         if executor is not None and not isinstance(executor, Executor):
@@ -450,7 +458,8 @@ class Study:
                 f"{type(executor).__name__}. For a Dask client, pass client.get_executor()."
             )
         check_flag("keywords", keywords)
-        timeout, goal = as_timeout(timeout), Goal.of(self._now, tolerance)
+        timeout = as_timeout(timeout)
+        goal = Goal.of(self._now, tolerance)
         with (
             tqdm(total=budget, unit="run", disable=not progress) as bar,
             Execution(
@@ -468,7 +477,7 @@ class Study:
             if executor is None:
                 execution.one_by_one()
             else:
-                Flight(execution, executor).go()
+                ExecutorLoop(execution, executor).go()
         if goal.name and not execution.stopped_early and not goal.is_met():
             warnings.warn(goal.shortfall(budget), stacklevel=2)
         return self

@@ -82,6 +82,11 @@ class Target(ABC):
         return (self,)
 
     @property
+    def is_joint(self) -> bool:
+        """Whether it was given as a text of several comparisons, or of a quantile."""
+        return False
+
+    @property
     def is_composite(self) -> bool:
         """Whether it takes more than the mean of one output to answer it."""
         return len(self.parts) > 1 or not self.parts[0].is_about_the_mean

@@ -8,12 +8,12 @@ from typing import NamedTuple, Self
 import torch
 from botorch.models.model import Model
 
-from botorch_levelset._checks import as_number
 from botorch_levelset.models.quantile import QuantileView
 from botorch_levelset.space.expressions import Quantile, read_condition
 from botorch_levelset.space.formulas import Comparison, Condition
 from botorch_levelset.targets.base import Target
 from botorch_levelset.targets.rules import NEVER, Rule, Side, joined, log_chances
+from botorch_levelset.utils.checks import as_number
 
 MOST_COMPARISONS = 32
 SENSES = {(True, False): ">=", (True, True): ">", (False, False): "<=", (False, True): "<"}
@@ -122,6 +122,10 @@ class Joint(Target):
     """Any condition on several parts, each with a model of its own."""
 
     text: str
+
+    @property
+    def is_joint(self) -> bool:
+        return True
 
     @classmethod
     def of(cls, condition: Condition, text: str) -> Self:

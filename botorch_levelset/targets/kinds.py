@@ -4,11 +4,11 @@ import math
 from dataclasses import dataclass
 from numbers import Real
 
-from botorch_levelset._checks import as_number, check_flag
 from botorch_levelset.space.expressions import read_condition
 from botorch_levelset.space.formulas import Comparison
 from botorch_levelset.targets.base import OUTPUT, Target
 from botorch_levelset.targets.joint import Joint, Limit
+from botorch_levelset.utils.checks import as_number, check_flag
 
 
 @dataclass(frozen=True)

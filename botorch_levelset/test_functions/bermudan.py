@@ -48,7 +48,8 @@ class BermudanOption(ABC):
 
     def in_the_money(self, date: int, count: int) -> Tensor:
         """Draw log-normal prices at a date, of those inside the bounds where exercising pays."""
-        found, drawn = self.bounds[:0], 0
+        found = self.bounds[:0]
+        drawn = 0
         while len(found) < count:
             if drawn >= max(10**4, 10**4 * len(found)):
                 raise ValueError(
@@ -66,14 +67,16 @@ class BermudanOption(ABC):
 
         The paths do not depend on the policy, so options with one seed compare policies fairly.
         """
-        paid, is_open = torch.zeros_like(X[:, 0]), torch.ones_like(X[:, 0], dtype=torch.bool)
+        paid = torch.zeros_like(X[:, 0])
+        is_open = torch.ones_like(X[:, 0], dtype=torch.bool)
         for later in range(date + 1, self.dates + 1):
             X = self.advance(X)
             payoff = self.payoff(later, X)
             stops = is_open & (payoff > 0)
             if later < self.dates and stops.any():
                 stops[stops.clone()] = policy[later](X[stops])
-            paid, is_open = payoff.where(stops, paid), is_open & ~stops
+            paid = payoff.where(stops, paid)
+            is_open = is_open & ~stops
         return paid
 
     def timing_value(self, date: int, X: Tensor, policy: Policy) -> Tensor:
@@ -95,7 +98,12 @@ class BasketPut(BermudanOption):
         5.0
     """
 
-    dim, dates, step, start, limits, rate = 2, 25, 0.04, 40.0, (25.0, 55.0), 0.06
+    dim = 2
+    dates = 25
+    step = 0.04
+    start = 40.0
+    limits = (25.0, 55.0)
+    rate = 0.06
 
     def intrinsic(self, X: Tensor) -> Tensor:
         return 40 - X.mean(-1)
@@ -111,7 +119,13 @@ class MaxCall(BermudanOption):
         20.0
     """
 
-    dim, dates, step, start, limits, rate, dividend = 3, 9, 1 / 3, 90.0, (50.0, 150.0), 0.05, 0.1
+    dim = 3
+    dates = 9
+    step = 1 / 3
+    start = 90.0
+    limits = (50.0, 150.0)
+    rate = 0.05
+    dividend = 0.1
 
     def intrinsic(self, X: Tensor) -> Tensor:
         return X.amax(-1) - 100

@@ -9,7 +9,7 @@ from botorch.test_functions.base import BaseTestProblem
 from torch import Tensor
 from torch.distributions import Distribution, Independent, Normal, StudentT
 
-from botorch_levelset._tensors import seeded
+from botorch_levelset.utils.tensors import seeded
 
 
 def _student(df: Tensor) -> Tensor:
@@ -135,7 +135,8 @@ class FourBranch(BaseTestProblem):
     dim = 2
 
     def __init__(self, k: float = 6.0) -> None:
-        self._bounds, self.continuous_inds = [(-5.0, 5.0)] * 2, [0, 1]
+        self._bounds = [(-5.0, 5.0)] * 2
+        self.continuous_inds = [0, 1]
         super().__init__()
         self.k = k
 
@@ -145,8 +146,10 @@ class FourBranch(BaseTestProblem):
 
     def branches(self, X: Tensor) -> Tensor:
         """Return the ``... x 4`` margins of the branches. The function is the least of them."""
-        along, across = (X[..., 0] + X[..., 1]) / math.sqrt(2), X[..., 0] - X[..., 1]
-        curved, straight = 3 + 0.1 * across**2, self.k / math.sqrt(2)
+        along = (X[..., 0] + X[..., 1]) / math.sqrt(2)
+        across = X[..., 0] - X[..., 1]
+        curved = 3 + 0.1 * across**2
+        straight = self.k / math.sqrt(2)
         return torch.stack(
             [curved - along, curved + along, straight + across, straight - across], -1
         )

@@ -10,8 +10,8 @@ import torch
 from botorch.test_functions.base import BaseTestProblem
 from torch import Tensor
 
-from botorch_levelset._checks import as_number
-from botorch_levelset._tensors import seeded
+from botorch_levelset.utils.checks import as_number
+from botorch_levelset.utils.tensors import seeded
 
 
 class _Stochastic(BaseTestProblem):
@@ -220,7 +220,8 @@ class NoisyWave(_OnGrid):
         torch.Size([2])
     """
 
-    ranges, steps = ((-1.5, 0),), (150,)
+    ranges = ((-1.5, 0),)
+    steps = (150,)
 
     def _evaluate_true(self, X: Tensor) -> Tensor:
         x = X[..., 0]
@@ -240,7 +241,8 @@ class NoisyCamel(_OnGrid):
         torch.Size([2])
     """
 
-    ranges, steps = ((-2, 2), (-1, 1)), (20, 20)
+    ranges = ((-2, 2), (-1, 1))
+    steps = (20, 20)
 
     def _evaluate_true(self, X: Tensor) -> Tensor:
         return 10 * _camel(X) + 80

@@ -7,9 +7,9 @@ from botorch.test_functions.base import BaseTestProblem
 from botorch.test_functions.synthetic import Hartmann
 from torch import Tensor
 
-from botorch_levelset._checks import as_count
 from botorch_levelset.inference.linalg import noisy_cholesky, unwhiten
 from botorch_levelset.kernels.profiles import matern52
+from botorch_levelset.utils.checks import as_count
 
 
 class _Surface(BaseTestProblem):
@@ -107,7 +107,8 @@ class OTLCircuit(_Surface):
 
     def _evaluate_true(self, X: Tensor) -> Tensor:
         b1, b2, feedback, c1, c2, gain = X.unbind(-1)
-        base, load = 12 * b2 / (b1 + b2), gain * (c2 + 9)
+        base = 12 * b2 / (b1 + b2)
+        load = gain * (c2 + 9)
         return ((base + 0.74) * load + feedback * (11.35 + 0.74 * load / c1)) / (load + feedback)
 
 

@@ -10,9 +10,10 @@ from botorch.exceptions import UnsupportedError
 from botorch.optim import optimize_acqf, optimize_acqf_discrete, optimize_acqf_mixed
 from torch.distributions import Normal, Uniform
 
-from botorch_levelset import _tensors, fit_model
+from botorch_levelset import fit_model
 from botorch_levelset.acquisition import EIGF, ESLOO, HSGPIMSE, IMSE, MCU
 from botorch_levelset.models import KrigingGP
+from botorch_levelset.utils import tensors as _tensors
 from tests.helpers import (
     BUILDERS,
     CRITERIA,

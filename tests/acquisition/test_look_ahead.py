@@ -3,7 +3,7 @@ from dataclasses import dataclass
 import pytest
 import torch
 
-from botorch_levelset.acquisition.look_ahead import PendingBelief, Runs, planned_noise
+from botorch_levelset.acquisition.look_ahead import PendingBelief, PlannedRuns, planned_noise
 from tests.belief.by_hand import Stated, growth, inflated
 from tests.helpers import close, rand, tensor
 
@@ -32,7 +32,7 @@ class Paired(Stated):
 @pytest.mark.parametrize("kind", [Stated, Paired])
 def test_runs_do_to_the_variance_what_dense_conditioning_does(kind, q):
     belief, X, Z = kind.of(), rand(q, 2), rand(4, 2, seed=1)
-    runs = Runs.at(belief, X, 3)
+    runs = PlannedRuns.at(belief, X, 3)
     close(runs.variance_fall(belief.at(Z)), belief.std(Z) ** 2 - belief.variance_after(X, Z, 3))
     before, after = (belief.variance_in_turn(X, 3, own) for own in (False, True))
     close(runs.variance_in_turn(), before)

@@ -4,13 +4,12 @@ import logging
 import math
 import random
 
-import torch
 from ax.adapter.cross_validation import cross_validate
 from ax.api.client import Client
 from ax.api.configs import RangeParameterConfig
 
 from botorch_levelset.models import ProbitGP
-from botorch_levelset.models.held_out import _held_out
+from botorch_levelset.models.parts.readouts import ModelReadout
 from tests.helpers import close
 
 logging.getLogger("ax.api.client").setLevel(logging.ERROR)
@@ -70,8 +69,7 @@ def check_folds(adapter):
     """Compare Ax's cross-validation with the model conditioned on the other arms' rows."""
     model = adapter.generator.surrogate.model
     folds = sorted(cross_validate(adapter), key=lambda fold: fold.observed.features.trial_index)
-    sites = model.data.replicates.site
-    expected = torch.cat([_held_out(model, sites != site) for site in sites], dim=-1)
+    expected = ModelReadout(model).left_out_moments()[:, model.data.replicates.site]
     close([fold.predicted.means[0] for fold in folds], expected[0], 1e-4)
     close([fold.predicted.covariance[0, 0] for fold in folds], expected[1], 1e-3)
     if isinstance(model, ProbitGP):

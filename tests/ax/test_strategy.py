@@ -85,7 +85,7 @@ def test_every_model_generates_and_cross_validates(name):
         client, scattered(9), lambda arm: float(simulate(arm) > 105) if is_binary else simulate(arm)
     )
     assert len(client.get_next_trials(1)) == 1
-    model = adapter_of(client).generator.model
+    model = adapter_of(client).generator.surrogate.model
     assert type(model) is MODELS[name]
     if name != "FullyBayesianGP":
         return check_folds(adapter_of(client))
@@ -176,7 +176,7 @@ def test_noisy_arms_are_repeated_and_exact_ones_run_out():
     client = client_for(strategy(initial_trials=4), few)
     arms = run(client, lambda arm: (simulate(arm), 1.0), 4, 6)
     assert len(arms) == 10
-    assert adapter_of(client).generator.model.data.Yvar.eq(1).all()
+    assert adapter_of(client).generator.surrogate.model.data.Yvar.eq(1).all()
     client = client_for(strategy(initial_trials=2), few)
     attach(client, [{"n": n} for n in range(1, 5)], lambda arm: (102.5 + arm["n"], 0.0))
     with pytest.raises(SearchSpaceExhausted):
@@ -207,10 +207,13 @@ def test_only_results_of_completed_trials_are_fitted(monkeypatch):
     for arm in scattered(2):
         client.attach_data(last := client.attach_trial(arm), {"y": 1e3}, progression=1)
     client.mark_trial_early_stopped(last)
-    propose = Planner.propose_by
-    monkeypatch.setattr(
-        Planner, "propose_by", lambda *a: seen.append((*a[3:5], a[5].failed)) or propose(*a)
-    )
+    propose = Planner.propose
+
+    def spy(planner, q, pending, failures, held):
+        seen.append((failures.results, pending, failures.failed))
+        return propose(planner, q, pending, failures, held)
+
+    monkeypatch.setattr(Planner, "propose", spy)
     client.get_next_trials(2)
     assert [[len(rows) for rows in call] for call in seen] == [[8, 2, 1], [8, 3, 1]]
     client.configure_optimization("z")
@@ -221,7 +224,7 @@ def test_only_results_of_completed_trials_are_fitted(monkeypatch):
 def test_a_binary_metric_gets_a_classifier_and_probabilities():
     client = client_for(strategy(0.5, initial_trials=28))
     run(client, lambda arm: stress(arm) > 105, 28, 4)
-    assert adapter_of(client).generator.model.noise_kind == "binary outputs"
+    assert adapter_of(client).generator.surrogate.model.noise_kind == "binary outputs"
     corners = [{"load": 10.0, "speed": 0.0}, {"load": 20.0, "speed": 3.0}]
     low, high = (each["y"][0] for each in client.predict(corners))
     assert 0 < low < 0.2 < 0.8 < high < 1

@@ -46,6 +46,8 @@ class Stated(Belief):
         usual = {"weights": tensor([0.3, 0.7]), "train_X": rand(5, 2, seed=9)}
         return cls(**usual | {"resolution": tensor(1e-12)} | fields)
 
+    scatter = SiteBelief.scatter
+
     def mean(self, X):
         return (self.phase + each(3.0, 2.2) * X[..., 0]).sin() + each(-0.6, 0.3) * X[..., 1]
 

@@ -1,13 +1,17 @@
 from scipy.stats import norm
 
+from botorch_levelset.belief.law import inflation_after
 from tests.belief.by_hand import Stated, growth, inflated
 from tests.helpers import array, close, rand, tensor
 
 
 def test_each_run_adds_the_same_to_both_parts_of_an_inflation():
     belief = inflated()
-    close([belief.inflation_after(runs) for runs in (0, 1, 5)], [1, growth(1), growth(5)])
-    assert Stated.of().inflation_after(5) == 1
+    close(
+        [inflation_after(belief.law, belief.inflation, runs) for runs in (0, 1, 5)],
+        [1, growth(1), growth(5)],
+    )
+    assert inflation_after(Stated.of().law, 1.0, 5) == 1
 
 
 def test_the_chance_of_a_side_is_averaged_over_particles_with_levels_of_their_own():

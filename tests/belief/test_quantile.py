@@ -9,7 +9,7 @@ from scipy.stats import expon, norm
 
 from botorch_levelset import fit_model
 from botorch_levelset.belief.mixture import MixtureBelief
-from botorch_levelset.belief.quantile import BLUR, KNOTS, TAIL, QuantileBelief, Shape, scatter_of
+from botorch_levelset.belief.quantile import BLUR, KNOTS, TAIL, QuantileBelief, ResidualShape
 from botorch_levelset.models import KrigingGP
 from botorch_levelset.models.quantile import QuantileView
 from tests.belief.by_hand import Stated, normal_rule, particles
@@ -17,14 +17,14 @@ from tests.helpers import array, close, line, rand, randn, tensor
 
 
 def test_a_shape_maps_residuals_to_the_normal_scores_of_their_ranks():
-    shape = Shape.of(tensor(expon.ppf(array(line(2001)[1::2]))).T)
+    shape = ResidualShape.of(tensor(expon.ppf(array(line(2001)[1::2]))).T)
     residuals = tensor([[0.1, 0.7, 2.0, 3.0]])
     close(shape(residuals), norm.ppf(expon.cdf(array(residuals))), 0.03)
     close(shape.inverse(1.0), [[expon.ppf(norm.cdf(1.0))]], 0.03)
 
 
 def test_one_residual_gives_a_rising_shape():
-    assert (Shape.of(tensor([[0.3]]))(line(9, -2, 2).T).diff() > 0).all()
+    assert (ResidualShape.of(tensor([[0.3]]))(line(9, -2, 2).T).diff() > 0).all()
 
 
 def view():
@@ -52,7 +52,7 @@ def test_a_planned_run_teaches_as_much_as_its_value_and_its_side():
 
 def test_the_knots_of_a_shape_are_local_averages_of_the_ranked_residuals_and_their_scores():
     residuals = randn(1, 9).exp()
-    shape, z = Shape.of(residuals), norm.ppf(np.linspace(1 / 18, 17 / 18, 9))
+    shape, z = ResidualShape.of(residuals), norm.ppf(np.linspace(1 / 18, 17 / 18, 9))
     pairs = np.stack([np.arcsinh(np.sort(array(residuals[0]))), z])
     for i, knot in enumerate(np.linspace(z[0], z[-1], KNOTS), start=1):
         expected = np.average(pairs, axis=1, weights=norm.pdf(z, knot, BLUR)) + knot / 1000
@@ -60,20 +60,20 @@ def test_the_knots_of_a_shape_are_local_averages_of_the_ranked_residuals_and_the
 
 
 def test_beyond_the_residuals_a_score_grows_by_the_same_for_each_factor_of_e():
-    shape, far = Shape.of(randn(1, 30)), tensor([[1e4, 1e4 * math.e]])
+    shape, far = ResidualShape.of(randn(1, 30)), tensor([[1e4, 1e4 * math.e]])
     close(shape(far).diff(), [[TAIL]], 1e-6)
     close(shape(-far).diff(), [[-TAIL]], 1e-6)
 
 
 def test_the_knots_of_a_single_residual_lie_on_a_line_of_slope_one():
-    shape = Shape.of(tensor([[0.3]]))
+    shape = ResidualShape.of(tensor([[0.3]]))
     assert (shape.scores.diff() > 0).all()
     close((shape.scores.diff() / shape.residuals[0].diff())[1:-1], [1.0] * (KNOTS - 1), 1e-4)
 
 
 def broken_line():
     knots = tensor([[-2.0, -0.3, 0.4, 1.1], [-1.2, -0.6, 0.9, 2.5]])
-    return Shape(knots, tensor([-1.7, -0.2, 0.3, 2.1]))
+    return ResidualShape(knots, tensor([-1.7, -0.2, 0.3, 2.1]))
 
 
 def test_a_shape_follows_each_particles_broken_line_both_ways():
@@ -130,4 +130,4 @@ def test_the_noise_of_a_run_takes_off_what_its_value_and_its_side_do():
 def test_the_scatter_of_an_exact_mixture_is_its_resolution():
     noise = SimpleNamespace(squared_scale=lambda points: tensor([0.0, 0.3]))
     belief = particles(MixtureBelief, links=None, run_noise=noise, cut=None)[0]
-    close(scatter_of(replace(belief, resolution=tensor(0.02)), None), [0.02, 0.32])
+    close(replace(belief, resolution=tensor(0.02)).scatter(None), [0.02, 0.32])

@@ -12,10 +12,11 @@ from queue import SimpleQueue
 import pytest
 
 from botorch_levelset import Study
+from botorch_levelset.answer.answer import Answer
+from botorch_levelset.answer.summary import Summary
 from botorch_levelset.cli import main
-from botorch_levelset.study.summary import Summary
 from tests.cli.conftest import SAMPLES
-from tests.study.test_program import is_alive
+from tests.running.test_program import is_alive
 
 ROOT = SAMPLES.parents[1]
 COMMAND = [sys.executable, "-m", "botorch_levelset"]
@@ -69,8 +70,8 @@ def test_a_study_by_sheets(levelset):
 
 
 def test_status_fits_again_only_after_a_result_or_a_revision(levelset, monkeypatch):
-    study, fits, summary = line_study(), [], Summary.of
-    monkeypatch.setattr(Summary, "of", lambda campaign: fits.append(1) or summary(campaign))
+    study, fits, summary = line_study(), [], Answer.summary.func
+    monkeypatch.setattr(Answer, "summary", property(lambda of: fits.append(1) or summary(of)))
 
     def status(count):
         answer = json.loads(levelset("status s.db --json").stdout)
@@ -87,7 +88,9 @@ def test_status_fits_again_only_after_a_result_or_a_revision(levelset, monkeypat
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert (done.returncode, "Runs: 10 finished, 2 pending" in done.stdout) == (0, True)
 
-    monkeypatch.setattr(Summary, "of", lambda campaign: fits.append(1) or Summary("Another."))
+    monkeypatch.setattr(
+        Answer, "summary", property(lambda _: fits.append(1) or Summary("Another."))
+    )
     changes = [
         lambda: study.tell(X[0], 0.3),
         lambda: study.fail(X[1]),
@@ -119,7 +122,7 @@ def test_an_output_that_a_sheet_lacks(levelset):
 
 
 def test_a_file_of_the_first_format(levelset):
-    Path("old.db").write_bytes((ROOT / "tests/study/format-1.db").read_bytes())
+    Path("old.db").write_bytes((ROOT / "tests/storage/format-1.db").read_bytes())
     assert len(levelset("export old.db").stdout.splitlines()) > 5
 
 
@@ -194,7 +197,7 @@ def test_a_cluster_does_the_runs_and_an_interrupt_reaches_it(levelset, monkeypat
     study, here = line_study(), {"protocol": "tcp", "host": "127.0.0.1", "dashboard_address": None}
     with LocalCluster(n_workers=1, threads_per_worker=2, processes=False, **here) as cluster:
         where = f"--scheduler {cluster.scheduler_address}"
-        monkeypatch.setattr(Summary, "of", lambda campaign: Summary("Done."))
+        monkeypatch.setattr(Answer, "summary", property(lambda _: Summary("Done.")))
         levelset(f"run s.db --budget 2 {where} -- echo {{x}}")
         assert study.Y.equal(study.X)
         assert cluster.scheduler.n_tasks == 2
@@ -204,7 +207,7 @@ def test_a_cluster_does_the_runs_and_an_interrupt_reaches_it(levelset, monkeypat
                 wait_for(lambda: len(children()) == 2)
                 raise KeyboardInterrupt
 
-        monkeypatch.setattr("botorch_levelset.study.flight.SimpleQueue", Interrupted)
+        monkeypatch.setattr("botorch_levelset.running.executors.SimpleQueue", Interrupted)
         levelset(f"run s.db --budget 9 {where} -- sh -c '{HANGS}'", 130)
         wait_for(lambda: not any(map(is_alive, children())))
     assert len(study.pending) == 2

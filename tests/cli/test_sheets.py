@@ -13,8 +13,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from botorch_levelset import Categorical, Range, Study
-from botorch_levelset.cli.files import decoded
-from botorch_levelset.cli.sheets import grids, numbers
+from botorch_levelset.sheets import grids, numbers
+from botorch_levelset.utils.files import decoded
 
 INPUTS = {"débit": (0, 5000), "doctors": Range(2, 8, integer=True)}
 INPUTS |= {"triage": Categorical(["nurse", "café", "none"])}
@@ -76,7 +76,7 @@ def tell(levelset):
 
 def told():
     history = Study.load("s.db").history()
-    assert history.keys() - TOLD.keys() == {"reason", "seed"}
+    assert history.keys() - TOLD.keys() == {"reason", "chosen_by", "seed"}
     return {name: history[name] for name in TOLD}
 
 

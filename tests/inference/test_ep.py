@@ -126,7 +126,7 @@ def test_the_sweeps_stop_when_the_mean_and_the_precision_would_move_little(monke
 
 def test_the_slopes_of_distant_labels_reach_those_of_their_exact_chances():
     theta = tensor([[-5, 0, 0.6, 0.4]]).requires_grad_()
-    slopes = ep.Slopes(Regressions([Shape(rbf)], line(3)), tensor([[[1, 0, 1], [0, 1, 0]]]))
+    slopes = ep.EPSlopes(Regressions([Shape(rbf)], line(3)), tensor([[[1, 0, 1], [0, 1, 0]]]))
     found = [slopes(theta.detach()) for _ in range(6)][-1]
     scores = tensor([1, -1, 1]) * theta[0, 3] / (1 + theta[0, 2].exp()).sqrt()
     close(found.gradient, torch.autograd.grad(torch.special.log_ndtr(scores).sum(), theta)[0], 1e-3)

@@ -127,7 +127,7 @@ def test_the_evidence_counts_negative_sites_only_at_a_sound_mode(converged, leas
 
 def test_the_slopes_are_those_of_the_evidence_with_the_average_information():
     theta = hyperparameters()
-    slopes = laplace.Slopes(Regressions([Shape(rbf)], inputs()).matrices, Cauchy(theta[4]))
+    slopes = laplace.LaplaceSlopes(Regressions([Shape(rbf)], inputs()).matrices, Cauchy(theta[4]))
     slope, (f, W, evidence) = slopes(theta.detach()[None]), dense_laplace(theta)
     close(slope.gradient[0], gradient(evidence, theta), 1e-3)
 

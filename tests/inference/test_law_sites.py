@@ -13,8 +13,8 @@ from botorch_levelset.inference.law_sites import LawSites
 from botorch_levelset.inference.newton import Slope, Solved
 from botorch_levelset.inference.noise_laws import Gamma, Lognormal, Parameters, Shocks
 from botorch_levelset.inference.replicates import Replicates
+from tests.auto.given import exponential, links, straight
 from tests.helpers import array, close, line, randn, tensor
-from tests.models.auto.given import exponential, links, straight
 
 
 def settled(law, link, X, y, K, values):

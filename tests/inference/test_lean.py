@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from botorch_levelset._neighbours import nested_cells
 from botorch_levelset.inference.lean import log_factor_of_a_lean, student_t_leans
 from botorch_levelset.inference.replicates import Replicates
+from botorch_levelset.utils.neighbours import nested_cells
 from tests.helpers import array, close, line, rand, randn, tensor
 
 

@@ -3,13 +3,13 @@ from dataclasses import replace
 import pytest
 import torch
 
-from botorch_levelset import _neighbours
 from botorch_levelset.inference import newton, vecchia_likelihood
 from botorch_levelset.inference.linalg import JITTER
 from botorch_levelset.inference.vecchia import FAINT, LINKS, Split
 from botorch_levelset.inference.vecchia_likelihood import VecchiaRegressions
 from botorch_levelset.kernels.mixed import MixedCovariance, Shape
 from botorch_levelset.kernels.profiles import matern32, matern52
+from botorch_levelset.utils import neighbours as _neighbours
 from tests.helpers import close, data, rand, randn, tensor
 
 SHAPES = [Shape(matern52), Shape(matern32, True)]

@@ -4,9 +4,10 @@ import pytest
 import torch
 
 from botorch_levelset import LevelSet, UnresolvedWarning, fit_model
-from botorch_levelset._tensors import sobol
-from botorch_levelset.models import KrigingGP, defaults
+from botorch_levelset.models import KrigingGP
+from botorch_levelset.models.parts import defaults
 from botorch_levelset.models.success import Success
+from botorch_levelset.utils.tensors import sobol
 from tests.helpers import box, close, rand, tensor
 
 KNOWN, REGION = 0.5775, 0.3  # of a / 2 + b <= 1 with a <= 0.7, and of a > 0.7
@@ -60,7 +61,7 @@ def test_the_boundary_follows_the_edge_of_a_region():
 def test_failures_at_random_change_nothing(rate):
     X = sobol(64, box(), seed=0)
     found = answer(X, rand(64) < rate, failures="outside")
-    plain = LevelSet(found._models[0], 2, box(), above=False, num_points=2048)
+    plain = LevelSet(found.estimate.models[0], 2, box(), above=False, num_points=2048)
     assert found.volume() == plain.volume()
     assert torch.equal(found.probability(X), plain.probability(X))
 

@@ -8,7 +8,7 @@ from botorch_levelset import LevelSet, MisfitWarning, Study, fit_model
 from botorch_levelset.level_set import misfit
 from botorch_levelset.level_set.misfit import Check
 from botorch_levelset.models import AutoGP, KrigingGP
-from botorch_levelset.models.surprise import Surprises
+from botorch_levelset.readout.surprises import Surprises
 from tests.helpers import LEVEL, array, box, close, data, line, rand, randn, surface, tensor
 
 

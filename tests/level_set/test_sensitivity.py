@@ -9,11 +9,11 @@ import torch
 from scipy import stats
 
 from botorch_levelset import Categorical, Study, plots
-from botorch_levelset._tensors import sobol
 from botorch_levelset.integration import Sample
 from botorch_levelset.level_set import sensitivity
 from botorch_levelset.level_set.sensitivity import correlation_ratios, sobol_indices
 from botorch_levelset.space import Space
+from botorch_levelset.utils.tensors import sobol
 from tests.helpers import array, box, close, rand, randn, tensor
 
 

@@ -9,6 +9,7 @@ import torch
 from scipy import optimize, stats
 
 from botorch_levelset.integration import Box, Sample
+from botorch_levelset.integration.focus import Proposal
 from botorch_levelset.integration.normal import StandardNormal
 from botorch_levelset.level_set import volume
 from botorch_levelset.level_set.volume import ExpectedVolume, Index, Volume, credible_volume
@@ -47,7 +48,8 @@ def integrate(monkeypatch):
 
         def search(_, log_integrand, *rest):
             seen.integrand = log_integrand(line(1)).exp()
-            return SimpleNamespace(measure=measure, draw=draw)
+            is_normal = Proposal(measure).is_in_normal_space
+            return SimpleNamespace(measure=measure, draw=draw, is_in_normal_space=is_normal)
 
         monkeypatch.setattr(volume.Proposal, "search", search)
         return ExpectedVolume.of(random_set, Box(box(1)), count, 0), seen

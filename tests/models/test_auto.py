@@ -1,3 +1,4 @@
+import json
 import pickle
 from dataclasses import replace
 
@@ -10,8 +11,9 @@ from botorch.sampling import SobolQMCNormalSampler
 
 from botorch_levelset import LevelSet, fit_model, leave_one_out
 from botorch_levelset.acquisition import IMSE, SUR
+from botorch_levelset.auto.table import Candidate, priors_of
 from botorch_levelset.models import AutoGP, LogEvidence, StudentTGP
-from botorch_levelset.models.auto.table import Candidate, priors_of
+from tests.auto.given import candidate, mixture
 from tests.helpers import (
     LEVEL,
     box,
@@ -36,25 +38,13 @@ def explosive(n=40):
     return X, (2 * surface(X) + 0.3 * randn(n, 1) - 0.045).exp()
 
 
-def test_the_numbers_in_a_stored_fit_keep_their_meaning():
-    """A new row goes at the end of its table."""
-    for numbers, names in {
-        (1, 0, 0, 2): ("squared exponential", "as given", "identity", "none, rough"),
-        (6, 0, 14, 21): (
-            "plane, Matérn 5/2 and a pocket",
-            "as given",
-            "log from beyond",
-            "shifted lognormal",
-        ),
-        (3, 1, 5, 6): ("product Matérn 3/2", "bent", "log", "Student-t"),
-        (5, 2, 12, 10): (
-            "parabolas and Matérn 5/2",
-            "few matter",
-            "probit to nine tenths",
-            "binary",
-        ),
-    }.items():
-        assert Candidate.numbered(numbers) == names
+def test_a_stored_fit_names_its_candidates():
+    X, Y = explosive(12)
+    model, other = fit_model(AutoGP(X, Y)), AutoGP(X, Y)
+    other.load_state_dict(model.state_dict())
+    first = bytes(other.stored.names[0].tolist()).rstrip(b"\0").decode()
+    assert json.loads(first) == [model.candidates[name][0] for name in Candidate._fields]
+    assert other.stored.fits().candidates == model.fits().candidates
 
 
 def test_the_table_of_candidates_and_botorchs_way_to_fit():
@@ -157,9 +147,9 @@ def test_new_runs_keep_the_fit_unless_they_rule_it_out():
 
 def test_a_fantasy_is_the_model_with_those_runs():
     X, Y = data(30)
-    model, Z = AutoGP(X[:28], Y[:28] - 1, 0.01 + 0 * Y[:28], num_particles=1), rand(4, 2, seed=1)
-    model.parts[0], model.screened_at[...] = tensor([0, 0, 0, 9]).long(), 28  # a plain GP
-    model.link_table[0] = tensor([0, 1, 1, 0, 1, -torch.inf, torch.inf])
+    plain = [candidate(noise="known")]
+    model = mixture(X[:28], Y[:28] - 1, plain, Yvar=0.01 + 0 * Y[:28], num_particles=1)
+    Z = rand(4, 2, seed=1)
     new = X[28:], Y[28:], 0.02 + 0 * Y[28:]
     fantasy = model.condition_on_observations(*(each[None] for each in new))
     for one, other in zip(
@@ -220,7 +210,7 @@ def test_the_noise_of_a_new_run_grows_along_an_input_as_the_runs_did():
 
 def test_a_categorys_values_are_as_far_apart_as_the_ends_of_a_range():
     X, Y = data(9, 4)
-    outputs = replace(AutoGP(X, Y)._outputs, sources=(0, 1, 1, 1))
+    outputs = replace(AutoGP(X, Y).observed, sources=(0, 1, 1, 1))
     candidate = Candidate("Matérn 5/2", "as given", "identity", "constant")
     lengthscales = priors_of([candidate], outputs).centre[0, :4].exp()
     ends = tensor([[1.0, 0, 0, 0], [0, 1, -1, 0]])

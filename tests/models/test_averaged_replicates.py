@@ -85,7 +85,7 @@ def test_skew_is_measured_in_the_scales_of_the_fit(monkeypatch):
     (rows, (X, Y)), seen = four_times(), []
     monkeypatch.setattr(student_t, "student_t_leans", lambda *all: seen.extend(all) or all[0])
     model = StudentTGP(*rows, replicates=4)
-    model._log_factor_of_skew()
+    model.log_factor_of_skew()
     scale = model.outcome_transform.stdvs * model.likelihood.noise.sqrt() / 2
     close(seen[0], ((Y[:, 0] - moments(model, X)[0]) / scale).detach(), 1e-6)
 

@@ -6,7 +6,7 @@ import torch
 
 from botorch_levelset import LevelSet, Study, fit_model
 from botorch_levelset.models import BinomialGP, GammaGP, PoissonGP
-from botorch_levelset.models.outputs import output_moments
+from botorch_levelset.readout.base import readout_of
 from tests.helpers import array, box, check_gradient, close, line, tensor
 
 CASES = {  # the model, the mean output along x, and the law of one run at a mean
@@ -44,14 +44,14 @@ def test_the_likelihood_is_scipys(name):
 def test_the_mean_and_its_set_are_found(name):
     (kind, mean, _), Z = CASES[name], line(5, 0.4, 0.9)
     model = fit_model(kind(*runs(name)))
-    close(output_moments(model, Z)[0] / mean(Z[:, 0]), [1] * 5, 0.2)
+    close(readout_of(model).moments(Z)[0] / mean(Z[:, 0]), [1] * 5, 0.2)
     volume = LevelSet(model, mean(tensor(0.6)), box(1), num_points=4096).volume()
     assert 0.33 < volume.lower < 0.4 < volume.upper < 0.47
 
 
 def test_counts_that_are_all_zero_give_a_small_mean():
     model = fit_model(PoissonGP(line(10), 0 * line(10)))
-    assert 0 < output_moments(model, line(3))[0].max() < 0.5
+    assert 0 < readout_of(model).moments(line(3))[0].max() < 0.5
 
 
 @pytest.mark.parametrize(

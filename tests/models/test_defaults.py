@@ -3,7 +3,7 @@ import math
 import pytest
 import torch
 
-from botorch_levelset.models import defaults
+from botorch_levelset.models.parts import defaults
 from tests.helpers import close, rand, randn, tensor
 
 EPS = torch.finfo(torch.float64).eps

@@ -3,7 +3,7 @@ from botorch.posteriors import GPyTorchPosterior
 from gpytorch.distributions import MultivariateNormal
 from scipy import stats
 
-from botorch_levelset.models.heavy_noise import HeavyNoisePosterior, HeavyRuns
+from botorch_levelset.models.parts.heavy_noise import HeavyNoisePosterior, HeavyRuns
 from tests.helpers import array, close, line, randn, tensor
 
 

@@ -177,5 +177,5 @@ def test_the_noise_varies_only_if_that_gains_one_nat_for_each_model(monkeypatch)
     model, heights = HeteroskedasticGP(rand(3, 4, 1), randn(3, 4, 1)), tensor([-4.0, 2.0, -7.0])
     for gain in (0.9, 1.1):
         monkeypatch.setattr(model, "log_posterior", lambda g=gain: heights + g * model.noise_varies)
-        assert list(model._fit_stages()) == [True, False]
+        assert list(model.fit_stages()) == [True, False]
         assert model.noise_varies == (gain > 1)

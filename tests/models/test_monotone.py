@@ -190,7 +190,7 @@ def test_a_fit_raises_the_noise_to_the_mean_squared_residual():
     model = MonotoneGP(X, Y, {0: 1}, outcome_transform=None)
     expected = (Y[:, 0] - moments(model, X)[0]).square().mean()
     assert expected > model.likelihood.noise
-    list(model._fit_stages())
+    list(model.fit_stages())
     close(model.likelihood.noise[0], expected, 1e-6)
 
 

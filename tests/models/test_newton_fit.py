@@ -3,7 +3,7 @@ import torch
 
 from botorch_levelset.inference import newton
 from botorch_levelset.models import HeteroskedasticGP, KrigingGP, ProbitGP, StudentTGP
-from botorch_levelset.models.newton_fit import NewtonFit
+from botorch_levelset.models.parts.newton_fit import NewtonFit
 from tests.helpers import close, rand, randn, surface, tensor
 
 

@@ -3,7 +3,7 @@ import math
 import torch
 
 from botorch_levelset.belief.transforms import Affine
-from botorch_levelset.models.particle_priors import particle_priors, with_spacing
+from botorch_levelset.models.parts.particle_priors import particle_priors, with_spacing
 from tests.helpers import close, rand, tensor
 
 

@@ -4,8 +4,9 @@ import pytest
 import torch
 
 from botorch_levelset import LevelSet, fit_model
-from botorch_levelset.models import KrigingGP, plausible
-from botorch_levelset.models.plausible import has_point_estimates, plausible_beliefs
+from botorch_levelset.models import KrigingGP
+from botorch_levelset.models.parts import plausible
+from botorch_levelset.models.parts.plausible import has_point_estimates, plausible_beliefs
 from tests.helpers import LEVEL, box, data, line, randn
 
 

@@ -6,8 +6,8 @@ import torch
 from botorch_levelset import LevelSet, fit_model
 from botorch_levelset.belief import Points
 from botorch_levelset.models import ProbitGP
-from botorch_levelset.models.outputs import output_moments
 from botorch_levelset.models.pointwise import PointwiseGP
+from botorch_levelset.readout.base import readout_of
 from tests.helpers import box, check_gradient, close, data, line, moments, rand, tensor
 
 
@@ -42,7 +42,7 @@ def test_a_stated_density_gives_the_handwritten_model():
     stated = Labels(X, labels, known.covar_module)
     close(torch.stack(moments(stated, rand(9, 2))), torch.stack(moments(known, rand(9, 2))))
     close(stated.log_evidence(), known.log_evidence())
-    close(output_moments(stated, X), output_moments(known, X), 1e-3)
+    close(readout_of(stated).moments(X), readout_of(known).moments(X), 1e-3)
     check_gradient(stated.log_evidence, stated)
 
 
@@ -77,7 +77,7 @@ def test_a_log_link_gives_log_normal_moments_and_the_log_of_the_threshold():
     model, points = few_counts(), Points(line(2), tensor([0.6, -0.4]), tensor([0.3, 0.7]))
     law = torch.distributions.LogNormal(points.mean, points.variance.sqrt())
     expected = torch.stack([law.mean, law.variance, law.mean])
-    close(torch.stack(model._output_moments(points)), expected)
+    close(torch.stack(model.output_moments_at(points)), expected)
     options = model._belief_options(None)
     close(options["noise"](points), (-points.mean).exp())
     for threshold in (0.3, 7.0):

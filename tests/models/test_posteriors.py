@@ -2,7 +2,7 @@ import torch
 from gpytorch.distributions import MultivariateNormal
 from scipy import stats
 
-from botorch_levelset.models.posteriors import Deferred, MixturePosterior, StudentTPosterior
+from botorch_levelset.models.parts.posteriors import Deferred, MixturePosterior, StudentTPosterior
 from tests.helpers import array, close, randn, tensor
 
 

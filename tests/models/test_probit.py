@@ -114,7 +114,7 @@ def test_the_moments_of_the_success_probability_match_quadrature():
     points, z = Points(line(2), tensor([0.9, -1.4]), tensor([0.6, 2.3])), line(201, -8, 8)
     p = 0.2 + 0.73 * ndtr(points.mean + points.variance.sqrt() * z)
     weights = (-(z[:, 0] ** 2) / 2).softmax(0)
-    mean, variance, noise = model._output_moments(points)
+    mean, variance, noise = model.output_moments_at(points)
     close(mean, weights @ p)
     close(variance, weights @ (p - weights @ p) ** 2, 1e-4)
     close(noise, weights @ (p * (1 - p)), 1e-4)

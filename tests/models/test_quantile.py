@@ -3,7 +3,7 @@ import pytest
 from gpytorch.kernels import MaternKernel
 from scipy import special, stats
 
-from botorch_levelset.belief.quantile import Shape
+from botorch_levelset.belief.quantile import ResidualShape
 from botorch_levelset.models import KrigingGP, quantile
 from tests.helpers import array, close, moments, noise_at, rand, randn, surface, tensor
 
@@ -34,7 +34,7 @@ def test_the_correction_starts_from_the_chances_that_the_residuals_foresee(monke
     (_, score, excess, _, doubt), belief = calls[0], view.belief()
 
     mean, variance = moments(model, X, observation_noise=True)
-    shape = Shape.of(((Y[:, 0] - mean) / variance.sqrt())[None])
+    shape = ResidualShape.of(((Y[:, 0] - mean) / variance.sqrt())[None])
     close(belief.shape.residuals, shape.residuals, 1e-6)
     foreseen = shape(((0.9 - mean) / noise_at(model, X).sqrt())[None])[0].clamp(-1.5, 1.5)
     site = model.data.replicates.site

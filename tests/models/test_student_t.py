@@ -121,7 +121,7 @@ def test_a_log_linear_scale_is_learned_and_gives_the_stated_density():
     f, likelihood = surface(X)[:, 0], model.likelihood
     scale = (likelihood.noise * ((X - 0.5) @ model.noise_slopes[0]).exp()).sqrt()
     stated = torch.distributions.StudentT(likelihood.deg_free, f, scale)
-    rows = model._site_likelihood(model._prior(frozen=True))
+    rows = model._site_likelihood(model.site_prior(frozen=True))
     close(rows.log_density(f), stated.log_prob(Y[:, 0]).sum())
     close(noise_at(model, X), stated.variance)
     check_gradient(model.log_posterior, model, 1e-3)
@@ -213,7 +213,7 @@ def test_a_tilted_scale_reaches_the_likelihood_the_look_ahead_and_the_noise_of_a
     unit, f = model.outcome_transform.stdvs[0], tensor([0.4, -0.2])
     y = (torch.cat([Y[:3].mean(0), Y[3:].mean(0)]) - model.outcome_transform.means[0]) / unit
     scale = (0.3 * ((X[2:4] - 0.5) @ slopes).exp() / tensor([3, 2])).sqrt()
-    rows = model._site_likelihood(model._prior(frozen=True))
+    rows = model._site_likelihood(model.site_prior(frozen=True))
     close(rows.log_density(f), StudentT(tensor(3.7), f, scale).log_prob(y).sum())
     squared_scale = 0.3 * unit**2 * (tensor([[-0.3, 0.4], [0.5, -0.5]]) @ slopes).exp()
     close(model.belief().noise(model.belief().at(Z)), squared_scale * 4.7 / 2.7)

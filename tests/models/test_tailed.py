@@ -58,7 +58,9 @@ def test_the_doubt_about_a_lognormal_mean_includes_that_about_its_spread():
     """The log of the mean has the variance ``s^2 / n + s^4 / (2 n)``."""
     X, Y = tensor([[0.5]] * 200), evenly(stats.lognorm(2), 200)
     model = fit_model(LognormalGP(X, Y, num_particles=3))
-    assert model.belief().run_noise.coefficients[1, 0] > model.theta[0, 3]  # It leans upwards.
+    assert (
+        model.belief().run_noise.coefficients[1, 0] > model.stored.theta[0, 3]
+    )  # It leans upwards.
     low, middle, high = model.posterior(X[:1]).quantile(tensor([0.025, 0.5, 0.975])).flatten().log()
     assert middle.item() == pytest.approx(2, abs=0.1)
     assert (high - low).item() / 3.92 == pytest.approx((12 / 200) ** 0.5, rel=0.15)

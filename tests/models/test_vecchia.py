@@ -6,25 +6,25 @@ import pytest
 import torch
 from botorch.optim import optimize_acqf
 
-from botorch_levelset import LevelSet, Study, _checks, fit_model, leave_one_out
+from botorch_levelset import LevelSet, Study, fit_model, leave_one_out, tuning
 from botorch_levelset.acquisition import SUR
+from botorch_levelset.auto import outputs, table
+from botorch_levelset.auto import selection as search
 from botorch_levelset.inference.newton import Solved
 from botorch_levelset.inference.ripples import fitted_ripples, log_ripples
 from botorch_levelset.level_set.misfit import in_pockets
 from botorch_levelset.models import AutoGP, KrigingGP, VecchiaGP, vecchia
-from botorch_levelset.models.auto import outputs, search, table
-from botorch_levelset.models.outputs import output_moments
-from botorch_levelset.policy import surrogate
+from botorch_levelset.readout.base import readout_of
+from botorch_levelset.utils import checks as _checks
 from tests.helpers import LEVEL, box, close, data, rand, randn, surface, tensor
 
 
 @pytest.fixture(autouse=True)
 def small_samples(monkeypatch):
-    for name, size in (("SCREENING_SITES", 60), ("MANY_SITES", 150), ("HEATS", 120)):
-        monkeypatch.setattr(search, name, size)
+    sizes = {"SCREENING_SITES": 60, "SECOND_ROUND_FROM": 150, "SECOND_ROUND_SITES": 120}
+    for name, size in (sizes | {"FITTED_SITES": 200, "VECCHIA_SITES": 300}).items():
+        monkeypatch.setattr(tuning, name, size)
     monkeypatch.setattr(outputs, "DENSE", 150)
-    monkeypatch.setattr(search, "FITTED_SITES", 200)
-    monkeypatch.setattr(search, "VECCHIA_SITES", 300)
 
 
 def like(model, kind, **options):
@@ -37,7 +37,7 @@ def test_it_is_near_the_exact_model_where_neighbours_alone_are_not():
     X, Z = rand(800, 2), rand(300, 2, seed=1)
     model = fit_model(VecchiaGP(X, surface(X) + 0.2 * randn(800, 1), num_inducing=60))
     exact, alone = like(model, AutoGP, num_particles=1), like(model, VecchiaGP, num_inducing=0)
-    (mean, variance, _), *others = (output_moments(each, Z) for each in (exact, model, alone))
+    (mean, variance, _), *others = (readout_of(each).moments(Z) for each in (exact, model, alone))
     near, far = (((each[0] - mean).square() / variance).mean().sqrt() for each in others)
     assert near < 0.15 < 0.5 < far
     close(others[0][1] / variance, 0 * variance + 1, 0.15)
@@ -49,7 +49,7 @@ def test_it_is_near_the_exact_model_where_neighbours_alone_are_not():
 def test_exact_runs_are_met_and_every_covariance_matrix_is_valid(inducing):
     X, Z = rand(300, 2), rand(80, 2, seed=1)
     model = VecchiaGP(X, surface(X), deterministic=True, num_inducing=inducing)
-    mean, variance, _ = output_moments(fit_model(model), Z)
+    mean, variance, _ = readout_of(fit_model(model)).moments(Z)
     assert (mean - surface(Z)[:, 0]).abs().max() < 0.02
     assert ((mean - surface(Z)[:, 0]).square() / variance).mean() < 3
     belief = model.belief()
@@ -83,7 +83,7 @@ def test_noise_that_rises_and_falls_is_learned_and_replicates_count():
 
     X, Z = rand(700, 2).repeat(4, 1), rand(200, 2, seed=1)
     model = fit_model(VecchiaGP(X, surface(X) + std(X) * randn(2800, 1)))
-    mean, variance, noise = output_moments(model, Z)
+    mean, variance, noise = readout_of(model).moments(Z)
     assert (noise.sqrt() / std(Z)[:, 0]).log().abs().mean() < 0.15
     assert 0.3 < ((mean - surface(Z)[:, 0]).square() / variance).mean() < 2.5
 
@@ -107,7 +107,7 @@ def test_the_sample_of_the_fit_holds_a_rare_set():
     X = rand(5000, 2)
     Y = 0.01 * randn(5000, 1) + ((X - 0.3).norm(dim=-1, keepdim=True) < 0.02)
     assert (
-        (VecchiaGP(X, Y, threshold=0.5)._outputs.sample(200).y > 0.5).sum() == (Y > 0.5).sum() > 2
+        (VecchiaGP(X, Y, threshold=0.5).observed.sample(200).y > 0.5).sum() == (Y > 0.5).sum() > 2
     )
 
 
@@ -148,7 +148,7 @@ def test_even_noise_gets_no_ripples_and_known_noise_is_kept():
     Y = surface(X) + 0.2 * randn(500, 1)
     assert fit_model(VecchiaGP(X, Y)).belief().run_noise.ripples is None
     known = fit_model(VecchiaGP(X, Y, 0 * Y + 0.04))
-    close(output_moments(known, X[:3])[2], [0.04] * 3)
+    close(readout_of(known).moments(X[:3])[2], [0.04] * 3)
 
 
 def test_labels_give_their_contour():
@@ -159,7 +159,7 @@ def test_labels_give_their_contour():
 
 
 def test_the_default_moves_to_it_and_a_file_goes_on_alike(monkeypatch, tmp_path):
-    monkeypatch.setattr(surrogate, "MANY_SITES", 100)
+    monkeypatch.setattr(tuning, "VECCHIA_FROM", 100)
     study, (X, Y) = Study(box(), LEVEL, deterministic=False, path=tmp_path / "s.db"), data(160)
     study.tell(X[:90], Y[:90])
     study.ask(1)
@@ -198,23 +198,17 @@ def test_bad_sizes_are_refused(option):
 
 def test_the_inducing_points_features_keep_to_their_share_of_memory(monkeypatch):
     monkeypatch.setattr(vecchia, "NUMBERS", 150)
-    assert VecchiaGP(*data(20))._approximation == vecchia.Approximation(7, 40)
+    assert VecchiaGP(*data(20)).approximation == vecchia.Approximation(7, 40)
 
 
 @pytest.mark.parametrize(("spikes", "is_light"), [(3, True), (2, False)])
 def test_noise_is_light_tailed_if_the_standardised_errors_have_a_kurtosis_below_four(
-    spikes, is_light, monkeypatch
+    spikes, is_light
 ):
     """Of ten errors, some are plus or minus two and the rest zero: a kurtosis of 10 / spikes."""
     model = VecchiaGP(*data(10))
     variance, noise = 10 ** (2 * randn(2, 1, 10))
     z = tensor([2, -2, 2][:spikes] + [0] * (10 - spikes))
-    sites = Mock(mean=model._outputs.y - z * (variance + noise).sqrt(), variance=variance)
-    belief = Mock(left_out=lambda: sites, noise=lambda _: noise, links=Mock(latent=lambda y: y))
-    heavy = next(name for name, kind in table.NOISES.items() if kind.is_heavy)
-    best = Mock(noise=heavy, _replace=lambda noise: Mock(numbers=[7.0]))
-    monkeypatch.setattr(AutoGP, "_fit", lambda *_: None)
-    vars(model).update(_fits=lambda: Mock(candidates=[best]), belief=lambda: belief)
-    model.parts, model._memo["belief"] = tensor([[0.0]]), belief
-    model._fit(None)
-    assert (model.parts[0] == 7).item() == is_light
+    sites = Mock(mean=model.observed.y - z * (variance + noise).sqrt(), variance=variance)
+    belief = Mock(left_out=lambda: sites, noise=lambda _: noise, latent=lambda y: y)
+    assert vecchia.has_light_tails(belief, model.observed) == is_light

@@ -4,7 +4,7 @@ from scipy import stats
 
 from botorch_levelset.kernels.slopes import Slopes
 from botorch_levelset.models import KrigingGP, MonotoneGP, MonotoneProbitGP
-from botorch_levelset.models.virtual import slopes_of_basis
+from botorch_levelset.models.parts.virtual import slopes_of_basis
 from tests.helpers import close, rand, randn, tensor
 
 
@@ -38,7 +38,7 @@ def test_the_slopes_of_a_trend_are_in_the_transformed_inputs():
     model = twins(lambda X: torch.stack([X[..., 0] ** 2, X.prod(-1)], -1))[0]
     slopes = Slopes.every(tensor([[0.25, 0.5]]))  # at (3, 2.5)
     expected = [[4 * 2 * 3, 4 * 2.5], [0, 3 * 3]]
-    close(slopes_of_basis(model._prior(frozen=True), slopes), expected)
+    close(slopes_of_basis(model.site_prior(frozen=True), slopes), expected)
 
 
 @pytest.mark.parametrize("axis", [0, 1])
@@ -66,7 +66,7 @@ def test_the_worst_violations_are_taken_but_not_those_that_go_with_a_worse_one(s
     ranked = [i for i in z.argsort().tolist() if z[i] < 0.8]
     kept = [i for n, i in enumerate(ranked) if (correlation[i, ranked[:n]] < 0.7).all()]
     assert 5 < len(kept) < len(ranked) < 80
-    prior, none = model._prior(frozen=True), candidates[candidates.axes < 0]
+    prior, none = model.site_prior(frozen=True), candidates[candidates.axes < 0]
     found = model._violations(prior, none, free.belief().solution, candidates)
     assert found.points.equal(candidates.points[kept])
     assert found.axes.equal(candidates.axes[kept])

@@ -24,7 +24,8 @@ from botorch_levelset import belief_of
 from botorch_levelset.belief.sites import SiteBelief
 from botorch_levelset.models import AutoGP, FullyBayesianGP, PoissonGP
 from botorch_levelset.models.base import SiteGP
-from botorch_levelset.models.outputs import moments_at
+from botorch_levelset.models.parts.belief_model import BeliefModel
+from botorch_levelset.readout.base import readout_of
 from tests.helpers import BUILDERS, close, rand, randn, surface, tensor
 
 pytestmark = pytest.mark.filterwarnings("ignore::botorch.exceptions.BotorchWarning")
@@ -119,8 +120,10 @@ def check(model):
     with torch.no_grad():
         latent, noisy = (model.posterior(Z, observation_noise=flag) for flag in (False, True))
     at = belief.at(Z[None])
-    if len(belief.weights) > 1 and isinstance(model, SiteGP):  # Its posterior is the mixture's.
-        mean, variance, _ = moments_at(model, belief, at)
+    if len(belief.weights) > 1 and isinstance(
+        model, BeliefModel
+    ):  # Its posterior is the mixture's.
+        mean, variance, _ = readout_of(model).moments_at(at)
         close(mean, latent.mean[:, 0], tolerance)
         close(variance, latent.variance[:, 0], tolerance)
         return
@@ -129,7 +132,7 @@ def check(model):
     close(at.variance.squeeze(0), covariance.diagonal(0, -2, -1), tolerance)
     cross = belief.covariance(belief.at(Z[None, :2]), at)
     close(cross.squeeze(0), covariance[..., :2, :], tolerance)
-    if not isinstance(model, SiteGP):
+    if not isinstance(model, BeliefModel):
         close((at.variance + belief.noise(at)).squeeze(0), noisy.variance[..., 0], tolerance)
 
 

@@ -9,11 +9,12 @@ from botorch.sampling.pathwise import draw_matheron_paths
 from torch.distributions import Normal
 
 from botorch_levelset import LevelSet, Study, fit_model
-from botorch_levelset._copies import copied
-from botorch_levelset.acquisition import HSGPIMSE, IMSE, SUR, GammaStabilized, greedy, tMSE
+from botorch_levelset.acquisition import HSGPIMSE, IMSE, SUR, GammaStabilized, tMSE
 from botorch_levelset.inference import linalg, newton
 from botorch_levelset.models import AutoGP, FullyBayesianGP, KrigingGP, StudentTProcess, fitting
+from botorch_levelset.search import greedy
 from botorch_levelset.space.space import Space
+from botorch_levelset.utils.copies import copied
 from tests.helpers import (
     BUILDERS,
     CRITERIA,

@@ -19,7 +19,6 @@ from gpytorch.kernels import PeriodicKernel
 
 from botorch_levelset import fit_model
 from botorch_levelset.acquisition import IMSE, MCU, SUR, GammaStabilized, tMSE
-from botorch_levelset.acquisition.climb import climbed
 from botorch_levelset.belief.sites import SiteBelief
 from botorch_levelset.kernels import ProductMaternKernel
 from botorch_levelset.models import (
@@ -31,6 +30,7 @@ from botorch_levelset.models import (
     PoissonGP,
     StochasticKrigingGP,
 )
+from botorch_levelset.search.climb import climbed
 from tests.helpers import BUILDERS, box, close, criterion, data, moments, rand, randn, tensor
 
 SEARCH = {"num_restarts": 2, "raw_samples": 64, "options": {"maxiter": 15}}

@@ -12,11 +12,11 @@ from botorch.models import SingleTaskGP
 from torch.distributions import Normal
 
 from botorch_levelset import Study
-from botorch_levelset._tensors import sobol
 from botorch_levelset.acquisition import EEIMSPE, EIGF, IMSE, MCU, MSE, fill_distance
 from botorch_levelset.models import KrigingGP, MonotoneGP
 from botorch_levelset.policy import surrogate
 from botorch_levelset.test_functions import FourBranch
+from botorch_levelset.utils.tensors import sobol
 from tests.helpers import (
     BUILDERS,
     CRITERIA,

@@ -11,8 +11,8 @@ import torch
 from scipy import stats
 
 from botorch_levelset import Categorical, Estimate, Range, Study
-from botorch_levelset._tensors import sobol
 from botorch_levelset.storage.censoring import Censoring
+from botorch_levelset.utils.tensors import sobol
 from tests.helpers import tensor
 
 INF = math.inf

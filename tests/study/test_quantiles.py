@@ -6,7 +6,7 @@ import torch
 from scipy import optimize, stats
 
 from botorch_levelset import Study, fit_model
-from botorch_levelset.belief.quantile import Shape
+from botorch_levelset.belief.quantile import ResidualShape
 from botorch_levelset.models import AutoGP
 from botorch_levelset.models.quantile import QuantileView
 from tests.helpers import array, box, close, line, rand, tensor
@@ -55,7 +55,7 @@ def test_runs_without_replicates_go_to_the_quantile_and_not_to_the_mean():
 
 
 def test_the_shape_gives_normal_scores_and_has_an_inverse():
-    shape = Shape.of(tensor(stats.expon.ppf(array(rand(2, 4000)))))
+    shape = ResidualShape.of(tensor(stats.expon.ppf(array(rand(2, 4000)))))
     points = tensor([[0.1, 1.0, 3.0]] * 2)
     close(shape(points), stats.norm.ppf(stats.expon.cdf(array(points))), 0.06)
     for score in (-9.0, 1.3, 9.0):

@@ -57,7 +57,7 @@ def test_frames_are_matched_by_name_and_the_history_is_a_table():
     study.tell([{"b": 5.5, "y": 0.5}], [3])
     assert study.X.tolist() == [[0, 5], [1, 6]] * 2 + [[0.5, 5.5]]
     history = pd.DataFrame(study.history())
-    assert list(history) == ["y", "b", "y_", "status", "reason", "id", "seed"]
+    assert list(history) == ["y", "b", "y_", "status", "reason", "id", "seed", "chosen_by"]
     assert history.y_.sum() == 9
     for told, message in [
         ((frame.drop(columns="b"), "out"), "each column of"),

@@ -8,10 +8,9 @@ import torch
 from scipy import stats
 
 from botorch_levelset import Study, fit_model
+from botorch_levelset.auto import noises
 from botorch_levelset.level_set.misfit import Check
 from botorch_levelset.models import HeteroskedasticGP, KrigingGP, VecchiaGP
-from botorch_levelset.models.auto import noises
-from botorch_levelset.policy import surrogate
 from tests.helpers import array, box, line, moments, rand, randn, tensor
 
 QUIET = {"progress": False}
@@ -99,8 +98,8 @@ def test_the_summary_warns_of_outputs_that_a_named_model_has_refused():
 def test_a_stored_fit_from_before_the_laws_is_made_again(tmp_path, monkeypatch):
     X, path = line(30).repeat(2, 1), tmp_path / "a.db"
     with monkeypatch.context() as earlier:
-        earlier.setattr(noises, "MOST_LAW_RUNS", 0)
-        earlier.setattr(surrogate, "TABLE_SIZE", None)
+        for name in [name for name, noise in noises.NOISES.items() if noise.law]:
+            earlier.delitem(noises.NOISES, name)
         study = Study(box(1), 4.0, path=path, seed=0)
         study.tell(X, (1 + X) * (1.5 * randn(60, 1)).exp())
         study.ask()

@@ -9,12 +9,12 @@ from typing import Protocol, Self
 import torch
 from torch import Tensor
 
-from botorch_levelset._tensors import joined
 from botorch_levelset.acquisition.box.expansion import Expansion
-from botorch_levelset.acquisition.look_ahead import Runs
+from botorch_levelset.acquisition.look_ahead import PendingBelief, PlannedRuns
 from botorch_levelset.belief import Belief, Points
 from botorch_levelset.inference.linalg import whiten
 from botorch_levelset.kernels.box_integrals import BoxIntegrals
+from botorch_levelset.utils.tensors import joined
 
 ROUNDING = 1e-4
 """The closed form is used if its rounding error is below this share of the largest value."""
@@ -25,7 +25,7 @@ class Gram(Protocol):
         """Return ``G`` for ``... x q`` points, as ``... x q x q`` in the user's units."""
 
 
-def average_fall(gram: Gram, runs: Runs) -> Tensor:
+def average_fall(gram: Gram, runs: PlannedRuns) -> Tensor:
     """Return ``trace(A^-1 G)`` for a batch of runs."""
     G = gram(runs.points)
     if G.shape[-1] == 1:
@@ -56,9 +56,9 @@ class ExactGram:
             known = _bordered(expansion.basis_squares.diag(), torch.cat([side, known], dim=-1))
         return cls(expansion, integrals, known)
 
-    def given(self, ahead: Belief) -> Self:
+    def given(self, ahead: PendingBelief | None) -> Self:
         """Count the pending runs of ``ahead`` as sites."""
-        if not ahead.pending:
+        if ahead is None or not ahead.pending:
             return self
         gram = replace(self, expansion=self.expansion.given(ahead))
         rows = gram._products(gram.expansion.sites[-ahead.pending :], gram.expansion.sites)
@@ -80,7 +80,7 @@ class ExactGram:
         half = (coefficients @ self.known).sub(cross, alpha=2) @ coefficients.mT
         return own.add(half + half.mT, alpha=0.5) * self.expansion.belief.variance_scale**2
 
-    def survives_rounding(self, probes: Runs) -> bool:
+    def survives_rounding(self, probes: PlannedRuns) -> bool:
         """``G`` is of the order of the squared posterior variance, but its terms of the prior's."""
         expansion = self.expansion
         size = 1 + expansion.coefficients(probes.points).sites.square().sum(-1, keepdim=True)

@@ -12,8 +12,7 @@ from torch import Tensor
 
 from botorch_levelset.acquisition.look_ahead import PendingBelief
 from botorch_levelset.belief import Belief, Points
-from botorch_levelset.belief.sites import SiteBelief
-from botorch_levelset.belief.transforms import Affine
+from botorch_levelset.belief.sites import SiteBelief, site_belief
 from botorch_levelset.inference.linalg import unwhiten
 from botorch_levelset.kernels.trend import LinearBasis, constant_basis
 
@@ -35,15 +34,18 @@ class Expansion:
     pending: tuple[Tensor, Coefficients] | None = None  # their Cholesky factor, and their own terms
 
     @classmethod
-    def of(cls, belief: Belief, bounds: Tensor) -> Self | None:
+    def of(cls, given: Belief, bounds: Tensor) -> Self | None:
         """Return None unless the box stays a box, and the trend is at most linear."""
-        if not isinstance(belief, SiteBelief) or not isinstance(belief.prior.inputs, Affine):
+        belief = site_belief(given)
+        if belief is None or not belief.prior.inputs.is_affine:
             return None
         if belief.solution.weights.dim() > 1:
             return None  # It has particles.
         if belief.inflation != 1 or belief.solution.weights.shape[-1] != len(belief.sites):
             return None  # The look-ahead is not the plain one, or some sites are slopes.
-        inputs, basis, root = belief.prior.inputs, belief.prior.basis, belief.solution.trend_root
+        inputs = belief.prior.inputs
+        basis = belief.prior.basis
+        root = belief.solution.trend_root
         bounds = bounds.double()
         if isinstance(basis, LinearBasis):
             assert root is not None
@@ -53,9 +55,9 @@ class Expansion:
             return None
         return cls(belief, inputs(bounds), root, belief.sites)
 
-    def given(self, ahead: Belief) -> Self:
+    def given(self, ahead: PendingBelief | None) -> Self:
         """Count the pending runs of ``ahead`` as sites."""
-        if not isinstance(ahead, PendingBelief):
+        if ahead is None:
             return self
         terms = self._today(ahead.runs.points)
         sites = torch.cat([self.sites, terms.u])
@@ -74,7 +76,8 @@ class Expansion:
         return Coefficients(u, sites, trend)
 
     def _today(self, points: Points) -> Coefficients:
-        features, factor = points.cache, self.belief.solution.factor
+        features = points.cache
+        factor = self.belief.solution.factor
         sites = unwhiten(factor.root, features.removed)
         if features.added is not None:
             sites = sites - features.added @ factor.widening

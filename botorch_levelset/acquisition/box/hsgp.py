@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 import torch
 from botorch.acquisition.objective import PosteriorTransform
@@ -9,17 +10,18 @@ from botorch.exceptions import UnsupportedError
 from botorch.models.model import Model
 from torch import Tensor
 
-from botorch_levelset._checks import as_count, as_probability, check_bounds, check_choice
-from botorch_levelset._tensors import sobol_to_the_faces
-from botorch_levelset._traits import Trait
 from botorch_levelset.acquisition.base import LogCriterion, single_gp
 from botorch_levelset.acquisition.box.closed_form import average_fall
 from botorch_levelset.acquisition.box.expansion import Expansion
 from botorch_levelset.acquisition.box.resolution import Resolution
 from botorch_levelset.acquisition.box.sine_gram import SineGram
-from botorch_levelset.acquisition.look_ahead import Replication, Runs
+from botorch_levelset.acquisition.hints import LossIntegral, SearchHints
+from botorch_levelset.acquisition.look_ahead import PlannedRuns, Replication
 from botorch_levelset.integration import Box
 from botorch_levelset.kernels.spectral import density_of
+from botorch_levelset.utils.checks import as_count, as_probability, check_bounds, check_choice
+from botorch_levelset.utils.tensors import sobol_to_the_faces
+from botorch_levelset.utils.traits import Trait
 
 
 class HSGPIMSE(LogCriterion):
@@ -78,7 +80,8 @@ class HSGPIMSE(LogCriterion):
         check_choice("rule", rule, ("tolerance", "paper"))
         if (m is None) != (L is None) or (m is not None and rule == "paper"):
             raise ValueError('Pass both m and L, or rule="paper", or neither.')
-        self._expansion, self._box = expansion, Box(bounds.detach().clone())
+        self._expansion = expansion
+        self._box = Box(bounds.detach().clone())
         self._tolerance = as_probability("tolerance", tolerance)
         self._size: tuple[list[int], Tensor] | None = None
         if rule == "paper":
@@ -109,16 +112,22 @@ class HSGPIMSE(LogCriterion):
         if len(X_pending):
             self._check_inside("X_pending", X_pending)
 
+    def search_hints(self) -> SearchHints:
+        return replace(super().search_hints(), updates_by_rank_one=self._has_plain_runs)
+
+    def loss_integral(self, runs: int, most: int) -> LossIntegral:
+        return LossIntegral.of_variance(self.ahead, self._box, runs, most)
+
     def _prepare(self) -> None:
-        expansion = self._expansion.given(self._ahead)
+        expansion = self._expansion.given(self.pending_belief)
         if self._size is not None:
             self._gram = SineGram.of(expansion, *self._size)
             return
         # Points where the variance is high, on the faces too, and a few ordinary ones.
         X = self._box.from_unit(sobol_to_the_faces(256, self._box.bounds, seed=0))
-        highest = self._ahead.marginals(X)[1][:, 0].topk(12).indices
-        probes = Runs.at(
-            self._ahead, torch.cat([X[highest], X[:12]]).unsqueeze(-2), self.replicates
+        highest = self.ahead.marginals(X)[1][:, 0].topk(12).indices
+        probes = PlannedRuns.at(
+            self.ahead, torch.cat([X[highest], X[:12]]).unsqueeze(-2), self.replicates
         )
         self._resolution, self._gram = self._resolution.refined(expansion, probes, self._tolerance)
         share = float(self._gram.share_of_variance().mean())
@@ -132,7 +141,7 @@ class HSGPIMSE(LogCriterion):
     def _width(self) -> int:
         return self._gram.width
 
-    def _log_value(self, runs: Runs) -> Tensor:
+    def _log_value(self, runs: PlannedRuns) -> Tensor:
         self._check_inside("candidates", runs.points.X)
         return self._log_of(average_fall(self._gram, runs)[:, 0])
 

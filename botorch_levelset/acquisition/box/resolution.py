@@ -10,7 +10,7 @@ from torch import Tensor
 from botorch_levelset.acquisition.box.closed_form import average_fall
 from botorch_levelset.acquisition.box.expansion import Expansion
 from botorch_levelset.acquisition.box.sine_gram import SineGram
-from botorch_levelset.acquisition.look_ahead import Runs
+from botorch_levelset.acquisition.look_ahead import PlannedRuns
 from botorch_levelset.kernels.profiles import rbf
 
 GROWTH = 1.35
@@ -27,7 +27,8 @@ class Resolution:
     @classmethod
     def coarse(cls, expansion: Expansion) -> Self:
         """Start from the distances along each input at which the correlation has fallen so far."""
-        k, width = expansion.belief.prior.covariance, expansion.box.diff(dim=0)[0].abs()
+        k = expansion.belief.prior.covariance
+        width = expansion.box.diff(dim=0)[0].abs()
         factors = torch.logspace(-5, 5, 201, dtype=torch.float64, device=width.device)
         origin = torch.zeros_like(width).unsqueeze(0)
         steps = (factors[:, None, None] * width.diag()).flatten(end_dim=1)
@@ -41,7 +42,8 @@ class Resolution:
 
     def size(self, expansion: Expansion) -> tuple[list[int], Tensor]:
         """Return ``m`` and ``L``."""
-        box, sites = expansion.box, expansion.sites
+        box = expansion.box
+        sites = expansion.sites
         reach = (torch.cat([box, sites]) - box.mean(0)).abs().amax(0) + self.padding
         m = (2 * reach * self.cutoff / math.pi).ceil().clamp_max(2**40).long().tolist()
         return m, 2 * reach / box.diff(dim=0)[0].abs()
@@ -50,7 +52,7 @@ class Resolution:
         return replace(self, **{knob: GROWTH * getattr(self, knob)})
 
     def refined(
-        self, expansion: Expansion, probes: Runs, tolerance: float
+        self, expansion: Expansion, probes: PlannedRuns, tolerance: float
     ) -> tuple[Self, SineGram]:
         """Turn the knobs up until neither moves the criterion at the probes any more.
 
@@ -83,7 +85,8 @@ class Resolution:
             if knob in trials and (settled or knob == "padding"):
                 knob = next((name for name in changes if name not in trials), knob)
             if knob in trials:
-                (best, gram, current), trials = trials[knob], {}
+                (best, gram, current) = trials[knob]
+                trials = {}
                 continue
             trials[knob], before = tried(best.turned_up(knob)), changes[knob]
             changes[knob] = float((trials[knob][2] - current).abs().max())

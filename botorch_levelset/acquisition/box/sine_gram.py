@@ -33,14 +33,16 @@ class SineGram:
     @classmethod
     def of(cls, expansion: Expansion, m: Sequence[int], L: Tensor) -> Self:
         """Take ``m[i]`` sines along input ``i``, on ``L[i]`` times the box's half-width."""
-        sites, size = expansion.sites, math.prod(m)
+        sites = expansion.sites
+        size = math.prod(m)
         if size > MAX_SINES or max(m) > MAX_PER_INPUT or len(sites) * size > 2**27 * m[0]:
             raise UnsupportedError(
                 f"A basis of {' x '.join(map(str, m))} sines is too large to hold in memory: the "
                 f"limits are {MAX_PER_INPUT:,} on one input and at most {MAX_SINES:,} in all. Use "
                 "IMSE, whose cost does not grow like m^d, or a higher tolerance or a smaller m."
             )
-        centre, B = expansion.box.mean(0), expansion.box.diff(dim=0)[0].abs() / 2
+        centre = expansion.box.mean(0)
+        B = expansion.box.diff(dim=0)[0].abs() / 2
         axes = [SineAxis(*each) for each in zip(centre, B, L * B, m, strict=True)]
         omega = torch.cartesian_prod(*(axis.frequencies for axis in axes)).view(size, -1)
         factors = [axis(column) for axis, column in zip(axes, sites.T, strict=True)]

@@ -1,0 +1,1 @@
+"""The default study on problems of every kind."""

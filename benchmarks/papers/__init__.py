@@ -1,0 +1,1 @@
+"""The papers' methods on their own problems, beside their figures and their peers."""

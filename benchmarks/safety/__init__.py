@@ -1,0 +1,1 @@
+"""Kills, interruptions and broken formulas, and whether anything is lost or missed."""

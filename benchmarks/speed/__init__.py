@@ -1,0 +1,1 @@
+"""Times and memory, as ratios to peers and to earlier releases."""

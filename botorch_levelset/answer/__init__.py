@@ -1,0 +1,1 @@
+"""What a study has learned. Everything that shows a study reads its `Answer`."""

@@ -1,0 +1,157 @@
+"""A study's answer in a sentence, with all that should make one wary of it."""
+
+import heapq
+import math
+import statistics
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, Self
+
+from botorch_levelset.answer import facts, no_results
+from botorch_levelset.answer.interval import cut_off_note
+from botorch_levelset.answer.state import State
+from botorch_levelset.level_set import Volume
+from botorch_levelset.level_set.level_set import LevelSet
+from botorch_levelset.level_set.misfit import Check
+from botorch_levelset.storage.run import FINISHED, QUEUED, STATUSES
+
+FAR = 50
+"""An output that is this many times as far from the median as the others may be a slip."""
+
+
+@dataclass(frozen=True)
+class Summary:
+    """A sentence with its warnings, and what they rest on. Without an answer there is no check."""
+
+    answer: str
+    warnings: tuple[str, ...] = ()
+    check: Check | None = None
+    level_set: LevelSet | None = None
+    volume: Volume | None = None
+    error: float | None = None  # of a surface
+
+    @classmethod
+    def of_surface(cls, state: State, check: Check, variance: float) -> Self:
+        error = variance**0.5
+        rough = float(f"{error:.2g}")
+        line = f"The mean is known to about {rough:g}, as a root mean square over the inputs."
+        return cls(line, _cautions(state, check), check, error=error)
+
+    @classmethod
+    def of_set(cls, state: State, check: Check, found: LevelSet) -> Self:
+        settings = state.settings
+        volume = found.volume()
+        estimate, lower, upper = _shares(volume)
+        whole = "the feasible inputs" if settings.space.constraints else "the inputs"
+        claim = f"makes up {estimate} of {whole}"
+        claim = claim if settings.distribution is None else f"has a probability of {estimate}"
+        own = [f"Warning: {cut}"] if (cut := cut_off_note(settings, volume)) else []
+        if volume.unknown and settings.failures == "unknown":
+            part = _unknown_part(volume, None if settings.distribution is not None else whole)
+            is_final = state.failures.leave_a_part_unknown
+            own.append(f"{part} {no_results.SETTLE}" if is_final else part)
+        if not volume.resolved:
+            own.append("It is too small, or too large, to measure: go by the interval.")
+        line = f"The set {settings.target} {claim} (95% interval: {lower} to {upper})."
+        return cls(line, (*own, *_cautions(state, check)), check, found, volume)
+
+    @property
+    def lines(self) -> list[str]:
+        return [self.answer, *self.warnings]
+
+    def as_plain(self, state: State) -> dict[str, Any]:
+        """Return it, and the study's facts, for JSON."""
+        ends = "estimate", "lower", "upper"
+        lines = [*facts.of_settings(state.settings), *facts.of_failures(state)]
+        return {
+            "answer": self.answer,
+            "warnings": [*self.warnings],
+            "volume": self.volume and {name: getattr(self.volume, name) for name in ends},
+            "unknown": self.volume and self.volume.unknown,
+            "error": self.error,
+            "check_passed": self.check and self.check.passed,
+            "runs": {each: state.ledger.count(each) for each in STATUSES if each != QUEUED},
+            "facts": [f"{name}: {text}" for name, text in lines],
+        }
+
+
+def why_there_is_no_answer(state: State) -> str | None:
+    """Say so if the runs so far cannot be fitted."""
+    settings = state.settings
+    if (hopeless := no_results.all_failed(state)) is not None:
+        return f"There is no answer yet. {hopeless}"
+    if len(settings.target.outputs) == 1:
+        for hopeless in no_results.never_finite(state):
+            return f"There is no answer yet. {hopeless}"
+    if state.ledger.count(FINISHED) and (absent := state.valueless):
+        return f"There is no answer yet: no run has a value for {absent}."
+    if not settings.lacking and not settings.has_model_for(state.results):
+        return "There is no answer yet: too few runs have finished."
+    return None
+
+
+def _cautions(state: State, check: Check) -> tuple[str, ...]:
+    settings = state.settings
+    results = state.results
+    count = state.ledger.count
+    lines = [] if check.passed else [f"Warning: {' '.join(str(check).split())}"]
+    lines += [*_slips(state)]
+    lines += [*no_results.never_finite(state), *no_results.failed_runs(state)]
+    if aside := count(FINISHED) - len(results):
+        lines.append(f"{aside} finished run(s) lack the output or fit the inputs no longer.")
+    is_untested = settings.deterministic is None and len(results.sites) == len(results)
+    if is_untested and settings.candidates is not None and results.Yvar is None:
+        lines.append(
+            "No input has been run twice, so noise may have gone unseen. If the simulator has any, "
+            "revise the study with deterministic set to false."
+        )
+    if settings.missing(len(results)):
+        lines.append(
+            "The space-filling start is not complete, so this may yet change a great deal."
+        )
+    return tuple(lines)
+
+
+def _slips(state: State) -> Iterator[str]:
+    """Yield a sentence for outputs so wild that they may be typing errors.
+
+    The model allows for a few outliers, so no check would fail.
+    """
+    names = state.settings.target.outputs
+    for k, name in enumerate(names):
+        results = ((run.results(names)[k], run.id) for run in state.ledger.having(FINISHED))
+        found = [(each.value, id) for each, id in results if each and math.isfinite(each.value)]
+        if len(found) < 12:
+            continue
+        middle = statistics.median(value for value, _ in found)
+        far = heapq.nlargest(4, ((abs(value - middle), value, id) for value, id in found))
+        count = max((n for n in (1, 2, 3) if 0 < FAR * far[n][0] < far[n - 1][0]), default=0)
+        if count:
+            runs = ", ".join(f"{value:g} in run {id}" for _, value, id in far[:count])
+            yield (
+                f"{name} is {runs}: over {FAR} times as far out as in any other. If that is a "
+                "slip, correct or discard it."
+            )
+
+
+def _unknown_part(volume: Volume, whole: str | None) -> str:
+    """Say how much is unknown: as a share of the ``whole``, or else as a probability."""
+    unknown = _share(volume.unknown)
+    known = _share(max(volume.estimate - volume.unknown / 2, 0.0))
+    part = f"{unknown} of {whole}" if whole else f"inputs with a probability of {unknown}"
+    return (
+        f"For {part} the answer is unknown, as no run gives a result there. Without them the set "
+        f"has {known}, and the interval spans both readings."
+    )
+
+
+def _share(value: float) -> str:
+    return f"{value:.3g}" if value < 1e-3 else f"{100 * value:.3g}%"
+
+
+def _shares(volume: Volume) -> list[str]:
+    values = volume.estimate, volume.lower, volume.upper
+    if volume.estimate < 1e-3:
+        return [f"{each:.3g}" for each in values]
+    digits = 2 + min(math.ceil(-math.log10(1 - volume.estimate + 1e-300)), 12)
+    return [f"{100 * each:.{max(digits, 3)}g}%" for each in values]

@@ -1,0 +1,104 @@
+"""The kernels and the input scales that a candidate may have, with their priors."""
+
+import math
+from collections.abc import Collection
+from dataclasses import dataclass
+
+from botorch_levelset import tuning
+from botorch_levelset.auto.noises import NOISES, MeanAndSpread, Noise
+from botorch_levelset.auto.outputs import Outputs
+from botorch_levelset.kernels.mixed import Shape
+from botorch_levelset.kernels.profiles import matern32, matern52, rbf
+
+Pair = tuple[str, str]
+"""The names of a link and a noise."""
+
+
+@dataclass(frozen=True)
+class KernelBlock:
+    """A kernel, whose ``shape`` gives its correlations and their derivatives.
+
+    Attributes:
+        pairs: The links and noises that it is tried with from the start. A kernel with none is
+            tried with whichever of them do best under the plain kernel.
+    """
+
+    shape: Shape
+    pairs: Collection[Pair] = ()
+
+    def suits(self, y: Outputs) -> bool:
+        """Whether there are enough runs for it, and few enough."""
+        n, d = y.U.shape
+        if self.shape.has_pocket and y.whole.pocket is None:
+            return False
+        if self.shape.is_product:
+            # It holds a matrix for each input, and in one input it is the plain kernel.
+            return 1 < d <= 20 and d * min(len(y.whole.U), tuning.FITTED_SITES) ** 2 < 1e8
+        # A trend takes a run for each coefficient before it can predict any other.
+        return not self.shape.trend or self.shape.trend * d < n - 2
+
+    def variance_prior(self, noise: Noise, y: Outputs) -> MeanAndSpread:
+        """Return the prior of the log of its variance."""
+        if self.shape.trend:  # The kernel has only what the trend leaves.
+            # Labels say too little to show that it leaves nothing.
+            return (0.0, 1.0) if noise.is_binary else (math.log(0.1), 3.0)
+        if noise.is_binary:
+            return math.log(4), 1.5
+        if y.threshold is not None and not noise.is_exact:
+            # Runs crowd around the contour, and understate the function's variance. In strong noise
+            # a fit would shrink it further, to a flat surface that never meets the threshold.
+            return math.log(2), 1.0
+        return 0.0, 2.0
+
+    def charge(self, sites: int) -> float:
+        """Return its penalty in nats. A pocket pays for being put at the best of the sites."""
+        return self.shape.has_pocket * math.log(sites)
+
+
+WITH_TRENDS = [
+    *(("identity", noise) for noise in ("none", "constant", "known")),
+    *((link, "binary") for link in NOISES["binary"].links),
+]
+
+KERNELS = {
+    "Matérn 5/2": KernelBlock(Shape(matern52)),
+    "squared exponential": KernelBlock(Shape(rbf)),
+    "Matérn 3/2": KernelBlock(Shape(matern32)),
+    "product Matérn 3/2": KernelBlock(Shape(matern32, is_product=True)),
+    "plane and Matérn 5/2": KernelBlock(Shape(matern52, trend=1), WITH_TRENDS),
+    "parabolas and Matérn 5/2": KernelBlock(Shape(matern52, trend=2), WITH_TRENDS),
+    "plane, Matérn 5/2 and a pocket": KernelBlock(
+        Shape(matern52, trend=1, has_pocket=True),
+        [("identity", "none"), ("identity", "none, rough")],
+    ),
+}
+
+
+@dataclass(frozen=True)
+class InputScale:
+    """The priors of each input's log lengthscale and of its bend.
+
+    Attributes:
+        bend: The standard deviation of the bend, which warps an input towards a log scale.
+        shift: How far the mean of the log lengthscale is above the usual one.
+        spread: Its standard deviation.
+        least_inputs: With fewer inputs than this, the scale is not tried.
+    """
+
+    bend: float = 0.0
+    shift: float = 0.0
+    spread: float = 1.0
+    least_inputs: int = 1
+
+    def priors(self, y: Outputs) -> list[MeanAndSpread]:
+        """Return the priors of the ``d`` log lengthscales, and then of the ``d`` bends."""
+        d = y.U.shape[-1]
+        usual = math.log(0.5 * math.sqrt(len(set(y.sources or range(d)))))
+        return [(usual + self.shift, self.spread)] * d + [(0.0, self.bend)] * d
+
+
+INPUT_SCALES = {
+    "as given": InputScale(),
+    "bent": InputScale(bend=1.5),
+    "few matter": InputScale(shift=3.0, spread=2.0, least_inputs=6),
+}

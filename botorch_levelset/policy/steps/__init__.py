@@ -1,0 +1,1 @@
+"""The rules by which a study chooses its runs. Each is one `Step`."""

@@ -1,0 +1,1 @@
+"""Finding a criterion's best points."""

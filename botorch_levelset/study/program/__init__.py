@@ -1,5 +1,0 @@
-"""A simulator that is a program on disk."""
-
-from botorch_levelset.study.program.program import Program
-
-__all__ = ["Program"]

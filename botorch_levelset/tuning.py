@@ -90,8 +90,8 @@ MATRIX_ENTRIES = 4e6
 NEGLIGIBLE_NATS = 8.0
 """A candidate this many nats behind the best is dropped."""
 MOST_LAW_RUNS = 2000
-"""A stated law costs time for every run, not for every site. With more runs than this, plain
-averages have met the tail."""
+"""A stated law costs time for every run, not for every site. More runs than this sample the
+noise's tail well enough without one."""
 EXACT_BELOW = 0.02
 """Repeats that agree prove a simulator exact once noise would give that with less than this."""
 TWO_OUTCOMES_SHARE = 0.8

@@ -1,6 +1,6 @@
 """What each tuned rule of the default study is worth: it is switched off, one at a time.
 
-python -m benchmarks.default.ablations [exact] [noisy] [tails] [labels] [failures] [rare]
+python -m benchmarks.default.ablations [exact] [hidden] [noisy] [tails] [labels] [failures] [rare]
 
 Each rule meets the tuning problems that it is meant for, with the same seeds as the full study.
 """
@@ -45,6 +45,18 @@ def island(a, b):
     return a + 0.3 * b + 0.9 * np.exp(-((a - 0.2) ** 2 + (b - 0.7) ** 2) / 0.008)
 
 
+def spot(a, b):
+    return np.maximum(1 - np.hypot(a - 0.72, b - 0.31) / 0.09, 0)
+
+
+def spot_on_a_slope(a, b):
+    return 0.1 * a + 0.05 * b + spot(a, b)
+
+
+def spot_beside_a_contour(a, b):
+    return b + 0.2 * a + 2 * spot(a, b)
+
+
 def among(module, *names):
     return {name: module.TUNING[name] for name in names}
 
@@ -52,6 +64,11 @@ def among(module, *names):
 GROUPS = {
     "exact": among(simulators, "Plane with a jump", "Bump on a floor", "Smooth wave")
     | {"Needle": Problem(needle, 2, 0.6, 40), "Island": Problem(island, 2, 0.8, 48)},
+    "hidden": {
+        "Spot": Problem(spot, 2, 0.3, 64),
+        "Spot on a slope": Problem(spot_on_a_slope, 2, 0.4, 64),
+        "Spot beside a contour": Problem(spot_beside_a_contour, 2, 0.9, 64),
+    },
     "noisy": among(simulators, "Queue", "Counts", "Step, noisy"),
     "tails": among(tailed_simulators, "Lognormal", "Added lognormal", "Normal", "Step"),
     "labels": {"Two regions": Problem(two_regions, 4, 0.5, 160, label)},
@@ -78,8 +95,8 @@ OFF = {
 }
 """The value at which a constant of `tuning` has no effect."""
 RULES = {
-    "exact": "GapsWhileFlat NoiseTest GapsWithoutAContour GapsOnceSettled SETTLED_AFTER "
-    "UNSEEN_DETAIL WIDE_VARIANCE POCKET_STANDS_OUT LINK_CHARGE PARAMETER_CHARGE SCORED_BY_VALUE",
+    "exact": "NoiseTest UNSEEN_DETAIL WIDE_VARIANCE LINK_CHARGE PARAMETER_CHARGE SCORED_BY_VALUE",
+    "hidden": "GapsWhileFlat GapsWithoutAContour GapsOnceSettled SETTLED_AFTER POCKET_STANDS_OUT",
     "noisy": "REPEAT_BONUS PREDICTIVE_DF RESTART_GROWTH",
     "tails": "GLITCH_CHANCE BIAS_PRIOR BIAS_IGNORED_BELOW TAIL_SPREAD",
     "labels": "GapsForLabels",

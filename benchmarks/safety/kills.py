@@ -135,14 +135,14 @@ def migration_row(folder):
     whole = Study.load(shutil.copy(old, path)).history()
 
     def work(report):
-        from botorch_levelset.storage.formats import Format1
+        from botorch_levelset.storage import sqlite
 
-        def announced(log, migrated=Format1.migrated):
+        def announced(log, migrated=sqlite.migrated):
             report(None)
             return migrated(log)
 
-        Format1.migrated = announced
-        Study.load(path)
+        sqlite.migrated = announced
+        Study.load(path).discard([])  # Any write will do, even of nothing.
         report("migrated")
 
     torn = confirmed = lost = 0

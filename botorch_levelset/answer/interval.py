@@ -14,7 +14,6 @@ from botorch.models.model import Model
 from scipy.special import betaincinv
 
 from botorch_levelset.level_set.estimate import SetEstimate
-from botorch_levelset.level_set.failing import check_failures
 from botorch_levelset.level_set.volume import UnresolvedWarning, Volume
 from botorch_levelset.policy.failures import Failures
 from botorch_levelset.policy.settings import Settings
@@ -83,10 +82,8 @@ def cut_off_note(settings: Settings, volume: Volume) -> str | None:
 def estimate_of(failures: Failures, models: Sequence[Model], **options: Any) -> SetEstimate:
     """Return the set by these models. ``num_points`` and ``seed`` go to `SetEstimate`."""
     settings = failures.settings
-    counts_as = options.pop("failures", settings.failures)
-    check_failures(counts_as)
     box = settings.space.box
     estimate = SetEstimate.of(models, settings.target, box, settings.measure, **options)
     # A space with constraints or integers has a measure too, but its volumes are still shares.
     estimate = replace(estimate, is_share=settings.distribution is None)
-    return estimate.with_regions(failures.likely, counts_as)
+    return estimate.with_regions(failures.likely, settings.failures)

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from botorch_levelset.policy.failures import Failures
 from botorch_levelset.policy.settings import Settings
+from botorch_levelset.policy.surrogates import Surrogates
 from botorch_levelset.storage.censoring import Censoring
 from botorch_levelset.storage.ledger import Ledger
 from botorch_levelset.storage.results import Results, results_of
@@ -36,6 +37,12 @@ class State:
         """Those of the target's outputs for which no run has a value."""
         has_one = (~self.results.Y.isnan()).any(0).tolist()
         return [k for k, has in zip(self.settings.target.outputs, has_one, strict=True) if not has]
+
+    def surrogates(self) -> Surrogates:
+        """Return new keepers of the models, with the fits and forecasts of the last plan."""
+        surrogates = Surrogates(self.settings)
+        surrogates.restore(self.ledger.state, self.results)
+        return surrogates
 
     def output_named(self, output: str | None) -> str:
         """Check the name of an output. It may be left out if the study is about just one."""

@@ -85,7 +85,7 @@ def why_there_is_no_answer(state: State) -> str | None:
             return f"There is no answer yet. {hopeless}"
     if state.ledger.count(FINISHED) and (absent := state.valueless):
         return f"There is no answer yet: no run has a value for {absent}."
-    if not settings.lacking and not settings.has_model_for(state.results):
+    if not settings.unstored and not settings.has_model_for(state.results):
         return "There is no answer yet: too few runs have finished."
     return None
 

@@ -136,6 +136,7 @@ class LevelSetGenerator(BoTorchGenerator):
     ) -> TorchGenResults:
         given = torch_opt_config.model_gen_options
         planner = Planner(self.options.settings(given["space"]), self.surrogates)
+        planner.restore_steps({})  # Ax has no place for their state.
         failures = Failures(planner.settings, self.results, given["failed"], given["lacking"])
         try:
             X = planner.propose(n, given["pending"], failures, torch_opt_config.fixed_features).X

@@ -3,8 +3,8 @@
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from functools import partial
-from typing import Self, cast
+from functools import cache, partial
+from typing import Any, Self, cast
 
 from torch import Tensor
 
@@ -101,19 +101,22 @@ class Campaign:
         """What the runs so far say. It is the same object until the ledger changes."""
         if self._answer is None or self._answer.state.ledger.last != self.ledger.last:
             state = State(self.ledger.snapshot(), self.failures)
-            self._answer = Answer(state, partial(self._surrogates_for, state))
+            self._answer = Answer(
+                state, partial(self._surrogates_for, state, cache(state.surrogates))
+            )
         return self._answer
 
-    def _surrogates_for(self, state: State) -> Surrogates:
+    def _surrogates_for(self, state: State, own: Callable[[], Surrogates]) -> Surrogates:
         """Share the planner's fits with an answer, unless the results have changed since."""
-        if state.results is self.results:
-            return self.planner().surrogates
-        return Surrogates(state.settings)
+        return self.planner().surrogates if state.results is self.results else own()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_answer": None}  # It holds large samples, and can be made again.
 
     @property
     def current_planner(self) -> Planner | None:
         """The planner of the settings, unless they lack some of the user's own code."""
-        if not self.settings.lacking and self._planner is None:
+        if not self.settings.unstored and self._planner is None:
             self._planner = Planner(self.settings)
         return self._planner
 
@@ -125,7 +128,7 @@ class Campaign:
         """Return the planner, as the last plan in the ledger left it, whoever made that."""
         ledger = self.ledger
         if (planner := self.current_planner) is None:
-            lacking = self.settings.lacking
+            lacking = self.settings.unstored
             raise RuntimeError(
                 f"The study has your own {' and '.join(lacking)}, which a file cannot hold. "
                 f"Pass it again: Study.load(path, {'=..., '.join(lacking)}=...)."
@@ -210,7 +213,7 @@ def queued(space: Space, X: Tensor, reasons: Sequence[str]) -> list[Run]:
 
 def checked_planner(settings: Settings) -> Planner | None:
     """Return a planner for the settings, or None if they lack some of the user's own code."""
-    if settings.lacking:
+    if settings.unstored:
         return None
     (planner := Planner(settings)).check_settings()
     return planner

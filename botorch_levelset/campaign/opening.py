@@ -48,7 +48,7 @@ def load_campaign(storage: Storage, own: Arguments, device: Device) -> Campaign:
 
 
 def _sound_campaign(ledger: Ledger, settings: Settings, planner: Planner | None) -> Campaign:
-    """Check that the stored runs fit the settings, and only then move to the latest format."""
+    """Return a campaign, once the stored runs are known to fit the settings."""
     runs = list(ledger.runs.values())
     d = settings.space.dim
     for run in runs:
@@ -57,5 +57,4 @@ def _sound_campaign(ledger: Ledger, settings: Settings, planner: Planner | None)
             raise DamagedError.of(ledger.storage, f"Run {run.id} lacks some of {d} inputs.")
     if len(ledger.revisions) == 1 and len(coded(settings.space, runs)[1]) < len(runs):
         raise DamagedError.of(ledger.storage, "A run has a value that its input cannot take.")
-    ledger.storage.upgrade()
     return Campaign(ledger, settings, planner)

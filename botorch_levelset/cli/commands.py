@@ -39,7 +39,7 @@ def _code_page(name: str) -> str:
     try:
         b"-".decode(name, errors="replace")
     except LookupError as error:
-        raise ValueError(error) from None
+        raise click.BadParameter(str(error)) from None
     return name
 
 

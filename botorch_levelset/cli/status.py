@@ -38,12 +38,12 @@ def status(path: Path, compute: Callable[[], Status], is_stale: bool = False) ->
 
 
 def _state(path: Path) -> tuple[str | None, dict[str, int]]:
-    """Return what the answer depends on and the numbers of runs, from a sound file of format 3."""
+    """Return what the answer depends on and the numbers of runs, if the format is 2 or 3."""
     if not path.is_file():
         return None, {}
     with suppress(sqlite3.Error), closing(sqlite3.connect(path, timeout=0.5)) as link:
         link.execute("BEGIN")
-        is_known = link.execute("PRAGMA user_version").fetchone() == (3,)
+        is_known = link.execute("PRAGMA user_version").fetchone() in ((2,), (3,))
         if (
             is_known
             and not link.execute("SELECT * FROM sqlite_master WHERE type = 'view'").fetchone()

@@ -35,7 +35,8 @@ class FourierFeatures:
 
 
 _REFUSAL = (
-    "Paths need an RBF or Matérn kernel, scaled or not. For others, sample posterior(X) at the "
+    "Paths need an RBF or Matérn kernel, scaled or not, or a Shape with a spectrum. For "
+    "others, sample posterior(X) at the "
     "points that you need."
 )
 
@@ -44,6 +45,8 @@ def _frequencies(shape: Shape, like: Tensor) -> Tensor:
     """A Matérn kernel's spectrum is Student-t, with ``2 nu`` degrees of freedom."""
     profile = shape.profile
     normal = torch.randn_like(like)
+    if shape.spectrum is not None:
+        return shape.spectrum(normal)
     if profile is rbf:
         return normal
     if (nu := matern_smoothness(profile)) is None:

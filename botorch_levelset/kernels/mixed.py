@@ -24,12 +24,16 @@ class Shape:
 
     A model adds a ``trend`` of that degree in each input to it, with no cross terms, and
     if it ``has_pocket``, detail in one small place.
+
+    Drawing whole functions needs a ``spectrum`` for any profile but the Gaussian and the Matérn
+    ones. It maps ``d x m`` standard normal draws to ``m`` draws from the spectral density.
     """
 
     profile: Profile
     is_product: bool = False
     trend: int = 0
     has_pocket: bool = False
+    spectrum: Callable[[Tensor], Tensor] | None = None
 
     def covariance(self, lengthscale: Tensor, variance: Tensor) -> Covariance:
         kind = ProductCovariance if self.is_product else RadialCovariance

@@ -63,7 +63,7 @@ class CriterionBuilder:
             assert domain is not None
             with torch.no_grad():
                 pool = focused(domain, excursion.log_doubt, 2 * POOL * count, seed)
-        shares = RunShares.of(excursion, pool, failures.most_to_regions)
+        shares = RunShares.of(excursion, pool, failures.largest_region_share)
         return shares.discounted([failures.penalty(part.output) for part in target.parts])
 
     def replicates_for(self, model: Model) -> int | Rule:

@@ -25,6 +25,9 @@ Lacking = Mapping[str, Tensor]
 class Failures:
     """A study's results with its failed runs. The classifiers are fitted when first needed.
 
+    As the log odds of a region against failures at random pass -1, 1 and 3, it is *suspected* and
+    gets some runs, *likely* and counts in the answer, and then *established*.
+
     Attributes:
         failed: The inputs of the failed runs.
         lacking: For each output, those of the runs that finished without it.
@@ -82,7 +85,7 @@ class Failures:
         return is_open and any(each.is_established for each in self.regions)
 
     @property
-    def most_to_regions(self) -> float:
+    def largest_region_share(self) -> float:
         """The largest share of the runs for the edges of regions, where half of them will fail.
 
         It is larger if an edge is part of the set's boundary, or a likely region is unconfirmed.

@@ -34,19 +34,22 @@ from botorch_levelset.utils.seeds import child
 from botorch_levelset.utils.traits import Trait
 
 STEPS: list[type[Step]] = [
-    Start,
-    GapsBeforeAModel,
-    GapsWhileFlat,
-    NoiseTest,
-    GapsWithoutAContour,
-    GapsForLabels,
-    FocusOnTheTail,
-    Probes,
-    AssignThresholds,
-    GapsOnceSettled,
-    ByCriterion,
+    Start,  # "start": the whole batch, until the first design is used up
+    GapsBeforeAModel,  # "gap": the whole batch, while too few runs have finished for a fit
+    GapsWhileFlat,  # "gap": all, while every output is the same
+    NoiseTest,  # "repeat": one, until repeats have shown whether there is noise
+    GapsWithoutAContour,  # "gap": every other, while the whole space seems on one side
+    GapsForLabels,  # "gap": one in five, for labels in three or more inputs
+    FocusOnTheTail,  # none: for a probability, it moves the integration points to the rare set
+    Probes,  # "probe": one in four for a probability, and all once its doubt is small
+    AssignThresholds,  # none: it shares the rest among the edges
+    GapsOnceSettled,  # "gap": every other of an edge's share, once its contour is well known
+    ByCriterion,  # "criterion": the rest
 ]
-"""Each takes some of a batch's points, and leaves the rest to those after it."""
+"""The rules, in the order in which they get a batch. Each leaves the rest to those after it.
+
+The quoted word is the column ``chosen_by`` of `Study.history`. The log names the very rule.
+"""
 
 
 @dataclass(frozen=True)
@@ -54,8 +57,9 @@ class ChosenRuns:
     """The next runs. A point comes once for each of its replicates.
 
     Attributes:
-        reasons: Why each run was chosen.
-        points: How many of the points that were asked for these stand for.
+        reasons: Why each run was chosen, for the column ``chosen_by``.
+        points: How many of the wanted points need no further call. That is all, unless the start
+            has ended the batch early: asking again would not bring back candidates that ran out.
     """
 
     X: Tensor
@@ -67,7 +71,8 @@ class Planner:
     """Chooses the next runs, by applying in order those `STEPS` that suit the settings.
 
     Attributes:
-        doubt: The share of a small probability that was in doubt at the last batch.
+        doubt: The share of a small probability that was in doubt at the last batch, or zero if
+            that is not known. While it is large, a study saves the work of testing its tolerance.
     """
 
     def __init__(self, settings: Settings, surrogates: Surrogates | None = None) -> None:
@@ -77,7 +82,7 @@ class Planner:
         self._is_a_study = surrogates is None
         self.surrogates = surrogates or Surrogates(settings)
         steps = (kind(settings) for kind in STEPS if self._is_a_study or not kind.needs_a_study)
-        self.steps = [step for step in steps if step.applies]
+        self.steps = [step for step in steps if step.applies()]
         self.doubt = 0.0
 
     def check_settings(self) -> None:
@@ -124,6 +129,8 @@ class Planner:
         for step in self.steps:
             if draft.left and not draft.is_closed:
                 step.apply(draft)
+                if not type(step).__module__.startswith(__package__):
+                    draft.check(type(step).__name__)
         if draft.doubt is not None:
             self.doubt = draft.doubt
         if not len(draft.X):
@@ -152,5 +159,6 @@ class Planner:
         return of_steps | self.surrogates.snapshot()
 
     def restore_steps(self, state: Mapping[str, Any]) -> None:
+        """Give each step its part of a `state`. Call it before each batch."""
         for step in self.steps:
             step.restore(state)

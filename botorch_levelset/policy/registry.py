@@ -156,6 +156,7 @@ def model_spec(choice: str | Factory, replicates: int | ASK, gradients: bool) ->
 
 
 def criterion_spec(choice: str | Factory, target: Target, model: Spec, space: Space) -> Spec:
+    """The default is the target's own: `SUR` for a set, and `IMSE` for a whole surface."""
     if choice == "auto":
         has_particles = model.has(Trait.SAMPLES_HYPERPARAMETERS)
         choice = "EEIMSPE" if has_particles and target.criterion == "IMSE" else target.criterion

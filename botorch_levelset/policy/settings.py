@@ -123,7 +123,7 @@ class Settings:
         return [self if part is self.target else self.about(part) for part in self.target.parts]
 
     @property
-    def lacking(self) -> list[str]:
+    def unstored(self) -> list[str]:
         """The settings that were the user's own code, which a file cannot give back."""
         names = "model", "criterion", "distribution", "constraints", "target"
         return [name for name in names if codec.foreign_parts(getattr(self, name))]
@@ -149,8 +149,10 @@ class Settings:
 
     @property
     def explores_gaps(self) -> bool:
-        """Whether runs may look for more parts of a set. A named criterion is left alone, and a
-        study of a probability has its probes."""
+        """Whether some runs go to gaps even though the model sees a contour.
+
+        Not so with a named criterion, nor for a probability, which has probes instead.
+        """
         return self.criterion == "auto" and self.target.is_set and self.copula is None
 
     @cached_property
@@ -229,8 +231,11 @@ def _checked_distribution(space: Space, given: dict[str, Any]) -> Weighted | Non
 
 
 def _start_size(space: Space, table: Tensor | None, given: int | None, is_short: bool) -> int:
-    """By default, ten runs for each free input, and two for each value of a category. A short
-    start has a few more than a plane needs."""
+    """Return the number of points in the first design.
+
+    By default it is ten for each free input, or if ``is_short`` six more than there are such
+    inputs, and at least two for each value of a category.
+    """
     if given is not None:
         count = as_count("initial_runs", given, most=MAX_START if table is None else None)
         return count if table is None else min(count, len(table), MAX_START)

@@ -28,19 +28,19 @@ class RunShares:
         log_doubts: The ``E x N`` log probabilities that a point is on the wrong side of an edge.
         log_decisive: Likewise that this edge decides whether the point is in the set. It does not
             where another output already rules the point out.
-        most_to_regions: The largest share of the runs for the regions' edges.
+        largest_region_share: The largest share of the runs for the regions' edges.
     """
 
     excursion: Excursion
     pool: Sample
     log_doubts: Tensor
     log_decisive: Tensor
-    most_to_regions: float
+    largest_region_share: float
 
     @classmethod
     @torch.no_grad()
-    def of(cls, excursion: Excursion, pool: Sample, most_to_regions: float) -> Self:
-        return cls(excursion, pool, *excursion.log_stakes(pool.X), most_to_regions)
+    def of(cls, excursion: Excursion, pool: Sample, largest_region_share: float) -> Self:
+        return cls(excursion, pool, *excursion.log_stakes(pool.X), largest_region_share)
 
     def discounted(self, penalties: Sequence[Score | None]) -> Self:
         """Count each part's doubt less where its runs fail, given the log of that factor.
@@ -59,10 +59,12 @@ class RunShares:
         if not self.excursion.regions:
             return stakes.softmax(0)
         own, regions = stakes.tensor_split([len(self.excursion.target.edges)])
-        share = (regions.logsumexp(0) - own.logsumexp(0)).sigmoid().clamp_max(self.most_to_regions)
+        share = (
+            (regions.logsumexp(0) - own.logsumexp(0)).sigmoid().clamp_max(self.largest_region_share)
+        )
         return torch.cat([(1 - share) * own.softmax(0), share * regions.softmax(0)])
 
-    def dealt(self, first: int, count: int) -> Counter[int]:
+    def allocate(self, first: int, count: int) -> Counter[int]:
         """Return how many of ``count`` runs each edge gets, after the ``first`` earlier ones."""
         marks = (first + torch.arange(count, device=self.pool.X.device)).double() * GOLDEN % 1
         return Counter(torch.searchsorted(self.shares.cumsum(0)[:-1], marks, right=True).tolist())

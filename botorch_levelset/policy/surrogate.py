@@ -127,7 +127,7 @@ class Surrogate:
                 InputDataWarning,
                 stacklevel=2,
             )
-        # As a step grows dear the tolerance rises, to one nat at 2,000 sites.
+        # As each iteration costs more, the tolerance rises, to one nat at 2,000 sites.
         tolerance = max(tuning.FIT_TOLERANCE, min(len(results.sites) / 2000, 1) ** 4)
         is_warm = False
         if earlier is not None:

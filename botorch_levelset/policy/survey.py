@@ -21,11 +21,14 @@ from botorch_levelset.policy.settings import Settings
 from botorch_levelset.space.uncertain import FARTHEST
 from botorch_levelset.utils.tensors import sobol
 
+MARGIN = 1.1
+"""Probes lie this factor beyond the radius, so that they are well inside their half-spaces."""
+
 
 def radius_of(tail: Tail) -> float:
     """Return the distance of the farthest half-spaces that matter."""
     log_mass = min(tail.found.log_mass, math.log(0.5)) + math.log(tuning.HALF_SPACE_SHARE)
-    return min(-float(ndtri_exp(log_mass)), FARTHEST / 1.1)
+    return min(-float(ndtri_exp(log_mass)), FARTHEST / MARGIN)
 
 
 def distance_penalty(copula: Copula, radius: float, X: Tensor) -> Tensor:
@@ -56,48 +59,78 @@ class Survey:
     def of(cls, tail: Tail, settings: Settings, sites: Tensor, tried: Tensor, most: int) -> Self:
         """Find up to ``most`` runs. Points that were ``tried``, or will be, need no second try."""
         copula = tail.copula
-        radius = radius_of(tail)
-        d = len(copula.laws)
-        runs = copula.lifted(torch.cat([sites, tried]))
-        safe = copula.lifted(torch.cat([sites[~tail.holds(sites)], tried]))
-
-        axes = copula.root[copula.is_random]
-        spread = torch.special.ndtri(sobol(tuning.PROBE_DIRECTIONS, axes, seed=0))
-        ways = torch.cat([axes, -axes, normalize(spread * copula.is_random, dim=-1)])
-        worth = torch.full_like(ways[:, 0], 1 / tuning.PROBE_DIRECTIONS)
-        worth[: 2 * d] = tuning.PROBE_WORTH
-        reach = torch.cat([safe, 0 * ways[:1]]).matmul(ways.T).amax(0)
-        is_open = (reach < radius) & ~tail.holds(copula(radius * ways))
-
-        # A point farther out lies in more half-spaces, but strains the simulator and the model.
-        length = min(max(0.9 * math.sqrt(d), 1.1), 2)
-        ends = ways[: 2 * d][is_open[: 2 * d]]
-        far = [length * ways[2 * d :], 1.1 * ways[: 2 * d], 1.1 * _combined(ends, int(length**2))]
-        Z = (radius * torch.cat(far) @ copula.root.T).clamp(-1.1 * radius, 1.1 * radius)
-        Z = Z.where(
-            copula.is_random,
-            spread[torch.arange(len(Z), device=Z.device) % tuning.PROBE_DIRECTIONS],
-        )
-        particles = tail.found.particles
-        pool = torch.cat([copula.at_scores(Z), copula(torch.cat([tail.found.centres, particles]))])
-        pool = _runnable(settings, pool)
+        safe_runs = torch.cat([sites[~tail.holds(sites)], tried])
+        half_spaces = _HalfSpaces.of(tail, copula.lifted(safe_runs))
+        in_the_set = copula(torch.cat([tail.found.centres, tail.found.particles]))
+        pool = _runnable(settings, torch.cat([half_spaces.candidates(copula), in_the_set]))
         U = copula.lifted(pool)
 
-        enters = (radius <= U @ ways.T) & is_open & ~tail.holds(pool).unsqueeze(-1)
-        # In many inputs even the middle of the particles is about this far from each.
-        particles = particles * copula.is_random
-        near = math.sqrt(max(d, 2))
-        is_unseen = (torch.cdist(particles, runs) > near).all(-1) & tail.holds(copula(particles))
-        nears = (torch.cdist(U, particles) <= near) & is_unseen
-        places = _cover(
-            nears, worth.new_full((len(particles),), 1 / len(particles)), tuning.PROBE_MASS, most
-        )
-        half_spaces = _cover(enters, worth, tuning.PROBE_WORTH, most)
-        return cls(
-            pool[[*places, *half_spaces][:most]],
-            float(ndtr(-float(reach[enters[half_spaces[0]]].median()))) if half_spaces else 0.0,
-            float(is_unseen.double().mean()) if places else 0.0,
-        )
+        runs = copula.lifted(torch.cat([sites, tried]))
+        for_mass, unseen = _probes_of_mass(tail, U, runs, most)
+        for_half_spaces, hidden = half_spaces.probes(U, ~tail.holds(pool), most)
+        return cls(pool[[*for_mass, *for_half_spaces][:most]], hidden, unseen)
+
+
+@dataclass(frozen=True)
+class _HalfSpaces:
+    """The half-spaces ``u . direction >= radius`` of standard normal space.
+
+    Attributes:
+        directions: Both ways along each of the ``d`` random inputs, and then Sobol directions.
+        draws: The standard normal points from which the latter come.
+        reach: How far the safe runs have gone in each direction.
+        is_untested: Whether the model calls it safe, though no safe run lies in it.
+    """
+
+    radius: float
+    directions: Tensor
+    draws: Tensor
+    reach: Tensor
+    is_untested: Tensor
+
+    @classmethod
+    def of(cls, tail: Tail, safe_runs: Tensor) -> Self:
+        copula = tail.copula
+        radius = radius_of(tail)
+        axes = copula.root[copula.is_random]
+        draws = torch.special.ndtri(sobol(tuning.PROBE_DIRECTIONS, axes, seed=0))
+        directions = torch.cat([axes, -axes, normalize(draws * copula.is_random, dim=-1)])
+        reach = torch.cat([safe_runs, 0 * directions[:1]]).matmul(directions.T).amax(0)
+        is_untested = (reach < radius) & ~tail.holds(copula(radius * directions))
+        return cls(radius, directions, draws, reach, is_untested)
+
+    def candidates(self, copula: Copula) -> Tensor:
+        """Return inputs that lie in them: one for each, and some with several inputs at an end."""
+        d = len(copula.laws)
+        axes, others = self.directions.tensor_split([2 * d])
+        # A point farther out lies in more half-spaces, but strains the simulator and the model.
+        length = min(max(0.9 * math.sqrt(d), MARGIN), 2)
+        corners = _combined(axes[self.is_untested[: 2 * d]], int(length**2))
+        far = self.radius * torch.cat([length * others, MARGIN * axes, MARGIN * corners])
+        Z = (far @ copula.root.T).clamp(-MARGIN * self.radius, MARGIN * self.radius)
+        rows = torch.arange(len(Z), device=Z.device) % len(self.draws)
+        return copula.at_scores(Z.where(copula.is_random, self.draws[rows]))
+
+    def probes(self, U: Tensor, is_safe: Tensor, most: int) -> tuple[list[int], float]:
+        """Return the rows of ``U`` that test most of them, and the mass that the first may find."""
+        worth = torch.full_like(self.reach, 1 / len(self.draws))
+        worth[: -len(self.draws)] = tuning.PROBE_WORTH  # Each input's end is worth a probe alone.
+        enters = (self.radius <= U @ self.directions.T) & self.is_untested & is_safe.unsqueeze(-1)
+        rows = _cover(enters, worth, tuning.PROBE_WORTH, most)
+        return rows, float(ndtr(-float(self.reach[enters[rows[0]]].median()))) if rows else 0.0
+
+
+def _probes_of_mass(tail: Tail, U: Tensor, runs: Tensor, most: int) -> tuple[list[int], float]:
+    """Return the rows of ``U`` that are near most of the probability that no run is near yet, and
+    the share of it that is so far from all runs."""
+    copula = tail.copula
+    draws = tail.found.particles * copula.is_random
+    # In many inputs even the middle of the draws is about this far from each.
+    near = math.sqrt(max(len(copula.laws), 2))
+    is_unseen = (torch.cdist(draws, runs) > near).all(-1) & tail.holds(copula(draws))
+    covers = (torch.cdist(U, draws) <= near) & is_unseen
+    rows = _cover(covers, torch.full_like(draws[:, 0], 1 / len(draws)), tuning.PROBE_MASS, most)
+    return rows, float(is_unseen.double().mean()) if rows else 0.0
 
 
 def _combined(ends: Tensor, count: int) -> Tensor:

@@ -114,9 +114,6 @@ class Storage(ABC):
     def hurry(self) -> None:  # noqa: B027
         """Let the transactions that wait for a lock just now give up soon, as after Ctrl-C."""
 
-    def upgrade(self) -> None:  # noqa: B027
-        """Move to the latest format, now that the study has been read and found sound."""
-
 
 class Memory(Storage):
     _lock = threading.RLock()  # One for all, so that a study can be copied and pickled.

@@ -1,6 +1,5 @@
 """A study's file: SQLite, with one transaction for each change."""
 
-import logging
 import math
 import os
 import sqlite3
@@ -31,8 +30,6 @@ from botorch_levelset.storage.formats import (
     migrated,
 )
 
-logger = logging.getLogger(__name__)
-
 PATIENCE = 120.0
 """Seconds to wait for another process's transaction."""
 BRIEFLY = 0.2
@@ -60,7 +57,6 @@ class SQLite(Storage):
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self.path = Path(path).expanduser().absolute()
         self._id: str | None = None  # of the study that the file held when it was first read
-        self._version = VERSION
         self._give_up_at = -math.inf
 
     def __str__(self) -> str:
@@ -119,14 +115,6 @@ class SQLite(Storage):
     def _may_wait(self, started: float) -> bool:
         now = time.monotonic()
         return now < started + PATIENCE and not started < self._give_up_at < now
-
-    def upgrade(self) -> None:
-        if self._version < VERSION:
-            try:
-                with self.transaction(write=True):
-                    logger.info("Moving %s to format %d.", self, VERSION)
-            except StorageError as error:  # A file that is read-only can still be read.
-                logger.warning("%s", error)
 
     @contextmanager
     def _connected(self, path: Path, write: bool) -> Iterator[sqlite3.Connection]:
@@ -190,7 +178,6 @@ class SQLite(Storage):
         if self._id not in (None, id):
             raise self._replaced()
         self._id = id
-        self._version = version
         log = FORMATS[version](link)
         return migrated(log) if write and version < VERSION else log
 

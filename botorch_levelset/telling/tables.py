@@ -12,6 +12,7 @@ from torch import Tensor
 
 from botorch_levelset.campaign.campaign import Campaign
 from botorch_levelset.policy.settings import Settings
+from botorch_levelset.policy.steps.base import REASONS
 from botorch_levelset.space import Space, tables
 from botorch_levelset.space.rounding import reach_of
 from botorch_levelset.space.tables import CellError, cells_of, columns_of
@@ -23,7 +24,7 @@ from botorch_levelset.utils.checks import check_device, shape_of
 from botorch_levelset.utils.numbers import printed_number
 from botorch_levelset.utils.text import key_of
 
-HISTORY = "id", "seed", "status", "reason", "chosen_by"
+HISTORY = "id", "seed", "status", "reason"
 """The columns that a study adds to its tables."""
 
 
@@ -78,6 +79,9 @@ def read(campaign: Campaign, X: Any, Y: Any, grad: Any, sem: Any) -> Sheet:
     campaign.check_size(X := tables.points(space, X))
     if Y is table and columns:  # One table has both.
         Y = {name: each for name, each in columns.items() if name not in (*space.names, *HISTORY)}
+        words = (each for each in tables.cells_of(Y.get("chosen_by", [])) if isinstance(each, str))
+        if {*words} <= {"", *REASONS}:  # Otherwise it is a column of the user's own.
+            Y.pop("chosen_by", None)
     cells = _by_output("Y", Y, len(X), names)
     main = [name for name in names if name in cells] or [next(iter(cells))]
     rows = [*zip(*(cells[name] for name in main), strict=True)]

@@ -1,6 +1,8 @@
 """An answer is a snapshot, and is all that the code which shows a study reads."""
 
 import ast
+import pickle
+from copy import deepcopy
 from pathlib import Path
 
 import pytest
@@ -44,6 +46,38 @@ def test_an_old_answer_and_the_study_leave_each_other_alone(change):
         close(found["mean"], expected["mean"])
         close(found["probability"], expected["probability"])
     assert old.state.ledger.count("finished") == 9
+
+
+def test_an_old_answer_keeps_the_forecasts_that_fail_its_check():
+    def truth(X):
+        return X[:, :1] ** 2 + X[:, 1:] / 2
+
+    study = Study(box(), 0.5, seed=0, initial_runs=12, model="KrigingGP")
+    for step, error in enumerate([0, 0, 0, 0, 0, 0.15, -0.15]):
+        X = study.ask(1 if step else 12)
+        study.tell(X, truth(X) + error)
+    old, alike = study.answer, deepcopy(study)
+    study.tell([[0.1, 0.1]], [0.06])
+    assert not old.check.passed
+    assert old.summary.lines == alike.answer.summary.lines
+
+
+def test_a_pickle_does_not_hold_the_answer():
+    study = told()
+    study.check()
+    size = len(pickle.dumps(study))
+    str(study)
+    assert len(pickle.dumps(study)) < 2 * size
+
+
+def test_a_column_of_the_users_own_may_be_called_chosen_by():
+    study, other = Study({"a": (0, 1)}), Study({"a": (0, 1)})
+    table = {"a": [0.1, 0.2], "y": [1.0, 2.0], "chosen_by": ["day shift", "night shift"]}
+    study.tell(table, table)
+    assert study.history()["chosen_by"] == table["chosen_by"]
+    table["chosen_by"] = ["start", None]
+    other.tell(table, table)
+    assert list(other.history())[-2:] == ["seed", "chosen_by"]
 
 
 @pytest.mark.parametrize("room", ["plots", "report", "cli", "sheets", "ax"])

@@ -6,7 +6,7 @@ from collections import Counter
 import pytest
 from scipy import stats
 
-from botorch_levelset import Study
+from botorch_levelset import Range, Study
 from botorch_levelset.policy import planner
 from botorch_levelset.policy.steps.base import Step
 from tests.helpers import box, line
@@ -21,6 +21,15 @@ def test_the_start_is_followed_by_one_repeat_and_then_by_the_criterion():
     history = reasons(lambda x: x**2, 12, threshold=0.3)
     assert history["chosen_by"] == ["start"] * 10 + ["repeat", "criterion"]
     assert history["x0"][10] in history["x0"][:10]
+
+
+def test_a_repeat_that_fails_is_made_at_another_input():
+    study = Study(box(1), 0.3, seed=0).run(lambda x: x**2, 10, progress=False)
+    study.fail(first := study.ask())
+    second = study.ask()
+    assert study.history()["chosen_by"][10:] == ["repeat"] * 2
+    assert second in study.X
+    assert not second.equal(first)
 
 
 def test_while_all_outputs_are_equal_each_run_is_in_the_largest_gap():
@@ -39,10 +48,10 @@ def test_without_a_contour_every_other_run_is_in_a_gap():
 
 def test_a_small_probability_gets_probes():
     laws = {"a": stats.norm(), "b": stats.norm()}
-    study = Study(threshold=3, distribution=laws, deterministic=True, seed=0)
+    study = Study(threshold=3, distribution=laws, seed=0)
     found = study.run(lambda x: x[0], 12, 4, progress=False).history()["chosen_by"]
     assert found[:8] == ["start"] * 8
-    assert "probe" in found[8:]
+    assert found[8:10] == ["repeat", "probe"]  # An earlier step does not use up their quota.
 
 
 def test_replicates_share_their_points_reason_and_told_runs_have_none(tmp_path):
@@ -56,6 +65,22 @@ def test_replicates_share_their_points_reason_and_told_runs_have_none(tmp_path):
     study.correct(3, 0.2)
     expected = [None] * 2 + ["start"] * 6 + ["criterion"] * 2
     assert Study.load(tmp_path / "s.db").history()["chosen_by"] == expected
+
+
+@pytest.mark.parametrize(
+    ("points", "message"),
+    [([[5.0, 1]], "rule out"), ([[0.5, 1.5]], "rule out"), ([[0.5, 1]] * 2, "1 more point")],
+)
+def test_a_new_step_may_add_only_what_can_be_run(points, message, monkeypatch):
+    class Mine(Step):
+        def apply(self, draft):
+            draft.add(draft.X.new_tensor(points), "mine")
+
+    monkeypatch.setattr(planner, "STEPS", [Mine, *planner.STEPS])
+    study = Study({"a": (0, 1), "n": Range(0, 3, integer=True)}, 0.5)
+    with pytest.raises(ValueError, match=f"Mine has added.*{message}"):
+        study.ask()
+    assert not len(study.pending)
 
 
 def test_a_new_step_takes_its_share_and_keeps_its_state_in_the_file(tmp_path, monkeypatch):

@@ -34,7 +34,11 @@ def test_format_one_opens_whole(copy_of):
     path = copy_of(1)
     rows = query(path, "SELECT id, status, x, y, reason, asked, ended FROM runs ORDER BY id")
     identity = query(path, "SELECT id, made_by FROM study")
-    for study in (Study.load(path), Study.load(path)):
+    before = path.read_bytes()
+    for is_written in (False, True):
+        if is_written:
+            Study.load(path).discard([])
+        study = Study.load(path)
         assert (study.names, study.threshold, study.seed) == (("rate", "servers"), 1.5, 7)
         history = study.history()
         statuses = ["finished"] * 8 + ["failed"] + ["finished"] * 3 + ["cancelled", "pending"]
@@ -44,6 +48,7 @@ def test_format_one_opens_whole(copy_of):
         assert list(zip(*columns, strict=True)) == expected
         assert "Constraint: 1 rate + 1 servers <= 9" in repr(study)
         assert "Model at 11 runs" in repr(study)
+        assert (path.read_bytes() != before) == is_written
     assert query(path, "PRAGMA user_version") == [(3,)]
     assert query(path, "SELECT id, made_by FROM study") == identity
     assert query(path, "SELECT asked, ended FROM runs ORDER BY id") == [row[-2:] for row in rows]
@@ -58,7 +63,7 @@ def migrate_and_die(path):
         os.kill(os.getpid(), signal.SIGKILL)
 
     Format3.append = append_and_die
-    Study.load(path)
+    Study.load(path).discard([])
 
 
 @pytest.mark.skipif(torch.cuda.is_available(), reason="CUDA does not survive a fork.")
@@ -119,8 +124,11 @@ def test_format_two_has_its_missing_outputs_in_the_reason(tmp_path, name):
     for column in ("chosen_by", "missing"):
         query(path, f"ALTER TABLE runs DROP COLUMN {column}")
     query(path, "PRAGMA user_version = 2")
-    for study in (Study.load(path), Study.load(path)):
+    for version in (2, 3):
+        assert query(path, "PRAGMA user_version") == [(version,)]
+        study = Study.load(path)
         assert study.answer.state.failures.lacking[name].tolist() == X[2:].tolist()
+        study.discard([])
 
 
 def with_setting(path, name, text):

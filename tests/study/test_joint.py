@@ -218,17 +218,8 @@ def test_columns_of_a_frame_go_by_their_names():
     with pytest.raises(ValueError, match="Y is the column 'cost'"):
         lone.tell(frame, frame["cost"])
     lone.tell(frame, frame)
-    assert list(lone.history()) == [
-        "a",
-        "b",
-        "wait",
-        "status",
-        "reason",
-        "chosen_by",
-        "id",
-        "seed",
-        "cost",
-    ]
+    columns = ["a", "b", "wait", "status", "reason", "id", "seed", "cost", "chosen_by"]
+    assert list(lone.history()) == columns
     both = Study(SQUARE, target="wait <= 1 and cost <= 0", deterministic=True)
     with pytest.warns(UserWarning, match=r"needs \['wait'\]"):
         both.tell(frame, frame["cost"])

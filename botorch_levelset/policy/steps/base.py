@@ -20,7 +20,7 @@ from botorch_levelset.policy.updates import PlanningModel
 from botorch_levelset.search.search import Search
 from botorch_levelset.storage.results import Results
 
-START, REPEAT, GAP, PROBE, CRITERION = "start", "repeat", "gap", "probe", "criterion"
+START, REPEAT, GAP, PROBE, CRITERION = REASONS = "start", "repeat", "gap", "probe", "criterion"
 """Why a run was chosen, as `Study.history` says it."""
 
 
@@ -37,7 +37,7 @@ class Draft:
         fit: Returns a model for each part of the target, or none if there are too few results.
         measure: What criteria average over, if a step has replaced the study's own measure.
         tail: The rare set, in a study of a small probability.
-        doubt: The share of that probability that is in doubt, or one if it is still untested.
+        doubt: The share of that probability that is in doubt, or 1.0 while probes remain.
         assignments: The points that are left for a criterion, by threshold.
         is_closed: Whether no later step may add points, even if some are still wanted.
     """
@@ -63,6 +63,16 @@ class Draft:
         self.X = torch.cat([self.X, X])
         self.reasons += [reason] * len(X)
 
+    def check(self, step: str) -> None:
+        """Refuse what a user's own step has added, unless the study may run it."""
+        if self.left < 0:
+            raise ValueError(f"{step} has added {-self.left} more point(s) than draft.left.")
+        if len(barred := self.X[~self.settings.space.may_run(self.X)]):
+            raise ValueError(
+                f"{step} has added {barred[0].tolist()}, which the bounds or the constraints rule "
+                "out. The space's nearest and may_run find points that are allowed."
+            )
+
     @property
     def left(self) -> int:
         """How many points are still wanted."""
@@ -73,17 +83,17 @@ class Draft:
         """How many of those may go to gaps and repeats."""
         return self.left - self.failures.reserved(self.size, self.turn)
 
-    def every(self, period: int, among: int) -> int:
+    def quota(self, period: int, among: int) -> int:
         """Return how many of so many points to take, to get one in ``period`` over the study."""
         return (among + self.turn % period) // period
 
     @cached_property
     def turn(self) -> int:
-        """How many points the study had chosen before this batch."""
-        return len(self.results) // self.settings.first_replicates + len(self.earlier)
+        """A count of the points chosen so far, so that a quota carries over between batches."""
+        return len(self.results) // self.settings.first_replicates + len(self.pending_or_failed)
 
     @cached_property
-    def earlier(self) -> Tensor:
+    def pending_or_failed(self) -> Tensor:
         """The earlier points that have no result. A failed one counts as pending for good."""
         pending = pending_points(self.pending, self.settings.replicates)
         return torch.cat([self.failures.failed.unique(dim=0), pending])
@@ -91,7 +101,7 @@ class Draft:
     @property
     def taken(self) -> Tensor:
         """Those, and this batch's own points so far."""
-        return torch.cat([self.earlier, self.X])
+        return torch.cat([self.pending_or_failed, self.X])
 
     # The parts of the target: one for each mean and each quantile in it.
 
@@ -125,7 +135,6 @@ class Step(ABC):
     def __init__(self, settings: Settings) -> None:
         self.settings = settings
 
-    @property
     def applies(self) -> bool:
         """Whether the step has any part in a study with these settings."""
         return True

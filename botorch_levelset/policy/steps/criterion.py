@@ -46,7 +46,7 @@ class AssignThresholds(Step):
         shares = self.criteria.shares(
             draft.views, draft.failures, draft.search.seed, draft.size, draft.measure
         )
-        counts = {0: draft.left} if shares is None else shares.dealt(draft.turn, draft.left)
+        counts = {0: draft.left} if shares is None else shares.allocate(draft.turn, draft.left)
         for edge, count in counts.items():
             if shares is not None and edge >= len(target.edges):
                 draft.assignments.append(_for_a_region(shares, edge, count, draft.search))
@@ -136,8 +136,9 @@ class ByCriterion(Step):
         self.spec = CriterionBuilder(settings).spec
 
     def apply(self, draft: Draft) -> None:
-        logger.info("Choosing %d point(s) by %s.", draft.left, self.spec.name)
         for each in (each for each in draft.assignments if each.count):
+            name = "SUR on the classifier of failures" if each.is_region else self.spec.name
+            logger.info("Choosing %d point(s) by %s.", each.count, name)
             with self.spec.repeatably(each.search.seed, draft.X.device):
                 pending = each.pending(draft.taken)
                 draft.add(

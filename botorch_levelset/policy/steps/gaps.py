@@ -45,12 +45,11 @@ class GapsWithoutAContour(Step):
     Left alone, a criterion then runs a few corners again and again, and never finds the set.
     """
 
-    @property
     def applies(self) -> bool:
         return self.settings.target.is_set
 
     def apply(self, draft: Draft) -> None:
-        count = draft.every(2, among=draft.left_to_explore)
+        count = draft.quota(2, among=draft.left_to_explore)
         if count and self._sees_no_contour(draft):
             logger.info("Filling a gap with every other point, as the model sees no contour.")
             draft.add(draft.search.gaps(count, draft.taken), GAP)
@@ -82,12 +81,11 @@ class GapsForLabels(Step):
     inputs the start leaves no region without a run.
     """
 
-    @property
     def applies(self) -> bool:
         return self.settings.explores_gaps and int((~self.settings.space.discrete).sum()) > 2
 
     def apply(self, draft: Draft) -> None:
-        count = draft.every(tuning.LABEL_GAP_PERIOD, among=draft.left_to_explore)
+        count = draft.quota(tuning.LABEL_GAP_PERIOD, among=draft.left_to_explore)
         if count and any(readout_of(model).takes_labels for model in draft.models):
             logger.info("Filling %d gap(s), as the outputs are labels.", count)
             draft.add(draft.search.gaps(count, draft.taken), GAP)
@@ -99,7 +97,6 @@ class GapsOnceSettled(Step):
     It is well known if far more volume may hide between the runs than is in doubt along it.
     """
 
-    @property
     def applies(self) -> bool:
         return self.settings.explores_gaps and self.settings.distribution is None
 
@@ -121,7 +118,7 @@ class GapsOnceSettled(Step):
 def _is_settled(assignment: Assignment, space: Space) -> bool:
     criterion = assignment.criterion
     search = assignment.search
-    if not hints_of(criterion).is_integrated:  # The rule that keeps runs apart hides its loss.
+    if not hints_of(criterion).is_integrated:  # Others, as GammaStabilized, have no loss.
         return False
     X = space.spread(512, search.seed)
     hidden = unseen_volumes(criterion.belief, X, search.seed)

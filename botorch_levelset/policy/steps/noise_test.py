@@ -20,9 +20,9 @@ class NoiseTest(Step):
     """Runs one point twice, until the repeats prove the outputs noisy or exact.
 
     A fit cannot tell noise from a jump. Only the default model makes use of the answer.
+    One repeat settles it, unless the outputs come in so few values that noise could tie them.
     """
 
-    @property
     def applies(self) -> bool:
         settings = self.settings
         # Replicates answer the question anyway, and the gamma rule keeps runs apart.
@@ -55,6 +55,8 @@ def _point_to_repeat(settings: Settings, results: Results, draft: Draft) -> Tens
     if is_binary(y, settings.threshold) or shows_determinism(y, groups) is not None:
         return sites[:0]
     is_informative = (chance_of_a_tie(y, groups) < 0.5) & draft.search.is_runnable(sites)
+    if len(failed := draft.failures.failed):  # A repeat that has failed is not tried again.
+        is_informative &= settings.space.distances(sites, failed).amin(-1) >= SAME_POINT
     # Only the earliest runs are considered, so that the choice stays until its repeat is in.
     rows = is_informative.nonzero()[: settings.initial_runs, 0]
     if not len(rows):

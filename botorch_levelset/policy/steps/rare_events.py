@@ -11,7 +11,7 @@ from torch import Tensor
 from botorch_levelset import tuning
 from botorch_levelset.level_set.tail import Tail
 from botorch_levelset.policy.steps.base import PROBE, Draft, Step
-from botorch_levelset.policy.survey import Survey, distance_penalty, radius_of
+from botorch_levelset.policy.survey import MARGIN, Survey, distance_penalty, radius_of
 from botorch_levelset.readout.base import readout_of
 
 logger = logging.getLogger(__name__)
@@ -26,7 +26,6 @@ class FocusOnTheTail(Step):
 
     draws: Tensor | None = None
 
-    @property
     def applies(self) -> bool:
         return self.settings.copula is not None
 
@@ -41,7 +40,7 @@ class FocusOnTheTail(Step):
         draft.tail = tail
         draft.measure = tail.measure
         draft.doubt = tail.doubt
-        penalty = partial(distance_penalty, copula, 1.1 * radius_of(tail))
+        penalty = partial(distance_penalty, copula, MARGIN * radius_of(tail))
         draft.search = draft.search.penalised(penalty)
 
     def state(self) -> dict[str, Any]:
@@ -60,7 +59,6 @@ class Probes(Step):
     Probes take one turn in a few, and all of them once little of the probability is in doubt.
     """
 
-    @property
     def applies(self) -> bool:
         return self.settings.copula is not None and self.settings.criterion == "auto"
 
@@ -68,7 +66,8 @@ class Probes(Step):
         assert draft.tail is not None
         assert draft.doubt is not None
         is_sure = draft.doubt < tuning.PROBE_ALL_BELOW
-        count = draft.left if is_sure else draft.every(tuning.PROBE_PERIOD, among=draft.left)
+        quota = draft.quota(tuning.PROBE_PERIOD, among=draft.size)
+        count = draft.left if is_sure else min(quota, draft.left)
         survey = Survey.of(draft.tail, self.settings, draft.results.sites, draft.taken, count + 1)
         if len(survey.probes) > count:  # The study must not stop while some are still to be made.
             draft.doubt = 1.0

@@ -1,6 +1,6 @@
 """What each tuned rule of the default study is worth: it is switched off, one at a time.
 
-python -m benchmarks.default.ablations [exact] [hidden] [noisy] [tails] [labels] [failures] [rare]
+python -m benchmarks.default.ablations [GROUP ...]
 
 Each rule meets the tuning problems that it is meant for, with the same seeds as the full study.
 """
@@ -69,6 +69,7 @@ GROUPS = {
         "Spot on a slope": Problem(spot_on_a_slope, 2, 0.4, 64),
         "Spot beside a contour": Problem(spot_beside_a_contour, 2, 0.9, 64),
     },
+    "named": among(simulators, "Queue") | {"Spot on a slope": Problem(spot_on_a_slope, 2, 0.4, 64)},
     "noisy": among(simulators, "Queue", "Counts", "Step, noisy"),
     "tails": among(tailed_simulators, "Lognormal", "Added lognormal", "Normal", "Step"),
     "labels": {"Two regions": Problem(two_regions, 4, 0.5, 160, label)},
@@ -97,8 +98,9 @@ OFF = {
 RULES = {
     "exact": "NoiseTest UNSEEN_DETAIL WIDE_VARIANCE LINK_CHARGE PARAMETER_CHARGE SCORED_BY_VALUE",
     "hidden": "GapsWhileFlat GapsWithoutAContour GapsOnceSettled SETTLED_AFTER POCKET_STANDS_OUT",
-    "noisy": "REPEAT_BONUS PREDICTIVE_DF RESTART_GROWTH",
-    "tails": "GLITCH_CHANCE BIAS_PRIOR BIAS_IGNORED_BELOW TAIL_SPREAD",
+    "noisy": "REPEAT_BONUS PREDICTIVE_DF LINK_CHARGE PARAMETER_CHARGE",
+    "named": "GapsWithoutAContour RESTART_GROWTH",
+    "tails": "GLITCH_CHANCE BIAS_PRIOR BIAS_IGNORED_BELOW TAIL_SPREAD LINK_CHARGE PARAMETER_CHARGE",
     "labels": "GapsForLabels",
     "failures": "SUCCESS_POWER",
     "rare": "Probes PROBE_ALL_BELOW",
@@ -163,7 +165,10 @@ def study_run(group, name, rule, seed):
         elif group == "failures":
             run = with_failures(problem, seed)
         else:
-            run = judged(run_in_fours(study_of(problem, seed), problem), problem)
+            study = study_of(problem, seed)
+            if group == "named":
+                study.revise(model="KrigingGP", criterion="SUR")
+            run = judged(run_in_fours(study, problem), problem)
     return run | {"seconds": time.process_time() - start}
 
 

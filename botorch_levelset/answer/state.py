@@ -32,12 +32,6 @@ class State:
     def results(self) -> Results:
         return self.failures.results
 
-    @property
-    def valueless(self) -> list[str]:
-        """Those of the target's outputs for which no run has a value."""
-        has_one = (~self.results.Y.isnan()).any(0).tolist()
-        return [k for k, has in zip(self.settings.target.outputs, has_one, strict=True) if not has]
-
     def surrogates(self) -> Surrogates:
         """Return new keepers of the models, with the fits and forecasts of the last plan."""
         surrogates = Surrogates(self.settings)

@@ -83,7 +83,7 @@ def why_there_is_no_answer(state: State) -> str | None:
     if len(settings.target.outputs) == 1:
         for hopeless in no_results.never_finite(state):
             return f"There is no answer yet. {hopeless}"
-    if state.ledger.count(FINISHED) and (absent := state.valueless):
+    if state.ledger.count(FINISHED) and (absent := state.failures.valueless):
         return f"There is no answer yet: no run has a value for {absent}."
     if not settings.unstored and not settings.has_model_for(state.results):
         return "There is no answer yet: too few runs have finished."

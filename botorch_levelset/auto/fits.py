@@ -145,7 +145,7 @@ def _charges(
     """Return what each candidate pays, in nats, for the choices that it made on seeing the runs."""
     priors = batch.priors
     kinds = batch.runs.noises
-    (n, d) = y.U.shape
+    n, d = y.U.shape
     spread = torch.linalg.inv_ex(peak.curvature).inverse
     counts = (1 - (priors.information * spread).sum(-1)).clamp(0, 1)
     batch.noise_part(counts)[:, :1] = ~kinds.is_smooth  # even where it has fallen to nothing
@@ -178,7 +178,7 @@ def fitted(start: Fits, y: Outputs, steps: int, settling: int, by_neighbours: bo
     runs = batch.runs
     solved = slope.solved()
     state = state.refined(solved, batch.noise_part(peak.theta))
-    (mean, variance) = solved.left_out
+    mean, variance = solved.left_out
     coefficients = batch.noise_part(peak.theta)
     log_noise = dot(noise_features(runs.links, y.U, mean), coefficients)
     noise = log_noise.clamp(-40, 40).exp() * ~runs.noises.is_smooth

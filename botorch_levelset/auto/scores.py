@@ -71,7 +71,7 @@ def value_intervals(y: Outputs) -> Tensor:
     A run on a plateau says only that the function lies out there.
     """
     values = y.y
-    (floor, ceiling) = y.plateaus
+    floor, ceiling = y.plateaus
     half = (1e-6 * (values - y.centre).abs()).clamp_min(y.resolution)
     low = (values - half).masked_fill(values == floor, -torch.inf)
     return torch.stack([low, (values + half).masked_fill(values == ceiling, torch.inf)])
@@ -85,7 +85,7 @@ def intervals(y: Outputs) -> Tensor:
     the threshold, as their neighbours show, a value counts however far out it is.
     """
     values = y.y
-    (low, high) = value_intervals(y)
+    low, high = value_intervals(y)
     if y.threshold is not None:
         reach = y.distance(y.centre, tuning.SCORED_BY_VALUE) + y.resolution
         lower, upper = y.centre - reach, y.centre + reach

@@ -37,7 +37,7 @@ def _wiggly(leaders: Fits, y: Outputs, shrink: float = 8) -> Fits:
 
 def _screened(y: Outputs, alive: Fits | None) -> Fits:
     """Try every link and noise with one kernel, and then the best of them with every kernel."""
-    (n, d) = y.U.shape
+    n, d = y.U.shape
     pairs = pairs_for(y.whole)
     kernels = {name: kernel for name, kernel in KERNELS.items() if kernel.suits(y)}
     trended = [
@@ -127,7 +127,7 @@ def _distinct(fits: Fits) -> Fits:
 
 def select(y: Outputs, alive: Fits | None, screen: bool, by_neighbours: bool) -> Fits:
     """Return the candidates that deserve a weight. Without ``screen``, only those alive compete."""
-    (n, d) = y.U.shape
+    n, d = y.U.shape
     pairs = pairs_for(y)
     if y.is_flat:
         # The evidence would call the function constant. Assume detail as fine as the runs' spacing.

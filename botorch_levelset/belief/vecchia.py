@@ -58,5 +58,5 @@ class VecchiaBelief(MixtureBelief):
     def left_out(self) -> Points:
         assert self.train_X is not None
         points = self.at(self.train_X[:1])
-        (mean, variance) = self.conditioned.solved.left_out
+        mean, variance = self.conditioned.solved.left_out
         return Points(self.train_X, mean, variance, replace(points.cache, u=self.sites))

@@ -50,7 +50,7 @@ def revise(campaign: Campaign, changes: Arguments) -> None:
             f"{outputs[0]!r}. If it is something else, discard them.",
             stacklevel=3,
         )
-    if len(results) and (absent := campaign.answer.state.valueless):
+    if len(results) and (absent := campaign.failures.valueless):
         warnings.warn(f"The target needs {absent}, which no run has yet.", stacklevel=3)
     if lost > 0:
         warnings.warn(

@@ -23,13 +23,13 @@ TALLY = """SELECT status, COUNT(*), TOTAL(number), MAX(ended) FROM runs
 def status(path: Path, compute: Callable[[], Status], is_stale: bool = False) -> Status:
     """Return the answer, with the runs counted as they are now."""
     kept = path.with_name(f".{path.name}.answer")
-    (key, counts) = _state(path)
+    key, counts = _state(path)
     with suppress(OSError, ValueError, KeyError, TypeError, RecursionError):
         if key and not is_stale and (stored := json.loads(kept.read_bytes()))["key"] == key:
             as_text(answer := stored["answer"] | {"runs": counts})
             return answer
     answer = compute()
-    (now, counts) = _state(path)
+    now, counts = _state(path)
     # A result may have come in meanwhile, and a fit that broke down may work next time.
     if key and key == now and not answer["answer"].startswith("There is no answer to show"):
         with suppress(OSError):

@@ -210,11 +210,11 @@ class LaplaceSlopes:
     def __call__(self, theta: Tensor) -> Slope:
         matrices = self.matrices(theta)
         K = matrices.K
-        (level, own) = matrices.parts.noise.tensor_split([1], dim=-1)
+        level, own = matrices.parts.noise.tensor_split([1], dim=-1)
         data = self.family.at(own)
         mode = find_mode(K, level.expand(-1, K.shape[-1]), data, self.start, tolerance=1e-7)
         self.start = mode.f if mode.converged else None
-        (mode, least) = _trusted(K, data, mode)
+        mode, least = _trusted(K, data, mode)
         a = mode.weights
         R = mode.factor.dense()
         variance = K.diagonal(dim1=-2, dim2=-1) - mode.factor.explained(K)

@@ -59,8 +59,8 @@ class LawSites:
         members = self.members
         information = self.information
         moved = torch.zeros_like(self.f)
-        (centre, doubt) = solved.left_out
-        (mean, variance) = solved.posterior
+        centre, doubt = solved.left_out
+        mean, variance = solved.posterior
         if not coefficients.equal(self.coefficients):  # The bulk stays, and the mean moves.
             moved = members.excess(mean, coefficients) - members.excess(mean, self.coefficients)
             information = members.information(coefficients)

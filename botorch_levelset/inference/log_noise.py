@@ -164,7 +164,7 @@ def _climb(
         value, slope = likelihood(g)
         return value.unsqueeze(-1) - _dot(a, g) / 2, slope - a
 
-    (value, slope) = evaluate(state)
+    value, slope = evaluate(state)
     secants = list[_Secant]()
     trust = torch.ones_like(value)
     for _ in range(200):

@@ -224,7 +224,7 @@ class Linearisation:
         ``ahead`` are the coefficients that the next solve will have, if they differ.
         """
         runs = self.runs
-        (mean, variance) = solved.posterior
+        mean, variance = solved.posterior
         is_straight = runs.noises.is_exact | (runs.links.power == 1)
         moved = replace(self, f=mean.where(is_straight, self.f.lerp(mean, DAMPING)))
         if runs.noises.has_heavy:
@@ -257,7 +257,7 @@ class Linearisation:
         for step in range(0 if self.runs.is_linear else steps):
             solved = state.solved(solve, coefficients)
             state = state.refined(solved, coefficients)
-            (mean, variance) = solved.posterior
+            mean, variance = solved.posterior
             if step and ((mean - before).square() < 0.01 * variance + 1e-12).all():
                 break
             before = mean
@@ -272,7 +272,7 @@ class Linearisation:
         """
         runs = self.runs
         data = self.observations
-        (mean, variance) = solved.posterior
+        mean, variance = solved.posterior
         assert runs.sides is not None
         depth = ((mean.unsqueeze(1) - runs.edges).abs() * runs.sides).sum(1)
         wanted = (FIRM / depth.clamp_min(1e-6)).square() - 1 / variance

@@ -102,7 +102,7 @@ class Matrices:
 
     def times(self, a: Tensor) -> Tensor:
         """Map ``P x n`` vectors to each ``K' a``, as ``P x (2 d + 1) x n``."""
-        (_, T, factors) = self._factors
+        _, T, factors = self._factors
         a = a.unsqueeze(1)
         pulls = self._pulls(factors * a.unsqueeze(1))
         return self._laid_out(torch.addcmul(pulls[:, 1:], T, pulls[:, :1], value=-1), a @ self.K)

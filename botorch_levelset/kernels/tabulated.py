@@ -71,13 +71,13 @@ class MaternProfile(TabulatedProfile):
 
     def correlation(self, r: np.ndarray) -> np.ndarray:
         # For a large nu the Bessel function overflows near zero, where a short series is exact.
-        (t, value) = self._bessel(r, 0)
+        t, value = self._bessel(r, 0)
         nu = max(self.nu, 3)
         series = 1 - t**2 / (4 * (nu - 1)) * (1 - t**2 / (8 * (nu - 2)))
         return np.where(np.isfinite(value), value, series)
 
     def decline(self, r: np.ndarray) -> np.ndarray:
-        (t, value) = self._bessel(r, 1)
+        t, value = self._bessel(r, 1)
         nu = max(self.nu, 3)
         series = t**2 / (2 * (nu - 1)) * (1 - t**2 / (4 * (nu - 2)))
         return np.where(np.isfinite(value), value, series)

@@ -267,7 +267,7 @@ class LevelSet:
         """Return the points whose credible interval for ``f`` holds the threshold."""
         confidence = as_probability("confidence", confidence)
         edge = math.log((1 + confidence) / (1 - confidence))
-        (sample, log_odds) = self.estimate.near_boundary
+        sample, log_odds = self.estimate.near_boundary
         volume = float(sample.weights[log_odds.abs() <= edge].sum())
         return Region(min(volume, 1.0), self._set, -edge, edge)
 
@@ -310,12 +310,8 @@ class LevelSet:
         sample, log_odds = self.estimate.near_boundary
         # Its difference from the expected volume lies where the sample is dense.
         excess = float(sample.weights @ ((log_odds >= t).double() - log_odds.sigmoid()))
-        volume = (
-            min(max(self.estimate.expected_volume + excess, 0.0), 1.0)
-            if (log_odds >= t).any()
-            else 0.0
-        )
-        return Region(volume, self._set, t)
+        volume = min(max(estimate.expected_volume + excess, 0.0), 1.0)
+        return Region(volume if (log_odds >= t).any() else 0.0, self._set, t)
 
     def error_rate(self, truth: Callable[[Tensor], Tensor]) -> float:
         """Return the volume that `contains` gets wrong, given the true mean function.

@@ -33,14 +33,14 @@ class Part:
         """Return the log chances of being above and below each level, as ``N`` or ``P x N``."""
         if not by_member:
             return [self.belief.log_sides(X, level) for level in self.levels]
-        (mean, std) = self.belief.marginals(X)
+        mean, std = self.belief.marginals(X)
         log_cdf = self.belief.law.log_cdf
         scores = ((mean.mT - level) / std.mT for level in self.levels)
         return [(log_cdf(z), log_cdf(-z)) for z in scores]
 
     def gaps(self, X: Tensor) -> tuple[list[Tensor], Tensor]:
         """Return the latent mean less each level, and the standard deviation, on average."""
-        (mean, std) = self.belief.marginals(X)
+        mean, std = self.belief.marginals(X)
         weights = self.belief.weights
         return [weights @ (mean.mT - level) for level in self.levels], std @ weights
 

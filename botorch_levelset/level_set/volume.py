@@ -188,7 +188,7 @@ def credible_volume(
     levels = sobol(DRAWS, weights, seed, dim=1)[:, 0]
     slip = expected.error * weights.new_tensor(stdtrit(REPEATS - 1, levels.tolist()))
     tails = weights.new_tensor([1 - confidence, 1 + confidence]) / 2
-    (lower, upper) = (volumes + slip).quantile(tails).tolist()
+    lower, upper = (volumes + slip).quantile(tails).tolist()
     estimate = expected.mean
     if by_median:  # The sample cannot place it nearer to zero or one than its own error.
         least = min(expected.error, estimate, 1 - estimate)

@@ -96,7 +96,7 @@ class HeteroskedasticGP(FitsInStages, KrigingGP):
         self, K: Tensor, basis: Tensor | None, noise_prior: tuple[Tensor, Tensor], **options: Any
     ) -> LogNoise:
         K = K.detach()
-        (covariance, level) = noise_prior
+        covariance, level = noise_prior
         return LogNoise.fit(
             covariance,
             level.expand(*self.batch_shape, 1),

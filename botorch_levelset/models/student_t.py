@@ -241,7 +241,7 @@ class StudentTGP(LaplaceGP):
         return u[..., blocks.first_row, :], blocks.mean(y), sites, blocks.counts
 
     def _site_likelihood(self, prior: Prior) -> _StudentTRows:
-        (u, y, sites, sizes) = self._rows(prior)
+        u, y, sites, sizes = self._rows(prior)
         df = self.likelihood.deg_free.double()
         spread = df * self.likelihood.noise.double() / sizes
         if self.noise_slopes is not None:

@@ -163,7 +163,7 @@ def _mark(
     """Draw those points that are in view. On a line, they stand on the floor if not at heights."""
     if not (shown := cut.shows(X)).any():
         return
-    (marker, colour) = style
+    marker, colour = style
     on_floor = cut.is_line and heights is None
     if heights is None:
         heights = X[:, cut.columns[-1]] * (not on_floor)

@@ -65,6 +65,12 @@ class Failures:
         )
 
     @property
+    def valueless(self) -> list[str]:
+        """Those of the target's outputs for which no run has a value."""
+        has_one = (~self.results.Y.isnan()).any(0).tolist()
+        return [k for k, has in zip(self.settings.target.outputs, has_one, strict=True) if not has]
+
+    @property
     def regions(self) -> list[FailingRegion]:
         return [each for each in (self.of_runs, *self.of_outputs.values()) if each]
 

@@ -42,7 +42,7 @@ class Watch:
 
     def _raise_if_never_a_number(self, run: Run) -> None:
         lacking = self.campaign.failures.lacking
-        for name in self.campaign.answer.state.valueless:
+        for name in self.campaign.failures.valueless:
             if len(lacking.get(name, ())) >= self._patience:
                 last = run.withheld[name].value if name in run.withheld else run.returned.get(name)
                 raise RuntimeError(

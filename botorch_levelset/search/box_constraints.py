@@ -69,7 +69,7 @@ class BoxConstraints:
 
     def holds(self, X: Tensor) -> Tensor:
         X = X.double()
-        (lower, upper) = self.box.bounds
+        lower, upper = self.box.bounds
         slack = 1e-6 * (upper - lower)  # for a table in float32
         inside = ((lower - slack <= X) & (upper + slack >= X)).where(
             self.fixed.isnan(), (X - self.fixed).abs() <= slack

@@ -207,7 +207,7 @@ class Search:
 
         # Only new points climb, and the repeats of one climb together.
         X = pool[chosen].double()
-        (distinct, copies) = chosen.unique(return_inverse=True)
+        distinct, copies = chosen.unique(return_inverse=True)
         is_held = space.discrete | (chosen < len(again)).unsqueeze(-1)
 
         def place(U: Tensor) -> Tensor:

@@ -155,7 +155,7 @@ def _code(parameter: Parameter, name: str, value: Any) -> float:
     if labels and not (parameter.is_ordered and isinstance(value, int | float)):
         raise ValueError(f"at[{name!r}] must be {parameter.rule}, but is {value!r}.")
     value = as_number(f"at[{name!r}]", value)
-    (lower, upper) = parameter.limits
+    lower, upper = parameter.limits
     if not parameter.is_ordered and value not in getattr(parameter, "values", [value]):
         raise ValueError(f"at[{name!r}] must be {parameter.rule}, but is {value!r}.")
     if not lower <= value <= upper:

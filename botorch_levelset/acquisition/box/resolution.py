@@ -85,7 +85,7 @@ class Resolution:
             if knob in trials and (settled or knob == "padding"):
                 knob = next((name for name in changes if name not in trials), knob)
             if knob in trials:
-                (best, gram, current) = trials[knob]
+                best, gram, current = trials[knob]
                 trials = {}
                 continue
             trials[knob], before = tried(best.turned_up(knob)), changes[knob]

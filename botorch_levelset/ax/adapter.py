@@ -30,6 +30,7 @@ from botorch_levelset.ax.trials import Trials, is_result
 from botorch_levelset.policy.failures import Failures, Lacking
 from botorch_levelset.storage.base import Memory
 from botorch_levelset.storage.ledger import Ledger
+from botorch_levelset.utils.checks import as_device
 
 
 class LevelSetAdapter(TorchAdapter):
@@ -42,6 +43,7 @@ class LevelSetAdapter(TorchAdapter):
     @wraps(TorchAdapter.__init__)  # type: ignore[misc]
     def __init__(self, *, generator: LevelSetGenerator, **arguments: Any) -> None:
         self.generator = generator  # Ax filters the data before it sets this.
+        arguments["torch_device"] = as_device(generator.options.device)
         super().__init__(generator=generator, **arguments)
 
     def _set_and_filter_training_data(
@@ -74,7 +76,7 @@ class LevelSetAdapter(TorchAdapter):
                 f"{metrics[0]!r}. Set a new generation_strategy, with a threshold for that."
             )
         # The space that is passed in has been stretched over any arms outside the bounds.
-        space = space_of(self._search_space)
+        space = space_of(self._search_space, self.device)
         # Ax lists the objectives by name, but files their data under their signatures.
         known = self._experiment.metrics
         self.outcomes = [known[name].signature if name in known else name for name in self.outcomes]
@@ -122,7 +124,7 @@ class LevelSetAdapter(TorchAdapter):
         model_gen_options: Any = None,
         optimization_config: Any = None,
     ) -> GenResults:
-        space = space_of(self._search_space)
+        space = space_of(self._search_space, self.device)
         signatures = self.generator.signatures
         for name, value in ({} if fixed_features is None else fixed_features.parameters).items():
             if name in search_space.parameters and not search_space[name].validate(value):

@@ -5,6 +5,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+import torch
 from ax.api.client import Client
 from ax.core.parameter import ChoiceParameter, ParameterType
 from ax.exceptions.core import DataRequiredError, UserInputError
@@ -33,6 +34,7 @@ def level_set(
     target: str | None = None,
     failures: str | None = None,
     failure_values: Sequence[float] | None = None,
+    device: torch.device | str | None = None,
     **sampling: int,
 ) -> LevelSet:
     """Fit a model to the client's trials, and return the answer. The client does not change.
@@ -48,6 +50,7 @@ def level_set(
         target: In place of those three, a condition on any of the metrics.
         failures: What a region counts as in which every trial fails. The default is the strategy's.
         failure_values: Likewise the values that stand for a failed trial.
+        device: Likewise where the model is fitted.
         sampling: ``num_points`` and ``seed``, for `LevelSet`.
 
     Example:
@@ -66,9 +69,11 @@ def level_set(
         raise TypeError(f"client must be an ax.api.client.Client, but is {client!r}.")
     experiment = client._experiment
     options = _options_of(client)
+    device = options.device if device is None else str(device)
     changes: dict[str, Any] = {"threshold": threshold, "metric": metric, "above": above}
     changes = {key: new for key, new in (changes | {"target": target}).items() if new is not None}
-    is_other = options != Options() and metric and (metric,) != options.metrics_of(experiment)
+    is_asked = options != Options()
+    is_other = is_asked and metric and (metric,) != options.metrics_of(experiment)
     if is_other or (changes and target != options.target):
         # The strategy's threshold and model belong to another question.
         options = Options(failures=options.failures, failure_values=options.failure_values)
@@ -77,7 +82,7 @@ def level_set(
         changes["failures"] = failures
     if failure_values is not None:
         changes["failure_values"] = checked_failure_values(failure_values)
-    metrics = (options := replace(options, **changes)).metrics_of(experiment)
+    metrics = (options := replace(options, **changes, device=device)).metrics_of(experiment)
     if options.threshold is None and options.target is None:
         raise UserInputError(
             f"No threshold is known for {metrics[0]!r}. Call level_set(client, threshold=...)."

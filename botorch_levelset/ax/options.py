@@ -34,6 +34,7 @@ class Options:
     target: str | None = None
     failures: str = "unknown"
     failure_values: list[float] | None = None
+    device: str = "cpu"
 
     def __post_init__(self) -> None:
         if self.target is not None:

@@ -59,7 +59,7 @@ class Ordered(Categorical):
         return Range(*self.limits, log=self.log).admits(x)
 
 
-def space_of(search_space: SearchSpace) -> Space:
+def space_of(search_space: SearchSpace, device: torch.device | None = None) -> Space:
     """Lay the columns out as the transforms of `LevelSetAdapter` do."""
     constraints = search_space.parameter_constraints
     if equalities := [each for each in constraints if each.is_equality]:
@@ -68,7 +68,8 @@ def space_of(search_space: SearchSpace) -> Space:
             "its parameters a derived parameter instead."
         )
     inputs = {name: _parameter(each) for name, each in search_space.tunable_parameters.items()}
-    return Space.of(inputs, [(each.constraint_dict, "<=", each.bound) for each in constraints])
+    rules = [(each.constraint_dict, "<=", each.bound) for each in constraints]
+    return Space.of(inputs, rules, device)
 
 
 def _parameter(given: Any) -> Parameter:

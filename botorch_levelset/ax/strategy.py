@@ -7,6 +7,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 from typing import Any
 
+import torch
 from ax.adapter.registry import Generators
 from ax.core.experiment import Experiment
 from ax.exceptions.core import UserInputError
@@ -26,7 +27,7 @@ from botorch_levelset.level_set.failing import check_failures
 from botorch_levelset.models.parts.belief_model import BeliefModel
 from botorch_levelset.policy.planner import Planner
 from botorch_levelset.storage.failure_values import checked_failure_values
-from botorch_levelset.utils.checks import as_count, as_number, check_flag
+from botorch_levelset.utils.checks import as_count, as_device, as_number, check_flag
 
 
 def generation_strategy(
@@ -44,6 +45,7 @@ def generation_strategy(
     failure_values: Sequence[float] | None = None,
     initial_trials: int | None = None,
     seed: int | None = None,
+    device: torch.device | str = "cpu",
 ) -> GenerationStrategy:
     """Return a strategy for ``client.set_generation_strategy`` that chooses as a `Study` does.
 
@@ -64,6 +66,7 @@ def generation_strategy(
         failure_values: Values of the studied metrics that stand for a failed trial.
         initial_trials: How many results Sobol trials must give first; ten per input by default.
         seed: The same seed and the same results give the same trials.
+        device: Where the models are fitted and the trials chosen. A saved client keeps it.
 
     Example:
         >>> from ax.api.client import Client
@@ -98,6 +101,7 @@ def generation_strategy(
         if initial_trials is None
         else as_count("initial_trials", initial_trials),
         seed=secrets.randbits(31) if seed is None else as_count("seed", seed, 0),
+        device=str(as_device(device)),
     )
     if options.model == "StochasticKrigingGP":
         raise UserInputError(

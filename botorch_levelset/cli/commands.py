@@ -32,6 +32,13 @@ the_study = click.argument("path", metavar="STUDY", type=FILE)
 to_a_sheet = click.option(
     "-o", "--output", type=FILE, default="-", help="A .csv or .xlsx file. By default, print it."
 )
+on_a_device = click.option(
+    "--device",
+    default="cpu",
+    envvar="LEVELSET_DEVICE",
+    show_envvar=True,
+    help="Where to compute: cpu, cuda, or a card such as cuda:1.",
+)
 by_force = click.option("--force", is_flag=True, help="Replace that file, whatever it holds.")
 
 
@@ -114,7 +121,8 @@ def new(path: Path, source: Path) -> None:
 @click.option("-n", "--runs", type=click.IntRange(1, 100_000), default=1, help="How many.")
 @to_a_sheet
 @by_force
-def ask(path: Path, runs: int, output: Path, force: bool) -> None:
+@on_a_device
+def ask(path: Path, runs: int, output: Path, force: bool, device: str) -> None:
     """Write the next runs to a sheet, with empty columns for their results.
 
     \b
@@ -122,7 +130,7 @@ def ask(path: Path, runs: int, output: Path, force: bool) -> None:
 
     They stay pending until they are told, and later runs are chosen with them in mind.
     """
-    study = _loaded(path)
+    study = _loaded(path, device)
     from botorch_levelset.sheets import studies
 
     _write_sheet(_output(output, force, path, study), studies.asked(study, runs))
@@ -182,6 +190,7 @@ def tell(
 @click.option("--folder", type=click.Path(file_okay=False), help="For the runs: STUDY-runs.")
 @click.option("--tolerance", type=SHARE, help="Stop once the set's size is known to this share.")
 @click.option("--scheduler", metavar="ADDRESS", help="A Dask scheduler's address, or its file.")
+@on_a_device
 def run(
     path: Path,
     command: tuple[str, ...],
@@ -192,6 +201,7 @@ def run(
     folder: str | None,
     tolerance: float | None,
     scheduler: str | None,
+    device: str,
 ) -> None:
     """Run a program as the simulator, until the budget is spent.
 
@@ -202,7 +212,7 @@ def run(
     shell, in a folder of its own. Its result is the last line that it prints: a number, or a JSON
     object such as {"wait": 27.5, "cost": 4500}. After Ctrl-C, the same command goes on.
     """
-    study = _loaded(path)
+    study = _loaded(path, device)
     from botorch_levelset.study import Program
 
     place = folder or path.with_name(f"{path.stem}-runs")
@@ -226,13 +236,14 @@ def run(
 @main.command()
 @the_study
 @click.option("--json", "as_json", is_flag=True, help="Print it as a JSON object.")
-def status(path: Path, as_json: bool) -> None:
+@on_a_device
+def status(path: Path, as_json: bool, device: str) -> None:
     """Say what the study has found so far.
 
     \b
       levelset status ward.db
     """
-    answer = answers.status(path, lambda: _answer(_loaded(path)))
+    answer = answers.status(path, lambda: _answer(_loaded(path, device)))
     if as_json:
         click.echo(json.dumps(answer, indent=2))
     else:
@@ -246,6 +257,7 @@ def status(path: Path, as_json: bool) -> None:
 @by_force
 @click.option("--confidence", type=SHARE, default=0.95, help="That of the intervals: 0.95.")
 @click.option("--of", metavar="NAME", help="Which output: any number that the runs have returned.")
+@on_a_device
 def predict(
     path: Path,
     source: Path,
@@ -256,6 +268,7 @@ def predict(
     force: bool,
     confidence: float,
     of: str | None,
+    device: str,
 ) -> None:
     """Predict the cases in a sheet that has a column for each input.
 
@@ -267,7 +280,7 @@ def predict(
     one gives a result.
     """
     content = sheet_content(source)
-    study = _loaded(path)
+    study = _loaded(path, device)
     from botorch_levelset.sheets.studies import Reader
 
     file = _output(output, force, path, study)
@@ -299,13 +312,14 @@ def export(path: Path, output: Path, force: bool) -> None:
 @click.option("-o", "--output", type=FILE, help="The page. By default, STUDY.html.")
 @by_force
 @click.option("--details", is_flag=True, help="Show the runs' own messages, and full paths.")
-def report(path: Path, output: Path | None, force: bool, details: bool) -> None:
+@on_a_device
+def report(path: Path, output: Path | None, force: bool, details: bool, device: str) -> None:
     """Write one page with the answer, its pictures and its checks. It opens offline.
 
     \b
       levelset report ward.db -o ward.html
     """
-    study = _loaded(path)
+    study = _loaded(path, device)
     output = output or path.with_suffix(".html")
     from botorch_levelset.report.page import page_of
 
@@ -400,12 +414,12 @@ def cancel(path: Path) -> None:
     say(f"Cancelled {pending} run(s).", err=False)
 
 
-def _loaded(path: Path) -> "Study":
+def _loaded(path: Path, device: str = "cpu") -> "Study":
     if not path.is_file() or not path.stat().st_size:
         raise FileNotFoundError(f"There is no study at {path}. 'levelset new' makes one.")
     from botorch_levelset.study import Study
 
-    return Study.load(path)
+    return Study.load(path, device=device)
 
 
 def _settings(source: Path) -> dict[str, Any]:

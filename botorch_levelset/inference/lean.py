@@ -12,7 +12,7 @@ from torch import Tensor
 
 from botorch_levelset.inference.replicates import Replicates
 from botorch_levelset.utils.neighbours import nested_cells
-from botorch_levelset.utils.tensors import TINY
+from botorch_levelset.utils.tensors import TINY, sums_by
 
 LEAN = 0.25
 """How far from zero a wrong law puts the average lean of a run, in standard deviations."""
@@ -38,10 +38,9 @@ def log_factor_of_a_lean(U: Tensor, groups: Replicates, leans: Tensor) -> Tensor
     size, from all the space down to one site. ``leans`` holds the ``P x N`` standardised ``v``.
     """
     terms = torch.stack([leans, leans.square(), torch.ones_like(leans)])
-    at_sites = groups.sum(terms).unsqueeze(-2)
-    at_sites, cells = torch.broadcast_tensors(at_sites, nested_cells(U))  # 3 x P x levels x n
-    in_cells = at_sites.new_zeros(*cells.shape[:-1], 2 * len(U)).scatter_add(-1, cells, at_sites)
-    total, squares, count = in_cells
+    at_sites = groups.sum(terms)
+    in_cells = [sums_by(cells, at_sites, 2 * len(U)) for cells in nested_cells(U)]
+    total, squares, count = torch.stack(in_cells, -2)  # each P x levels x cells
     # Where there is no noise, all the runs share the fit's error, which is too small to matter.
     squared_z = total.square() / (squares.maximum(count / 2) + TINY)
     excess = LEAN**2 * count

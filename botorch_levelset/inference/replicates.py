@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from botorch_levelset.utils.autograd import kept
+from botorch_levelset.utils.tensors import sums_by
 
 
 @dataclass(frozen=True)
@@ -65,13 +66,11 @@ class Replicates:
 
     def sum(self, values: Tensor) -> Tensor:
         """Add up ``batch x N`` values over each site's rows, giving ``batch x n``."""
-        if self._are_single:
-            return values
-        return values.new_zeros(*values.shape[:-1], len(self)).index_add(-1, self.site, values)
+        return values if self._are_single else sums_by(self.site, values, len(self))
 
     def spread(self, values: Tensor) -> Tensor:
         """Repeat ``batch x n`` values for each site's rows, giving ``batch x N``."""
-        return values if self._are_single else values.index_select(-1, self.site)
+        return values if self._are_single else values[..., self.site]
 
 
 @dataclass(frozen=True)

@@ -28,7 +28,7 @@ from botorch_levelset.inference.newton import Solved
 from botorch_levelset.kernels.mixed import MixedCovariance
 from botorch_levelset.utils.autograd import kept
 from botorch_levelset.utils.neighbours import SLACK, Tree, coarse_to_fine, earlier
-from botorch_levelset.utils.tensors import in_chunks
+from botorch_levelset.utils.tensors import added_, in_chunks, sums_by
 
 LINKS = 15
 """How many earlier sites each is conditioned on. The remainder's range is short, so few do."""
@@ -179,13 +179,13 @@ class Conditioned:
         blocks = self.split.chain.blocks
 
         def by_site(values: Tensor) -> Tensor:
-            return torch.zeros_like(self.y).index_add_(0, blocks.flatten(), values.flatten())
+            return sums_by(blocks.flatten(), values.flatten(), len(self.y))
 
         G = torch.zeros_like(split.features)
         for some, own in zip(B.split(256), blocks.split(256), strict=True):
             Z = split.whitened(some, own)
             for weights, sites in zip(some.T, own.T, strict=True):
-                G.index_add_(0, sites, weights.unsqueeze(-1) * Z)
+                added_(G, sites, weights.unsqueeze(-1) * Z)
         alone = by_site(B.square())
         precision = alone - in_chunks(self.factor.explained, G, len(self.w) + 1)
         # The approximation can claim that the others predict a site better than its noise allows.

@@ -21,7 +21,7 @@ from botorch_levelset.readout.base import readout_of
 from botorch_levelset.space import Space
 from botorch_levelset.space.cut import column_of
 from botorch_levelset.utils.seeds import child
-from botorch_levelset.utils.tensors import seeded, sobol
+from botorch_levelset.utils.tensors import seeded, sobol, sums_by
 
 DRAWS, REPEATS = 256, 8
 MOST_POINTS = 3000
@@ -63,7 +63,7 @@ def correlation_ratios(values: Tensor, sample: Sample, space: Space) -> Tensor:
     for parameter, x in zip(space.parameters, sample.X.T, strict=True):
         levels, slab = x.unique(return_inverse=True)
         if parameter.is_ordered and len(levels) > SLABS:
-            masses = torch.zeros_like(levels).index_add(0, slab, weights)
+            masses = sums_by(slab, weights, len(levels))
             slab = (SLABS * (masses.cumsum(0) - masses / 2)).long()[slab]
         members = one_hot(slab).to(weights)
         level = members / (weights @ members).sqrt().clamp_min(1e-150)

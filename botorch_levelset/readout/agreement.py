@@ -9,6 +9,7 @@ from scipy.special import betaincinv
 from torch import Tensor
 
 from botorch_levelset.readout.base import readout_of
+from botorch_levelset.utils.tensors import sums_by
 
 BINS = 8
 
@@ -45,7 +46,7 @@ class Agreement:
     def pooled(cls, chances: Tensor, shares: Tensor, counts: Tensor) -> Self:
         pool = (BINS * chances).long().clamp(0, BINS - 1)
         sums = torch.stack([counts, counts * chances, counts * shares])
-        sums = sums.new_zeros(3, BINS).index_add(1, pool, sums)
+        sums = sums_by(pool, sums, BINS)
         size, expected, found = sums[:, sums[0] > 0]
         wins = found.round()
         losses = size - found.round()

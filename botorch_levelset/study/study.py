@@ -40,7 +40,13 @@ from botorch_levelset.targets import Target
 from botorch_levelset.telling import corrections as mending
 from botorch_levelset.telling import tables as sheets
 from botorch_levelset.telling.matching import Telling
-from botorch_levelset.utils.checks import as_count, as_probability, as_timeout, check_flag
+from botorch_levelset.utils.checks import (
+    as_count,
+    as_device,
+    as_probability,
+    as_timeout,
+    check_flag,
+)
 
 Path = str | os.PathLike[str] | Storage
 
@@ -122,6 +128,7 @@ class Study:
     ) -> None:
         arguments = locals()
         given = {name: arguments[name] for name in DEFAULTS}
+        device = None if device is None else as_device(device)
         self._campaign = open_campaign(_storage(path), given, device)
 
     @classmethod
@@ -132,7 +139,7 @@ class Study:
         if unknown := own.keys() - DEFAULTS.keys():
             raise TypeError(f"load got an unexpected keyword argument {unknown.pop()!r}.")
         study = cls.__new__(cls)
-        study._campaign = load_campaign(_storage(path), own, device)
+        study._campaign = load_campaign(_storage(path), own, as_device(device))
         return study
 
     # Its settings.

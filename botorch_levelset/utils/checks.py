@@ -38,6 +38,20 @@ def check_floating(name: str, tensor: Tensor) -> None:
         )
 
 
+def as_device(device: torch.device | str) -> torch.device:
+    """Return the device as its tensors name it, if it is there and can compute in float64."""
+    try:
+        one = torch.ones((), dtype=torch.float64, device=device)
+        one.item()
+    except (AssertionError, ImportError, RuntimeError, TypeError) as error:
+        known = ["cpu", *(f"cuda:{index}" for index in range(torch.cuda.device_count()))]
+        raise ValueError(
+            f"device must be one that PyTorch {torch.__version__} finds here, out of "
+            f"{', '.join(known)}, but is {str(device)!r}."
+        ) from error
+    return one.device
+
+
 def check_device(name: str, tensor: Tensor, owner: str, device: torch.device) -> None:
     if tensor.device != device:
         raise ValueError(

@@ -59,6 +59,19 @@ def stacked(blocks: Sequence[Tensor], dim: int = 0) -> Tensor:
     return blocks[0] if len(blocks) == 1 else torch.cat([*blocks], dim)
 
 
+def added_(totals: Tensor, rows: Tensor, values: Tensor) -> Tensor:
+    """Add values to those rows of ``totals``, in place, with the same rounding on every call."""
+    if totals.is_cuda:  # There `index_add_` adds in whichever order its threads arrive.
+        return totals.index_put_((rows,), values, accumulate=True)
+    return totals.index_add_(0, rows, values)
+
+
+def sums_by(groups: Tensor, values: Tensor, count: int) -> Tensor:
+    """Add up ``batch x N`` values by the ``N`` numbers of their groups: ``batch x count``."""
+    totals = values.new_zeros(count, *values.shape[:-1])
+    return added_(totals, groups, values.movedim(-1, 0)).movedim(0, -1).contiguous()
+
+
 def exact_distances(A: Tensor, B: Tensor) -> Tensor:
     """Return the distances between rows by differences. A matrix product loses the small ones."""
     return torch.cdist(A, B, compute_mode="donot_use_mm_for_euclid_dist")

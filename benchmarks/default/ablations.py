@@ -126,7 +126,8 @@ def with_failures(problem, seed):
     truth, found = problem.contains(Z) & ~fails(Z), study.level_set(num_points=8192)
     volume = found.volume()
     error = 100 * (found.contains(torch.tensor(Z)).numpy() != truth).mean()
-    return {"error": error, "miss": not volume.lower <= truth.mean() <= volume.upper}
+    miss = not volume.lower <= truth.mean() <= volume.upper
+    return {"error": error, "miss": miss, "failed": len(study.failed)}
 
 
 def far_branch(x):
@@ -197,6 +198,7 @@ def rows(group):
             "Intervals that hold": f"{sum(not run['miss'] for run in every)} of {len(every)}",
             "Width, %": f"{statistics.fmean(widths):.1f}" if widths else "",
             "Sure and wrong": sum(run.get("sure and wrong", 0) for run in every) if widths else "",
+            "Failed runs": sum(run.get("failed", 0) for run in every) or "",
             "Seconds": f"{statistics.fmean(run['seconds'] for run in every):.1f}",
         }
 

@@ -10,7 +10,7 @@ from torch import Tensor
 from botorch_levelset.belief import Level, Points
 from botorch_levelset.belief.law import StandardLaw
 from botorch_levelset.utils.autograd import with_gradients
-from botorch_levelset.utils.tensors import CHUNK_ELEMENTS
+from botorch_levelset.utils.tensors import chunk_elements
 
 RULE = [(float(node), float(weight)) for node, weight in zip(*roots_sh_legendre(10), strict=True)]
 """Gauss-Legendre quadrature for Owen's T function: its error is below 1e-6 up to distance 6."""
@@ -68,7 +68,7 @@ def indicator_variance_share(
         share = length.new_zeros(length.shape)
         rule = length.new_tensor(RULE)
         # As many nodes at once as keep the work in the cache.
-        for part in rule.split(max(CHUNK_ELEMENTS // (2 * length.numel()), 1)):
+        for part in rule.split(max(chunk_elements(fall.device) // (2 * length.numel()), 1)):
             heights = integrand(
                 torch.addcmul(lower, part[:, :1].view(-1, *[1] * lower.dim()), length)
             )

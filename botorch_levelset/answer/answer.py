@@ -23,7 +23,7 @@ from botorch_levelset.policy.replicates import pending_points
 from botorch_levelset.policy.settings import Settings
 from botorch_levelset.policy.surrogate import Choice
 from botorch_levelset.policy.surrogates import Surrogates
-from botorch_levelset.readout.base import readout_of
+from botorch_levelset.readout.base import Prediction, readout_of
 from botorch_levelset.space import tables
 from botorch_levelset.storage.results import coded
 from botorch_levelset.storage.run import PENDING
@@ -128,14 +128,20 @@ class Answer:
         outputs = target.outputs if output is None else (self.state.output_named(output),)
         X = tables.queries(space, tables.points(space, X))
         columns = {}
+        evaluated = {}
         for each in outputs:
-            values = self._predicted(each, X, confidence) if len(X) else [X[:, 0]] * 4
+            values = [X[:, 0]] * 4
+            if len(X):
+                readout = readout_of(self.model_of(each))
+                found = readout.predict(X, confidence)
+                evaluated[readout.belief] = found.marginals
+                values = self._restored(each, found)
             prefix = f"{each}_" * (len(outputs) > 1)
             for name, column in zip(("mean", "lower", "upper", "noise_sd"), values, strict=True):
                 columns[prefix + name] = column.tolist()
         failures = self.state.failures
         if target.is_set:
-            log_odds = failures.excursion(target.views(models)).log_odds(X)
+            log_odds = failures.excursion(target.views(models)).log_odds(X, evaluated)
             columns["probability"] = log_odds.sigmoid().tolist()
         if failures.of_runs is not None:
             log_chances = failures.of_runs.success.log_probability(X) if len(X) else X[:, 0]
@@ -146,11 +152,10 @@ class Answer:
             Check.of(self.model_of(output), None, names=space.names).warn_unless_passed()
         return columns
 
-    def _predicted(self, output: str, X: Tensor, confidence: float) -> list[Tensor]:
+    def _restored(self, output: str, found: Prediction) -> list[Tensor]:
         """Return an output's mean, the ends of its interval, and the scatter of single runs."""
-        mean, lower, upper, noise = readout_of(self.model_of(output)).predict(X, confidence)
-        mean, lower, upper = map(self.state.censoring(output).restored, (mean, lower, upper))
-        return [mean, lower, upper, noise.sqrt().masked_fill(mean.isinf(), 0)]
+        mean, lower, upper = map(self.state.censoring(output).restored, found[:3])
+        return [mean, lower, upper, found.noise.sqrt().masked_fill(mean.isinf(), 0)]
 
     def imse(self, output: str | None = None) -> float:
         return averages.average_variance(self.settings, self.model_of(output))

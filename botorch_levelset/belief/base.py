@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from botorch_levelset.belief.law import Normal, StandardLaw
+from botorch_levelset.belief.marginals import Marginals
 from botorch_levelset.belief.whole import DiscreteColumns
 from botorch_levelset.inference.probit import Labels
 from botorch_levelset.utils.autograd import kept
@@ -168,16 +169,6 @@ class Belief(ABC):
         mean, std = in_chunks(evaluate, X, self.width).unbind(-1)
         return mean, std
 
-    def log_sides(self, X: Tensor, level: Level) -> tuple[Tensor, Tensor]:
-        """Return ``log P(f(x) >= level)`` and ``log P(f(x) <= level)`` at ``N x d`` inputs."""
-        mean, std = self.marginals(X)
-        z = (mean.mT - level).mT / std
-        log_weights = self.weights.log()
-        return (
-            (self.law.log_cdf(z) + log_weights).logsumexp(-1),
-            (self.law.log_cdf(-z) + log_weights).logsumexp(-1),
-        )
-
     def log_doubt(self, X: Tensor, level: Level) -> Tensor:
         """Return the log probability that the likelier side of the level is the wrong one."""
-        return torch.minimum(*self.log_sides(X, level))
+        return torch.minimum(*Marginals.of(self, X).log_sides(level))

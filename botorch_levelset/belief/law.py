@@ -27,6 +27,9 @@ class StandardLaw(Protocol):
     def log_cdf(self, z: Tensor) -> Tensor:
         """Return ``log P(Z_1 <= z)``, accurate also beyond the horizon."""
 
+    def quantile(self, share: float) -> float:
+        """Undo `cdf`."""
+
     def log_outside(self, squared_radius: Tensor) -> Tensor:
         """Return ``log P(Z_1^2 + Z_2^2 > squared_radius)``. It may overwrite its argument."""
 
@@ -44,6 +47,9 @@ class Normal:
 
     def log_cdf(self, z: Tensor) -> Tensor:
         return torch.special.log_ndtr(z)
+
+    def quantile(self, share: float) -> float:
+        return float(special.ndtri(share))
 
     def log_outside(self, squared_radius: Tensor) -> Tensor:
         return squared_radius.mul_(-0.5)
@@ -86,6 +92,9 @@ class StudentT:
 
     def log_cdf(self, z: Tensor) -> Tensor:
         return Normal().log_cdf(self._normal_score(z))
+
+    def quantile(self, share: float) -> float:
+        return float(special.stdtrit(self.df, share)) * math.sqrt(1 - 2 / self.df)
 
     def log_outside(self, squared_radius: Tensor) -> Tensor:
         return squared_radius.div_(self.df - 2).log1p_().mul_(-self.df / 2)

@@ -19,6 +19,7 @@ from torch import Tensor
 from botorch_levelset.inference.factor import Factor
 from botorch_levelset.inference.linalg import (
     JITTER,
+    checked_once,
     noisy_cholesky,
     steady_cholesky,
     unwhiten,
@@ -28,7 +29,7 @@ from botorch_levelset.inference.newton import Solved
 from botorch_levelset.kernels.mixed import MixedCovariance
 from botorch_levelset.utils.autograd import kept
 from botorch_levelset.utils.neighbours import SLACK, Tree, coarse_to_fine, earlier
-from botorch_levelset.utils.tensors import added_, in_chunks, sums_by
+from botorch_levelset.utils.tensors import added_, chunk_size, in_chunks, sums_by
 
 LINKS = 15
 """How many earlier sites each is conditioned on. The remainder's range is short, so few do."""
@@ -115,6 +116,7 @@ class Split:
         blocks = self.chain.blocks
         return in_chunks(lambda b: self.remainder(b)[0], blocks, self.width(LINKS))
 
+    @checked_once
     def given(self, y: Tensor, noise: Tensor) -> "Conditioned":
         """Observe the ``n`` values. With the innovations as the rows of ``B``, the remainder has
         the precision ``B^T B``, and so ``w`` has ``I + (B phi)^T (B phi)``."""
@@ -129,7 +131,7 @@ class Split:
         B = in_chunks(innovations, rows, LINKS**2)
         precision = torch.eye(k, dtype=y.dtype, device=y.device)
         shift = y.new_zeros(k)
-        for some in rows.split(4096):
+        for some in rows.split(max(chunk_size(k + 1, y.device), 4096)):
             Z = self.whitened(B[some], chain.blocks[some])
             precision.addmm_(Z.T, Z)
             shift.addmv_(Z.T, (B[some] * y[chain.blocks[some]]).sum(-1))
@@ -182,7 +184,8 @@ class Conditioned:
             return sums_by(blocks.flatten(), values.flatten(), len(self.y))
 
         G = torch.zeros_like(split.features)
-        for some, own in zip(B.split(256), blocks.split(256), strict=True):
+        size = chunk_size(len(self.w) + 1, B.device)
+        for some, own in zip(B.split(size), blocks.split(size), strict=True):
             Z = split.whitened(some, own)
             for weights, sites in zip(some.T, own.T, strict=True):
                 added_(G, sites, weights.unsqueeze(-1) * Z)

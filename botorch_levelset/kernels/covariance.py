@@ -156,10 +156,9 @@ class _ProductMatrix(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, a: Tensor, b: Tensor, profile: Profile) -> Tensor:
-        difference = a - b
-        product, rates = product_and_rates(profile, difference)
+        product, rates = product_and_rates(profile, a - b)
         if any(ctx.needs_input_grad):
-            ctx.save_for_backward(a, b, product, rates().mul_(difference))
+            ctx.save_for_backward(a, b, product, rates().mul_(a - b))
             ctx.profile = profile
         return product
 

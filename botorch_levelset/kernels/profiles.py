@@ -51,12 +51,15 @@ RATES: dict[Profile, Callable[[Tensor], Tensor]] = {
 
 
 def product_and_rates(profile: Profile, gaps: Tensor) -> tuple[Tensor, Callable[[], Tensor]]:
-    """Return the product of ``g`` over ``... x d x m x n`` gaps, and a way to ``-g' / (r g)``."""
+    """Return the product of ``g`` over ``... x d x m x n`` gaps, and a way to ``-g' / (r g)``.
+
+    It may overwrite the gaps.
+    """
     if profile not in (matern32, matern52):
-        factors, slopes = profile(gaps.square())
+        factors, slopes = profile(gaps.square_())
         return factors.prod(-3), lambda: slopes / factors.clamp_min(TINY)
     # The inputs share one exponential, which is most of the work.
-    t = gaps.abs().mul_(3**0.5 if profile is matern32 else 5**0.5)
+    t = gaps.abs_().mul_(3**0.5 if profile is matern32 else 5**0.5)
     decay = t.sum(-3).neg_().exp_()
     linear = t + 1 if profile is matern52 else t.add_(1)
     polynomial = linear.addcmul(t, t, value=1 / 3) if profile is matern52 else linear

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from botorch_levelset.level_set.excursion import Excursion
 from botorch_levelset.space.cut import Cut
-from botorch_levelset.utils.tensors import bisected
+from botorch_levelset.utils.roots import bisected
 
 MOST_VALUES = 4096
 """An input with up to so many values is read at each. With more it is as good as continuous."""

@@ -1,7 +1,7 @@
 """The random set that a target and a belief about each of its parts define."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
 from typing import Any, Self
@@ -10,7 +10,8 @@ import torch
 from botorch.models.model import Model
 from torch import Tensor
 
-from botorch_levelset.belief import belief_of
+from botorch_levelset.belief import Belief, belief_of
+from botorch_levelset.belief.marginals import Marginals
 from botorch_levelset.level_set.failing import FailingRegion, bounding_rules, chance_of_widest
 from botorch_levelset.level_set.part import Part
 from botorch_levelset.targets import Target, rules
@@ -96,13 +97,17 @@ class Excursion:
         """Return `log_odds` at points as the user gives them, such as by name."""
         return self.log_odds(X if self.read is None else self.read(X))
 
-    def log_odds(self, X: Tensor) -> Tensor:
-        """Return ``log p / (1 - p)`` at ``... x n x d`` inputs. It keeps both tails' digits."""
+    def log_odds(self, X: Tensor, known: Mapping[Belief, Marginals] = {}) -> Tensor:
+        """Return ``log p / (1 - p)`` at ``... x n x d`` inputs. It keeps both tails' digits.
+
+        The ``known`` beliefs have been evaluated there already.
+        """
         check_points("X", X, self.parts[0].belief.like)
         check_finite("X", X)
         if not X.numel():
             return X.new_empty(X.shape[:-1], dtype=torch.float64)
-        sides = [part.log_sides(X.flatten(end_dim=-2)) for part in self.parts]
+        rows = X.flatten(end_dim=-2)
+        sides = [part.log_sides(rows, known=known.get(part.belief)) for part in self.parts]
         return self._log_odds(sides).view(X.shape[:-1])
 
     def _log_odds(self, sides: Sequence[Sequence[tuple[Tensor, Tensor]]]) -> Tensor:

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from botorch_levelset.belief import Belief, Level
+from botorch_levelset.belief.marginals import Marginals
 from botorch_levelset.inference.linalg import noisy_cholesky, whiten
 from botorch_levelset.targets import Target
 from botorch_levelset.utils.autograd import kept
@@ -29,14 +30,15 @@ class Part:
     def reweighed(self, weights: Tensor) -> Self:
         return replace(self, belief=replace(self.belief, weights=weights))
 
-    def log_sides(self, X: Tensor, by_member: bool = False) -> list[tuple[Tensor, Tensor]]:
-        """Return the log chances of being above and below each level, as ``N`` or ``P x N``."""
-        if not by_member:
-            return [self.belief.log_sides(X, level) for level in self.levels]
-        mean, std = self.belief.marginals(X)
-        log_cdf = self.belief.law.log_cdf
-        scores = ((mean.mT - level) / std.mT for level in self.levels)
-        return [(log_cdf(z), log_cdf(-z)) for z in scores]
+    def log_sides(
+        self, X: Tensor, by_member: bool = False, known: Marginals | None = None
+    ) -> list[tuple[Tensor, Tensor]]:
+        """Return the log chances of being above and below each level, as ``N`` or ``P x N``.
+
+        ``known`` is the belief at ``X``, if that has been evaluated already.
+        """
+        marginals = known or Marginals.of(self.belief, X)
+        return [marginals.log_sides(level, by_member) for level in self.levels]
 
     def gaps(self, X: Tensor) -> tuple[list[Tensor], Tensor]:
         """Return the latent mean less each level, and the standard deviation, on average."""

@@ -191,12 +191,11 @@ def curve(ax: Axes, scene: Scene, cut: Picture, confidence: float, *, median: bo
     """
     x = cut.places[0]
     tail = (1 - confidence) / 2
-    lower, upper = (readout_of(scene.model).quantile(cut.points, p) for p in (tail, 1 - tail))
+    lower, middle, upper = readout_of(scene.model).quantiles(cut.points, (tail, 0.5, 1 - tail))
     label = f"{100 * confidence:g}% interval"
     style: dict[str, Any] = {"facecolor": (DARK, 0.3), "edgecolor": DARK, "linewidth": 0.6}
     ax.fill_between(x, cut.image(lower), cut.image(upper), label=label, **style)
     if median:
-        middle = readout_of(scene.model).quantile(cut.points, 0.5)
         label = "posterior median"
     else:
         middle = readout_of(scene.model).moments(cut.points)[0]

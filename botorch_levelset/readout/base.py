@@ -1,9 +1,10 @@
 """The read-out of a model with Gaussian noise and no link, which the others refine."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import torch
 from botorch.exceptions import UnsupportedError
@@ -12,12 +13,23 @@ from torch import Tensor
 
 from botorch_levelset.belief import Belief, Points, belief_of
 from botorch_levelset.belief.leave_one_out import LeaveOneOut
+from botorch_levelset.belief.marginals import Marginals
 from botorch_levelset.inference.data import Data
 from botorch_levelset.readout.surprises import Surprises
-from botorch_levelset.utils.tensors import bisected, in_chunks
+from botorch_levelset.utils.tensors import in_chunks
 
 MOST_LEFT_OUT = 5000
 """Beyond this many distinct inputs, leaving runs out would double an answer's time and memory."""
+
+
+class Prediction(NamedTuple):
+    """The mean output at ``N`` points, and the belief there that it follows from."""
+
+    estimate: Tensor
+    lower: Tensor
+    upper: Tensor
+    noise: Tensor  # the variance of one run
+    marginals: Marginals
 
 
 def readout_of(model: Model) -> "Readout":
@@ -109,26 +121,38 @@ class Readout:
         return (std.square() + (mean - (mean @ weights).unsqueeze(-1)).square()) @ weights
 
     @torch.no_grad()
-    def quantile(self, X: Tensor, level: float) -> Tensor:
-        """Return that quantile of the mean output at ``N x d`` inputs."""
+    def quantiles(self, X: Tensor, shares: Sequence[float]) -> Tensor:
+        """Return a row for each of those quantiles of the mean output, at ``N x d`` inputs."""
+        return self._quantiles(Marginals.of(self.belief, X.double()), shares)
+
+    def _quantiles(self, marginals: Marginals, shares: Sequence[float]) -> Tensor:
+        return torch.stack([*map(self.particle_outputs, marginals.quantiles(shares))])
+
+    @torch.no_grad()
+    def predict(self, X: Tensor, confidence: float) -> Prediction:
+        """Predict the mean output at ``N x d`` inputs, from one evaluation of the belief."""
         belief = self.belief
 
         def evaluate(chunk: Tensor) -> Tensor:
-            mean, std = belief.marginals(chunk)
+            points = belief.at(chunk.unsqueeze(0))
+            return torch.cat([points.mean, points.variance.sqrt(), self._averages(points)]).T
 
-            def cdf(f: Tensor) -> Tensor:  # The posterior may be a Student-t, or have particles.
-                return belief.law.cdf((f[:, None] - mean) / std) @ belief.weights
+        count = len(belief.weights)
+        columns = in_chunks(evaluate, X.double(), belief.width).T.contiguous()
+        mean, std, (*means, noise) = columns.tensor_split([count, 2 * count])
+        marginals = Marginals(mean, std, belief.weights, belief.law)
+        shares = [*[0.5] * (not means), (1 - confidence) / 2, (1 + confidence) / 2]
+        values = self._mended(torch.stack([*means, *self._quantiles(marginals, shares)]))
+        estimate, lower, upper = values.clamp(values[1], values[2])
+        return Prediction(estimate, lower, upper, noise, marginals)
 
-            f = bisected(cdf, level, (mean - 100 * std).amin(-1), (mean + 100 * std).amax(-1))
-            return self.particle_outputs(f)
+    def _averages(self, points: Points) -> Tensor:
+        """Return the mean output, unless the estimate is the median, and a run's noise variance."""
+        return self.moments_at(points)[::2]
 
-        return in_chunks(evaluate, X.double(), belief.width)
-
-    def predict(self, X: Tensor, confidence: float) -> Tensor:
-        """Return the estimate, the ends of its interval and a run's noise variance: ``4 x N``."""
-        estimate, _, noise = self.moments(X.double())
-        lower, upper = (self.quantile(X, (1 + side * confidence) / 2) for side in (-1, 1))
-        return torch.stack([estimate.clamp(lower, upper), lower, upper, noise]).double()
+    def _mended(self, values: Tensor) -> Tensor:
+        """Correct the ``3 x N`` estimates and ends of their intervals by what the runs show."""
+        return values
 
     # Single runs.
 

@@ -136,9 +136,7 @@ class Painter:
         levels = self.answer.settings.target.parts[0].thresholds
         if self._shows_outputs:
             X = torch.cat([each.points for each in pictures])
-            curves = torch.stack(
-                [readout_of(self.model).quantile(X, p) for p in (0.5, 0.025, 0.975)]
-            )
+            curves = readout_of(self.model).quantiles(X, (0.5, 0.025, 0.975))
             allowed = torch.cat([each.allowed for each in pictures])
             seen = [
                 curves[0, allowed],

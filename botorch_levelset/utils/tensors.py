@@ -11,6 +11,9 @@ from torch.distributions import Distribution
 CHUNK_ELEMENTS = 2**18
 """Size of a chunk's intermediates: 2 MB in float64, which stays in a CPU's cache."""
 
+CHUNKS_IN_A_GPU = 512
+"""There an intermediate takes this part of the memory. Some dozens may be alive at once."""
+
 TINY = 1e-300
 """Added before a logarithm, so that it and its gradient stay finite in float64."""
 
@@ -32,19 +35,42 @@ def folded(function: Callable[[Tensor], Tensor], rows: Tensor, batch_dims: int) 
     return result.unflatten(-2, (extra.numel(), rows.shape[-2])).movedim(-3, 0).unflatten(0, extra)
 
 
+def chunk_elements(device: torch.device) -> int:
+    """Return the size of a chunk's intermediates. A GPU needs large ones to be busy."""
+    if device.type != "cuda":
+        return CHUNK_ELEMENTS
+    return torch.cuda.get_device_properties(device).total_memory // (8 * CHUNKS_IN_A_GPU)
+
+
+def chunk_size(width: int, device: torch.device) -> int:
+    """Return how many rows to work on at once, where each needs ``width`` elements."""
+    budget = chunk_elements(device)
+    # A matrix product needs some rows to be efficient.
+    return max(budget // width, min(128, 16 * budget // width), 1)
+
+
 def in_chunks(function: Callable[[Tensor], Tensor], rows: Tensor, width: int) -> Tensor:
-    """Map ``function`` over the first dimension, where one row needs ``width`` elements of work."""
-    # A GPU needs large chunks to be busy, and a matrix product needs some rows to be efficient.
-    budget = CHUNK_ELEMENTS * (64 if rows.is_cuda else 1)
-    size = max(budget // width, min(128, 16 * budget // width), 1)
-    first = function(rows[:size])
-    if len(rows) <= size:
-        return first
-    # Small results kept between large temporaries would fragment the heap: allocate them at once.
-    result = first.new_empty(len(rows), *first.shape[1:])
-    result[:size] = first
-    for start in range(size, len(rows), size):
-        result[start : start + size] = function(rows[start : start + size])
+    """Map ``function`` over the first dimension, where one row needs ``width`` elements of work.
+
+    If a GPU runs out of memory, the chunks are halved.
+    """
+    size = min(chunk_size(width, rows.device), len(rows))
+    result = None
+    start = 0
+    while result is None or start < len(rows):
+        try:
+            part = function(rows[start : start + size])
+        except torch.cuda.OutOfMemoryError:
+            if size <= 1:
+                raise
+            size //= 2
+            continue
+        if size == len(rows):
+            return part
+        # Small results kept between large temporaries would fragment the heap: allocate at once.
+        result = part.new_empty(len(rows), *part.shape[1:]) if result is None else result
+        result[start : start + size] = part
+        start += size
     return result
 
 
@@ -126,18 +152,3 @@ def seeded(seed: int, device: torch.device) -> Iterator[None]:
         if device.type == "cuda":
             torch.cuda.default_generators[device.index].manual_seed(seed)
         yield
-
-
-def bisected(
-    rising: Callable[[Tensor], Tensor],
-    level: Tensor | float,
-    low: Tensor,
-    high: Tensor,
-    steps: int = 50,
-) -> Tensor:
-    """Return where each entry of a rising function meets the level, between those ends."""
-    for _ in range(steps):
-        middle = (low + high) / 2
-        is_below = rising(middle) < level
-        low, high = middle.where(is_below, low), high.where(is_below, middle)
-    return low

@@ -97,7 +97,7 @@ def test_a_score_does_not_depend_on_its_company(kind, model, monkeypatch):
     acqf, X = criterion(kind, model), rand(5, 3, 2, 2, seed=1)
     together = acqf(X)
     close(torch.cat([acqf(batch) for batch in X.flatten(0, 1)]).view(5, 3), together, 1e-9)
-    monkeypatch.setattr(_tensors, "CHUNK_ELEMENTS", 20)
+    monkeypatch.setattr(_tensors, "chunk_elements", lambda _: 20)
     close(acqf(X), together, 1e-9)
 
 

@@ -18,7 +18,7 @@ def test_the_error_share_is_that_of_a_narrower_normal():
 
 @pytest.mark.parametrize("chunk", [16, 2**18])
 def test_the_doubt_falls_as_owens_t_does_and_so_does_its_slope(chunk, monkeypatch):
-    monkeypatch.setattr(misclassification, "CHUNK_ELEMENTS", chunk)
+    monkeypatch.setattr(misclassification, "chunk_elements", lambda _: chunk)
     distance, left = 3 * rand(4), 0.2 + 0.7 * rand(4, seed=1)
     fall = (left * rand(4, seed=2)).requires_grad_()
 

@@ -1,6 +1,7 @@
 from scipy.stats import norm
 
 from botorch_levelset.belief.law import inflation_after
+from botorch_levelset.belief.marginals import Marginals
 from tests.belief.by_hand import Stated, growth, inflated
 from tests.helpers import array, close, rand, tensor
 
@@ -17,7 +18,7 @@ def test_each_run_adds_the_same_to_both_parts_of_an_inflation():
 def test_the_chance_of_a_side_is_averaged_over_particles_with_levels_of_their_own():
     belief, X, level = Stated.of(), rand(7, 2), tensor([[0.4], [0.9]])
     above = array(belief.weights) @ norm.sf(*map(array, (level, belief.mean(X), belief.std(X))))
-    sides = belief.log_sides(X, level)
+    sides = Marginals.of(belief, X).log_sides(level)
     close(sides[0].exp(), above)
     close(sides[1].exp(), 1 - above)
     close(belief.log_doubt(X, level).exp(), 0.5 - abs(above - 0.5))

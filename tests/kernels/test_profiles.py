@@ -14,6 +14,6 @@ def test_values_slopes_and_rates_are_those_of_the_closed_form(name):
     slope = -torch.autograd.grad(g.sum(), r)[0] / r
     close(torch.stack(profile(gaps.square())), torch.stack([g, slope]), 1e-12)
     close(RATES[profile](gaps.abs()), slope / g, 1e-12)
-    product, rates = product_and_rates(profile, gaps)
+    product, rates = product_and_rates(profile, gaps.clone())
     close(product, g.prod(0), 1e-12)
     close(rates(), slope / g, 1e-12)

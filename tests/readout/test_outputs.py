@@ -14,7 +14,11 @@ def test_a_quantile_of_a_normal_posterior_in_large_units(level):
     (X, Y), Z = data(5), rand(3, 2, seed=1)
     model = KrigingGP(X, 1e3 * Y)
     mean, variance = map(array, moments(model, Z))
-    close(readout_of(model).quantile(Z, level), stats.norm.ppf(level, mean, variance**0.5), 1e-10)
+    close(
+        readout_of(model).quantiles(Z, [level])[0],
+        stats.norm.ppf(level, mean, variance**0.5),
+        1e-10,
+    )
 
 
 def test_particles_add_the_variance_of_their_means():

@@ -12,7 +12,7 @@ from torch.distributions import Normal
 
 from botorch_levelset.belief.law import gamma_quantile
 from botorch_levelset.models.parts.posteriors import MoreDraws
-from botorch_levelset.utils.tensors import bisected
+from botorch_levelset.utils.roots import bisected
 
 
 def _stretch(df: Tensor, normal: Tensor) -> Tensor:

@@ -7,11 +7,10 @@ import torch
 from torch import Tensor
 
 from botorch_levelset.belief import Points
-from botorch_levelset.belief.law import Normal
 from botorch_levelset.belief.mixture import MixtureBelief
 from botorch_levelset.inference.linalg import noisy_cholesky
 from botorch_levelset.models.parts.posteriors import Deferred, MixturePosterior
-from botorch_levelset.utils.tensors import bisected, particles_for
+from botorch_levelset.utils.tensors import particles_for
 
 
 def output_posterior(
@@ -85,18 +84,5 @@ class LinkedPosterior(MixturePosterior):
         heights = heights * ((links.floor < y) & (y < links.ceiling))
         return (self.weights @ heights.to(self.weights)).unsqueeze(-1)
 
-    @torch.no_grad()
     def quantile(self, value: Tensor) -> Tensor:
-        if value.numel() > 1:
-            return torch.stack([self.quantile(each) for each in value])
-        links = self._links
-        points = self._points
-        weights = self.weights.double()
-        each = links.output(points.mean + points.variance.sqrt() * torch.special.ndtri(value))
-
-        def cdf(y: Tensor) -> Tensor:
-            y = y.unsqueeze(-2)
-            below = Normal().cdf(self._scores(y)) * (y >= links.floor)
-            return weights @ below.masked_fill(y >= links.ceiling, 1)
-
-        return bisected(cdf, value, *each.aminmax(dim=-2)).unsqueeze(-1).to(self.means)
+        return self._quantiles(value, self._points.mean, self._points.variance, self._links)

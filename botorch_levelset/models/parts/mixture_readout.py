@@ -1,7 +1,7 @@
 """The read-out of the default model, whose particles each have a link and a noise of their own."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import torch
@@ -12,12 +12,12 @@ from torch.special import ndtr
 from botorch_levelset.auto.scores import normal_score
 from botorch_levelset.belief import Points
 from botorch_levelset.belief.labels import success_chance
+from botorch_levelset.belief.marginals import Marginals
 from botorch_levelset.belief.mixture import MixtureBelief
 from botorch_levelset.inference.data import Data
 from botorch_levelset.models.parts.readouts import ModelReadout
 from botorch_levelset.readout.base import MOST_LEFT_OUT
 from botorch_levelset.readout.surprises import Surprises
-from botorch_levelset.utils.tensors import in_chunks
 
 SIGN_SHOWN_BY = 10
 """So many distinct inputs with outputs of one sign show that the output has that sign."""
@@ -65,27 +65,25 @@ class MixtureReadout(ModelReadout):
     def posterior_variance(self, X: Tensor) -> Tensor:
         return self.moments(X)[1]
 
-    @torch.no_grad()
-    def quantile(self, X: Tensor, level: float) -> Tensor:
-        def evaluate(chunk: Tensor) -> Tensor:
-            return self.model.posterior(chunk[:, None]).quantile(chunk.new_tensor(level)).flatten()
+    def _quantiles(self, marginals: Marginals, shares: Sequence[float]) -> Tensor:
+        return marginals.quantiles(shares, self.belief.links)
 
-        return in_chunks(evaluate, X.double(), self.belief.width)
-
-    def predict(self, X: Tensor, confidence: float) -> Tensor:
+    def _averages(self, points: Points) -> Tensor:
         """For real outputs the estimate is the posterior median.
 
         Behind a steep link the mean is ruled by unlikely values, and can lie outside the interval.
         """
-        mean, _, noise = self.moments(X.double())
-        ends = [self.quantile(X, (1 + side * confidence) / 2) for side in (-1, 1)]
-        values = torch.stack([mean if self.takes_labels else self.quantile(X, 0.5), *ends]).double()
+        if self.takes_labels:
+            return super()._averages(points)
+        return self.belief.weights[None] @ self.belief.output_variance(points)
+
+    def _mended(self, values: Tensor) -> Tensor:
         if not self.takes_labels:
             values = values + self.model.observed.finest_mean * values.new_tensor([[0], [-1], [1]])
             values = values.clamp(self.belief.links.floor.min(), self.belief.links.ceiling.max())
         for sign in (1, -1) if len(self.data.replicates) >= SIGN_SHOWN_BY else ():
             values = _held_to_sign(values, sign, self.data, self.model.threshold)
-        return torch.cat([values.clamp(values[1], values[2]), noise[None]])
+        return values
 
     def left_out_moments(self) -> Tensor:
         return self.moments_at(self.belief.left_out())

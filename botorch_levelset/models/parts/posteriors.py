@@ -13,10 +13,12 @@ from scipy.special import stdtrit
 from torch import Tensor
 from torch.distributions import Normal
 
-from botorch_levelset.belief.law import student_t_stretch
+from botorch_levelset.belief import law
+from botorch_levelset.belief.marginals import Marginals
 from botorch_levelset.inference.linalg import noisy_cholesky
+from botorch_levelset.inference.links import Links
 from botorch_levelset.utils.autograd import kept
-from botorch_levelset.utils.tensors import bisected, particles_for
+from botorch_levelset.utils.tensors import particles_for
 
 
 class Deferred:
@@ -88,7 +90,7 @@ class StudentTPosterior(MoreDraws):
         normal = super().rsample_from_base_samples(
             sample_shape, base_samples[..., :-1].contiguous()
         )
-        stretch = student_t_stretch(self.df, base_samples[..., -1:, None])
+        stretch = law.student_t_stretch(self.df, base_samples[..., -1:, None])
         return self.mean + stretch * (normal - self.mean)
 
     @property
@@ -143,22 +145,21 @@ class MixturePosterior(MoreDraws):
         noise = roots.reshape(-1, q, q)[picks] @ base[..., :-1, None]
         return self.means.reshape(-1, q, 1)[picks] + noise
 
-    def _components(self) -> Normal:
-        std = self.covariances.diagonal.sqrt()
-        return Normal(self.means, std, validate_args=False)
-
     def density(self, value: Tensor) -> Tensor:
         if value.numel() > 1:
             return torch.stack([self.density(each) for each in value])
-        return (self.weights @ self._components().log_prob(value).exp()).unsqueeze(-1)
+        components = Normal(self.means, self.covariances.diagonal.sqrt(), validate_args=False)
+        return (self.weights @ components.log_prob(value).exp()).unsqueeze(-1)
 
-    @torch.no_grad()
     def quantile(self, value: Tensor) -> Tensor:
-        if value.numel() > 1:
-            return torch.stack([self.quantile(each) for each in value])
-        components = self._components()
+        return self._quantiles(value, self.means, self.covariances.diagonal, None)
 
-        def cdf(f: Tensor) -> Tensor:
-            return self.weights @ components.cdf(f.unsqueeze(-2))
-
-        return bisected(cdf, value, *components.icdf(value).aminmax(dim=-2)).unsqueeze(-1)
+    def _quantiles(
+        self, shares: Tensor, mean: Tensor, variance: Tensor, links: Links | None
+    ) -> Tensor:
+        """Take the particles' ``batch x P x q`` moments, which are latent if there are links."""
+        both = torch.broadcast_tensors(mean, variance.sqrt())
+        mean, std = (each.movedim(-2, 0).flatten(1).double() for each in both)
+        marginals = Marginals(mean, std, self.weights.double(), law.Normal())
+        found = marginals.quantiles(shares.flatten().tolist(), links).view(-1, *self.mean.shape)
+        return found.squeeze(0).to(self.means)

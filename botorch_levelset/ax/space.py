@@ -1,4 +1,4 @@
-"""An Ax search space as a study's `Space`, with the two kinds of input that only Ax has."""
+"""An Ax search space as a study's `Space`, with the kind of input that only Ax has."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -10,6 +10,7 @@ from ax.exceptions.core import UnsupportedError
 from torch import Tensor
 
 from botorch_levelset.space import Categorical, Parameter, Range, Space
+from botorch_levelset.space.parameters import Ordered
 
 
 @dataclass(frozen=True)
@@ -31,32 +32,6 @@ class Logit(Parameter):
 
     def admits(self, x: Tensor) -> Tensor:
         return (x > 0) & (x < 1)
-
-
-@dataclass(frozen=True)
-class Ordered(Categorical):
-    """A choice whose values lie on a line. Each has an equal share, however they are spaced."""
-
-    log: bool = False
-    is_ordered = True
-
-    def checked(self, name: str) -> Parameter:
-        return self  # Ax has, and a line may have any number of values.
-
-    @property
-    def is_linear(self) -> bool:
-        return not self.log
-
-    def warped(self, x: Tensor) -> Tensor:
-        return Range(*self.limits, log=self.log).warped(x)
-
-    def unwarped(self, t: Tensor) -> Tensor:
-        return Range(*self.limits, log=self.log).unwarped(t)
-
-    span = Parameter.span
-
-    def admits(self, x: Tensor) -> Tensor:
-        return Range(*self.limits, log=self.log).admits(x)
 
 
 def space_of(search_space: SearchSpace, device: torch.device | None = None) -> Space:

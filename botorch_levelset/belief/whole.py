@@ -64,21 +64,27 @@ class DiscreteColumns:
             X[..., group] = torch.nn.functional.one_hot(X[..., group].argmax(-1), len(group)).to(X)
         return X
 
+    def within(self, column: int, lower: float, upper: float) -> Sequence[float]:
+        """Return a whole column's values between those bounds: a range, if they are integers."""
+        values: Sequence[float] = range(math.ceil(lower), math.floor(upper) + 1)
+        if (listed := self.levels.get(column)) is not None:
+            values = [each for each in listed.tolist() if lower <= each <= upper]
+        if not values:
+            raise ValueError(
+                f"The model takes input {column} in whole values, but none is within its "
+                f"bounds, from {lower:g} to {upper:g}. Widen them."
+            )
+        return values
+
     def placed(self, U: Tensor, bounds: Tensor) -> Tensor:
         """Map the unit cube to the box, with an equal share for each whole value in it."""
         X = bounds[0].double().lerp(bounds[1].double(), U)
-        for column, values in self.levels.items():
-            lower, upper = bounds[:, column].tolist()
-            first = math.ceil(lower)
-            inside = None if values is None else values[(lower <= values) & (values <= upper)]
-            count = math.floor(upper) - first + 1 if inside is None else len(inside)
-            if count < 1:
-                raise ValueError(
-                    f"The model takes input {column} in whole values, but none is within its "
-                    f"bounds, from {lower:g} to {upper:g}. Widen them."
-                )
-            index = (count * U[..., column]).floor().clamp_max(count - 1)
-            X[..., column] = first + index if inside is None else inside[index.long()]
+        for column, listed in self.levels.items():
+            values = self.within(column, *bounds[:, column].tolist())
+            index = (len(values) * U[..., column]).floor().clamp_max(len(values) - 1)
+            X[..., column] = (
+                values[0] + index if listed is None else X.new_tensor(values)[index.long()]
+            )
         return self.rounded(X)
 
 

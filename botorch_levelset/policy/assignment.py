@@ -7,7 +7,7 @@ from functools import cached_property
 from botorch.acquisition import AcquisitionFunction
 from torch import Tensor
 
-from botorch_levelset.search.pool import KeptPool
+from botorch_levelset.search.kept_pool import KeptPool
 from botorch_levelset.search.search import Search
 
 

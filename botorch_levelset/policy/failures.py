@@ -118,7 +118,7 @@ class Failures:
         region = self.of_runs if output is None else self.of_outputs.get(output)
         if region is None:
             return torch.zeros_like(X[..., 0])
-        return tuning.SUCCESS_POWER * region.success.log_probability(X)
+        return region.success.log_probability(X)
 
     def excursion(self, views: Sequence[Model]) -> Excursion:
         """Return the set, with the likely regions counted as the settings say."""

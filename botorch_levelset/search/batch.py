@@ -1,4 +1,4 @@
-"""Large batches: a greedy choice from a pool of candidates, and then a joint climb."""
+"""The search for a large batch, in the terms of BoTorch's optimisers."""
 
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
@@ -13,22 +13,26 @@ from botorch_levelset.belief import belief_of
 from botorch_levelset.belief.outputs import members
 from botorch_levelset.belief.whole import DiscreteColumns
 from botorch_levelset.inference.replicates import Replicates
-from botorch_levelset.search.box_constraints import BoxConstraints, Inequality
-from botorch_levelset.search.climb import ascended
-from botorch_levelset.search.distinct import are_apart, are_new
-from botorch_levelset.search.greedy import greedy
-from botorch_levelset.search.pools import polished
+from botorch_levelset.search.distinct import SAME
+from botorch_levelset.search.pooled import from_pool
+from botorch_levelset.search.search import Search
+from botorch_levelset.space.columns import default_names
+from botorch_levelset.space.constraints import Given
+from botorch_levelset.space.parameters import Fixed, Ordered, Parameter, Range
+from botorch_levelset.space.space import Space
 from botorch_levelset.utils.autograd import outside_inference_mode
 from botorch_levelset.utils.checks import (
     as_count,
+    as_number,
     check_bounds,
+    check_finite,
     check_flag,
+    check_points,
 )
 from botorch_levelset.utils.copies import make_ordinary
 
-STEPS = 15
-RESTARTS, TOLERANCE = 20, 3e-3
-"""A single point climbs from so many starts, until no step promises that share."""
+Inequality = tuple[Tensor, Tensor, float]
+"""BoTorch's ``(indices, coefficients, rhs)``, for ``sum(x[indices] * coefficients) >= rhs``."""
 
 
 @outside_inference_mode
@@ -40,7 +44,7 @@ def optimize_batch(
     candidates: Tensor | None = None,
     unique: bool = True,
     raw_samples: int | None = None,
-    steps: int = STEPS,
+    steps: int = 15,
     fixed_features: Mapping[int, float] | None = None,
     inequality_constraints: Sequence[Inequality] | None = None,
     seed: int = 0,
@@ -82,52 +86,82 @@ def optimize_batch(
     seed = as_count("seed", seed, 0)
     make_ordinary(criterion)
     check_flag("unique", unique)
-    whole = _whole_for(criterion, bounds)
-    allowed = BoxConstraints.of(bounds, whole, fixed_features or {}, inequality_constraints or ())
-    dtype = bounds.dtype if belief is None else torch.float64
-
-    if candidates is not None:
-        pool = allowed.among(candidates)
-    else:
-        count = max(2048, 8 * q) if raw_samples is None else as_count("raw_samples", raw_samples)
-        pool = allowed.pool(criterion, count, seed)
-    pool = pool[Replicates.find(pool).first_row].to(dtype)
-    known = [] if belief is None else [belief.train_X, criterion.X_pending]
-    taken = torch.cat([pool[:0], *(X for X in known if X is not None and len(X.T) == len(pool.T))])
-    taken = allowed.box.to_unit(taken)
-    if unique:
-        pool = pool[are_apart(allowed.box.to_unit(pool), taken)]
-    if unique and len(pool) < q:
+    size = None if raw_samples is None else as_count("raw_samples", raw_samples)
+    whole = _whole_for(criterion, bounds) if candidates is None else DiscreteColumns()
+    space = _space(bounds, whole, fixed_features or {}, inequality_constraints or ())
+    candidates = None if candidates is None else _checked(candidates, space, bounds)
+    like = bounds if candidates is None else candidates
+    known = [belief.train_X, criterion.X_pending] if unique and belief is not None else []
+    taken = [X.to(like) for X in known if X is not None and X.shape[-1] == space.dim]
+    sites = torch.cat([like[:0], *taken])
+    search = Search(space=space, candidates=candidates, sites=sites, seed=seed, repeats=not unique)
+    X = from_pool(search, criterion, q, sites[:0], steps, size)
+    if len(X) < q:
         raise ValueError(
-            f"A batch of {q} is larger than the pool of {len(pool)} new candidates. Ask for "
+            f"A batch of {q} is larger than the pool of {len(X)} new candidates. Ask for "
             "fewer, give more, or if the runs are noisy pass unique=False."
         )
-    may_climb = candidates is None and bool(allowed.is_free.any())
-    box = allowed.box
-
-    def holds(X: Tensor) -> Tensor:
-        return allowed.holds(X) & (are_new(box.to_unit(X), taken) | (not unique))
-
-    def place(U: Tensor) -> Tensor:
-        return box.from_unit(U).to(dtype).where(allowed.is_free, start)
-
-    if q == 1 and may_climb:
-        with torch.no_grad():
-            before, rows = criterion(pool.unsqueeze(-2)).topk(min(RESTARTS, len(pool)))
-        start = pool[rows]
-        U, after = ascended(
-            lambda U: criterion(place(U).unsqueeze(-2)), box.to_unit(start), steps, TOLERANCE
-        )
-        is_fine = holds(X := place(U))
-        X = X.where(is_fine[:, None], start)[after.where(is_fine, before).argmax(0, keepdim=True)]
-    else:
-        bonus = torch.zeros_like(pool[:, 0])
-        X = start = pool[greedy(criterion, pool, q, bonus, may_repeat=not unique)]
-        if may_climb:
-            X = polished(lambda X: criterion(X[None])[0], X, box.to_unit(X), place, holds, steps)
-    X = X.to(bounds if candidates is None else candidates)
     with torch.no_grad():
         return X, criterion(X.unsqueeze(0))[0]
+
+
+def _space(
+    bounds: Tensor, whole: DiscreteColumns, fixed: Mapping[int, float], rules: Sequence[Inequality]
+) -> Space:
+    """Return the points that a batch may hold. A one-hot group is integers that add up to one."""
+    names = default_names(d := bounds.shape[-1])
+    limits = bounds.T.tolist()
+    parameters = [_parameter(j, lower, upper, whole) for j, (lower, upper) in enumerate(limits)]
+    for column, value in fixed.items():
+        if column not in range(-d, d):
+            raise ValueError(f"fixed_features must name columns 0 to {d - 1}, not {column!r}.")
+        lower, upper = limits[column]
+        value = bounds.new_tensor(as_number(f"fixed_features[{column}]", value)).item()
+        if not lower <= value <= upper:
+            raise ValueError(
+                f"fixed_features[{column}] must be within its bounds, from {lower:g} to "
+                f"{upper:g}, but is {value:g}."
+            )
+        parameters[column] = Fixed(value)
+    constraints: list[Given] = [({names[j]: 1 for j in group}, "==", 1) for group in whole.one_hot]
+    for indices, coefficients, least in rules:
+        if indices.dim() != 1:
+            raise ValueError(
+                "A constraint must be on one point, with a vector of indices, but has shape "
+                f"{tuple(indices.shape)}. For constraints between points, use optimize_acqf."
+            )
+        terms = dict[str, float]()
+        for j, factor in zip(indices.tolist(), coefficients.tolist(), strict=True):
+            terms[names[j]] = terms.get(names[j], 0) + factor
+        constraints.append((terms, ">=", least))
+    return Space.of(
+        dict(zip(names, parameters, strict=True)), constraints, bounds.device, bounds.dtype
+    )
+
+
+def _parameter(column: int, lower: float, upper: float, whole: DiscreteColumns) -> Parameter:
+    if column not in whole.columns:
+        return Range(lower, upper)
+    values = whole.within(column, lower, upper)
+    if isinstance(values, range):
+        return Range(values[0], values[-1], integer=True)
+    return Ordered(values) if len(values) > 1 else Fixed(values[0])
+
+
+def _checked(candidates: Tensor, space: Space, bounds: Tensor) -> Tensor:
+    """Return the table's distinct rows."""
+    check_points("candidates", candidates, bounds)
+    check_finite("candidates", candidates)
+    if candidates.dim() != 2 or not len(candidates):
+        raise ValueError(f"candidates must have shape N x d, but has {tuple(candidates.shape)}.")
+    X = candidates.detach()
+    is_inside = (X.clamp(*space.bounds) - X).abs() <= SAME * bounds.diff(dim=0)
+    if not (holds := is_inside.all(-1) & space.allows(X)).all():
+        raise ValueError(
+            "candidates must keep the bounds, the fixed features and the constraints, but row "
+            f"{int((~holds).nonzero()[0])} does not. Remove such rows."
+        )
+    return X[Replicates.find(X).first_row]
 
 
 def _whole_for(criterion: AcquisitionFunction, bounds: Tensor) -> DiscreteColumns:

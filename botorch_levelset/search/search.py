@@ -12,10 +12,9 @@ from botorch_levelset.acquisition.hints import hints_of
 from botorch_levelset.inference.replicates import Replicates
 from botorch_levelset.search.candidates import CandidateTable, Score, unused
 from botorch_levelset.search.climb import ascended
-from botorch_levelset.search.distinct import are_apart, are_new
-from botorch_levelset.search.greedy import greedy
-from botorch_levelset.search.pool import KeptPool
-from botorch_levelset.search.pools import polished, promising
+from botorch_levelset.search.distinct import are_apart
+from botorch_levelset.search.kept_pool import KeptPool
+from botorch_levelset.search.pooled import from_pool
 from botorch_levelset.space.space import Space
 from botorch_levelset.utils.seeds import child
 from botorch_levelset.utils.tensors import in_chunks, sobol
@@ -33,7 +32,8 @@ TOLERANCE = 1e-3
 
 LARGE = 16
 """From this many points on, a batch is picked from one pool, and not searched for one by one."""
-POOL, POLISH = 1024, 10
+POLISH = 10
+"""The most steps of such a batch's joint climb."""
 
 NEIGHBOURS = 32
 """So many of the sites nearest to the best new point are scored as repeats."""
@@ -109,7 +109,9 @@ class Search:
         """
         hints = hints_of(criterion)
         if max(q, self.batch) >= LARGE and hints.updates_by_rank_one:
-            return self._from_pool(criterion, q, pending)
+            if len(pending):
+                criterion.set_X_pending(pending)
+            return from_pool(self, criterion, q, pending, min(self._steps(criterion), POLISH))
         dtype = torch.float64 if hints.takes_double else self.space.bounds.dtype
         count = len(pending)
 
@@ -177,53 +179,6 @@ class Search:
             return bonus
         U, taken = map(self.space.to_unit, (X, torch.cat([self.sites, pending]).double()))
         return bonus.where(are_apart(U, taken), -torch.inf)
-
-    def _from_pool(self, criterion: AcquisitionFunction, q: int, pending: Tensor) -> Tensor:
-        space = self.space
-        pool = self.candidates
-        count = max(POOL, 4 * q)
-        if len(pending):
-            criterion.set_X_pending(pending)
-        if pool is None:
-            near = space.nearest(promising(criterion, space.measure, count, self.seed))
-            pool = torch.cat(
-                [near[space.may_run(near)], space.spread(count, child(self.seed, "pool"))]
-            )
-            pool = pool[Replicates.find(pool).first_row]
-        again = self.sites[self.is_runnable(self.sites)] if self.repeats else self.sites[:0]
-        taken = again if self.repeats else torch.cat([self.sites, pending])
-        pool = torch.cat([again, unused(space, pool, taken)])
-        if not len(pool):
-            return pool
-        bonus = (
-            tuning.REPEAT_BONUS
-            * (torch.arange(len(pool), device=pool.device) < len(again)).double()
-        )
-        bonus = bonus if self.penalty is None else bonus + self.penalty(pool)
-        q = q if self.repeats else min(q, len(pool))
-        chosen = greedy(criterion, pool.double(), q, bonus, may_repeat=self.repeats)
-        if self.candidates is not None:
-            return pool[chosen]
-
-        # Only new points climb, and the repeats of one climb together.
-        X = pool[chosen].double()
-        distinct, copies = chosen.unique(return_inverse=True)
-        is_held = space.discrete | (chosen < len(again)).unsqueeze(-1)
-
-        def place(U: Tensor) -> Tensor:
-            return X.where(is_held, space.relaxed(U)[copies])
-
-        def height(X: Tensor) -> Tensor:
-            value = criterion(X.unsqueeze(0))[0]
-            return value if self.penalty is None else value + self.penalty(X).mean()
-
-        def holds(X: Tensor) -> Tensor:
-            is_new = are_new(space.to_unit(X), space.to_unit(taken.double()))
-            return space.may_run(X.to(space.bounds)) & (is_new | self.repeats)
-
-        U = space.to_unit(pool[distinct].double())
-        steps = min(self._steps(criterion), POLISH)
-        return polished(height, X, U, place, holds, steps).to(space.bounds)
 
     def is_runnable(self, X: Tensor) -> Tensor:
         """Return which points the study may run. Told runs can be outside its space or table."""

@@ -328,6 +328,32 @@ class Categorical(Parameter):
         return self.rule
 
 
+@dataclass(frozen=True)
+class Ordered(Categorical):
+    """A choice whose values lie on a line. Each has an equal share, however they are spaced."""
+
+    log: bool = False
+    is_ordered = True
+
+    def checked(self, name: str) -> Parameter:
+        return self  # A line may have any number of values.
+
+    @property
+    def is_linear(self) -> bool:
+        return not self.log
+
+    def warped(self, x: Tensor) -> Tensor:
+        return Range(*self.limits, log=self.log).warped(x)
+
+    def unwarped(self, t: Tensor) -> Tensor:
+        return Range(*self.limits, log=self.log).unwarped(t)
+
+    span = Parameter.span
+
+    def admits(self, x: Tensor) -> Tensor:
+        return Range(*self.limits, log=self.log).admits(x)
+
+
 @dataclass(frozen=True, init=False)
 class Fixed(Categorical):
     """An input that is held at one value. Earlier runs at other numbers still teach the model."""

@@ -42,7 +42,9 @@ class Space(InputColumns):
         bounds: Bounds,
         constraints: Sequence[Given] | None = None,
         device: torch.device | str | None = None,
+        dtype: torch.dtype = torch.float64,
     ) -> Self:
+        """Read the user's bounds and constraints. Bounds in a tensor keep its dtype."""
         if not isinstance(bounds, Mapping):
             check_bounds(bounds, may_be_equal=True)
         count = len(bounds if isinstance(bounds, Mapping) else bounds.T)
@@ -52,7 +54,7 @@ class Space(InputColumns):
                 f"{count:,}."
             )
         if isinstance(bounds, Mapping):
-            like = torch.empty(0, dtype=torch.float64, device=device or "cpu")
+            like = torch.empty(0, dtype=dtype, device=device or "cpu")
         else:
             like = bounds.detach().to(device or bounds.device)
             bounds = dict(zip(default_names(count), bounds.T.tolist(), strict=True))

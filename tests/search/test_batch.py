@@ -12,12 +12,10 @@ from gpytorch.kernels import RBFKernel
 from botorch_levelset import Range, Study, fit_model, optimize_batch
 from botorch_levelset.acquisition import HSGPIMSE, ICU, IMSE, MSE, SUR, tMSE
 from botorch_levelset.acquisition.base import Criterion
-from botorch_levelset.belief.whole import DiscreteColumns
 from botorch_levelset.models import AutoGP, KrigingGP
-from botorch_levelset.search import batch, greedy, ranking
-from botorch_levelset.search.box_constraints import BoxConstraints
+from botorch_levelset.search import greedy, pooled, ranking
 from botorch_levelset.search.candidates import CandidatesExhaustedError
-from botorch_levelset.search.pools import polished, promising
+from botorch_levelset.search.pooled import polished, promising
 from tests.belief.by_hand import Holder, Stated
 from tests.helpers import (
     BUILDERS,
@@ -182,38 +180,42 @@ def test_a_batch_beyond_the_candidates_of_an_exact_study_is_refused_and_loses_no
     assert len(torch.cat([start, study.ask(30)]).unique(dim=0)) == 50
 
 
-def test_a_point_may_miss_its_bounds_or_a_fixed_value_by_a_millionth_of_the_range():
-    allowed = BoxConstraints.of(tensor([[3.0, 2.0], [8.0, 6.0]]), DiscreteColumns(), {-1: 5.0}, ())
-    for share, holds in ((0.9e-6, True), (1.1e-6, False)):
-        X = tensor([[3 - 5 * share, 5], [8 + 5 * share, 5], [4, 5 + 4 * share], [4, 5 - 4 * share]])
-        assert allowed.holds(X).tolist() == [holds] * 4
+@pytest.mark.parametrize("way", [[-5, 0], [5, 0], [0, 4], [0, -4]])
+def test_a_point_may_miss_its_bounds_or_a_fixed_value_by_a_millionth_of_the_range(way):
+    bounds, edge = tensor([[3, 2], [8, 6]]), tensor([[3 if way[0] < 0 else 8, 5]])
+    choose = partial(optimize_batch, MSE(exact()), bounds, 1, fixed_features={-1: 5.0})
+    assert choose(candidates=(near := edge + 0.9e-6 * tensor(way)))[0].equal(near)
+    with pytest.raises(ValueError, match="row 0 does not"):
+        choose(candidates=edge + 1.1e-6 * tensor(way))
 
 
-def test_a_constraint_is_kept_to_fourteen_digits_of_its_terms():
-    rule = tensor([0, 1]).long(), tensor([-1.0, -1.0]), -0.3
-    X = tensor([[0.1, 0.2], [0.1, 0.2 + 2e-15], [0.1, 0.2 + 4.5e-15]])
-    assert BoxConstraints.of(box(), DiscreteColumns(), {}, [rule]).holds(X).tolist() == [
-        True,
-        True,
-        False,
-    ]
+def test_a_constraint_allows_for_rounding_alone():
+    rules = [(tensor([0, 1, -1]).long(), tensor([-1.0, -0.5, -0.5]), -0.3)]
+    choose = partial(optimize_batch, MSE(exact()), box(), 1, inequality_constraints=rules)
+    assert choose(candidates=tensor([[0.1, 0.2]]))[0].tolist() == [[0.1, 0.2]]
+    with pytest.raises(ValueError, match="row 1 does not"):
+        choose(candidates=tensor([[0.1, 0.2], [0.1, 0.2 + 1e-8]]))
 
 
 @pytest.mark.parametrize(("q", "size"), [(2, 2048), (300, 2400)])
 def test_the_pool_has_eight_points_for_each_of_a_large_batch(q, size, monkeypatch):
     sizes = []
-    monkeypatch.setattr(batch, "greedy", lambda _, pool, *__, **___: sizes.append(len(pool)) or [0])
+
+    def first(_, pool, q, *__, **___):
+        sizes.append(len(pool))
+        return torch.arange(q, device=pool.device)
+
+    monkeypatch.setattr(pooled, "greedy", first)
     optimize_batch(IMSE(Holder(Stated.of()), integration_points=rand(4, 2)), box(), q, steps=0)
     assert sizes == [size]
 
 
 def test_a_tight_constraint_still_fills_the_pool():
-    allowed = BoxConstraints.of(
-        box(), DiscreteColumns(), {}, [(tensor([0]).long(), tensor([1.0]), 0.9)]
-    )
-    pool = allowed.pool(IMSE(Holder(Stated.of()), integration_points=rand(4, 2)), 16, 0)
-    assert len(pool) == 16
-    assert (pool[:, 0] >= 0.9).all()
+    acqf = IMSE(Holder(Stated.of()), integration_points=rand(4, 2))
+    rules = [(tensor([0]).long(), tensor([1.0]), 0.999)]
+    X, _ = optimize_batch(acqf, box(), 12, raw_samples=16, inequality_constraints=rules)
+    assert len(X.unique(dim=0)) == 12
+    assert (X[:, 0] >= 0.999 - 1e-9).all()
 
 
 def test_promising_points_are_spread_over_the_integration_points():

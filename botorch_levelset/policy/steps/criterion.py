@@ -21,7 +21,7 @@ from botorch_levelset.policy.steps.base import CRITERION, Draft, Step
 from botorch_levelset.policy.updates import PlanningModel
 from botorch_levelset.readout.base import readout_of
 from botorch_levelset.search.candidates import unused
-from botorch_levelset.search.pool import KeptPool
+from botorch_levelset.search.kept_pool import KeptPool
 from botorch_levelset.search.search import LARGE, Search
 from botorch_levelset.storage.results import Results
 from botorch_levelset.utils.seeds import child

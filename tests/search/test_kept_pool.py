@@ -16,7 +16,7 @@ from botorch_levelset.policy.settings import Settings
 from botorch_levelset.policy.updates import MixtureUpdates
 from botorch_levelset.readout.base import readout_of
 from botorch_levelset.search.climb import ascended
-from botorch_levelset.search.pool import KeptPool
+from botorch_levelset.search.kept_pool import KeptPool
 from botorch_levelset.storage.results import Results
 from tests.belief.by_hand import Holder, Stated, each, particles
 from tests.helpers import LEVEL, box, close, data, rand, randn, surface, tensor

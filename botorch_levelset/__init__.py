@@ -17,6 +17,7 @@ if TYPE_CHECKING:
         UnresolvedWarning,
         Volume,
     )
+    from botorch_levelset.level_set.decision.best import Best
     from botorch_levelset.models.fitting import fit_model
     from botorch_levelset.readout.base import leave_one_out
     from botorch_levelset.search.batch import optimize_batch
@@ -30,10 +31,12 @@ if TYPE_CHECKING:
         Study,
         maximin_latin_hypercube,
     )
+    from botorch_levelset.targets.view import View
 
 __all__ = [
     "ASK",
     "Belief",
+    "Best",
     "Categorical",
     "Estimate",
     "LeaveOneOut",
@@ -45,6 +48,7 @@ __all__ = [
     "StorageError",
     "Study",
     "UnresolvedWarning",
+    "View",
     "Volume",
     "belief_of",
     "fit_model",
@@ -58,7 +62,9 @@ _HOMES = {
     "belief": "Belief belief_of",
     "belief.leave_one_out": "LeaveOneOut",
     "level_set": "LevelSet MisfitWarning Region UnresolvedWarning Volume",
+    "level_set.decision.best": "Best",
     "models.fitting": "fit_model",
+    "targets.view": "View",
     "readout.base": "leave_one_out",
     "study": "ASK Categorical Estimate Program Range StorageError Study maximin_latin_hypercube",
 }

@@ -40,6 +40,9 @@ REPEAT_LABELS_FROM = 200
 
 # Failed runs.
 
+SUCCESS_POWER = 4
+"""A criterion is multiplied by this power of the chance of success. The first power would be fair
+to one run, but the doubt in a failing region never falls, and would outweigh it in the end."""
 SHARE_TO_TEST, SHARE_TO_LOCATE = 0.25, 0.6
 """The largest share of the runs for a failing region's edge: to learn whether it is real, and to
 locate it."""

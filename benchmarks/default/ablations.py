@@ -20,7 +20,7 @@ from scipy.special import ndtr
 
 from benchmarks import harness
 from benchmarks.default import simulators, tailed_simulators
-from benchmarks.default.awkward import judged, run_in_fours, study_of
+from benchmarks.default.awkward import judged, run_in_fours, spread, study_of
 from benchmarks.default.simulators import Problem
 from botorch_levelset import Study, tuning
 from botorch_levelset.policy import planner
@@ -73,6 +73,7 @@ GROUPS = {
     "noisy": among(simulators, "Queue", "Counts", "Step, noisy"),
     "tails": among(tailed_simulators, "Lognormal", "Added lognormal", "Normal", "Step"),
     "labels": {"Two regions": Problem(two_regions, 4, 0.5, 160, label)},
+    "failures": {"Wave that fails": simulators.TUNING["Smooth wave"]},
     "rare": {"Four branches": None, "Far branch": None},
 }
 OFF = {
@@ -90,6 +91,7 @@ OFF = {
     "BIAS_IGNORED_BELOW": 0.0,
     "TAIL_SPREAD": 0.0,
     "RESTART_GROWTH": 1e9,
+    "SUCCESS_POWER": 1,
     "PROBE_ALL_BELOW": 0.0,
 }
 """The value at which a constant of `tuning` has no effect."""
@@ -100,6 +102,7 @@ RULES = {
     "named": "GapsWithoutAContour RESTART_GROWTH",
     "tails": "GLITCH_CHANCE BIAS_PRIOR BIAS_IGNORED_BELOW TAIL_SPREAD LINK_CHARGE PARAMETER_CHARGE",
     "labels": "GapsForLabels",
+    "failures": "SUCCESS_POWER",
     "rare": "Probes PROBE_ALL_BELOW",
 }
 
@@ -109,6 +112,21 @@ def without(rule):
         return patch.object(tuning, rule, OFF[rule])
     steps = [each for each in planner.STEPS if each.__name__ != rule]
     return nullcontext() if rule == "nothing" else patch.object(planner, "STEPS", steps)
+
+
+def fails(X):
+    return X[..., 0] + X[..., 1] > 1.35
+
+
+def with_failures(problem, seed):
+    """Runs fail in a corner that the contour crosses, and that counts as outside the set."""
+    study = study_of(problem, seed).revise(failures="outside")
+    study.run(lambda x: None if fails(x) else problem.run(x.tolist(), None), 48, 4, progress=False)
+    Z = spread(problem, 2**13, 0)
+    truth, found = problem.contains(Z) & ~fails(Z), study.level_set(num_points=8192)
+    volume = found.volume()
+    error = 100 * (found.contains(torch.tensor(Z)).numpy() != truth).mean()
+    return {"error": error, "miss": not volume.lower <= truth.mean() <= volume.upper}
 
 
 def far_branch(x):
@@ -144,6 +162,8 @@ def study_run(group, name, rule, seed):
     with without(rule):
         if group == "rare":
             run = rare_event(name, seed)
+        elif group == "failures":
+            run = with_failures(problem, seed)
         else:
             study = study_of(problem, seed)
             if group == "named":

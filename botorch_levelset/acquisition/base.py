@@ -8,6 +8,7 @@ from typing import Self
 import torch
 from botorch.acquisition import AcquisitionFunction
 from botorch.acquisition.objective import PosteriorTransform
+from botorch.exceptions import UnsupportedError
 from botorch.models.model import Model
 from torch import Tensor
 
@@ -37,6 +38,7 @@ class Criterion(AcquisitionFunction):
     """
 
     _is_an_expectation = False  # over the runs' outputs, and so in need of no inflation
+    _takes_views = False  # whether its points may be other than the runs
 
     def __init__(
         self,
@@ -53,9 +55,14 @@ class Criterion(AcquisitionFunction):
         if not callable(replicates) or belief.inflation != 1:
             replicates = as_count("replicates", replicates)
         self.replicates = replicates
-        if belief.train_X is not None:
+        if belief.observed is not belief and not self._takes_views:
+            raise UnsupportedError(
+                f"{type(self).__name__} scores a run by the belief at that run, and no run "
+                "observes a summary over uncontrolled inputs. Use SUR, ICU or IMSE."
+            )
+        if (sites := belief.observed.train_X) is not None:
             # A model that cannot tell the noise of a run is refused now, not in the optimiser.
-            PlannedRuns.at(belief, belief.train_X[:1], self.replicates)
+            PlannedRuns.at(belief, sites[:1], self.replicates)
 
     @abstractmethod
     def _value(self, runs: PlannedRuns) -> Tensor:
@@ -97,7 +104,7 @@ class Criterion(AcquisitionFunction):
         self._prepare()
 
     def search_hints(self) -> SearchHints:
-        return SearchHints(takes_double=True, belief=self.belief)
+        return SearchHints(takes_double=True, belief=self.belief.observed)
 
     def loss_integral(self, runs: int, most: int) -> LossIntegral | None:
         """Return its integral on at most about ``most`` points, if it has one, for a batch."""
@@ -106,14 +113,14 @@ class Criterion(AcquisitionFunction):
     @property
     def _has_plain_runs(self) -> bool:
         """Whether a run has one output, and does not inflate the variance."""
-        return self.belief.inflation == 1 and not self.belief.has_outputs
+        return self.belief.inflation == 1 and not self.belief.observed.has_outputs
 
     def _apply(self, function: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         follow(self, function, self.belief.weights)
         return super()._apply(function, recurse)
 
     def _check_pending(self, X_pending: Tensor) -> None:
-        check_points("X_pending", X_pending, self.belief.like)
+        check_points("X_pending", X_pending, self.belief.observed.like)
         if X_pending.dim() != 2:
             raise ValueError(f"X_pending must have shape p x d, but has {shape_of(X_pending)}.")
         check_finite("X_pending", X_pending)
@@ -150,7 +157,7 @@ class Criterion(AcquisitionFunction):
         return replace(runs, noise=growth * runs.noise), growth * variance
 
     def _map(self, score: Callable[[PlannedRuns], Tensor], X: Tensor) -> Tensor:
-        check_points("X", X, self.belief.like)
+        check_points("X", X, self.belief.observed.like)
         if not X.numel():
             raise ValueError(f"X must hold at least one point, but has shape {shape_of(X)}.")
         if self._is_from_inference_mode and torch.is_grad_enabled():

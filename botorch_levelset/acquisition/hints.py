@@ -17,10 +17,10 @@ class SearchHints:
 
     Attributes:
         takes_double: Whether it takes float64 points whatever the data's dtype, as a climb needs.
-        belief: The belief that it scores by, if it is one of this package's criteria.
+        belief: The belief about the runs that it scores, if it is one of this package's criteria.
         is_local: Whether it scores each candidate by the belief at that candidate alone.
         is_integrated: Whether it measures the fall of a loss that is averaged over the inputs.
-        integration_points: The points of that average, unless it has a closed form.
+        integration_points: Runs at or near the points of that average, unless it has a closed form.
         extra_starts: Points from which a climb is worth starting.
         updates_by_rank_one: Whether a pending run changes it only through the covariance, by a
             matrix of rank one. A large batch is then quick to choose.

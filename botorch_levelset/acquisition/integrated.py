@@ -30,6 +30,7 @@ class IntegratedCriterion(LogCriterion):
     """
 
     integration_points: Tensor | None = None
+    _takes_views = True
 
     def _integrate_over(
         self,
@@ -81,7 +82,7 @@ class IntegratedCriterion(LogCriterion):
 
     @property
     def _width(self) -> int:
-        return super()._width + len(self._stakes)
+        return self.belief.observed.width + len(self._stakes) * self.belief.nodes
 
     def _log_value(self, runs: PlannedRuns) -> Tensor:
         fall = runs.variance_fall(self._targets)
@@ -92,10 +93,11 @@ class IntegratedCriterion(LogCriterion):
         return self._log_of(shares.flatten(1) @ self._stakes, self._log_total)
 
     def search_hints(self) -> SearchHints:
+        has_points = self.integration_points is not None
         return replace(
             super().search_hints(),
             is_integrated=True,
-            integration_points=self.integration_points,
+            integration_points=self.belief.runs_near(self.targets_now) if has_points else None,
             updates_by_rank_one=self._has_plain_runs,
         )
 
@@ -110,7 +112,12 @@ class IntegratedCriterion(LogCriterion):
     @property
     def effective_points(self) -> Tensor:
         """The `effective_size` of the present losses at the integration points."""
-        return effective_size(self._stakes.view(len(self.belief.weights), -1).sum(0).log())
+        return effective_size(self.stakes_by_point.log())
+
+    @property
+    def stakes_by_point(self) -> Tensor:
+        """Each integration point's share of the present loss."""
+        return self._stakes.view(len(self.belief.weights), -1).sum(0)
 
     def given(self, model: Model) -> Self:
         """Return a copy with the same points, for a model whose belief is this one's `given` some

@@ -6,7 +6,7 @@ stands for all its outputs.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple, Self
 
@@ -33,7 +33,10 @@ def planned_noise(belief: Belief, points: Points, replicates: Replication) -> Te
 
 @dataclass(frozen=True)
 class PlannedRuns:
-    """A batch of ``q`` planned runs with ``k`` outputs each, and the Cholesky factor of ``A``."""
+    """A batch of ``q`` planned runs with ``k`` outputs each, and the Cholesky factor of ``A``.
+
+    The points are those of what ``belief`` has `observed`.
+    """
 
     belief: Belief
     points: Points
@@ -42,15 +45,14 @@ class PlannedRuns:
     root: Tensor  # ... x q k x q k
 
     @classmethod
-    def at(cls, belief: Belief, X: Tensor, replicates: Replication, once: bool = False) -> Self:
+    def at(cls, asked: Belief, X: Tensor, replicates: Replication, once: bool = False) -> Self:
         """Runs that are planned only ``once`` are worth a check of their factor."""
+        belief = asked.observed
         points = belief.at(X)
         outputs = belief.outputs(points)
         noise = planned_noise(belief, points, replicates)
         if outputs.mean.shape[-1] == 1:
-            return cls(
-                belief, points, points, noise, (points.variance + noise).sqrt().unsqueeze(-1)
-            )
+            return cls(asked, points, points, noise, (points.variance + noise).sqrt().unsqueeze(-1))
         A = belief.covariance(outputs, outputs)
         diagonal = noise
         if outputs is not points:
@@ -59,11 +61,11 @@ class PlannedRuns:
             diagonal = joint.diagonal(dim1=-2, dim2=-1).clamp_min(belief.resolution)
         A = A.diagonal_scatter(outputs.variance + diagonal, dim1=-2, dim2=-1)
         root = noisy_cholesky(A, 0 * diagonal) if once else steady_cholesky(A, belief.resolution)
-        return cls(belief, points, outputs, noise, root)
+        return cls(asked, points, outputs, noise, root)
 
     def explained(self, targets: Points) -> Tensor:
         """Return ``L^-1 c(X, z)`` for each of the ``M`` targets, as ``... x q k x M``."""
-        cross = self.belief.covariance(self.outputs, targets)
+        cross = self.belief.cross(self.outputs, targets)
         if cross.shape[-2] == 1:
             return cross / self.root
         return torch.linalg.solve_triangular(self.root, cross, upper=False)
@@ -120,9 +122,18 @@ class PendingBelief(Belief):
     def pending(self) -> int:
         return self.runs.points.X.shape[-2]
 
+    @property
+    def nodes(self) -> int:
+        return self.runs.belief.nodes
+
     def update(self, before: Points) -> Points:
         """Carry points over from the present belief."""
-        explained = whiten(self.runs.root, self.runs.belief.covariance(before, self.runs.outputs))
+        belief, outputs = self.runs.belief, self.runs.outputs
+        is_direct = belief.observed is belief  # The second argument is the one that is prepared.
+        cross = (
+            belief.covariance(before, outputs) if is_direct else belief.cross(outputs, before).mT
+        )
+        explained = whiten(self.runs.root, cross)
         variance = (before.variance - explained.square().sum(-1)).clamp_min(self.least_variance)
         return Points(before.X, before.mean, self._scaled(variance), _Before(before, explained))
 
@@ -135,6 +146,20 @@ class PendingBelief(Belief):
     def covariance(self, a: Points, b: Points) -> Tensor:
         before = self.runs.belief.covariance(a.cache.points, b.cache.points)
         return self._scaled(before - inner(a.cache.explained, b.cache.explained))
+
+    @property
+    def observed(self) -> Self:
+        return self if self.runs.belief.observed is self.runs.belief else self._observed
+
+    @cached_property
+    def _observed(self) -> Self:
+        source = self.runs.belief.observed
+        runs = replace(self.runs, belief=source)
+        return replace(self, runs=runs, train_X=source.train_X, resolution=source.resolution)
+
+    def cross(self, runs: Points, targets: Points) -> Tensor:
+        before = self.runs.belief.cross(runs.cache.points, targets.cache.points)
+        return self._scaled(before - inner(runs.cache.explained, targets.cache.explained))
 
     def outputs(self, points: Points) -> Points:
         outputs = self.runs.belief.outputs(points.cache.points)

@@ -3,6 +3,8 @@
 Throughout, ``distance`` is ``|mean - level| / std``, and ``F`` is the cdf of the belief's law.
 """
 
+from functools import cache
+
 import torch
 from scipy.special import roots_sh_legendre
 from torch import Tensor
@@ -17,6 +19,13 @@ RULE = [(float(node), float(weight)) for node, weight in zip(*roots_sh_legendre(
 
 LEAST_LEFT = 1e-14
 """The least share of a variance that runs can leave. At zero, gradients are infinite."""
+
+
+@cache
+def _rule(device: torch.device) -> Tensor:
+    """Copy it once, as a copy to a GPU waits for all the work before it."""
+    with torch.inference_mode(False):
+        return torch.tensor(RULE, dtype=torch.float64, device=device)
 
 
 def distance_to(level: Level, points: Points) -> Tensor:
@@ -66,7 +75,7 @@ def indicator_variance_share(
         # upper - lower, in a form that keeps its digits when the fall is small.
         length = 2 * fall.minimum(left) / ((2 - left) * (2 - after) * (upper + lower))
         share = length.new_zeros(length.shape)
-        rule = length.new_tensor(RULE)
+        rule = _rule(length.device)
         # As many nodes at once as keep the work in the cache.
         for part in rule.split(max(chunk_elements(fall.device) // (2 * length.numel()), 1)):
             heights = integrand(

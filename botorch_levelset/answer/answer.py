@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
+import torch
 from botorch.acquisition import AcquisitionFunction
 from botorch.models.model import Model
 from torch import Tensor
@@ -15,19 +16,32 @@ from botorch_levelset.answer import averages, interval, no_results
 from botorch_levelset.answer.progress import Progress
 from botorch_levelset.answer.state import State
 from botorch_levelset.answer.summary import Summary, why_there_is_no_answer
+from botorch_levelset.level_set.decision.best import Best, best_design
+from botorch_levelset.level_set.decision.contenders import DesignProblem
+from botorch_levelset.level_set.decision.costs import Costs
 from botorch_levelset.level_set.level_set import LevelSet, Naming
 from botorch_levelset.level_set.misfit import Check
 from botorch_levelset.level_set.sensitivity import Sensitivity
 from botorch_levelset.policy.criteria import CriterionBuilder
 from botorch_levelset.policy.replicates import pending_points
 from botorch_levelset.policy.settings import Settings
+from botorch_levelset.policy.steps.designs import in_doubt
 from botorch_levelset.policy.surrogate import Choice
 from botorch_levelset.policy.surrogates import Surrogates
 from botorch_levelset.readout.base import Prediction, readout_of
 from botorch_levelset.space import tables
+from botorch_levelset.space.expressions import Chance
 from botorch_levelset.storage.results import coded
 from botorch_levelset.storage.run import PENDING
 from botorch_levelset.targets import OUTPUT
+from botorch_levelset.targets.limits import written
+from botorch_levelset.targets.objective import Objective
+from botorch_levelset.targets.parts import part_for
+from botorch_levelset.targets.question import Question
+from botorch_levelset.targets.view import values_of
+from botorch_levelset.utils.autograd import outside_inference_mode
+from botorch_levelset.views.summarised import Summarised
+from botorch_levelset.views.uncontrolled import Uncontrolled
 
 logger = logging.getLogger(__name__)
 
@@ -68,19 +82,30 @@ class Answer:
         """
         output = self.state.output_named(output)
         target = self.settings.target
-        is_partial = everywhere and target.is_set and self.settings.model == "auto"
-        for k, part in enumerate(target.parts):
-            if part.output == output and not is_partial:
+        for k, each in enumerate(target.modelled):
+            is_partial = everywhere and each.is_set and self.settings.model == "auto"
+            if each.output == output and not is_partial:
                 return self.models[k]
         return self.surrogates().of_surface(output, self.state.results_of(output))
+
+    def mean_of(self, output: str | None, everywhere: bool = False) -> Model:
+        """Return a model of that output's mean at each design, over any uncontrolled inputs."""
+        if self.settings.designs is self.settings.space:
+            return self.model_of(output, everywhere)
+        return self._question.view_of(Summarised.mean(), [self.model_of(output, everywhere=True)])
+
+    @cached_property
+    def _question(self) -> Question:
+        settings = self.settings
+        nothing = Uncontrolled(settings.space.dim, {}, {}, {}, reach=0.0)
+        return settings.question or Question(settings.asked, nothing, None, settings.seed)
 
     @cached_property
     def check(self) -> Check:
         """Whether the runs contradict those models."""
-        target = self.settings.target
-        views = target.views(self.models)
+        settings = self.settings
         forecasts = self.surrogates().forecasts(self.state.results)
-        return Check.of_parts(views, target, forecasts, self.settings.space.names)
+        return Check.of_models(self.models, settings.target, forecasts, settings.space.names)
 
     # The set.
 
@@ -97,7 +122,7 @@ class Answer:
 
     @property
     def _naming(self) -> Naming:
-        space = self.settings.space
+        space = self.settings.designs
         output = self.settings.target.outputs[0]
         metric = "output" if output == OUTPUT else output
         return Naming(space, space.names, metric, read=partial(tables.queries, space))
@@ -105,6 +130,10 @@ class Answer:
     def criterion(self) -> AcquisitionFunction:
         """Return the study's criterion for the threshold most in doubt, with its pending runs."""
         settings = self.settings
+        if settings.question is not None:
+            return self._with_pending(
+                in_doubt(settings.question, self.models, self.state.failures).criterion
+            )
         builder = CriterionBuilder(settings)
         views = settings.target.views(self.models)
         # The edges of failing regions have another criterion, so they get no share here.
@@ -112,18 +141,48 @@ class Answer:
         shares = builder.shares(views, no_failures, seed=0)
         edge = 0 if shares is None else int(shares.shares.argmax())
         part = settings.target.edges[edge][0] if settings.target.is_set else 0
-        criterion = builder.build(views[part], seed=0, edge=edge, shares=shares)
+        return self._with_pending(builder.build(views[part], seed=0, edge=edge, shares=shares))
+
+    def _with_pending(self, criterion: AcquisitionFunction) -> AcquisitionFunction:
+        settings = self.settings
         pending = coded(settings.space, self.state.ledger.having(PENDING))[0]
         if len(pending):
             criterion.set_X_pending(pending_points(pending, settings.replicates))
         return criterion
+
+    @outside_inference_mode
+    @torch.no_grad()
+    def best(self, confidence: float, minimize: str | None, maximize: str | None) -> Best:
+        """Return the best design, by the study's objective unless another is given."""
+        settings = self.settings
+        known = self.state.outputs
+        objective = Objective.of(
+            minimize, maximize, settings.designs, settings.environment or (), known, are_all=True
+        )
+        if (objective := objective or settings.target.objective) is None:
+            raise ValueError(
+                'The study has no objective, so say what is best: minimize="width * depth", or '
+                "maximize."
+            )
+        if (excuse := why_there_is_no_answer(self.state)) is not None:
+            raise RuntimeError(excuse)
+        target = settings.target
+        excursion = (
+            self.state.failures.excursion(target.views(self.models)) if target.is_set else None
+        )
+        means = {name: self.mean_of(name, everywhere=True) for name in objective.outputs}
+        space, table = settings.designs, settings.listed_designs
+        problem = DesignProblem(space, excursion, Costs(objective, means), table, settings.seed)
+        self.check.warn_unless_passed()
+        known_designs = self.state.results.sites[-256:, self._question.uncontrolled.chosen]
+        return best_design(problem, known_designs, confidence)
 
     # The outputs.
 
     def predict(self, X: Any, confidence: float, output: str | None) -> dict[str, list[float]]:
         """Return the columns of `Study.predict`, for one output or else for all of the target's."""
         models = self.models
-        space = self.settings.space
+        space = self.settings.designs
         target = self.settings.target
         outputs = target.outputs if output is None else (self.state.output_named(output),)
         X = tables.queries(space, tables.points(space, X))
@@ -132,24 +191,45 @@ class Answer:
         for each in outputs:
             values = [X[:, 0]] * 4
             if len(X):
-                readout = readout_of(self.model_of(each))
+                readout = readout_of(self.mean_of(each))
                 found = readout.predict(X, confidence)
                 evaluated[readout.belief] = found.marginals
                 values = self._restored(each, found)
             prefix = f"{each}_" * (len(outputs) > 1)
             for name, column in zip(("mean", "lower", "upper", "noise_sd"), values, strict=True):
                 columns[prefix + name] = column.tolist()
+        columns |= self._summaries(X, confidence) if output is None else {}
         failures = self.state.failures
         if target.is_set:
             log_odds = failures.excursion(target.views(models)).log_odds(X, evaluated)
             columns["probability"] = log_odds.sigmoid().tolist()
         if failures.of_runs is not None:
-            log_chances = failures.of_runs.success.log_probability(X) if len(X) else X[:, 0]
-            columns["success"] = log_chances.exp().clamp_max(1).tolist()
+            log_chances = failures.of_runs.success.log_probability
+            columns["success"] = self._question.averaged(
+                lambda Z: log_chances(Z).exp().clamp_max(1), X
+            ).tolist()
         if output is None or output in target.outputs:
             self.check.warn_unless_passed()
         else:
-            Check.of(self.model_of(output), None, names=space.names).warn_unless_passed()
+            Check.of(
+                self.model_of(output), None, names=self.settings.space.names
+            ).warn_unless_passed()
+        return columns
+
+    def _summaries(self, X: Tensor, confidence: float) -> dict[str, list[float]]:
+        """Return the value of each quantile, probability and worst case in the target."""
+        columns = {}
+        for limit in getattr(self.settings.asked, "limits", {}).values():
+            if limit.is_on_a_mean or (name := written(limit.of)) in columns:
+                continue
+            part = part_for(limit.of, (limit.edge,))
+            models = [self.model_of(each) for each in part.outputs]
+            view = self._question.view_of(part.summary, models)
+            values = values_of(view, part.summary, X, confidence) if len(X) else X.new_empty(3, 0)
+            if len(X) and not isinstance(limit.of, Chance):
+                values = self.state.censoring(part.output).restored(values)
+            for end, column in zip(("", "_lower", "_upper"), values, strict=True):
+                columns[name + end] = column.tolist()
         return columns
 
     def _restored(self, output: str, found: Prediction) -> list[Tensor]:
@@ -158,7 +238,7 @@ class Answer:
         return [mean, lower, upper, found.noise.sqrt().masked_fill(mean.isinf(), 0)]
 
     def imse(self, output: str | None = None) -> float:
-        return averages.average_variance(self.settings, self.model_of(output))
+        return averages.average_variance(self.settings, self.mean_of(output))
 
     def sensitivity(
         self, output: str | None, confidence: float = 0.95, seed: int = 0
@@ -183,9 +263,14 @@ class Answer:
             return Summary(excuse)
         try:
             with warnings.catch_warnings(action="ignore"):
-                if self.settings.target.is_set:
-                    return Summary.of_set(self.state, self.check, self.level_set())
-                return Summary.of_surface(self.state, self.check, self.imse())
+                target = self.settings.target
+                if target.is_set:
+                    summary = Summary.of_set(self.state, self.check, self.level_set())
+                elif target.objective is None:
+                    summary = Summary.of_surface(self.state, self.check, self.imse())
+                else:
+                    summary = Summary.of_runs(self.state, self.check)
+                return summary.led_by(self.best(0.95, None, None)) if target.objective else summary
         except Exception as error:
             logger.debug("There is no answer to show.", exc_info=True)
             return Summary(f"There is no answer to show. {error}")

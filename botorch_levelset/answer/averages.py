@@ -1,5 +1,6 @@
 """Averages of a model over a study's inputs: its posterior variance, and Sobol indices."""
 
+from dataclasses import replace
 from functools import partial
 
 from botorch.models.model import Model
@@ -12,14 +13,16 @@ from botorch_levelset.level_set.misfit import Check
 from botorch_levelset.level_set.sensitivity import Sensitivity
 from botorch_levelset.policy.settings import Settings
 from botorch_levelset.readout.base import readout_of
+from botorch_levelset.space import Space
 from botorch_levelset.targets import OUTPUT
+from botorch_levelset.views.uncontrolled import Uncontrolled
 
 
 def average_variance(settings: Settings, model: Model) -> float:
-    bounds = settings.space.box
+    bounds = settings.designs.box
     measure = measure_of(bounds, settings.measure, bounds)
     assert measure is not None
-    sample = measure.draw(2048, seed=0)
+    sample = measure.draw(2048 if settings.designs is settings.space else 256, seed=0)
     variance = readout_of(model).posterior_variance(sample.X)
     return float(variance @ sample.weights / sample.weights.sum())
 
@@ -49,8 +52,17 @@ def sobol_indices(
     Check.of(model, None, names=space.names).warn_unless_passed()
     copula = None if settings.weighted is None else settings.weighted.copula
     place = space.placed if copula is None else partial(_by_laws, copula)
+    if settings.question is not None and len(uncontrolled := settings.question.uncontrolled):
+        place = partial(_as_run, settings.designs, uncontrolled)
     name = "the output" if output == OUTPUT else output
     return Sensitivity.of(model, space, place, name, confidence, seed)
+
+
+def _as_run(designs: Space, uncontrolled: Uncontrolled, U: Tensor) -> Tensor:
+    """Spread the chosen inputs over their ranges, and the environment by its laws."""
+    scores = ndtri(U[:, [*uncontrolled.environment]])
+    exact = replace(uncontrolled, deviations={}, tolerances={})
+    return exact.runs(designs.placed(U[:, uncontrolled.chosen]), scores)
 
 
 def _by_laws(copula: Copula, U: Tensor) -> Tensor:

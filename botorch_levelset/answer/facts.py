@@ -25,10 +25,14 @@ def of_study(state: State) -> Facts:
 def of_settings(settings: Settings) -> Facts:
     laws = settings.distribution if has_laws(settings.distribution) else {}
     lines = []
-    for name, each in settings.space.inputs.items():
+    for name, each in settings.designs.inputs.items():
         texts = [laws[name]] if name in laws else []
         texts += [] if texts and name in settings.unbounded else [each]
-        lines.append((f"Input {name}", ", run at ".join(map(str, texts))))
+        text = ", run at ".join(map(str, texts))
+        for word, given in (("times", settings.tolerances), ("plus", settings.deviations)):
+            text += f", {word} {given[name]}" if given and name in given else ""
+        lines.append((f"Input {name}", text))
+    lines += [(f"Environment {k}", str(each)) for k, each in (settings.environment or {}).items()]
     for a, row in (settings.correlation or {}).items():
         lines += [(f"Correlation of {a} and {b}", f"{r:g}") for b, r in row.items() if a < b]
     lines += [("Constraint", each.text) for each in settings.space.constraints]
@@ -65,7 +69,7 @@ def of_fits(state: State) -> Facts:
     others = stored.get("other_models")
     fits = [stored.get("model"), *(others if isinstance(others, list) else ())]
     lines = []
-    for part, fit in zip(state.settings.target.parts, fits, strict=False):
+    for part, fit in zip(state.settings.target.modelled, fits, strict=False):
         if isinstance(fit, dict):
             name = f"Model{f' of {part}' * (len(fits) > 1)} at {fit.get('size')} runs"
             lines.append((name, f"{fit.get('kind')}: {fit.get('reason')}"))

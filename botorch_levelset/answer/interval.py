@@ -82,7 +82,7 @@ def cut_off_note(settings: Settings, volume: Volume) -> str | None:
 def estimate_of(failures: Failures, models: Sequence[Model], **options: Any) -> SetEstimate:
     """Return the set by these models. ``num_points`` and ``seed`` go to `SetEstimate`."""
     settings = failures.settings
-    box = settings.space.box
+    box = settings.designs.box
     estimate = SetEstimate.of(models, settings.target, box, settings.measure, **options)
     # A space with constraints or integers has a measure too, but its volumes are still shares.
     estimate = replace(estimate, is_share=settings.distribution is None)

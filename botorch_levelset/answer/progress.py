@@ -29,9 +29,9 @@ class Progress:
         The regions without results are those known now.
         """
         settings = failures.settings
-        parts = failures.results.by_part(settings.target)
+        parts = failures.results.by_model(settings.target)
         last = max(map(len, parts))
-        surrogates = [Surrogate(each) for each in settings.parts]
+        surrogates = [Surrogate(each) for each in settings.modelled]
         first = settings.initial_runs * settings.first_replicates
         if first >= last:  # There is only the start to show.
             first = min(max(last // 2, (settings.space.dim + 2) * settings.first_replicates), last)
@@ -43,7 +43,11 @@ class Progress:
 
         fits = [*map(fitted, sizes[:-1]), models]
         if not settings.target.is_set:
-            errors = [averages.average_variance(settings, each[0]) ** 0.5 for each in fits]
+            means = (
+                each[0] if settings.target.objective else settings.target.views(each)[0]
+                for each in fits
+            )
+            errors = [averages.average_variance(settings, each) ** 0.5 for each in means]
             return cls(sizes, errors, None, is_probability=False)
         sets = (interval.estimate_of(failures, each, num_points=8192) for each in fits)
         with warnings.catch_warnings(action="ignore", category=UnresolvedWarning):

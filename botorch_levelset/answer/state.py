@@ -38,11 +38,16 @@ class State:
         surrogates.restore(self.ledger.state, self.results)
         return surrogates
 
+    @property
+    def outputs(self) -> list[str]:
+        """The names of the target's outputs, and of any others that the runs have returned."""
+        others = (name for run in self.ledger.having(FINISHED) for name in run.outputs)
+        return list(dict.fromkeys([*self.settings.target.outputs, *others]))
+
     def output_named(self, output: str | None) -> str:
         """Check the name of an output. It may be left out if the study is about just one."""
         names = self.settings.target.outputs
-        others = (name for run in self.ledger.having(FINISHED) for name in run.outputs)
-        known = list(dict.fromkeys([*names, *others]))
+        known = self.outputs
         if output not in known and (output is not None or len(names) > 1):
             raise ValueError(f"output must be one of {known}, but is {output!r}.")
         return names[0] if output is None else output
@@ -57,7 +62,7 @@ class State:
     def censoring(self, output: str) -> Censoring:
         """Return the values that stand in for an output's infinite results in its model."""
         target = self.settings.target
-        for part, own in zip(target.parts, self.results.by_part(target), strict=True):
+        for part, own in zip(target.modelled, self.results.by_model(target), strict=True):
             if part.output == output:
                 return own.censoring(part)
         return self.results_of(output).censoring(Surface(output=output))

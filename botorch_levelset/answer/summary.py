@@ -4,13 +4,14 @@ import heapq
 import math
 import statistics
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 from botorch_levelset.answer import facts, no_results
 from botorch_levelset.answer.interval import cut_off_note
 from botorch_levelset.answer.state import State
 from botorch_levelset.level_set import Volume
+from botorch_levelset.level_set.decision.best import Best
 from botorch_levelset.level_set.level_set import LevelSet
 from botorch_levelset.level_set.misfit import Check
 from botorch_levelset.storage.run import FINISHED, QUEUED, STATUSES
@@ -29,6 +30,15 @@ class Summary:
     level_set: LevelSet | None = None
     volume: Volume | None = None
     error: float | None = None  # of a surface
+    best: Best | None = None
+
+    @classmethod
+    def of_runs(cls, state: State, check: Check) -> Self:
+        """Return the warnings alone, for a study whose only answer is its best design."""
+        return cls("", _cautions(state, check), check)
+
+    def led_by(self, best: Best) -> Self:
+        return replace(self, answer=f"{best} {self.answer}".strip(), best=best)
 
     @classmethod
     def of_surface(cls, state: State, check: Check, variance: float) -> Self:
@@ -42,7 +52,8 @@ class Summary:
         settings = state.settings
         volume = found.volume()
         estimate, lower, upper = _shares(volume)
-        whole = "the feasible inputs" if settings.space.constraints else "the inputs"
+        whole = "inputs" if settings.designs is settings.space else "designs"
+        whole = f"the {'feasible ' * bool(settings.designs.constraints)}{whole}"
         claim = f"makes up {estimate} of {whole}"
         claim = claim if settings.distribution is None else f"has a probability of {estimate}"
         own = [f"Warning: {cut}"] if (cut := cut_off_note(settings, volume)) else []
@@ -52,7 +63,7 @@ class Summary:
             own.append(f"{part} {no_results.SETTLE}" if is_final else part)
         if not volume.resolved:
             own.append("It is too small, or too large, to measure: go by the interval.")
-        line = f"The set {settings.target} {claim} (95% interval: {lower} to {upper})."
+        line = f"The set {settings.asked} {claim} (95% interval: {lower} to {upper})."
         return cls(line, (*own, *_cautions(state, check)), check, found, volume)
 
     @property
@@ -69,6 +80,7 @@ class Summary:
             "volume": self.volume and {name: getattr(self.volume, name) for name in ends},
             "unknown": self.volume and self.volume.unknown,
             "error": self.error,
+            **({} if self.best is None else {"best": self.best.as_plain()}),
             "check_passed": self.check and self.check.passed,
             "runs": {each: state.ledger.count(each) for each in STATUSES if each != QUEUED},
             "facts": [f"{name}: {text}" for name, text in lines],

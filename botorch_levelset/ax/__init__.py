@@ -9,8 +9,8 @@ from importlib.util import find_spec
 if find_spec("ax") is None:
     raise ImportError('botorch_levelset.ax needs Ax: pip install "botorch-levelset[ax]".')
 
-from botorch_levelset.ax.client_level_set import level_set
+from botorch_levelset.ax.client_level_set import best, level_set
 from botorch_levelset.ax.modular import register
 from botorch_levelset.ax.strategy import generation_strategy
 
-__all__ = ["generation_strategy", "level_set", "register"]
+__all__ = ["best", "generation_strategy", "level_set", "register"]

@@ -103,9 +103,10 @@ class LevelSetAdapter(TorchAdapter):
             for name in generator.signatures
         ]
         failed = [arm for arm in arms[0] if all(arm in each for each in arms)]
+        by_name = dict(zip(generator.signatures, arms, strict=True))
         lacking = {
-            output: self.encode([arm for arm in each if arm not in failed])
-            for output, each in zip(generator.settings.target.outputs, arms, strict=True)
+            output: self.encode([arm for arm in by_name.get(output, arms[0]) if arm not in failed])
+            for output in generator.settings.target.outputs
         }
         return self.encode(failed), lacking
 

@@ -18,11 +18,15 @@ from botorch_levelset.ax.space import OneHot
 from botorch_levelset.ax.strategy import spec_of
 from botorch_levelset.ax.trials import Trials
 from botorch_levelset.level_set import LevelSet
+from botorch_levelset.level_set.decision.best import Best
 from botorch_levelset.level_set.failing import check_failures
 from botorch_levelset.level_set.level_set import Naming
 from botorch_levelset.space import tables
 from botorch_levelset.storage.failure_values import checked_failure_values
-from botorch_levelset.utils.checks import as_number
+from botorch_levelset.utils.checks import as_number, as_probability
+
+KEPT = "failures", "failure_values", "uncontrolled"
+"""The strategy's options that describe the simulator, whatever is asked."""
 
 
 def level_set(
@@ -76,7 +80,7 @@ def level_set(
     is_other = is_asked and metric and (metric,) != options.metrics_of(experiment)
     if is_other or (changes and target != options.target):
         # The strategy's threshold and model belong to another question.
-        options = Options(failures=options.failures, failure_values=options.failure_values)
+        options = Options(**{name: getattr(options, name) for name in KEPT})
     if failures is not None:
         check_failures(failures)
         changes["failures"] = failures
@@ -88,11 +92,35 @@ def level_set(
             f"No threshold is known for {metrics[0]!r}. Call level_set(client, threshold=...)."
         )
     adapter = _fitted(client, options)
-    space = adapter.generator.settings.space
+    space = adapter.generator.settings.designs
     columns = OneHot(space)
-    read = partial(_read, adapter, experiment.search_space.tunable_parameters)
+    parameters = {name: experiment.search_space[name] for name in space.names}
+    read = partial(_read, adapter, parameters)
     naming = Naming(space, columns.names, metrics[0], read, write=columns.spread)
     return adapter.answer().level_set(naming, **sampling)
+
+
+def best(client: Client, confidence: float = 0.95) -> Best:
+    """Return the best design that surely meets the target, by the strategy's objective.
+
+    It is as `Study.best` returns it. For another objective, use ``level_set(client).best``.
+
+    Example:
+        >>> from ax.api.client import Client
+        >>> from ax.api.configs import RangeParameterConfig
+        >>> from botorch_levelset.ax import best, generation_strategy
+        >>> client = Client()
+        >>> client.configure_experiment([RangeParameterConfig("x", (0, 1), "float")])
+        >>> client.configure_optimization("y")
+        >>> client.set_generation_strategy(generation_strategy(target="y >= 0.25", minimize="x"))
+        >>> for x in (0.0, 0.2, 0.4, 0.45, 0.55, 0.6, 0.8, 1.0):
+        ...     _ = client.complete_trial(client.attach_trial({"x": x}), {"y": x**2})
+        >>> round(best(client).inputs["x"], 1)
+        0.5
+    """
+    found = answer_of(client).best(as_probability("confidence", confidence), None, None)
+    found.warn_unless_sure("run more trials")
+    return found
 
 
 def answer_of(client: Client) -> Answer:
@@ -123,7 +151,7 @@ def _options_of(client: Client) -> Options:
 def _read(adapter: LevelSetAdapter, parameters: Mapping[str, Any], points: Any) -> Tensor:
     """Return the model's inputs for a dict of parameters, a list of such, or a data frame."""
     if isinstance(points, Tensor):
-        space = adapter.generator.settings.space
+        space = adapter.generator.settings.designs
         return tables.queries(space, OneHot(space).gathered(points))
     if not isinstance(points, Mapping | list | tuple) and (columns := tables.columns_of(points)):
         cells = {name: tables.cells_of(column) for name, column in columns.items()}
@@ -151,4 +179,10 @@ def _read(adapter: LevelSetAdapter, parameters: Mapping[str, Any], points: Any) 
                 raise UserInputError(f"{name!r} has a logit scale, but is {arm[name]!r}.")
             if parameter.parameter_type is ParameterType.INT and arm[name] % 1:
                 raise UserInputError(f"{name!r} must be a whole number, but is {arm[name]!r}.")
-    return adapter.encode([{name: arm[name] for name in parameters} for arm in arms])
+    settings = adapter.generator.settings
+    anywhere = settings.space.decoded(settings.space.bounds[0].tolist())
+    rest = {
+        k: v for k, v in zip(settings.space.names, anywhere, strict=True) if k not in parameters
+    }
+    X = adapter.encode([rest | {name: arm[name] for name in parameters} for arm in arms])
+    return X[:, [*map(settings.space.names.index, settings.designs.names)]]

@@ -58,7 +58,7 @@ class _Fitted(AxSurrogate):
 
 def _stacked(each: Sequence[Results], target: Target) -> Results:
     """Return the metrics' results as those of runs that have one output each."""
-    if target.parts == (target,):
+    if target.modelled == (target,):
         return each[0]
 
     def table(columns: Sequence[Tensor]) -> Tensor:
@@ -94,7 +94,7 @@ class LevelSetGenerator(BoTorchGenerator):
         self.settings = self.options.settings(space)
         target = self.settings.target
         by_name = {each.outcome_names[0]: each for each in datasets}
-        names = dict(zip(target.outputs, signatures.values(), strict=True))
+        names = {k: signatures.get(k) or next(iter(signatures.values())) for k in target.outputs}
         self.surrogates, self.results, self._fits = self._fitted(self.settings, names, by_name)
         others = Options(model="KrigingGP").settings(space)
         for name in by_name.keys() - self._fits.keys():
@@ -121,14 +121,16 @@ class LevelSetGenerator(BoTorchGenerator):
         target = settings.target
         key = repr(names), repr((target, settings.space.parameters))
         surrogates = self._keepers.setdefault(key, Surrogates(settings))
-        means = {part.output for part in target.parts if part.is_about_the_mean}
+        means = {part.output for part in target.modelled if part.is_about_the_mean}
         each = []
         for output, name in names.items():
             Yvar = known_noise(data[name], surrogates.spec) if output in means else None
             each.append(Results(data[name].X, data[name].Y, Yvar=Yvar))
         results = _stacked(each, target)
-        fits = zip(surrogates.each, results.by_part(target), surrogates.refit(results), strict=True)
-        metrics = (names[part.output] for part in target.parts)
+        fits = zip(
+            surrogates.each, results.by_model(target), surrogates.refit(results), strict=True
+        )
+        metrics = (names[part.output] for part in target.modelled)
         return surrogates, results, dict(zip(metrics, fits, strict=True))
 
     def gen(

@@ -13,7 +13,10 @@ from botorch_levelset.ax.space import OneHot
 from botorch_levelset.policy.registry import Factory
 from botorch_levelset.policy.settings import Settings
 from botorch_levelset.search.candidates import LATTICE
+from botorch_levelset.space.expressions import read_formula
+from botorch_levelset.space.formulas import names_in
 from botorch_levelset.space.space import Space
+from botorch_levelset.storage import codec
 from botorch_levelset.targets import target_of
 
 
@@ -35,6 +38,11 @@ class Options:
     failures: str = "unknown"
     failure_values: list[float] | None = None
     device: str = "cpu"
+    uncontrolled: str | None = (
+        None  # the environment, deviations and tolerances, as a file has them
+    )
+    minimize: str | None = None
+    maximize: str | None = None
 
     def __post_init__(self) -> None:
         if self.target is not None:
@@ -44,6 +52,12 @@ class Options:
                     f"metric out. They are {self.target!r} and {self.metric!r}."
                 )
             target_of(self.target, self.threshold, self.above)
+
+    @property
+    def formula_names(self) -> list[str]:
+        """The names in the objective."""
+        text = self.minimize or self.maximize
+        return [] if text is None else sorted(map(str, names_in(read_formula(text))))
 
     def metrics_of(self, experiment: Experiment) -> tuple[str, ...]:
         """Return the names of the metrics to study, and refuse an experiment that cannot work."""
@@ -56,6 +70,15 @@ class Options:
         config = experiment.optimization_config
         named: tuple[str, ...] = () if self.metric is None else (self.metric,)
         named = named if self.target is None else target_of(self.target, None, True).outputs
+        extra = [
+            name for name in self.formula_names if name not in experiment.search_space.parameters
+        ]
+        is_only_objective = bool(extra) and self.threshold is None and self.target is None
+        if extra and self.target is None and (self.metric or not is_only_objective):
+            raise UserInputError(
+                "An objective with metrics in it needs a target that names its own."
+            )
+        named = tuple(dict.fromkeys([*named, *extra]))
         for metric in named:
             if metric not in known:
                 raise UserInputError(
@@ -79,6 +102,7 @@ class Options:
             model_options["directions"] = _by_column(model_options["directions"], space)
         # Each value of an unordered choice counts as an input.
         start = 10 * len(OneHot(space).names) if space.lattice(LATTICE) is None else None
+        start = None if self.formula_names else start
         return Settings.of(
             {
                 "bounds": space,
@@ -92,6 +116,9 @@ class Options:
                 "deterministic": self.deterministic,
                 "failures": self.failures,
                 "failure_values": self.failure_values,
+                "minimize": self.minimize,
+                "maximize": self.maximize,
+                **codec.loads(self.uncontrolled or codec.dumps({})),
             }
         )
 

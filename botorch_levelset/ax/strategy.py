@@ -26,8 +26,10 @@ from botorch_levelset.ax.trials import Trials
 from botorch_levelset.level_set.failing import check_failures
 from botorch_levelset.models.parts.belief_model import BeliefModel
 from botorch_levelset.policy.planner import Planner
+from botorch_levelset.storage import codec
 from botorch_levelset.storage.failure_values import checked_failure_values
 from botorch_levelset.utils.checks import as_count, as_device, as_number, check_flag
+from botorch_levelset.views.uncontrolled import KINDS, variations_of
 
 
 def generation_strategy(
@@ -36,6 +38,11 @@ def generation_strategy(
     above: bool = True,
     metric: str | None = None,
     target: str | None = None,
+    environment: Mapping[str, Any] | None = None,
+    deviations: Mapping[str, Any] | None = None,
+    tolerances: Mapping[str, Any] | None = None,
+    minimize: str | None = None,
+    maximize: str | None = None,
     model: str | type = "auto",
     criterion: str | type = "auto",
     model_options: Mapping[str, Any] | None = None,
@@ -56,6 +63,12 @@ def generation_strategy(
         above: Whether the set is ``metric >= threshold`` or ``metric <= threshold``.
         metric: The metric to study, if there is not just one objective. It may be a tracking one.
         target: In place of those three, a condition on metrics: ``"wait <= 30 and cost <= 5000"``.
+        environment: The law of each parameter that a trial can set and you cannot choose.
+        deviations: The law of what is added to a chosen parameter. A trial has the result, so the
+            designs are those that stay within the parameter's range.
+        tolerances: Likewise of what it is multiplied by.
+        minimize: A formula in parameters and metrics, for `best`. Ax's own objective plays no part.
+        maximize: Likewise.
         model: ``"auto"``, or a model's name or class.
         criterion: ``"auto"``, or a criterion's name or class.
         model_options: Arguments of the model that JSON can hold. ``directions`` are by name.
@@ -85,7 +98,12 @@ def generation_strategy(
         check_flag("deterministic", deterministic)
     if metric is not None and not isinstance(metric, str):
         raise TypeError(f"metric must be the name of one metric, but is {metric!r}.")
+    given = zip(KINDS, (environment, deviations, tolerances), strict=True)
+    variations = {kind: variations_of(kind, each) for kind, each in given if each}
     options = Options(
+        uncontrolled=codec.dumps(variations) if variations else None,
+        minimize=minimize,
+        maximize=maximize,
         threshold=None if threshold is None else as_number("threshold", threshold),
         above=bool(above),
         metric=metric,
@@ -119,7 +137,9 @@ def generation_strategy(
 
 
 def spec_of(options: Options) -> GeneratorSpec:
-    is_named = options.metric is not None or options.target is not None
+    is_named = (
+        options.metric is not None or options.target is not None or bool(options.formula_names)
+    )
     arguments = {"options": asdict(options), "fit_tracking_metrics": is_named}
     return GeneratorSpec(LevelSetGenerators.LEVEL_SET, arguments)
 

@@ -91,6 +91,19 @@ class Belief(ABC):
         If the noise is not Gaussian, it is that of a Gaussian run which would teach as much.
         """
 
+    @property
+    def observed(self) -> "Belief":
+        """The belief about what a run observes. That is this one, unless it is about a summary."""
+        return self
+
+    def cross(self, runs: Points, targets: Points) -> Tensor:
+        """Return the covariance of the `outputs` of the `observed` belief with points of this."""
+        return self.covariance(runs, targets)
+
+    def runs_near(self, targets: Points) -> Tensor:
+        """Return runs that tell much about those points, for a search to start from."""
+        return targets.X
+
     def user_noise(self, points: Points) -> Tensor:
         """Return `noise` in the user's units, which a link may make differ from the latent ones."""
         return self.noise(points)
@@ -158,6 +171,11 @@ class Belief(ABC):
     def width(self) -> int:
         """How many numbers the evaluation of one point involves, to size chunks with."""
         return len(self.weights) * (1024 if self.train_X is None else self.train_X.shape[-2])
+
+    @property
+    def nodes(self) -> int:
+        """How many runs' values go into the value at one point."""
+        return 1
 
     def marginals(self, X: Tensor) -> tuple[Tensor, Tensor]:
         """Return the ``N x P`` means and standard deviations at ``N x d`` inputs, in chunks."""

@@ -196,7 +196,7 @@ class MixtureBelief(SiteBelief):
         if (members := self.run_noise.with_laws) is not None:
             by_law = members.variance(points.mean, self.run_noise.coefficients)
             variance = by_law.where(members.mask, variance)
-        if kinds.is_binary.any():
+        if self.labels is not None:
             mean, doubt, _ = self.output_moments(points)
             variance = (mean - links.floor) * (links.ceiling - mean) - doubt
         return variance.clamp(0, LARGEST)

@@ -9,6 +9,7 @@ from torch.special import ndtri
 
 from botorch_levelset.belief.base import Belief, Points
 from botorch_levelset.belief.sites import SiteBelief
+from botorch_levelset.inference.data import Data
 from botorch_levelset.inference.probit import PLAIN
 
 KNOTS, BLUR = 15, 0.25
@@ -42,13 +43,35 @@ class ResidualShape:
             torch.cat([y[:1] - TAIL, y, y[-1:] + TAIL]),
         )
 
+    @classmethod
+    def of_runs(cls, belief: SiteBelief, sites: Points, data: Data) -> Self:
+        """Standardise the runs by a belief's `sites_for_residuals`."""
+        groups = data.replicates
+        scale = (belief.scatter(sites) + sites.variance).sqrt()
+        y = belief.latent(data.Y[:, 0].double())
+        return cls.of((y - groups.spread(sites.mean)) / groups.spread(scale))
+
     def __call__(self, residuals: Tensor) -> Tensor:
         """Map ``... x P x n`` residuals to scores."""
         return _along(residuals.asinh(), self.residuals, self.scores.expand_as(self.residuals))
 
-    def inverse(self, score: float) -> Tensor:
-        scores = self.scores.expand_as(self.residuals)
-        return _along(torch.full_like(scores[:, :1], score), scores, self.residuals).sinh()
+    def inverse(self, scores: Tensor | float) -> Tensor:
+        """Map ``... x P x n`` scores to residuals, or one score to ``P x 1``."""
+        scores = scores + 0 * self.residuals[:, :1]
+        return _along(scores, self.scores.expand_as(self.residuals), self.residuals).sinh()
+
+
+def between_steps(y: Tensor, is_within: Tensor, level: float) -> float:
+    """Counts of at most 10 are those below 10.5, which is where a smooth shape should be cut."""
+    if is_within.all() or not is_within.any():
+        if not (y == level).any():
+            return level
+        gaps = (y - level).abs()  # The next step is unseen, so take it to be like the last.
+        step = float(gaps[gaps > 0].min()) if gaps.any() else abs(level) or 1.0
+        return level + (step if is_within.all() else -step) / 2
+    last, first = y[is_within].max(), y[~is_within].min()
+    are_steps = (y == last).sum() > 1 and (y == first).sum() > 1
+    return float(last + first) / 2 if are_steps else level
 
 
 def _along(x: Tensor, xs: Tensor, ys: Tensor) -> Tensor:

@@ -18,6 +18,7 @@ from botorch_levelset.storage.ledger import Ledger
 from botorch_levelset.storage.results import coded, results_of, runnable
 from botorch_levelset.storage.run import CANCELLED, FAILED, FINISHED, PENDING, QUEUED, Run
 from botorch_levelset.targets import OUTPUT
+from botorch_levelset.views.uncontrolled import KINDS
 
 logger = logging.getLogger(__name__)
 
@@ -88,7 +89,7 @@ def _unexplored(ledger: Ledger, old: Settings, new: Settings) -> list[Run]:
     A model can be sure of a place that no run has come near, and would then never look there.
     """
     changed = revisions.differences(old.arguments(), new.arguments())
-    if "bounds" not in changed and "constraints" not in changed:
+    if not {"bounds", "constraints", *KINDS} & {*changed}:
         return []
     taken = coded(new.space, ledger.having(FINISHED, FAILED, PENDING, QUEUED))[0]
     start = Start(new)

@@ -19,6 +19,7 @@ from botorch_levelset.storage.base import DamagedError
 from botorch_levelset.storage.ledger import Ledger
 from botorch_levelset.targets import Surface, Threshold, target_of
 from botorch_levelset.utils.checks import check_bounds
+from botorch_levelset.views.uncontrolled import KINDS
 
 Arguments = dict[str, Any]
 Device = torch.device | str | None
@@ -66,16 +67,16 @@ def _restored(stored: Any, own: Any) -> Any:
 def differences(old: Mapping[str, Any], new: Mapping[str, Any]) -> list[str]:
     texts = {name: (codec.dumps(old[name]), codec.dumps(new[name])) for name in DEFAULTS}
     names = [name for name, (before, after) in texts.items() if before != after]
-    if "distribution" in names and _have_equal_laws(old["distribution"], new["distribution"]):
-        names.remove("distribution")
-    return names
+    with_laws = "distribution", *KINDS
+    return [k for k in names if not (k in with_laws and _have_equal_laws(old[k], new[k]))]
 
 
 def _have_equal_laws(old: Any, new: Any) -> bool:
     """Whether the laws agree, but for last digits that may differ between machines."""
     if not (has_laws(old) and has_laws(new) and list(old) == list(new)):
         return False
-    return all(isinstance(law, Law) and law.is_close_to(new[name]) for name, law in old.items())
+    pairs = zip(old.values(), new.values(), strict=True)
+    return all(a.is_close_to(b) if type(a) is type(b) is Law else a == b for a, b in pairs)
 
 
 def fresh_settings(given: Arguments, device: Device) -> Settings:
@@ -118,14 +119,21 @@ def reopened(ledger: Ledger, given: Arguments, device: Device) -> Settings:
 
 def revised(settings: Settings, changes: Arguments) -> Settings:
     """Return the settings with these changes. ``bounds`` may name only some of the inputs."""
-    space = settings.space
-    target = settings.target
+    space = settings.designs
+    target = settings.asked
     if unknown := [name for name in changes if name not in DEFAULTS or name == "gradients"]:
         known = ", ".join(name for name in DEFAULTS if name != "gradients")
         raise TypeError(f"A study cannot revise {unknown[0]!r}. It can revise {known}.")
     arguments = settings.arguments() | changes
     if has_laws(settings.distribution) and has_laws(changes.get("distribution")):
         arguments["distribution"] = settings.distribution | changes["distribution"]
+    for kind in KINDS:  # Like the bounds, these need name only the inputs that change.
+        if isinstance(changes.get(kind), Mapping):
+            merged = {**(getattr(settings, kind) or {}), **changes[kind]}
+            arguments[kind] = {name: each for name, each in merged.items() if each is not None}
+    for one, other in (("minimize", "maximize"), ("maximize", "minimize")):
+        if changes.get(one) is not None and other not in changes:
+            arguments[other] = None
     if changes.get("target") is not None:
         arguments |= {name: changes.get(name, DEFAULTS[name]) for name in ("threshold", "above")}
     elif changes.keys() & {"threshold", "above"} and arguments["target"] is not None:
@@ -149,10 +157,11 @@ def revised(settings: Settings, changes: Arguments) -> Settings:
     if arguments["distribution"] is None and "correlation" not in changes:
         arguments["correlation"] = None
     new = Settings.of(arguments, space.bounds.device)
-    if new.space.names != space.names:
-        raise ValueError(f"The inputs must stay {list(space.names)}, but {new.space.names} follow.")
+    if new.space.names != (names := settings.space.names):
+        raise ValueError(f"The inputs must stay {list(names)}, but {new.space.names} follow.")
     recoded = (
-        p.labels != q.labels for p, q in zip(space.parameters, new.space.parameters, strict=True)
+        p.labels != q.labels
+        for p, q in zip(settings.space.parameters, new.space.parameters, strict=True)
     )
     if "candidates" not in changes and arguments["candidates"] is not None and any(recoded):
         raise ValueError("The categories' codes have changed, so pass the candidates again too.")
@@ -161,7 +170,7 @@ def revised(settings: Settings, changes: Arguments) -> Settings:
 
 def _merged(settings: Settings, bounds: Any) -> Any:
     """Return bounds for all the inputs. A tensor changes limits, and keeps names and kinds."""
-    space = settings.space
+    space = settings.designs
     if not isinstance(bounds, Mapping):
         check_bounds(bounds, space.bounds, may_be_equal=True)
         limits = zip(space.inputs.items(), bounds.T.tolist(), strict=True)
@@ -170,6 +179,8 @@ def _merged(settings: Settings, bounds: Any) -> Any:
             for (name, each), (low, high) in limits
             if (low, high) != each.limits
         }
+    if both := [name for name in bounds if name in (settings.environment or ())]:
+        raise ValueError(f"{both[0]!r} is in the environment, so revise that and not the bounds.")
     if unknown := [name for name in bounds if name not in space.names]:
         raise ValueError(
             f"The runs so far have no input {unknown[0]!r}, only {list(space.names)}. For a new "

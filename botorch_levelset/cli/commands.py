@@ -39,6 +39,8 @@ on_a_device = click.option(
     show_envvar=True,
     help="Where to compute: cpu, cuda, or a card such as cuda:1.",
 )
+in_json = click.option("--json", "as_json", is_flag=True, help="Print it as a JSON object.")
+how_sure = click.option("--confidence", type=SHARE, default=0.95, help="How sure it must be: 0.95.")
 by_force = click.option("--force", is_flag=True, help="Replace that file, whatever it holds.")
 
 
@@ -235,7 +237,7 @@ def run(
 
 @main.command()
 @the_study
-@click.option("--json", "as_json", is_flag=True, help="Print it as a JSON object.")
+@in_json
 @on_a_device
 def status(path: Path, as_json: bool, device: str) -> None:
     """Say what the study has found so far.
@@ -248,6 +250,69 @@ def status(path: Path, as_json: bool, device: str) -> None:
         click.echo(json.dumps(answer, indent=2))
     else:
         say(answers.as_text(answer), err=False)
+
+
+@main.command()
+@the_study
+@click.option("--minimize", metavar="FORMULA", help="In place of the study's own objective.")
+@click.option("--maximize", metavar="FORMULA", help="Likewise.")
+@how_sure
+@in_json
+@on_a_device
+def best(
+    path: Path,
+    minimize: str | None,
+    maximize: str | None,
+    confidence: float,
+    as_json: bool,
+    device: str,
+) -> None:
+    """Name the best design that surely meets the target.
+
+    \b
+      levelset best beam.db --minimize "width * depth"
+
+    If none is sure enough, it names the nearest, and the exit code is 1.
+    """
+    found = _loaded(path, device).answer.best(confidence, minimize, maximize)
+    if as_json:
+        click.echo(json.dumps(found.as_plain(), indent=2))
+    else:
+        say(str(found), err=False)
+    if not found.is_sure:
+        step = "'levelset revise' with that objective, and then " * bool(minimize or maximize)
+        raise RuntimeError(f"No design is sure enough yet. {step}'levelset run' can settle it.")
+
+
+@main.command()
+@the_study
+@click.option(
+    "--containing", metavar="NAME=VALUE", multiple=True, help="A value that it must hold."
+)
+@how_sure
+@in_json
+@on_a_device
+def box(
+    path: Path, containing: tuple[str, ...], confidence: float, as_json: bool, device: str
+) -> None:
+    """Give the largest box of inputs that surely lies wholly in the set.
+
+    \b
+      levelset box oven.db --containing temperature=180
+
+    If there is none, the exit code is 1.
+    """
+    if wrong := [each for each in containing if "=" not in each]:
+        raise ValueError(f"--containing takes NAME=VALUE, such as load=2.5, but has {wrong[0]!r}.")
+    held = {name.strip(): text.strip() for name, _, text in (k.partition("=") for k in containing)}
+    if not (found := _loaded(path, device).level_set().box(confidence, held)):
+        raise RuntimeError("There is no such box yet.")
+    from botorch_levelset.level_set.decision.box import in_lines
+
+    if as_json:
+        click.echo(json.dumps(found, indent=2))
+    else:
+        say("\n".join(f"{name}: {text}" for name, text in in_lines(found)), err=False)
 
 
 @main.command()
@@ -345,8 +410,12 @@ def revise(path: Path, source: Path) -> None:
     # A file cannot state the first two, and leaving out the others means "as they are".
     kept = "gradients", "candidates", "seed", "initial_runs", "target"
     unset = {name: value for name, value in DEFAULTS.items() if name not in kept}
+    for kind in ("deviations", "tolerances"):  # A revision keeps those that it does not name.
+        before = getattr(study.answer.settings, kind) or {}
+        given[kind] = dict.fromkeys(before) | given.get(kind, {})
     with about(source):
-        if gone := [name for name in study.names if name not in given["bounds"]]:
+        named = {*given["bounds"], *given.get("environment", ())}
+        if gone := [name for name in study.names if name not in named]:
             raise ValueError(
                 f"It lacks the input {gone[0]!r}, which the runs so far have. To hold that at one "
                 f"value from now on, write {gone[0]} = {{ value = ... }}."

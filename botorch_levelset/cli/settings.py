@@ -15,7 +15,8 @@ from botorch_levelset.utils.files import decoded
 from botorch_levelset.utils.text import key_of
 
 KINDS: Mapping[str, type] = {
-    "inputs": dict,
+    **dict.fromkeys(("inputs", "environment", "deviations", "tolerances"), dict),
+    **{"minimize": str, "maximize": str},
     **{"target": str, "threshold": float, "above": bool, "constraints": list, "correlation": list},
     **{"seed": int, "deterministic": bool, "replicates": int, "initial_runs": int},
     **{"model": str, "criterion": str, "gamma": float, "failures": str, "failure_values": list},
@@ -36,6 +37,8 @@ def settings_of(content: bytes) -> dict[str, Any]:
         _check_is_no_setting(name, entry)
         bounds[name], law = _input(name, entry)
         laws |= {} if law is None else {name: law}
+    for kind in given.keys() & {"environment", "deviations", "tolerances"}:
+        given[kind] = {name: _variation(kind, name, each) for name, each in given[kind].items()}
     if "correlation" in given:
         rows = given["correlation"]
         if not all(isinstance(row, list) and len(row) == 3 for row in rows):
@@ -85,13 +88,21 @@ def _fields(where: str, table: Mapping[str, Any], kinds: Mapping[str, type]) -> 
     return fields
 
 
-def _check_is_no_setting(name: str, entry: Any) -> None:
+def _variation(kind: str, name: str, entry: Any) -> Any:
+    _check_is_no_setting(name, entry, kind)
+    bounds, law = _input(name, entry)
+    if bounds is not None and law is not None:
+        raise ValueError(f"{name!r} in [{kind}] needs a law or two ends, but has both.")
+    return bounds if law is None else law
+
+
+def _check_is_no_setting(name: str, entry: Any, table: str = "inputs") -> None:
     """In TOML, all that follows ``[inputs]`` belongs to it. A target there would be ignored."""
     key = key_of(name).replace(" ", "_")
     is_list = isinstance(entry, list) and KINDS.get(key) is list
     if key in KINDS and (is_list or not isinstance(entry, dict | list)):
         raise ValueError(
-            f"{name!r} stands below [inputs], where it would be an input. Move it above. For an "
+            f"{name!r} stands below [{table}], where it would be an input. Move it above. For an "
             f"input that is fixed, write {name} = {{ value = ... }}."
         )
 

@@ -101,7 +101,10 @@ class SetEstimate:
     @cached_property
     def _guided_sample(self) -> tuple[Sample, Tensor]:
         count = affordable(self.count, self.excursion)
-        sample = focused(self.measure, self._guide.log_doubt, count, self.seed)
+        if self.excursion.has_views:  # A search would cost more than the sample.
+            sample = self.measure.draw(count, self.seed)
+        else:
+            sample = focused(self.measure, self._guide.log_doubt, count, self.seed)
         return sample, self._guide.log_odds(sample.X)
 
     @cached_property

@@ -12,12 +12,18 @@ from torch import Tensor
 
 from botorch_levelset.belief import Belief, belief_of
 from botorch_levelset.belief.marginals import Marginals
-from botorch_levelset.level_set.failing import FailingRegion, bounding_rules, chance_of_widest
+from botorch_levelset.level_set.failing import (
+    FailingRegion,
+    bounding_rules,
+    chance_of_widest,
+    with_failing,
+)
 from botorch_levelset.level_set.part import Part
 from botorch_levelset.targets import Target, rules
 from botorch_levelset.utils.autograd import kept
 from botorch_levelset.utils.checks import check_finite, check_points
 from botorch_levelset.utils.seeds import child
+from botorch_levelset.views.belief import Effort, as_view
 
 TIE_BREAK = 1e-6
 """The weight of the models' extrapolation where the answer is unknown. It keeps the probability
@@ -49,11 +55,19 @@ class Excursion:
     def with_regions(self, regions: Sequence[FailingRegion], failures: str) -> Self:
         """Return the set in which these regions count as ``failures`` says."""
         first = len(self.target.parts)
-        parts = (*self.parts[:first], *(Part(each.success.region, (0.0,)) for each in regions))
+        own, regions, more = with_failing(self.parts[:first], self.target, regions, failures)
+        parts = (*own, *more)
         both = bounding_rules(self.target.rule, regions, first, failures) if regions else ()
         ends = tuple(dict.fromkeys(both))
         wider = chance_of_widest(regions, failures)
         return replace(self, parts=parts, regions=tuple(regions), ends=ends, wider=wider)
+
+    def with_effort(self, effort: Effort) -> Self:
+        return replace(self, parts=tuple(part.with_effort(effort) for part in self.parts))
+
+    @property
+    def has_views(self) -> bool:
+        return any(as_view(part.belief) for part in self.parts)
 
     @kept
     def readings(self) -> tuple[rules.Rule, ...]:
@@ -109,6 +123,19 @@ class Excursion:
         rows = X.flatten(end_dim=-2)
         sides = [part.log_sides(rows, known=known.get(part.belief)) for part in self.parts]
         return self._log_odds(sides).view(X.shape[:-1])
+
+    def log_assurance(self, X: Tensor) -> Tensor:
+        """Return the log odds that a decision can rely on, at ``N x d`` inputs.
+
+        Two parts about one output are not independent, so their chances are then joined by a bound.
+        """
+        outputs = [name for part in self.target.parts for name in part.outputs]
+        if len({*outputs}) == len(outputs) or isinstance(self.readings[0], bool):
+            return self.log_odds(X)
+        sides = [part.log_sides(X) for part in self.parts]
+        risk = rules.log_greatest_risk(self.readings[0], lambda s: sides[s.part][s.edge][s.above])
+        bound = (-risk.clamp_max(0).expm1()).log() - risk
+        return self._log_odds(sides).minimum(bound.clamp_min(0))
 
     def _log_odds(self, sides: Sequence[Sequence[tuple[Tensor, Tensor]]]) -> Tensor:
         cells = [*map(rules.log_cells, sides)]

@@ -2,17 +2,25 @@
 
 import math
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
+from botorch_levelset.level_set.part import Part
+from botorch_levelset.models.holder import BeliefHolder
 from botorch_levelset.models.success import Success
-from botorch_levelset.targets.rules import Clause, Rule, Side, joined
+from botorch_levelset.targets import Target
+from botorch_levelset.targets.rules import Clause, Rule, Side, joined, sides_of
 from botorch_levelset.utils.checks import check_choice
+from botorch_levelset.views.belief import as_view
+from botorch_levelset.views.source import Source
+from botorch_levelset.views.summarised import Summarised
 
 FAILURES = "unknown", "outside", "inside"
 
 SUSPECTED, LIKELY, ESTABLISHED = -1.0, 1.0, 3.0
 """Log odds of a region against chance. From the first on, a study makes runs to find out. From the
 second the answer allows for the region, and from the third it no longer allows for chance."""
+MATTERS = 0.1
+"""Failing runs matter to a summary from this part of its own share on: 5% of them for a mean."""
 
 
 def check_failures(failures: object) -> None:
@@ -47,6 +55,44 @@ class FailingRegion:
     @property
     def is_in_question(self) -> bool:
         return self.is_likely and not self.is_established
+
+
+def with_failing(
+    parts: Sequence[Part], target: Target, regions: Sequence[FailingRegion], failures: str
+) -> tuple[list[Part], list[FailingRegion], list[Part]]:
+    """Return the target's parts, the regions that need a part of their own, and those parts.
+
+    Over uncontrolled inputs, only some of a design's runs fail. If those count as outside or
+    inside, a quantile or a worst case takes them in. For any other part the design itself is in
+    the region once a share of them that would matter is.
+    """
+    parts = list(parts)
+    if not any(views := [as_view(part.belief) for part in parts]):
+        return parts, list(regions), [Part(each.success.region, (0.0,)) for each in regions]
+    sides = {side.part: side for side in sides_of(target.rule)}
+    uncontrolled = next(filter(None, views)).uncontrolled
+    left, more = [], []
+    for region in regions:
+        model = BeliefHolder(region.success.region)
+        counts = failures == "outside" or (failures == "inside" and region.is_established)
+        others = []
+        for k in region.parts:
+            view = as_view(parts[k].belief)
+            if view is None or view.quantity.is_output or not counts or k not in sides:
+                others.append(k)
+                continue
+            part = target.parts[k]
+            is_low = sides[k].above == (failures == "outside")
+            source = Source.of(model, with_noise=False)
+            parts[k] = Part(
+                view.overruled(source, part.thresholds[0], part.ties[0], is_low), (0.0,)
+            )
+        if others:
+            share = min(target.parts[k].summary.share for k in others) * MATTERS
+            summary = Summarised.quantile(share) if share else Summarised.extreme(is_least=True)
+            left.append(replace(region, parts=others))
+            more.append(Part(summary.belief([model], uncontrolled, 0, with_noise=False), (0.0,)))
+    return parts, left, more
 
 
 def bounding_rules(

@@ -3,11 +3,13 @@
 import math
 import warnings
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
 
 import torch
+from botorch.acquisition import AcquisitionFunction
 from botorch.acquisition.objective import PosteriorTransform
 from botorch.models import ModelList
 from botorch.models.model import Model
@@ -17,6 +19,11 @@ from botorch_levelset.belief.outputs import single_output
 from botorch_levelset.integration import Distributions
 from botorch_levelset.level_set import boundary
 from botorch_levelset.level_set.boundary import Crossing
+from botorch_levelset.level_set.decision.best import Best, best_design
+from botorch_levelset.level_set.decision.box import largest_box
+from botorch_levelset.level_set.decision.contenders import DesignProblem
+from botorch_levelset.level_set.decision.costs import Costs
+from botorch_levelset.level_set.decision.criterion import Summed, for_the_best
 from botorch_levelset.level_set.estimate import SetEstimate
 from botorch_levelset.level_set.failing import FailingRegion, check_failures
 from botorch_levelset.level_set.misfit import Check
@@ -30,8 +37,11 @@ from botorch_levelset.level_set.volume import (
 from botorch_levelset.models.parts import defaults
 from botorch_levelset.models.success import Success
 from botorch_levelset.space import Space
-from botorch_levelset.space.cut import Cut
+from botorch_levelset.space.cut import Cut, column_of
+from botorch_levelset.space.whole import space_within
 from botorch_levelset.targets import Target, target_of
+from botorch_levelset.targets.objective import Objective
+from botorch_levelset.utils.autograd import outside_inference_mode
 from botorch_levelset.utils.checks import (
     as_number,
     as_probability,
@@ -39,6 +49,7 @@ from botorch_levelset.utils.checks import (
     check_points,
     shape_of,
 )
+from botorch_levelset.views.belief import ROUGH
 
 
 @dataclass(frozen=True)
@@ -107,7 +118,7 @@ class LevelSet:
             raise TypeError("threshold must be one number, but is None.")
         check_failures(failures)
         target = threshold if isinstance(threshold, Target) else target_of(None, threshold, above)
-        is_list = isinstance(model, ModelList) and len(target.parts) > 1
+        is_list = isinstance(model, ModelList) and len(target.modelled) > 1
         models = list(model.models) if is_list else [single_output(model, posterior_transform)]
         estimate = SetEstimate.of(models, target, bounds, distribution, num_points, seed)
         if failed is not None:
@@ -116,7 +127,7 @@ class LevelSet:
         self._hold(estimate, None, failed, estimate.volume)
         self._bounds = bounds
         self.threshold: Any = target.threshold if target is threshold else threshold
-        Check.of_parts(target.views(models), target).warn_unless_passed()
+        Check.of_models(models, target).warn_unless_passed()
 
     @classmethod
     def of(
@@ -229,7 +240,7 @@ class LevelSet:
         """
         p = as_probability("probability", probability)
         flat = [k for each in names for k in ([each] if isinstance(each, str | int) else each)]
-        if (cut := _cut(self.space, flat or None, at, size=128)).is_line:
+        if (cut := _cut(self.space, flat or None, at, 32 if self._set.has_views else 128)).is_line:
             raise ValueError("A contour needs two inputs that vary. Along one, use crossings.")
         return boundary.contour(self._set, cut, math.log(p / (1 - p)))
 
@@ -313,6 +324,65 @@ class LevelSet:
         volume = min(max(estimate.expected_volume + excess, 0.0), 1.0)
         return Region(volume if (log_odds >= t).any() else 0.0, self._set, t)
 
+    @outside_inference_mode
+    @torch.no_grad()
+    def box(
+        self, confidence: float = 0.95, containing: Mapping[Any, Any] | None = None
+    ) -> dict[str, Any]:
+        """Return the largest box that lies wholly in the set, with that confidence.
+
+        It maps each input's name to ``(lower, upper)``, or to a list of a category's values. Its
+        size is measured on the inputs' own scales. If no design is sure enough, it is empty and an
+        `UnresolvedWarning` says so.
+
+        Args:
+            confidence: The least probability that no point of it is outside the set.
+            containing: Values of some or all of the inputs that it must hold.
+        """
+        confidence = as_probability("confidence", confidence)
+        space = _design_space(self)
+        if any(row.is_equality for each in space.constraints for row in each.linear):
+            raise ValueError("No box keeps an equality. Leave one of its inputs out of the study.")
+        estimate = self.estimate
+        given = _held(space, containing or {})
+        found = largest_box(
+            self._set, estimate.plausible_sets, space, confidence, given, estimate.seed
+        )
+        if found is None:
+            warnings.warn(
+                f"No box{f' that holds {dict(containing)}' if containing else ''} is "
+                f"{100 * confidence:g}% sure to lie in the set. Add runs, or lower the confidence.",
+                UnresolvedWarning,
+                stacklevel=2,
+            )
+        return found or {}
+
+    def best(self, confidence: float = 0.95, **objective: Any) -> Best:
+        """Return the best design that is in the set with that probability, as `Study.best` does.
+
+        The ``objective`` is ``minimize`` or ``maximize``, a formula in the inputs, which are
+        ``x0``, ``x1`` and so on unless they have names. It may name other outputs too, if
+        ``outputs`` is a dict of their models, or of views of their means.
+        """
+        confidence = as_probability("confidence", confidence)
+        best = best_design(*_design_problem(self, **objective), confidence)
+        best.warn_unless_sure("add runs")
+        return best
+
+    @outside_inference_mode
+    @torch.no_grad()
+    def criterion_for_best(
+        self, *, X_pending: Tensor | None = None, **objective: Any
+    ) -> AcquisitionFunction:
+        """Return a criterion for ``optimize_acqf`` that puts runs where `best` is in doubt.
+
+        It is the log of the expected saving. For a `View`, its points are runs and not designs.
+        """
+        problem, known = _design_problem(self, **objective)
+        criterion = Summed(*for_the_best(problem.with_effort(ROUGH), known[-32:], replicates=1)[:2])
+        criterion.set_X_pending(X_pending)
+        return criterion
+
     def error_rate(self, truth: Callable[[Tensor], Tensor]) -> float:
         """Return the volume that `contains` gets wrong, given the true mean function.
 
@@ -348,9 +418,56 @@ def _failing_regions(
 def _cut(
     space: Space | None, names: Sequence[Any] | None, at: Mapping[Any, Any] | None, size: int
 ) -> Cut:
+    return Cut.exactly(_with_ranges(space), names, at, size)
+
+
+def _with_ranges(space: Space | None) -> Space:
     if space is None:
         raise ValueError("That needs the inputs' ranges: build the LevelSet with bounds.")
-    return Cut.exactly(space, names, at, size)
+    return space
+
+
+def _design_space(found: LevelSet) -> Space:
+    """Return the inputs, with the integers and categories of a plain model whole."""
+    space = _with_ranges(found.space)
+    if found.naming is not None:
+        return space
+    return space_within(
+        space.bounds, found.estimate.excursion.parts[0].belief.whole_in(space.bounds)
+    )
+
+
+def _design_problem(
+    found: LevelSet,
+    minimize: str | None = None,
+    maximize: str | None = None,
+    outputs: Mapping[str, Model] | None = None,
+) -> tuple[DesignProblem, Tensor]:
+    """Return the search for the best design in a set, and the designs of the runs so far."""
+    space = _design_space(found)
+    outputs = outputs or {}
+    if (objective := Objective.of(minimize, maximize, space, (), [*outputs], are_all=True)) is None:
+        raise ValueError(f'Say what is best, as in minimize="{space.names[0]}".')
+    estimate = found.estimate
+    costs = Costs(objective, {name: single_output(outputs[name]) for name in objective.outputs})
+    sites = estimate.excursion.sites
+    known = space.bounds[:0] if sites is None else sites[-256:]
+    return DesignProblem(space, estimate.excursion, costs, None, estimate.seed), known
+
+
+def _held(space: Space, values: Mapping[Any, Any]) -> Tensor:
+    """Return the codes of the values that are given, and NaN for the other inputs."""
+    if not isinstance(values, Mapping):
+        raise TypeError(f"containing must be a dict of inputs and values, but is {values!r}.")
+    codes = torch.full_like(space.bounds[0], torch.nan, dtype=torch.float64)
+    for name, value in values.items():
+        parameter = space.parameters[j := column_of(space, name)]
+        with suppress(TypeError, ValueError):
+            codes[j] = parameter.encode(value)
+        lower, upper = parameter.limits
+        if not lower <= codes[j] <= upper or parameter.rounded(codes[j]) != codes[j]:
+            raise ValueError(f"containing has {name} = {value!r}, but that input is {parameter}.")
+    return codes
 
 
 def _tail_of(estimate: SetEstimate, method: str) -> Tail:

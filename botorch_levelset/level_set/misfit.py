@@ -98,19 +98,21 @@ class Check:
         return cls(tuple(findings), held_out, forecasts, advice)
 
     @classmethod
-    def of_parts(
+    def of_models(
         cls,
         models: Sequence[Model],
         target: Target,
         forecasts: Sequence[Surprises | None] = (),
         names: Sequence[str] | None = None,
     ) -> Self:
-        """Check the view of each part of a target."""
-        rows = zip_longest(models, target.parts, forecasts)
-        checks = [cls.of(model, part.threshold, seen, names) for model, part, seen in rows]
-        if target.parts == (target,):
+        """Check each of a target's models, as the answer reads it."""
+        rows = zip_longest(models, target.modelled, forecasts)
+        checks = [
+            cls.of(each.view(model), each.threshold, seen, names) for model, each, seen in rows
+        ]
+        if len(checks) == 1 and not target.is_joint:
             return checks[0]
-        pairs = zip(target.parts, checks, strict=True)
+        pairs = zip(target.modelled, checks, strict=True)
         findings = tuple(f"For {part}: {each}" for part, check in pairs for each in check.findings)
         return replace(min(checks, key=lambda check: check.passed), findings=findings)
 

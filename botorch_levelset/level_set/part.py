@@ -11,10 +11,15 @@ from botorch_levelset.belief.marginals import Marginals
 from botorch_levelset.inference.linalg import noisy_cholesky, whiten
 from botorch_levelset.targets import Target
 from botorch_levelset.utils.autograd import kept
+from botorch_levelset.views.belief import ROUGH, Effort, as_view
+from botorch_levelset.views.source import size_of
 
 ANCHORS = 320
 """A mixture's draws are joint at this many of the points, and independent elsewhere given those.
 A factorisation of all the points for each particle would take ten times as long."""
+FEW, NEAR, OPEN = 16, 0.05, -7.0
+"""Of more designs than so few, a side is open within that share of the spread from a level, or if
+the other side has this log probability."""
 
 
 @dataclass(frozen=True)
@@ -22,10 +27,19 @@ class Part:
     belief: Belief
     levels: tuple[Level, ...]  # the thresholds, in the belief's latent units
     is_one_of_many: bool = False  # Like a mixture's members, it then makes only a few of the draws.
+    thresholds: tuple[float, ...] = (0.0,)  # as the belief's `level` takes them
 
     @classmethod
     def of(cls, belief: Belief, target: Target) -> Self:
-        return cls(belief, tuple(map(belief.level, target.thresholds, target.ties)))
+        levels = tuple(map(belief.level, target.thresholds, target.ties))
+        return cls(belief, levels, thresholds=target.thresholds)
+
+    def with_effort(self, effort: Effort) -> Self:
+        """Return the part with a view that looks more closely, or less."""
+        if (view := as_view(self.belief)) is None:
+            return self
+        vars(part := replace(self, belief=replace(view, effort=effort)))["spread"] = self.spread
+        return part
 
     def reweighed(self, weights: Tensor) -> Self:
         return replace(self, belief=replace(self.belief, weights=weights))
@@ -37,8 +51,22 @@ class Part:
 
         ``known`` is the belief at ``X``, if that has been evaluated already.
         """
-        marginals = known or Marginals.of(self.belief, X)
+        marginals = known or self._marginals(X)
         return [marginals.log_sides(level, by_member) for level in self.levels]
+
+    def _marginals(self, X: Tensor) -> Marginals:
+        """A view takes a rough look first, and a close one only where that leaves a side open."""
+        view = as_view(self.belief)
+        if view is None or view.effort == ROUGH or len(X) <= FEW:
+            return Marginals.of(self.belief, X)
+        found = Marginals.of(replace(view, effort=ROUGH), X)
+        doubts = [torch.minimum(*found.log_sides(level)) for level in self.levels]
+        gaps = [(found.weights @ (found.mean - level)).abs() for level in self.levels]
+        is_near = torch.stack(gaps).amin(0) < NEAR * self.spread
+        if len(rows := (is_near | (torch.stack(doubts).amax(0) > OPEN)).nonzero()[:, 0]):
+            close = Marginals.of(view, X[rows])
+            found.mean[:, rows], found.std[:, rows] = close.mean, close.std
+        return found
 
     def gaps(self, X: Tensor) -> tuple[list[Tensor], Tensor]:
         """Return the latent mean less each level, and the standard deviation, on average."""
@@ -49,11 +77,7 @@ class Part:
     @kept
     def spread(self) -> Tensor | float:
         """The size of the latent function, by which parts in different units can be compared."""
-        if (X := self.belief.train_X) is None:
-            return 1.0
-        with torch.no_grad():
-            mean, std = (each @ self.belief.weights for each in self.belief.marginals(X[-256:]))
-        return mean.std(correction=0) + std.mean()
+        return size_of(self.belief) if (view := as_view(self.belief)) is None else view.size
 
     def members_of(self, count: int) -> Tensor:
         """Return the member that each of that many draws comes from."""

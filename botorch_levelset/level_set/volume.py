@@ -14,6 +14,7 @@ from botorch_levelset.level_set.excursion import Excursion
 from botorch_levelset.level_set.pockets import unseen_changes
 from botorch_levelset.utils.seeds import child
 from botorch_levelset.utils.tensors import sobol
+from botorch_levelset.views.belief import ROUGH
 
 REPEATS = 8
 """The sample comes in independent parts, whose scatter gives its error."""
@@ -104,7 +105,9 @@ class Index(float):
 
 
 def affordable(count: int, excursion: Excursion) -> int:
-    """Reduce a number of points if each is costly: for a mixture, or for thousands of sites."""
+    """Reduce a number of points if each is costly: for a view, a mixture or very many sites."""
+    if excursion.has_views:
+        return max(count // 32, 256)
     is_dear = any(len(p.belief.weights) > 1 or p.belief.width > 2500 for p in excursion.parts)
     return max(count // 4, min(count, 2048)) if is_dear else count
 
@@ -119,17 +122,21 @@ class ExpectedVolume:
     @classmethod
     def of(cls, excursion: Excursion, measure: Domain, count: int, seed: int) -> "ExpectedVolume":
         """Integrate the smaller of the set and its complement, so that either may be rare."""
-        pilot = measure.draw(1024, seed)
-        sign = -1 if pilot.weights @ excursion.log_odds(pilot.X).tanh() > 0 else 1
+        rough = excursion.with_effort(ROUGH)
+        pilot = measure.draw(128 if excursion.has_views else 1024, seed)
+        sign = -1 if pilot.weights @ rough.log_odds(pilot.X).tanh() > 0 else 1
 
         def log_probability(X: Tensor) -> Tensor:
-            return logsigmoid(sign * excursion.log_odds(X))
+            return logsigmoid(sign * rough.log_odds(X))
 
-        proposal = Proposal.search(measure, log_probability, count // 8, seed)
+        proposal = Proposal.search(
+            measure, log_probability, 0 if excursion.has_views else count // 8, seed
+        )
         # Every set is rare in normal space, where a small sample is asked for to save time.
         enough = 0.5 / math.sqrt(count) if proposal.is_in_normal_space else 0.003
+        enough = 0.1 if excursion.has_views else enough
         # Runs can place a region's edge more finely than the smaller sample resolves it.
-        is_sharp = excursion.regions and not proposal.is_in_normal_space
+        is_sharp = excursion.regions and not (proposal.is_in_normal_space or excursion.has_views)
         count = count if is_sharp else affordable(count, excursion)
         weights = excursion.weights
         for size in (count, 8 * count):  # A rare set needs the larger sample.

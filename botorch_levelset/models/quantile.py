@@ -13,7 +13,7 @@ from torch import Tensor
 
 from botorch_levelset.belief import belief_of
 from botorch_levelset.belief.noise import ConstantNoise
-from botorch_levelset.belief.quantile import QuantileBelief, ResidualShape
+from botorch_levelset.belief.quantile import QuantileBelief, ResidualShape, between_steps
 from botorch_levelset.belief.sites import Prior, SiteBelief, site_belief
 from botorch_levelset.belief.transforms import Affine
 from botorch_levelset.inference import laplace
@@ -75,12 +75,10 @@ class QuantileView(Model):
         y = self.data.Y[:, 0].double()
         groups = self.data.replicates
         self.is_within = y <= level if counts_ties else y < level
-        cut = y.new_tensor(_between_steps(y, self.is_within, level))
+        cut = y.new_tensor(between_steps(y, self.is_within, level))
         sites = centre.sites_for_residuals()
-        y = centre.latent(y)
         cut = centre.latent(cut)
-        scale = (centre.scatter(sites) + sites.variance).sqrt()
-        shape = ResidualShape.of((y - groups.spread(sites.mean)) / groups.spread(scale))
+        shape = ResidualShape.of_runs(centre, sites, self.data)
         # These leave out the doubt about the centre, which would excuse every spike as a peak.
         foreseen = centre.weights @ shape((cut - sites.mean) * centre.scatter(sites).rsqrt())
 
@@ -135,19 +133,6 @@ class _QuantileReadout(Readout):
 
 def _zero(threshold: float) -> float:
     return 0.0
-
-
-def _between_steps(y: Tensor, is_within: Tensor, level: float) -> float:
-    """Counts of at most 10 are those below 10.5, which is where a smooth shape should be cut."""
-    if is_within.all() or not is_within.any():
-        if not (y == level).any():
-            return level
-        gaps = (y - level).abs()  # The next step is unseen, so take it to be like the last.
-        step = float(gaps[gaps > 0].min()) if gaps.any() else abs(level) or 1.0
-        return level + (step if is_within.all() else -step) / 2
-    last, first = y[is_within].max(), y[~is_within].min()
-    are_steps = (y == last).sum() > 1 and (y == first).sum() > 1
-    return float(last + first) / 2 if are_steps else level
 
 
 def _correction(

@@ -12,10 +12,9 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from functools import partial
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import torch
-from botorch.models.model import Model
 from botorch.models.transforms.input import InputTransform
 from scipy.special import betaln
 from torch import Tensor
@@ -208,23 +207,6 @@ def _best(members: Sequence[Member], log_weights: Tensor, count: int) -> list[Me
     """Return up to that many, without those whose weight is negligible beside the first's."""
     values, rows = log_weights.sort(descending=True, stable=True)
     return [members[k] for k in rows[values > values[0] - 5][:count].tolist()]
-
-
-class RegionModel(Model):
-    """The ``g`` that is negative where no run gives a result, for a criterion to locate."""
-
-    num_outputs = 1
-    batch_shape = torch.Size()
-
-    def __init__(self, belief: Belief) -> None:
-        super().__init__()
-        self._belief = belief
-
-    def belief(self) -> Belief:
-        return self._belief
-
-    def posterior(self, *_: Any, **__: Any) -> Any:
-        raise NotImplementedError("A region is read through its belief.")
 
 
 @dataclass(frozen=True)

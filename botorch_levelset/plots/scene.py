@@ -1,9 +1,9 @@
 """What there is to draw: a model with its space and its runs."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import Self, TypeAlias
+from typing import Any, Self, TypeAlias
 
 import torch
 from botorch.exceptions import UnsupportedError
@@ -15,8 +15,9 @@ from botorch_levelset.belief.leave_one_out import LeaveOneOut
 from botorch_levelset.level_set import LevelSet
 from botorch_levelset.readout.base import readout_of
 from botorch_levelset.space import Bounds, Space
-from botorch_levelset.space.cut import column_of
+from botorch_levelset.space.cut import Inputs, column_of
 from botorch_levelset.space.parameters import Range
+from botorch_levelset.space.picture import Picture
 from botorch_levelset.storage.censoring import Censoring
 from botorch_levelset.study import Study
 from botorch_levelset.targets import OUTPUT, Target
@@ -87,6 +88,12 @@ class Scene:
         """The model is that of the target's first part."""
         model = found.estimate.models[0]
         excursion = found.estimate.excursion
+        if excursion.has_views:  # It is about designs, and the runs show at their chosen inputs.
+            assert excursion.sites is not None
+            if found.space is None:
+                raise ValueError("A picture of a view needs a LevelSet with bounds.")
+            space = _zoomed(found.space, bounds)
+            return cls(model, space, excursion.sites, None, excursion.sites[:0], found)
         if found.naming is not None:
             scene = cls._of_model(model, _zoomed(found.naming.space, bounds))
             scene = replace(scene, output=found.naming.metric)
@@ -117,6 +124,11 @@ class Scene:
     @property
     def is_binary(self) -> bool:
         return readout_of(self.model).is_classifier
+
+    def picture(self, inputs: Inputs, at: Mapping[str, Any] | None, size: int) -> Picture:
+        """A summary over uncontrolled inputs takes long at each point, so it gets fewer."""
+        is_dear = self.level_set is not None and self.level_set.estimate.excursion.has_views
+        return Picture.of(self.space, inputs, at, size // 5 if is_dear else size)
 
     @property
     def quantity(self) -> str:

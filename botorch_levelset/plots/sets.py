@@ -47,7 +47,7 @@ def level_set(
         >>> ax = plots.level_set(study)
     """
     scene = _scene(source, bounds)
-    cut = Picture.of(scene.space, inputs, at, size=160)
+    cut = scene.picture(inputs, at, size=160)
     confidence = as_probability("confidence", confidence)
     ax = drawing.axes_or_new(ax)
     drawing.legend(ax, _draw(ax, scene, cut, confidence))
@@ -86,7 +86,7 @@ def slices(
                 space.spread(1024, seed=0)[:, column].double().quantile(U, interpolation="nearest")
             )
         values = [parameter.decode(code) for code in codes.tolist()]
-    cuts = [Picture.of(space, inputs, {**(at or {}), along: value}, size=120) for value in values]
+    cuts = [scene.picture(inputs, {**(at or {}), along: value}, size=120) for value in values]
     if axes is None:
         figure = plt.figure(figsize=(0.6 + 3.4 * len(cuts), 4.2), layout="constrained")
         axes = list(figure.subplots(1, len(cuts), sharey=True, squeeze=False)[0])
@@ -119,6 +119,7 @@ def _draw(ax: Axes, scene: Scene, cut: Picture, confidence: float) -> tuple[Patc
     height = evened(log_odds)
     edge = band_edge(confidence)
     target = excursion.target
+    is_composite = target.is_composite or excursion.has_views
     ticks = cut.places
     if cut.is_line:
         allowed = cut.allowed
@@ -126,7 +127,7 @@ def _draw(ax: Axes, scene: Scene, cut: Picture, confidence: float) -> tuple[Patc
         inside, unsure = ((mask & allowed).tolist() for mask in (height >= 0, height.abs() <= edge))
         ax.fill_between(ticks[0], 0, 1, inside, color=drawing.LIGHT, linewidth=0, transform=full)
         ax.fill_between(ticks[0], 0, 1, unsure, **HATCH, transform=full)
-        if target.is_composite:
+        if is_composite:
             ax.plot(ticks[0], cut.image(log_odds.sigmoid()), color=drawing.DARK, linewidth=2)
         else:
             drawing.thresholds(ax, scene)
@@ -146,8 +147,8 @@ def _draw(ax: Axes, scene: Scene, cut: Picture, confidence: float) -> tuple[Patc
     drawing.unknown(ax, cut, excursion.unknown(cut.points))
     drawing.runs(ax, scene, cut)
     vertical = scene.quantity if scene.is_binary else scene.output
-    drawing.frame(ax, cut, "probability of being in the set" if target.is_composite else vertical)
-    name = str(target)
+    drawing.frame(ax, cut, "probability of being in the set" if is_composite else vertical)
+    name = str(getattr(target, "asked", target))
     if target.threshold is not None and scene.thresholds:
         signs = "≤≥" if target.parts[0].ties == [target.above] else "<>"
         name = f"{scene.quantity} {signs[target.above]} {scene.thresholds[0]:g}"

@@ -49,7 +49,7 @@ class Failures:
         target = self.settings.target
         regions = {}
         for name, lost in self.lacking.items():
-            parts = [k for k, part in enumerate(target.parts) if part.output == name]
+            parts = [k for k, part in enumerate(target.parts) if name in part.outputs]
             has_it = ~self.results.Y[:, target.outputs.index(name)].isnan()
             if found := self._region(self.results.X[has_it], lost, parts):
                 regions[name] = found
@@ -118,7 +118,7 @@ class Failures:
         region = self.of_runs if output is None else self.of_outputs.get(output)
         if region is None:
             return torch.zeros_like(X[..., 0])
-        return region.success.log_probability(X)
+        return tuning.SUCCESS_POWER * region.success.log_probability(X)
 
     def excursion(self, views: Sequence[Model]) -> Excursion:
         """Return the set, with the likely regions counted as the settings say."""

@@ -14,6 +14,7 @@ from botorch_levelset.policy.failures import Failures
 from botorch_levelset.policy.settings import Settings
 from botorch_levelset.policy.steps.base import START, Draft, Step
 from botorch_levelset.policy.steps.criterion import AssignThresholds, ByCriterion
+from botorch_levelset.policy.steps.designs import ForDesigns
 from botorch_levelset.policy.steps.gaps import (
     GapsBeforeAModel,
     GapsForLabels,
@@ -43,6 +44,7 @@ STEPS: list[type[Step]] = [
     FocusOnTheTail,  # none: for a probability, it moves the integration points to the rare set
     Probes,  # "probe": one in four for a probability, and all once its doubt is small
     AssignThresholds,  # none: it shares the rest among the edges
+    ForDesigns,  # "probe": some, if inputs are uncontrolled. It sets one criterion for all limits
     GapsOnceSettled,  # "gap": every other of an edge's share, once its contour is well known
     ByCriterion,  # "criterion": the rest
 ]
@@ -90,7 +92,9 @@ class Planner:
         settings = self.settings
         criterion = self.criteria.spec
         kind = self.surrogates.spec.kind
-        if isinstance(kind, type) and not all(p.is_about_the_mean for p in settings.target.parts):
+        if isinstance(kind, type) and not all(
+            p.is_about_the_mean for p in settings.target.modelled
+        ):
             check_has_quantiles(kind)
         X = settings.space.spread(32, seed=0)[: min(settings.initial_runs, 32)]
         with warnings.catch_warnings(action="ignore"):

@@ -12,6 +12,7 @@ from torch import Tensor
 from botorch_levelset.integration import Distributions
 from botorch_levelset.integration.normal import Copula
 from botorch_levelset.level_set.failing import check_failures
+from botorch_levelset.policy.questions import spaces_and_target
 from botorch_levelset.policy.registry import CRITERIA, MODELS, Factory
 from botorch_levelset.policy.replicates import ASK, MAX_REPLICATES
 from botorch_levelset.search.candidates import checked_candidates
@@ -22,7 +23,9 @@ from botorch_levelset.storage import codec
 from botorch_levelset.storage.failure_values import checked_failure_values
 from botorch_levelset.storage.results import Results
 from botorch_levelset.targets import OUTPUT, Surface, Target, Threshold, target_of
+from botorch_levelset.targets.question import Question
 from botorch_levelset.utils.checks import as_count, as_probability, check_flag
+from botorch_levelset.views.uncontrolled import KINDS, Variation
 
 MAX_START = 20_000
 
@@ -32,6 +35,7 @@ DEFAULTS: Mapping[str, Any] = {
     ),
     **dict.fromkeys(("candidates", "initial_runs", "gamma", "seed", "deterministic")),
     **{"above": True, "model": "auto", "criterion": "auto", "replicates": 1, "gradients": False},
+    **dict.fromkeys(("environment", "deviations", "tolerances", "minimize", "maximize")),
     **{"failures": "unknown", "failure_values": None},
 }
 """The arguments of `Study` that are settings."""
@@ -39,8 +43,10 @@ DEFAULTS: Mapping[str, Any] = {
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Settings:
-    space: Space
+    space: Space  # of runs
+    designs: Space  # what the answer is about: the same, unless some inputs are uncontrolled
     target: Target
+    asked: Target  # the target, before it is made a `Question` about designs
     unbounded: tuple[str, ...]  # the inputs whose bounds follow from the distribution
     constraints: list[Any] | None  # as given. The space lacks those that a file could not hold.
     model: str | Factory
@@ -56,16 +62,22 @@ class Settings:
     deterministic: bool | None
     failures: str
     failure_values: list[float] | None
+    environment: Mapping[str, Variation] | None
+    deviations: Mapping[str, Variation] | None
+    tolerances: Mapping[str, Variation] | None
+    minimize: str | None
+    maximize: str | None
 
     @classmethod
     def of(cls, arguments: Mapping[str, Any], device: torch.device | str | None = None) -> Self:
-        """Check the arguments of `Study`. ``bounds`` may be a finished `Space`."""
+        """Check the arguments of `Study`. ``bounds`` may be the finished `Space` of runs."""
         given = {**DEFAULTS, **arguments}
         space = given.pop("bounds")
         rules = given["constraints"]
         space, given["distribution"], given["unbounded"] = completed(space, given["distribution"])
         lacks_some = isinstance(rules, list) and codec.foreign_parts(rules)
-        if not isinstance(space, Space):
+        is_for_runs = isinstance(space, Space)
+        if not is_for_runs:
             known = (
                 [each for each in rules if not codec.foreign_parts(each)] if lacks_some else rules
             )
@@ -95,16 +107,20 @@ class Settings:
             raise TypeError("ASK needs the accuracy that you want: pass replicates=ASK(target).")
         if not isinstance(given["replicates"], ASK):
             given["replicates"] = as_count("replicates", given["replicates"], most=MAX_REPLICATES)
-        if given["target"].is_joint:
-            _check_joint(space, given)
         for name, known in (("model", MODELS), ("criterion", CRITERIA)):
             given[name] = next((key for key in known if known[key] is given[name]), given[name])
+        given["seed"] = as_count("seed", given["seed"], 0, most=2**128)
+        given["asked"] = given["target"]
+        space, given["designs"], given["target"] = spaces_and_target(space, is_for_runs, given)
+        if given["asked"].is_joint:
+            _check_joint(space, given)
 
         table = given["candidates"] = checked_candidates(space, given["candidates"])
         is_surveyed = bool(weighted and weighted.copula and given["target"].is_set)
         is_short = is_surveyed and given["model"] == given["criterion"] == "auto"
-        given["initial_runs"] = _start_size(space, table, given["initial_runs"], is_short)
-        given["seed"] = as_count("seed", given["seed"], 0, most=2**128)
+        seeks_best = (given["minimize"], given["maximize"]) != (None, None)
+        each, more = (1, 6) if is_short else (2, 3) if seeks_best else (10, 0)
+        given["initial_runs"] = _start_size(space, table, given["initial_runs"], each, more)
         vars(settings := cls(space=space, **given))["weighted"] = weighted
         return settings
 
@@ -118,9 +134,20 @@ class Settings:
         return other
 
     @cached_property
-    def parts(self) -> list[Self]:
-        """The settings of each part of the target."""
-        return [self if part is self.target else self.about(part) for part in self.target.parts]
+    def modelled(self) -> list[Self]:
+        """The settings of each of the target's models."""
+        return [self if each is self.target else self.about(each) for each in self.target.modelled]
+
+    @property
+    def question(self) -> Question | None:
+        """The target, if it is about designs."""
+        return self.target if isinstance(self.target, Question) else None
+
+    @cached_property
+    def listed_designs(self) -> Tensor | None:
+        """The only designs, if the user has listed them or they are few."""
+        is_same = self.designs is self.space
+        return self.candidates if is_same else checked_candidates(self.designs, None)
 
     @property
     def unstored(self) -> list[str]:
@@ -145,7 +172,7 @@ class Settings:
     def has_model_for(self, results: Results) -> bool:
         """Whether each part of the target has enough distinct inputs for a fit."""
         least = min(self.space.dim - len(self.space.fixed) + 2, self.initial_runs)
-        return all(len(own.sites) >= least for own in results.by_part(self.target))
+        return all(len(own.sites) >= least for own in results.by_model(self.target))
 
     @property
     def explores_gaps(self) -> bool:
@@ -172,14 +199,14 @@ class Settings:
         """What averages are taken over, unless that is simply the box."""
         if self.weighted is not None:
             return self.weighted.measure
-        return None if self.space.is_box else self.space.measure
+        return None if self.designs.is_box else self.designs.measure
 
     def arguments(self) -> dict[str, Any]:
         """Return arguments with which `Study` makes these settings again."""
-        space = self.space
-        target = self.target
+        space = self.designs
+        target = self.asked
         table = self.candidates
-        lattice = checked_candidates(space, None)
+        lattice = checked_candidates(self.space, None)
         is_lattice = lattice is not None and table is not None and lattice.equal(table)
         is_plain = type(target) in (Surface, Threshold) and target.output == OUTPUT
         is_plain = is_plain and target.ties == target.starts
@@ -188,21 +215,21 @@ class Settings:
             "bounds": space.bounds if space.is_plain and not self.unbounded else inputs,
             "threshold": target.threshold if is_plain else None,
             "above": target.above if is_plain else True,
-            **{field.name: getattr(self, field.name) for field in fields(self)[3:]},
+            **{field.name: getattr(self, field.name) for field in fields(self)[5:]},
             "target": None if is_plain else target,
             "candidates": None if is_lattice else table,
         }
 
 
 def _check_joint(space: Space, given: Mapping[str, Any]) -> None:
-    target = given["target"]
+    target = given["asked"]
     if inputs := [name for name in target.outputs if name in space.names and name != OUTPUT]:
         raise ValueError(
             f"A target is about outputs, but {inputs[0]!r} is an input. Limit it by its bounds or "
             "by constraints."
         )
     has_quantile = not all(part.is_about_the_mean for part in target.parts)
-    if has_quantile and given["deterministic"]:
+    if has_quantile and given["deterministic"] and not any(given[kind] for kind in KINDS):
         raise ValueError(
             "With deterministic=True every quantile is the output itself, so compare that: the "
             f"target is {target.text!r}."
@@ -230,16 +257,16 @@ def _checked_distribution(space: Space, given: dict[str, Any]) -> Weighted | Non
     return weighted
 
 
-def _start_size(space: Space, table: Tensor | None, given: int | None, is_short: bool) -> int:
+def _start_size(space: Space, table: Tensor | None, given: int | None, each: int, more: int) -> int:
     """Return the number of points in the first design.
 
-    By default it is ten for each free input, or if ``is_short`` six more than there are such
-    inputs, and at least two for each value of a category.
+    By default it is ``each`` for each free input and so many ``more``, and at least two for each
+    value of a category.
     """
     if given is not None:
         count = as_count("initial_runs", given, most=MAX_START if table is None else None)
         return count if table is None else min(count, len(table), MAX_START)
     values = [each.count or 0 for each in space.parameters if not each.is_ordered]
     free = space.dim - len(space.fixed)
-    count = max(free + 6 if is_short else 10 * free, 2 * max(values, default=0))
+    count = max(each * free + more, 2 * max(values, default=0))
     return count if table is None else min(count, max(len(table) // 2, 1))

@@ -24,16 +24,16 @@ class Surrogates:
 
     def __init__(self, settings: Settings) -> None:
         self._settings = settings
-        self.each = [*map(Surrogate, settings.parts)]
+        self.each = [*map(Surrogate, settings.modelled)]
         self.spec = self.each[0].builder.spec
         self._surfaces: dict[str, Surrogate] = {}
 
     def _with(self, results: Results) -> list[tuple[Surrogate, Results]]:
-        return [*zip(self.each, results.by_part(self._settings.target), strict=True)]
+        return [*zip(self.each, results.by_model(self._settings.target), strict=True)]
 
     def _with_some(self, results: Results) -> list[tuple[Surrogate, Results]]:
         pairs = self._with(results)
-        for part, (_, own) in zip(self._settings.target.parts, pairs, strict=True):
+        for part, (_, own) in zip(self._settings.target.modelled, pairs, strict=True):
             if len(results) and not len(own):
                 raise RuntimeError(f"No run has a value for {part.output!r} yet.")
         return pairs
@@ -57,7 +57,7 @@ class Surrogates:
         choices = [each.fit_to(own).choice for each, own in self._with_some(results)]
         if len(choices) == 1:
             return choices[0]
-        pairs = zip(self._settings.target.parts, choices, strict=True)
+        pairs = zip(self._settings.target.modelled, choices, strict=True)
         return Choice("one for each output", " ".join(f"For {a}, {b}" for a, b in pairs))
 
     def of_surface(self, output: str, results: Results) -> Model:
@@ -86,7 +86,7 @@ class Surrogates:
         Y = results.Y
         if rows is not None:
             Y = Y.new_ones(max(rows) + 1, Y.shape[-1]).index_copy(0, Y.new_tensor(rows).long(), Y)
-        for each, part in zip(self.each, target.parts, strict=True):
+        for each, part in zip(self.each, target.modelled, strict=True):
             column = Y[:, target.outputs.index(part.output), None]
             each.builder.check_outputs(column.masked_fill(column.isnan(), 1))
 

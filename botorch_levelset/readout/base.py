@@ -87,6 +87,10 @@ class Readout:
         """Return the model with other weights for its particles, if it can take them."""
         return self.model
 
+    def leading_model(self) -> Model:
+        """Return the model without all but its best particle, if it can do without them."""
+        return self.model
+
     # The mean output.
 
     def particle_outputs(self, f: Tensor) -> Tensor:
@@ -123,9 +127,9 @@ class Readout:
     @torch.no_grad()
     def quantiles(self, X: Tensor, shares: Sequence[float]) -> Tensor:
         """Return a row for each of those quantiles of the mean output, at ``N x d`` inputs."""
-        return self._quantiles(Marginals.of(self.belief, X.double()), shares)
+        return self.quantiles_of(Marginals.of(self.belief, X.double()), shares)
 
-    def _quantiles(self, marginals: Marginals, shares: Sequence[float]) -> Tensor:
+    def quantiles_of(self, marginals: Marginals, shares: Sequence[float]) -> Tensor:
         return torch.stack([*map(self.particle_outputs, marginals.quantiles(shares))])
 
     @torch.no_grad()
@@ -142,7 +146,7 @@ class Readout:
         mean, std, (*means, noise) = columns.tensor_split([count, 2 * count])
         marginals = Marginals(mean, std, belief.weights, belief.law)
         shares = [*[0.5] * (not means), (1 - confidence) / 2, (1 + confidence) / 2]
-        values = self._mended(torch.stack([*means, *self._quantiles(marginals, shares)]))
+        values = self._mended(torch.stack([*means, *self.quantiles_of(marginals, shares)]))
         estimate, lower, upper = values.clamp(values[1], values[2])
         return Prediction(estimate, lower, upper, noise, marginals)
 

@@ -22,6 +22,7 @@ from botorch_levelset.report.chart import Axis, Chart, Dot, Path, shown
 from botorch_levelset.report.crossings import Crossings, crossings_in
 from botorch_levelset.report.slices import Setting, Slices
 from botorch_levelset.space.picture import Picture, band_edge, evened
+from botorch_levelset.space.tables import points
 from botorch_levelset.targets import OUTPUT, Target
 from botorch_levelset.targets.rules import Side, depth
 
@@ -46,32 +47,42 @@ class Map:
     layers: dict[Setting, Layer]
     first: Setting
     runs: str  # which of them are marked
+    is_of_designs: bool  # over uncontrolled inputs, where each point takes a thousand times as long
 
     @classmethod
     def of(cls, answer: Answer, ranked: list[int]) -> Self:
         models = answer.models
-        space = answer.settings.space
+        settings = answer.settings
+        space = settings.designs
+        is_dear = space is not settings.space
         found = answer.summary.level_set
         centre = None
         excursion = None if found is None else found.estimate.excursion
         if found is not None and found.estimate.tail is not None:
             with suppress(IndexError):  # A rare set is far from any slice through the middle.
                 centre = space.rounded(found.design_points()[0])
-        width = sum(belief_of(each).width for each in models)
-        slices = Slices.of(space, ranked, centre, WORK / width)
+        if (best := answer.summary.best) is not None:
+            centre = points(space, [best.inputs])[0]
+        width = sum(belief_of(each).width for each in models) * (1000 if is_dear else 1)
+        slices = Slices.of(space, ranked, centre, WORK / width, is_dear)
         pictures = {setting: slices.at(setting) for setting in slices.settings}
-        painter = Painter(answer, models[0], excursion)
+        painter = Painter(
+            answer,
+            models[0] if excursion else answer.mean_of(settings.target.outputs[0]),
+            excursion,
+        )
         chart, paths, has_edge = painter.painted([*pictures.values()])
         first = next((key for key, has in zip(pictures, has_edge, strict=True) if has), slices.home)
+        first = slices.home if best else first
         X, count = painter.mark_runs(chart, slices.base)
         layers = {}
         for (setting, picture), own in zip(pictures.items(), paths, strict=True):
-            is_read = setting == first or len(pictures) <= MOST_TABLES
+            is_read = not is_dear and (setting == first or len(pictures) <= MOST_TABLES)
             tables = [*crossings_in(excursion, picture)] if excursion and is_read else []
             near = picture.shows(X).nonzero()[:, 0].tolist()
             layers[setting] = Layer(own, near, picture.caption, tables)
         runs = f"the latest {len(X):,} of {count:,} places run" if count > len(X) else "runs"
-        return cls(chart, slices, layers, first, runs)
+        return cls(chart, slices, layers, first, runs, is_dear)
 
 
 @dataclass(frozen=True)
@@ -106,7 +117,9 @@ class Painter:
         base = pictures[0]
         excursion = self.excursion
         odds = [excursion.log_odds(each.points) for each in pictures] if excursion else []
-        title = f"The set {target}" if target.is_set else f"The {self._quantity}"
+        title = (
+            f"The set {self.answer.settings.asked}" if target.is_set else f"The {self._quantity}"
+        )
         chart = Chart(title, x := Axis.along(base, 0), x if base.is_line else Axis.along(base, 1))
         if odds:
             chart.keys |= {"set": "in the set", "doubt": "could be either (95%)"}
@@ -133,7 +146,7 @@ class Painter:
         self, chart: Chart, pictures: list[Picture], odds: list[Tensor]
     ) -> list[list[Path]]:
         x = pictures[0].places[0]
-        levels = self.answer.settings.target.parts[0].thresholds
+        levels = self.answer.settings.asked.parts[0].thresholds
         if self._shows_outputs:
             X = torch.cat([each.points for each in pictures])
             curves = readout_of(self.model).quantiles(X, (0.5, 0.025, 0.975))
@@ -191,7 +204,8 @@ class Painter:
         Y = sums / torch.stack([rows.sum(each) for each in (~Y.isnan()).double().T], dim=-1)
         X, Y, counts = (each[-MOST_DOTS:] for each in (X[rows.first_row], Y, rows.counts))
         styles = ["run"] * len(X)
-        if target.is_set and all(part.is_about_the_mean for part in target.parts):
+        is_direct = space is state.settings.designs
+        if target.is_set and is_direct and all(part.is_about_the_mean for part in target.parts):
             gaps = [*map(partial(_gaps, Y, target.outputs), target.parts, self.answer.models)]
             met = zip(target.contains(gaps).tolist(), (~Y.isnan()).all(-1).tolist(), strict=True)
             styles = ["run" if not known else "met" if has else "missed" for has, known in met]
@@ -221,7 +235,7 @@ class Painter:
             pairs = zip(space.names, space.decoded(x), strict=True)
             inputs = [f"{name} = {shown(value)}" for name, value in pairs][:12]
             chart.dots.append(Dot(style, place[0], place[1], ", ".join(inputs + outcome), size))
-        return X, len(rows) + len(failed)
+        return X[:, : picture.space.dim], len(rows) + len(failed)
 
 
 def _gaps(Y: Tensor, outputs: Sequence[str], part: Target, model: Model) -> list[Tensor]:

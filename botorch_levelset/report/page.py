@@ -50,7 +50,7 @@ def write_report(study: Study, path: str | os.PathLike[str], *, details: bool = 
 def page_of(answer: Answer, details: bool) -> str:
     state = answer.state
     summary = answer.summary
-    space = state.settings.space
+    space = state.settings.designs
     location = state.ledger.storage.location
     script = _source("page.js")
     gaps = dict[str, str]()
@@ -71,6 +71,7 @@ def page_of(answer: Answer, details: bool) -> str:
     parts = {
         "shares": shares,
         "map": section("map", lambda: Map.of(answer, ranked)),
+        "window": section("window", lambda: sections.window(answer)),
         "agreements": section("agreements", lambda: [*sections.agreements(answer)]) or [],
         "progress": section("progress", lambda: sections.progress(answer)),
         "model": section("model", lambda: answer.choice),
@@ -96,7 +97,7 @@ def page_of(answer: Answer, details: bool) -> str:
         gaps=gaps,
         is_set=state.settings.target.is_set,
         has_infinite=bool(state.results.Y.isinf().any()),
-        names=space.names,
+        names=state.settings.space.names,
         facts=facts.of_settings(state.settings) + facts.of_runs(state),
         details=details,
         failures=sections.failures(state, details),

@@ -12,6 +12,7 @@ from botorch_levelset.answer.history import history_of
 from botorch_levelset.answer.privacy import cause_of
 from botorch_levelset.answer.state import State
 from botorch_levelset.integration import measure_of
+from botorch_levelset.level_set.decision.box import in_lines
 from botorch_levelset.level_set.sensitivity import explained_alone
 from botorch_levelset.readout.agreement import Agreement
 from botorch_levelset.readout.base import readout_of
@@ -41,6 +42,15 @@ def _name(output: str) -> str:
     return "output" if output == OUTPUT else output
 
 
+def window(answer: Answer) -> list[tuple[str, str]] | None:
+    """Return the largest sure box, in a study about designs. It is empty if there is none."""
+    found = answer.summary.level_set
+    has_equality = any(r.is_equality for c in answer.settings.designs.constraints for r in c.linear)
+    if found is None or answer.settings.question is None or has_equality:
+        return None
+    return in_lines(found.box())
+
+
 def shares(answer: Answer) -> Iterator[Shares]:
     settings = answer.settings
     space = answer.settings.space
@@ -57,7 +67,8 @@ def shares(answer: Answer) -> Iterator[Shares]:
             columns = {"by itself": indices.first_order, "with others too": indices.total}
         else:
             model = answer.model_of(output, everywhere=True)
-            measure = measure_of(space.box, settings.measure, space.box)
+            measure = settings.measure if space is settings.designs else space.measure
+            measure = measure_of(space.box, measure, space.box)
             assert measure is not None
             meaning = (
                 "The share of its variation that knowing one input would explain, with a 95% "

@@ -60,9 +60,17 @@ class Slices:
     joint: int
 
     @classmethod
-    def of(cls, space: Space, ranked: Sequence[int], centre: Tensor | None, points: float) -> Self:
+    def of(
+        cls,
+        space: Space,
+        ranked: Sequence[int],
+        centre: Tensor | None,
+        points: float,
+        is_dear: bool,
+    ) -> Self:
         """Draw the inputs that are ``ranked`` first, with about that many points in all."""
         base = _base(space, ranked)
+        base = replace(base, size=base.size * 3 // 8) if is_dear else base
         base = base if centre is None else replace(base, centre=centre)
         held = [j for j in ranked if j not in (*base.columns, *base.followers)][:MOST_SLIDERS]
         room = min(max(points / len(base.points), 9), 250)

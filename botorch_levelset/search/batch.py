@@ -16,23 +16,17 @@ from botorch_levelset.inference.replicates import Replicates
 from botorch_levelset.search.distinct import SAME
 from botorch_levelset.search.pooled import from_pool
 from botorch_levelset.search.search import Search
-from botorch_levelset.space.columns import default_names
-from botorch_levelset.space.constraints import Given
-from botorch_levelset.space.parameters import Fixed, Ordered, Parameter, Range
 from botorch_levelset.space.space import Space
+from botorch_levelset.space.whole import Inequality, space_within
 from botorch_levelset.utils.autograd import outside_inference_mode
 from botorch_levelset.utils.checks import (
     as_count,
-    as_number,
     check_bounds,
     check_finite,
     check_flag,
     check_points,
 )
 from botorch_levelset.utils.copies import make_ordinary
-
-Inequality = tuple[Tensor, Tensor, float]
-"""BoTorch's ``(indices, coefficients, rhs)``, for ``sum(x[indices] * coefficients) >= rhs``."""
 
 
 @outside_inference_mode
@@ -88,7 +82,7 @@ def optimize_batch(
     check_flag("unique", unique)
     size = None if raw_samples is None else as_count("raw_samples", raw_samples)
     whole = _whole_for(criterion, bounds) if candidates is None else DiscreteColumns()
-    space = _space(bounds, whole, fixed_features or {}, inequality_constraints or ())
+    space = space_within(bounds, whole, fixed_features or {}, inequality_constraints or ())
     candidates = None if candidates is None else _checked(candidates, space, bounds)
     like = bounds if candidates is None else candidates
     known = [belief.train_X, criterion.X_pending] if unique and belief is not None else []
@@ -103,49 +97,6 @@ def optimize_batch(
         )
     with torch.no_grad():
         return X, criterion(X.unsqueeze(0))[0]
-
-
-def _space(
-    bounds: Tensor, whole: DiscreteColumns, fixed: Mapping[int, float], rules: Sequence[Inequality]
-) -> Space:
-    """Return the points that a batch may hold. A one-hot group is integers that add up to one."""
-    names = default_names(d := bounds.shape[-1])
-    limits = bounds.T.tolist()
-    parameters = [_parameter(j, lower, upper, whole) for j, (lower, upper) in enumerate(limits)]
-    for column, value in fixed.items():
-        if column not in range(-d, d):
-            raise ValueError(f"fixed_features must name columns 0 to {d - 1}, not {column!r}.")
-        lower, upper = limits[column]
-        value = bounds.new_tensor(as_number(f"fixed_features[{column}]", value)).item()
-        if not lower <= value <= upper:
-            raise ValueError(
-                f"fixed_features[{column}] must be within its bounds, from {lower:g} to "
-                f"{upper:g}, but is {value:g}."
-            )
-        parameters[column] = Fixed(value)
-    constraints: list[Given] = [({names[j]: 1 for j in group}, "==", 1) for group in whole.one_hot]
-    for indices, coefficients, least in rules:
-        if indices.dim() != 1:
-            raise ValueError(
-                "A constraint must be on one point, with a vector of indices, but has shape "
-                f"{tuple(indices.shape)}. For constraints between points, use optimize_acqf."
-            )
-        terms = dict[str, float]()
-        for j, factor in zip(indices.tolist(), coefficients.tolist(), strict=True):
-            terms[names[j]] = terms.get(names[j], 0) + factor
-        constraints.append((terms, ">=", least))
-    return Space.of(
-        dict(zip(names, parameters, strict=True)), constraints, bounds.device, bounds.dtype
-    )
-
-
-def _parameter(column: int, lower: float, upper: float, whole: DiscreteColumns) -> Parameter:
-    if column not in whole.columns:
-        return Range(lower, upper)
-    values = whole.within(column, lower, upper)
-    if isinstance(values, range):
-        return Range(values[0], values[-1], integer=True)
-    return Ordered(values) if len(values) > 1 else Fixed(values[0])
 
 
 def _checked(candidates: Tensor, space: Space, bounds: Tensor) -> Tensor:

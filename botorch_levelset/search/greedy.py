@@ -32,7 +32,7 @@ def greedy(
             return _by_rescoring(criterion, pool, q, bonus, may_repeat)
         integral = criterion.loss_integral(q, most=MOST_NUMBERS // len(pool))
         kept = _affordable(criterion, pool, bonus, q, len(integral.weights) if integral else 0)
-        state = PoolVariances(criterion, criterion.ahead.at(pool[kept].unsqueeze(0)), q)
+        state = PoolVariances(criterion, criterion.ahead.observed.at(pool[kept].unsqueeze(0)), q)
         ranking = (
             LocalRanking(criterion, state)
             if integral is None
@@ -53,7 +53,7 @@ def _choices(ranking: Ranking, q: int, bonus: Tensor, may_repeat: bool) -> Tenso
 
 def _affordable(criterion: Criterion, pool: Tensor, bonus: Tensor, q: int, targets: int) -> Tensor:
     """Return the indices of the whole pool, or of a sample of it that favours high scores."""
-    belief = criterion.belief  # It makes several matrices of its width at once.
+    belief = criterion.belief.observed  # It makes several matrices of its width at once.
     most = max(MOST_NUMBERS // max(len(belief.weights) * max(q, targets), 4 * belief.width), 2 * q)
     if len(pool) <= most:
         return torch.arange(len(pool), device=pool.device)

@@ -25,8 +25,8 @@ class KeptPool:
     @classmethod
     @torch.no_grad()
     def of(cls, criterion: IntegratedCriterion, X: Tensor) -> Self:
-        points = criterion.belief.at(X.unsqueeze(0))
-        return cls(criterion, points, criterion.belief.covariance(points, criterion.targets_now))
+        points = criterion.belief.observed.at(X.unsqueeze(0))
+        return cls(criterion, points, criterion.belief.cross(points, criterion.targets_now))
 
     @torch.no_grad()
     def given(self, model: Model) -> Self:
@@ -46,7 +46,7 @@ class KeptPool:
         cross = self.cross
         integral = criterion.loss_integral(runs=1, most=len(criterion.weights))
         if criterion.pending_belief is not None:
-            points = criterion.pending_belief.update(points)
+            points = criterion.pending_belief.observed.update(points)
             explained = points.cache.explained, integral.targets.cache.explained.mT
             cross = torch.baddbmm(cross, *explained, alpha=-1)
         ranking = IntegratedRanking(integral, PoolVariances(criterion, points, q=0), cross)

@@ -24,7 +24,8 @@ class PoolVariances:
     """The ``P x N`` posterior variances of the candidates, updated by rank one for each run."""
 
     def __init__(self, criterion: Criterion, points: Points, q: int) -> None:
-        self.belief = criterion.ahead
+        self.asked = criterion.ahead
+        self.belief = self.asked.observed
         self.replicates = criterion.replicates
         self.points = points
         self.X = X = points.X[0]
@@ -85,14 +86,17 @@ class IntegratedRanking:
         self.pool = pool
         self.log_weights = belief.weights.log().unsqueeze(-1) + integral.weights.log()
         self.variance = targets.variance.expand_as(self.log_weights)
-        self.noise = planned_noise(belief, targets, pool.replicates)
+        # A summary has no run of its own, so the most that one could do is to settle it.
+        is_direct = pool.asked is belief
+        self.noise = planned_noise(belief, targets, pool.replicates) if is_direct else 0.0
 
         def rows(X: Tensor) -> Tensor:
-            return belief.covariance(belief.at(X.unsqueeze(0)), targets).transpose(0, 1)
+            return pool.asked.cross(belief.at(X.unsqueeze(0)), targets).transpose(0, 1)
 
         # As of the last refresh. The runs since then are held apart, so that a step only reads it.
         if cross is None:
-            cross = in_chunks(rows, pool.X, self.variance.numel()).transpose(0, 1)
+            width = self.variance.numel() * pool.asked.nodes
+            cross = in_chunks(rows, pool.X, width).transpose(0, 1)
         self.cross = cross
         self.b = self.variance.new_empty(len(self.variance), 0, len(integral.weights))
         self.trust = torch.zeros_like(pool.variance[0])  # log of exact / stand-in, when last seen
@@ -152,7 +156,7 @@ class IntegratedRanking:
         )
         along = direct - (pull @ self.b.mT @ earlier)[:, 0]
         self.sums = self.sums + a * (a * (pull @ b.unsqueeze(-1))[..., 0] - 2 * along)
-        self.variance = (self.variance - b.square()).clamp_min(self.pool.belief.least_variance)
+        self.variance = (self.variance - b.square()).clamp_min(self.pool.asked.least_variance)
         self.b = torch.cat([self.b, b.unsqueeze(-2)], dim=-2)
         if self.b.shape[1] == REFRESH:
             self._refresh()

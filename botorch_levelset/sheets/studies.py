@@ -12,7 +12,7 @@ from botorch_levelset.sheets import numbers
 from botorch_levelset.sheets.grids import Grid
 from botorch_levelset.sheets.names import resembles
 from botorch_levelset.sheets.table import Table, alike
-from botorch_levelset.space import Categorical, tables
+from botorch_levelset.space import Categorical, Space, tables
 from botorch_levelset.storage.failure_values import has_result
 from botorch_levelset.storage.run import FAILED, FINISHED
 from botorch_levelset.study import Study
@@ -34,11 +34,13 @@ class Reader:
 
     study: Study
     table: Table
+    space: Space  # of runs, or for predictions of designs
 
     @classmethod
     def of(cls, study: Study, grids: list[Grid], decimal: str | None, has_results: bool) -> Self:
-        space = study.answer.settings.space
-        outputs = study.answer.settings.target.outputs
+        settings = study.answer.settings
+        space = settings.space if has_results else settings.designs
+        outputs = settings.target.outputs
         labels = {name: each.labels for name, each in space.inputs.items()}
         needed = [[name] for j, name in enumerate(space.names) if j not in space.fixed]
         results = list[str]()
@@ -52,7 +54,7 @@ class Reader:
         table = Table.find(grids, needed, [*labels, *results, *own])
         table.decimal = decimal
         table.fill(labels, results)
-        reader = cls(study, table)
+        reader = cls(study, table, space)
         for name in (*space.names, *(_free(each, space.names) for each in outputs * has_results)):
             near = [title for title in reader.others() if resembles(title, name)]
             if near and name not in table.columns:
@@ -63,7 +65,7 @@ class Reader:
         table = self.table
         columns = {}
         like = self.study.bounds.double()
-        for name, parameter in self.study.answer.settings.space.inputs.items():
+        for name, parameter in self.space.inputs.items():
             if name not in table.columns:
                 continue
             if parameter.labels or type(parameter) is Categorical:
@@ -187,8 +189,8 @@ class Reader:
         study = self.study
         columns = self.inputs()
         with self._in_its_own_rows():
-            X = tables.points(study.answer.settings.space, columns)
-            if len(rows := (~study.answer.settings.space.may_run(X)).nonzero()):
+            X = tables.points(self.space, columns)
+            if len(rows := (~self.space.may_run(X)).nonzero()):
                 warnings.warn(
                     f"{len(rows)} case(s), such as row {int(rows[0])}, are outside the bounds or "
                     "the constraints, or between the allowed values. No run goes there, so their "

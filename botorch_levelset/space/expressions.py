@@ -33,15 +33,34 @@ class Quantile(NamedTuple):
     share: float
 
 
+class Worst(NamedTuple):
+    """The name of an output's extreme. Its comparison says which."""
+
+    output: str
+
+
+class Chance(NamedTuple):
+    """The name of a condition's probability."""
+
+    condition: Condition
+
+
 def read_condition(text: str, names: Mapping[Any, Sequence[Any]] | None) -> Condition:
     """Read comparisons of arithmetic, joined by ``and``, ``or`` and ``not``.
 
     Args:
         text: Such as ``"a / b <= 3 or `wall type` == 'brick'"``.
         names: Those that may appear, each with the labels of its codes if its values are not
-            numbers. None allows any name, and ``quantile(name, share)``.
+            numbers. None allows any name, and ``quantile``, ``worst`` and ``probability``.
     """
-    return _Reader(text, names).read()
+    reader = _Reader(text, names)
+    return reader.condition(reader.parsed(), 0)
+
+
+def read_formula(text: str) -> Formula:
+    """Read arithmetic of any names, and of the summaries that `read_condition` allows."""
+    reader = _Reader(text, None)
+    return reader.formula(reader.parsed(), 0)
 
 
 class _Reader:
@@ -50,7 +69,7 @@ class _Reader:
         self.names = names
         self.indent = len(text) - len(text.lstrip())
 
-    def read(self) -> Condition:
+    def parsed(self) -> ast.expr:
         if len(self.text) > MAX_LENGTH:
             raise self.refusal(
                 MAX_LENGTH, f"it is too long: the limit is {MAX_LENGTH:,} characters"
@@ -75,7 +94,7 @@ class _Reader:
             raise self.refusal(position, f"{error.msg.partition('. ')[0]}. {advice}") from None
         except (RecursionError, MemoryError):
             raise self.refusal(0, "it is too deep") from None
-        return self.condition(tree.body, 0)
+        return tree.body
 
     def masked(self, match: re.Match[str]) -> str:
         """Blank out a quoted text or name. It is read from the original, just as it stands."""
@@ -140,6 +159,10 @@ class _Reader:
                 return Name(self.name(node))
             case ast.Call(ast.Name("quantile")) if self.names is None:
                 return Name(self.quantile(node, depth))
+            case ast.Call(ast.Name("worst"), [ast.Name() as output], []) if self.names is None:
+                return Name(Worst(self.name(output)))
+            case ast.Call(ast.Name("probability"), [condition], []) if self.names is None:
+                return Name(Chance(self.condition(condition, depth + 1)))
             case ast.UnaryOp(op, operand) if type(op) in SIGNS:
                 return Sum(((SIGNS[type(op)], self.formula(operand, depth + 1)),))
             case ast.BinOp(left, op, right) if type(op) in SYMBOLS:
@@ -157,7 +180,10 @@ class _Reader:
         if isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitAnd | ast.BitOr):
             advice = "the words and, or and not"
         elif self.names is None:
-            advice = "an output's name for its mean, or quantile(name, 0.5) for its median"
+            advice = (
+                "an output's name for its mean, quantile(name, 0.5) for its median, worst(name), "
+                "or probability(name < 0)"
+            )
         raise self.refusal(node, f"{kind} is not allowed: use {advice}")
 
     def quantile(self, node: ast.Call, depth: int) -> Quantile:

@@ -97,13 +97,14 @@ Formula = Number | Name | Sum | Operation
 
 @dataclass(frozen=True)
 class Comparison:
-    """``difference`` against zero."""
+    """``difference`` against zero. If it ``is_negated``, it was written with the opposite sense."""
 
     difference: Formula
     sense: str
+    is_negated: bool = False
 
     def negated(self) -> "Condition":
-        return Comparison(self.difference, OPPOSITE[self.sense])
+        return Comparison(self.difference, OPPOSITE[self.sense], not self.is_negated)
 
     def margin(self, columns: Columns, precision: float) -> Tensor:
         """Return by how much it holds: at least zero where it does, and else below.

@@ -69,12 +69,12 @@ class Results:
         Y, signs = self.censoring(target).censored(Y), Y.sign() * is_infinite
         return replace(self, Y=Y, Yvar=Yvar, infinite=signs)
 
-    def by_part(self, target: Target) -> list[Self]:
-        """Return the results that each part's model sees."""
-        if target.parts == (target,):
+    def by_model(self, target: Target) -> list[Self]:
+        """Return the results that each of the target's models sees."""
+        if target.modelled == (target,):
             return [self.censored(target)]
         found = []
-        for part in target.parts:
+        for part in target.modelled:
             column = [target.outputs.index(part.output)]
             own = self[~self.Y[:, column[0]].isnan()]
             Yvar = own.Yvar[:, column] if own.Yvar is not None and part.is_about_the_mean else None
@@ -141,7 +141,7 @@ def results_of(space: Space, runs: Sequence[Run], target: Target, gradients: boo
 
     cells = [each for run in runs for each in run.results(names)]
     variances = [*map(_variance, cells)]
-    is_unknown = target.parts == (target,) and any(map(math.isnan, variances))
+    is_unknown = target.modelled == (target,) and any(map(math.isnan, variances))
     return Results(
         X,
         table([each.value if each else math.nan for each in cells]),

@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import replace
 from typing import Any, Self
@@ -18,6 +18,7 @@ from botorch_levelset.campaign.campaign import Campaign
 from botorch_levelset.campaign.opening import load_campaign, open_campaign
 from botorch_levelset.campaign.revising import revise
 from botorch_levelset.level_set import LevelSet
+from botorch_levelset.level_set.decision.best import Best
 from botorch_levelset.level_set.misfit import Check
 from botorch_levelset.level_set.sensitivity import Sensitivity
 from botorch_levelset.policy.registry import Factory
@@ -76,6 +77,13 @@ class Study:
             of samples, or PyTorch's distributions in order. The volume is then a probability.
         correlation: That of the laws' normal scores, as in ``{("load", "wind"): 0.5}``, or as a
             matrix in the order of the laws.
+        environment: Inputs that a run can set and you cannot choose, each with its law or its
+            ``(lower, upper)``. The simulator gets them after the others. The answer is about the
+            others. A target may have ``probability(g < 0)``, ``quantile(g, 0.01)`` or ``worst(g)``.
+        deviations: For a chosen input, the law of what is added to it when the thing is made.
+        tolerances: Likewise of what it is multiplied by, such as ``(0.95, 1.05)``.
+        minimize: A formula in inputs and outputs. Runs then go where `best` is in doubt.
+        maximize: Likewise.
         constraints: Where runs may go: texts such as ``"a + b + c == 1"`` or ``"a / b <= 3"``,
             functions of the inputs, or triples such as ``({"a": 1, "b": 2}, "<=", 5)``.
         candidates: An ``N x d`` table of the only points that may be run.
@@ -88,7 +96,8 @@ class Study:
             Failures that strike anywhere at random change nothing.
         failure_values: Results that stand for a failed run, such as ``[-1]``.
         initial_runs: The size of the Latin hypercube that comes first; by default ten per
-            input, or for a probability six more than there are inputs.
+            input, for a distribution one per input and six more, and for a best design two per
+            input and three more.
         gamma: Keeps each chosen run at least this many fill distances from the others.
         path: A file that keeps the study. If it has one with these settings, that goes on.
         seed: The same seed and the same results give the same design.
@@ -113,6 +122,11 @@ class Study:
         criterion: str | Factory = "auto",
         distribution: Any = None,
         correlation: Any = None,
+        environment: Mapping[str, Any] | None = None,
+        deviations: Mapping[str, Any] | None = None,
+        tolerances: Mapping[str, Any] | None = None,
+        minimize: str | None = None,
+        maximize: str | None = None,
         constraints: Sequence[Given] | None = None,
         candidates: Any = None,
         replicates: int | ASK = 1,
@@ -289,6 +303,21 @@ class Study:
             )
         return self.answer.level_set(**options)
 
+    def best(
+        self, confidence: float = 0.95, *, minimize: str | None = None, maximize: str | None = None
+    ) -> Best:
+        """Return the best design that is in the set with that probability.
+
+        The objective is the study's own, unless a formula is given here. If no design is sure
+        enough, an `UnresolvedWarning` says so, and the result is the one that comes nearest.
+        """
+        best = self.answer.best(as_probability("confidence", confidence), minimize, maximize)
+        is_its_own = minimize is maximize is None
+        best.warn_unless_sure(
+            "revise the study with that objective, and " * (not is_its_own) + "run on"
+        )
+        return best
+
     def predict(
         self, X: Any, confidence: float = 0.95, *, output: str | None = None
     ) -> dict[str, list[float]]:
@@ -301,6 +330,10 @@ class Study:
 
         ``output`` may name any number that the runs have returned. Without it, a target of several
         outputs has the columns ``wait_mean`` and so on.
+
+        Over uncontrolled inputs the points are designs, and the mean is over those inputs too. Each
+        quantile, probability and worst case in the target has three more columns: one that is named
+        as it is written there, and that name with ``_lower`` and with ``_upper``.
         """
         confidence = as_probability("confidence", confidence)
         return self.answer.predict(X, confidence, output)

@@ -2,12 +2,14 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import ClassVar
+from typing import Any, ClassVar
 
 from botorch.models.model import Model
 from torch import Tensor
 
+from botorch_levelset.targets.limits import Limit
 from botorch_levelset.targets.rules import Rule, Side, holds, joined
+from botorch_levelset.views.summarised import Summarised
 
 OUTPUT = "y"
 """The name of an output that was given none."""
@@ -27,6 +29,7 @@ class Target(ABC):
     kinds: ClassVar[dict[str, type["Target"]]] = {}
     above: bool = True
     output: str = OUTPUT
+    objective: Any = None  # A `Question` may have one.
 
     def __init_subclass__(cls) -> None:
         Target.kinds[cls.__name__] = cls
@@ -70,6 +73,11 @@ class Target(ABC):
         """Return a model of the output as criteria and level sets are to see it."""
         return model
 
+    @property
+    def summary(self) -> Summarised:
+        """What is asked of the output where some inputs are uncontrolled."""
+        return Summarised.mean()
+
     def gaps(self, values: Tensor) -> list[Tensor]:
         """Return how far true values of what is asked about are above each threshold."""
         return [values - each for each in self.thresholds]
@@ -78,8 +86,13 @@ class Target(ABC):
 
     @property
     def parts(self) -> tuple["Target", ...]:
-        """The targets that get a model each."""
+        """The targets that get a belief each."""
         return (self,)
+
+    @property
+    def modelled(self) -> tuple["Target", ...]:
+        """The targets that get a model each. The beliefs of the `parts` are `views` of those."""
+        return self.parts
 
     @property
     def is_joint(self) -> bool:
@@ -96,7 +109,15 @@ class Target(ABC):
 
     @property
     def outputs(self) -> tuple[str, ...]:
-        return tuple(dict.fromkeys(part.output for part in self.parts))
+        if self.modelled == (self,):
+            return (self.output,)
+        return tuple(dict.fromkeys(name for each in self.modelled for name in each.outputs))
+
+    def in_words(self, side: Side) -> str:
+        """Write one side of a threshold as a comparison."""
+        part = self.parts[side.part]
+        is_strict = part.ties[side.edge] != side.above
+        return str(Limit(part.output, part.thresholds[side.edge], side.above, is_strict))
 
     def thresholds_of(self, output: str) -> list[float]:
         return [each for part in self.parts if part.output == output for each in part.thresholds]

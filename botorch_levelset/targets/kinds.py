@@ -7,7 +7,8 @@ from numbers import Real
 from botorch_levelset.space.expressions import read_condition
 from botorch_levelset.space.formulas import Comparison
 from botorch_levelset.targets.base import OUTPUT, Target
-from botorch_levelset.targets.joint import Joint, Limit
+from botorch_levelset.targets.joint import Joint
+from botorch_levelset.targets.limits import Limit
 from botorch_levelset.utils.checks import as_number, check_flag
 
 

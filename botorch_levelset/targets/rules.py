@@ -126,3 +126,19 @@ def log_chances(rule: Rule, cells: Sequence[Sequence[Tensor]]) -> tuple[Tensor, 
         return expanded(rule, 0)
     finally:
         expanded.cache_clear()  # It is in a cycle, and would keep the tensors until a collection.
+
+
+def sides_of(rule: Rule) -> list[Side]:
+    if isinstance(rule, Clause):
+        return [side for each in rule.rules for side in sides_of(each)]
+    return [rule] if isinstance(rule, Side) else []
+
+
+def log_greatest_risk(rule: Rule, log_miss: Callable[[Side], Tensor]) -> Tensor:
+    """Return the log of the greatest chance that a rule fails, however its sides depend on one
+    another (Fréchet's bound), from that of each side."""
+    if isinstance(rule, Side):
+        return log_miss(rule)
+    assert isinstance(rule, Clause)
+    pick = torch.logaddexp if rule.needs_all else torch.minimum
+    return reduce(pick, (log_greatest_risk(each, log_miss) for each in rule.rules))

@@ -307,7 +307,7 @@ def notes_on_errors(campaign: Campaign, runs: Sequence[Run]) -> list[str]:
     target = campaign.settings.target
     spec = None if planner is None else planner.surrogates.spec
     reasons = list[str]()
-    for part, known in zip(target.parts, campaign.results.by_part(target), strict=True):
+    for part, known in zip(target.modelled, campaign.results.by_model(target), strict=True):
         results = (run.results(target.outputs)[target.outputs.index(part.output)] for run in runs)
         have_one = [each.sem is not None for each in results if each and math.isfinite(each.value)]
         were_known = bool(len(known)) and known.Yvar is not None

@@ -1,4 +1,4 @@
-"""Nearest neighbours, by SciPy's k-d tree. It runs on the CPU, and only indices come back."""
+"""Nearest neighbours: by SciPy's k-d tree on the CPU, and by all the distances on a GPU."""
 
 import math
 
@@ -6,6 +6,8 @@ import numpy as np
 import torch
 from scipy.spatial import KDTree
 from torch import Tensor
+
+from botorch_levelset.utils.tensors import in_chunks
 
 SLACK = 1.0
 """In many inputs an exact search visits most of the tree. With this slack, it may miss a point for
@@ -21,12 +23,28 @@ def _on_the_host(X: Tensor) -> np.ndarray:
 
 class Tree:
     def __init__(self, X: Tensor) -> None:
-        self._tree = KDTree(_on_the_host(X), leafsize=32, copy_data=True)
+        self._X = X.detach()
+        self._tree = None if X.is_cuda else KDTree(_on_the_host(X), leafsize=32, copy_data=True)
 
     def nearest(self, X: Tensor, count: int, slack: float = 0.0) -> Tensor:
         """Return the ``m x count`` rows that are nearest to ``m x d`` points, in that order."""
-        rows = self._tree.query(_on_the_host(X.nan_to_num(0, 1e100, -1e100)), count, eps=slack)[1]
+        X = X.detach().nan_to_num(0, 1e100, -1e100)
+        if self._tree is None:
+            return by_all_distances(self._X, X, count)
+        rows = self._tree.query(_on_the_host(X), count, eps=slack)[1]
         return torch.as_tensor(rows, device=X.device).view(len(X), count)
+
+
+def by_all_distances(known: Tensor, X: Tensor, count: int) -> Tensor:
+    """Do what `Tree.nearest` does by matrix products, with no read from the device."""
+    centre = known.double().mean(0)
+    known = known - centre
+    halves = known.square().sum(-1) / 2
+
+    def nearest(rows: Tensor) -> Tensor:
+        return torch.addmm(halves, rows - centre, known.T, alpha=-1).topk(count, largest=False)[1]
+
+    return in_chunks(nearest, X, len(known))
 
 
 def earlier(X: Tensor, count: int) -> Tensor:

@@ -100,6 +100,8 @@ def sums_by(groups: Tensor, values: Tensor, count: int) -> Tensor:
 
 def exact_distances(A: Tensor, B: Tensor) -> Tensor:
     """Return the distances between rows by differences. A matrix product loses the small ones."""
+    if A.is_cuda and A.shape[-1] <= 16:  # There `cdist` spends a whole block of threads on a pair.
+        return torch.linalg.vector_norm(A.unsqueeze(-2) - B.unsqueeze(-3), dim=-1)
     return torch.cdist(A, B, compute_mode="donot_use_mm_for_euclid_dist")
 
 

@@ -21,7 +21,7 @@ from tests.helpers import array, close, moments, noise_at, rand, randn, surface,
 )
 def test_the_cut_lies_halfway_between_steps(y, level, counts_ties, cut):
     y = tensor(y)
-    assert quantile._between_steps(y, y <= level if counts_ties else y < level, level) == cut
+    assert quantile.between_steps(y, y <= level if counts_ties else y < level, level) == cut
 
 
 def test_the_correction_starts_from_the_chances_that_the_residuals_foresee(monkeypatch):

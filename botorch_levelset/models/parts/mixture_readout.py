@@ -55,6 +55,9 @@ class MixtureReadout(ModelReadout):
     def with_weights(self, weights: Tensor) -> Model:
         return self.model.variant(belief=replace(self.belief, weights=weights))
 
+    def leading_model(self) -> Model:
+        return self.model if len(self.belief.weights) == 1 else self.model.variant(num_particles=1)
+
     def particle_outputs(self, f: Tensor) -> Tensor:
         return self.belief.links.output(f)
 
@@ -65,7 +68,7 @@ class MixtureReadout(ModelReadout):
     def posterior_variance(self, X: Tensor) -> Tensor:
         return self.moments(X)[1]
 
-    def _quantiles(self, marginals: Marginals, shares: Sequence[float]) -> Tensor:
+    def quantiles_of(self, marginals: Marginals, shares: Sequence[float]) -> Tensor:
         return marginals.quantiles(shares, self.belief.links)
 
     def _averages(self, points: Points) -> Tensor:

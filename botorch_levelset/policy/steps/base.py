@@ -119,8 +119,8 @@ class Draft:
         return self.settings.target.views(self.models)
 
     @cached_property
-    def results_by_part(self) -> list[Results]:
-        return self.results.by_part(self.settings.target)
+    def results_by_model(self) -> list[Results]:
+        return self.results.by_model(self.settings.target)
 
 
 class Step(ABC):

@@ -12,7 +12,7 @@ from botorch_levelset import tuning
 from botorch_levelset.acquisition.contour_integrated import SUR
 from botorch_levelset.auto.outputs import shows_determinism
 from botorch_levelset.belief import belief_of
-from botorch_levelset.models.success import RegionModel
+from botorch_levelset.models.holder import BeliefHolder
 from botorch_levelset.policy.assignment import Assignment
 from botorch_levelset.policy.criteria import CriterionBuilder
 from botorch_levelset.policy.settings import Settings
@@ -41,6 +41,9 @@ class AssignThresholds(Step):
         self.criteria = CriterionBuilder(settings)
         self._pool: tuple[Model, KeptPool | None] | None = None  # with the model that it is for
 
+    def applies(self) -> bool:
+        return self.settings.question is None
+
     def apply(self, draft: Draft) -> None:
         target = self.settings.target
         shares = self.criteria.shares(
@@ -63,7 +66,7 @@ class AssignThresholds(Step):
         view = draft.views[k]
         search = replace(
             draft.search,
-            repeats=repeats_pay(self.settings.parts[k], fit, draft.results_by_part[k]),
+            repeats=repeats_pay(self.settings.modelled[k], fit, draft.results_by_model[k]),
             has_labels=readout_of(fit.model).takes_labels,
             batch=draft.left,
         ).penalised(draft.failures.penalty(output))
@@ -116,7 +119,7 @@ def _for_a_region(shares: RunShares, edge: int, count: int, search: Search) -> A
     excursion = shares.excursion
     success = excursion.regions[edge - len(excursion.target.edges)].success
     sample = shares.sample(edge, tuning.REGION_POINTS, search.seed)
-    model = RegionModel(success.region)
+    model = BeliefHolder(success.region)
     # The classifier has seen the failed runs, so for it they are sites and not pending.
     failed = success.failed.to(search.sites)
     return Assignment(

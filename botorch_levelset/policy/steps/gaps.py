@@ -33,7 +33,7 @@ class GapsWhileFlat(Step):
     """While all outputs are equal, no model can tell where to look, so points go to gaps."""
 
     def apply(self, draft: Draft) -> None:
-        is_flat = all(own.Y.min() == own.Y.max() for own in draft.results_by_part)
+        is_flat = all(own.Y.min() == own.Y.max() for own in draft.results_by_model)
         if is_flat and draft.left_to_explore:
             logger.info("Filling gaps, as all outputs are equal.")
             draft.add(draft.search.gaps(draft.left_to_explore, draft.taken), GAP)
@@ -46,7 +46,7 @@ class GapsWithoutAContour(Step):
     """
 
     def applies(self) -> bool:
-        return self.settings.target.is_set
+        return self.settings.target.is_set and self.settings.designs is self.settings.space
 
     def apply(self, draft: Draft) -> None:
         count = draft.quota(2, among=draft.left_to_explore)
@@ -57,7 +57,7 @@ class GapsWithoutAContour(Step):
     def _sees_no_contour(self, draft: Draft) -> bool:
         space = self.settings.space
         excursion = Excursion.of(draft.views, self.settings.target)
-        runs = draft.results_by_part[0].X
+        runs = draft.results_by_model[0].X
         sure = math.log(tuning.NO_CONTOUR_ODDS)
 
         def is_one_sided(points: Tensor) -> bool:
@@ -98,7 +98,8 @@ class GapsOnceSettled(Step):
     """
 
     def applies(self) -> bool:
-        return self.settings.explores_gaps and self.settings.distribution is None
+        settings = self.settings
+        return settings.explores_gaps and settings.distribution is None and not settings.question
 
     def apply(self, draft: Draft) -> None:
         first = draft.turn + len(draft.X)

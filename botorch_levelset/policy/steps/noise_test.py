@@ -31,7 +31,7 @@ class NoiseTest(Step):
         )
 
     def apply(self, draft: Draft) -> None:
-        parts = zip(self.settings.parts, draft.fits, draft.results_by_part, strict=True)
+        parts = zip(self.settings.modelled, draft.fits, draft.results_by_model, strict=True)
         for settings, fit, results in parts if draft.left_to_explore else ():
             if fit.noise_kind is None or results.Yvar is not None:
                 continue

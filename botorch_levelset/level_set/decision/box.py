@@ -1,0 +1,332 @@
+"""The largest box that lies wholly in the set.
+
+A small box is grown by sequential linear programming, against the weakest of many points that move
+with it. Joint posterior draws then say whether it is sure enough, or needs more caution.
+"""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from decimal import ROUND_CEILING, ROUND_FLOOR, Context
+from typing import Any, Self
+
+import numpy as np
+import torch
+from scipy.optimize import minimize
+from scipy.special import ndtri
+from torch import Tensor
+
+from botorch_levelset.level_set.decision.margins import Margins, with_slopes
+from botorch_levelset.level_set.excursion import Excursion
+from botorch_levelset.space import Space
+from botorch_levelset.utils.seeds import child
+from botorch_levelset.utils.tensors import exact_distances, in_chunks, sobol, sobol_to_the_faces
+from botorch_levelset.views.belief import ROUGH
+
+POINTS, VIEW_POINTS = 1024, 48
+"""A box is checked at so many points in each round, and as many near the weakest."""
+ACTIVE = 12
+"""So many of them bound its next step."""
+ROUNDS = 24
+STARTS = 3
+CLEARANCE = 2e-4
+"""Steps aim at this margin, so that the curvature of a limit does not spoil them."""
+MOST_VALUES = 12
+"""Of a category's values, at most so many subsets are tried."""
+DRAWS = 2000
+
+
+@dataclass(frozen=True)
+class Window:
+    """A box in the unit cube, for the columns that move, and the codes that each other may take."""
+
+    space: Space
+    columns: list[int]
+    ends: Tensor  # 2 x m
+    listed: Mapping[int, Tensor]
+
+    def at(self, V: Tensor) -> Tensor:
+        """Map ``N x d`` points of the unit cube into it."""
+        U = V.clone()
+        U[:, self.columns] = self.ends[0].lerp(self.ends[1], V[:, self.columns])
+        X = self.space.from_unit(U)
+        for j, codes in self.listed.items():
+            X[:, j] = codes[(V[:, j] * len(codes)).long().clamp_max(len(codes) - 1)]
+        return X
+
+    @property
+    def log_volume(self) -> float:
+        counts = self.ends.new_tensor([len(each) for each in self.listed.values()])
+        return float((self.ends.diff(dim=0) + self.floors).log().sum() + counts.log().sum())
+
+    @property
+    def floors(self) -> Tensor:
+        """What each width counts for beyond itself: one step of an integer."""
+        counts = [self.space.parameters[j].count or 1e9 for j in self.columns]
+        return 1 / (self.ends.new_tensor(counts) - 1)
+
+    def whole(self) -> Self:
+        """Round the integers' ends inwards, and hold them there."""
+        limits = self.at(
+            torch.stack([0 * self.space.bounds[0], 0 * self.space.bounds[0] + 1]).double()
+        )
+        listed = dict(self.listed)
+        for j in (j for j in self.columns if self.space.parameters[j].count):
+            each = self.space.parameters[j]
+            slack = 1e-9 * (each.limits[1] - each.limits[0])
+            shares = each.cdf(limits[:, j] + limits.new_tensor([-slack, slack]))
+            first, last = each.quantile(shares + limits.new_tensor([1e-13, -1e-13]))
+            steps = torch.linspace(0, 1, 64, dtype=limits.dtype, device=limits.device)
+            listed[j] = each.rounded(first.lerp(last, steps)).unique()
+        kept = [k for k, j in enumerate(self.columns) if j not in listed]
+        columns = [self.columns[k] for k in kept]
+        return replace(self, columns=columns, ends=self.ends[:, kept], listed=listed)
+
+    def in_words(self) -> dict[str, Any]:
+        space = self.space
+        limits = self.at(torch.stack([0 * space.bounds[0], 0 * space.bounds[0] + 1]).double())
+        limits = limits.clamp(*space.bounds.double())
+        found: dict[str, Any] = {}
+        for j, (name, each) in enumerate(space.inputs.items()):
+            is_a_number = each.is_ordered or (each.count == 1 and not each.labels)
+            codes = limits[:, j] if is_a_number else self.listed[j].sort().values
+            values = [*map(each.decode, codes.tolist())]
+            found[name] = tuple(values) if is_a_number else values
+        return found
+
+
+@dataclass(frozen=True)
+class _Grower:
+    """Grows windows whose points all have a positive margin, and which hold a given design."""
+
+    excursion: Excursion
+    space: Space
+    caution: float
+    held: Tensor  # d, in the unit cube: NaN where a column is free
+    seed: int
+    is_close: bool = False  # whether a view's weakest points get more than a rough look
+
+    @property
+    def count(self) -> int:
+        return VIEW_POINTS if self.excursion.has_views else POINTS
+
+    def margins(self, X: Tensor, is_rough: bool = True) -> Tensor:
+        """Return each design's least margin."""
+        excursion = self.excursion.with_effort(ROUGH) if is_rough else self.excursion
+        return Margins.exact(excursion, self.space)(X[None], self.caution)[0].amin(-1)
+
+    def checked(self, window: Window, earlier: Tensor, turn: int) -> tuple[Tensor, Tensor]:
+        """Return points of the unit cube, the weakest first, and the first ones' least margins."""
+        seed = child(self.seed, "check", turn)
+        fresh = sobol_to_the_faces(self.count // 2, earlier, seed)
+        steps = sobol(self.count, earlier, seed, dim=earlier.shape[-1] + 1)
+        steps = (2 * steps[:, 1:] - 1) * 30 ** -steps[:, :1]
+        near = earlier[torch.arange(self.count, device=earlier.device) % min(len(earlier), 16)]
+        near = near.where((near % 1 == 0) & (steps.abs() < 0.3), near + steps).clamp(0, 1)
+        V = torch.cat([earlier[:ACTIVE], fresh, fresh.round(), near]).unique(dim=0)
+        least, order = self.margins(window.at(V)).sort(stable=True)
+        V = V[order]
+        if self.is_close:
+            rows = self._bounding(window, V)
+            least, order = self.margins(window.at(V[rows]), is_rough=False).sort(stable=True)
+            V = torch.cat([V[rows][order], V[~rows]])
+        return V, least
+
+    def grown(self, window: Window, V: Tensor | None = None) -> tuple[Window | None, Tensor]:
+        """Return the largest sound window that the steps meet, and the last weak points."""
+        best, radius = None, 0.2 if V is None else 0.05
+        V = 0 * self.held[None].nan_to_num() + 0.5 if V is None else V
+        enough = 0.01 if self.excursion.has_views else 0.001
+        stalls = 0
+        for turn in range(ROUNDS):
+            V, least = self.checked(window, V, turn)
+            is_sound = bool(least[0] >= 0)
+            gain = window.log_volume - (-1e9 if best is None else best.log_volume)
+            best = window if is_sound and gain > 0 else best
+            stalls = stalls + 1 if gain < enough else 0
+            if not window.columns or stalls == 3 or (is_sound and stalls == 2):
+                break
+            radius = min(1.5 * radius, 0.3) if is_sound else 0.6 * radius
+            window = self._stepped(window, V[self._bounding(window, V)], radius)
+        return best, V
+
+    def _bounding(self, window: Window, V: Tensor) -> Tensor:
+        """Return which are the weakest points, or the weakest on each face."""
+        on_faces = torch.cat([V[:, window.columns] == 0, V[:, window.columns] == 1], dim=-1)
+        is_first = (on_faces & (on_faces.cumsum(0) <= 2)).any(-1)
+        return is_first | (torch.arange(len(V), device=V.device) < ACTIVE)
+
+    def _stepped(self, window: Window, V: Tensor, radius: float) -> Window:
+        """Maximise the volume, with the margins at those points as planes."""
+        X = window.at(V)
+        excursion = self.excursion if self.is_close else self.excursion.with_effort(ROUGH)
+        margins = Margins.near(excursion, self.space, X)
+        values, slopes = with_slopes(
+            lambda X: margins(X, self.caution), self.space, X, window.columns
+        )
+        share = V[:, None, window.columns]
+        rows = torch.cat([slopes * (1 - share), slopes * share], dim=-1).flatten(end_dim=1)
+        start = window.ends.flatten()
+        held = self.held[window.columns]
+        lower = torch.cat([0 * start[: len(held)], held.nan_to_num(0)]).maximum(start - radius)
+        upper = torch.cat([held.nan_to_num(1), 0 * start[: len(held)] + 1]).minimum(start + radius)
+        # A margin that no step within the radius can mend is asked to rise as far as it can.
+        reach = (rows * (upper - start)).maximum(rows * (lower - start)).sum(-1)
+        clearance = CLEARANCE * (10 if self.excursion.has_views else 1)
+        offsets = (values.flatten() - clearance).maximum(-0.5 * reach) - rows @ start
+        ends = _widest(
+            *(each.tolist() for each in (start, lower, upper, rows, offsets, window.floors))
+        )
+        return replace(window, ends=start.new_tensor(ends).view(2, -1))
+
+
+def _widest(*given: Sequence[Any]) -> list[float]:
+    """Return the ends of the largest box within bounds, with ``rows @ ends + offsets >= 0``."""
+    start, lower, upper, rows, offsets, floors = map(np.array, given)
+    m = len(floors)
+    to_widths = np.hstack([-np.eye(m), np.eye(m)])
+    rows, offsets = np.vstack([rows, to_widths]), np.concatenate([offsets, np.zeros(m)])
+
+    def loss(ends: np.ndarray) -> tuple[float, np.ndarray]:
+        widths = np.maximum(to_widths @ ends, 0) + floors + 1e-4
+        return -np.log(widths).sum(), -(1 / widths) @ to_widths
+
+    rule = {"type": "ineq", "fun": lambda ends: rows @ ends + offsets, "jac": lambda _: rows}
+    bounds = np.stack([lower, np.maximum(lower, upper)], axis=-1)
+    with warnings.catch_warnings(action="ignore"):  # It steps past a bound by rounding.
+        ends = minimize(loss, start, jac=True, method="SLSQP", bounds=bounds, constraints=rule).x
+    ends = np.clip(ends.round(12), *bounds.T) if np.isfinite(ends).all() else start
+    return np.concatenate([ends[:m], np.maximum(ends[:m], ends[m:])]).tolist()
+
+
+def largest_box(
+    excursion: Excursion,
+    plausible: Sequence[Excursion],
+    space: Space,
+    confidence: float,
+    containing: Tensor,
+    seed: int,
+) -> dict[str, Any] | None:
+    """Return each input's range or values, or None if no design at all is sure enough.
+
+    ``containing`` has the codes of a design that it must hold, with NaN where any will do. The
+    draws come from the ``plausible`` versions of the set, if there are any.
+    """
+    risk = 1 - confidence
+    caution = -float(ndtri(risk / 8))
+    held = space.to_unit(containing.nan_to_num(0)).where(~containing.isnan(), torch.nan)
+    grower = _Grower(excursion, space, caution, held, seed)
+    if not len(centres := _centres(grower, containing)) and excursion.has_views:
+        # A close look may be sure where a rough one is not.
+        grower = replace(grower, is_close=True)
+        centres = _centres(grower, containing)
+    found = [_from(grower, x) for x in centres]
+    if not (sound := [each for each in found if each[0] is not None]):
+        return None
+    window, V = max(sound, key=lambda each: each[0].log_volume)  # type: ignore[union-attr]
+    was_rough = excursion.has_views and not grower.is_close
+    grower = replace(grower, is_close=excursion.has_views)
+    for turn in range(8):
+        assert window is not None
+        if turn or was_rough:
+            window, V = _regrown(grower, window, V)
+        if window is None:
+            return None
+        X = window.at(
+            torch.cat([V[:64], V[64 :: 8 if excursion.has_views else max(len(V) // 256, 1)]])
+        )
+        sources = plausible or [excursion]
+        draws = [each.draw(X, DRAWS // len(sources), seed + k) for k, each in enumerate(sources)]
+        # A draw can also fail between the points, so they get a part of the risk.
+        missed = 1 - torch.cat(draws).all(-1).double().mean()
+        if missed <= risk / 2:
+            return window.in_words()
+        grower = replace(
+            grower, caution=grower.caution + 0.2 + 0.3 * float((2 * missed / risk).log())
+        )
+    return None
+
+
+def _regrown(grower: _Grower, window: Window, V: Tensor) -> tuple[Window | None, Tensor]:
+    """Fit a window to new margins. Failing that, drop the listed values at its weakest point."""
+    while (found := grower.grown(window, V))[0] is None:
+        weakest = window.at(found[1][:1])[0]
+        if not (many := [j for j, codes in window.listed.items() if len(codes) > 1]):
+            break
+        j = max(many, key=lambda j: len(window.listed[j]))
+        codes = window.listed[j]
+        codes = codes[codes != weakest[j]]
+        if window.space.parameters[j].is_ordered:  # The rest must stay a range.
+            codes = max(codes[codes < weakest[j]], codes[codes > weakest[j]], key=len)
+        window = replace(window, listed={**window.listed, j: codes})
+    return found
+
+
+def _centres(grower: _Grower, containing: Tensor) -> Tensor:
+    """Return sure designs that have much room around them, and are far from one another."""
+    space = grower.space
+    X = space.spread(max(4 * grower.count, 512), grower.seed).double()
+    if (sites := grower.excursion.sites) is not None:
+        X = torch.cat([X, space.nearest(sites[-grower.count :]).double()])
+    X = X.where(containing.isnan(), containing).unique(dim=0)
+    margins = grower.margins(X)
+    if grower.is_close:
+        rows = margins.topk(min(4 * ACTIVE, len(X))).indices
+        margins[rows] = grower.margins(X[rows], is_rough=False)
+    is_sure = margins >= 0
+    sure, others = space.embedded(X[is_sure]), space.embedded(X[~is_sure])
+    room = torch.ones_like(sure[:, 0]) * space.dim
+    if len(others) and len(sure):
+        room = in_chunks(lambda rows: exact_distances(rows, others).amin(-1), sure, len(others))
+    chosen = X[:0]
+    least = room.max() / 2 if len(room) else 0
+    for _ in range(1 if grower.excursion.has_views else STARTS):
+        if len(room) and room.max() > least:
+            row = room.argmax(0, keepdim=True)
+            chosen = torch.cat([chosen, X[is_sure][row]])
+            room = room * (exact_distances(sure, sure[row])[:, 0] > 1.5 * room[row])
+    return chosen
+
+
+def _from(grower: _Grower, x: Tensor) -> tuple[Window | None, Tensor]:
+    """Grow a window from one design, add a category's values while that pays, and round it."""
+    space = grower.space
+    columns = space.where(lambda each: each.is_ordered and each.count != 1)
+    listed = {j: x[j, None] for j in range(space.dim) if j not in columns}
+    u = space.to_unit(x)
+    # The design's own whole values stay in, so that rounding leaves some.
+    grower = replace(grower, held=u.where(space.discrete, grower.held))
+    point = Window(space, columns, u[columns].expand(2, -1), listed)
+    best, V = grower.grown(point)
+    for j in (j for j in listed if best is not None and (space.parameters[j].count or 1) > 1):
+        codes = space.parameters[j].codes(x)
+        X = x.repeat(len(codes), 1)
+        X[:, j] = codes
+        depths = grower.margins(X).masked_fill(codes == x[j], torch.inf)
+        codes = codes[depths.argsort(descending=True, stable=True)][: int((depths >= 0).sum())]
+        sizes = torch.linspace(1, len(codes), MOST_VALUES, device=x.device).round().unique()
+        for size in sizes[1:].long().tolist():
+            assert best is not None
+            wider = grower.grown(replace(point, listed={**best.listed, j: codes[:size]}))
+            if wider[0] is not None and wider[0].log_volume > best.log_volume:
+                best, V = wider
+    if best is None or (whole := best.whole()).columns == best.columns:
+        return best, V
+    return _regrown(grower, whole, V)
+
+
+def in_lines(box: Mapping[str, Any]) -> list[tuple[str, str]]:
+    """Write a box for people. Its ends are rounded inwards, so that what is shown lies in it."""
+
+    def shown(value: Any, rounding: str) -> str:
+        if not isinstance(value, float):
+            return str(value)
+        return f"{float(Context(prec=5, rounding=rounding).create_decimal(f'{value:.12g}')):.10g}"
+
+    def text(each: Any) -> str:
+        if isinstance(each, list):
+            return ", ".join(map(str, each))
+        lower, upper = shown(each[0], ROUND_CEILING), shown(each[1], ROUND_FLOOR)
+        return f"{lower} to {upper}" if float(lower) < float(upper) else f"{each[0]} to {each[1]}"
+
+    return [(name, text(each)) for name, each in box.items()]

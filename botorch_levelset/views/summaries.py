@@ -187,7 +187,12 @@ class LowQuantile:
         offsets = half * torch.linspace(*ends, effort.nodes - 1, device=U.device).double().sinh()
         edges = (share.logit().unsqueeze(-1) + offsets).sigmoid()
         edges = torch.cat([0 * edges[:, :1], edges, 0 * edges[:, :1] + 1], dim=-1)
-        order = pilot.heights(found, level).argsort(-1)
+        # The level is known only to the window's width. Without that doubt, far scores at which
+        # the pilot is less sure would take the place of the near ones that set the value.
+        gaps, nearest = (values - level.unsqueeze(-1)).abs().sort(-1)
+        within = masses.gather(-1, nearest).cumsum(-1) < 2 * half * share.unsqueeze(-1)
+        blur = gaps.gather(-1, within.sum(-1, keepdim=True).clamp_max(effort.scores - 1))
+        order = pilot.heights(Piloted(found.values, found.std.hypot(blur)), level).argsort(-1)
         marks = (edges[:, 1:] + edges[:, :-1]) / 2
         rows = torch.searchsorted(masses.gather(-1, order).cumsum(-1), marks)
         rows = order.gather(-1, rows.clamp_max(effort.scores - 1))

@@ -218,3 +218,11 @@ def test_what_a_view_cannot_do_is_refused():
         LevelSet(view, 0.0)
     with pytest.raises(ValueError, match="n x 2"):
         SUR(view, 0.1, integration_points=line(3))(line(2))
+
+
+def test_a_quantile_is_as_sure_as_a_model_that_is_far_surer_near_it_than_elsewhere():
+    X = torch.cat([rand(7, 2), tensor([[0.626, 0.842], [0.632, 0.885], [0.62, 0.91]])])
+    Y = X[:, :1] ** 2 - X[:, 1:].sin() / 2
+    view = View(fit_model(KrigingGP(X, Y, 0 * Y)), "quantile(y, 0.1)", **UNIFORM)
+    found = view.predict(tensor([[0.625]]))[0]
+    assert (found - 0.625**2 + tensor([0.9]).sin() / 2).abs() < 3e-4

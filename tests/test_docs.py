@@ -2,6 +2,7 @@
 
 import re
 import runpy
+import shutil
 from pathlib import Path
 
 import matplotlib.pyplot
@@ -49,10 +50,24 @@ def run_tutorial(tmp_path, monkeypatch, capsys):
 
 
 @pytest.mark.parametrize(
-    "name", sorted({path.stem for path in ROOT.glob("tutorials/*.py")} - {"quickstart"})
+    "name",
+    sorted({path.stem for path in ROOT.glob("tutorials/*.py")} - {"quickstart", "amplifier"}),
 )
 def test_tutorials_run(name, run_tutorial):
     run_tutorial(name)
+
+
+@pytest.mark.skipif(not shutil.which("ngspice"), reason="It needs ngspice.")
+@pytest.mark.filterwarnings("ignore::botorch_levelset.UnresolvedWarning")  # It has few runs here.
+@pytest.mark.filterwarnings("ignore::botorch_levelset.MisfitWarning")
+def test_amplifier(run_tutorial):
+    tutorial = run_tutorial("amplifier")
+    assert all(
+        each in tutorial["resistors"][k].values for k, each in tutorial["best"].inputs.items()
+    )
+    # By hand: about 0.13 mA flows, and the gain is 33k || 47k over 1.5k and the junction's 0.2k.
+    found = tutorial["board"](top=470e3, collector=33e3, emitter=1500, beta=200, celsius=27)
+    assert found["gain"] == pytest.approx(19.4 / 1.7, rel=0.03)
 
 
 def test_quickstart(run_tutorial):

@@ -199,7 +199,7 @@ def test_a_part_that_fails_says_why(tmp_path):
 
 
 def test_every_slider_has_slices_however_many_inputs():
-    slices = Slices.of(Space.of(dict.fromkeys(range(40), (0, 1))), range(40), None, 1e5)
+    slices = Slices.of(Space.of(dict.fromkeys(range(40), (0, 1))), range(40), None, 1e5, False)
     assert (len(slices.sliders), slices.joint) == (24, 3)
     assert len({*slices.settings}) == 27 + 2 * 21
 

@@ -38,9 +38,7 @@ class Options:
     failures: str = "unknown"
     failure_values: list[float] | None = None
     device: str = "cpu"
-    uncontrolled: str | None = (
-        None  # the environment, deviations and tolerances, as a file has them
-    )
+    uncontrolled: str | None = None  # the environment, deviations and tolerances, encoded
     minimize: str | None = None
     maximize: str | None = None
 

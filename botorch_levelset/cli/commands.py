@@ -270,7 +270,7 @@ def best(
     """Name the best design that surely meets the target.
 
     \b
-      levelset best beam.db --minimize "width * depth"
+      levelset best ward.db --maximize "arrivals / doctors"
 
     If none is sure enough, it names the nearest, and the exit code is 1.
     """
@@ -298,7 +298,7 @@ def box(
     """Give the largest box of inputs that surely lies wholly in the set.
 
     \b
-      levelset box oven.db --containing temperature=180
+      levelset box ward.db --containing arrivals=6
 
     If there is none, the exit code is 1.
     """

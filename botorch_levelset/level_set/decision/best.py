@@ -96,7 +96,7 @@ def best_design(problem: DesignProblem, known: Tensor, confidence: float) -> Bes
     least = math.log(confidence / (1 - confidence))
     z = float(ndtri(confidence))
     cautions = z + 0.3, z + 1.5, z + 4, z - 1
-    found = problem.with_effort(ROUGH).contenders(THOROUGH, cautions, least, known)
+    found = every = problem.with_effort(ROUGH).contenders(THOROUGH, cautions, least, known)
     fine = problem.with_effort(FINE)
     if problem.has_views:
         closer = problem.with_effort(USUAL)
@@ -112,7 +112,7 @@ def best_design(problem: DesignProblem, known: Tensor, confidence: float) -> Bes
         inputs=dict(zip(space.names, space.decoded(x.tolist()), strict=True)),
         value=fine.costs.value(x, confidence, problem.seed),
         probability=float(design.log_odds.sigmoid()),
-        binding=_binding(fine, design, found, least),
+        binding=_binding(fine, design, every, least),
         is_sure=is_sure,
         confidence=confidence,
         objective=problem.costs.objective.text,

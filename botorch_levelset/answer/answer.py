@@ -34,12 +34,13 @@ from botorch_levelset.space.expressions import Chance
 from botorch_levelset.storage.results import coded
 from botorch_levelset.storage.run import PENDING
 from botorch_levelset.targets import OUTPUT
-from botorch_levelset.targets.limits import written
+from botorch_levelset.targets.limits import Extreme, written
 from botorch_levelset.targets.objective import Objective
 from botorch_levelset.targets.parts import part_for
 from botorch_levelset.targets.question import Question
 from botorch_levelset.targets.view import values_of
 from botorch_levelset.utils.autograd import outside_inference_mode
+from botorch_levelset.views.spaces import check_are_chosen
 from botorch_levelset.views.summarised import Summarised
 from botorch_levelset.views.uncontrolled import Uncontrolled
 
@@ -120,12 +121,22 @@ class Answer:
         volume = partial(interval.reported_volume, failures, estimate)
         return LevelSet.of(estimate, naming or self._naming, failures.failed, volume)
 
+    def _designs(self, X: Any) -> Tensor:
+        check_are_chosen(tables.columns_of(X) or (), self.settings.environment or ())
+        return tables.queries(self.settings.designs, X)
+
     @property
     def _naming(self) -> Naming:
         space = self.settings.designs
         output = self.settings.target.outputs[0]
         metric = "output" if output == OUTPUT else output
-        return Naming(space, space.names, metric, read=partial(tables.queries, space))
+        return Naming(
+            space,
+            space.names,
+            metric,
+            read=self._designs,
+            candidates=self.settings.listed_designs,
+        )
 
     def criterion(self) -> AcquisitionFunction:
         """Return the study's criterion for the threshold most in doubt, with its pending runs."""
@@ -166,9 +177,10 @@ class Answer:
             )
         if (excuse := why_there_is_no_answer(self.state)) is not None:
             raise RuntimeError(excuse)
-        target = settings.target
-        excursion = (
-            self.state.failures.excursion(target.views(self.models)) if target.is_set else None
+        excursion = self.state.failures.open_to(
+            replace(self._question, objective=objective),
+            settings.target.views(self.models),
+            [*map(self.state.results_of, objective.outputs)],
         )
         means = {name: self.mean_of(name, everywhere=True) for name in objective.outputs}
         space, table = settings.designs, settings.listed_designs
@@ -185,7 +197,7 @@ class Answer:
         space = self.settings.designs
         target = self.settings.target
         outputs = target.outputs if output is None else (self.state.output_named(output),)
-        X = tables.queries(space, tables.points(space, X))
+        X = self._designs(tables.points(space, X) if isinstance(X, Tensor) else X)
         columns = {}
         evaluated = {}
         for each in outputs:
@@ -194,7 +206,7 @@ class Answer:
                 readout = readout_of(self.mean_of(each))
                 found = readout.predict(X, confidence)
                 evaluated[readout.belief] = found.marginals
-                values = self._restored(each, found)
+                values = self._restored(each, X, found)
             prefix = f"{each}_" * (len(outputs) > 1)
             for name, column in zip(("mean", "lower", "upper", "noise_sd"), values, strict=True):
                 columns[prefix + name] = column.tolist()
@@ -219,8 +231,13 @@ class Answer:
     def _summaries(self, X: Tensor, confidence: float) -> dict[str, list[float]]:
         """Return the value of each quantile, probability and worst case in the target."""
         columns = {}
-        for limit in getattr(self.settings.asked, "limits", {}).values():
-            if limit.is_on_a_mean or (name := written(limit.of)) in columns:
+        limits = getattr(self.settings.asked, "limits", {}).values()
+        subjects = {each.of for each in limits}
+        for limit in limits:
+            name = written(of := limit.of)
+            if isinstance(of, Extreme) and replace(of, is_least=not of.is_least) in subjects:
+                name = name.replace("worst", "least" if of.is_least else "greatest", 1)
+            if limit.is_on_a_mean or name in columns:
                 continue
             part = part_for(limit.of, (limit.edge,))
             models = [self.model_of(each) for each in part.outputs]
@@ -232,9 +249,15 @@ class Answer:
                 columns[name + end] = column.tolist()
         return columns
 
-    def _restored(self, output: str, found: Prediction) -> list[Tensor]:
+    def _restored(self, output: str, X: Tensor, found: Prediction) -> list[Tensor]:
         """Return an output's mean, the ends of its interval, and the scatter of single runs."""
         mean, lower, upper = map(self.state.censoring(output).restored, found[:3])
+        for sign in (1, -1):
+            if region := self.state.failures.infinite.get((output, sign)):
+                chance = region.part(self._question.uncontrolled).log_sides(X)[0][1].exp()
+                near, far = (lower, upper)[::sign]
+                for each, least in ((near, 0.975), (mean, 0.5), (far, 0.025)):
+                    each.masked_fill_(chance > least, sign * torch.inf)
         return [mean, lower, upper, found.noise.sqrt().masked_fill(mean.isinf(), 0)]
 
     def imse(self, output: str | None = None) -> float:

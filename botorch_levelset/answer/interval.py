@@ -86,4 +86,4 @@ def estimate_of(failures: Failures, models: Sequence[Model], **options: Any) -> 
     estimate = SetEstimate.of(models, settings.target, box, settings.measure, **options)
     # A space with constraints or integers has a measure too, but its volumes are still shares.
     estimate = replace(estimate, is_share=settings.distribution is None)
-    return estimate.with_regions(failures.likely, settings.failures)
+    return estimate.with_regions(failures.counted, settings.failures)

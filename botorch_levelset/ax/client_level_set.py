@@ -24,6 +24,7 @@ from botorch_levelset.level_set.level_set import Naming
 from botorch_levelset.space import tables
 from botorch_levelset.storage.failure_values import checked_failure_values
 from botorch_levelset.utils.checks import as_number, as_probability
+from botorch_levelset.views.spaces import check_are_chosen
 
 KEPT = "failures", "failure_values", "uncontrolled"
 """The strategy's options that describe the simulator, whatever is asked."""
@@ -180,6 +181,7 @@ def _read(adapter: LevelSetAdapter, parameters: Mapping[str, Any], points: Any) 
             if parameter.parameter_type is ParameterType.INT and arm[name] % 1:
                 raise UserInputError(f"{name!r} must be a whole number, but is {arm[name]!r}.")
     settings = adapter.generator.settings
+    check_are_chosen((name for arm in arms for name in arm), settings.environment or ())
     anywhere = settings.space.decoded(settings.space.bounds[0].tolist())
     rest = {
         k: v for k, v in zip(settings.space.names, anywhere, strict=True) if k not in parameters

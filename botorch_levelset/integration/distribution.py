@@ -22,7 +22,7 @@ from botorch_levelset.integration.measure import (
     is_domain,
     unmapped,
 )
-from botorch_levelset.utils.checks import check_bounds, check_device, is_overridden
+from botorch_levelset.utils.checks import check_bounds, is_overridden
 from botorch_levelset.utils.seeds import child
 from botorch_levelset.utils.tensors import seeded, sobol, unchecked
 
@@ -55,9 +55,9 @@ class _Part:
                 "distribution must be a torch.distributions object, or a list with one for each "
                 f"input, but got a {type(distribution).__name__}."
             )
+        moved = unchecked(distribution, device)
         with seeded(0, device):
-            example = distribution.sample()
-        check_device("distribution", example, "the model", device)
+            example = moved.sample()
         if not example.isfinite().all():
             raise ValueError(
                 f"{distribution} draws values that are not finite. Check its parameters."
@@ -67,9 +67,9 @@ class _Part:
                 "distribution must be continuous and draw vectors of inputs, but "
                 f"{distribution} draws shape {tuple(example.shape)} with {distribution.support}."
             )
-        while isinstance(distribution, Independent):
-            distribution = distribution.base_dist
-        return cls(unchecked(distribution), example.double())
+        while isinstance(moved, Independent):
+            moved = moved.base_dist
+        return cls(moved, example.double())
 
     def transform(self, unit: Tensor, seed: int) -> Tensor:
         """Map Sobol points to draws. Without a quantile function, draw at random instead."""

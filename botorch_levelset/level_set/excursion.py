@@ -24,6 +24,7 @@ from botorch_levelset.utils.autograd import kept
 from botorch_levelset.utils.checks import check_finite, check_points
 from botorch_levelset.utils.seeds import child
 from botorch_levelset.views.belief import Effort, as_view
+from botorch_levelset.views.uncontrolled import Uncontrolled
 
 TIE_BREAK = 1e-6
 """The weight of the models' extrapolation where the answer is unknown. It keeps the probability
@@ -61,6 +62,13 @@ class Excursion:
         ends = tuple(dict.fromkeys(both))
         wider = chance_of_widest(regions, failures)
         return replace(self, parts=parts, regions=tuple(regions), ends=ends, wider=wider)
+
+    def without(self, region: FailingRegion, uncontrolled: Uncontrolled) -> Self:
+        """Return the part of the set that is not in a region, whatever the target says of that."""
+        clear = rules.Side(len(self.parts), 0, above=True)
+        ends = tuple(rules.joined([each, clear], needs_all=True) for each in self.readings)
+        parts = *self.parts, region.part(uncontrolled)
+        return replace(self, parts=parts, regions=(*self.regions, region), ends=ends)
 
     def with_effort(self, effort: Effort) -> Self:
         return replace(self, parts=tuple(part.with_effort(effort) for part in self.parts))

@@ -13,6 +13,7 @@ from botorch_levelset.utils.checks import check_choice
 from botorch_levelset.views.belief import as_view
 from botorch_levelset.views.source import Source
 from botorch_levelset.views.summarised import Summarised
+from botorch_levelset.views.uncontrolled import Uncontrolled
 
 FAILURES = "unknown", "outside", "inside"
 
@@ -35,10 +36,22 @@ def check_failures(failures: object) -> None:
 
 @dataclass(frozen=True)
 class FailingRegion:
-    """A region in which runs give no result, for the target's ``parts`` of those indices."""
+    """A region in which runs give no result, for the target's ``parts`` of those indices.
+
+    With a ``sign`` their result is infinite instead, and so is a mean over some of them.
+    """
 
     success: Success
     parts: Collection[int]
+    sign: int = 0
+
+    def part(self, uncontrolled: Uncontrolled | None, share: float = 0.5) -> Part:
+        """Return what is negative where enough of a design's runs are in it to move a summary."""
+        if not uncontrolled:
+            return Part(self.success.region, (0.0,))
+        summary = Summarised.quantile(share * MATTERS) if share else Summarised.extreme(True)
+        model = BeliefHolder(self.success.region)
+        return Part(summary.belief([model], uncontrolled, 0, with_noise=False), (0.0,))
 
     @property
     def is_suspected(self) -> bool:
@@ -50,7 +63,7 @@ class FailingRegion:
 
     @property
     def is_established(self) -> bool:
-        return self.success.log_odds > ESTABLISHED
+        return bool(self.sign) or self.success.log_odds > ESTABLISHED
 
     @property
     def is_in_question(self) -> bool:
@@ -68,7 +81,7 @@ def with_failing(
     """
     parts = list(parts)
     if not any(views := [as_view(part.belief) for part in parts]):
-        return parts, list(regions), [Part(each.success.region, (0.0,)) for each in regions]
+        return parts, list(regions), [each.part(None) for each in regions]
     sides = {side.part: side for side in sides_of(target.rule)}
     uncontrolled = next(filter(None, views)).uncontrolled
     left, more = [], []
@@ -88,10 +101,10 @@ def with_failing(
                 view.overruled(source, part.thresholds[0], part.ties[0], is_low), (0.0,)
             )
         if others:
-            share = min(target.parts[k].summary.share for k in others) * MATTERS
-            summary = Summarised.quantile(share) if share else Summarised.extreme(is_least=True)
             left.append(replace(region, parts=others))
-            more.append(Part(summary.belief([model], uncontrolled, 0, with_noise=False), (0.0,)))
+            more.append(
+                region.part(uncontrolled, min(target.parts[k].summary.share for k in others))
+            )
     return parts, left, more
 
 
@@ -128,5 +141,9 @@ def _where_void(rule: Rule, regions: Mapping[int, FailingRegion], holds: bool) -
         return joined((_where_void(each, regions, holds) for each in rule.rules), rule.needs_all)
     if isinstance(rule, bool):
         return rule
-    own = (k for k, region in regions.items() if rule.part in region.parts)
-    return joined([rule, *(Side(k, 0, above=not holds) for k in own)], needs_all=not holds)
+    void: Rule = rule
+    for k, region in regions.items():
+        if rule.part in region.parts:
+            there = rule.above == (region.sign > 0) if region.sign else holds
+            void = joined([void, Side(k, 0, above=not there)], needs_all=not there)
+    return void

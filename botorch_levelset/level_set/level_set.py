@@ -60,6 +60,7 @@ class Naming:
         names: The columns of points that are given as a tensor.
         read: Maps the user's points to the model's inputs.
         write: Maps the model's inputs to the user's tensor, if they differ.
+        candidates: The only designs, if there is such a table.
     """
 
     space: Space
@@ -67,6 +68,7 @@ class Naming:
     metric: str
     read: Callable[[Any], Tensor]
     write: Callable[[Tensor], Tensor] | None = None
+    candidates: Tensor | None = None
 
 
 class LevelSet:
@@ -452,7 +454,8 @@ def _design_problem(
     costs = Costs(objective, {name: single_output(outputs[name]) for name in objective.outputs})
     sites = estimate.excursion.sites
     known = space.bounds[:0] if sites is None else sites[-256:]
-    return DesignProblem(space, estimate.excursion, costs, None, estimate.seed), known
+    table = None if found.naming is None else found.naming.candidates
+    return DesignProblem(space, estimate.excursion, costs, table, estimate.seed), known
 
 
 def _held(space: Space, values: Mapping[Any, Any]) -> Tensor:

@@ -1,20 +1,23 @@
 """Where a study's runs give no result, as classifiers of its failed runs see it."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
+from itertools import product
 
 import torch
 from botorch.models.model import Model
 from torch import Tensor
 
 from botorch_levelset import tuning
+from botorch_levelset.inference.replicates import Replicates
 from botorch_levelset.level_set.excursion import Excursion
 from botorch_levelset.level_set.failing import FailingRegion
 from botorch_levelset.models.success import Success
 from botorch_levelset.policy.settings import Settings
 from botorch_levelset.search.candidates import Score
 from botorch_levelset.storage.results import Results
+from botorch_levelset.targets.question import Question
 from botorch_levelset.utils.autograd import kept
 
 Lacking = Mapping[str, Tensor]
@@ -63,6 +66,29 @@ class Failures:
         return FailingRegion(
             Success.of(finished, lost, transform, bool(space.discrete.all())), parts
         )
+
+    @kept
+    def infinite(self) -> Mapping[tuple[str, int], FailingRegion]:
+        """Over uncontrolled inputs, where each output is infinite with each sign.
+
+        A quantile needs only the side of such a run, but a mean would dilute its stand-in.
+        """
+        target = self.settings.target
+        regions = {}
+        if self.settings.designs is self.settings.space:
+            return {}
+        for (name, y), sign in product(zip(target.outputs, self.results.Y.T, strict=True), (1, -1)):
+            means = [k for k, part in enumerate(target.parts) if part.summary.quantity.is_output]
+            parts = [k for k in means if target.parts[k].output == name]
+            X, is_in = self.results.X, y == sign * torch.inf
+            if found := self._region(X[~is_in & ~y.isnan()], X[is_in], parts):
+                regions[name, sign] = replace(found, sign=sign)
+        return regions
+
+    @property
+    def counted(self) -> list[FailingRegion]:
+        """The regions that are part of the set's rule."""
+        return [*self.likely, *(each for each in self.infinite.values() if each.parts)]
 
     @property
     def valueless(self) -> list[str]:
@@ -123,4 +149,25 @@ class Failures:
     def excursion(self, views: Sequence[Model]) -> Excursion:
         """Return the set, with the likely regions counted as the settings say."""
         plain = Excursion.of(views, self.settings.target)
-        return plain.with_regions(self.likely, self.settings.failures)
+        return plain.with_regions(self.counted, self.settings.failures)
+
+    def open_to(
+        self, question: Question, views: Sequence[Model], results: Sequence[Results]
+    ) -> Excursion | None:
+        """Return the designs that may be the best: those in the set whose objective has a value.
+
+        ``results`` are those of each of the objective's outputs. None stands for every design.
+        """
+        found = self.excursion(views) if question.is_set else Excursion((), question)
+        regions = [] if question.is_set or results else self.likely
+        for own in results:
+            is_finite = own.Y[:, 0].isfinite()
+            valued, infinite = own.X[is_finite], own.X[own.Y[:, 0].isinf()]
+            every = torch.cat([self.results.X, self.failed, *self.lacking.values()])
+            sites = Replicates.find(torch.cat([valued, every])).site
+            lost = every[~torch.isin(sites[len(valued) :], sites[: len(valued)])].unique(dim=0)
+            region = self._region(valued, lost, ())
+            regions += [region] if region and (region.is_likely or len(infinite)) else []
+        for region in regions:
+            found = found.without(region, question.uncontrolled)
+        return found if found.parts else None

@@ -17,7 +17,7 @@ from botorch_levelset.search.distinct import SAME
 from botorch_levelset.search.pooled import from_pool
 from botorch_levelset.search.search import Search
 from botorch_levelset.space.space import Space
-from botorch_levelset.space.whole import Inequality, space_within
+from botorch_levelset.space.whole import Inequality, row_of, space_within
 from botorch_levelset.utils.autograd import outside_inference_mode
 from botorch_levelset.utils.checks import (
     as_count,
@@ -81,9 +81,12 @@ def optimize_batch(
     make_ordinary(criterion)
     check_flag("unique", unique)
     size = None if raw_samples is None else as_count("raw_samples", raw_samples)
-    whole = _whole_for(criterion, bounds) if candidates is None else DiscreteColumns()
-    space = space_within(bounds, whole, fixed_features or {}, inequality_constraints or ())
-    candidates = None if candidates is None else _checked(candidates, space, bounds)
+    rules = inequality_constraints or ()
+    if candidates is None:
+        space = space_within(bounds, _whole_for(criterion, bounds), fixed_features or {}, rules)
+    else:  # The constraints may leave no room but for these.
+        space = space_within(bounds, DiscreteColumns(), fixed_features or {})
+        candidates = _checked(candidates, space, bounds, rules)
     like = bounds if candidates is None else candidates
     known = [belief.train_X, criterion.X_pending] if unique and belief is not None else []
     taken = [X.to(like) for X in known if X is not None and X.shape[-1] == space.dim]
@@ -99,7 +102,9 @@ def optimize_batch(
         return X, criterion(X.unsqueeze(0))[0]
 
 
-def _checked(candidates: Tensor, space: Space, bounds: Tensor) -> Tensor:
+def _checked(
+    candidates: Tensor, space: Space, bounds: Tensor, rules: Sequence[Inequality]
+) -> Tensor:
     """Return the table's distinct rows."""
     check_points("candidates", candidates, bounds)
     check_finite("candidates", candidates)
@@ -107,7 +112,12 @@ def _checked(candidates: Tensor, space: Space, bounds: Tensor) -> Tensor:
         raise ValueError(f"candidates must have shape N x d, but has {tuple(candidates.shape)}.")
     X = candidates.detach()
     is_inside = (X.clamp(*space.bounds) - X).abs() <= SAME * bounds.diff(dim=0)
-    if not (holds := is_inside.all(-1) & space.allows(X)).all():
+    holds = is_inside.all(-1)
+    precision = max(1e-9, 16 * torch.finfo(X.dtype).eps)
+    for rule in rules:
+        terms = X.double() * X.double().new_tensor(row_of(rule, space.dim))
+        holds &= terms.sum(-1) >= rule[2] - precision * terms.abs().sum(-1)
+    if not holds.all():
         raise ValueError(
             "candidates must keep the bounds, the fixed features and the constraints, but row "
             f"{int((~holds).nonzero()[0])} does not. Remove such rows."

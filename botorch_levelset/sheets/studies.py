@@ -19,6 +19,7 @@ from botorch_levelset.study import Study
 from botorch_levelset.targets import OUTPUT
 from botorch_levelset.telling import words
 from botorch_levelset.utils.text import key_of
+from botorch_levelset.views.spaces import check_are_chosen
 
 Columns = dict[str, list[Any]]
 
@@ -188,6 +189,7 @@ class Reader:
     def predict(self, confidence: float, output: str | None) -> Columns:
         study = self.study
         columns = self.inputs()
+        check_are_chosen(self.others(), study.answer.settings.environment or ())
         with self._in_its_own_rows():
             X = tables.points(self.space, columns)
             if len(rows := (~self.space.may_run(X)).nonzero()):

@@ -90,6 +90,7 @@ class _Reader:
             advice += ". Join with and, or and not" * bool(
                 re.search(r"\b(AND|OR|NOT)\b|&&", source)
             )
+            advice = "Write a share as 0.01, and not as 1%" if "%" in source else advice
             position = self.indent + max((error.offset or 0) - 1, 0)
             raise self.refusal(position, f"{error.msg.partition('. ')[0]}. {advice}") from None
         except (RecursionError, MemoryError):
@@ -179,7 +180,7 @@ class _Reader:
         advice = "names, numbers and + - * / **"
         if isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitAnd | ast.BitOr):
             advice = "the words and, or and not"
-        elif self.names is None:
+        elif self.names is None and not isinstance(node, ast.BinOp):
             advice = (
                 "an output's name for its mean, quantile(name, 0.5) for its median, worst(name), "
                 "or probability(name < 0)"

@@ -37,19 +37,26 @@ def space_within(
             )
         parameters[column] = Fixed(value)
     constraints: list[Given] = [({names[j]: 1 for j in group}, "==", 1) for group in whole.one_hot]
-    for indices, coefficients, least in rules:
-        if indices.dim() != 1:
-            raise ValueError(
-                "A constraint must be on one point, with a vector of indices, but has shape "
-                f"{tuple(indices.shape)}. For constraints between points, use optimize_acqf."
-            )
-        terms = dict[str, float]()
-        for j, factor in zip(indices.tolist(), coefficients.tolist(), strict=True):
-            terms[names[j]] = terms.get(names[j], 0) + factor
-        constraints.append((terms, ">=", least))
+    for rule in rules:
+        if any(row := row_of(rule, d)) or rule[2] > 0:
+            constraints.append((dict(zip(names, row, strict=True)), ">=", rule[2]))
     return Space.of(
         dict(zip(names, parameters, strict=True)), constraints, bounds.device, bounds.dtype
     )
+
+
+def row_of(rule: Inequality, d: int) -> list[float]:
+    """Return the coefficient of each of ``d`` columns."""
+    indices, coefficients, _ = rule
+    if indices.dim() != 1:
+        raise ValueError(
+            "A constraint must be on one point, with a vector of indices, but has shape "
+            f"{tuple(indices.shape)}. For constraints between points, use optimize_acqf."
+        )
+    row = [0.0] * d
+    for j, factor in zip(indices.tolist(), coefficients.tolist(), strict=True):
+        row[j] += factor
+    return row
 
 
 def _parameter(column: int, lower: float, upper: float, whole: DiscreteColumns) -> Parameter:

@@ -57,7 +57,7 @@ class Results:
 
     def censoring(self, target: Target) -> Censoring:
         """Return the stand-ins for one output's infinite results, as these runs alone set them."""
-        return Censoring.of(self._uncensored_Y, target.thresholds)
+        return Censoring.of(self._uncensored_Y, target.limits_on_output)
 
     def censored(self, target: Target) -> Self:
         """Return one output's results with those stand-ins. They get the others' mean noise."""

@@ -40,6 +40,11 @@ class Target(ABC):
         """The outputs at which the answer changes, in rising order."""
 
     @property
+    def limits_on_output(self) -> tuple[float, ...]:
+        """The levels that an infinite result must lie beyond, whether or not they are its own."""
+        return self.thresholds
+
+    @property
     def threshold(self) -> float | None:
         """The level at which models are judged, if there is just one."""
         return self.thresholds[0] if len(self.thresholds) == 1 else None

@@ -39,6 +39,13 @@ class Mean(Target):
 
 
 @dataclass(frozen=True)
+class Everywhere(Mean):
+    """An output whose model must be good at all its values, though summaries of it have limits."""
+
+    limits_on_output: tuple[float, ...] = ()
+
+
+@dataclass(frozen=True)
 class Percentile(Mean):
     """The part that is about one limit on a quantile."""
 

@@ -12,7 +12,7 @@ from torch import Tensor
 from botorch_levelset.targets.base import Target
 from botorch_levelset.targets.limits import RAREST
 from botorch_levelset.targets.objective import Objective
-from botorch_levelset.targets.parts import Mean, Probability
+from botorch_levelset.targets.parts import Everywhere, Mean, Probability
 from botorch_levelset.targets.rules import Rule, Side
 from botorch_levelset.utils.tensors import in_chunks, sobol
 from botorch_levelset.views.model import ViewModel
@@ -87,8 +87,11 @@ class Question(Target):
             for name in part.outputs:
                 found = part.cuts_of(name) if isinstance(part, Probability) else own
                 cuts.setdefault(name, set()).update(found)
-        cuts |= {name: set() for name in everywhere}
-        return {name: Mean(tuple(sorted(each)), name) for name, each in cuts.items()}
+        modelled: dict[str, Target] = {k: Mean(tuple(sorted(v)), k) for k, v in cuts.items()}
+        for name in everywhere:
+            levels = tuple(sorted(level for level, _ in cuts.get(name, ())))
+            modelled[name] = Everywhere((), name, levels)
+        return modelled
 
     @cached_property
     def modelled(self) -> tuple[Target, ...]:

@@ -3,10 +3,11 @@
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from copy import copy
+from typing import Any
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution
+from torch.distributions import Distribution, Transform
 
 CHUNK_ELEMENTS = 2**18
 """Size of a chunk's intermediates: 2 MB in float64, which stays in a CPU's cache."""
@@ -110,16 +111,22 @@ def first_of_batch(X: Tensor) -> Tensor:
     return X.reshape(-1, *X.shape[-2:])[0]
 
 
-def unchecked(distribution: Distribution) -> Distribution:
+def unchecked(distribution: Distribution, device: torch.device | None = None) -> Distribution:
     """Return a float64 copy whose ``log_prob`` does not raise outside the support."""
-    distribution = copy(distribution)
-    distribution._validate_args = False
-    for name, value in vars(distribution).items():
-        if isinstance(value, Distribution):
-            vars(distribution)[name] = unchecked(value)
-        elif isinstance(value, Tensor) and value.is_floating_point():
-            vars(distribution)[name] = value.detach().to(torch.float64, copy=True)
-    return distribution
+    copies: dict[int, Any] = {}  # A transform and its inverse refer to one another.
+
+    def copied(part: Any) -> Any:
+        if isinstance(part, Tensor):
+            dtype = torch.float64 if part.is_floating_point() else None
+            return part.detach().to(device, dtype, copy=True)
+        if type(part) is list:
+            return [*map(copied, part)]
+        if isinstance(part, Distribution | Transform) and id(part) not in copies:
+            new = copies[id(part)] = copy(part)
+            new.__dict__ = {k: copied(v) for k, v in vars(part).items()} | {"_validate_args": False}
+        return copies.get(id(part), part)
+
+    return copied(distribution)
 
 
 def sobol(count: int, like: Tensor, seed: int, dim: int | None = None) -> Tensor:

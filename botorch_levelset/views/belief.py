@@ -99,23 +99,20 @@ class ViewBelief(Belief):
             **fields,
         )
 
-    @property
-    def is_latent(self) -> bool:
-        """Whether it is in its source's latent units, as a quantile and an extreme are."""
-        return not self.quantity.is_output and self.quantity.gaps[0].threshold is None
-
     def level(self, threshold: float, above: bool | None = None) -> Level:
         return (
-            self.sources[0].level(threshold, above) if self.is_latent else super().level(threshold)
+            self.sources[0].level(threshold, above)
+            if self.quantity.is_latent
+            else super().level(threshold)
         )
 
     def log_slope(self, points: Points) -> Tensor | float:
-        return self.sources[0].belief.log_slope(points) if self.is_latent else 0.0
+        return self.sources[0].belief.log_slope(points) if self.quantity.is_latent else 0.0
 
     def overruled(self, region: Source, threshold: float, tie: bool, is_low: bool) -> Self:
         """Return the summary less its threshold, where a region's runs count as low, or as high."""
         quantity = self.quantity
-        if self.is_latent:
+        if self.quantity.is_latent:
             gap = quantity.gaps[0]._replace(threshold=threshold, above=tie)
             quantity = replace(quantity, gaps=[gap])
         is_low = is_low == (self.sign > 0)
@@ -133,7 +130,7 @@ class ViewBelief(Belief):
         gaps = self.quantity.gaps
         if self.quantity.is_output:
             return self.sources[0].belief.shared_error(self.sources[0].belief.level(float(level)))
-        levels = [level] if self.is_latent else self.quantity.levels(self.sources)
+        levels = [level] if self.quantity.is_latent else self.quantity.levels(self.sources)
         pairs = zip(gaps, levels, strict=True)
         return max(self.sources[gap.source].belief.shared_error(at) for gap, at in pairs)
 
@@ -197,7 +194,8 @@ class ViewBelief(Belief):
             return Piloted(parts, self.quantity.scaled(pilots, stds))
 
         noises = sum(each.with_noise for each in self.sources)
-        return Pilot(evaluate, self.quantity.join, X[:, 0], max(len(self.uncontrolled) + noises, 1))
+        dim = max(len(self.uncontrolled) + noises, 1)
+        return Pilot(evaluate, self.quantity.join, X[:, 0], dim, self.uncontrolled.has_steps)
 
     @kept
     def _pilot_levels(self) -> list[Level]:

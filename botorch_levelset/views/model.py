@@ -39,7 +39,7 @@ class _ViewReadout(Readout):
         return self._source.is_flexible
 
     def particle_outputs(self, f: Tensor) -> Tensor:
-        return self._source.particle_outputs(f) if self.model.belief().is_latent else f
+        return self._source.particle_outputs(f) if self.model.belief().quantity.is_latent else f
 
     def particle_moments(self, points: Points) -> tuple[Tensor, Tensor, Tensor]:
         """For a mean, single runs scatter by their noise and by the spread over its nodes."""
@@ -53,7 +53,7 @@ class _ViewReadout(Readout):
         return self.moments(X)[1]
 
     def quantiles_of(self, marginals: Marginals, shares: Sequence[float]) -> Tensor:
-        is_latent = self.model.belief().is_latent
+        is_latent = self.model.belief().quantity.is_latent
         return (
             self._source.quantiles_of(marginals, shares)
             if is_latent
@@ -61,7 +61,9 @@ class _ViewReadout(Readout):
         )
 
     def score_left_out(self, threshold: float | None) -> Surprises | None:
-        return self._source.score_left_out(threshold if self.model.belief().is_latent else None)
+        return self._source.score_left_out(
+            threshold if self.model.belief().quantity.is_latent else None
+        )
 
 
 def with_effort(model: Model, effort: Effort) -> Model:

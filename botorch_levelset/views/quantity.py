@@ -40,6 +40,11 @@ class Quantity:
     join: Callable[[Tensor], Tensor] = _first
     is_output: bool = False
 
+    @property
+    def is_latent(self) -> bool:
+        """Whether it is in its source's latent units, as for a quantile and for an extreme."""
+        return not self.is_output and self.gaps[0].threshold is None
+
     def levels(self, sources: Sequence[Source]) -> list[Level]:
         """Return each gap's threshold as a value of its source."""
         return [

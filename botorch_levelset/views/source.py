@@ -18,6 +18,8 @@ from botorch_levelset.utils.tensors import in_chunks
 
 EXACT = 100.0
 """Noise of less than this many times a belief's resolution is none."""
+OUT_OF_REACH = 1e3
+"""No classifier's latent value comes near this."""
 
 
 @torch.no_grad()
@@ -67,7 +69,9 @@ class Source:
         """Return the value of a run whose output is at the threshold."""
         data = self.readout.data
         if self.with_noise and self.belief.labels is not None:
-            return 0.0  # A label is 1 where the value is positive.
+            # A label is 1 where the value is positive. A threshold may lie beyond both labels.
+            passes = sum(y > threshold or (y == threshold and above is not False) for y in (0, 1))
+            return (1 - passes) * OUT_OF_REACH
         if self.with_noise and data is not None and above is not None:
             y = data.Y[:, 0].double()
             threshold = between_steps(y, y < threshold if above else y <= threshold, threshold)

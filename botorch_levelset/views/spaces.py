@@ -1,6 +1,6 @@
 """The space of designs and the space of runs, each from the other."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,6 +11,7 @@ from botorch_levelset.integration.laws import Law
 from botorch_levelset.space import Parameter, Range, Space
 from botorch_levelset.space.constraints import Constraint, Linear
 from botorch_levelset.utils.tensors import sobol_to_the_faces
+from botorch_levelset.utils.text import key_of
 from botorch_levelset.views.uncontrolled import KINDS, Uncontrolled, Variation, limits_of
 
 DECADES = 30.0
@@ -64,6 +65,16 @@ def design_space(runs: Space, given: Variations, reach: float) -> tuple[Space, U
     return Space.of(inputs, runs.given_constraints, runs.bounds.device), uncontrolled
 
 
+def check_are_chosen(names: Iterable[Any], environment: Collection[str]) -> None:
+    """Refuse points that set an input of the environment, as an answer would ignore it."""
+    uncontrolled = {*map(key_of, environment)}
+    if given := [name for name in names if key_of(str(name)) in uncontrolled]:
+        raise ValueError(
+            f"The points have a value of {given[0]!r}, which is in the environment. Answers are "
+            "about designs, over all its values, so leave that column out."
+        )
+
+
 def _between(lower: float, upper: float) -> Range:
     return Range(lower, upper, log=0 < DECADES * lower < upper)
 
@@ -82,6 +93,11 @@ def _ends(
         raise ValueError(
             f"A tolerance is a positive factor, but that of {name!r} reaches {factors[0]:.3g}. For "
             "5% either way write (0.95, 1.05), or give it a law about 1 that stays above zero."
+        )
+    if not factors[0] / 2 < 1 < 2 * factors[1]:
+        raise ValueError(
+            f"A tolerance is a factor near 1, but that of {name!r} is from {factors[0]:.3g} to "
+            f"{factors[1]:.3g}. For 5% either way write (0.95, 1.05)."
         )
     return added, factors
 

@@ -45,12 +45,14 @@ class Pilot:
     Attributes:
         evaluate: Takes ``N x S x dim`` scores.
         join: Makes the function from its parts, by minima and maxima.
+        has_steps: Whether some scores stand for separate values, so that a quantile may jump.
     """
 
     evaluate: Callable[[Tensor], Piloted]
     join: Callable[[Tensor], Tensor]
     like: Tensor  # N
     dim: int
+    has_steps: bool = False
 
     def uniform(self, count: int, seed: int) -> Tensor:
         """Return Sobol points with a spare coordinate, the same for every design."""
@@ -196,7 +198,9 @@ class LowQuantile:
         marks = (edges[:, 1:] + edges[:, :-1]) / 2
         rows = torch.searchsorted(masses.gather(-1, order).cumsum(-1), marks)
         rows = order.gather(-1, rows.clamp_max(effort.scores - 1))
-        return Nodes(_at(U, rows), edges.diff(), error.clamp_max(1), 0 * error, half)
+        # The window hides on which side of the share a jump is, so that must count as doubt.
+        error = error.clamp(2 * half * pilot.has_steps, 1)
+        return Nodes(_at(U, rows), edges.diff(), error, 0 * error, half)
 
     def _crossing(self, values: Tensor, masses: Tensor) -> tuple[Tensor, Tensor]:
         """Return the value, and the share below it, about which the strata lie."""
@@ -244,6 +248,22 @@ class LowQuantile:
         blocks = torch.cat([blocks.repeat_interleave(size // BLOCKS, 0) for size in sizes])
         masses = 1 / intensity
         return U, found, masses if sizes[1:] else masses / masses.sum(-1, keepdim=True), blocks
+
+
+@dataclass(frozen=True)
+class QuantileOfNoise:
+    """The low quantile of a function that rises or falls with its one score. It needs one node."""
+
+    share: float
+
+    def nodes(self, pilot: Pilot, effort: Effort, seed: int) -> Nodes:
+        score = float(special.ndtri(self.share))
+        U = pilot.like.new_tensor([[score], [-score]]).expand(len(pilot.like), -1, -1)
+        U = _at(U, pilot.join(pilot.evaluate(U).values).argmin(-1, keepdim=True))
+        return Nodes(U, torch.ones_like(U[..., 0]), 0 * pilot.like, 0 * pilot.like)
+
+    def of_paths(self, values: Tensor, nodes: Nodes, slip: Tensor) -> Tensor:
+        return values[..., 0]
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,14 @@ from torch import Tensor
 from botorch_levelset.views.belief import USUAL, ViewBelief
 from botorch_levelset.views.quantity import Gap, Quantity
 from botorch_levelset.views.source import Source
-from botorch_levelset.views.summaries import Least, LowQuantile, Mean, ScoreOfChance, Summary
+from botorch_levelset.views.summaries import (
+    Least,
+    LowQuantile,
+    Mean,
+    QuantileOfNoise,
+    ScoreOfChance,
+    Summary,
+)
 from botorch_levelset.views.uncontrolled import Uncontrolled
 
 
@@ -73,11 +80,14 @@ class Summarised:
         seed: int,
         with_noise: bool = True,
     ) -> ViewBelief:
+        summary = self.summary
+        if isinstance(summary, LowQuantile) and self.quantity.is_latent and not uncontrolled:
+            summary = QuantileOfNoise(self.share)
         return ViewBelief.of(
             [Source.of(model, with_noise and self.with_noise) for model in models],
             uncontrolled.evenly() if self.is_worst_case else uncontrolled,
             quantity=self.quantity,
-            summary=self.summary,
+            summary=summary,
             sign=self.sign,
             to_level=self.to_level,
             effort=USUAL,

@@ -86,6 +86,11 @@ class Uncontrolled:
         """The columns of a run that its design has too."""
         return [j for j in range(self.columns) if j not in self.environment]
 
+    @property
+    def has_steps(self) -> bool:
+        """Whether any of them takes separate values."""
+        return any(not isinstance(each, Law) and each.count for *_, each in self.variations)
+
     def check(self, names: Sequence[Any]) -> None:
         """Refuse what cannot be both. ``names`` are those of a run's columns."""
         for kind, j, _ in self.variations:

@@ -178,3 +178,11 @@ def test_a_plain_loop_settles_the_best_design():
     truth = (math.sin(0.9) / 2) ** 0.5
     assert truth <= answer.best(minimize="x0").inputs["x0"] < truth + 0.004
     assert (X[7:] - tensor([truth, 0.9])).norm(dim=-1).min() < 0.05
+
+
+def test_a_box_that_the_draws_reject_is_shrunk_until_they_pass_it(monkeypatch):
+    monkeypatch.setattr("botorch_levelset.level_set.decision.box.ndtri", lambda _: 0.0)
+    monkeypatch.setattr("botorch_levelset.level_set.decision.box.REGROWTHS", 1)
+    answer = LevelSet(fit_model(KrigingGP(*data(40, noise=0.3))).requires_grad_(False), 0.3, box())
+    corners = torch.cartesian_prod(*map(tensor, answer.box(0.9).values()))
+    assert answer.probability(corners).min() > 0.9

@@ -230,3 +230,14 @@ def test_a_polish_does_not_stop_early_at_a_great_height():
         return 1e8 - ((X - peak).square() @ tensor([0.2, 3.0])).sum()
 
     close(polished(height, start, start, lambda U: U, lambda X: X[:, 0] < 2, 30), peak, 0.01)
+
+
+def test_candidates_may_be_all_that_the_constraints_leave():
+    table = tensor([[0.2, 0.8], [0.5, 0.5], [0.9, 0.1]])
+    both = tensor([0, 1]).long()
+    rules = [(both, tensor([k, k]), k) for k in (1, -1, 0)]
+    criterion = IMSE(KrigingGP(*data(6)), box(), num_points=16)
+    X, _ = optimize_batch(criterion, box(), 3, candidates=table, inequality_constraints=rules)
+    assert X.unique(dim=0).equal(table)
+    with pytest.raises(ValueError, match="row 0 does not"):
+        optimize_batch(criterion, box(), 1, candidates=table / 2, inequality_constraints=rules)

@@ -69,17 +69,17 @@ class Best:
         if self.value.lower < self.value.upper:
             interval = f"{self.value.lower:.6g} to {self.value.upper:.6g}"
             value += f" ({100 * self.confidence:g}% interval: {interval})"
+        is_an_input = self.objective in self.inputs
+        design = inputs if is_an_input else f"{inputs}, with {self.objective} = {value}"
         chance = f"{math.floor(1000 * self.probability) / 10:g}%"
         limits = " and ".join(self.binding)
         if not self.is_sure:
             return (
                 f"No design is {100 * self.confidence:g}% sure to meet the target. The nearest is "
-                f"{inputs}, with {self.objective} = {value} and a probability of {chance}."
-                + f" It may miss {limits}."
-                * bool(limits)
-            )
+                f"{design}. Its probability is {chance}."
+            ) + f" It may miss {limits}." * bool(limits)
         return (
-            f"The best design is {inputs}, with {self.objective} = {value}."
+            f"The best design is {design}."
             + f" It meets the target with a probability of {chance}." * (self.probability < 1)
             + f" It is held back by {limits}." * bool(limits)
         )
@@ -164,7 +164,7 @@ def _binding(
         for row in range(len(X)):
             for side in _in_doubt(excursion.readings[0], sides, row, abs(least) + 3):
                 is_own = side.part < len(excursion.target.parts)
-                named.append(excursion.target.in_words(side) if is_own else "the runs that fail")
+                named.append(excursion.target.in_words(side) if is_own else "the need for a result")
     named += [each.text for each in space.constraints if each.margin(X).min() < 0]
     return list(dict.fromkeys(named))
 

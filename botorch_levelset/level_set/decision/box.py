@@ -1,9 +1,11 @@
 """The largest box that lies wholly in the set.
 
 A small box is grown by sequential linear programming, against the weakest of many points that move
-with it. Joint posterior draws then say whether it is sure enough, or needs more caution.
+with it. Joint posterior draws then say whether it is sure enough. If not, it is grown again with
+more caution, or else shrunk away from its weakest point.
 """
 
+import math
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -34,6 +36,10 @@ CLEARANCE = 2e-4
 MOST_VALUES = 12
 """Of a category's values, at most so many subsets are tried."""
 DRAWS = 2000
+REGROWTHS = 3
+SHRINKS = 0.97, 0.93, 0.87, 0.8, 0.7, 0.6, 0.5, 0.3
+AT_THE_POINTS = 0.7
+"""The share of the risk that the checked points get. A draw can also fail between them."""
 
 
 @dataclass(frozen=True)
@@ -82,6 +88,16 @@ class Window:
         columns = [self.columns[k] for k in kept]
         return replace(self, columns=columns, ends=self.ends[:, kept], listed=listed)
 
+    def shrunk(self, x: Tensor, share: float) -> Self:
+        """Keep that share of each side, about one of its designs."""
+        u = self.space.to_unit(x)[self.columns].clamp(*self.ends)
+        listed = {
+            j: codes[(codes - x[j]).abs().argsort(stable=True)][: math.ceil(share * len(codes))]
+            for j, codes in self.listed.items()
+        }
+        listed = {j: codes.sort().values for j, codes in listed.items()}
+        return replace(self, ends=u.lerp(self.ends, share), listed=listed)
+
     def in_words(self) -> dict[str, Any]:
         space = self.space
         limits = self.at(torch.stack([0 * space.bounds[0], 0 * space.bounds[0] + 1]).double())
@@ -102,7 +118,7 @@ class _Grower:
     excursion: Excursion
     space: Space
     caution: float
-    held: Tensor  # d, in the unit cube: NaN where a column is free
+    held: Tensor  # d codes: NaN where a column is free
     seed: int
     is_close: bool = False  # whether a view's weakest points get more than a rough look
 
@@ -167,7 +183,8 @@ class _Grower:
         share = V[:, None, window.columns]
         rows = torch.cat([slopes * (1 - share), slopes * share], dim=-1).flatten(end_dim=1)
         start = window.ends.flatten()
-        held = self.held[window.columns]
+        held = self.space.to_unit(self.held.nan_to_num(0)).where(~self.held.isnan(), torch.nan)
+        held = held[window.columns]
         lower = torch.cat([0 * start[: len(held)], held.nan_to_num(0)]).maximum(start - radius)
         upper = torch.cat([held.nan_to_num(1), 0 * start[: len(held)] + 1]).minimum(start + radius)
         # A margin that no step within the radius can mend is asked to rise as far as it can.
@@ -214,50 +231,61 @@ def largest_box(
     """
     risk = 1 - confidence
     caution = -float(ndtri(risk / 8))
-    held = space.to_unit(containing.nan_to_num(0)).where(~containing.isnan(), torch.nan)
-    grower = _Grower(excursion, space, caution, held, seed)
-    if not len(centres := _centres(grower, containing)) and excursion.has_views:
-        # A close look may be sure where a rough one is not.
-        grower = replace(grower, is_close=True)
-        centres = _centres(grower, containing)
+    first = _Grower(excursion, space, caution, containing, seed)
+    # A close look may be sure where a rough one is not, and a small box needs less caution.
+    close = replace(first, is_close=excursion.has_views)
+    for grower in (first, *[close] * close.is_close, replace(close, caution=-float(ndtri(risk)))):
+        if len(centres := _centres(grower, containing)):
+            break
     found = [_from(grower, x) for x in centres]
     if not (sound := [each for each in found if each[0] is not None]):
         return None
     window, V = max(sound, key=lambda each: each[0].log_volume)  # type: ignore[union-attr]
     was_rough = excursion.has_views and not grower.is_close
     grower = replace(grower, is_close=excursion.has_views)
-    for turn in range(8):
-        assert window is not None
+    assert window is not None
+    sources = plausible or [excursion]
+    surest, shares = None, iter(SHRINKS)
+    for turn in range(REGROWTHS + len(SHRINKS)):
         if turn or was_rough:
-            window, V = _regrown(grower, window, V)
-        if window is None:
-            return None
+            again = _regrown(grower, window, V) if turn < REGROWTHS else (None, V)
+            if again[0] is not None:
+                window, V = again[0], again[1]
+            elif surest is not None:
+                window = window.shrunk(
+                    containing.where(~containing.isnan(), surest), next(shares, 0.3)
+                )
         X = window.at(
             torch.cat([V[:64], V[64 :: 8 if excursion.has_views else max(len(V) // 256, 1)]])
         )
-        sources = plausible or [excursion]
-        draws = [each.draw(X, DRAWS // len(sources), seed + k) for k, each in enumerate(sources)]
-        # A draw can also fail between the points, so they get a part of the risk.
-        missed = 1 - torch.cat(draws).all(-1).double().mean()
-        if missed <= risk / 2:
-            return window.in_words()
-        grower = replace(
-            grower, caution=grower.caution + 0.2 + 0.3 * float((2 * missed / risk).log())
+        draws = torch.cat(
+            [each.draw(X, DRAWS // len(sources), seed + k) for k, each in enumerate(sources)]
         )
+        missed = 1 - draws.all(-1).double().mean()
+        if missed <= AT_THE_POINTS * risk:
+            return window.in_words()
+        passes = draws.sum(0)
+        apart = space.distances(X, X[passes.argmin(0, keepdim=True)])[:, 0]
+        surest = X[apart.masked_fill(passes < passes.max(), -1).argmax()]
+        excess = float((missed / risk / AT_THE_POINTS).log())
+        grower = replace(grower, caution=1.15 * grower.caution + 0.3 * excess)
     return None
 
 
 def _regrown(grower: _Grower, window: Window, V: Tensor) -> tuple[Window | None, Tensor]:
     """Fit a window to new margins. Failing that, drop the listed values at its weakest point."""
+    held = grower.held
     while (found := grower.grown(window, V))[0] is None:
         weakest = window.at(found[1][:1])[0]
-        if not (many := [j for j, codes in window.listed.items() if len(codes) > 1]):
+        many = [j for j, codes in window.listed.items() if len(codes) > 1 and weakest[j] != held[j]]
+        if not many:
             break
         j = max(many, key=lambda j: len(window.listed[j]))
         codes = window.listed[j]
         codes = codes[codes != weakest[j]]
         if window.space.parameters[j].is_ordered:  # The rest must stay a range.
-            codes = max(codes[codes < weakest[j]], codes[codes > weakest[j]], key=len)
+            sides = codes[codes < weakest[j]], codes[codes > weakest[j]]
+            codes = max(sides, key=len) if held[j].isnan() else sides[int(held[j] > weakest[j])]
         window = replace(window, listed={**window.listed, j: codes})
     return found
 
@@ -277,7 +305,7 @@ def _centres(grower: _Grower, containing: Tensor) -> Tensor:
     sure, others = space.embedded(X[is_sure]), space.embedded(X[~is_sure])
     room = torch.ones_like(sure[:, 0]) * space.dim
     if len(others) and len(sure):
-        room = in_chunks(lambda rows: exact_distances(rows, others).amin(-1), sure, len(others))
+        room = in_chunks(lambda rows: exact_distances(rows, others).amin(-1), sure, others.numel())
     chosen = X[:0]
     least = room.max() / 2 if len(room) else 0
     for _ in range(1 if grower.excursion.has_views else STARTS):
@@ -295,7 +323,7 @@ def _from(grower: _Grower, x: Tensor) -> tuple[Window | None, Tensor]:
     listed = {j: x[j, None] for j in range(space.dim) if j not in columns}
     u = space.to_unit(x)
     # The design's own whole values stay in, so that rounding leaves some.
-    grower = replace(grower, held=u.where(space.discrete, grower.held))
+    grower = replace(grower, held=x.where(space.discrete, grower.held))
     point = Window(space, columns, u[columns].expand(2, -1), listed)
     best, V = grower.grown(point)
     for j in (j for j in listed if best is not None and (space.parameters[j].count or 1) > 1):

@@ -42,7 +42,7 @@ class LocalProblem:
 
         def placed(u: Sequence[float]) -> Tensor:
             U, moved = start.clone(), x.clone()
-            U[columns] = start.new_tensor(u).clamp(0, 1)
+            U[columns] = start.new_tensor(u).round(decimals=12).clamp(0, 1)
             moved[columns] = self.space.from_unit(U)[columns]
             return moved
 

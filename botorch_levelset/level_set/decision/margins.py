@@ -72,7 +72,8 @@ class Margins:
         def of_side(side: rules.Side) -> Tensor:
             part = parts[side.part]
             mean, std = (each / part.spread for each in found[side.part])
-            level = torch.as_tensor(part.levels[side.edge], device=X.device).flatten() / part.spread
+            level = torch.as_tensor(part.levels[side.edge], dtype=mean.dtype, device=X.device)
+            level = level.flatten() / part.spread
             gaps = (mean - level).clamp(-FARTHEST, FARTHEST)
             gap = gaps @ part.belief.weights
             variance = (std.square() + (gaps - gap.unsqueeze(-1)).square()) @ part.belief.weights

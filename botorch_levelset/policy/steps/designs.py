@@ -23,6 +23,7 @@ from botorch_levelset.policy.settings import Settings
 from botorch_levelset.policy.steps.base import PROBE, Draft, Step
 from botorch_levelset.policy.steps.criterion import repeats_pay
 from botorch_levelset.readout.base import readout_of
+from botorch_levelset.storage.results import Results
 from botorch_levelset.targets.question import Question
 from botorch_levelset.utils.seeds import child
 from botorch_levelset.utils.tensors import sobol
@@ -120,7 +121,9 @@ def problem_of(question: Question, models: Sequence[Model], failures: Failures) 
     """Return the search for the best design, by a model for each of the question's outputs."""
     assert question.objective is not None
     settings = failures.settings
-    excursion = failures.excursion(question.views(models)) if question.is_set else None
+    X, Y = failures.results.X, failures.results.Y
+    results = [Results(X, Y[:, [question.outputs.index(k)]]) for k in question.objective.outputs]
+    excursion = failures.open_to(question, question.views(models), results)
     costs = Costs(question.objective, question.means(models))
     return DesignProblem(settings.designs, excursion, costs, settings.listed_designs, question.seed)
 

@@ -83,7 +83,7 @@ class EIGF(MSE):
         self._origin = sites[0]
         self._span = span.where(span > 0, 1)
         self._known = sites if self.X_pending is None else torch.cat([sites, self.X_pending])
-        self._known_mean = self.belief.marginals(self._known)[0].mT  # P x n
+        self._known_mean = self.belief.means(self._known).mT  # P x n
 
     def _scores(self, runs: PlannedRuns, variance: Tensor) -> tuple[Tensor, Tensor | float]:
         X = runs.points.X.detach()

@@ -187,6 +187,13 @@ class Belief(ABC):
         mean, std = in_chunks(evaluate, X, self.width).unbind(-1)
         return mean, std
 
+    def means(self, X: Tensor) -> Tensor:
+        """Return just the first of the `marginals`, which may take far less work."""
+        return in_chunks(lambda chunk: self._mean_at(chunk.unsqueeze(0)).mT, X, self.width)
+
+    def _mean_at(self, X: Tensor) -> Tensor:
+        return self.at(X).mean
+
     def log_doubt(self, X: Tensor, level: Level) -> Tensor:
         """Return the log probability that the likelier side of the level is the wrong one."""
         return torch.minimum(*Marginals.of(self, X).log_sides(level))

@@ -56,8 +56,9 @@ class GradientBelief(SiteBelief):
         u = points.cache.u
         basis = basis_with_slopes(self.prior, points.X)
         cross = self._slopes.with_gradients(u, self.sites, both=True)
-        mean, variance, features = self._condition(u, cross, self._slopes.variances(u), basis)
-        mean = self.prior.outcomes.scale * mean  # No look-ahead reads it, so it has no offset.
+        variance, features = self._condition(u, cross, self._slopes.variances(u), basis)
+        # No look-ahead reads the mean, so it has no offset.
+        mean = self.prior.outcomes.scale * self._moved(cross, basis)
         return Points(points.X, mean, variance, _WithSlopes(**vars(features)))
 
     def output_noise(self, points: Points, replicates: Tensor | int) -> Tensor:

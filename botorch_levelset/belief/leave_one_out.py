@@ -72,6 +72,6 @@ class LeaveOneOut:
         R = solution.factor.dense().diagonal()[:n].clamp_min(1e-30)
         weights = belief.prior.outcomes.scale * solution.weights[:n]
         noise = solution.noise[:n]
-        observed = belief.marginals(X)[0][:, 0] + noise * weights
+        observed = belief.means(X)[:, 0] + noise * weights
         variance = (belief.variance_scale * (1 / R - noise)).clamp_min(belief.least_variance)
         return cls(X, observed, observed - weights / R, variance, belief.variance_scale * noise)

@@ -117,32 +117,42 @@ class SiteBelief(Belief):
         return len(self.weights) * self.solution.weights.shape[-1]
 
     def at(self, X: Tensor) -> Points:
+        mean, u, cross, basis = self._located(X := X.double())
+        variance, features = self._condition(u, cross, self.prior.covariance.diagonal(u), basis)
+        return Points(X, mean, variance.expand_as(mean), features)
+
+    def _mean_at(self, X: Tensor) -> Tensor:
+        return self._located(X.double())[0]
+
+    def _located(self, X: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor | None]:
+        """Return the mean, the kernel's inputs, their covariance with the sites, and the basis."""
         prior = self.prior
-        X = X.double()
         u = prior.inputs(X)
         basis = None if prior.basis is None else prior.basis(X)
-        mean, variance, features = self._condition(
-            u, self.to_sites(u), prior.covariance.diagonal(u), basis
-        )
+        mean = self._moved(cross := self.to_sites(u), basis)
         if prior.mean is not None:
             mean = mean + prior.mean(u)
-        mean = torch.addcmul(prior.outcomes.offset, prior.outcomes.scale, mean)
-        return Points(X, mean, variance.expand_as(mean), features)
+        return torch.addcmul(prior.outcomes.offset, prior.outcomes.scale, mean), u, cross, basis
+
+    def _moved(self, cross: Tensor, basis: Tensor | None) -> Tensor:
+        """Return what the sites and the trend add to the prior mean."""
+        mean = dot(cross, self.solution.weights)
+        if basis is None:
+            return mean
+        assert self.solution.trend is not None
+        return mean + dot(basis, self.solution.trend)
 
     def _condition(
         self, u: Tensor, cross: Tensor, variance: Tensor, basis: Tensor | None
-    ) -> tuple[Tensor, Tensor, SiteFeatures]:
-        """Return the posterior mean and variance, from the prior ``variance`` and ``cross``."""
+    ) -> tuple[Tensor, SiteFeatures]:
+        """Return the posterior variance, from the prior ``variance`` and ``cross``."""
         solution = self.solution
         factor = self.solution.factor
-        mean = dot(cross, solution.weights)
         removed = whiten(factor.root, cross)
         added = None if factor.widening is None else inner(cross, factor.widening)
         if basis is not None:
             assert added is not None
-            assert solution.trend is not None
             assert solution.trend_root is not None
-            mean = mean + dot(basis, solution.trend)
             added = added - inner(basis, solution.trend_root)
 
         variance = variance - torch.linalg.vecdot(removed, removed)
@@ -150,7 +160,7 @@ class SiteBelief(Belief):
             variance = variance + torch.linalg.vecdot(added, added)
         # At a noise-free site the difference above is rounding error, of either sign.
         variance = (self.variance_scale * variance).clamp_min(self.least_variance)
-        return mean, variance, SiteFeatures(self.prior, u, removed, added)
+        return variance, SiteFeatures(self.prior, u, removed, added)
 
     def _prior_covariance(self, first: SiteFeatures, second: SiteFeatures) -> Tensor:
         return second.prior_covariance(first.u)

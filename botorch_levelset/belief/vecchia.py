@@ -48,6 +48,9 @@ class VecchiaBelief(MixtureBelief):
         mean = mean + 0 * u.sum(-1)  # A point that is not a number has neighbours all the same.
         return Points(X, mean, left + torch.linalg.vecdot(added, added), features)
 
+    def _mean_at(self, X: Tensor) -> Tensor:
+        return self.at(X).mean
+
     def covariance(self, a: Points, b: Points) -> Tensor:
         first = a.cache
         second = b.cache

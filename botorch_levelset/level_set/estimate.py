@@ -16,7 +16,13 @@ from botorch_levelset.level_set.excursion import Excursion
 from botorch_levelset.level_set.failing import FailingRegion
 from botorch_levelset.level_set.part import Part
 from botorch_levelset.level_set.tail import Tail
-from botorch_levelset.level_set.volume import ExpectedVolume, Volume, affordable, credible_volume
+from botorch_levelset.level_set.volume import (
+    Deviations,
+    ExpectedVolume,
+    Volume,
+    affordable,
+    credible_volume,
+)
 from botorch_levelset.models.parts.plausible import has_point_estimates, plausible_beliefs
 from botorch_levelset.targets import Target
 from botorch_levelset.utils.checks import as_count, check_finite, shape_of
@@ -116,8 +122,14 @@ class SetEstimate:
     # Volumes.
 
     @cached_property
+    def _deviations(self) -> Deviations:
+        return Deviations.of(self.excursion, *self._guided_sample, self.seed)
+
+    @cached_property
     def _expected(self) -> ExpectedVolume:
-        return ExpectedVolume.of(self._guide, self.measure, self.count, self.seed)
+        # A probability's draws have a long tail, so their scatter is no guide.
+        doubt = float(self._deviations.values.std()) if self.tail is None else 0.0
+        return ExpectedVolume.of(self._guide, self.measure, self.count, self.seed, doubt)
 
     @property
     def expected_volume(self) -> float:
@@ -140,11 +152,10 @@ class SetEstimate:
 
     def drawn_volume(self, confidence: float) -> Volume:
         """Return the volume with the interval that joint posterior draws give it."""
-        sample, log_odds = self._guided_sample
         by_median = self.tail is not None
         even = self.measure if self.is_share else None
         return credible_volume(
-            self.excursion, self._expected, sample, log_odds, confidence, self.seed, by_median, even
+            self.excursion, self._expected, self._deviations, confidence, self.seed, by_median, even
         )
 
     @cached_property

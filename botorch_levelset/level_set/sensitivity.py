@@ -108,7 +108,7 @@ class _Surfaces:
         readout = readout_of(model)
 
         def typical(X: Tensor) -> Tensor:
-            return belief.weights @ readout.particle_outputs(belief.marginals(X)[0].mT)
+            return belief.weights @ readout.particle_outputs(belief.means(X).mT)
 
         def draws(X: Tensor) -> Tensor:
             return readout.particle_outputs(paths(X)) if readout.has_link else paths(X).double()

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import torch
 from scipy.special import ndtri, stdtrit
@@ -120,8 +121,13 @@ class ExpectedVolume:
     unseen: float  # what could hide between the points if they do not resolve it, else zero
 
     @classmethod
-    def of(cls, excursion: Excursion, measure: Domain, count: int, seed: int) -> "ExpectedVolume":
-        """Integrate the smaller of the set and its complement, so that either may be rare."""
+    def of(
+        cls, excursion: Excursion, measure: Domain, count: int, seed: int, doubt: float
+    ) -> "ExpectedVolume":
+        """Integrate the smaller of the set and its complement, so that either may be rare.
+
+        An error that is small beside the posterior's standard deviation, the ``doubt``, will do.
+        """
         rough = excursion.with_effort(ROUGH)
         pilot = measure.draw(128 if excursion.has_views else 1024, seed)
         sign = -1 if pilot.weights @ rough.log_odds(pilot.X).tanh() > 0 else 1
@@ -148,7 +154,7 @@ class ExpectedVolume:
             sums = members @ weights
             smaller = min(float(sums.mean()), 1.0)
             error = float(sums.std()) / math.sqrt(REPEATS)
-            if error <= enough * smaller:
+            if error <= max(enough * smaller, min(doubt / 4, 0.02 * smaller)):
                 break
         # Every part is divided by the same estimate of the feasible share.
         error = math.hypot(error, smaller * getattr(proposal.measure, "relative_error", 0.0))
@@ -163,38 +169,48 @@ class ExpectedVolume:
         return cls(mean, error, members, 0.0 if resolved else unseen)
 
 
+class Deviations(NamedTuple):
+    """Joint posterior draws of ``sum_j w_j (1[x_j is inside] - p_j)``, with their members.
+
+    Each has the ``p`` of its own member of a mixture. Only points in doubt add to that sum, so a
+    thousand well chosen ones stand for the whole space. Their finite number adds a little spread,
+    which errs on the wide side.
+    """
+
+    values: Tensor
+    members: Tensor
+
+    @classmethod
+    def of(cls, excursion: Excursion, sample: Sample, log_odds: Tensor, seed: int) -> "Deviations":
+        count = min(max(len(sample.X) // 6, JOINT_POINTS // 4), JOINT_POINTS)
+        kept, weights = thinned(sample, logsigmoid(-log_odds.abs()), count, seed)
+        X = sample.X[kept]
+        members = excursion.parts[0].members_of(DRAWS)
+        drawn = excursion.draw(X, DRAWS, seed, shares_error=True).double() @ weights
+        return cls(drawn - (excursion.by_member(X).sigmoid() @ weights)[members], members)
+
+
 def credible_volume(
     excursion: Excursion,
     expected: ExpectedVolume,
-    sample: Sample,
-    log_odds: Tensor,
+    deviations: Deviations,
     confidence: float,
     seed: int,
     by_median: bool = False,
     even: Domain | None = None,
 ) -> Volume:
-    """Return the set's volume with a credible interval, from joint posterior draws.
+    """Return the set's volume, with quantiles of its members' ``expected`` plus their deviations.
 
-    The interval holds quantiles of ``expected + sum_j w_j (1[x_j is inside] - p_j)``. Each draw has
-    the ``expected`` and the ``p`` of its own member of a mixture.
-
-    Only points in doubt add to that sum, so a thousand well chosen ones stand for the whole space.
-    Their finite number adds a little spread, which errs on the wide side. If the measure is
-    an ``even`` one, each draw may also have a pocket that no run has met.
+    If the measure is an ``even`` one, each draw may also have a pocket that no run has met.
     """
-    count = min(max(len(sample.X) // 6, JOINT_POINTS // 4), JOINT_POINTS)
-    kept, weights = thinned(sample, logsigmoid(-log_odds.abs()), count, seed)
-    X = sample.X[kept]
-    member = excursion.parts[0].members_of(DRAWS)
-    deviations = excursion.draw(X, DRAWS, seed, shares_error=True).double() @ weights
-    volumes = deviations + (expected.members - excursion.by_member(X).sigmoid() @ weights)[member]
+    volumes = deviations.values + expected.members[deviations.members]
     if even is not None:
         changes = unseen_changes(excursion, even.points(DRAWS, seed), seed)
-        volumes = volumes + changes[torch.arange(DRAWS, device=X.device) % len(changes)]
+        volumes = volumes + changes[torch.arange(DRAWS, device=changes.device) % len(changes)]
     # The error is itself an estimate, from a few repeats.
-    levels = sobol(DRAWS, weights, seed, dim=1)[:, 0]
-    slip = expected.error * weights.new_tensor(stdtrit(REPEATS - 1, levels.tolist()))
-    tails = weights.new_tensor([1 - confidence, 1 + confidence]) / 2
+    levels = sobol(DRAWS, volumes, seed, dim=1)[:, 0]
+    slip = expected.error * volumes.new_tensor(stdtrit(REPEATS - 1, levels.tolist()))
+    tails = volumes.new_tensor([1 - confidence, 1 + confidence]) / 2
     lower, upper = (volumes + slip).quantile(tails).tolist()
     estimate = expected.mean
     if by_median:  # The sample cannot place it nearer to zero or one than its own error.

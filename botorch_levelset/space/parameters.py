@@ -380,15 +380,15 @@ def parameter_of(name: str, given: Any) -> Parameter:
     if isinstance(given, Real | str):
         given = Fixed(given)
     try:
-        given = given if isinstance(given, Parameter) else Range(*given)
-        if isinstance(given, Range):
-            given = replace(given, lower=float(given.lower), upper=float(given.upper))
+        found = given if isinstance(given, Parameter) else Range(*given)
+        if isinstance(found, Range):
+            found = replace(found, lower=float(found.lower), upper=float(found.upper))
     except (TypeError, ValueError, OverflowError):
         raise ValueError(
             f"The bounds of {name!r} must be a pair (lower, upper), a Range, a Categorical or one "
             f"fixed value, but are {reprlib.repr(given)}."
         ) from None
-    return given.checked(name)
+    return found.checked(name)
 
 
 def _read(value: Any) -> Any:

@@ -23,7 +23,8 @@ def mixture(table=CURVED, known=None, ripples=None, **flags):
     kinds = Noises(**{name: each(*flags.get(name, (0, 0))).bool() for name in names})
     links = Links.of(tensor(table))
     noise = RunNoise(links, kinds, randn(2, 6) / 2, known, each(0.01, 0.03), ripples)
-    return particles(MixtureBelief, links=links, run_noise=noise, cut=lambda h, _: (h, h))
+    given = {"links": links, "labels": links.labels if "is_binary" in flags else None}
+    return particles(MixtureBelief, **given, run_noise=noise, cut=lambda h, _: (h, h))
 
 
 def slopes(belief, points):

@@ -12,7 +12,13 @@ from botorch_levelset.integration import Box, Sample
 from botorch_levelset.integration.focus import Proposal
 from botorch_levelset.integration.normal import StandardNormal
 from botorch_levelset.level_set import volume
-from botorch_levelset.level_set.volume import ExpectedVolume, Index, Volume, credible_volume
+from botorch_levelset.level_set.volume import (
+    Deviations,
+    ExpectedVolume,
+    Index,
+    Volume,
+    credible_volume,
+)
 from tests.helpers import array, box, close, line, randn, tensor
 from tests.level_set.stated import excursion, stated
 
@@ -38,7 +44,7 @@ def level(chances, weights=(1.0,)):
 def integrate(monkeypatch):
     """Integrate with eight parts whose total weights have a mean of one and that standard error."""
 
-    def run(random_set, error, measure=None, count=512):
+    def run(random_set, error, measure=None, count=512, doubt=0.0):
         scores = stats.zscore(array(randn(8)))
         totals, seen = cycle(1 + error * scores / stats.sem(scores)), SimpleNamespace()
 
@@ -52,7 +58,7 @@ def integrate(monkeypatch):
             return SimpleNamespace(measure=measure, draw=draw, is_in_normal_space=is_normal)
 
         monkeypatch.setattr(volume.Proposal, "search", search)
-        return ExpectedVolume.of(random_set, Box(box(1)), count, 0), seen
+        return ExpectedVolume.of(random_set, Box(box(1)), count, 0, doubt), seen
 
     return run
 
@@ -70,6 +76,12 @@ def test_the_rarer_side_is_integrated_and_its_errors_add_in_squares(integrate, c
 @pytest.mark.parametrize(("measure", "limit"), [(None, 0.003), (StandardNormal(None), 0.025)])
 def test_a_sample_that_errs_too_much_is_taken_again_eight_times_as_large(integrate, measure, limit):
     sizes = [integrate(level([0.2]), k * limit, measure, 400)[1].size for k in (0.98, 1.02)]
+    assert sizes == [400, 3200]
+
+
+@pytest.mark.parametrize(("doubt", "limit"), [(0.008, 0.01), (0.1, 0.02)])
+def test_an_error_that_is_small_beside_the_posteriors_doubt_will_do(integrate, doubt, limit):
+    sizes = [integrate(level([0.2]), k * limit, None, 400, doubt)[1].size for k in (0.98, 1.02)]
     assert sizes == [400, 3200]
 
 
@@ -92,7 +104,8 @@ def test_a_volume_that_rests_on_a_few_points_is_not_resolved(integrate, weight, 
 def credible(random_set, expected, points=100, **options):
     X = line(2 * points + 1)[1::2]
     sample = Sample(X, tensor([1 / points] * points))
-    return credible_volume(random_set, expected, sample, random_set.log_odds(X), 0.8, 0, **options)
+    deviations = Deviations.of(random_set, sample, random_set.log_odds(X), 0)
+    return credible_volume(random_set, expected, deviations, 0.8, 0, **options)
 
 
 def test_the_interval_holds_each_members_doubt_and_the_sampling_error():

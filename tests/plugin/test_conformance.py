@@ -120,6 +120,7 @@ def check(model):
     with torch.no_grad():
         latent, noisy = (model.posterior(Z, observation_noise=flag) for flag in (False, True))
     at = belief.at(Z[None])
+    close(belief.means(Z), at.mean.mT, 1e-12)
     if len(belief.weights) > 1 and isinstance(
         model, BeliefModel
     ):  # Its posterior is the mixture's.

@@ -8,7 +8,7 @@ from botorch.models import SingleTaskGP, SingleTaskVariationalGP
 from botorch.sampling.pathwise import draw_matheron_paths
 from torch.distributions import Normal
 
-from botorch_levelset import LevelSet, Study, fit_model
+from botorch_levelset import LevelSet, Study, fit_model, optimize_batch
 from botorch_levelset.acquisition import HSGPIMSE, IMSE, SUR, GammaStabilized, tMSE
 from botorch_levelset.inference import linalg, newton
 from botorch_levelset.models import AutoGP, FullyBayesianGP, KrigingGP, StudentTProcess, fitting
@@ -75,6 +75,34 @@ def test_a_greedy_batch_reads_nothing(kind):
     with Reads() as reads:
         greedy.greedy(acqf, pool, 20, 0 * pool[:, 0], may_repeat=False)
     assert not reads.places
+
+
+@pytest.mark.parametrize("job", ["predict", "batch"])
+def test_the_reads_of_a_large_job_do_not_grow_with_its_chunks(job, monkeypatch):
+    monkeypatch.setattr("botorch_levelset.utils.tensors.chunk_elements", lambda _: 4096)
+    (study := Study(box(), 0.3, seed=0)).tell(*data(20))
+    acqf = criterion(IMSE, KrigingGP(*data()))
+
+    def reads_for(count):
+        with Reads() as reads:
+            X = rand(50 * count, 2, seed=1)
+            if job == "predict":
+                study.predict(X)
+            else:
+                optimize_batch(acqf, box(), count, candidates=X)
+        return len(reads)
+
+    reads_for(4)  # This one fits the model.
+    assert reads_for(40) <= reads_for(4) + 3  # Each quantile may have some points to bisect.
+
+
+def test_a_list_of_laws_from_the_cpu_serves_any_device():
+    with torch.device("cpu"):
+        laws = [Normal(0.5, 0.1), torch.distributions.Weibull(0.5, 3.0)]
+    model = KrigingGP(*data())
+    points = IMSE(model, distribution=laws, num_points=64).integration_points
+    assert points.device == model.belief().like.device
+    assert 0.3 < points.mean() < 0.7
 
 
 def test_a_factor_that_fails_unchecked_is_done_again():

@@ -93,6 +93,7 @@ def test_the_set_names_only_a_listed_design():
     ("settings", "message"),
     [
         ({"tolerances": {"x": (95, 105)}}, "a factor near 1"),
+        ({"environment": {"e": ["al", "cu"]}}, r"Categorical.*but are \['al', 'cu'\]"),
         ({"minimize": "x^2"}, r"/ \*\*"),
         ({"target": "probability(y > 1) <= 1%"}, "not as 1%"),
     ],

@@ -36,7 +36,7 @@ class Costs:
 
     def __call__(self, X: Tensor) -> Tensor:
         """Map ``N x d`` designs to ``N`` costs."""
-        latent = {k: readout_of(v).belief.marginals(X)[0] for k, v in self.means.items()}
+        latent = {k: readout_of(v).belief.means(X) for k, v in self.means.items()}
         return self.objective.cost(X, self.outputs(latent))
 
     def outputs(self, latent: Mapping[str, Tensor]) -> dict[str, Tensor]:

@@ -101,9 +101,15 @@ def sums_by(groups: Tensor, values: Tensor, count: int) -> Tensor:
 
 def exact_distances(A: Tensor, B: Tensor) -> Tensor:
     """Return the distances between rows by differences. A matrix product loses the small ones."""
-    if A.is_cuda and A.shape[-1] <= 16:  # There `cdist` spends a whole block of threads on a pair.
+    # On a GPU `cdist` spends a whole block of threads on a pair.
+    if A.is_cuda and A.shape[-1] <= 16 and _differences_fit(A, B):
         return torch.linalg.vector_norm(A.unsqueeze(-2) - B.unsqueeze(-3), dim=-1)
     return torch.cdist(A, B, compute_mode="donot_use_mm_for_euclid_dist")
+
+
+def _differences_fit(A: Tensor, B: Tensor) -> bool:
+    batch = torch.broadcast_shapes(A.shape[:-2], B.shape[:-2]).numel()
+    return batch * A.shape[-2] * B.shape[-2] * A.shape[-1] <= 16 * chunk_elements(A.device)
 
 
 def first_of_batch(X: Tensor) -> Tensor:

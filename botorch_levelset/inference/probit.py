@@ -13,7 +13,8 @@ def log_cdf_derivatives(z: Tensor) -> tuple[Tensor, Tensor]:
     # erfcx keeps the digits of r + z far below zero. Above 25 it overflows, and r is below 1e-135.
     z = z.clamp_max(25)
     slope = math.sqrt(2 / math.pi) / torch.special.erfcx(-z / math.sqrt(2))
-    return slope, slope * (slope + z)
+    # Further out, rounding would swamp what the curvature lacks of one.
+    return slope, (slope * (slope + z)).where(z > -300, 1 - z.clamp_max(-300) ** -2)
 
 
 def both_signs(f: Tensor) -> Tensor:

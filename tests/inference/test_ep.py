@@ -4,6 +4,7 @@ from torch.distributions import MultivariateNormal, Normal
 
 from botorch_levelset.inference import ep, exact
 from botorch_levelset.inference.newton import Regressions
+from botorch_levelset.inference.probit import log_cdf_derivatives
 from botorch_levelset.kernels.mixed import Shape
 from botorch_levelset.kernels.profiles import rbf
 from tests.helpers import close, line, randn, tensor
@@ -91,6 +92,11 @@ def test_a_site_without_signs_faintly_observes_its_prior_mean():
 def test_a_sign_that_the_prior_rules_out_gets_the_strongest_precision():
     sites = ep.fit_sites(tensor([[2.5]]), tensor([-1e5]), tensor([[1], [0]]), tensor(1e-12))
     close(sites.noise, [2.5 / ep.STRONGEST], 1e-3)
+
+
+def test_the_curvature_keeps_its_distance_from_one_far_in_the_tail():
+    z = tensor([-100, -299, -301, -1e4, -6e4])
+    close((1 - log_cdf_derivatives(z)[1]) * z**2, 1 + 0 * z, 1e-3)
 
 
 def led_by(monkeypatch, targets, tolerance):

@@ -200,7 +200,7 @@ def test_exact_runs_among_noisy_ones():
     X = line(40)
     quiet, loud = noise_at(KrigingGP(X, X, 0.3 * (X > 0.5).to(X)), line(2, 0.2, 0.8))
     assert quiet < 1e-4
-    assert loud == pytest.approx(0.3, rel=0.1)
+    assert loud.item() == pytest.approx(0.3, rel=0.1)
 
 
 def test_one_huge_variance_does_not_raise_the_others():

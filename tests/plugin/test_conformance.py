@@ -175,7 +175,10 @@ def builder(make, input_name, outcome_name):
             batch = torch.Size([2] if make is STOCK["ensemble"] else [])
             standard = partial(outcomes.Standardize, 1, batch_shape=batch)
             transforms["outcome_transform"] = OUTCOMES[outcome_name](standard)
-        return make(X, outputs(X), **transforms)
+        moved = {
+            name: each if each is None else each.to(X.device) for name, each in transforms.items()
+        }
+        return make(X, outputs(X), **moved)
 
     return build
 

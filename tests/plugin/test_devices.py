@@ -120,7 +120,8 @@ def devices_in(value):
 
     class Search(torch.overrides.TorchFunctionMode):
         def __torch_function__(self, func, types, args=(), kwargs=None):
-            if func is torch.Tensor.detach:  # A copy takes each tensor that way.
+            # A copy takes each tensor that way. BoTorch's Standardize keeps a flag on the CPU.
+            if func is torch.Tensor.detach and (args[0].dim() or args[0].dtype != torch.bool):
                 found.add(args[0].device.type)
             return func(*args, **kwargs or {})
 

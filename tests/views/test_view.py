@@ -18,7 +18,6 @@ from botorch_levelset.views.observed import coupled
 from tests.helpers import box, close, data, line, rand, randn, tensor
 
 UNIFORM = {"environment": {1: (0, 1)}}
-LINE = line(400, 1 / 800, 1 - 1 / 800)
 
 
 def unsure(seed=0, n=8):
@@ -34,7 +33,8 @@ def exact(function, n=24, d=2, kind=KrigingGP):
 
 
 def along(x):
-    return torch.cat([0 * LINE + x, LINE], dim=-1)
+    shares = line(400, 1 / 800, 1 - 1 / 800)
+    return torch.cat([0 * shares + x, shares], dim=-1)
 
 
 @torch.no_grad()

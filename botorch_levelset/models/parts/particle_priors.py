@@ -38,7 +38,7 @@ def particle_priors(
         _check(name, prior, d)
         priors[name] = prior
     used = list(priors)[: 5 if latent else 3]
-    return {name: unchecked(priors[name].expand(_shape(name, d))) for name in used}
+    return {name: unchecked(priors[name].expand(_shape(name, d)), X.device) for name in used}
 
 
 def with_spacing(

@@ -185,7 +185,7 @@ class ProbitGP(LinkedGP):
         self.above = above
         self.inference = inference
         self.guess, self.lapse = checked_rates(guess, lapse)
-        self.likelihood = BernoulliLikelihood()
+        self.likelihood = BernoulliLikelihood().to(train_X.device)
         # Without a prior, labels of one class would send the constant to infinity.
         prior = NormalPrior(train_X.new_tensor(0.0), train_X.new_tensor(2.0), validate_args=False)
         kind = ZeroMean if trend == "zero" else partial(ConstantMean, prior)

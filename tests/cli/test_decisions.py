@@ -42,7 +42,7 @@ def test_from_the_settings_to_the_report(levelset):
     assert LEAST <= best["inputs"]["width"] == best["value"]["estimate"] < 1.01 * LEAST
     assert "The best design is width = 0.4" in levelset("status beam.db").stdout
     assert json.loads(levelset("status beam.db --json").stdout)["best"] == best
-    assert "width = 1," in levelset("best beam.db --maximize width").stdout
+    assert "width = 1.\n" in levelset("best beam.db --maximize width").stdout
     lower, upper = json.loads(levelset("box beam.db --json").stdout)["width"]
     assert LEAST <= lower < 1.03 * LEAST
     assert upper == 1

@@ -82,10 +82,11 @@ def test_errors_of_one_sign_beside_a_pole_are_in_the_interval(monkeypatch):
         Box(box(4)).points(100, 1),
         (sway(*Box(box(4)).points(2**14, 0).T) >= 4).sum() / 2**14,
     )
-    answer = told(X, sway(*X.T), 4).level_set(num_points=2048)
-    assert answer.volume().lower < truth < answer.volume().upper
+    study = told(X, sway(*X.T), 4)
+    volume = study.level_set(num_points=2048).volume()
+    assert volume.lower < truth < volume.upper
     monkeypatch.setattr(MixtureBelief, "shared_error", lambda *_: 0.0)
-    assert truth < answer.volume().lower
+    assert truth < study.level_set(num_points=2048).volume().lower
 
 
 @MAY_WARN

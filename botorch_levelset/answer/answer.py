@@ -28,7 +28,7 @@ from botorch_levelset.policy.settings import Settings
 from botorch_levelset.policy.steps.designs import in_doubt
 from botorch_levelset.policy.surrogate import Choice
 from botorch_levelset.policy.surrogates import Surrogates
-from botorch_levelset.readout.base import Prediction, readout_of
+from botorch_levelset.readout.base import OutputPrediction, readout_of
 from botorch_levelset.space import tables
 from botorch_levelset.space.expressions import Chance
 from botorch_levelset.storage.results import coded
@@ -249,7 +249,7 @@ class Answer:
                 columns[name + end] = column.tolist()
         return columns
 
-    def _restored(self, output: str, X: Tensor, found: Prediction) -> list[Tensor]:
+    def _restored(self, output: str, X: Tensor, found: OutputPrediction) -> list[Tensor]:
         """Return an output's mean, the ends of its interval, and the scatter of single runs."""
         mean, lower, upper = map(self.state.censoring(output).restored, found[:3])
         for sign in (1, -1):

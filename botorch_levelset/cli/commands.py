@@ -307,7 +307,7 @@ def box(
     held = {name.strip(): text.strip() for name, _, text in (k.partition("=") for k in containing)}
     if not (found := _loaded(path, device).level_set().box(confidence, held)):
         raise RuntimeError("There is no such box yet.")
-    from botorch_levelset.level_set.decision.box import in_lines
+    from botorch_levelset.level_set.decision.window import in_lines
 
     if as_json:
         click.echo(json.dumps(found, indent=2))

@@ -23,7 +23,7 @@ from botorch_levelset.targets import Target, rules
 from botorch_levelset.utils.autograd import kept
 from botorch_levelset.utils.checks import check_finite, check_points
 from botorch_levelset.utils.seeds import child
-from botorch_levelset.views.belief import Effort, as_view
+from botorch_levelset.views.belief import ViewEffort, as_view
 from botorch_levelset.views.uncontrolled import Uncontrolled
 
 TIE_BREAK = 1e-6
@@ -70,7 +70,7 @@ class Excursion:
         parts = *self.parts, region.part(uncontrolled)
         return replace(self, parts=parts, regions=(*self.regions, region), ends=ends)
 
-    def with_effort(self, effort: Effort) -> Self:
+    def with_effort(self, effort: ViewEffort) -> Self:
         return replace(self, parts=tuple(part.with_effort(effort) for part in self.parts))
 
     @property

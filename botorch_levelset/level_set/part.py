@@ -11,7 +11,7 @@ from botorch_levelset.belief.marginals import Marginals
 from botorch_levelset.inference.linalg import noisy_cholesky, whiten
 from botorch_levelset.targets import Target
 from botorch_levelset.utils.autograd import kept
-from botorch_levelset.views.belief import ROUGH, Effort, as_view
+from botorch_levelset.views.belief import ROUGH, ViewEffort, as_view
 from botorch_levelset.views.source import size_of
 
 ANCHORS = 320
@@ -34,7 +34,7 @@ class Part:
         levels = tuple(map(belief.level, target.thresholds, target.ties))
         return cls(belief, levels, thresholds=target.thresholds)
 
-    def with_effort(self, effort: Effort) -> Self:
+    def with_effort(self, effort: ViewEffort) -> Self:
         """Return the part with a view that looks more closely, or less."""
         if (view := as_view(self.belief)) is None:
             return self

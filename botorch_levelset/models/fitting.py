@@ -60,10 +60,6 @@ class Effort:
     few_sites: int = 100  # Up to here peaks are many and climbs cheap, so each start gets one.
 
 
-ROUGH = Effort(tolerance=0.02, few_sites=0)
-"""One short climb, from the best of the starts."""
-
-
 class LogEvidence(MarginalLogLikelihood):
     """The objective of any model in this package, for ``fit_gpytorch_mll``.
 

@@ -160,14 +160,13 @@ class Failures:
         """
         found = self.excursion(views) if question.is_set else Excursion((), question)
         regions = [] if question.is_set or results else self.likely
+        every = torch.cat([self.results.X, self.failed, *self.lacking.values()])
         for own in results:
-            is_finite = own.Y[:, 0].isfinite()
-            valued, infinite = own.X[is_finite], own.X[own.Y[:, 0].isinf()]
-            every = torch.cat([self.results.X, self.failed, *self.lacking.values()])
+            valued = own.X[own.Y[:, 0].isfinite()]
             sites = Replicates.find(torch.cat([valued, every])).site
             lost = every[~torch.isin(sites[len(valued) :], sites[: len(valued)])].unique(dim=0)
             region = self._region(valued, lost, ())
-            regions += [region] if region and (region.is_likely or len(infinite)) else []
+            regions += [region] if region and (region.is_likely or own.Y.isinf().any()) else []
         for region in regions:
             found = found.without(region, question.uncontrolled)
         return found if found.parts else None

@@ -22,7 +22,7 @@ MOST_LEFT_OUT = 5000
 """Beyond this many distinct inputs, leaving runs out would double an answer's time and memory."""
 
 
-class Prediction(NamedTuple):
+class OutputPrediction(NamedTuple):
     """The mean output at ``N`` points, and the belief there that it follows from."""
 
     estimate: Tensor
@@ -133,7 +133,7 @@ class Readout:
         return torch.stack([*map(self.particle_outputs, marginals.quantiles(shares))])
 
     @torch.no_grad()
-    def predict(self, X: Tensor, confidence: float) -> Prediction:
+    def predict(self, X: Tensor, confidence: float) -> OutputPrediction:
         """Predict the mean output at ``N x d`` inputs, from one evaluation of the belief."""
         belief = self.belief
 
@@ -148,7 +148,7 @@ class Readout:
         shares = [*[0.5] * (not means), (1 - confidence) / 2, (1 + confidence) / 2]
         values = self._mended(torch.stack([*means, *self.quantiles_of(marginals, shares)]))
         estimate, lower, upper = values.clamp(values[1], values[2])
-        return Prediction(estimate, lower, upper, noise, marginals)
+        return OutputPrediction(estimate, lower, upper, noise, marginals)
 
     def _averages(self, points: Points) -> Tensor:
         """Return the mean output, unless the estimate is the median, and a run's noise variance."""

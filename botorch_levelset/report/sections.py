@@ -12,7 +12,7 @@ from botorch_levelset.answer.history import history_of
 from botorch_levelset.answer.privacy import cause_of
 from botorch_levelset.answer.state import State
 from botorch_levelset.integration import measure_of
-from botorch_levelset.level_set.decision.box import in_lines
+from botorch_levelset.level_set.decision.window import in_lines
 from botorch_levelset.level_set.sensitivity import explained_alone
 from botorch_levelset.readout.agreement import Agreement
 from botorch_levelset.readout.base import readout_of

@@ -22,14 +22,14 @@ from botorch_levelset.utils.seeds import child
 from botorch_levelset.utils.tensors import in_chunks, sobol
 from botorch_levelset.views.observed import Observed, coupled
 from botorch_levelset.views.quantity import Gap, Quantity
-from botorch_levelset.views.source import Scatter, Source
-from botorch_levelset.views.summaries import Effort, Nodes, Pilot, Piloted, Summary
+from botorch_levelset.views.source import NoiseShift, Source
+from botorch_levelset.views.summaries import Nodes, Pilot, Piloted, Statistic, ViewEffort
 from botorch_levelset.views.uncontrolled import Uncontrolled
 
-ROUGH = Effort(scores=128, nodes=12, paths=12)
+ROUGH = ViewEffort(scores=128, nodes=12, paths=12)
 """For choosing runs, and for finding where a closer look is needed."""
-USUAL = Effort(scores=1024, nodes=32, paths=32)
-FINE = Effort(scores=16384, nodes=64, paths=256)
+USUAL = ViewEffort(scores=1024, nodes=32, paths=32)
+FINE = ViewEffort(scores=16384, nodes=64, paths=256)
 """For a claim about one design."""
 
 INDUCING = 128
@@ -76,9 +76,9 @@ class ViewBelief(Belief):
     picks: Sequence[Tensor]  # each source's particle in each of its own
     uncontrolled: Uncontrolled
     quantity: Quantity
-    summary: Summary
+    summary: Statistic
     sign: int
-    effort: Effort
+    effort: ViewEffort
     seed: int
 
     @classmethod
@@ -244,7 +244,7 @@ class ViewBelief(Belief):
         self,
         nodes: Nodes,
         means: Sequence[Tensor],
-        scatters: Sequence[Scatter],
+        scatters: Sequence[NoiseShift],
         errors: Sequence[Tensor],
         slips: Tensor,
     ) -> Tensor:

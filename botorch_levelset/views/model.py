@@ -13,7 +13,7 @@ from botorch_levelset.models.holder import BeliefHolder
 from botorch_levelset.readout.base import Readout
 from botorch_levelset.readout.surprises import Surprises
 from botorch_levelset.utils.copies import follow
-from botorch_levelset.views.belief import Effort
+from botorch_levelset.views.belief import ViewEffort
 
 
 class ViewModel(BeliefHolder):
@@ -66,7 +66,7 @@ class _ViewReadout(Readout):
         )
 
 
-def with_effort(model: Model, effort: Effort) -> Model:
+def with_effort(model: Model, effort: ViewEffort) -> Model:
     """Return a view that looks more closely or less. Any other model stays as it is."""
     return (
         ViewModel(replace(model.belief(), effort=effort)) if isinstance(model, ViewModel) else model

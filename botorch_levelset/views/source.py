@@ -31,7 +31,7 @@ def size_of(belief: Belief) -> Tensor:
     return mean.std(correction=0) + std.mean()
 
 
-class Scatter(NamedTuple):
+class NoiseShift(NamedTuple):
     """What the noise adds to some runs, and by how much more for one standard error of its law."""
 
     offset: Tensor
@@ -77,25 +77,25 @@ class Source:
             threshold = between_steps(y, y < threshold if above else y <= threshold, threshold)
         return self.belief.level(threshold, above)
 
-    def scatter(self, points: Points, scores: Tensor) -> Scatter:
+    def scatter(self, points: Points, scores: Tensor) -> NoiseShift:
         """Return the noise of runs at ``... x P x n`` points, given its normal scores."""
         scores = scores.expand_as(points.mean)
         if not self.with_noise:
-            return Scatter(0 * scores, 0 * scores)
+            return NoiseShift(0 * scores, 0 * scores)
         if (labels := self.belief.labels) is not None:
             guess, lapse = (0.0, 0.0) if labels.floors is None else labels.floors.unbind(-2)
             needed = ((ndtr(-scores) - guess) / (1 - guess - lapse)).clamp(1e-15, 1 - 1e-15)
-            return Scatter(-ndtri(needed), 0 * scores)
+            return NoiseShift(-ndtri(needed), 0 * scores)
         sites = site_belief(self.belief)
         scale = (self.belief.noise(points) if sites is None else sites.scatter(points)).sqrt()
         if self._shape is None:
-            return Scatter(scale * scores, 0 * scores)
+            return NoiseShift(scale * scores, 0 * scores)
         # The runs place a quantile of their noise this well, in normal scores.
         shape, count = self._shape
         doubt = ndtr(scores) * ndtr(-scores) * math.tau * scores.square().exp() / count
         doubt = doubt.sqrt().clamp_max(1)
         low, middle, high = (shape.inverse(scores + step * doubt) for step in (-1, 0, 1))
-        return Scatter(scale * middle, scale * (high - low) / 2)
+        return NoiseShift(scale * middle, scale * (high - low) / 2)
 
     @kept
     @torch.no_grad()

@@ -23,7 +23,7 @@ RARE = 0.05
 """From this share on, one evenly spread sample does better than several that seek the tail."""
 
 
-class Effort(NamedTuple):
+class ViewEffort(NamedTuple):
     """For each design: the pilot's scores, the nodes among them, and the paths through those."""
 
     scores: int
@@ -86,8 +86,8 @@ class Nodes(NamedTuple):
         )
 
 
-class Summary(Protocol):
-    def nodes(self, pilot: Pilot, effort: Effort, seed: int) -> Nodes:
+class Statistic(Protocol):
+    def nodes(self, pilot: Pilot, effort: ViewEffort, seed: int) -> Nodes:
         """Choose the nodes for each of the pilot's designs."""
 
     def of_paths(self, values: Tensor, nodes: Nodes, slip: Tensor) -> Tensor:
@@ -98,10 +98,10 @@ def _at(U: Tensor, rows: Tensor) -> Tensor:
     return U.take_along_dim(rows.unsqueeze(-1), dim=1)
 
 
-class Mean:
+class Average:
     """The mean. Its nodes are the first of a Sobol sample."""
 
-    def nodes(self, pilot: Pilot, effort: Effort, seed: int) -> Nodes:
+    def nodes(self, pilot: Pilot, effort: ViewEffort, seed: int) -> Nodes:
         U = ndtri(pilot.uniform(effort.scores, seed)[:, :-1]).expand(len(pilot.like), -1, -1)
         values = pilot.join(pilot.evaluate(U).values)
         few = values[:, : effort.nodes]
@@ -118,7 +118,7 @@ class Least:
 
     ZOOMS = 4
 
-    def nodes(self, pilot: Pilot, effort: Effort, seed: int) -> Nodes:
+    def nodes(self, pilot: Pilot, effort: ViewEffort, seed: int) -> Nodes:
         """Spread half of the scores to the faces, and zoom in on the best of each block of them."""
         spread = (1.2 * pilot.uniform(effort.scores // 2, seed)[:, :-1] - 0.1).clamp(0, 1)
         V = spread.expand(len(pilot.like), -1, -1).unflatten(1, (BLOCKS, -1))
@@ -174,7 +174,7 @@ class LowQuantile:
 
     share: float
 
-    def nodes(self, pilot: Pilot, effort: Effort, seed: int) -> Nodes:
+    def nodes(self, pilot: Pilot, effort: ViewEffort, seed: int) -> Nodes:
         U, found, masses, blocks = self._sample(pilot, effort.scores, seed)
         values = pilot.join(found.values)
         level, share = self._crossing(values, masses)
@@ -256,7 +256,7 @@ class QuantileOfNoise:
 
     share: float
 
-    def nodes(self, pilot: Pilot, effort: Effort, seed: int) -> Nodes:
+    def nodes(self, pilot: Pilot, effort: ViewEffort, seed: int) -> Nodes:
         score = float(special.ndtri(self.share))
         U = pilot.like.new_tensor([[score], [-score]]).expand(len(pilot.like), -1, -1)
         U = _at(U, pilot.join(pilot.evaluate(U).values).argmin(-1, keepdim=True))

@@ -11,12 +11,12 @@ from botorch_levelset.views.belief import USUAL, ViewBelief
 from botorch_levelset.views.quantity import Gap, Quantity
 from botorch_levelset.views.source import Source
 from botorch_levelset.views.summaries import (
+    Average,
     Least,
     LowQuantile,
-    Mean,
     QuantileOfNoise,
     ScoreOfChance,
-    Summary,
+    Statistic,
 )
 from botorch_levelset.views.uncontrolled import Uncontrolled
 
@@ -31,14 +31,14 @@ class Summarised:
     """
 
     quantity: Quantity
-    summary: Summary
+    summary: Statistic
     sign: int = 1
     share: float = 0.5
     to_level: Callable[[float], float] = float
 
     @classmethod
     def mean(cls) -> Self:
-        return cls(Quantity([Gap(0)], is_output=True), Mean())
+        return cls(Quantity([Gap(0)], is_output=True), Average())
 
     @classmethod
     def extreme(cls, is_least: bool) -> Self:

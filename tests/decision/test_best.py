@@ -7,8 +7,8 @@ import torch
 from botorch.optim import optimize_acqf
 
 from botorch_levelset import Categorical, LevelSet, Range, Study, UnresolvedWarning, View, fit_model
-from botorch_levelset.level_set.decision.box import in_lines
 from botorch_levelset.level_set.decision.criterion import _RivalGain
+from botorch_levelset.level_set.decision.window import in_lines
 from botorch_levelset.models import KrigingGP
 from tests.helpers import box, close, data, line, rand, randn, tensor
 

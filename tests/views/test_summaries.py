@@ -8,7 +8,14 @@ from scipy import stats
 
 from botorch_levelset.views import summaries
 from botorch_levelset.views.belief import USUAL
-from botorch_levelset.views.summaries import Least, LowQuantile, Mean, Pilot, Piloted, ScoreOfChance
+from botorch_levelset.views.summaries import (
+    Average,
+    Least,
+    LowQuantile,
+    Pilot,
+    Piloted,
+    ScoreOfChance,
+)
 from tests.helpers import close, rand, randn, tensor
 
 
@@ -50,7 +57,7 @@ def test_the_stated_error_covers_a_bowl_that_no_direction_suits():
 
 
 def test_the_mean_is_that_of_all_the_scores_and_not_of_its_few_nodes():
-    found, nodes = summarised(Mean(), lambda U: [(U[..., 0] / 2).exp() + U[..., 1] ** 2], 2)
+    found, nodes = summarised(Average(), lambda U: [(U[..., 0] / 2).exp() + U[..., 1] ** 2], 2)
     assert abs(found.item() - math.exp(1 / 8) - 1) < 3 * nodes.error.item() < 0.04
 
 

@@ -5,12 +5,10 @@ with it. Joint posterior draws then say whether it is sure enough. If not, it is
 more caution, or else shrunk away from its weakest point.
 """
 
-import math
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from decimal import ROUND_CEILING, ROUND_FLOOR, Context
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 import torch
@@ -19,6 +17,7 @@ from scipy.special import ndtri
 from torch import Tensor
 
 from botorch_levelset.level_set.decision.margins import Margins, with_slopes
+from botorch_levelset.level_set.decision.window import Window
 from botorch_levelset.level_set.excursion import Excursion
 from botorch_levelset.space import Space
 from botorch_levelset.utils.seeds import child
@@ -40,75 +39,6 @@ REGROWTHS = 3
 SHRINKS = 0.97, 0.93, 0.87, 0.8, 0.7, 0.6, 0.5, 0.3
 AT_THE_POINTS = 0.7
 """The share of the risk that the checked points get. A draw can also fail between them."""
-
-
-@dataclass(frozen=True)
-class Window:
-    """A box in the unit cube, for the columns that move, and the codes that each other may take."""
-
-    space: Space
-    columns: list[int]
-    ends: Tensor  # 2 x m
-    listed: Mapping[int, Tensor]
-
-    def at(self, V: Tensor) -> Tensor:
-        """Map ``N x d`` points of the unit cube into it."""
-        U = V.clone()
-        U[:, self.columns] = self.ends[0].lerp(self.ends[1], V[:, self.columns])
-        X = self.space.from_unit(U)
-        for j, codes in self.listed.items():
-            X[:, j] = codes[(V[:, j] * len(codes)).long().clamp_max(len(codes) - 1)]
-        return X
-
-    @property
-    def log_volume(self) -> float:
-        counts = self.ends.new_tensor([len(each) for each in self.listed.values()])
-        return float((self.ends.diff(dim=0) + self.floors).log().sum() + counts.log().sum())
-
-    @property
-    def floors(self) -> Tensor:
-        """What each width counts for beyond itself: one step of an integer."""
-        counts = [self.space.parameters[j].count or 1e9 for j in self.columns]
-        return 1 / (self.ends.new_tensor(counts) - 1)
-
-    def whole(self) -> Self:
-        """Round the integers' ends inwards, and hold them there."""
-        limits = self.at(
-            torch.stack([0 * self.space.bounds[0], 0 * self.space.bounds[0] + 1]).double()
-        )
-        listed = dict(self.listed)
-        for j in (j for j in self.columns if self.space.parameters[j].count):
-            each = self.space.parameters[j]
-            slack = 1e-9 * (each.limits[1] - each.limits[0])
-            shares = each.cdf(limits[:, j] + limits.new_tensor([-slack, slack]))
-            first, last = each.quantile(shares + limits.new_tensor([1e-13, -1e-13]))
-            steps = torch.linspace(0, 1, 64, dtype=limits.dtype, device=limits.device)
-            listed[j] = each.rounded(first.lerp(last, steps)).unique()
-        kept = [k for k, j in enumerate(self.columns) if j not in listed]
-        columns = [self.columns[k] for k in kept]
-        return replace(self, columns=columns, ends=self.ends[:, kept], listed=listed)
-
-    def shrunk(self, x: Tensor, share: float) -> Self:
-        """Keep that share of each side, about one of its designs."""
-        u = self.space.to_unit(x)[self.columns].clamp(*self.ends)
-        listed = {
-            j: codes[(codes - x[j]).abs().argsort(stable=True)][: math.ceil(share * len(codes))]
-            for j, codes in self.listed.items()
-        }
-        listed = {j: codes.sort().values for j, codes in listed.items()}
-        return replace(self, ends=u.lerp(self.ends, share), listed=listed)
-
-    def in_words(self) -> dict[str, Any]:
-        space = self.space
-        limits = self.at(torch.stack([0 * space.bounds[0], 0 * space.bounds[0] + 1]).double())
-        limits = limits.clamp(*space.bounds.double())
-        found: dict[str, Any] = {}
-        for j, (name, each) in enumerate(space.inputs.items()):
-            is_a_number = each.is_ordered or (each.count == 1 and not each.labels)
-            codes = limits[:, j] if is_a_number else self.listed[j].sort().values
-            values = [*map(each.decode, codes.tolist())]
-            found[name] = tuple(values) if is_a_number else values
-        return found
 
 
 @dataclass(frozen=True)
@@ -235,7 +165,7 @@ def largest_box(
     # A close look may be sure where a rough one is not, and a small box needs less caution.
     close = replace(first, is_close=excursion.has_views)
     for grower in (first, *[close] * close.is_close, replace(close, caution=-float(ndtri(risk)))):
-        if len(centres := _centres(grower, containing)):
+        if len(centres := _centres(grower)):
             break
     found = [_from(grower, x) for x in centres]
     if not (sound := [each for each in found if each[0] is not None]):
@@ -290,13 +220,13 @@ def _regrown(grower: _Grower, window: Window, V: Tensor) -> tuple[Window | None,
     return found
 
 
-def _centres(grower: _Grower, containing: Tensor) -> Tensor:
+def _centres(grower: _Grower) -> Tensor:
     """Return sure designs that have much room around them, and are far from one another."""
     space = grower.space
     X = space.spread(max(4 * grower.count, 512), grower.seed).double()
     if (sites := grower.excursion.sites) is not None:
         X = torch.cat([X, space.nearest(sites[-grower.count :]).double()])
-    X = X.where(containing.isnan(), containing).unique(dim=0)
+    X = X.where(grower.held.isnan(), grower.held).unique(dim=0)
     margins = grower.margins(X)
     if grower.is_close:
         rows = margins.topk(min(4 * ACTIVE, len(X))).indices
@@ -341,20 +271,3 @@ def _from(grower: _Grower, x: Tensor) -> tuple[Window | None, Tensor]:
     if best is None or (whole := best.whole()).columns == best.columns:
         return best, V
     return _regrown(grower, whole, V)
-
-
-def in_lines(box: Mapping[str, Any]) -> list[tuple[str, str]]:
-    """Write a box for people. Its ends are rounded inwards, so that what is shown lies in it."""
-
-    def shown(value: Any, rounding: str) -> str:
-        if not isinstance(value, float):
-            return str(value)
-        return f"{float(Context(prec=5, rounding=rounding).create_decimal(f'{value:.12g}')):.10g}"
-
-    def text(each: Any) -> str:
-        if isinstance(each, list):
-            return ", ".join(map(str, each))
-        lower, upper = shown(each[0], ROUND_CEILING), shown(each[1], ROUND_FLOOR)
-        return f"{lower} to {upper}" if float(lower) < float(upper) else f"{each[0]} to {each[1]}"
-
-    return [(name, text(each)) for name, each in box.items()]

@@ -15,7 +15,7 @@ from botorch_levelset.space import Space
 from botorch_levelset.utils.autograd import kept
 from botorch_levelset.utils.seeds import child
 from botorch_levelset.utils.tensors import sobol
-from botorch_levelset.views.belief import Effort
+from botorch_levelset.views.belief import ViewEffort
 
 SETTLED, REFRESHES = 0.05, 3
 """A view's stand-in is made again until its optimum moves by less than this, in the unit cube, or
@@ -77,7 +77,7 @@ class DesignProblem:
     candidates: Tensor | None
     seed: int
 
-    def with_effort(self, effort: Effort) -> Self:
+    def with_effort(self, effort: ViewEffort) -> Self:
         excursion = self.excursion and self.excursion.with_effort(effort)
         return replace(self, excursion=excursion, costs=self.costs.with_effort(effort))
 

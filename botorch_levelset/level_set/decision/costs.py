@@ -14,7 +14,7 @@ from botorch_levelset.level_set.volume import Index
 from botorch_levelset.readout.base import readout_of
 from botorch_levelset.targets.objective import Objective
 from botorch_levelset.utils.tensors import particles_for, sobol
-from botorch_levelset.views.belief import Effort, as_view
+from botorch_levelset.views.belief import ViewEffort, as_view
 from botorch_levelset.views.model import with_effort
 
 DRAWS = 4096
@@ -27,7 +27,7 @@ class Costs:
     objective: Objective
     means: Mapping[str, Model]
 
-    def with_effort(self, effort: Effort) -> Self:
+    def with_effort(self, effort: ViewEffort) -> Self:
         return replace(self, means={k: with_effort(v, effort) for k, v in self.means.items()})
 
     @property

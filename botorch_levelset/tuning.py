@@ -83,6 +83,13 @@ three times as many: near the contour each is all but a toss of a coin, and so f
 SECOND_ROUND_FROM, SECOND_ROUND_SITES = 1000, 600
 """From the first number of distinct inputs on, the best candidates of each kind are compared again
 on the second. A thinner sample takes smooth detail for noise."""
+MANY_INPUTS = 9
+"""From so many inputs on, the kernels with a structure get a round of their own."""
+STRUCTURE_SITES, STRUCTURE_STEPS = 1000, 15
+"""That round has at most so many distinct inputs, and so many Newton steps."""
+DIRECTIONS_LEAVE = 0.5
+"""Directions compete if a polynomial in them leaves less than this share of the variance. A search
+among so many finds some that seem to predict pure noise."""
 FITTED_SITES, VECCHIA_SITES = 2500, 5000
 """Hyperparameters are fitted on at most so many: by the exact likelihood, or by Vecchia's."""
 MATRIX_ENTRIES = 4e6

@@ -6,6 +6,7 @@ A limit is an output that must be at least zero.
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cache
 
 import numpy as np
 import torch
@@ -71,8 +72,8 @@ class DesignProblem:
         ]
         U = _uniform(len(kinds) + 1, count if kinds or (self.noise and self.risk) else 1)
         inputs = {name: np.full(len(U), value) for name, value in design.items()}
-        for (kind, name, law), u in zip(kinds, U.T, strict=False):
-            value = law[0] + (law[1] - law[0]) * u if isinstance(law, tuple) else law.ppf(u)
+        for k, (kind, name, law) in enumerate(kinds):
+            value = _drawn(law, k, *U.shape)
             made = {"tolerances": np.multiply, "deviations": np.add}
             inputs[name] = made[kind](inputs[name], value) if kind in made else value
         outputs = self.simulate(**inputs)
@@ -93,13 +94,15 @@ class DesignProblem:
         return float(eval(self.cost, {"__builtins__": {}}, design | means))  # Our own formulas.
 
 
-_SAMPLES = {}
-
-
+@cache
 def _uniform(dim, count):
-    if (dim, count) not in _SAMPLES:
-        _SAMPLES[dim, count] = stats.qmc.Sobol(dim, rng=0).random(count).clip(1e-12, 1 - 1e-12)
-    return _SAMPLES[dim, count]
+    return stats.qmc.Sobol(dim, rng=0).random(count).clip(1e-12, 1 - 1e-12)
+
+
+@cache
+def _drawn(law, column, count, dim):
+    u = _uniform(dim, count)[:, column]
+    return law[0] + (law[1] - law[0]) * u if isinstance(law, tuple) else law.ppf(u)
 
 
 def lognormal(mean, variation):

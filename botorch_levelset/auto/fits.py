@@ -13,7 +13,7 @@ from botorch_levelset.auto.bias import chance_of_bias
 from botorch_levelset.auto.kernels import INPUT_SCALES, KERNELS
 from botorch_levelset.auto.noises import NOISES
 from botorch_levelset.auto.outputs import Outputs
-from botorch_levelset.auto.table import Candidate, links_of, noises_of, priors_of
+from botorch_levelset.auto.table import Candidate, links_of, noises_of, priors_of, widened
 from botorch_levelset.auto.trends import Trends
 from botorch_levelset.inference import newton
 from botorch_levelset.inference.linalg import checked_once, dot
@@ -38,7 +38,9 @@ class Fits:
         return type(self)(chosen, self.theta[members], self.score[members], self.bias[members])
 
     def __add__(self, more: Self) -> Self:
-        pairs = (self.theta, more.theta), (self.score, more.score), (self.bias, more.bias)
+        width = max(self.theta.shape[-1], more.theta.shape[-1])
+        theta = [widened(each.theta, width) for each in (self, more)]
+        pairs = theta, [self.score, more.score], [self.bias, more.bias]
         return type(self)([*self.candidates, *more.candidates], *map(torch.cat, pairs))
 
     @property
@@ -98,6 +100,9 @@ class Batch:
         runs = Runs(U, y.y, y.variance, y.groups, links, noises_of(candidates, U))
         return cls(regressions, runs, priors_of(candidates, y))
 
+    def laid_out(self, theta: Tensor) -> Tensor:
+        return widened(theta, self.priors.centre.shape[-1])
+
     def noise_part(self, theta: Tensor) -> Tensor:
         return Hyperparameters.of(theta, self.runs.U.shape[-1]).noise
 
@@ -112,7 +117,8 @@ def _climbed(
 ) -> tuple[Batch, newton.Peak, Linearisation, newton.SolvedSlope]:
     """Maximise the evidence. Return the batch, the optimum, the linearisation and its slope."""
     batch = Batch.of(start.candidates, y, links_of(start.candidates, y.whole), by_neighbours)
-    state = batch.settled(start.theta, settling)
+    first = batch.laid_out(start.theta)
+    state = batch.settled(first, settling)
     is_linear = batch.runs.is_linear
     last: tuple[newton.SolvedSlope, Tensor] | None = None
 
@@ -124,7 +130,7 @@ def _climbed(
         return last[0]
 
     least = 1 if is_linear else 2
-    peak = newton.climb(slope_at, start.theta, batch.priors, steps, tolerance, least)
+    peak = newton.climb(slope_at, first, batch.priors, steps, tolerance, least)
     assert last is not None
     return batch, peak, state, last[0]
 
@@ -178,7 +184,7 @@ def fitted(start: Fits, y: Outputs, steps: int, settling: int, by_neighbours: bo
     runs = batch.runs
     solved = slope.solved()
     state = state.refined(solved, batch.noise_part(peak.theta))
-    mean, variance = solved.left_out
+    mean, variance = slope.refitting(batch.priors.precision).left_out
     coefficients = batch.noise_part(peak.theta)
     log_noise = dot(noise_features(runs.links, y.U, mean), coefficients)
     noise = log_noise.clamp(-40, 40).exp() * ~runs.noises.is_smooth

@@ -4,11 +4,14 @@ import math
 from collections.abc import Collection
 from dataclasses import dataclass
 
+from torch import Tensor
+
 from botorch_levelset import tuning
 from botorch_levelset.auto.noises import NOISES, MeanAndSpread, Noise
 from botorch_levelset.auto.outputs import Outputs
 from botorch_levelset.kernels.mixed import Shape
 from botorch_levelset.kernels.profiles import matern32, matern52, rbf
+from botorch_levelset.kernels.structures import Additive, Directions
 
 Pair = tuple[str, str]
 """The names of a link and a noise."""
@@ -21,16 +24,20 @@ class KernelBlock:
     Attributes:
         pairs: The links and noises that it is tried with from the start. A kernel with none is
             tried with whichever of them do best under the plain kernel.
+        least_inputs: With fewer inputs than this, it is not tried.
     """
 
     shape: Shape
     pairs: Collection[Pair] = ()
+    least_inputs: int = 1
 
     def suits(self, y: Outputs) -> bool:
         """Whether there are enough runs for it, and few enough."""
         n, d = y.U.shape
-        if self.shape.has_pocket and y.whole.pocket is None:
+        if d < self.least_inputs or (self.shape.has_pocket and y.whole.pocket is None):
             return False
+        if (structure := self.shape.structure) is not None:
+            return y.allows_laws and 1.5 * structure.size(d) < min(n, tuning.STRUCTURE_SITES)
         if self.shape.is_product:
             # It holds a matrix for each input, and in one input it is the plain kernel.
             return 1 < d <= 20 and d * min(len(y.whole.U), tuning.FITTED_SITES) ** 2 < 1e8
@@ -39,7 +46,7 @@ class KernelBlock:
 
     def variance_prior(self, noise: Noise, y: Outputs) -> MeanAndSpread:
         """Return the prior of the log of its variance."""
-        if self.shape.trend:  # The kernel has only what the trend leaves.
+        if self.shape.is_for_the_rest:
             # Labels say too little to show that it leaves nothing.
             return (0.0, 1.0) if noise.is_binary else (math.log(0.1), 3.0)
         if noise.is_binary:
@@ -50,15 +57,27 @@ class KernelBlock:
             return math.log(2), 1.0
         return 0.0, 2.0
 
+    def start(self, y: Outputs) -> Tensor:
+        """Return those of its structure's hyperparameters that do not start from their prior."""
+        return y.y[:0]
+
     def charge(self, sites: int) -> float:
         """Return its penalty in nats. A pocket pays for being put at the best of the sites."""
         return self.shape.has_pocket * math.log(sites)
 
 
-WITH_TRENDS = [
-    *(("identity", noise) for noise in ("none", "constant", "known")),
-    *((link, "binary") for link in NOISES["binary"].links),
-]
+class AlongDirections(KernelBlock):
+    """It is tried if the outputs suggest as many directions as it has, and starts from those."""
+
+    def suits(self, y: Outputs) -> bool:
+        return super().suits(y) and self.shape.structure == Directions(len(y.directions))
+
+    def start(self, y: Outputs) -> Tensor:
+        return y.directions.flatten()
+
+
+STRAIGHT = [("identity", noise) for noise in ("none", "constant", "known")]
+WITH_TRENDS = [*STRAIGHT, *((link, "binary") for link in NOISES["binary"].links)]
 
 KERNELS = {
     "Matérn 5/2": KernelBlock(Shape(matern52)),
@@ -71,6 +90,15 @@ KERNELS = {
         Shape(matern52, trend=1, has_pocket=True),
         [("identity", "none"), ("identity", "none, rough")],
     ),
+    "additive and Matérn 5/2": KernelBlock(
+        Shape(matern52, structure=Additive()), STRAIGHT, least_inputs=2
+    ),
+    **{
+        f"{words} and Matérn 5/2": AlongDirections(
+            Shape(matern52, structure=Directions(count)), least_inputs=tuning.MANY_INPUTS
+        )
+        for count, words in enumerate(["one direction", "two directions", "three directions"], 1)
+    },
 }
 
 

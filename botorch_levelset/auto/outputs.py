@@ -11,6 +11,7 @@ from botorch_levelset import tuning
 from botorch_levelset.auto.pocket import Pocket
 from botorch_levelset.belief.labels import are_labels, check_between_rates
 from botorch_levelset.inference.replicates import Replicates
+from botorch_levelset.kernels.directions import find_directions
 from botorch_levelset.utils.neighbours import Tree, sampled
 from botorch_levelset.utils.tensors import in_chunks
 
@@ -239,6 +240,14 @@ class Outputs:
         if self.deterministic is False or len(self.U) > DENSE or self.U.shape[-1] > 20:
             return None
         return Pocket.find(self.U, self.y[self.groups.first_row])
+
+    @cached_property
+    def directions(self) -> Tensor:
+        """The ``k x d`` directions that best predict y, or none if they explain little."""
+        n, d = self.U.shape
+        averages = self.groups.sum(self.y / self.groups.spread(self.groups.counts))
+        found, left = find_directions(self.U, averages, max(min(int(n / d / 2.5), 3), 1))
+        return found[int(left.argmin())] if left.min() < tuning.DIRECTIONS_LEAVE else self.U[:0]
 
     @cached_property
     def log_spread(self) -> float:

@@ -34,6 +34,7 @@ from botorch_levelset.inference.ripples import fitted_ripples, log_ripples
 from botorch_levelset.inference.vecchia import Conditioned, Split
 from botorch_levelset.kernels.matrices import Hyperparameters
 from botorch_levelset.kernels.mixed import MixedCovariance
+from botorch_levelset.kernels.structures import Structured
 from botorch_levelset.utils.neighbours import sampled
 from botorch_levelset.utils.tensors import sobol
 
@@ -108,6 +109,7 @@ def mixture_belief(
     links = links[members]
     shares = [shares[i] for i in members]
     batch = Batch.of(fits.candidates, y, links, by_neighbours=approximation is not None)
+    fits = replace(fits, theta=batch.laid_out(fits.theta))
     solve = batch.regressions.solver(fits.theta)
     shared = batch.noise_part(fits.theta)
     # Among very many sites some always move, and a step takes seconds.
@@ -158,13 +160,16 @@ def mixture_belief(
     variance = parts.log_variance.exp()
     found = _unseen_curvature(U, links, y, may_curve), Trends.of(candidates, y)
     features = [each for each in found if each is not None]
+    shapes = [KERNELS[each.kernel].shape for each in candidates]
+    structures = [each.structure for each in shapes]
     covariance = MixedCovariance(
-        shapes=[KERNELS[each.kernel].shape for each in candidates],
+        shapes=shapes,
         lengthscale=parts.log_lengthscale.exp().unsqueeze(1),
         variance=variance.unsqueeze(-1),
         bend=parts.bend.unsqueeze(1) if batch.regressions.bends else None,
         roughness=(parts.noise[:, :1].exp() * is_rough).unsqueeze(-1) if is_rough.any() else None,
         features=partial(_joined, features) if features else None,
+        structured=Structured(structures, parts.structure, d) if any(structures) else None,
     )
     prior = Prior(inputs, Affine(U.new_zeros(1), U.new_ones(1)), covariance)
     kind: type[MixtureBelief] = MixtureBelief
@@ -212,7 +217,7 @@ def _with_unseen_detail(leader: Fits, usual: Tensor, d: int) -> Tensor:
     theta = leader.theta.clone()
     parts = Hyperparameters.of(theta, d)
     priors = Hyperparameters.of(usual, d)
-    if KERNELS[leader.candidates[0].kernel].shape.trend:  # It may have left the kernel nothing.
+    if KERNELS[leader.candidates[0].kernel].shape.is_for_the_rest:  # It may have nothing left.
         parts.log_lengthscale.clamp_(max=priors.log_lengthscale)
         parts.log_variance.clamp_(min=priors.log_variance)
     parts.log_lengthscale.sub_(tuning.UNSEEN_DETAIL)

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from botorch_levelset import tuning
 from botorch_levelset.auto.fits import Fits, fitted, refitted
-from botorch_levelset.auto.kernels import INPUT_SCALES, KERNELS, WITH_TRENDS
+from botorch_levelset.auto.kernels import INPUT_SCALES, KERNELS, WITH_TRENDS, Pair
 from botorch_levelset.auto.noises import NOISES
 from botorch_levelset.auto.outputs import Outputs
 from botorch_levelset.auto.table import Candidate, pairs_for, priors_of
@@ -13,6 +13,16 @@ from botorch_levelset.kernels.matrices import Hyperparameters
 
 PLAIN = "Matérn 5/2", "as given"
 PLANE = "plane and Matérn 5/2"
+PLAINEST = (
+    [
+        ("identity", "constant"),
+        ("identity", "none, rough"),
+        ("identity", "known"),
+        ("probit", "binary"),
+    ],
+    [("log", "a power of the slope"), ("log", "none, rough"), ("log", "known")],
+)
+"""For terms that add up and for factors, the first of these pairs that can hold the outputs."""
 WITHOUT_LAWS = [("identity", "constant"), ("identity", "input-dependent")]
 
 
@@ -24,6 +34,11 @@ def _fresh(candidates: Sequence[Candidate], y: Outputs, shrink: float) -> Fits:
     theta = priors_of(candidates, y).centre.clone()
     shrinks = [[shrink / 3 if NOISES[each.noise].law else shrink] for each in candidates]
     Hyperparameters.of(theta, y.U.shape[-1]).log_lengthscale.sub_(theta.new_tensor(shrinks).log())
+    own = Hyperparameters.of(theta, y.U.shape[-1]).structure
+    for row, each in zip(own, candidates, strict=True):
+        if (structure := (kernel := KERNELS[each.kernel]).shape.structure) is not None:
+            start = kernel.start(y)
+            row[-structure.size(y.U.shape[-1]) :][: len(start)] = start
     return Fits(candidates, theta, *theta.new_zeros(2, len(theta)))
 
 
@@ -35,11 +50,51 @@ def _wiggly(leaders: Fits, y: Outputs, shrink: float = 8) -> Fits:
     return _fresh([Candidate(*PLAIN, *leaders.candidates[0].pair)], y, shrink)
 
 
+def _structures_found(y: Outputs, rivals: Fits) -> Fits:
+    """Fit each structure, and return the best of those that can compete with the rivals.
+
+    Until a structure is found, it passes for noise and hides the link. So the plainest links and
+    noises get it too.
+    """
+    best = rivals.best(1)
+    allowed = pairs_for(y)
+    pairs = [pair for each in PLAINEST for pair in [p for p in each if p in allowed][:1]]
+    some = y.sample(min(max(8 * y.U.shape[-1], 2 * tuning.SCREENING_SITES), tuning.STRUCTURE_SITES))
+    pairs = pairs or [best.candidates[0].pair]
+    kernels = [name for name, each in KERNELS.items() if each.shape.structure and each.suits(some)]
+    if not kernels:
+        return best[[]]
+    found = fitted(best, some, steps=3, settling=2)
+    for kernel in kernels:
+        start = _fresh([Candidate(kernel, "as given", *pair) for pair in pairs], some, shrink=1)
+        found += (leader := fitted(start, some, tuning.STRUCTURE_STEPS, settling=2).best(1))
+        others = {best.candidates[0].pair, (leader.candidates[0].link, "none")}
+        if others := sorted(others.intersection(allowed) - {leader.candidates[0].pair}):
+            found += fitted(_with_pairs(leader, others, some), some, steps=8, settling=2)
+    found = found.best(2)
+    return found[
+        [i for i, each in enumerate(found.candidates) if KERNELS[each.kernel].shape.structure]
+    ]
+
+
+def _with_pairs(one: Fits, pairs: Sequence[Pair], y: Outputs) -> Fits:
+    """Start other links and noises from one candidate's kernel."""
+    twins = _fresh([Candidate(*one.candidates[0].shape, *pair) for pair in pairs], y, shrink=1)
+    noise = Hyperparameters.of(twins.theta, y.U.shape[-1]).noise.shape[-1]
+    twins.theta[:, :-noise] = one.theta[:1, -twins.theta.shape[-1] : -noise]
+    return twins
+
+
 def _screened(y: Outputs, alive: Fits | None) -> Fits:
     """Try every link and noise with one kernel, and then the best of them with every kernel."""
     n, d = y.U.shape
     pairs = pairs_for(y.whole)
-    kernels = {name: kernel for name, kernel in KERNELS.items() if kernel.suits(y)}
+    has_own_round = d >= tuning.MANY_INPUTS
+    kernels = {
+        name: kernel
+        for name, kernel in KERNELS.items()
+        if not (kernel.shape.structure and has_own_round) and kernel.suits(y)
+    }
     trended = [
         Candidate(name, "as given", *pair)
         for name, kernel in kernels.items()
@@ -111,13 +166,8 @@ def _with_a_noisy_twin(fits: Fits, y: Outputs) -> Fits:
     if not noisy or not all(NOISES[each.noise].is_exact for each in fits.candidates):
         return fits
     best = fits.candidates[0]
-    d = y.U.shape[-1]
     pair = next((pair for pair in noisy if pair[0] == best.link), noisy[0])
-    twin = _fresh([Candidate(*best.shape, *pair)], y, shrink=1)
-    noise = Hyperparameters.of(twin.theta, d).noise.clone()
-    twin.theta[:] = fits.theta[0]
-    Hyperparameters.of(twin.theta, d).noise[:] = noise
-    return _distinct(twin + fits)
+    return _distinct(_with_pairs(fits, [pair], y) + fits)
 
 
 def _distinct(fits: Fits) -> Fits:
@@ -143,6 +193,8 @@ def select(y: Outputs, alive: Fits | None, screen: bool, by_neighbours: bool) ->
         if alive is not None:  # Of two fits of one candidate, the one from more sites is kept.
             alive = alive.best(max(count // 2, 1))
             rivals = _distinct(rivals + alive if n > tuning.SECOND_ROUND_SITES else alive + rivals)
+        if d >= tuning.MANY_INPUTS:
+            rivals = _distinct(_structures_found(y, rivals) + rivals)
         alive = _with_a_noisy_twin(rivals, y) if n > tuning.SECOND_ROUND_FROM else rivals
     some = y.sample(tuning.VECCHIA_SITES if by_neighbours else tuning.FITTED_SITES)
     if len(alive.candidates) == 1:

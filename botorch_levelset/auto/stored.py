@@ -10,9 +10,15 @@ from torch.nn import Module
 from botorch_levelset import tuning
 from botorch_levelset.auto.fits import Fits
 from botorch_levelset.auto.outputs import Outputs
-from botorch_levelset.auto.table import Candidate, links_of, pairs_for, table_digest
+from botorch_levelset.auto.table import (
+    Candidate,
+    links_of,
+    most_hyperparameters,
+    pairs_for,
+    table_digest,
+    widened,
+)
 from botorch_levelset.inference.links import Links
-from botorch_levelset.kernels.matrices import Hyperparameters
 
 NAME_BYTES = 160
 """The room for the names of one candidate's blocks."""
@@ -41,7 +47,7 @@ class StoredFit(Module):
         """Make an empty one for the columns and the device of these inputs of a kernel."""
         super().__init__()
         slots = tuning.MOST_CANDIDATES
-        size = Hyperparameters.size(inputs.shape[-1])
+        size = most_hyperparameters(inputs.shape[-1])
         self.register_buffer("names", inputs.new_zeros(slots, NAME_BYTES, dtype=torch.int64))
         for name, shape in {"theta": (size,), "score": (), "links": (7,)}.items():
             self.register_buffer(name, inputs.new_zeros(slots, *shape, dtype=torch.float64))
@@ -56,7 +62,7 @@ class StoredFit(Module):
         stored.names[:count] = stored.names.new_tensor(
             [[*each.ljust(NAME_BYTES, b"\0")] for each in texts]
         )
-        stored.theta[:count] = fits.theta
+        stored.theta[:count] = widened(fits.theta, stored.theta.shape[-1])
         stored.score[:count] = fits.score - fits.score.max()
         stored.links[:count] = links_of(fits.candidates, y).table
         stored.screened_at.fill_(screened_at)

@@ -51,6 +51,17 @@ def table_digest() -> int:
     return zlib.crc32(repr([sorted(each) for each in BLOCKS.values()]).encode())
 
 
+def most_hyperparameters(d: int) -> int:
+    """Return how many the largest candidate has."""
+    structures = filter(None, (each.shape.structure for each in KERNELS.values()))
+    return Hyperparameters.size(d) + max((each.size(d) for each in structures), default=0)
+
+
+def widened(theta: Tensor, width: int) -> Tensor:
+    """Add or drop leading columns, which only a wider structure than these members' would read."""
+    return pad(theta, (width - theta.shape[-1], 0))
+
+
 def pairs_for(y: Outputs) -> list[tuple[str, str]]:
     """Return the links and noises that can hold these outputs."""
     if y.is_flat:
@@ -123,11 +134,15 @@ def priors_of(candidates: Sequence[Candidate], y: Outputs) -> Priors:
     """Return the priors of the hyperparameters, for inputs in the unit cube."""
     d = y.U.shape[-1]
     sources = y.sources or range(d)
+    structures = [KERNELS[each.kernel].shape.structure for each in candidates]
+    firsts = [[] if each is None else each.priors(d) for each in structures]
     rows = []
-    for candidate in candidates:
+    for candidate, first in zip(candidates, firsts, strict=True):
         noise = NOISES[candidate.noise]
         rows.append(
             [
+                *[(0.0, 0.0)] * (max(map(len, firsts)) - len(first)),
+                *first,
                 *INPUT_SCALES[candidate.input_scale].priors(y),
                 KERNELS[candidate.kernel].variance_prior(noise, y),
                 *noise.priors(y, is_straight=candidate.link == "identity"),
@@ -153,12 +168,14 @@ def _with_categories(priors: Priors, sources: Tensor) -> Priors:
     d = len(sources)
     k = same.sum(-1)
     m = priors.centre.shape[-1]
-    coupling = pad((torch.ones_like(k).diag() - same / k) / STRAY**2, (0, m - d, 0, m - d))
-    shift = pad((k > 1) * math.log(2) / 2, (0, m - d))
+    before = m - Hyperparameters.size(d)
+    around = before, m - d - before
+    coupling = pad((torch.ones_like(k).diag() - same / k) / STRAY**2, 2 * around)
+    shift = pad((k > 1) * math.log(2) / 2, around)
     # An indicator has nothing between its ends to bend, or for the noise to curve over.
     is_held = k.new_zeros(m, dtype=torch.bool)
     held = Hyperparameters.of(is_held, d)
     held.bend[:] = held.noise[-d:] = k > 1
-    precision = (priors.precision / pad(k, (0, m - d), value=1)).masked_fill(is_held, 1e12)
+    precision = (priors.precision / pad(k, around, value=1)).masked_fill(is_held, 1e12)
     lower, upper = ((end + shift).masked_fill(is_held, 0) for end in (priors.lower, priors.upper))
     return Priors(priors.centre + shift, precision, lower, upper, coupling)

@@ -7,7 +7,7 @@ than matrix-vector products. No derivative ``A_j`` is ever formed.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, reduce
 from typing import Self
 
@@ -16,9 +16,10 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from botorch_levelset.inference import exact
-from botorch_levelset.inference.linalg import JITTER, corrected, times
-from botorch_levelset.kernels.matrices import Matrices
+from botorch_levelset.inference.linalg import JITTER, corrected, times, whiten
+from botorch_levelset.kernels.matrices import Hyperparameters, Matrices
 from botorch_levelset.kernels.mixed import Shape
+from botorch_levelset.kernels.structures import Structured
 
 LONGEST_STEP = 2.0
 """In logs. Far from its peak the evidence is nothing like a quadratic."""
@@ -123,6 +124,25 @@ class Slope:
 @dataclass(frozen=True)
 class SolvedSlope(Slope):
     solved: Callable[[], Solved]  # the solve that they belong to
+    pulls: Tensor | None = None  # P x s x n: R A_j a for each hyperparameter of a structure
+
+    def refitting(self, precision: Tensor) -> Solved:
+        """Return the solve with a structure's hyperparameters fitted again for each site left out.
+
+        To first order each is the coefficient of one more basis function ``A_j a``, with that prior
+        precision. Hundreds of them could otherwise pass off a fit to the runs as a prediction.
+        """
+        solved = self.solved()
+        if self.pulls is None:
+            return solved
+        s = self.pulls.shape[1]
+        root = torch.linalg.cholesky_ex(
+            2 * self.information[:, :s, :s] + precision[:, :s].diag_embed()
+        ).L
+        taken = whiten(root, self.pulls.mT).square().sum(-1).nan_to_num(torch.inf)
+        return replace(
+            solved, precision=(solved.precision - taken).maximum(1e-3 * solved.precision)
+        )
 
 
 def noise_slopes(own: Tensor, total: Tensor, noise: Tensor, features: Tensor) -> Tensor:
@@ -156,9 +176,21 @@ class Regressions:
     def matrices(self, theta: Tensor) -> Matrices:
         return Matrices.of(self.shapes, self.U, theta, self.bends, self.constant)
 
+    def structured(self, theta: Tensor) -> Structured | None:
+        d = self.U.shape[-1]
+        structures = [each.structure for each in self.shapes]
+        own = Hyperparameters.of(theta, d).structure
+        return Structured(structures, own, d) if any(structures) else None
+
+    def whole(self, K: Tensor, theta: Tensor) -> Tensor:
+        """Add the features and the structures to the kernels' matrices."""
+        K = K if self.features is None else torch.baddbmm(K, self.features, self.features.mT)
+        if (structured := self.structured(theta)) is None:
+            return K
+        return structured.towards(self.U)(self.U, K.clone())
+
     def solve(self, K: Tensor, y: Tensor, noise: Tensor) -> tuple[Solved, Tensor]:
         """Return the solve, and ``R``."""
-        K = K if self.features is None else torch.baddbmm(K, self.features, self.features.mT)
         solution = exact.solve(K, noise, y, self.basis)
         assert solution.noise is not None
         R = solution.factor.dense()
@@ -166,23 +198,27 @@ class Regressions:
         return Solved(y, solution.noise, solution.weights, precision), R
 
     def solver(self, theta: Tensor) -> Solver:
-        matrices = cache(lambda: self.matrices(theta))
-        return lambda y, noise: self.solve(matrices().K, y, noise)[0]
+        K = cache(lambda: self.whole(self.matrices(theta).K, theta))
+        return lambda y, noise: self.solve(K(), y, noise)[0]
 
     def slope(self, theta: Tensor, data: Observations) -> SolvedSlope:
         matrices = self.matrices(theta)
         factor = data.factor(matrices.parts.noise)
-        solved, R = self.solve(matrices.K, data.y, data.noise * factor)
+        solved, R = self.solve(K := self.whole(matrices.K, theta), data.y, data.noise * factor)
         a = solved.weights
-        own = matrices.K.diagonal(dim1=-2, dim2=-1)
-        total = own if self.features is None else own + self.features.square().sum(-1)
+        own, total = (each.diagonal(dim1=-2, dim2=-1) for each in (matrices.K, K))
         on_diagonal = noise_slopes(own, total, solved.noise, data.features)
         moved = with_noise(matrices.times(a), on_diagonal * a.unsqueeze(1))
         traces = with_noise(matrices.traces(R), times(on_diagonal, solved.precision))
+        pulls = None
+        if (structured := self.structured(theta)) is not None:
+            first = structured.slopes(self.U, a, R)
+            pulls = first[0] @ R
+            moved, traces = torch.cat([first[0], moved], 1), torch.cat([first[1], traces], 1)
         slope = data.with_scatter(Slope.of(moved, traces, a, R), factor)
         if data.of_laws is not None:
             data.of_laws.add_to(slope, theta.shape[-1] - data.features.shape[-1], a, R)
-        return SolvedSlope(slope.gradient, slope.information, lambda: solved)
+        return SolvedSlope(slope.gradient, slope.information, lambda: solved, pulls)
 
 
 @dataclass(frozen=True)

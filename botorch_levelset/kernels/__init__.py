@@ -7,9 +7,12 @@ from botorch_levelset.kernels.stationary import (
     ProductMaternKernel,
     WendlandKernel,
 )
+from botorch_levelset.kernels.structured import LearnedDirectionsKernel, NearlyAdditiveKernel
 
 __all__ = [
     "GeneralMaternKernel",
+    "LearnedDirectionsKernel",
+    "NearlyAdditiveKernel",
     "ProductMaternKernel",
     "WendlandKernel",
     "hsgp_error_bounds",

@@ -20,6 +20,7 @@ from botorch_levelset.utils.tensors import stacked
 class Hyperparameters(NamedTuple):
     """The parts of a ``P x m`` matrix that has one row for each member."""
 
+    structure: Tensor  # P x s, for the widest of the members' structures
     log_lengthscale: Tensor  # P x d
     bend: Tensor  # P x d
     log_variance: Tensor  # P x 1
@@ -27,11 +28,13 @@ class Hyperparameters(NamedTuple):
 
     @classmethod
     def of(cls, theta: Tensor, d: int) -> Self:
-        return cls(*theta.tensor_split([d, 2 * d, 2 * d + 1], dim=-1))
+        """Any columns beyond the default model's `size` come first, and are a structure's."""
+        s = max(theta.shape[-1] - cls.size(d), 0)
+        return cls(*theta.tensor_split([s, s + d, s + 2 * d, s + 2 * d + 1], dim=-1))
 
     @staticmethod
     def size(d: int) -> int:
-        """Return ``m`` for the default model, whose noise has two parameters and two an input."""
+        """Return ``m`` for a noise with two parameters and two an input, and no structure."""
         return 2 * d + 1 + (2 + 2 * d)
 
     def scaled(self, U: Tensor, bends: bool) -> Tensor:
@@ -42,7 +45,7 @@ class Hyperparameters(NamedTuple):
 
 @dataclass(frozen=True)
 class Matrices:
-    """Derivatives come in the order of `Hyperparameters`, up to the log of the variance."""
+    """Derivatives come in the order of `Hyperparameters`, from the lengthscales to the variance."""
 
     K: Tensor  # P x n x n
     U: Tensor

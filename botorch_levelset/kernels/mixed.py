@@ -14,6 +14,7 @@ from botorch_levelset.kernels.covariance import (
     squared_distances,
 )
 from botorch_levelset.kernels.profiles import Profile, product_and_rates
+from botorch_levelset.kernels.structures import Structure, Structured
 from botorch_levelset.utils.autograd import kept
 from botorch_levelset.utils.tensors import exact_distances, stacked
 
@@ -23,7 +24,8 @@ class Shape:
     """A correlation ``g`` of the distance, or the product of one for each input.
 
     A model adds a ``trend`` of that degree in each input to it, with no cross terms, and
-    if it ``has_pocket``, detail in one small place.
+    if it ``has_pocket``, detail in one small place. It may add a ``structure`` too, and is then
+    for what that leaves.
 
     Drawing whole functions needs a ``spectrum`` for any profile but the Gaussian and the Matérn
     ones. It maps ``d x m`` standard normal draws to ``m`` draws from the spectral density.
@@ -34,6 +36,12 @@ class Shape:
     trend: int = 0
     has_pocket: bool = False
     spectrum: Callable[[Tensor], Tensor] | None = None
+    structure: Structure | None = None
+
+    @property
+    def is_for_the_rest(self) -> bool:
+        """Whether other terms may explain nearly all of the function."""
+        return bool(self.trend or self.structure)
 
     def covariance(self, lengthscale: Tensor, variance: Tensor) -> Covariance:
         kind = ProductCovariance if self.is_product else RadialCovariance
@@ -86,7 +94,7 @@ def _off_zero(bend: Tensor) -> Tensor:
 class MixedCovariance:
     """``variance (g(bent u, bent u') + 1) + roughness [u = u'] + h(u) . h(u')`` for each member.
 
-    The one in the bracket stands for an unknown constant mean.
+    The one in the bracket stands for an unknown constant mean. A shape's structure is added.
     """
 
     shapes: Sequence[Shape]
@@ -95,6 +103,7 @@ class MixedCovariance:
     bend: Tensor | None  # P x 1 x d
     roughness: Tensor | None  # P x 1 x 1
     features: Callable[[Tensor], Tensor] | None  # h: ... x 1 x m x d to ... x P x m x k
+    structured: Structured | None = None
     batch_dims: int = 1
     stationary = None
 
@@ -120,13 +129,15 @@ class MixedCovariance:
             for (shape, rows), part in zip(by_shape(self.shapes), self._parts(B), strict=True)
         ]
         features = None if self.features is None else self.features(B).mT
-        return partial(self._between, columns, B, features)
+        with_structure = None if self.structured is None else self.structured.towards(B)
+        return partial(self._between, columns, B, features, with_structure)
 
     def _between(
         self,
         columns: list[Callable[[Tensor], Tensor]],
         B: Tensor,
         features: Tensor | None,
+        with_structure: Callable[[Tensor, Tensor], Tensor] | None,
         A: Tensor,
     ) -> Tensor:
         blocks = [towards(part) for towards, part in zip(columns, self._parts(A), strict=True)]
@@ -135,12 +146,14 @@ class MixedCovariance:
             matrix = matrix + self.roughness * (exact_distances(A.detach(), B.detach()) == 0)
         if self.features is not None and features is not None:
             matrix = matrix + self.features(A) @ features
-        return matrix
+        return matrix if with_structure is None else with_structure(A, matrix)
 
     def diagonal(self, A: Tensor) -> Tensor:
         variance = 2 * self.variance[..., 0]
         if self.roughness is not None:
             variance = variance + self.roughness[..., 0]
+        if self.structured is not None:
+            variance = variance + self.structured.diagonal(A)
         return variance if self.features is None else variance + self.features(A).square().sum(-1)
 
 

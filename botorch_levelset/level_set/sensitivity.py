@@ -16,6 +16,7 @@ from botorch_levelset.belief import belief_of
 from botorch_levelset.belief.paths import Paths
 from botorch_levelset.belief.sites import site_belief
 from botorch_levelset.integration import Domain, Sample
+from botorch_levelset.level_set.structure import FoundStructure
 from botorch_levelset.level_set.volume import Index
 from botorch_levelset.readout.base import readout_of
 from botorch_levelset.space import Space
@@ -145,12 +146,15 @@ class Sensitivity:
         output: The output's name.
         first_order: By input, the share of the variance that it explains by itself.
         total: The share that it has any part in, with other inputs too.
+        structure: What the default model has found, if the output is nearly a sum or varies along a
+            few directions. Otherwise None.
     """
 
     output: str
     first_order: Mapping[str, Index]
     total: Mapping[str, Index]
     confidence: float
+    structure: FoundStructure | None
     space: Space = field(repr=False)
     _place: Function = field(repr=False)
     _surfaces: _Surfaces = field(repr=False)
@@ -182,7 +186,16 @@ class Sensitivity:
             }
             for row in rows
         )
-        return cls(output, first, total, confidence, space, place, surfaces)
+        return cls(
+            output,
+            first,
+            total,
+            confidence,
+            FoundStructure.of(model, space),
+            space,
+            place,
+            surfaces,
+        )
 
     @torch.no_grad()
     def main_effect(self, name: str) -> dict[str, list[Any]]:
@@ -219,4 +232,4 @@ class Sensitivity:
         title = (
             f"Shares of the variance of {self.output}, with {100 * self.confidence:g}% intervals"
         )
-        return "\n".join([title, *lines])
+        return "\n".join([title, *lines, *([str(self.structure)] if self.structure else [])])

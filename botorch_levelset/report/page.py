@@ -86,7 +86,7 @@ def page_of(answer: Answer, details: bool) -> str:
         lstrip_blocks=True,
         finalize=lambda value: value if isinstance(value, Markup) else safe(value),
     )
-    environment.filters |= {"shown": shown, "printable": safe}
+    environment.filters |= {"shown": shown, "printable": safe, "split_lines": str.splitlines}
     return environment.from_string(_source("page.html")).render(
         parts,
         name="A study" if location is None else Path(location).stem,

@@ -14,6 +14,7 @@ from botorch_levelset.answer.state import State
 from botorch_levelset.integration import measure_of
 from botorch_levelset.level_set.decision.window import in_lines
 from botorch_levelset.level_set.sensitivity import explained_alone
+from botorch_levelset.level_set.structure import FoundStructure
 from botorch_levelset.readout.agreement import Agreement
 from botorch_levelset.readout.base import readout_of
 from botorch_levelset.report.chart import Axis, Chart, Dot, shown
@@ -31,6 +32,7 @@ class Shares:
     title: str
     meaning: str
     columns: Mapping[str, Mapping[str, float]]
+    structure: FoundStructure | None = None
 
     @property
     def ranking(self) -> Mapping[str, float]:
@@ -65,6 +67,7 @@ def shares(answer: Answer) -> Iterator[Shares]:
             indices = answer.sensitivity(output)
             meaning = "The share of its variation that each input causes, with a 95% interval."
             columns = {"by itself": indices.first_order, "with others too": indices.total}
+            structure = indices.structure
         else:
             model = answer.model_of(output, everywhere=True)
             measure = settings.measure if space is settings.designs else space.measure
@@ -75,7 +78,8 @@ def shares(answer: Answer) -> Iterator[Shares]:
                 "interval. The inputs are tied together, so one can stand in for another."
             )
             columns = {"explained alone": explained_alone(model, space, measure)}
-        yield Shares(title, meaning, columns)
+            structure = FoundStructure.of(model, space)
+        yield Shares(title, meaning, columns, structure)
 
 
 def agreements(answer: Answer) -> Iterator[Chart]:

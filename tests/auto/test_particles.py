@@ -12,8 +12,14 @@ from botorch_levelset.auto.fits import Batch
 from botorch_levelset.auto.table import links_of, noises_of, priors_of
 from botorch_levelset.inference.linalg import JITTER
 from botorch_levelset.inference.quasi_likelihood import Runs
+from botorch_levelset.kernels.matrices import Hyperparameters
 from tests.auto.given import candidate, links, mixture, outputs, straight
 from tests.helpers import close, data, line, rand, tensor
+
+
+def theta_of(model):
+    """The stored hyperparameters, without the room for a structure's."""
+    return model.stored.theta[:, -Hyperparameters.size(model.observed.U.shape[-1]) :]
 
 
 def test_particles_are_dealt_as_sainte_lague_deals_seats_by_the_roots_of_the_weights():
@@ -52,7 +58,7 @@ def test_hyperparameters_scatter_by_the_inverse_of_the_prior_and_the_datas_infor
         [candidate()],
         [0, 2, 3],
     )
-    theta, y = model.stored.theta[:1], model.observed
+    theta, y = theta_of(model)[:1], model.observed
     steps = free_part(model.belief())[1:] - theta[:, free]
     batch = Batch.of(kinds, y, links_of(kinds, y), by_neighbours=False)
     from_data = batch.regressions.slope(theta, batch.runs.start(None).observations).information[0]
@@ -65,7 +71,7 @@ def test_unseen_detail_has_shorter_lengthscales_and_under_a_trend_a_kernel_that_
     kernel,
 ):
     model = mixture(*data(8, 3), [candidate(kernel=kernel)], num_particles=2)
-    model.stored.theta[0, [0, 1, 2, 6, 7]] = tensor([2.0, -1.5, -0.7, -6.0, -2.5])
+    theta_of(model)[0, [0, 1, 2, 6, 7]] = tensor([2.0, -1.5, -0.7, -6.0, -2.5])
     usual = priors_of([candidate(kernel=kernel)], model.observed).centre[0, 0].item()
     first, variance = (usual, np.log(0.1)) if "plane" in kernel else (2.0, -6.0)
     expected = [[first - 1, -2.5, -1.7, variance, -2.5], [2, -1.5, -0.7, -6, -2.5]]
@@ -75,7 +81,7 @@ def test_unseen_detail_has_shorter_lengthscales_and_under_a_trend_a_kernel_that_
 def test_exact_unseen_detail_takes_the_variance_that_the_runs_show():
     X, Y = data(7)
     model = mixture(X, Y, [candidate(noise="none")], num_particles=2)
-    model.stored.theta[0, 4] = 2.5
+    theta_of(model)[0, 4] = 2.5
     belief = model.belief()
     K, f = belief.prior.between(X, X)[0], belief.links.latent(Y[:, 0])[0]
     close(belief.variance_scale[0, 0], f @ torch.linalg.solve(K, f) / 7, 1e-5)
@@ -85,7 +91,7 @@ def test_roughness_is_in_the_kernel_of_rough_candidates_alone():
     X, Y = data(7)
     kinds = [candidate(noise="none"), candidate(noise="none, rough")]
     model = mixture(X, Y, kinds, [0.6, 0.4], num_particles=3, deterministic=True)
-    model.stored.theta[1, 5] = np.log(0.07)
+    theta_of(model)[1, 5] = np.log(0.07)
     belief = model.belief()
     close(belief.prior.covariance.roughness.flatten(), [0, 0, 0.07])
     close(belief.links.output(belief.at(X[None]).mean), Y.T.expand(3, -1), 1e-5)

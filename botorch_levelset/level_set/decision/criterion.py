@@ -162,7 +162,9 @@ def _with_rivals(problem: DesignProblem, found: Contenders) -> Contenders:
 def for_the_best(
     problem: DesignProblem, known: Tensor, replicates: int, kind: type = SUR
 ) -> tuple[list[IntegratedCriterion], Tensor, Tensor]:
-    """Return the criteria whose sum is the expected saving, their factors, and the likely best.
+    """Return the criteria whose sum is the expected saving, their factors, and two designs.
+
+    Those are the likely best, and the best that is sure or else the nearest to that.
 
     A design that costs less than the best sure one would save the difference if it were sure too.
     So the doubt about its side of each limit is weighed by that saving.
@@ -194,4 +196,4 @@ def for_the_best(
             given = rivals.X[rows], weights[rows].exp() + TINY, gaps[rows], slopes[:, rows]
             criteria.append(_RivalGain(model, *given, replicates))
             factors.append(weights[rows].logsumexp(0))
-    return criteria, torch.stack(factors), leader.X[0]
+    return criteria, torch.stack(factors), torch.cat([leader.X, sure.X])

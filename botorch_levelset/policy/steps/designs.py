@@ -43,6 +43,7 @@ class InDoubt(NamedTuple):
 
     criterion: AcquisitionFunction
     designs: Tensor
+    named: Tensor | None = None  # the design that `best` would name
 
     @property
     def is_settled(self) -> bool:
@@ -60,7 +61,8 @@ class ForDesigns(Step):
 
     A criterion never looks where the model is sure, and there a bump could hide. So one run in a
     few is a probe, in the largest gap among the runs that the likely best design may meet. Once the
-    doubt is settled, probes among those of any design bring that to every other run.
+    doubt is settled, probes among those of any design bring that to every other run. If nothing is
+    uncontrolled, the probe is the very design that the study would name.
 
     Attributes:
         leader: The likely best design at the last batch, from which the next search starts.
@@ -78,7 +80,7 @@ class ForDesigns(Step):
         question = replace(settings.question, seed=seed)
         found = in_doubt(question, draft.models, draft.failures, self.leader)
         self.leader = found.designs if question.objective else None
-        if len(question.uncontrolled) and settings.criterion == "auto":
+        if settings.criterion == "auto":
             self._probe(draft, found)
         each = zip(settings.modelled, draft.fits, draft.results_by_model, strict=True)
         search = replace(
@@ -97,6 +99,11 @@ class ForDesigns(Step):
         settings = self.settings
         seed = draft.search.seed
         near = draft.quota(tuning.PROBE_PERIOD, among=draft.size) * bool(settings.target.objective)
+        if settings.designs is settings.space:
+            if near and found.named is not None:
+                search = replace(draft.search, candidates=found.named.to(draft.X))
+                draft.add(search.gaps(1, draft.taken), PROBE)
+            return
         anywhere = (draft.quota(2, among=draft.size) - near) * found.is_settled
         spread = settings.designs.spread(CLOUD, seed).double()
         for count, designs in ((near, found.designs), (anywhere, spread)):
@@ -140,8 +147,8 @@ def in_doubt(
         known = failures.results.sites[:, question.uncontrolled.chosen].double()
         known = known[-8:] if problem.has_views else known[-256:]
         known = known if leader is None else torch.cat([known, leader])
-        criteria, factors, leader = for_the_best(problem, known, replicates, kind)
-        return InDoubt(Summed(criteria, factors), leader.unsqueeze(0))
+        criteria, factors, designs = for_the_best(problem, known, replicates, kind)
+        return InDoubt(Summed(criteria, factors), *designs.split(1))
     views = [with_effort(each, ROUGH) for each in question.views(models)]
     sample = settings.designs.measure.draw(DESIGNS, question.seed)
     if not question.is_set:

@@ -1,6 +1,10 @@
+import io
+from functools import partial
+
 import pytest
 import torch
 
+from botorch_levelset.utils import progress
 from botorch_levelset.utils.neighbours import by_all_distances
 from botorch_levelset.utils.roots import roots_between
 from botorch_levelset.utils.tensors import in_chunks
@@ -17,7 +21,11 @@ def test_neighbours_by_matrix_products_hold_far_from_the_origin():
 def test_roots_of_straight_steep_and_stepped_functions(shape):
     zeros = rand(50, 1)[:, 0]
     found = roots_between(
-        lambda rows: lambda x: shape(x - zeros[rows]), zeros * 0, zeros * 0 + 1, 1
+        lambda rows: lambda x: shape(x - zeros[rows]),
+        zeros * 0,
+        zeros * 0 + 1,
+        rand(50, 2, seed=1),
+        1,
     )
     close(found, zeros, 1e-9)
 
@@ -32,3 +40,26 @@ def test_chunks_are_halved_until_they_fit_in_memory():
     assert in_chunks(doubled, X, 1).equal(2 * X)
     with pytest.raises(torch.cuda.OutOfMemoryError):
         in_chunks(lambda rows: doubled(rows, room=0), X, 1)
+
+
+@pytest.mark.parametrize(
+    ("what", "delay", "is_terminal", "is_shown"),
+    [
+        ("Adding", 0, True, True),
+        ("Adding", 99, True, False),
+        ("Adding", 0, False, False),
+        (None, 0, True, False),
+    ],
+)
+def test_long_work_shows_on_a_terminal_under_its_outermost_name(
+    what, delay, is_terminal, is_shown, monkeypatch
+):
+    screen = io.StringIO()
+    screen.isatty = lambda: is_terminal
+    monkeypatch.setattr("sys.stderr", screen)
+    monkeypatch.setattr(progress, "DELAY", delay)
+    monkeypatch.setattr(progress, "tqdm", partial(progress.tqdm, mininterval=0))
+    with progress.working(what), progress.working("A part"):
+        in_chunks(torch.neg, rand(3, 1), width=2**40)
+    assert ("Adding (0 s): 2 of 3 points" in screen.getvalue()) == is_shown
+    assert bool(screen.getvalue()) == is_shown

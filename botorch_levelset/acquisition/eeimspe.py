@@ -15,6 +15,8 @@ from botorch_levelset.acquisition.look_ahead import PlannedRuns, Replication, pr
 from botorch_levelset.belief import Points, belief_of
 from botorch_levelset.inference.linalg import dot, whiten
 from botorch_levelset.integration import Distributions, Domain, Sample
+from botorch_levelset.models.fully_bayesian import FullyBayesianGP
+from botorch_levelset.utils.checks import as_count
 
 
 class EEIMSPE(IMSE):
@@ -31,6 +33,7 @@ class EEIMSPE(IMSE):
 
     Args:
         threshold: Weigh each ``z`` also by the probability that its side of this level is mistaken.
+        num_particles: Of a `FullyBayesianGP` with more, so many are drawn. The paper has 30.
 
     The other arguments are those of `IMSE`.
 
@@ -54,11 +57,14 @@ class EEIMSPE(IMSE):
         integration_points: Tensor | None = None,
         weights: Tensor | None = None,
         num_points: int | None = None,
+        num_particles: int = 40,
         X_pending: Tensor | None = None,
         replicates: Replication = 1,
         seed: int = 0,
         posterior_transform: PosteriorTransform | None = None,
     ) -> None:
+        count = as_count("num_particles", num_particles)
+        model = model.thinned(count) if isinstance(model, FullyBayesianGP) else model
         self.level = (
             None if threshold is None else belief_of(model, posterior_transform).level(threshold)
         )

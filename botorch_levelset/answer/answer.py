@@ -40,6 +40,7 @@ from botorch_levelset.targets.parts import part_for
 from botorch_levelset.targets.question import Question
 from botorch_levelset.targets.view import values_of
 from botorch_levelset.utils.autograd import outside_inference_mode
+from botorch_levelset.utils.progress import working
 from botorch_levelset.views.spaces import check_are_chosen
 from botorch_levelset.views.summarised import Summarised
 from botorch_levelset.views.uncontrolled import Uncontrolled
@@ -65,6 +66,7 @@ class Answer:
     # The models.
 
     @cached_property
+    @working("Fitting the model")
     def models(self) -> list[Model]:
         """A model of all the runs for each part of the target."""
         surrogates = self.surrogates()
@@ -163,6 +165,7 @@ class Answer:
 
     @outside_inference_mode
     @torch.no_grad()
+    @working("Finding the best design")
     def best(self, confidence: float, minimize: str | None, maximize: str | None) -> Best:
         """Return the best design, by the study's objective unless another is given."""
         settings = self.settings
@@ -191,6 +194,7 @@ class Answer:
 
     # The outputs.
 
+    @working("Predicting")
     def predict(self, X: Any, confidence: float, output: str | None) -> dict[str, list[float]]:
         """Return the columns of `Study.predict`, for one output or else for all of the target's."""
         models = self.models
@@ -263,6 +267,7 @@ class Answer:
     def imse(self, output: str | None = None) -> float:
         return averages.average_variance(self.settings, self.mean_of(output))
 
+    @working("Finding which inputs matter")
     def sensitivity(
         self, output: str | None, confidence: float = 0.95, seed: int = 0
     ) -> Sensitivity:
@@ -280,6 +285,7 @@ class Answer:
         return Progress.of(self.state.failures, self.models, steps)
 
     @cached_property
+    @working("Working out the answer")
     def summary(self) -> Summary:
         """The answer in a sentence. There is one whatever state the study is in."""
         if (excuse := why_there_is_no_answer(self.state)) is not None:

@@ -24,9 +24,9 @@ class Progress:
 
     @classmethod
     def of(cls, failures: Failures, models: Sequence[Model], steps: int) -> Self:
-        """``models`` are those of all the results of each part. Others are fitted to fewer.
+        """``models`` are those of all the results of each part. Each is also given fewer.
 
-        The regions without results are those known now.
+        Its fit stays, and the regions without results are those known now.
         """
         settings = failures.settings
         parts = failures.results.by_model(settings.target)
@@ -37,11 +37,11 @@ class Progress:
             first = min(max(last // 2, (settings.space.dim + 2) * settings.first_replicates), last)
         sizes = sorted({round(first + (last - first) * i / (steps - 1)) for i in range(steps)})
 
-        def fitted(size: int) -> Sequence[Model]:
-            pairs = zip(surrogates, parts, strict=True)
-            return [each.refit(own[: max(len(own) * size // last, 1)]).model for each, own in pairs]
+        def given(size: int) -> Sequence[Model]:
+            rows = zip(surrogates, models, parts, strict=True)
+            return [s.rebuilt(fit, own[: max(len(own) * size // last, 1)]) for s, fit, own in rows]
 
-        fits = [*map(fitted, sizes[:-1]), models]
+        fits = [*map(given, sizes[:-1]), models]
         if not settings.target.is_set:
             means = (
                 each[0] if settings.target.objective else settings.target.views(each)[0]

@@ -1,7 +1,10 @@
 """Fitting a batch of candidates at once, and scoring how well each predicts."""
 
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import reduce
+from operator import add
 from typing import Self
 
 import torch
@@ -22,6 +25,9 @@ from botorch_levelset.inference.newton import Regressions
 from botorch_levelset.inference.quasi_likelihood import Linearisation, Runs, noise_features
 from botorch_levelset.inference.vecchia_likelihood import VecchiaRegressions
 from botorch_levelset.kernels.matrices import Hyperparameters
+
+LAW_PARAMETERS = 6
+"""No law of the noise has more. Its slopes are in the first of the noise's coefficients."""
 
 
 @dataclass(frozen=True)
@@ -75,11 +81,17 @@ class Fits:
 
 @dataclass(frozen=True)
 class Batch:
-    """Candidates that are set up on the data to be fitted together, sorted by their kernels."""
+    """Candidates that are set up on the data to be fitted together, sorted by their kernels.
+
+    Attributes:
+        free: The columns of the hyperparameters that a slope has. In many inputs, those that no
+            candidate can move would take most of the time.
+    """
 
     regressions: Regressions | VecchiaRegressions
     runs: Runs
     priors: newton.Priors
+    free: Tensor | slice
 
     @classmethod
     def of(
@@ -88,6 +100,8 @@ class Batch:
         U = y.U
         bends = any(INPUT_SCALES[each.input_scale].bend for each in candidates)
         shapes = [KERNELS[each.kernel].shape for each in candidates]
+        priors = priors_of(candidates, y)
+        free = None
         regressions: Regressions | VecchiaRegressions
         if by_neighbours:
             regressions = VecchiaRegressions(
@@ -96,12 +110,18 @@ class Batch:
         else:
             trends = Trends.of(candidates, y.whole)
             features = None if trends is None else trends(U)
-            regressions = Regressions(shapes, U, bends, constant=1.0, features=features)
+            free = _free_columns(priors, U.shape[-1])
+            regressions = Regressions(shapes, U, bends, constant=1.0, features=features, free=free)
         runs = Runs(U, y.y, y.variance, y.groups, links, noises_of(candidates, U))
-        return cls(regressions, runs, priors_of(candidates, y))
+        return cls(regressions, runs, priors, slice(None) if free is None else free)
 
     def laid_out(self, theta: Tensor) -> Tensor:
         return widened(theta, self.priors.centre.shape[-1])
+
+    def placed(self, own: Tensor, others: Tensor) -> Tensor:
+        """Put values for the `free` columns among those for all."""
+        (theta := others.clone())[:, self.free] = own
+        return theta
 
     def noise_part(self, theta: Tensor) -> Tensor:
         return Hyperparameters.of(theta, self.runs.U.shape[-1]).noise
@@ -110,6 +130,14 @@ class Batch:
         solve = self.regressions.solver(theta)
         coefficients = self.noise_part(theta)
         return self.runs.start(coefficients).settled(solve, coefficients, steps)
+
+
+def _free_columns(priors: newton.Priors, d: int) -> Tensor | None:
+    if d < tuning.MANY_INPUTS:
+        return None
+    is_free = (priors.lower < priors.upper).any(0)
+    Hyperparameters.of(is_free, d).noise[:LAW_PARAMETERS] = True
+    return is_free.nonzero()[:, 0]
 
 
 def _climbed(
@@ -122,15 +150,20 @@ def _climbed(
     is_linear = batch.runs.is_linear
     last: tuple[newton.SolvedSlope, Tensor] | None = None
 
-    def slope_at(theta: Tensor) -> newton.Slope:
+    held = first.clamp(batch.priors.lower, batch.priors.upper)
+
+    def slope_at(own: Tensor) -> newton.Slope:
         nonlocal state, last
+        theta = batch.placed(own, held)
         if last is not None and not is_linear:
             state = state.refined(last[0].solved(), *map(batch.noise_part, (last[1], theta)))
         last = batch.regressions.slope(theta, state.observations), theta
         return last[0]
 
     least = 1 if is_linear else 2
-    peak = newton.climb(slope_at, first, batch.priors, steps, tolerance, least)
+    priors = batch.priors.of_columns(batch.free)
+    peak = newton.climb(slope_at, first[:, batch.free], priors, steps, tolerance, least)
+    peak = replace(peak, theta=batch.placed(peak.theta, held), ahead=batch.placed(peak.ahead, held))
     assert last is not None
     return batch, peak, state, last[0]
 
@@ -153,7 +186,8 @@ def _charges(
     kinds = batch.runs.noises
     n, d = y.U.shape
     spread = torch.linalg.inv_ex(peak.curvature).inverse
-    counts = (1 - (priors.information * spread).sum(-1)).clamp(0, 1)
+    counts = (1 - (priors.of_columns(batch.free).information * spread).sum(-1)).clamp(0, 1)
+    counts = batch.placed(counts, torch.zeros_like(peak.theta))
     batch.noise_part(counts)[:, :1] = ~kinds.is_smooth  # even where it has fallen to nothing
     has_law = counts.new_tensor([law is not None for law in kinds.laws])
     has_chosen_link = (batch.runs.links.power[:, 0] != 1) * (1 - has_law)  # A law has its own.
@@ -176,10 +210,22 @@ def _charges(
     return charges
 
 
-@checked_once
 def fitted(start: Fits, y: Outputs, steps: int, settling: int, by_neighbours: bool = False) -> Fits:
-    """Fit each candidate from these hyperparameters, and score its left-out predictions."""
-    start = start.by_kernel()
+    """Fit each candidate from these hyperparameters, and score its left-out predictions.
+
+    In many inputs, those with the same kinds of hyperparameter make a batch of their own.
+    """
+    batches = defaultdict(list)
+    is_wide = y.U.shape[-1] >= tuning.MANY_INPUTS
+    for i, each in enumerate(start.candidates):
+        kinds = INPUT_SCALES[each.input_scale].bend, NOISES[each.noise].tilt
+        batches[is_wide and (*kinds, KERNELS[each.kernel].shape.structure)].append(i)
+    each_batch = (start[rows].by_kernel() for rows in batches.values())
+    return reduce(add, (_scored(each, y, steps, settling, by_neighbours) for each in each_batch))
+
+
+@checked_once
+def _scored(start: Fits, y: Outputs, steps: int, settling: int, by_neighbours: bool) -> Fits:
     batch, peak, state, slope = _climbed(start, y, steps, settling, by_neighbours, tolerance=0.02)
     runs = batch.runs
     solved = slope.solved()

@@ -34,7 +34,7 @@ class KernelBlock:
     def suits(self, y: Outputs) -> bool:
         """Whether there are enough runs for it, and few enough."""
         n, d = y.U.shape
-        if d < self.least_inputs or (self.shape.has_pocket and y.whole.pocket is None):
+        if y.inputs < self.least_inputs or (self.shape.has_pocket and y.whole.pocket is None):
             return False
         if (structure := self.shape.structure) is not None:
             return y.allows_laws and 1.5 * structure.size(d) < min(n, tuning.STRUCTURE_SITES)
@@ -121,7 +121,7 @@ class InputScale:
     def priors(self, y: Outputs) -> list[MeanAndSpread]:
         """Return the priors of the ``d`` log lengthscales, and then of the ``d`` bends."""
         d = y.U.shape[-1]
-        usual = math.log(0.5 * math.sqrt(len(set(y.sources or range(d)))))
+        usual = math.log(0.5 * math.sqrt(y.inputs))
         return [(usual + self.shift, self.spread)] * d + [(0.0, self.bend)] * d
 
 

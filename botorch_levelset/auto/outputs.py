@@ -127,6 +127,11 @@ class Outputs:
             rows = torch.cat([rows, rare[sampled(rare, 10)]])
         return self.groups.site[rows]
 
+    @property
+    def inputs(self) -> int:
+        """How many there are. A category has a column of ``U`` for each of its values."""
+        return len({*self.sources}) or self.U.shape[-1]
+
     @cached_property
     def least(self) -> float:
         return float(self.y.min())

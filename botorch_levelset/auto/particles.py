@@ -124,12 +124,13 @@ def mixture_belief(
     weights = (fits.score.softmax(0) / U.new_tensor(shares))[parent]
     theta = fits.theta[parent]
     if max(shares) > 1:
-        information = priors.information
+        information = priors.of_columns(batch.free).information
         if not y.is_flat:
             information = information + batch.regressions.slope(fits.theta, data).information
-        offsets = _offsets(shares, fits.theta.shape[-1], U)
+        offsets = _offsets(shares, information.shape[-1], U)
         root = torch.linalg.cholesky_ex(information).L[parent]
         steps = torch.linalg.solve_triangular(root.mT, offsets.unsqueeze(-1), upper=True)[..., 0]
+        steps = batch.placed(steps, torch.zeros_like(theta))
         if state.law_sites is not None:  # `TailDoubt` moves the parameters of a law.
             batch.noise_part(steps).masked_fill_(state.law_sites.members.mask[parent], 0)
         theta = (theta + steps.nan_to_num(0)).clamp(priors.lower[parent], priors.upper[parent])

@@ -71,6 +71,9 @@ def _structures_found(y: Outputs, rivals: Fits) -> Fits:
         others = {best.candidates[0].pair, (leader.candidates[0].link, "none")}
         if others := sorted(others.intersection(allowed) - {leader.candidates[0].pair}):
             found += fitted(_with_pairs(leader, others, some), some, steps=8, settling=2)
+    found = found[
+        (found.score > found.score.max() - tuning.NEGLIGIBLE_NATS).nonzero()[:, 0].tolist()
+    ]
     found = found.best(2)
     return found[
         [i for i, each in enumerate(found.candidates) if KERNELS[each.kernel].shape.structure]
@@ -89,7 +92,7 @@ def _screened(y: Outputs, alive: Fits | None) -> Fits:
     """Try every link and noise with one kernel, and then the best of them with every kernel."""
     n, d = y.U.shape
     pairs = pairs_for(y.whole)
-    has_own_round = d >= tuning.MANY_INPUTS
+    has_own_round = y.inputs >= tuning.MANY_INPUTS
     kernels = {
         name: kernel
         for name, kernel in KERNELS.items()
@@ -193,7 +196,7 @@ def select(y: Outputs, alive: Fits | None, screen: bool, by_neighbours: bool) ->
         if alive is not None:  # Of two fits of one candidate, the one from more sites is kept.
             alive = alive.best(max(count // 2, 1))
             rivals = _distinct(rivals + alive if n > tuning.SECOND_ROUND_SITES else alive + rivals)
-        if d >= tuning.MANY_INPUTS:
+        if y.inputs >= tuning.MANY_INPUTS:
             rivals = _distinct(_structures_found(y, rivals) + rivals)
         alive = _with_a_noisy_twin(rivals, y) if n > tuning.SECOND_ROUND_FROM else rivals
     some = y.sample(tuning.VECCHIA_SITES if by_neighbours else tuning.FITTED_SITES)

@@ -162,6 +162,6 @@ class LevelSetGenerator(BoTorchGenerator):
             fold = Results(dataset.X, dataset.Y, Yvar=None if whole.Yvar is None else dataset.Yvar)
             # The fold keeps the stand-ins that the fit has for infinite results.
             fold = replace(fold, Y=fold.Y.clamp(whole.Y.min(), whole.Y.max()))
-            models[name] = surrogate.rebuilt(fit, fold)
+            models[name] = surrogate.rebuilt(fit.model, fold)
         fitted = _Fitted(models, datasets, search_space_digest)
         return predict(fitted, X_test, use_posterior_predictive)

@@ -46,7 +46,9 @@ class Marginals:
 
     def _quantile(self, share: float, links: Links | None) -> Tensor:
         each = self.mean + self.std * self.law.quantile(share)
-        low, high = (each if links is None else links.output(each)).aminmax(dim=0)
+        both = torch.stack([each, each + 0.1 * self.std])
+        each, further = both if links is None else links.output(both)
+        low, high = each.aminmax(dim=0)
         if len(self.weights) == 1 or share in (0, 1):
             return high if share else low
         wanted = ndtri(low.new_tensor(share))
@@ -63,4 +65,5 @@ class Marginals:
 
             return excess
 
-        return roots_between(excess_at, low, high, width=4 * len(self.weights))
+        guess = torch.stack([self.weights @ each, self.weights @ (further - each) / 0.1], -1)
+        return roots_between(excess_at, low, high, guess, width=4 * len(self.weights))

@@ -30,7 +30,9 @@ class Paths(SamplePath):
     variance that is left, so every point's distribution is exact, whatever the likelihood.
     """
 
-    def __init__(self, belief: SiteBelief, sample_shape: torch.Size) -> None:
+    def __init__(
+        self, belief: SiteBelief, sample_shape: torch.Size, features: int = FEATURES
+    ) -> None:
         super().__init__()
         X = belief.train_X
         prior = belief.prior
@@ -41,12 +43,12 @@ class Paths(SamplePath):
         self._anchors = A = belief.at(torch.cat([X, belief.whole.rounded(between)]).unsqueeze(0))
         covariance = belief.covariance(A, A).diagonal_scatter(A.variance, 0, -2, -1)
         self._root = noisy_cholesky(covariance, belief.resolution.expand_as(A.variance))
-        self._fourier = FourierFeatures.of(prior.covariance, A.cache.u, FEATURES)
+        self._fourier = FourierFeatures.of(prior.covariance, A.cache.u, features)
         K = prior.between(A.cache.u, A.cache.u)
         root = noisy_cholesky(K, torch.zeros_like(K[..., 0]))
         self._gain = unwhiten(root, whiten(root, self._fourier(A.cache.u).mT))
 
-        count = A.mean.shape[-1] + FEATURES
+        count = A.mean.shape[-1] + features
         normal = torch.randn(*sample_shape, count + 2, dtype=X.dtype, device=X.device)
         self._particle = particles_for(normal[..., 0], belief.weights)
         self._weights = belief.law.stretch(normal[..., 1:2]) * normal[..., 2:]
@@ -55,7 +57,7 @@ class Paths(SamplePath):
         """Map ``... x n x d`` inputs, which broadcast with the sample's shape, to ``... x n``."""
         check_points("X", X, self._belief.train_X)
         width = len(self._belief.weights) * (
-            FEATURES * X.shape[:-2].numel() + self._particle.numel()
+            self._gain.shape[-2] * X.shape[:-2].numel() + self._particle.numel()
         )
         values = in_chunks(
             lambda rows: self._at(rows.movedim(0, -2)).movedim(-1, 0), X.movedim(-2, 0), width

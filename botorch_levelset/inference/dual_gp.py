@@ -7,18 +7,20 @@ under the prior, and a new site adds one entry to it without moving the other si
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
+from typing import Self
 
 import torch
 from torch import Tensor
 from torch.distributions import Distribution, ExpTransform, Transform, biject_to, constraints
 
-from botorch_levelset.inference.linalg import JITTER, log_diagonal, times
+from botorch_levelset.inference.linalg import JITTER, log_diagonal, times, whiten
 from botorch_levelset.inference.replicates import Replicates
 from botorch_levelset.kernels.covariance import RadialCovariance
 from botorch_levelset.kernels.profiles import Profile
 from botorch_levelset.utils.autograd import kept, with_gradients
+from botorch_levelset.utils.tensors import chunk_elements
 
 LogDensity = Callable[[Tensor], Tensor]
 """Maps ``P x D`` positions to ``P`` values, minus infinity where it cannot be computed."""
@@ -75,6 +77,24 @@ class DualGP:
         """Draw the noise of the sites that the positions do not cover yet, given the others'."""
         missing = self.hyper_count + self.latent * len(self.inputs) - positions.shape[-1]
         return torch.cat([positions, positions.new_empty(len(positions), missing).normal_()], -1)
+
+    def at_sites(self, sites: Tensor) -> Self:
+        """Return the model of those sites' rows alone, with sites and rows in that order."""
+        rank = torch.full_like(self.replicates.first_row, len(sites))
+        rank[sites] = torch.arange(len(sites), device=sites.device)
+        ranks, rows = rank[self.replicates.site].sort(stable=True)
+        kept = ranks < len(sites)
+        groups = Replicates.find(ranks[kept, None].double())
+        return replace(self, inputs=self.inputs[sites], replicates=groups, y=self.y[rows[kept]])
+
+    def from_order(self, sites: Tensor, positions: Tensor) -> Tensor:
+        """Turn positions of the model `at_sites`, for all of them, into this one's."""
+        if not self.latent:
+            return positions
+        theta = self.hyperparameters(positions)
+        raw, z = positions.tensor_split([self.hyper_count], dim=-1)
+        v = times(self.at_sites(sites).noise_root(theta), z)[:, sites.argsort()]
+        return torch.cat([raw, whiten(self.noise_root(theta), v.unsqueeze(-2))[:, 0]], -1)
 
     def hyperparameters(self, positions: Tensor) -> dict[str, Tensor]:
         raw = positions[:, : self.hyper_count].split(self._sizes, dim=-1)
@@ -145,12 +165,29 @@ class DualGP:
         ):
             terms += [prior.log_prob(theta[name]), transform.log_abs_det_jacobian(x, theta[name])]
         variables = {**theta, "z": z}
-        value, slopes = self._log_likelihood(variables, sites, positions.requires_grad)
+        value, slopes = self._in_cache(variables, sites, positions.requires_grad)
         value = with_gradients(value, *((variables[name], slope) for name, slope in slopes.items()))
         total = torch.cat(terms, dim=-1).sum(-1) + value
         return total.where(sane[:, 0] & total.isfinite(), -math.inf)
 
     @torch.no_grad()
+    def _in_cache(
+        self, theta: Mapping[str, Tensor], sites: DualSites, with_slopes: bool
+    ) -> tuple[Tensor, dict[str, Tensor]]:
+        """Return `_log_likelihood`, by so few particles at a time that their matrices stay near."""
+        names = [name for name in theta if with_slopes and theta[name].numel()]
+
+        def evaluate(rows: Tensor) -> Tensor:
+            own = {name: each[rows] for name, each in theta.items()}
+            value, slopes = self._log_likelihood(own, sites, with_slopes)
+            return torch.cat([value.unsqueeze(-1), *(slopes[name] for name in names)], -1)
+
+        rows = torch.arange(len(theta["z"]), device=self.y.device)
+        size = max(chunk_elements(rows.device) // len(self.inputs) ** 2, 4)
+        found = torch.cat([*map(evaluate, rows.split(size))])
+        value, *slopes = found.split([1, *(theta[name].shape[-1] for name in names)], -1)
+        return value[:, 0], dict(zip(names, slopes, strict=True))
+
     def _log_likelihood(
         self, theta: Mapping[str, Tensor], sites: DualSites, with_slopes: bool
     ) -> tuple[Tensor, dict[str, Tensor]]:
@@ -179,9 +216,8 @@ class DualGP:
         if not with_slopes:
             return value, {}
 
-        inverse = solve(root, self._identity)
-        a = inverse.mT @ white
-        in_A = (inverse.mT @ inverse).addcmul_(a, a.mT, value=-1).mul_(-0.5)
+        a = solve(root.mT, white, upper=True)
+        in_A = torch.cholesky_inverse(root).mT.addcmul_(a, a.mT, value=-1).mul_(-0.5)
         in_log_nugget = in_A.diagonal(dim1=-2, dim2=-1) * nugget
         in_v = in_log_nugget + (sites.scatter / noise - (sites.count - 1)) / 2
         in_log_variance = (white[..., 0].square() - 1) / 2 - in_log_nugget
@@ -201,7 +237,7 @@ class DualGP:
                 "z": in_z,
                 "noise_outputscale": (in_z * theta["z"]).sum(-1, keepdim=True) / (2 * spread**2),
                 "noise_lengthscale": self._in_lengthscale(
-                    columns @ inverse, noise_slope, theta["noise_lengthscale"]
+                    solve(noise_root, columns, left=False), noise_slope, theta["noise_lengthscale"]
                 ),
             }
         return value, slopes

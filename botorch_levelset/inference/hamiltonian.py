@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from botorch_levelset.inference.dual_gp import LogDensity
+from botorch_levelset.utils.progress import advanced
 
-LEAPFROGS = 10
 ACCEPTANCE = 0.7
 """The step size is steered towards this chance of acceptance."""
 
@@ -44,7 +44,7 @@ def _by_half(matrices: list[Tensor], rows: Tensor) -> Tensor:
     return torch.cat([rows[:half] @ matrices[0], rows[half:] @ matrices[1]])
 
 
-def move(density: LogDensity, positions: Tensor, step: float, moves: int) -> Moved:
+def move(density: LogDensity, positions: Tensor, step: float, moves: int, leapfrogs: int) -> Moved:
     """Make ``moves`` transitions that each leave the density as it is."""
     value, slope = _evaluate(density, positions)
     # A metric made from a particle's own slopes would shrink the sample. So each half of the
@@ -65,7 +65,8 @@ def move(density: LogDensity, positions: Tensor, step: float, moves: int) -> Mov
         trial = positions
         trial_slope = slope
         path = []
-        for _ in range(LEAPFROGS):
+        for leap in range(leapfrogs):
+            advanced(len(rates) * leapfrogs + leap, moves * leapfrogs, "steps")
             momentum = momentum + size / 2 * kick(trial_slope)
             trial = trial + size * drift(momentum)
             trial_value, trial_slope = _evaluate(density, trial)

@@ -20,6 +20,7 @@ from botorch_levelset.inference.linalg import JITTER, corrected, times, whiten
 from botorch_levelset.kernels.matrices import Hyperparameters, Matrices
 from botorch_levelset.kernels.mixed import Shape
 from botorch_levelset.kernels.structures import Structured
+from botorch_levelset.utils.progress import advanced
 
 LONGEST_STEP = 2.0
 """In logs. Far from its peak the evidence is nothing like a quadratic."""
@@ -172,6 +173,7 @@ class Regressions:
     constant: float = 0.0
     basis: Tensor | None = None  # n x p
     features: Tensor | None = None  # P x n x r: further terms, with standard normal coefficients
+    free: Tensor | None = None  # the columns of the hyperparameters that a slope has, if not all
 
     def matrices(self, theta: Tensor) -> Matrices:
         return Matrices.of(self.shapes, self.U, theta, self.bends, self.constant)
@@ -207,6 +209,8 @@ class Regressions:
         solved, R = self.solve(K := self.whole(matrices.K, theta), data.y, data.noise * factor)
         a = solved.weights
         own, total = (each.diagonal(dim1=-2, dim2=-1) for each in (matrices.K, K))
+        kernel, noise = self._free_of(theta, data)
+        data = replace(data, features=data.features[..., noise])
         on_diagonal = noise_slopes(own, total, solved.noise, data.features)
         moved = with_noise(matrices.times(a), on_diagonal * a.unsqueeze(1))
         traces = with_noise(matrices.traces(R), times(on_diagonal, solved.precision))
@@ -215,10 +219,21 @@ class Regressions:
             first = structured.slopes(self.U, a, R)
             pulls = first[0] @ R
             moved, traces = torch.cat([first[0], moved], 1), torch.cat([first[1], traces], 1)
+        if self.free is not None:
+            moved, traces = moved[:, kernel], traces[:, kernel]
         slope = data.with_scatter(Slope.of(moved, traces, a, R), factor)
         if data.of_laws is not None:
-            data.of_laws.add_to(slope, theta.shape[-1] - data.features.shape[-1], a, R)
+            data.of_laws.add_to(slope, traces.shape[-1] - data.features.shape[-1], a, R)
         return SolvedSlope(slope.gradient, slope.information, lambda: solved, pulls)
+
+    def _free_of(self, theta: Tensor, data: Observations) -> tuple[Tensor | slice, Tensor | slice]:
+        """Return the free rows of the derivatives, and the free ones of the noise's features."""
+        if self.free is None:
+            return slice(None), slice(None)
+        first = theta.shape[-1] - data.features.shape[-1]
+        noise = self.free[self.free >= first] - first
+        rows = torch.arange(first, first + len(noise), device=noise.device)
+        return torch.cat([self.free[: -len(noise)], rows]), noise
 
 
 @dataclass(frozen=True)
@@ -238,6 +253,10 @@ class Priors:
     def information(self) -> Tensor:
         independent = self.precision.diag_embed()
         return independent if self.coupling is None else independent + self.coupling
+
+    def of_columns(self, free: Tensor | slice) -> "Priors":
+        own = (each[:, free] for each in (self.centre, self.precision, self.lower, self.upper))
+        return Priors(*own, None if self.coupling is None else self.coupling[free][:, free])
 
     def posterior(self, theta: Tensor, slope: Slope) -> tuple[Tensor, Tensor]:
         """Return the gradient and the curvature. Values that are held at a limit drop out."""
@@ -290,6 +309,7 @@ def climb(
         ahead = (theta + step).clamp(priors.lower, priors.upper)
         if count == steps or (count >= least and converged.all()):
             break
+        advanced(count, steps, "steps")
         last = (theta, gradient)
         theta = ahead
     return Peak(theta, curvature, converged, ahead)

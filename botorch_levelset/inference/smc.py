@@ -14,8 +14,12 @@ from botorch_levelset.inference.dual_gp import DualGP, LogDensity
 from botorch_levelset.inference.replicates import Replicates
 
 MOVES = 2
+FIRST_SITES = 8
 LEAST_ESS = 0.5
 """Rows that would leave a smaller share of effective particles are let in by degrees."""
+SLACK, MOST_TRIES = 0.8, 6
+"""A stage may miss that share by this factor, and its power is tried at most so many times."""
+LEAPFROGS, STAGE_LEAPFROGS = 10, 5
 MOST_STAGES = 100
 """After so many, the rest comes at once. The particles then count as stuck."""
 
@@ -70,31 +74,58 @@ class Particles:
         logs = (self.weights.log() + log_factors).nan_to_num(-math.inf, -math.inf, -math.inf)
         return replace(self, weights=logs.softmax(0)) if logs.isfinite().any() else self
 
-    def resampled(self) -> Self:
-        """Return equally weighted copies, drawn systematically."""
-        count = len(self.weights)
+    def resampled(self, count: int | None = None) -> Self:
+        """Return equally weighted copies, drawn systematically: by default as many as there are."""
+        count = count or len(self.weights)
         marks = (
             torch.arange(count, device=self.weights.device) + self.weights.new_empty(()).uniform_()
         )
         ends = self.weights.cumsum(0)
-        picks = torch.searchsorted(ends, marks / count * ends[-1], right=True).clamp_max(count - 1)
-        equal = torch.full_like(self.weights, 1 / count)
-        return replace(self, positions=self.positions[picks], weights=equal)
+        picks = torch.searchsorted(ends, marks / count * ends[-1], right=True)
+        positions = self.positions[picks.clamp_max(len(ends) - 1)]
+        return replace(
+            self, positions=positions, weights=torch.full_like(marks, 1 / count).to(ends)
+        )
 
 
 Rejuvenate = Callable[[LogDensity, Particles], Particles]
 
 
-def by_moves(density: LogDensity, particles: Particles, moves: int = MOVES) -> Particles:
+def by_moves(
+    density: LogDensity, particles: Particles, moves: int = MOVES, leapfrogs: int = LEAPFROGS
+) -> Particles:
     """Resample, and part the copies by Hamiltonian moves."""
     particles = particles.resampled()
-    moved = hamiltonian.move(density, particles.positions, particles.step, moves)
+    moved = hamiltonian.move(density, particles.positions, particles.step, moves, leapfrogs)
     return replace(particles, **moved._asdict(), rejuvenations=particles.rejuvenations + 1)
 
 
 @torch.no_grad()
+def from_the_prior(model: DualGP, count: int) -> Particles:
+    """Return particles for all the rows, by way of random shares of the sites that double.
+
+    Most of the way from the prior is then made with small matrices.
+    """
+    order = torch.randperm(len(model.inputs), device=model.y.device)
+    sizes = [len(order)]
+    while sizes[-1] >= 2 * FIRST_SITES:
+        sizes.append(sizes[-1] // 2)
+    particles = Particles.equal(model.at_sites(order[: sizes[-1]]).draw(count))
+    for size in reversed(sizes):
+        some = model.at_sites(order[:size])
+        particles = absorb(
+            some, particles, 1.0, most_moves=MOVES if size < len(order) else 2 * MOVES
+        )
+    return replace(particles, positions=model.from_order(order, particles.positions))
+
+
+@torch.no_grad()
 def absorb(
-    model: DualGP, particles: Particles, threshold: float, nuts: Rejuvenate | None = None
+    model: DualGP,
+    particles: Particles,
+    threshold: float,
+    nuts: Rejuvenate | None = None,
+    most_moves: int = 5 * MOVES,
 ) -> Particles:
     """Update the particles with the model's further rows.
 
@@ -111,39 +142,36 @@ def absorb(
 
     power = 0.0
     for stage in range(MOST_STAGES + 1):
-        raised = partial(_raised, tempered, particles, tempered(power)(particles.positions))
-        ahead = raised(1.0)
+        before = tempered(power)(particles.positions)
         reached = 1.0
-        enough = LEAST_ESS * raised(power).ess
-        if nuts is None and ahead.ess < enough and stage < MOST_STAGES:
-            reached = _largest_power(raised, power, enough)
-            ahead = raised(reached)
-        particles = ahead
+        factors = tempered(reached)(particles.positions) - before
+        enough = LEAST_ESS * particles.reweighted(0 * before).ess
+        if nuts is None and stage < MOST_STAGES:
+            for _ in range(MOST_TRIES):
+                if particles.reweighted(factors).ess >= SLACK * enough:
+                    break
+                reached = power + (reached - power) * _largest_share(particles, factors, enough)
+                factors = tempered(reached)(particles.positions) - before
+        particles = particles.reweighted(factors)
         power = reached
         if power == 1:
             break
-        particles = by_moves(tempered(power), particles, moves=1)
+        particles = by_moves(tempered(power), particles, moves=1, leapfrogs=STAGE_LEAPFROGS)
     if stage or not known or particles.ess <= threshold * count * (1 + 1e-12):
         # After stages with one move each, it takes more to forget where the particles came from.
-        moves = MOVES * min(1 + stage // 3, 5)
+        moves = min(MOVES * (1 + stage // 3), most_moves)
         particles = (nuts or partial(by_moves, moves=moves))(tempered(1.0), particles)
     if stage == MOST_STAGES or not tempered(1.0)(particles.positions).isfinite().any():
         particles = replace(particles, acceptance=0.0)
     return replace(particles, rows=len(model.y))
 
 
-def _raised(
-    tempered: Callable[[float], LogDensity], particles: Particles, before: Tensor, power: float
-) -> Particles:
-    return particles.reweighted(tempered(power)(particles.positions) - before)
+def _largest_share(particles: Particles, factors: Tensor, enough: float) -> float:
+    """Return about the largest share of those log factors that leaves enough particles.
 
-
-def _largest_power(raised: Callable[[float], Particles], power: float, enough: float) -> float:
-    """Return about the largest power that leaves enough particles, by bisecting its log rise."""
-    low, high = math.log(1e-9 + 0.02 * power), math.log(1 - power)
-    low = min(low, high)
-    while high - low > 0.2:
-        middle = (low + high) / 2
-        is_safe = raised(power + math.exp(middle)).ess >= enough
-        low, high = (middle, high) if is_safe else (low, middle)
-    return min(power + math.exp(low), 1.0)
+    They are nearly in proportion to the rise of the power, so this takes no new densities.
+    """
+    shares = torch.logspace(0, -6, 100, dtype=factors.dtype, device=factors.device)
+    logs = particles.weights.log() + shares.unsqueeze(-1) * factors
+    sizes = 1 / logs.nan_to_num(-math.inf, -math.inf, -math.inf).softmax(-1).square().sum(-1)
+    return float(shares.where(sizes >= enough, shares[-1]).max())

@@ -75,43 +75,55 @@ class Matrices:
         return [(rows, way()) for rows, way in self.ways_to_slopes]
 
     @cached_property
-    def _factors(self) -> tuple[Tensor, Tensor, Tensor]:
-        """``V``, then ``variance T``, then those times one and times ``V``: ``P x . x d x n``."""
-        V = self.V.mT.contiguous().unsqueeze(1)
-        T = -V
-        if self.bends:
-            moves = bend_slope(self.U, self.parts.bend.unsqueeze(1)).mT
-            T = torch.cat([T, (moves / self.parts.log_lengthscale.exp()[..., None])[:, None]], 1)
-        T = T * self.parts.log_variance.exp()[..., None, None]
-        return V, T, torch.cat([torch.ones_like(V), T, V, V * T], dim=1)
+    def _V(self) -> Tensor:
+        return self.V.mT.contiguous()
 
-    def _pulls(self, x: Tensor, R: Tensor | None = None) -> Tensor:
-        """Return ``sum_k S_ik R_ik (V_i - V_k) x_k``, given ``x`` and then ``V x``."""
+    @cached_property
+    def _bend_tangent(self) -> Tensor:
+        moves = bend_slope(self.U, self.parts.bend.unsqueeze(1)).mT
+        return moves / self.parts.log_lengthscale.exp().unsqueeze(-1)
+
+    def _pulls(self, first: Tensor, others: list[Tensor], R: Tensor | None = None) -> list[Tensor]:
+        """Return ``variance sum_k S_ik R_ik x_k`` for a ``P x 1 x n`` and some ``P x d x n`` x."""
+        x = torch.cat([first, *others], 1) * self.parts.log_variance.exp().unsqueeze(-1)
+        d = self._V.shape[1]
+        is_radial = all(S.shape[1] == 1 for _, S in self._slopes)
         blocks = []
         for rows, S in self._slopes:
             M = S if R is None else S * R[rows, None]
-            own = x[rows]
             if M.shape[1] == 1:
-                blocks.append((own.flatten(1, 2) @ M[:, 0]).view_as(own))
+                block = x[rows] @ M[:, 0]
+                blocks.append(block if is_radial else _repeating_first(block, d))
             else:
-                blocks.append((own.transpose(1, 2) @ M).transpose(1, 2))
-        plain, weighted = stacked(blocks).chunk(2, dim=1)
-        return (self._factors[0] * plain).sub_(weighted)
+                own = _repeating_first(x[rows], d).unflatten(1, (-1, d))
+                blocks.append((own.transpose(1, 2) @ M).transpose(1, 2).flatten(1, 2))
+        return [*stacked(blocks).split([1 if is_radial else d] + [d] * len(others), dim=1)]
 
-    def _laid_out(self, by_tangent: Tensor, by_variance: Tensor) -> Tensor:
-        first = by_tangent.flatten(1, 2)
-        blank = [] if self.bends else [torch.zeros_like(first)]
-        return torch.cat([first, *blank, by_variance], dim=1)
+    def _laid_out(self, by_length: Tensor, by_bend: Tensor | None, by_variance: Tensor) -> Tensor:
+        by_bend = torch.zeros_like(by_length) if by_bend is None else by_bend
+        return torch.cat([by_length, by_bend, by_variance], dim=1)
 
     def times(self, a: Tensor) -> Tensor:
         """Map ``P x n`` vectors to each ``K' a``, as ``P x (2 d + 1) x n``."""
-        _, T, factors = self._factors
-        a = a.unsqueeze(1)
-        pulls = self._pulls(factors * a.unsqueeze(1))
-        return self._laid_out(torch.addcmul(pulls[:, 1:], T, pulls[:, :1], value=-1), a @ self.K)
+        V, a = self._V, a.unsqueeze(1)
+        weighted = [Va := V * a, V * Va]
+        weighted += [self._bend_tangent * each for each in (a, Va) if self.bends]
+        plain, once, twice, *of_bend = self._pulls(a, weighted)
+        gaps = (V * plain).sub_(once)
+        by_length = (gaps - once).mul_(V).add_(twice)
+        by_bend = None
+        if self.bends:
+            by_bend = (V * of_bend[0]).sub_(of_bend[1]).addcmul_(self._bend_tangent, gaps, value=-1)
+        return self._laid_out(by_length, by_bend, a @ self.K)
 
     def traces(self, R: Tensor) -> Tensor:
         """Map symmetric ``P x n x n`` matrices to each ``trace(R K')``, as ``P x (2 d + 1)``."""
-        _, T, factors = self._factors
-        pulls = self._pulls(factors[:, :: 1 + T.shape[1]], R)
-        return self._laid_out(-2 * (T * pulls).sum(-1), (R * self.K).sum((1, 2)).unsqueeze(1))
+        V = self._V
+        plain, once = self._pulls(torch.ones_like(V[:, :1]), [V], R)
+        gaps = (V * plain).sub_(once).mul_(2)
+        by_bend = -(self._bend_tangent * gaps).sum(-1) if self.bends else None
+        return self._laid_out((V * gaps).sum(-1), by_bend, (R * self.K).sum((1, 2)).unsqueeze(1))
+
+
+def _repeating_first(x: Tensor, d: int) -> Tensor:
+    return torch.cat([x[:, :1].expand(-1, d, -1), x[:, 1:]], 1)

@@ -8,15 +8,18 @@ from typing import Any, Self
 import torch
 from botorch.models.model import Model
 from torch import Tensor
+from torch.nn.functional import logsigmoid
 
 from botorch_levelset.integration import Distributions, Domain, Sample, domain_of, focused
 from botorch_levelset.integration.distribution import InputDistribution, as_laws
+from botorch_levelset.integration.focus import effective_size
 from botorch_levelset.integration.normal import Copula
 from botorch_levelset.level_set.excursion import Excursion
 from botorch_levelset.level_set.failing import FailingRegion
 from botorch_levelset.level_set.part import Part
 from botorch_levelset.level_set.tail import Tail
 from botorch_levelset.level_set.volume import (
+    JOINT_POINTS,
     Deviations,
     ExpectedVolume,
     Volume,
@@ -123,7 +126,15 @@ class SetEstimate:
 
     @cached_property
     def _deviations(self) -> Deviations:
-        return Deviations.of(self.excursion, *self._guided_sample, self.seed)
+        """Where much of the space is in doubt, a small even sample has enough points in it."""
+        count = min(max(affordable(self.count, self.excursion) // 6, 256), JOINT_POINTS)
+        found = None
+        if self.tail is None and not self.excursion.has_views:
+            sample = self.measure.draw(count, self.seed)
+            log_odds = self.excursion.log_odds(sample.X)
+            if effective_size(sample.weights.log() + logsigmoid(-log_odds.abs())) > count / 4:
+                found = sample, log_odds
+        return Deviations.of(self.excursion, *found or self._guided_sample, count, self.seed)
 
     @cached_property
     def _expected(self) -> ExpectedVolume:

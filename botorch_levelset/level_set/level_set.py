@@ -49,6 +49,7 @@ from botorch_levelset.utils.checks import (
     check_points,
     shape_of,
 )
+from botorch_levelset.utils.progress import working
 from botorch_levelset.views.belief import ROUGH
 
 
@@ -171,6 +172,7 @@ class LevelSet:
             return self.naming.space
         return None if self._bounds is None else Space.of(self._bounds)
 
+    @working("Predicting")
     def probability(self, X: Tensor) -> Tensor:
         """Return ``p`` at ``... x n x d`` points."""
         p = self._set.asked(X).sigmoid()
@@ -183,6 +185,7 @@ class LevelSet:
         """
         return self._set.asked(X) >= 0
 
+    @working("Measuring the set")
     def volume(self, confidence: float = 0.95) -> Volume:
         """Return the set's volume, with a credible interval from joint posterior draws."""
         volume = self._interval(as_probability("confidence", confidence))
@@ -328,6 +331,7 @@ class LevelSet:
 
     @outside_inference_mode
     @torch.no_grad()
+    @working("Finding the box")
     def box(
         self, confidence: float = 0.95, containing: Mapping[Any, Any] | None = None
     ) -> dict[str, Any]:
@@ -359,6 +363,7 @@ class LevelSet:
             )
         return found or {}
 
+    @working("Finding the best design")
     def best(self, confidence: float = 0.95, **objective: Any) -> Best:
         """Return the best design that is in the set with that probability, as `Study.best` does.
 

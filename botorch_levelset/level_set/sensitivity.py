@@ -25,6 +25,8 @@ from botorch_levelset.utils.seeds import child
 from botorch_levelset.utils.tensors import seeded, sobol, sums_by
 
 DRAWS, REPEATS = 256, 8
+FEATURES = 256
+"""Fourier features carry only the doubt that is left between a path's anchors, so few will do."""
 MOST_POINTS = 3000
 """The draws are evaluated at about this many points, and a typical surface at 16 times as many."""
 
@@ -105,11 +107,12 @@ class _Surfaces:
                 f'{type(model).__name__} gives no draws of the whole surface. Use model="auto".'
             )
         with seeded(seed, belief.weights.device):
-            paths = Paths(belief, torch.Size([DRAWS]))
+            paths = Paths(belief, torch.Size([DRAWS]), FEATURES)
         readout = readout_of(model)
+        leading = readout_of(readout.leading_model())
 
         def typical(X: Tensor) -> Tensor:
-            return belief.weights @ readout.particle_outputs(belief.means(X).mT)
+            return leading.belief.weights @ leading.particle_outputs(leading.belief.means(X).mT)
 
         def draws(X: Tensor) -> Tensor:
             return readout.particle_outputs(paths(X)) if readout.has_link else paths(X).double()

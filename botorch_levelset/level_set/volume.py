@@ -21,6 +21,7 @@ REPEATS = 8
 """The sample comes in independent parts, whose scatter gives its error."""
 
 JOINT_POINTS, DRAWS = 1024, 2000
+LEAST_POINTS = 512
 
 
 class UnresolvedWarning(UserWarning):
@@ -129,32 +130,33 @@ class ExpectedVolume:
         An error that is small beside the posterior's standard deviation, the ``doubt``, will do.
         """
         rough = excursion.with_effort(ROUGH)
-        pilot = measure.draw(128 if excursion.has_views else 1024, seed)
+        pilot = measure.draw(128, seed)
         sign = -1 if pilot.weights @ rough.log_odds(pilot.X).tanh() > 0 else 1
 
         def log_probability(X: Tensor) -> Tensor:
             return logsigmoid(sign * rough.log_odds(X))
 
-        proposal = Proposal.search(
-            measure, log_probability, 0 if excursion.has_views else count // 8, seed
-        )
+        given, most = count, affordable(count, excursion)
+        proposal = Proposal.search(measure, log_probability, most // 8, seed)
         # Every set is rare in normal space, where a small sample is asked for to save time.
         enough = 0.5 / math.sqrt(count) if proposal.is_in_normal_space else 0.003
         enough = 0.1 if excursion.has_views else enough
         # Runs can place a region's edge more finely than the smaller sample resolves it.
         is_sharp = excursion.regions and not (proposal.is_in_normal_space or excursion.has_views)
-        count = count if is_sharp else affordable(count, excursion)
+        count = count if is_sharp else most
         weights = excursion.weights
-        for size in (count, 8 * count):  # A rare set needs the larger sample.
+        # A rare set needs the largest sample, and the smallest does only beside much doubt.
+        small = [count // 4] if 4 * LEAST_POINTS <= count < given and doubt else []
+        for size in (*small, count, 8 * count):
             parts = [proposal.draw(size // REPEATS, child(seed, "part", i)) for i in range(REPEATS)]
-            log_terms = [
-                logsigmoid(sign * excursion.by_member(p.X)) + p.weights.log() for p in parts
-            ]
+            log_odds = excursion.by_member(torch.cat([p.X for p in parts]))
+            pairs = zip(parts, log_odds.split([len(p.X) for p in parts], -1), strict=True)
+            log_terms = [logsigmoid(sign * each) + p.weights.log() for p, each in pairs]
             members = torch.stack([terms.exp().sum(-1) for terms in log_terms])
             sums = members @ weights
             smaller = min(float(sums.mean()), 1.0)
             error = float(sums.std()) / math.sqrt(REPEATS)
-            if error <= max(enough * smaller, min(doubt / 4, 0.02 * smaller)):
+            if error <= max(enough * smaller * (size >= count), min(doubt / 4, 0.02 * smaller)):
                 break
         # Every part is divided by the same estimate of the feasible share.
         error = math.hypot(error, smaller * getattr(proposal.measure, "relative_error", 0.0))
@@ -181,8 +183,9 @@ class Deviations(NamedTuple):
     members: Tensor
 
     @classmethod
-    def of(cls, excursion: Excursion, sample: Sample, log_odds: Tensor, seed: int) -> "Deviations":
-        count = min(max(len(sample.X) // 6, JOINT_POINTS // 4), JOINT_POINTS)
+    def of(
+        cls, excursion: Excursion, sample: Sample, log_odds: Tensor, count: int, seed: int
+    ) -> "Deviations":
         kept, weights = thinned(sample, logsigmoid(-log_odds.abs()), count, seed)
         X = sample.X[kept]
         members = excursion.parts[0].members_of(DRAWS)

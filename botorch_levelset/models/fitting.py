@@ -34,6 +34,7 @@ from botorch_levelset.readout.base import Readout
 from botorch_levelset.utils.autograd import outside_inference_mode
 from botorch_levelset.utils.copies import make_ordinary
 from botorch_levelset.utils.neighbours import sampled
+from botorch_levelset.utils.progress import working
 from botorch_levelset.utils.tensors import seeded
 
 ModelT = TypeVar("ModelT", bound=Model)
@@ -138,6 +139,7 @@ def fit_model(model: ModelT, *, warm_start: Model | None = None) -> ModelT:
 
 
 @outside_inference_mode
+@working("Fitting the model")
 def fit_with(effort: Effort, model: ModelT, warm_start: Model | None) -> ModelT:
     """`fit_model` with that effort. A start of another kind lends the parameters it shares."""
     if isinstance(model, Model):

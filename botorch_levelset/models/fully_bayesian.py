@@ -3,6 +3,7 @@
 import warnings
 import zlib
 from collections.abc import Callable, Mapping, Sequence
+from copy import copy
 from functools import partial
 from typing import Any, NoReturn, Self
 
@@ -35,6 +36,7 @@ from botorch_levelset.models.parts.particle_priors import described, particle_pr
 from botorch_levelset.models.parts.posteriors import MixturePosterior
 from botorch_levelset.utils.checks import as_count, as_number, check_choice, shape_of
 from botorch_levelset.utils.copies import copied, make_ordinary
+from botorch_levelset.utils.progress import working
 from botorch_levelset.utils.seeds import child
 from botorch_levelset.utils.tensors import seeded
 from botorch_levelset.utils.traits import Trait
@@ -149,6 +151,7 @@ class FullyBayesianGP(SampledModel):
         return DualGP(prior.covariance.stationary.profile, self.priors, inputs, data.replicates, y)
 
     @torch.inference_mode(False)
+    @working("Drawing the particles")
     def sample_posterior(self, warm_start: Any = None) -> None:
         """Draw the particles, or update them. A warm start lends its particles and transforms."""
         make_ordinary(self, self.data.X)
@@ -162,8 +165,11 @@ class FullyBayesianGP(SampledModel):
         if self.sampler == "nuts":
             nuts = partial(by_nuts, warmup=self.chain[0], draws=self.chain[1])
         with seeded(self._seed_for_rows(), target.y.device):
-            particles = particles or smc.Particles.equal(target.draw(self.num_particles))
-            self._particles = smc.absorb(target, particles, self.ess_threshold, nuts)
+            if particles is None and nuts is None:
+                self._particles = smc.from_the_prior(target, self.num_particles)
+            else:
+                particles = particles or smc.Particles.equal(target.draw(self.num_particles))
+                self._particles = smc.absorb(target, particles, self.ess_threshold, nuts)
         if (report := self.diagnostics()).collapsed:
             warnings.warn(
                 f"The particles have collapsed, to {report.ess:.1f} effective ones with "
@@ -172,6 +178,16 @@ class FullyBayesianGP(SampledModel):
                 SamplingWarning,
                 stacklevel=2,
             )
+
+    def thinned(self, count: int) -> Self:
+        """Return a copy with at most that many particles, drawn evenly by their weights."""
+        self.sample_posterior()
+        if self._particles is None or len(self._particles.weights) <= count:
+            return self
+        model = copy(self)
+        with seeded(self._seed_for_rows(), self.data.X.device):
+            vars(model).update(_particles=self._particles.resampled(count), _memo={})
+        return model
 
     def _seed_for_rows(self) -> int:
         return child(self.seed, "rows", len(self.data.Y))

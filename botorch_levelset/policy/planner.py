@@ -31,6 +31,7 @@ from botorch_levelset.search.candidates import CandidatesExhaustedError
 from botorch_levelset.search.search import Search
 from botorch_levelset.storage.results import Results
 from botorch_levelset.utils.autograd import outside_inference_mode
+from botorch_levelset.utils.progress import working
 from botorch_levelset.utils.seeds import child
 from botorch_levelset.utils.traits import Trait
 
@@ -109,6 +110,7 @@ class Planner:
             self.criteria.build(settings.target.parts[0].view(model), seed=0)
 
     @outside_inference_mode
+    @working("Choosing runs")
     def propose(
         self, q: int, pending: Tensor, failures: Failures, held: Mapping[int, float] | None = None
     ) -> ChosenRuns:

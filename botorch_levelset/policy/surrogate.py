@@ -231,8 +231,8 @@ class Surrogate:
             self._seen = int(seen)
             self._scores = scores
 
-    def rebuilt(self, fit: Fit, results: Results) -> Model:
-        """Return a model of these runs with the hyperparameters and transforms of that fit."""
+    def rebuilt(self, fitted: Model, results: Results) -> Model:
+        """Return a model of these runs with the hyperparameters and transforms of a fitted one."""
         model = self.builder.build(results)
-        model.load_state_dict(fit.model.state_dict())
+        model.load_state_dict(fitted.state_dict())
         return model.eval()

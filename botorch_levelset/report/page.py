@@ -21,6 +21,7 @@ from botorch_levelset.report import sections
 from botorch_levelset.report.chart import Chart, shown
 from botorch_levelset.report.maps import Map
 from botorch_levelset.study import Study
+from botorch_levelset.utils.progress import working
 from botorch_levelset.utils.text import printable
 
 logger = logging.getLogger(__name__)
@@ -47,6 +48,7 @@ def write_report(study: Study, path: str | os.PathLike[str], *, details: bool = 
     Path(path).write_bytes(page_of(answer, details).encode())
 
 
+@working("Writing the report")
 def page_of(answer: Answer, details: bool) -> str:
     state = answer.state
     summary = answer.summary

@@ -27,9 +27,11 @@ from botorch_levelset.utils.checks import (
     check_points,
 )
 from botorch_levelset.utils.copies import make_ordinary
+from botorch_levelset.utils.progress import working
 
 
 @outside_inference_mode
+@working("Choosing a batch")
 def optimize_batch(
     criterion: AcquisitionFunction,
     bounds: Tensor,

@@ -9,6 +9,7 @@ from torch import Tensor
 from botorch_levelset.acquisition.base import Criterion
 from botorch_levelset.acquisition.hints import hints_of
 from botorch_levelset.search.ranking import IntegratedRanking, LocalRanking, PoolVariances
+from botorch_levelset.utils.progress import advanced
 from botorch_levelset.utils.tensors import weighted_sample
 
 MOST_NUMBERS = 2**26
@@ -43,7 +44,8 @@ def greedy(
 
 def _choices(ranking: Ranking, q: int, bonus: Tensor, may_repeat: bool) -> Tensor:
     chosen: list[Tensor] = []
-    for _ in range(q):
+    for count in range(q):
+        advanced(count, q, "points")
         if chosen:
             ranking.take(chosen[-1])
             bonus = bonus if may_repeat else bonus.index_fill(0, chosen[-1], -torch.inf)

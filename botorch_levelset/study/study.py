@@ -4,6 +4,7 @@ import os
 import warnings
 from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
+from contextlib import nullcontext
 from dataclasses import replace
 from typing import Any, Self
 
@@ -48,6 +49,7 @@ from botorch_levelset.utils.checks import (
     as_timeout,
     check_flag,
 )
+from botorch_levelset.utils.progress import working
 
 Path = str | os.PathLike[str] | Storage
 
@@ -486,7 +488,7 @@ class Study:
                 child processes, so a crash is one failed run too. It may be ``math.inf``.
             tolerance: Stop early once half the width of the volume's 95% interval is at most this
                 share of the volume, or of its complement if that is smaller.
-            progress: Whether to show a progress bar.
+            progress: Whether to show a progress bar, and a line for a step that takes a while.
         """
         budget = as_count("budget", budget)
         batch_size = as_count("batch_size", batch_size)
@@ -501,6 +503,7 @@ class Study:
         timeout = as_timeout(timeout)
         goal = Goal.of(self._now, tolerance)
         with (
+            nullcontext() if progress else working(None),
             tqdm(total=budget, unit="run", disable=not progress) as bar,
             Execution(
                 campaign=self._campaign,

@@ -1,6 +1,7 @@
 """Roots of many rising functions at once."""
 
 from collections.abc import Callable
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -10,8 +11,9 @@ from botorch_levelset.utils.tensors import in_chunks
 Rising = Callable[[Tensor], Tensor]
 """Each entry of its result rises with the same entry of its argument."""
 
-SECANT_STEPS = 7
-TOLERANCE = 1e-11
+SECANT_STEPS = 4, 8
+"""All functions get the first number of steps, and those that are left the second."""
+TOLERANCE = 1e-10
 
 
 def bisected(
@@ -26,35 +28,42 @@ def bisected(
 
 
 def roots_between(
-    rising_at: Callable[[Tensor], Rising], low: Tensor, high: Tensor, width: int
+    rising_at: Callable[[Tensor], Rising], low: Tensor, high: Tensor, guess: Tensor, width: int
 ) -> Tensor:
     """Return the zeros of ``N`` rising functions whose values have a size of about one.
 
     ``rising_at`` gives the functions of some rows, each of which takes ``width`` numbers of work.
-    Secants settle those that are nearly straight. The others, such as steps, are then bisected.
+    ``guess`` is ``N x 2``: a start, and one over the slope there. Secants settle the functions that
+    are nearly straight. The others, such as steps, are then bisected.
     """
+    state = torch.cat([torch.stack([low, high], -1), guess], -1)
+    rows = torch.arange(len(low), device=low.device)
 
-    def by_secants(rows: Tensor) -> Tensor:
-        return _narrowed(rising_at(rows), low[rows], high[rows])
+    def by_secants(steps: int, rows: Tensor) -> Tensor:
+        return _narrowed(rising_at(rows), state[rows], steps)
+
+    for steps in SECANT_STEPS:
+        state[rows] = in_chunks(partial(by_secants, steps), rows, width)
+        if not len(rows := (state[:, 0] < state[:, 1]).nonzero()[:, 0]):
+            return state[:, 0]
 
     def by_halves(rows: Tensor) -> Tensor:
-        return bisected(rising_at(rows), 0.0, low[rows], high[rows])
+        return bisected(rising_at(rows), 0.0, state[rows, 0], state[rows, 1])
 
-    low, high = in_chunks(by_secants, torch.arange(len(low), device=low.device), width).T
-    rest = (low < high).nonzero()[:, 0]
-    return low.index_put((rest,), in_chunks(by_halves, rest, width)) if len(rest) else low
+    return state[:, 0].index_put((rows,), in_chunks(by_halves, rows, width))
 
 
-def _narrowed(rising: Rising, low: Tensor, high: Tensor) -> Tensor:
-    """Return ``N x 2`` closer ends, which are equal where the zero has been found."""
-    before, x = low, high
-    value_before, value = rising(before), rising(x)
-    high = low.where(value_before >= 0, high)
-    for _ in range(SECANT_STEPS):
-        ahead = x - value * ((x - before) / (value - value_before))
-        ahead = ahead.where((low <= ahead) & (ahead <= high), (low + high) / 2)
+def _narrowed(rising: Rising, state: Tensor, steps: int) -> Tensor:
+    """Improve ``N x 4`` ends and guesses. The ends are equal where the zero has been found."""
+    low, high, ahead, run = state.T.contiguous()
+    x, value = ahead, torch.zeros_like(ahead)
+    for step in range(steps):
         before, value_before = x, value
-        x, value = ahead, rising(ahead)
-        low = x.where(value < TOLERANCE, low)
-        high = x.where(value > -TOLERANCE, high)
-    return torch.stack([low, high], dim=-1)
+        x = ahead.where((low <= ahead) & (ahead <= high), (low + high) / 2)
+        value = rising(x)
+        low, high = x.where(value < TOLERANCE, low), x.where(value > -TOLERANCE, high)
+        run = (x - before) / (value - value_before) if step else run
+        ahead = x - value * run
+    # A secant's error is about the product of the last two.
+    is_found = ((value * value_before).abs() < TOLERANCE) & (low <= ahead) & (ahead <= high)
+    return torch.stack([ahead.where(is_found, low), ahead.where(is_found, high), ahead, run], -1)

@@ -9,6 +9,8 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, Transform
 
+from botorch_levelset.utils.progress import advanced
+
 CHUNK_ELEMENTS = 2**18
 """Size of a chunk's intermediates: 2 MB in float64, which stays in a CPU's cache."""
 
@@ -72,6 +74,7 @@ def in_chunks(function: Callable[[Tensor], Tensor], rows: Tensor, width: int) ->
         result = part.new_empty(len(rows), *part.shape[1:]) if result is None else result
         result[start : start + size] = part
         start += size
+        advanced(min(start, len(rows)), len(rows), "points")
     return result
 
 

@@ -39,7 +39,7 @@ def test_a_candidate_pays_for_its_link_its_noise_and_what_the_data_set(
     def climb(slope_at, theta, priors, *_):
         slope_at(theta)
         shares = torch.ones_like(theta).index_fill(-1, tensor([0, 1]).long(), 4)
-        return type("Peak", (), {"theta": theta, "curvature": priors.information * shares})
+        return fits.newton.Peak(theta, priors.information * shares, None, theta)
 
     monkeypatch.setattr(fits.newton, "climb", climb)
     close(scored(monkeypatch, link, noise)[0].score, [10 - 2 * 0.75 - charge])

@@ -7,7 +7,8 @@ import torch
 
 from botorch_levelset.inference import smc
 from botorch_levelset.inference.smc import Particles
-from tests.helpers import close, line, randn, tensor
+from botorch_levelset.models import FullyBayesianGP
+from tests.helpers import close, rand, randn, tensor
 
 
 def test_resampling_keeps_each_particle_as_often_as_its_weight_says():
@@ -41,7 +42,7 @@ def absorbed(monkeypatch, log_likelihoods, threshold=0.0):
     """Return the particles, and the moves in each rejuvenation, which here only evens weights."""
     calls, positions = [], tensor(log_likelihoods)[:, None]
 
-    def by_moves(density, particles, moves):
+    def by_moves(density, particles, moves, leapfrogs=None):
         calls.append(moves)
         return Particles.equal(particles.positions)
 
@@ -64,7 +65,7 @@ def test_mild_rows_only_reweigh_until_the_effective_share_falls_to_the_threshold
 
 
 def test_rows_that_would_leave_under_half_of_the_particles_come_in_by_stages(monkeypatch):
-    assert absorbed(monkeypatch, tensor([7, 1, 1, 1]).log())[1] == [1, smc.MOVES]
+    assert absorbed(monkeypatch, tensor([12, 1, 1, 1]).log())[1] == [1, smc.MOVES]
 
 
 @pytest.mark.parametrize(("stages", "rounds"), [(2, 1), (3, 2), (7, 3), (15, 5)])
@@ -75,15 +76,24 @@ def test_more_stages_end_in_more_moves_and_too_many_count_as_stuck(monkeypatch, 
     assert particles.acceptance == 0
 
 
-@pytest.mark.parametrize("power", [0, 0.3, 0.9])
-def test_the_next_power_rises_by_most_of_what_is_safe(power):
-    def rise(safe):
-        def raised(to):
-            return SimpleNamespace(ess=float(to <= power + safe))
+@pytest.mark.parametrize("gap", [0.1, 3.0, 500.0])
+def test_the_next_power_rises_by_most_of_what_is_safe(gap):
+    """Of two particles whose log weights differ by ``t``, ``1 + 1 / cosh(t)`` are effective."""
+    particles = smc.Particles.equal(tensor([[0.0], [1.0]]))
+    safe = min(math.acosh(2) / gap, 1)
+    assert 0.85 * safe <= smc._largest_share(particles, tensor([0, gap]), 1.5) <= safe
 
-        return smc._largest_power(raised, power, 0.5) - power
 
-    for safe in line(15, 0.02, 1 - power)[:, 0].tolist():
-        assert math.exp(-0.2) * safe <= rise(safe) <= safe
-    assert math.exp(-0.2) * (1 - power) <= rise(5) < 1 - power
-    close(rise(0), 0.02 * power or 1e-9, 1e-6)
+def test_the_order_of_the_sites_changes_neither_the_noise_nor_the_density():
+    X = rand(9, 2)[[0, 1, 2, 1, 3, 4, 5, 6, 0, 7, 8]]
+    model = FullyBayesianGP(X, randn(11, 1))._target()
+    order = tensor([4, 0, 8, 2, 6, 1, 7, 3, 5]).long()
+    shuffled = model.at_sites(order)
+    there = shuffled.draw(5)
+    here = model.from_order(order, there)
+    theta = model.hyperparameters(here)
+    close(model.log_noise(theta, here)[:, order], shuffled.log_noise(theta, there), 1e-7)
+    close(
+        model.log_density(here, model.sites()), shuffled.log_density(there, shuffled.sites()), 1e-6
+    )
+    assert len(model.at_sites(order[:2]).y) == 3

@@ -104,7 +104,7 @@ def test_a_volume_that_rests_on_a_few_points_is_not_resolved(integrate, weight, 
 def credible(random_set, expected, points=100, **options):
     X = line(2 * points + 1)[1::2]
     sample = Sample(X, tensor([1 / points] * points))
-    deviations = Deviations.of(random_set, sample, random_set.log_odds(X), 0)
+    deviations = Deviations.of(random_set, sample, random_set.log_odds(X), 1024, 0)
     return credible_volume(random_set, expected, deviations, 0.8, 0, **options)
 
 

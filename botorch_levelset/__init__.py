@@ -25,6 +25,7 @@ if TYPE_CHECKING:
         ASK,
         Categorical,
         Estimate,
+        Fidelity,
         Program,
         Range,
         StorageError,
@@ -39,6 +40,7 @@ __all__ = [
     "Best",
     "Categorical",
     "Estimate",
+    "Fidelity",
     "LeaveOneOut",
     "LevelSet",
     "MisfitWarning",
@@ -58,6 +60,7 @@ __all__ = [
 ]
 
 _HOMES = {
+    "policy.designs": "maximin_latin_hypercube",
     "search.batch": "optimize_batch",
     "belief": "Belief belief_of",
     "belief.leave_one_out": "LeaveOneOut",
@@ -66,7 +69,7 @@ _HOMES = {
     "models.fitting": "fit_model",
     "targets.view": "View",
     "readout.base": "leave_one_out",
-    "study": "ASK Categorical Estimate Program Range StorageError Study maximin_latin_hypercube",
+    "study": "ASK Categorical Estimate Fidelity Program Range StorageError Study",
 }
 
 

@@ -16,6 +16,8 @@ SETTLED_SHARE = 0.2
 hide."""
 SETTLED_AFTER = 1.2
 """No contour counts as settled before the study has this many times the runs of its start."""
+CHEAP_BETWEEN_GAPS = 8
+"""With a fidelity, a gap follows so many runs that were all cheap, or all dear."""
 PROBE_PERIOD = 4
 """One run in so many is a probe, while a small probability is still in doubt."""
 PROBE_ALL_BELOW = 0.05
@@ -127,6 +129,8 @@ nine decades. One wild output is then likelier a glitch than a tail, and several
 SCORED_BY_VALUE = 0.25
 """The share of the runs, nearest to the threshold, that are scored by their value. The rest are
 scored by their side."""
+CHEAP_RUNS_HEARD = 20
+"""However few the dear runs are, the cheap ones together count as at least so many."""
 BIAS_PRIOR = 0.1
 """The prior chance that a law which predicts the runs well is biased all the same."""
 BIAS_IGNORED_BELOW = 0.2

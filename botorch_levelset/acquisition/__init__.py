@@ -4,6 +4,7 @@ from botorch_levelset.acquisition.box.hsgp import HSGPIMSE
 from botorch_levelset.acquisition.contour_integrated import ICU, SUR
 from botorch_levelset.acquisition.contour_local import MCU, MEE, cSUR, tMSE
 from botorch_levelset.acquisition.contour_outcomes import EAVC, GlobalMI
+from botorch_levelset.acquisition.cost_aware import CostAware
 from botorch_levelset.acquisition.eeimspe import EEIMSPE
 from botorch_levelset.acquisition.es_loo import ESLOO
 from botorch_levelset.acquisition.imse import IMSE
@@ -22,6 +23,7 @@ __all__ = [
     "MEE",
     "MSE",
     "SUR",
+    "CostAware",
     "GammaStabilized",
     "GlobalMI",
     "cSUR",

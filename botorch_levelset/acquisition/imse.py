@@ -64,8 +64,8 @@ class IMSE(IntegratedCriterion):
         self._gram: ExactGram | None = None
         asks_for_points = (distribution, integration_points, weights, num_points)
         if bounds is not None and all(option is None for option in asks_for_points):
-            check_bounds(bounds, self.belief.like)
-            self._exact = ExactGram.of(self.belief, bounds)
+            check_bounds(bounds, self.belief.like, may_be_equal=True)
+            self._exact = ExactGram.of(self.belief, bounds) if bounds.diff(dim=0).all() else None
             self._box = Box(bounds.detach().clone())
             self._seed = as_count("seed", seed, 0)
         if self._exact is None:

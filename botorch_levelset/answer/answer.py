@@ -16,6 +16,7 @@ from botorch_levelset.answer import averages, interval, no_results
 from botorch_levelset.answer.progress import Progress
 from botorch_levelset.answer.state import State
 from botorch_levelset.answer.summary import Summary, why_there_is_no_answer
+from botorch_levelset.answer.worth import worth_of_sources
 from botorch_levelset.level_set.decision.best import Best, best_design
 from botorch_levelset.level_set.decision.contenders import DesignProblem
 from botorch_levelset.level_set.decision.costs import Costs
@@ -31,6 +32,7 @@ from botorch_levelset.policy.surrogates import Surrogates
 from botorch_levelset.readout.base import OutputPrediction, readout_of
 from botorch_levelset.space import tables
 from botorch_levelset.space.expressions import Chance
+from botorch_levelset.space.fidelity import shown, without_fidelity
 from botorch_levelset.storage.results import coded
 from botorch_levelset.storage.run import PENDING
 from botorch_levelset.targets import OUTPUT
@@ -93,7 +95,7 @@ class Answer:
 
     def mean_of(self, output: str | None, everywhere: bool = False) -> Model:
         """Return a model of that output's mean at each design, over any uncontrolled inputs."""
-        if self.settings.designs is self.settings.space:
+        if not self.settings.has_uncontrolled:
             return self.model_of(output, everywhere)
         return self._question.view_of(Summarised.mean(), [self.model_of(output, everywhere=True)])
 
@@ -125,7 +127,11 @@ class Answer:
 
     def _designs(self, X: Any) -> Tensor:
         check_are_chosen(tables.columns_of(X) or (), self.settings.environment or ())
-        return tables.queries(self.settings.designs, X)
+        space, sources = self.settings.designs, self.settings.sources
+        is_whole = isinstance(X, Tensor) and X.shape[-1:] == (space.dim,)
+        if sources is None or is_whole or tables.columns_of(X) is not None:
+            return tables.queries(space, X)
+        return sources.inserted(tables.queries(without_fidelity(space), X))
 
     @property
     def _naming(self) -> Naming:
@@ -134,9 +140,10 @@ class Answer:
         metric = "output" if output == OUTPUT else output
         return Naming(
             space,
-            space.names,
+            without_fidelity(space).names,
             metric,
             read=self._designs,
+            write=None if self.settings.sources is None else partial(shown, space),
             candidates=self.settings.listed_designs,
         )
 
@@ -190,6 +197,8 @@ class Answer:
         problem = DesignProblem(space, excursion, Costs(objective, means), table, settings.seed)
         self.check.warn_unless_passed()
         known_designs = self.state.results.sites[-256:, self._question.uncontrolled.chosen]
+        if settings.sources is not None:
+            known_designs = settings.sources.at(known_designs)
         return best_design(problem, known_designs, confidence)
 
     # The outputs.
@@ -201,7 +210,7 @@ class Answer:
         space = self.settings.designs
         target = self.settings.target
         outputs = target.outputs if output is None else (self.state.output_named(output),)
-        X = self._designs(tables.points(space, X) if isinstance(X, Tensor) else X)
+        X = self._designs(tables.points(without_fidelity(space), X) if isinstance(X, Tensor) else X)
         columns = {}
         evaluated = {}
         for each in outputs:
@@ -299,6 +308,8 @@ class Answer:
                     summary = Summary.of_surface(self.state, self.check, self.imse())
                 else:
                     summary = Summary.of_runs(self.state, self.check)
+                worth = worth_of_sources(self.state, self.models)
+                summary = replace(summary, warnings=(*summary.warnings, *worth))
                 return summary.led_by(self.best(0.95, None, None)) if target.objective else summary
         except Exception as error:
             logger.debug("There is no answer to show.", exc_info=True)

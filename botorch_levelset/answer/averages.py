@@ -22,7 +22,7 @@ def average_variance(settings: Settings, model: Model) -> float:
     bounds = settings.designs.box
     measure = measure_of(bounds, settings.measure, bounds)
     assert measure is not None
-    sample = measure.draw(2048 if settings.designs is settings.space else 256, seed=0)
+    sample = measure.draw(256 if settings.has_uncontrolled else 2048, seed=0)
     variance = readout_of(model).posterior_variance(sample.X)
     return float(variance @ sample.weights / sample.weights.sum())
 
@@ -49,6 +49,8 @@ def sobol_indices(
     if data is not None and data.Y.min() == data.Y.max():
         raise RuntimeError(f"{output!r} is the same in every run, so it has no variance to divide.")
     space = settings.space
+    if (sources := settings.sources) is not None:
+        space = Space.of(space.inputs | {sources.name: sources.answered}, None, space.bounds.device)
     Check.of(model, None, names=space.names).warn_unless_passed()
     copula = None if settings.weighted is None else settings.weighted.copula
     place = space.placed if copula is None else partial(_by_laws, copula)

@@ -31,11 +31,15 @@ def of_settings(settings: Settings) -> Facts:
         text = ", run at ".join(map(str, texts))
         for word, given in (("times", settings.tolerances), ("plus", settings.deviations)):
             text += f", {word} {given[name]}" if given and name in given else ""
-        lines.append((f"Input {name}", text))
+        if settings.sources is not None and name == settings.sources.name:
+            lines.append((f"Fidelity {name}", str(settings.sources)))
+        else:
+            lines.append((f"Input {name}", text))
     lines += [(f"Environment {k}", str(each)) for k, each in (settings.environment or {}).items()]
     for a, row in (settings.correlation or {}).items():
         lines += [(f"Correlation of {a} and {b}", f"{r:g}") for b, r in row.items() if a < b]
     lines += [("Constraint", each.text) for each in settings.space.constraints]
+    lines += [("Cost of a run", settings.cost)] if settings.cost else []
     if settings.failures != "unknown":
         lines.append(("Places with no result", f"{settings.failures} the set"))
     if settings.failure_values:
@@ -54,7 +58,8 @@ def of_runs(state: State) -> Facts:
         counts.append(f"{aside} set aside by a revision")
     statuses = FAILED, PENDING, CANCELLED, DISCARDED
     counts += [f"{count(each)} {each}" for each in statuses if count(each)]
-    return [("Runs", ", ".join(counts))]
+    spent = [("Spent", f"{state.prices.spent:.4g}")] if state.settings.cost_rule.varies else []
+    return [("Runs", ", ".join(counts)), *spent]
 
 
 def of_failures(state: State) -> Facts:

@@ -1,14 +1,16 @@
 """A study at one moment."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 from botorch_levelset.policy.failures import Failures
+from botorch_levelset.policy.prices import Prices
 from botorch_levelset.policy.settings import Settings
 from botorch_levelset.policy.surrogates import Surrogates
 from botorch_levelset.storage.censoring import Censoring
 from botorch_levelset.storage.ledger import Ledger
 from botorch_levelset.storage.results import Results, results_of
-from botorch_levelset.storage.run import FINISHED
+from botorch_levelset.storage.run import FAILED, FINISHED
 from botorch_levelset.targets import Surface
 
 
@@ -31,6 +33,10 @@ class State:
     @property
     def results(self) -> Results:
         return self.failures.results
+
+    @cached_property
+    def prices(self) -> Prices:
+        return Prices(self.settings.cost_rule, self.ledger.having(FINISHED, FAILED))
 
     def surrogates(self) -> Surrogates:
         """Return new keepers of the models, with the fits and forecasts of the last plan."""

@@ -52,7 +52,7 @@ class Summary:
         settings = state.settings
         volume = found.volume()
         estimate, lower, upper = _shares(volume)
-        whole = "inputs" if settings.designs is settings.space else "designs"
+        whole = "designs" if settings.has_uncontrolled else "inputs"
         whole = f"the {'feasible ' * bool(settings.designs.constraints)}{whole}"
         claim = f"makes up {estimate} of {whole}"
         claim = claim if settings.distribution is None else f"has a probability of {estimate}"
@@ -73,7 +73,9 @@ class Summary:
     def as_plain(self, state: State) -> dict[str, Any]:
         """Return it, and the study's facts, for JSON."""
         ends = "estimate", "lower", "upper"
-        lines = [*facts.of_settings(state.settings), *facts.of_failures(state)]
+        lines = (
+            facts.of_settings(state.settings) + facts.of_runs(state)[1:] + facts.of_failures(state)
+        )
         return {
             "answer": self.answer,
             "warnings": [*self.warnings],
@@ -81,6 +83,7 @@ class Summary:
             "unknown": self.volume and self.volume.unknown,
             "error": self.error,
             **({} if self.best is None else {"best": self.best.as_plain()}),
+            **({"spent": state.prices.spent} if state.settings.cost_rule.varies else {}),
             "check_passed": self.check and self.check.passed,
             "runs": {each: state.ledger.count(each) for each in STATUSES if each != QUEUED},
             "facts": [f"{name}: {text}" for name, text in lines],

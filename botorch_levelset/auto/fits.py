@@ -99,7 +99,7 @@ class Batch:
     ) -> Self:
         U = y.U
         bends = any(INPUT_SCALES[each.input_scale].bend for each in candidates)
-        shapes = [KERNELS[each.kernel].shape for each in candidates]
+        shapes = [KERNELS[each.kernel].shape_for(y) for each in candidates]
         priors = priors_of(candidates, y)
         free = None
         regressions: Regressions | VecchiaRegressions
@@ -243,4 +243,6 @@ def _scored(start: Fits, y: Outputs, steps: int, settling: int, by_neighbours: b
     by_run = scores.score(y, mean, variance, noise, runs.links, runs.noises, coefficients)
     charge = _charges(start.candidates, batch, peak, y)
     bias = chance_of_bias(state, coefficients, y, by_run)
-    return Fits(start.candidates, peak.theta, (by_run.sum(-1) - charge).nan_to_num(-1e300), bias)
+    return Fits(
+        start.candidates, peak.theta, ((by_run * y.say).sum(-1) - charge).nan_to_num(-1e300), bias
+    )

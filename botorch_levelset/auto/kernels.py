@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from torch import Tensor
 
@@ -37,7 +37,11 @@ class KernelBlock:
         if y.inputs < self.least_inputs or (self.shape.has_pocket and y.whole.pocket is None):
             return False
         if (structure := self.shape.structure) is not None:
-            return y.allows_laws and 1.5 * structure.size(d) < min(n, tuning.STRUCTURE_SITES)
+            return (
+                y.biases is None
+                and y.allows_laws
+                and 1.5 * structure.size(d) < min(n, tuning.STRUCTURE_SITES)
+            )
         if self.shape.is_product:
             # It holds a matrix for each input, and in one input it is the plain kernel.
             return 1 < d <= 20 and d * min(len(y.whole.U), tuning.FITTED_SITES) ** 2 < 1e8
@@ -56,6 +60,12 @@ class KernelBlock:
             # a fit would shrink it further, to a flat surface that never meets the threshold.
             return math.log(2), 1.0
         return 0.0, 2.0
+
+    def shape_for(self, y: Outputs) -> Shape:
+        """Return the shape with the errors of any cheap sources, which are as smooth as it is."""
+        if y.biases is None:
+            return self.shape
+        return replace(self.shape, structure=replace(y.biases, profile=self.shape.profile))
 
     def start(self, y: Outputs) -> Tensor:
         """Return those of its structure's hyperparameters that do not start from their prior."""
@@ -102,6 +112,10 @@ KERNELS = {
 }
 
 
+BETWEEN_SOURCES = math.log(8), 1.5
+"""The prior of a fidelity's log lengthscale. Each source may have detail that the others lack."""
+
+
 @dataclass(frozen=True)
 class InputScale:
     """The priors of each input's log lengthscale and of its bend.
@@ -122,7 +136,10 @@ class InputScale:
         """Return the priors of the ``d`` log lengthscales, and then of the ``d`` bends."""
         d = y.U.shape[-1]
         usual = math.log(0.5 * math.sqrt(y.inputs))
-        return [(usual + self.shift, self.spread)] * d + [(0.0, self.bend)] * d
+        lengths = [(usual + self.shift, self.spread)] * d
+        for j in () if y.biases is None else y.biases.columns:
+            lengths[j] = BETWEEN_SOURCES
+        return lengths + [(0.0, self.bend)] * d
 
 
 INPUT_SCALES = {

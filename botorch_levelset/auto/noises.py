@@ -13,6 +13,9 @@ FINEST = math.log(0.01)
 """The least log scale of a stated law. So little noise has no tail that matters, and its sites
 would be too sharp to match."""
 
+BY_SOURCE = 4.0
+"""The prior spread of the log of the ratio of two sources' noise variances."""
+
 MeanAndSpread = tuple[float, float]
 """The mean and the standard deviation of a normal prior."""
 
@@ -54,6 +57,9 @@ class Noise:
             own[0] = max(own[0][0], self.least_log_scale), own[0][1]
             return own + [_FIXED] * (2 + 2 * d - len(own))
         by_input = [(0.0, self.tilt)] * d + [(0.0, self.bowl)] * d
+        if y.biases is not None and self.size != _FIXED and not self.is_exact:
+            for j in y.biases.columns:
+                by_input[j] = 0.0, BY_SOURCE
         return [self.size, _FIXED if is_straight else self.steepness, *by_input]
 
     def holds_zeros(self, y: Outputs) -> bool:

@@ -11,6 +11,7 @@ from botorch_levelset import tuning
 from botorch_levelset.auto.pocket import Pocket
 from botorch_levelset.belief.labels import are_labels, check_between_rates
 from botorch_levelset.inference.replicates import Replicates
+from botorch_levelset.kernels.biases import Biases
 from botorch_levelset.kernels.directions import find_directions
 from botorch_levelset.utils.neighbours import Tree, sampled
 from botorch_levelset.utils.tensors import in_chunks
@@ -98,6 +99,7 @@ class Outputs:
     min_lengthscale: float = 0.0
     allows_laws: bool = True  # whether the model can infer with a stated law of the noise
     noises: tuple[str, ...] = ()  # the kinds of noise that the user has chosen, if any
+    biases: Biases | None = None  # if one of the inputs is a fidelity
     source: "Outputs | None" = None  # all the outputs, if these are a sample of them
 
     @property
@@ -110,12 +112,30 @@ class Outputs:
         if len(self.U) <= count:
             return self
         kept = sampled(self.U, count, self._notable if len(self.U) > DENSE else None)
+        if self.biases is not None:
+            dear = self.is_dear.nonzero()[:, 0]
+            kept = torch.cat([kept, dear[sampled(self.U[dear], count // 2)]]).unique()
         rows = torch.isin(self.groups.site, kept)
         groups = Replicates.find(self.groups.site[rows, None].double())
         variance = None if self.variance is None else self.variance[rows]
         return replace(
             self, U=self.U[kept], y=self.y[rows], variance=variance, groups=groups, source=self
         )
+
+    @cached_property
+    def is_dear(self) -> Tensor:
+        """Whether each site is of the source that is asked about."""
+        assert self.biases is not None
+        return (self.biases.distances(self.U) == 0).all(-1)
+
+    @cached_property
+    def say(self) -> Tensor | float:
+        """Each run's weight in a candidate's score. All the cheap ones weigh as the dear ones do."""
+        if self.biases is None:
+            return 1.0
+        is_dear = self.is_dear[self.groups.site]
+        cheap = is_dear.sum().clamp_min(tuning.CHEAP_RUNS_HEARD) / (~is_dear).sum()
+        return cheap.double().clamp_max(1).where(~is_dear, 1)
 
     @cached_property
     def _notable(self) -> Tensor:

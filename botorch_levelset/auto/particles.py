@@ -143,6 +143,11 @@ def mixture_belief(
         at = parent.index(leader)
         doubt = 1 / (len(y.y) + 2)
         rough = _with_unseen_detail(fits[[leader]], priors.centre[[leader]], d)[0]
+        if y.biases is not None:
+            both = (
+                Hyperparameters.of(each, d).structure for each in (rough, priors.centre[leader])
+            )
+            y.biases.with_unseen_detail(*both, shorter=tuning.UNSEEN_DETAIL)
         if tails is not None:  # It has the tail of the leader's middle particle.
             rows = [*range(at), at + shares[leader] // 2, *range(at, len(parent))]
             tails = TailDoubt(*(each[rows] for each in tails))
@@ -161,7 +166,7 @@ def mixture_belief(
     variance = parts.log_variance.exp()
     found = _unseen_curvature(U, links, y, may_curve), Trends.of(candidates, y)
     features = [each for each in found if each is not None]
-    shapes = [KERNELS[each.kernel].shape for each in candidates]
+    shapes = [KERNELS[each.kernel].shape_for(y) for each in candidates]
     structures = [each.structure for each in shapes]
     covariance = MixedCovariance(
         shapes=shapes,
@@ -200,6 +205,7 @@ def mixture_belief(
         links=links,
         run_noise=run_noise,
         cut=y.cut,
+        biases=y.biases,
         **more,
     )
     scale = torch.ones_like(variance)

@@ -19,6 +19,7 @@ from botorch_levelset.auto.table import (
     widened,
 )
 from botorch_levelset.inference.links import Links
+from botorch_levelset.kernels.structures import Structure
 
 NAME_BYTES = 160
 """The room for the names of one candidate's blocks."""
@@ -43,11 +44,11 @@ class StoredFit(Module):
     screened_at: Tensor
     table: Tensor
 
-    def __init__(self, inputs: Tensor) -> None:
+    def __init__(self, inputs: Tensor, biases: Structure | None = None) -> None:
         """Make an empty one for the columns and the device of these inputs of a kernel."""
         super().__init__()
         slots = tuning.MOST_CANDIDATES
-        size = most_hyperparameters(inputs.shape[-1])
+        size = most_hyperparameters(inputs.shape[-1], biases)
         self.register_buffer("names", inputs.new_zeros(slots, NAME_BYTES, dtype=torch.int64))
         for name, shape in {"theta": (size,), "score": (), "links": (7,)}.items():
             self.register_buffer(name, inputs.new_zeros(slots, *shape, dtype=torch.float64))
@@ -56,7 +57,7 @@ class StoredFit(Module):
 
     @classmethod
     def of(cls, fits: Fits, y: Outputs, screened_at: int) -> Self:
-        stored = cls(y.U)
+        stored = cls(y.U, y.biases)
         count = len(fits.candidates)
         texts = (json.dumps(each, ensure_ascii=False).encode() for each in fits.candidates)
         stored.names[:count] = stored.names.new_tensor(

@@ -18,6 +18,7 @@ from botorch_levelset.inference.links import LARGEST, Links
 from botorch_levelset.inference.newton import Priors
 from botorch_levelset.inference.quasi_likelihood import Noises
 from botorch_levelset.kernels.matrices import Hyperparameters
+from botorch_levelset.kernels.structures import Structure
 
 BLOCKS: Mapping[str, Mapping[str, object]] = {
     "kernel": KERNELS,
@@ -51,9 +52,9 @@ def table_digest() -> int:
     return zlib.crc32(repr([sorted(each) for each in BLOCKS.values()]).encode())
 
 
-def most_hyperparameters(d: int) -> int:
+def most_hyperparameters(d: int, biases: Structure | None) -> int:
     """Return how many the largest candidate has."""
-    structures = filter(None, (each.shape.structure for each in KERNELS.values()))
+    structures = filter(None, (biases, *(each.shape.structure for each in KERNELS.values())))
     return Hyperparameters.size(d) + max((each.size(d) for each in structures), default=0)
 
 
@@ -134,7 +135,7 @@ def priors_of(candidates: Sequence[Candidate], y: Outputs) -> Priors:
     """Return the priors of the hyperparameters, for inputs in the unit cube."""
     d = y.U.shape[-1]
     sources = y.sources or range(d)
-    structures = [KERNELS[each.kernel].shape.structure for each in candidates]
+    structures = [KERNELS[each.kernel].shape_for(y).structure for each in candidates]
     firsts = [[] if each is None else each.priors(d) for each in structures]
     rows = []
     for candidate, first in zip(candidates, firsts, strict=True):

@@ -69,6 +69,7 @@ class LevelSetAdapter(TorchAdapter):
         return super()._set_and_filter_training_data(ExperimentData(arms, results), search_space)
 
     def _fit(self, search_space: SearchSpace, experiment_data: ExperimentData) -> None:
+        self.generator.options = self.generator.options.for_space(self._search_space)
         metrics = self.generator.options.metrics_of(self._experiment)
         if metrics != (before := tuple(getattr(self.generator, "signatures", metrics))):
             raise UserInputError(
@@ -148,10 +149,10 @@ class LevelSetAdapter(TorchAdapter):
 
 
 def _unscaled(search_space: SearchSpace) -> SearchSpace:
-    """Hide log scales, which Ax expects to be gone by now. Here the model takes the logs."""
+    """Hide log scales and fidelities from Ax. Here the model and the planner see to them."""
     search_space = search_space.clone()
     for parameter in search_space.parameters.values():
-        parameter._log_scale = parameter._logit_scale = False
+        parameter._log_scale = parameter._logit_scale = parameter._is_fidelity = False
     return search_space
 
 

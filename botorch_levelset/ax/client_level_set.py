@@ -21,12 +21,13 @@ from botorch_levelset.level_set import LevelSet
 from botorch_levelset.level_set.decision.best import Best
 from botorch_levelset.level_set.failing import check_failures
 from botorch_levelset.level_set.level_set import Naming
-from botorch_levelset.space import tables
+from botorch_levelset.space import Space, tables
+from botorch_levelset.space.fidelity import shown, without_fidelity
 from botorch_levelset.storage.failure_values import checked_failure_values
 from botorch_levelset.utils.checks import as_number, as_probability
 from botorch_levelset.views.spaces import check_are_chosen
 
-KEPT = "failures", "failure_values", "uncontrolled"
+KEPT = "failures", "failure_values", "uncontrolled", "fidelity", "cost"
 """The strategy's options that describe the simulator, whatever is asked."""
 
 
@@ -94,10 +95,10 @@ def level_set(
         )
     adapter = _fitted(client, options)
     space = adapter.generator.settings.designs
-    columns = OneHot(space)
-    parameters = {name: experiment.search_space[name] for name in space.names}
+    columns = OneHot(without_fidelity(space))
+    parameters = {name: experiment.search_space[name] for name in columns.space.names}
     read = partial(_read, adapter, parameters)
-    naming = Naming(space, columns.names, metrics[0], read, write=columns.spread)
+    naming = Naming(space, columns.names, metrics[0], read, write=partial(_written, space))
     return adapter.answer().level_set(naming, **sampling)
 
 
@@ -149,11 +150,18 @@ def _options_of(client: Client) -> Options:
     return Options()
 
 
+def _written(space: Space, X: Tensor) -> Tensor:
+    return OneHot(without_fidelity(space)).spread(shown(space, X))
+
+
 def _read(adapter: LevelSetAdapter, parameters: Mapping[str, Any], points: Any) -> Tensor:
     """Return the model's inputs for a dict of parameters, a list of such, or a data frame."""
+    settings = adapter.generator.settings
+    sources = settings.sources
     if isinstance(points, Tensor):
-        space = adapter.generator.settings.designs
-        return tables.queries(space, OneHot(space).gathered(points))
+        space = without_fidelity(settings.designs)
+        X = tables.queries(space, OneHot(space).gathered(points))
+        return X if sources is None else sources.inserted(X)
     if not isinstance(points, Mapping | list | tuple) and (columns := tables.columns_of(points)):
         cells = {name: tables.cells_of(column) for name, column in columns.items()}
         rows = zip(*cells.values(), strict=True) if hasattr(points, "columns") else [cells.values()]
@@ -180,11 +188,18 @@ def _read(adapter: LevelSetAdapter, parameters: Mapping[str, Any], points: Any) 
                 raise UserInputError(f"{name!r} has a logit scale, but is {arm[name]!r}.")
             if parameter.parameter_type is ParameterType.INT and arm[name] % 1:
                 raise UserInputError(f"{name!r} must be a whole number, but is {arm[name]!r}.")
-    settings = adapter.generator.settings
     check_are_chosen((name for arm in arms for name in arm), settings.environment or ())
     anywhere = settings.space.decoded(settings.space.bounds[0].tolist())
     rest = {
         k: v for k, v in zip(settings.space.names, anywhere, strict=True) if k not in parameters
     }
     X = adapter.encode([rest | {name: arm[name] for name in parameters} for arm in arms])
+    if sources is not None:
+        if wrong := {arm.get(sources.name, sources.given.answer) for arm in arms} - {
+            sources.given.answer
+        }:
+            raise UserInputError(
+                f"{sources.name!r} must be {sources.answered.rule}, not {wrong.pop()!r}."
+            )
+        X = sources.at(X)
     return X[:, [*map(settings.space.names.index, settings.designs.names)]]

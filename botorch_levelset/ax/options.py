@@ -1,19 +1,21 @@
 """What a user asks of Ax, as plain values that Ax can save."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any
+from typing import Any, Self
 
 from ax.core.experiment import Experiment
+from ax.core.search_space import SearchSpace
 from ax.exceptions.core import UnsupportedError, UserInputError
 
 from botorch_levelset.ax.modular import REGISTERED
-from botorch_levelset.ax.space import OneHot
+from botorch_levelset.ax.space import OneHot, space_of
 from botorch_levelset.policy.registry import Factory
 from botorch_levelset.policy.settings import Settings
 from botorch_levelset.search.candidates import LATTICE
 from botorch_levelset.space.expressions import read_formula
+from botorch_levelset.space.fidelity import Fidelity, Sources
 from botorch_levelset.space.formulas import names_in
 from botorch_levelset.space.space import Space
 from botorch_levelset.storage import codec
@@ -41,6 +43,8 @@ class Options:
     uncontrolled: str | None = None  # the environment, deviations and tolerances, encoded
     minimize: str | None = None
     maximize: str | None = None
+    fidelity: str | None = None  # by name, encoded
+    cost: str | None = None
 
     def __post_init__(self) -> None:
         if self.target is not None:
@@ -93,6 +97,36 @@ class Options:
             )
         return (objectives[0],)
 
+    def for_space(self, search_space: SearchSpace) -> Self:
+        """Take a parameter that Ax has as a fidelity, unless one was given.
+
+        Without a ``cost``, its runs cost from 0.01 to 1.01, in a straight line.
+        """
+        marked = [each for each in search_space.parameters.values() if each.is_fidelity]
+        if self.fidelity is not None or not marked:
+            return self
+        inputs = space_of(search_space).inputs
+        found = {}
+        for each in marked:
+            far, near = sorted(inputs[each.name].limits, key=lambda end: end == each.target_value)  # noqa: B023
+            line = f"0.01 + (`{each.name}` - {far!r}) / {near - far!r}"
+            cost = None if self.cost or inputs[each.name].labels else line
+            found[each.name] = Fidelity(inputs[each.name], cost=cost, answer=each.target_value)
+        return replace(self, fidelity=codec.dumps(found))
+
+    def _sources(self, space: Space) -> Sources | None:
+        if (sources := Sources.among(codec.loads(self.fidelity or "null"))) is None:
+            return None
+        own = space.inputs.get(sources.name)
+        listed = {*getattr(own, "values", ())}
+        is_alike = own is not None and own.limits == sources.parameter.limits
+        if own is None or not (listed == {*sources.costs} if sources.costs else is_alike):
+            raise UserInputError(
+                f"The fidelity {sources.name!r} is {sources.parameter}, but the experiment has "
+                f"{own or 'no such parameter'}."
+            )
+        return replace(sources, column=space.names.index(sources.name), parameter=own)
+
     def settings(self, space: Space) -> Settings:
         """Return the settings of a study that does the same in that space."""
         model_options = dict(self.model_options)
@@ -101,8 +135,14 @@ class Options:
         # Each value of an unordered choice counts as an input.
         start = 10 * len(OneHot(space).names) if space.lattice(LATTICE) is None else None
         start = None if self.formula_names else start
-        return Settings.of(
+        if (sources := self._sources(space)) is not None:  # Sobol trials ignore the cost.
+            start = (space.dim + 1) * (
+                2 if sources.parameter.is_ordered else sources.parameter.count
+            )
+        settings = Settings.of(
             {
+                "sources": sources,
+                "cost": self.cost,
                 "bounds": space,
                 "threshold": self.threshold,
                 "above": self.above,
@@ -119,6 +159,12 @@ class Options:
                 **codec.loads(self.uncontrolled or codec.dumps({})),
             }
         )
+        if settings.cost_rule.measured:
+            raise UserInputError(
+                f"cost must be a formula in the parameters, but is {self.cost!r}. Only a Study "
+                "learns its costs."
+            )
+        return settings
 
 
 def _with_options(name: str, options: Mapping[str, Any]) -> str | Factory:

@@ -26,6 +26,7 @@ from botorch_levelset.ax.trials import Trials
 from botorch_levelset.level_set.failing import check_failures
 from botorch_levelset.models.parts.belief_model import BeliefModel
 from botorch_levelset.policy.planner import Planner
+from botorch_levelset.space.fidelity import Fidelity, Sources
 from botorch_levelset.storage import codec
 from botorch_levelset.storage.failure_values import checked_failure_values
 from botorch_levelset.utils.checks import as_count, as_device, as_number, check_flag
@@ -43,6 +44,8 @@ def generation_strategy(
     tolerances: Mapping[str, Any] | None = None,
     minimize: str | None = None,
     maximize: str | None = None,
+    fidelity: Mapping[str, Fidelity] | None = None,
+    cost: str | None = None,
     model: str | type = "auto",
     criterion: str | type = "auto",
     model_options: Mapping[str, Any] | None = None,
@@ -69,6 +72,8 @@ def generation_strategy(
         tolerances: Likewise of what it is multiplied by.
         minimize: A formula in parameters and metrics, for `best`. Ax's own objective plays no part.
         maximize: Likewise.
+        fidelity: One parameter's name with its `Fidelity`. The default is one that Ax marks so.
+        cost: That of a trial, as a formula in the parameters.
         model: ``"auto"``, or a model's name or class.
         criterion: ``"auto"``, or a criterion's name or class.
         model_options: Arguments of the model that JSON can hold. ``directions`` are by name.
@@ -98,10 +103,16 @@ def generation_strategy(
         check_flag("deterministic", deterministic)
     if metric is not None and not isinstance(metric, str):
         raise TypeError(f"metric must be the name of one metric, but is {metric!r}.")
+    if fidelity is not None and Sources.among(fidelity) is None:
+        raise TypeError(
+            f"fidelity must be a dict from a name to its Fidelity, but is {fidelity!r}."
+        )
     given = zip(KINDS, (environment, deviations, tolerances), strict=True)
     variations = {kind: variations_of(kind, each) for kind, each in given if each}
     options = Options(
         uncontrolled=codec.dumps(variations) if variations else None,
+        fidelity=codec.dumps(dict(fidelity)) if fidelity else None,
+        cost=cost,
         minimize=minimize,
         maximize=maximize,
         threshold=None if threshold is None else as_number("threshold", threshold),
@@ -180,7 +191,7 @@ class LevelSetStartDone(TransitionCriterion):
         self._needed: dict[str, int] = {}  # by search space. Ax asks several times for each trial.
 
     def is_met(self, experiment: Experiment, curr_node: GenerationNode) -> bool:
-        options = Options(**self.options)
+        options = Options(**self.options).for_space(experiment.search_space)
         metrics = options.metrics_of(experiment)
         key = repr(experiment.search_space)
         if key not in self._needed:

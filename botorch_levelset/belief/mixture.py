@@ -22,6 +22,7 @@ from botorch_levelset.inference.quasi_likelihood import (
     steepness,
 )
 from botorch_levelset.inference.ripples import log_ripples
+from botorch_levelset.kernels.biases import Biases
 from botorch_levelset.utils.autograd import kept
 from botorch_levelset.utils.checks import as_number
 
@@ -103,6 +104,7 @@ class MixtureBelief(SiteBelief):
     links: Links
     run_noise: RunNoise
     cut: Callable[[float, bool | None], tuple[float, float]]
+    biases: Biases | None = None
 
     def level(self, threshold: float, above: bool | None = None) -> Tensor:
         """Return the ``P x 1`` latent levels. Without ``above``, a plateau's edge is the level."""
@@ -145,6 +147,7 @@ class MixtureBelief(SiteBelief):
         doubt = self.law.cdf(-(sites.mean - level).abs() * sites.variance.rsqrt())
         if self.labels is not None:
             doubt = doubt * sites.variance / (sites.variance + self.noise(sites))
+        doubt = doubt if self.biases is None else doubt * self._is_dear
         return 1 / (1 + 2 * float(self.weights @ doubt.sum(-1)))
 
     def latent(self, y: Tensor) -> Tensor:
@@ -161,7 +164,14 @@ class MixtureBelief(SiteBelief):
         return self.left_out()
 
     def in_unit_cube(self, X: Tensor) -> tuple[Tensor, Tensor]:
-        return self.prior.inputs.of_runs(X.double()), self.sites
+        sites = self.sites if self.biases is None else self.sites[self._is_dear]
+        return self.prior.inputs.of_runs(X.double()), sites
+
+    @property
+    def _is_dear(self) -> Tensor:
+        """Only a run of the source that is asked about tests the answer."""
+        assert self.biases is not None
+        return (self.biases.distances(self.sites) == 0).all(-1)
 
     def log_slope(self, points: Points) -> Tensor:
         return self.links.log_slope(points.mean)

@@ -1,5 +1,6 @@
 """A study's runs and settings, with the planner that adds to them."""
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -13,6 +14,7 @@ from botorch_levelset.answer.state import State
 from botorch_levelset.campaign import revisions
 from botorch_levelset.policy.failures import Failures
 from botorch_levelset.policy.planner import Planner
+from botorch_levelset.policy.prices import Prices
 from botorch_levelset.policy.settings import Settings
 from botorch_levelset.policy.surrogates import Surrogates
 from botorch_levelset.search.candidates import CandidatesExhaustedError
@@ -36,6 +38,7 @@ class Campaign:
         self.adopt(settings, planner)
         self._read: tuple[int, int, Results] | None = None  # the epoch, and the runs read
         self._failures: tuple[object, Failures] | None = None  # with the runs that it saw
+        self._prices: tuple[object, Prices] = None, Prices(settings.cost_rule)
         self._answer: Answer | None = None
         self.on_target: list[int] = []
         self.inherited = {run.id for run in ledger.having(FINISHED)}
@@ -97,6 +100,22 @@ class Campaign:
         return self._failures[1]
 
     @property
+    def prices(self) -> Prices:
+        ledger = self.ledger
+        if self._prices[0] != (
+            seen := (ledger.epoch, ledger.count(FINISHED), ledger.count(FAILED))
+        ):
+            self._prices = seen, Prices(self.settings.cost_rule, ledger.having(FINISHED, FAILED))
+        return self._prices[1]
+
+    def allowance(self, max_cost: float, *statuses: str) -> float:
+        """Return what is left once the ended runs, and those of these statuses, are paid for."""
+        if max_cost == math.inf or not (prices := self.prices).are_known:
+            return math.inf
+        owed = math.fsum(prices.of(self.ledger.having(*statuses)))
+        return max_cost - prices.spent - owed
+
+    @property
     def answer(self) -> Answer:
         """What the runs so far say. It is the same object until the ledger changes."""
         if self._answer is None or self._answer.state.ledger.last != self.ledger.last:
@@ -146,7 +165,7 @@ class Campaign:
     def change(self, decide: Callable[[], Sequence[Entry]]) -> list[Entry]:
         return self.ledger.change(decide, self.settings.seed)
 
-    def plan(self, q: int) -> int:
+    def plan(self, q: int, max_cost: float = math.inf) -> int:
         """Queue the runs of ``q`` more points, or of the rest of the start, and say how many.
 
         The storage is not locked while the planner works. If another process plans, corrects or
@@ -155,7 +174,9 @@ class Campaign:
         while True:
             planner = self.refreshed().planner()
             planner.restore_steps(self.ledger.state)  # A plan that was not stored has not counted.
-            chosen = planner.propose(q, self.inputs_of(PENDING, QUEUED), self.failures)
+            pending = self.inputs_of(PENDING, QUEUED)
+            allowance = self.allowance(max_cost, PENDING, QUEUED)
+            chosen = planner.propose(q, pending, self.failures, None, self.prices, allowance)
             plan = Plan(planner.state() | {"on_target": self.on_target})
             if self._add([*queued(planner.settings.space, chosen.X, chosen.reasons), plan]):
                 return chosen.points

@@ -12,6 +12,7 @@ import torch
 from botorch_levelset.integration.laws import Law
 from botorch_levelset.policy.settings import DEFAULTS, Settings
 from botorch_levelset.space import Range, Space
+from botorch_levelset.space.fidelity import Sources
 from botorch_levelset.space.tables import columns_of
 from botorch_levelset.space.uncertain import has_laws
 from botorch_levelset.storage import codec
@@ -190,6 +191,9 @@ def _merged(settings: Settings, bounds: Any) -> Any:
         k for k in space.names if bounds.get(k, k not in settings.unbounded or None) is None
     ]
     given = {name: each for name, each in bounds.items() if each is not None}
+    if settings.sources is not None or Sources.among(given):
+        before = settings.arguments()["bounds"]
+        return (before if isinstance(before, Mapping) else space.inputs) | dict(bounds)
     merged = Space.of(space.inputs | given, device=space.bounds.device)
     if merged.is_plain and not settings.unbounded and not unbounded:
         return merged.bounds.to(space.bounds)

@@ -186,6 +186,7 @@ def tell(
 @the_study
 @click.argument("command", nargs=-1, required=True, metavar="-- PROGRAM [ARGUMENTS]...")
 @click.option("--budget", type=COUNT, required=True, help="The runs in all, earlier ones included.")
+@click.option("--max-cost", type=float, help="The most to have spent, in the units of the cost.")
 @click.option("--workers", type=COUNT, help="Runs at once: by default one, or a cluster's threads.")
 @click.option("--timeout", type=float, help="The seconds after which a run is ended.")
 @click.option("--template", type=FILE, multiple=True, help="An input file to fill in for each run.")
@@ -197,6 +198,7 @@ def run(
     path: Path,
     command: tuple[str, ...],
     budget: int,
+    max_cost: float | None,
     workers: int | None,
     timeout: float | None,
     template: tuple[Path, ...],
@@ -223,7 +225,8 @@ def run(
     is_watched = sys.stderr.isatty()
     try:
         with executor_for(workers, scheduler) as (executor, width):
-            study.run(program, budget, width, executor, tolerance=tolerance, progress=is_watched)
+            limits: dict[str, Any] = {"max_cost": max_cost, "tolerance": tolerance}
+            study.run(program, budget, width, executor, **limits, progress=is_watched)
     except (TypeError, ValueError) as error:
         if isinstance(error, OSError) or study.history()["status"] == before:
             raise
@@ -231,7 +234,7 @@ def run(
         raise RuntimeError("\n".join([str(error), *getattr(error, "__notes__", ())])) from None
     say(answers.as_text(answers.status(path, lambda: _answer(study))), err=False)
     ended = study.answer.state.ledger.count("finished", "failed")
-    if ended < budget and len(study.pending):
+    if ended < budget and len(study.pending) and max_cost is None:
         raise RuntimeError(f"{len(study.pending)} run(s) are still pending. Run it again for them.")
 
 

@@ -10,13 +10,13 @@ from typing import Any
 
 from scipy import stats
 
-from botorch_levelset.space import Categorical, Range
+from botorch_levelset.space import Categorical, Fidelity, Range
 from botorch_levelset.utils.files import decoded
 from botorch_levelset.utils.text import key_of
 
 KINDS: Mapping[str, type] = {
     **dict.fromkeys(("inputs", "environment", "deviations", "tolerances"), dict),
-    **{"minimize": str, "maximize": str},
+    **{"minimize": str, "maximize": str, "cost": str},
     **{"target": str, "threshold": float, "above": bool, "constraints": list, "correlation": list},
     **{"seed": int, "deterministic": bool, "replicates": int, "initial_runs": int},
     **{"model": str, "criterion": str, "gamma": float, "failures": str, "failure_values": list},
@@ -100,7 +100,11 @@ def _check_is_no_setting(name: str, entry: Any, table: str = "inputs") -> None:
     """In TOML, all that follows ``[inputs]`` belongs to it. A target there would be ignored."""
     key = key_of(name).replace(" ", "_")
     is_list = isinstance(entry, list) and KINDS.get(key) is list
-    if key in KINDS and (is_list or not isinstance(entry, dict | list)):
+    if (
+        key in KINDS
+        and (key != "cost" or isinstance(entry, str))
+        and (is_list or not isinstance(entry, dict | list))
+    ):
         raise ValueError(
             f"{name!r} stands below [{table}], where it would be an input. Move it above. For an "
             f"input that is fixed, write {name} = {{ value = ... }}."
@@ -128,6 +132,8 @@ def _input(name: str, entry: Any) -> tuple[Any, Any]:
     if not isinstance(entry, dict):
         return entry, None
     keys = {key_of(key): key for key in entry}
+    if "fidelity" in keys:
+        return _fidelity(name, entry), None
     if [*keys] == ["value"]:
         return Categorical([*entry.values()]), None
     if "values" in keys:
@@ -141,6 +147,24 @@ def _input(name: str, entry: Any) -> tuple[Any, Any]:
     if not fields.keys() >= {"lower", "upper"}:
         raise ValueError(f"{where} needs lower and upper, or values, or a law.")
     return Range(**fields), law
+
+
+def _fidelity(name: str, entry: Mapping[str, Any]) -> Fidelity:
+    """Its values are a table of their costs, pairs of a value and its cost, or as any input's."""
+    where = f"The input {name!r}"
+    given = {
+        _known(where, key, ("fidelity", "cost", "answer")): each for key, each in entry.items()
+    }
+    values = given.pop("fidelity")
+    if isinstance(values, list) and all(
+        isinstance(each, list) and len(each) == 2 for each in values
+    ):
+        values = {value: cost for value, cost in values if not isinstance(value, list | dict)}
+    elif isinstance(values, list) and len(values) == 2 and not isinstance(values[0], str):
+        values = tuple(values)
+    elif not isinstance(values, dict) or {*map(key_of, values)} & {"lower", "values"}:
+        values = _input(name, values)[0]
+    return Fidelity(values, **given)
 
 
 def _is_a_number(value: Any) -> bool:

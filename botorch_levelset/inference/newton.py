@@ -184,12 +184,11 @@ class Regressions:
         own = Hyperparameters.of(theta, d).structure
         return Structured(structures, own, d) if any(structures) else None
 
-    def whole(self, K: Tensor, theta: Tensor) -> Tensor:
-        """Add the features and the structures to the kernels' matrices."""
-        K = K if self.features is None else torch.baddbmm(K, self.features, self.features.mT)
-        if (structured := self.structured(theta)) is None:
-            return K
-        return structured.towards(self.U)(self.U, K.clone())
+    def with_features(self, K: Tensor) -> Tensor:
+        return K if self.features is None else torch.baddbmm(K, self.features, self.features.mT)
+
+    def whole(self, rest: Tensor, structured: Structured | None) -> Tensor:
+        return rest if structured is None else structured.towards(self.U)(self.U, rest.clone())
 
     def solve(self, K: Tensor, y: Tensor, noise: Tensor) -> tuple[Solved, Tensor]:
         """Return the solve, and ``R``."""
@@ -200,23 +199,31 @@ class Regressions:
         return Solved(y, solution.noise, solution.weights, precision), R
 
     def solver(self, theta: Tensor) -> Solver:
-        K = cache(lambda: self.whole(self.matrices(theta).K, theta))
+        K = cache(
+            lambda: self.whole(self.with_features(self.matrices(theta).K), self.structured(theta))
+        )
         return lambda y, noise: self.solve(K(), y, noise)[0]
 
     def slope(self, theta: Tensor, data: Observations) -> SolvedSlope:
         matrices = self.matrices(theta)
         factor = data.factor(matrices.parts.noise)
-        solved, R = self.solve(K := self.whole(matrices.K, theta), data.y, data.noise * factor)
+        rest, structured = self.with_features(matrices.K), self.structured(theta)
+        solved, R = self.solve(K := self.whole(rest, structured), data.y, data.noise * factor)
         a = solved.weights
         own, total = (each.diagonal(dim1=-2, dim2=-1) for each in (matrices.K, K))
         kernel, noise = self._free_of(theta, data)
         data = replace(data, features=data.features[..., noise])
         on_diagonal = noise_slopes(own, total, solved.noise, data.features)
-        moved = with_noise(matrices.times(a), on_diagonal * a.unsqueeze(1))
-        traces = with_noise(matrices.traces(R), times(on_diagonal, solved.precision))
+        if structured is None or (gains := structured.gains(self.U)) is None:
+            moved, traces = matrices.times(a), matrices.traces(R)
+        else:
+            moved = gains.unsqueeze(1) * matrices.times(gains * a)
+            traces = matrices.traces(R * (gains.unsqueeze(-1) * gains.unsqueeze(-2)))
+        moved = with_noise(moved, on_diagonal * a.unsqueeze(1))
+        traces = with_noise(traces, times(on_diagonal, solved.precision))
         pulls = None
-        if (structured := self.structured(theta)) is not None:
-            first = structured.slopes(self.U, a, R)
+        if structured is not None:
+            first = structured.slopes(self.U, a, R, rest)
             pulls = first[0] @ R
             moved, traces = torch.cat([first[0], moved], 1), torch.cat([first[1], traces], 1)
         if self.free is not None:

@@ -1,7 +1,7 @@
 """The user's distribution of the inputs, as a measure whose tails are sampled well."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
@@ -197,10 +197,26 @@ def measure_of(
     return InputDistribution.of(distribution, like.double())
 
 
+def _held(
+    place: Callable[[Tensor], Tensor] | None, is_held: Tensor, values: Tensor, U: Tensor
+) -> Tensor:
+    return values.where(is_held, U if place is None else place(U))
+
+
 def domain_of(
     belief: Belief, bounds: Tensor | None, distribution: Distributions | None
 ) -> Domain | None:
-    """Return `measure_of` for a belief's inputs, with its integers and categories whole."""
+    """Return `measure_of` for a belief's inputs, with its integers and categories whole.
+
+    Equal bounds hold an input at that value, as for the fidelity that is asked about.
+    """
+    if bounds is not None and distribution is None:
+        check_bounds(bounds, belief.like, may_be_equal=True)
+        if (is_held := bounds[0] == bounds[1]).any() and not is_held.all():
+            wide = domain_of(belief, torch.stack([bounds[0], bounds[1] + is_held]), None)
+            assert wide is not None
+            base, place = unmapped(wide)
+            return Mapped(base, partial(_held, place, is_held, bounds[0].detach().double()))
     measure = measure_of(bounds, distribution, belief.train_X if bounds is None else belief.like)
     if measure is None or unmapped(measure)[1] is not None:
         return measure

@@ -142,19 +142,20 @@ class MixedCovariance:
     ) -> Tensor:
         blocks = [towards(part) for towards, part in zip(columns, self._parts(A), strict=True)]
         matrix = stacked(blocks, dim=-3).add_(self.variance)
-        if self.roughness is not None:
-            matrix = matrix + self.roughness * (exact_distances(A.detach(), B.detach()) == 0)
         if self.features is not None and features is not None:
             matrix = matrix + self.features(A) @ features
-        return matrix if with_structure is None else with_structure(A, matrix)
+        matrix = matrix if with_structure is None else with_structure(A, matrix)
+        if self.roughness is not None:
+            matrix = matrix + self.roughness * (exact_distances(A.detach(), B.detach()) == 0)
+        return matrix
 
     def diagonal(self, A: Tensor) -> Tensor:
         variance = 2 * self.variance[..., 0]
-        if self.roughness is not None:
-            variance = variance + self.roughness[..., 0]
+        if self.features is not None:
+            variance = variance + self.features(A).square().sum(-1)
         if self.structured is not None:
-            variance = variance + self.structured.diagonal(A)
-        return variance if self.features is None else variance + self.features(A).square().sum(-1)
+            variance = self.structured.diagonal(A, variance)
+        return variance if self.roughness is None else variance + self.roughness[..., 0]
 
 
 def mixed_covariance(covariance: Covariance) -> MixedCovariance | None:

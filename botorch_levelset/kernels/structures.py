@@ -41,8 +41,17 @@ class Structure(ABC):
         """Return variances that broadcast to ``... x P x m``."""
 
     @abstractmethod
-    def slopes(self, own: Tensor, U: Tensor, a: Tensor, R: Tensor) -> tuple[Tensor, Tensor]:
-        """Return each ``K' a`` as ``P x s x n``, and each ``trace(R K')`` as ``P x s``."""
+    def slopes(
+        self, own: Tensor, U: Tensor, a: Tensor, R: Tensor, rest: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """Return each ``K' a`` as ``P x s x n``, and each ``trace(R K')`` as ``P x s``.
+
+        ``rest`` is the matrix of the kernel's other terms, before any `gains`.
+        """
+
+    def gains(self, own: Tensor, A: Tensor) -> Tensor | None:
+        """Return ``... x P x m`` factors on the function that those other terms stand for."""
+        return None
 
 
 @dataclass(frozen=True)
@@ -67,7 +76,9 @@ class Additive(Structure):
     def diagonal(self, own: Tensor, A: Tensor) -> Tensor:
         return (_basis(A).square() @ self._spectrum(own).flatten(1)[..., None])[..., 0] + 1
 
-    def slopes(self, own: Tensor, U: Tensor, a: Tensor, R: Tensor) -> tuple[Tensor, Tensor]:
+    def slopes(
+        self, own: Tensor, U: Tensor, a: Tensor, R: Tensor, rest: Tensor
+    ) -> tuple[Tensor, Tensor]:
         basis = _basis(U)
         spectrum = self._spectrum(own)
         nu, ratio = self._ratios(own)
@@ -139,7 +150,9 @@ class Directions(Structure):
     def diagonal(self, own: Tensor, A: Tensor) -> Tensor:
         return 2 * own[:, -1:].exp()
 
-    def slopes(self, own: Tensor, U: Tensor, a: Tensor, R: Tensor) -> tuple[Tensor, Tensor]:
+    def slopes(
+        self, own: Tensor, U: Tensor, a: Tensor, R: Tensor, rest: Tensor
+    ) -> tuple[Tensor, Tensor]:
         """For input ``j`` in a direction ``V``, ``K'_ik = -S_ik (V_i - V_k) (U_ij - U_kj)``."""
         U = U - U[:1]
         V = U @ self.coefficients(own).mT
@@ -176,29 +189,41 @@ class Structured:
             if structure is not None:
                 yield structure, self.own[rows, -structure.size(self.d) :], rows
 
-    def towards(self, B: Tensor) -> Callable[[Tensor, Tensor], Tensor]:
-        """Return a function that adds the covariances of some inputs with ``B`` to a matrix."""
-        return partial(_added, [(each.towards(own, B), rows) for each, own, rows in self])
+    def gains(self, A: Tensor) -> Tensor | None:
+        """Either all the members have them, or none."""
+        each = [gains for one, own, _ in self if (gains := one.gains(own, A)) is not None]
+        return torch.cat(each, dim=-2) if each else None
 
-    def diagonal(self, A: Tensor) -> Tensor:
+    def towards(self, B: Tensor) -> Callable[[Tensor, Tensor], Tensor]:
+        """Return a function of some inputs and of the other terms' covariances with ``B``, which
+        it may overwrite. It returns the whole covariances."""
+        terms = [(each.towards(own, B), rows) for each, own, rows in self]
+        return partial(self._added, terms, self.gains(B))
+
+    def _added(
+        self,
+        terms: list[tuple[Callable[[Tensor], Tensor], slice]],
+        at_B: Tensor | None,
+        A: Tensor,
+        matrix: Tensor,
+    ) -> Tensor:
+        if at_B is not None and (at_A := self.gains(A)) is not None:
+            matrix = matrix * (at_A.unsqueeze(-1) * at_B.unsqueeze(-2))
+        for term, rows in terms:
+            matrix[..., rows, :, :] += term(A)
+        return matrix
+
+    def diagonal(self, A: Tensor, rest: Tensor) -> Tensor:
+        """Return the whole variances, given those of the other terms."""
         total = A.new_zeros(*A.shape[:-3], len(self.own), A.shape[-2])
         for each, own, rows in self:
             total[..., rows, :] += each.diagonal(own, A)
-        return total
+        return total + (rest if (gains := self.gains(A)) is None else rest * gains.square())
 
-    def slopes(self, U: Tensor, a: Tensor, R: Tensor) -> tuple[Tensor, Tensor]:
+    def slopes(self, U: Tensor, a: Tensor, R: Tensor, rest: Tensor) -> tuple[Tensor, Tensor]:
         moved = a.new_zeros(*self.own.shape, len(U))
         traces = torch.zeros_like(self.own)
         for each, own, rows in self:
-            columns = slice(-own.shape[-1], None)
-            moved[rows, columns], traces[rows, columns] = each.slopes(own, U, a[rows], R[rows])
+            at = rows, slice(-own.shape[-1], None)
+            moved[at], traces[at] = each.slopes(own, U, a[rows], R[rows], rest[rows])
         return moved, traces
-
-
-def _added(
-    terms: list[tuple[Callable[[Tensor], Tensor], slice]], A: Tensor, matrix: Tensor
-) -> Tensor:
-    """Add in place."""
-    for term, rows in terms:
-        matrix[..., rows, :, :] += term(A)
-    return matrix

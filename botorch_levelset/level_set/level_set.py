@@ -38,6 +38,7 @@ from botorch_levelset.models.parts import defaults
 from botorch_levelset.models.success import Success
 from botorch_levelset.space import Space
 from botorch_levelset.space.cut import Cut, column_of
+from botorch_levelset.space.fidelity import shown, without_fidelity
 from botorch_levelset.space.whole import space_within
 from botorch_levelset.targets import Target, target_of
 from botorch_levelset.targets.objective import Objective
@@ -262,7 +263,8 @@ class LevelSet:
 
         There is one for each part of the set that adds to the probability, the likeliest first.
         """
-        return _tail_of(self.estimate, "design_points").design_points()
+        X = _tail_of(self.estimate, "design_points").design_points()
+        return X if self.naming is None else shown(self.naming.space, X)
 
     def importance(self) -> dict[str, float]:
         """Return each random input's share in the probability. They sum to one.
@@ -272,7 +274,7 @@ class LevelSet:
         """
         tail = _tail_of(self.estimate, "importance")
         shares = tail.importance().tolist()
-        names = self.naming.names if self.naming else [f"x{j}" for j in range(len(shares))]
+        names = self.naming.space.names if self.naming else [f"x{j}" for j in range(len(shares))]
         return {names[j]: shares[j] for j in tail.copula.laws}
 
     def empirical_error(self) -> float:
@@ -361,7 +363,7 @@ class LevelSet:
                 UnresolvedWarning,
                 stacklevel=2,
             )
-        return found or {}
+        return {name: found[name] for name in without_fidelity(space).names} if found else {}
 
     @working("Finding the best design")
     def best(self, confidence: float = 0.95, **objective: Any) -> Best:

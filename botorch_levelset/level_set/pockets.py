@@ -28,6 +28,7 @@ def unseen_volumes(belief: Belief, X: Tensor, seed: int) -> Tensor:
     if not belief.doubts_its_prior:
         return X.new_zeros(len(X), dtype=torch.float64)
     U, runs = belief.in_unit_cube(X)
+    runs = runs if len(runs) else U[:1] + 9
     # An input that was run at two values only is a switch, and adds no dimension to a ball.
     low, high = runs.aminmax(dim=0)
     is_continuous = ((low < runs) & (runs < high)).any(0)

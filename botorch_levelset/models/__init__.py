@@ -7,6 +7,7 @@ from botorch_levelset.models.fully_bayesian import FullyBayesianGP
 from botorch_levelset.models.heteroskedastic import HeteroskedasticGP
 from botorch_levelset.models.kriging import KrigingGP
 from botorch_levelset.models.monotone import MonotoneGP, MonotoneProbitGP
+from botorch_levelset.models.multi_fidelity import MultiFidelityGP
 from botorch_levelset.models.parts import paths  # noqa: F401
 from botorch_levelset.models.probit import ProbitGP
 from botorch_levelset.models.stochastic_kriging import StochasticKrigingGP
@@ -27,6 +28,7 @@ __all__ = [
     "LognormalGP",
     "MonotoneGP",
     "MonotoneProbitGP",
+    "MultiFidelityGP",
     "PoissonGP",
     "ProbitGP",
     "SkewedGP",

@@ -47,7 +47,7 @@ class CriterionBuilder:
         """
         settings = self.settings
         target = self.settings.target
-        box = self.settings.space.box
+        box = self.settings.designs.box
         regions = failures.suspected if target.is_set else []
         if len(target.edges) + len(regions) < 2:
             return None
@@ -92,11 +92,11 @@ class CriterionBuilder:
             weights = sample.weights
         # A local criterion would multiply by the density of a log scale, and favour its low end.
         is_integrated = self.spec.takes("integration_points")
-        space = None if self.settings.space.is_box else self.settings.space
+        space = None if settings.designs.is_box else settings.designs
         criterion = self.spec.build(
             model,
             threshold=thresholds[edge] if thresholds else None,
-            bounds=self.settings.space.box,
+            bounds=settings.designs.box,
             space=space,
             integration_points=points,
             weights=weights,
@@ -112,7 +112,7 @@ class CriterionBuilder:
 
     @property
     def _few_candidates(self) -> Tensor | None:
-        table = self.settings.candidates if self.settings.distribution is None else None
+        table = self.settings.listed_designs if self.settings.distribution is None else None
         return table if table is not None and len(table) <= MANY_CANDIDATES else None
 
     @property

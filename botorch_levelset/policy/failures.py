@@ -75,7 +75,7 @@ class Failures:
         """
         target = self.settings.target
         regions = {}
-        if self.settings.designs is self.settings.space:
+        if not self.settings.has_uncontrolled:
             return {}
         for (name, y), sign in product(zip(target.outputs, self.results.Y.T, strict=True), (1, -1)):
             means = [k for k, part in enumerate(target.parts) if part.summary.quantity.is_output]

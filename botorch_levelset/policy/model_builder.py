@@ -14,6 +14,7 @@ from botorch_levelset.belief.labels import are_labels
 from botorch_levelset.inference.replicates import Replicates
 from botorch_levelset.level_set.part import Part
 from botorch_levelset.models.auto import AutoGP
+from botorch_levelset.models.multi_fidelity import MultiFidelityGP
 from botorch_levelset.models.vecchia import VecchiaGP
 from botorch_levelset.policy.registry import MODELS, Spec, model_spec
 from botorch_levelset.policy.settings import Settings
@@ -29,6 +30,8 @@ class ModelBuilder:
     def __init__(self, settings: Settings) -> None:
         self._settings = settings
         self.spec = model_spec(settings.model, settings.replicates, settings.gradients)
+        if settings.sources is not None and settings.model == "auto":
+            self.spec = Spec(MultiFidelityGP)
 
     def knows_noise(self, results: Results) -> bool:
         """Whether a model of these runs takes their standard errors as its noise."""
@@ -58,6 +61,8 @@ class ModelBuilder:
             "input_transform": settings.space.input_transform(results.sites, by_column),
             "seed": settings.seed,
         }
+        if settings.sources is not None and spec.is_ours:
+            offers |= {"fidelity": settings.sources.column, "answer": settings.sources.code}
         if spec.has(Trait.JUDGED_ON_THE_QUESTION):
             offers |= {
                 "threshold": settings.threshold,
@@ -65,7 +70,7 @@ class ModelBuilder:
                 "discrete": settings.space.switches,
             }
             if not settings.target.is_about_the_mean:
-                free = settings.space.dim - len(settings.space.fixed)
+                free = settings.space.dim - len(settings.designs.fixed)
                 least = min(
                     (tuning.QUANTILE_RUNS_PER_LENGTHSCALE / len(results)) ** (1 / free), 0.25
                 )

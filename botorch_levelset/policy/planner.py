@@ -1,8 +1,10 @@
 """The choice of a study's next runs."""
 
+import math
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 from torch import Tensor
@@ -11,10 +13,12 @@ from botorch_levelset.belief import belief_of
 from botorch_levelset.models.quantile import check_has_quantiles
 from botorch_levelset.policy.criteria import CriterionBuilder
 from botorch_levelset.policy.failures import Failures
+from botorch_levelset.policy.prices import OutOfFundsError, Prices
 from botorch_levelset.policy.settings import Settings
 from botorch_levelset.policy.steps.base import START, Draft, Step
 from botorch_levelset.policy.steps.criterion import AssignThresholds, ByCriterion
 from botorch_levelset.policy.steps.designs import ForDesigns
+from botorch_levelset.policy.steps.fidelity import RunsAtTheAnswer
 from botorch_levelset.policy.steps.gaps import (
     GapsBeforeAModel,
     GapsForLabels,
@@ -37,6 +41,7 @@ from botorch_levelset.utils.traits import Trait
 
 STEPS: list[type[Step]] = [
     Start,  # "start": the whole batch, until the first design is used up
+    RunsAtTheAnswer,  # "gap": all, while a fidelity's dearest source has too few runs
     GapsBeforeAModel,  # "gap": the whole batch, while too few runs have finished for a fit
     GapsWhileFlat,  # "gap": all, while every output is the same
     NoiseTest,  # "repeat": one, until repeats have shown whether there is noise
@@ -112,11 +117,18 @@ class Planner:
     @outside_inference_mode
     @working("Choosing runs")
     def propose(
-        self, q: int, pending: Tensor, failures: Failures, held: Mapping[int, float] | None = None
+        self,
+        q: int,
+        pending: Tensor,
+        failures: Failures,
+        held: Mapping[int, float] | None = None,
+        prices: Prices | None = None,
+        allowance: float = math.inf,
     ) -> ChosenRuns:
         """Choose ``q`` points, or fewer if the start or the candidates run out.
 
         ``held`` fixes some columns of these points, but not of a criterion's integration points.
+        Together they cost at most the ``allowance``.
         """
         settings = self.settings
         results = failures.results
@@ -126,12 +138,15 @@ class Planner:
             space=space,
             candidates=table[space.may_run(table)] if held and table is not None else table,
             sites=results.sites,
+            sources=None
+            if held and settings.sources and settings.sources.column in held
+            else settings.sources,
             penalty=failures.penalty(),
             seed=child(settings.seed, "plan", len(results) + len(pending) + len(failures.failed)),
         )
-        draft = Draft(
-            settings, q, results, pending, failures, search, lambda: self._models(results)
-        )
+        fit = partial(self._models, results)
+        prices = prices or Prices(settings.cost_rule)
+        draft = Draft(settings, q, results, pending, failures, search, fit, prices, allowance)
         for step in self.steps:
             if draft.left and not draft.is_closed:
                 step.apply(draft)
@@ -140,7 +155,7 @@ class Planner:
         if draft.doubt is not None:
             self.doubt = draft.doubt
         if not len(draft.X):
-            raise CandidatesExhaustedError
+            raise OutOfFundsError if draft.is_short_of_funds else CandidatesExhaustedError
         counts = self._replicates(draft)
         reasons = [why for why, n in zip(draft.reasons, counts, strict=True) for _ in range(n)]
         X = draft.X.repeat_interleave(draft.X.new_tensor(counts).long(), 0, output_size=sum(counts))

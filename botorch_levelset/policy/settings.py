@@ -12,12 +12,14 @@ from torch import Tensor
 from botorch_levelset.integration import Distributions
 from botorch_levelset.integration.normal import Copula
 from botorch_levelset.level_set.failing import check_failures
+from botorch_levelset.policy.prices import CostRule
 from botorch_levelset.policy.questions import spaces_and_target
 from botorch_levelset.policy.registry import CRITERIA, MODELS, Factory
 from botorch_levelset.policy.replicates import ASK, MAX_REPLICATES
 from botorch_levelset.search.candidates import checked_candidates
 from botorch_levelset.space import Space
 from botorch_levelset.space.distribution import Weighted
+from botorch_levelset.space.fidelity import Sources
 from botorch_levelset.space.uncertain import completed, correlation_of, has_laws
 from botorch_levelset.storage import codec
 from botorch_levelset.storage.failure_values import checked_failure_values
@@ -36,6 +38,7 @@ DEFAULTS: Mapping[str, Any] = {
     **dict.fromkeys(("candidates", "initial_runs", "gamma", "seed", "deterministic")),
     **{"above": True, "model": "auto", "criterion": "auto", "replicates": 1, "gradients": False},
     **dict.fromkeys(("environment", "deviations", "tolerances", "minimize", "maximize")),
+    "cost": None,
     **{"failures": "unknown", "failure_values": None},
 }
 """The arguments of `Study` that are settings."""
@@ -44,10 +47,11 @@ DEFAULTS: Mapping[str, Any] = {
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Settings:
     space: Space  # of runs
-    designs: Space  # what the answer is about: the same, unless some inputs are uncontrolled
+    designs: Space  # what the answer is about: the same, but for uncontrolled inputs or a fidelity
     target: Target
     asked: Target  # the target, before it is made a `Question` about designs
     unbounded: tuple[str, ...]  # the inputs whose bounds follow from the distribution
+    sources: Sources | None  # the fidelity, which `designs` has at the answer's value only
     constraints: list[Any] | None  # as given. The space lacks those that a file could not hold.
     model: str | Factory
     criterion: str | Factory
@@ -67,12 +71,19 @@ class Settings:
     tolerances: Mapping[str, Variation] | None
     minimize: str | None
     maximize: str | None
+    cost: str | None
 
     @classmethod
     def of(cls, arguments: Mapping[str, Any], device: torch.device | str | None = None) -> Self:
-        """Check the arguments of `Study`. ``bounds`` may be the finished `Space` of runs."""
+        """Check the arguments of `Study`.
+
+        ``bounds`` may be the finished `Space` of runs, with any ``sources`` as one more argument.
+        """
         given = {**DEFAULTS, **arguments}
         space = given.pop("bounds")
+        sources = given["sources"] = given.get("sources") or Sources.among(space)
+        if sources is not None:
+            space = _at_the_answer(space, sources, given)
         rules = given["constraints"]
         space, given["distribution"], given["unbounded"] = completed(space, given["distribution"])
         lacks_some = isinstance(rules, list) and codec.foreign_parts(rules)
@@ -82,6 +93,8 @@ class Settings:
                 [each for each in rules if not codec.foreign_parts(each)] if lacks_some else rules
             )
             space = Space.of(space, known, device)
+        if sources is not None:  # Inputs that only the distribution names may come before it.
+            sources = given["sources"] = replace(sources, column=space.names.index(sources.name))
         given["constraints"] = rules if lacks_some else space.given_constraints
         if len(space.fixed) == space.dim:
             raise ValueError(
@@ -112,6 +125,9 @@ class Settings:
         given["seed"] = as_count("seed", given["seed"], 0, most=2**128)
         given["asked"] = given["target"]
         space, given["designs"], given["target"] = spaces_and_target(space, is_for_runs, given)
+        free = space.dim - len(space.fixed)
+        space = space if sources is None else sources.freed(space)
+        rule = CostRule.of(given["cost"], space, sources)
         if given["asked"].is_joint:
             _check_joint(space, given)
 
@@ -120,8 +136,11 @@ class Settings:
         is_short = is_surveyed and given["model"] == given["criterion"] == "auto"
         seeks_best = (given["minimize"], given["maximize"]) != (None, None)
         each, more = (1, 6) if is_short else (2, 3) if seeks_best else (10, 0)
-        given["initial_runs"] = _start_size(space, table, given["initial_runs"], each, more)
-        vars(settings := cls(space=space, **given))["weighted"] = weighted
+        usual = each * free + more
+        if sources is not None:
+            usual = _with_cheap_runs(usual, free + 2, sources, rule)
+        given["initial_runs"] = _start_size(space, table, given["initial_runs"], usual)
+        vars(settings := cls(space=space, **given)).update(weighted=weighted, cost_rule=rule)
         return settings
 
     @property
@@ -142,6 +161,24 @@ class Settings:
     def question(self) -> Question | None:
         """The target, if it is about designs."""
         return self.target if isinstance(self.target, Question) else None
+
+    @property
+    def has_uncontrolled(self) -> bool:
+        return any(getattr(self, kind) for kind in KINDS)
+
+    @cached_property
+    def cost_rule(self) -> CostRule:
+        return CostRule.of(self.cost, self.space, self.sources)
+
+    @property
+    def dear_runs(self) -> int:
+        """How many of the start's points have the fidelity that the answer is about."""
+        free = self.space.dim - len(self.designs.fixed)
+        return min(free + 2, math.ceil(self.initial_runs / 2))
+
+    def at_the_answer(self, X: Tensor) -> Tensor:
+        """Return those of some runs that can test the answer: with a fidelity, not the cheap."""
+        return X if self.sources is None else X[self.sources.is_answer(X)]
 
     @cached_property
     def listed_designs(self) -> Tensor | None:
@@ -187,7 +224,7 @@ class Settings:
         given = self.distribution
         if given is None or codec.foreign_parts(given):
             return None
-        return Weighted(self.space, given, self.correlation)
+        return Weighted(self.designs, given, self.correlation)
 
     @property
     def copula(self) -> Copula | None:
@@ -211,11 +248,12 @@ class Settings:
         is_plain = type(target) in (Surface, Threshold) and target.output == OUTPUT
         is_plain = is_plain and target.ties == target.starts
         inputs = space.inputs | dict.fromkeys(self.unbounded)
+        inputs |= {} if self.sources is None else {self.sources.name: self.sources.given}
         return {
             "bounds": space.bounds if space.is_plain and not self.unbounded else inputs,
             "threshold": target.threshold if is_plain else None,
             "above": target.above if is_plain else True,
-            **{field.name: getattr(self, field.name) for field in fields(self)[5:]},
+            **{field.name: getattr(self, field.name) for field in fields(self)[6:]},
             "target": None if is_plain else target,
             "candidates": None if is_lattice else table,
         }
@@ -257,16 +295,40 @@ def _checked_distribution(space: Space, given: dict[str, Any]) -> Weighted | Non
     return weighted
 
 
-def _start_size(space: Space, table: Tensor | None, given: int | None, each: int, more: int) -> int:
-    """Return the number of points in the first design.
+def _at_the_answer(bounds: Any, sources: Sources, given: Mapping[str, Any]) -> Any:
+    """Return the bounds with the fidelity held, once the other settings are known to go with it."""
+    if given["criterion"] not in ("auto", "SUR", "ICU", "IMSE"):
+        raise ValueError(
+            'With a Fidelity, criterion must be "auto", "SUR", "ICU" or "IMSE", which know what a '
+            f"cheap run says about a dear one, but is {given['criterion']!r}."
+        )
+    used = [name for name in ("candidates", "gamma") if given[name] is not None]
+    used += ["gradients"] * bool(given["gradients"]) + ["ASK"] * isinstance(
+        given["replicates"], ASK
+    )
+    used += [kind for kind in KINDS if sources.name in (given[kind] or ())]
+    if used:
+        raise ValueError(f"{used[0]} does not go with the Fidelity {sources.name!r}. Leave it out.")
+    held = {sources.name: sources.answered}
+    if isinstance(bounds, Space):
+        return Space.of(bounds.inputs | held, bounds.given_constraints, bounds.bounds.device)
+    return {**bounds, **held}
 
-    By default it is ``each`` for each free input and so many ``more``, and at least two for each
-    value of a category.
-    """
+
+def _with_cheap_runs(usual: int, dear: int, sources: Sources, rule: CostRule) -> int:
+    """Return the start's size. Its cheap runs are to cost at most half as much as its dear ones."""
+    X = rule.space.spread(16, seed=0)[:16]
+    others = sources.others(X)
+    cheap = sum(rule.stated(sources.at(X, code)).mean() for code in others)
+    count = dear / 2 * float(rule.stated(sources.at(X)).mean() / cheap)
+    return dear + len(others) * max(min(int(count), max(usual, 2 * dear)), dear)
+
+
+def _start_size(space: Space, table: Tensor | None, given: int | None, usual: int) -> int:
+    """Return the number of points in the first design: at least two for each value of a category."""
     if given is not None:
         count = as_count("initial_runs", given, most=MAX_START if table is None else None)
         return count if table is None else min(count, len(table), MAX_START)
     values = [each.count or 0 for each in space.parameters if not each.is_ordered]
-    free = space.dim - len(space.fixed)
-    count = max(each * free + more, 2 * max(values, default=0))
+    count = max(usual, 2 * max(values, default=0))
     return count if table is None else min(count, max(len(table) // 2, 1))

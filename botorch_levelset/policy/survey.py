@@ -59,6 +59,7 @@ class Survey:
     def of(cls, tail: Tail, settings: Settings, sites: Tensor, tried: Tensor, most: int) -> Self:
         """Find up to ``most`` runs. Points that were ``tried``, or will be, need no second try."""
         copula = tail.copula
+        sites, tried = map(settings.at_the_answer, (sites, tried))
         safe_runs = torch.cat([sites[~tail.holds(sites)], tried])
         half_spaces = _HalfSpaces.of(tail, copula.lifted(safe_runs))
         in_the_set = copula(torch.cat([tail.found.centres, tail.found.particles]))
@@ -142,8 +143,8 @@ def _combined(ends: Tensor, count: int) -> Tensor:
 
 
 def _runnable(settings: Settings, X: Tensor) -> Tensor:
-    space = settings.space
-    if (table := settings.candidates) is not None:
+    space = settings.designs
+    if (table := settings.listed_designs) is not None:
         return table[space.distances(X, table.double()).argmin(-1).unique()]
     X = space.nearest(X)
     return X[space.may_run(X)]

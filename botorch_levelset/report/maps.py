@@ -54,13 +54,13 @@ class Map:
         models = answer.models
         settings = answer.settings
         space = settings.designs
-        is_dear = space is not settings.space
+        is_dear = settings.has_uncontrolled
         found = answer.summary.level_set
         centre = None
         excursion = None if found is None else found.estimate.excursion
         if found is not None and found.estimate.tail is not None:
             with suppress(IndexError):  # A rare set is far from any slice through the middle.
-                centre = space.rounded(found.design_points()[0])
+                centre = space.rounded(found.estimate.tail.design_points()[0])
         if (best := answer.summary.best) is not None:
             centre = points(space, [best.inputs])[0]
         width = sum(belief_of(each).width for each in models) * (1000 if is_dear else 1)
@@ -204,7 +204,7 @@ class Painter:
         Y = sums / torch.stack([rows.sum(each) for each in (~Y.isnan()).double().T], dim=-1)
         X, Y, counts = (each[-MOST_DOTS:] for each in (X[rows.first_row], Y, rows.counts))
         styles = ["run"] * len(X)
-        is_direct = space is state.settings.designs
+        is_direct = not state.settings.has_uncontrolled
         if target.is_set and is_direct and all(part.is_about_the_mean for part in target.parts):
             gaps = [*map(partial(_gaps, Y, target.outputs), target.parts, self.answer.models)]
             met = zip(target.contains(gaps).tolist(), (~Y.isnan()).all(-1).tolist(), strict=True)

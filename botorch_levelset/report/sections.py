@@ -70,7 +70,7 @@ def shares(answer: Answer) -> Iterator[Shares]:
             structure = indices.structure
         else:
             model = answer.model_of(output, everywhere=True)
-            measure = settings.measure if space is settings.designs else space.measure
+            measure = space.measure if settings.has_uncontrolled else settings.measure
             measure = measure_of(space.box, measure, space.box)
             assert measure is not None
             meaning = (

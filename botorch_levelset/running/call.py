@@ -10,8 +10,9 @@ import subprocess
 import traceback
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
+from time import perf_counter
 from typing import Any
 
 import numpy as np
@@ -25,7 +26,7 @@ from botorch_levelset.running.errors import (
     exit_error,
 )
 from botorch_levelset.running.supervisor import ENDING
-from botorch_levelset.storage.run import FINISHED, MissingOutputError, Run
+from botorch_levelset.storage.run import FINISHED, SECONDS, MissingOutputError, Run
 from botorch_levelset.telling.outputs import WrongKindError, _numbers, outputs_of
 
 Simulator = Callable[..., Any]
@@ -50,6 +51,7 @@ class Call:
     device: torch.device
     gradients: bool
     outputs: tuple[str, ...]
+    is_timed: bool = False
     driver: tuple[str, int] = field(default_factory=this_process)
     nonce: int = field(default_factory=lambda: secrets.randbits(63))  # Dask merges equal calls.
 
@@ -78,6 +80,13 @@ class Call:
 
     def outcome(self, simulate: Callable[[], Any]) -> Run:
         """Return the run as finished or failed. Raise if it is neither, or the simulator is bad."""
+        start = perf_counter()
+        run = self._outcome(simulate)
+        if not self.is_timed or SECONDS in run.returned:
+            return run
+        return replace(run, extras={**run.extras, SECONDS: perf_counter() - start})
+
+    def _outcome(self, simulate: Callable[[], Any]) -> Run:
         try:
             returned = simulate()
         except (KeyboardInterrupt, RunInterruptedError, SetupError, UnusableError):

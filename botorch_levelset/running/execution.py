@@ -15,6 +15,8 @@ from tqdm.auto import tqdm
 
 from botorch_levelset.answer.no_results import never_finite
 from botorch_levelset.campaign.campaign import Campaign
+from botorch_levelset.policy.prices import OutOfFundsError, affordable
+from botorch_levelset.policy.steps.start import Start
 from botorch_levelset.running.call import Call, Simulator
 from botorch_levelset.running.errors import (
     NoResultError,
@@ -29,7 +31,7 @@ from botorch_levelset.running.sandbox import Sandboxes
 from botorch_levelset.running.watch import Watch
 from botorch_levelset.search.candidates import CandidatesExhaustedError
 from botorch_levelset.storage import StorageError
-from botorch_levelset.storage.run import FAILED, FINISHED, PENDING, QUEUED, Run
+from botorch_levelset.storage.run import FAILED, FINISHED, PENDING, QUEUED, SECONDS, Run
 from botorch_levelset.telling.matching import notes_on_errors
 from botorch_levelset.telling.outputs import WrongKindError
 from botorch_levelset.utils.text import printable
@@ -49,6 +51,7 @@ class Execution:
     campaign: Campaign
     simulator: Simulator
     budget: int
+    max_cost: float
     batch_size: int
     runs_overlap: bool
     keywords: bool
@@ -68,10 +71,27 @@ class Execution:
         with ExitStack() as self.cleanup:
             self.cleanup.enter_context(self._ledger.storage.driven())
             self.campaign.refreshed()
+            self._check_the_start_is_affordable()
             self._engage_simulator()
             self._take_over_pending_runs()
             self.cleanup = self.cleanup.pop_all()
         return self
+
+    def _check_the_start_is_affordable(self) -> None:
+        campaign = self.campaign
+        settings = campaign.settings
+        if self.max_cost == math.inf or not campaign.prices.are_known:
+            return
+        waiting = campaign.prices.of(self._ledger.having(PENDING, QUEUED))
+        missing = settings.missing(self._ended + len(waiting))
+        rest = Start(settings).X[-missing:] if missing else settings.space.bounds[:0]
+        needed = math.fsum(campaign.prices(rest).tolist()) * settings.first_replicates
+        if needed > (left := campaign.allowance(self.max_cost, PENDING, QUEUED)) and missing:
+            raise ValueError(
+                f"The start would bring the cost to {self.max_cost - left + needed:.4g}, but "
+                f"max_cost is {self.max_cost:g}. Raise that, or give the study fewer initial_runs "
+                f"than its {settings.initial_runs}."
+            )
 
     def _engage_simulator(self) -> None:
         self.do: Callable[[Call], Run] = partial(_directly, self.simulator)
@@ -101,7 +121,14 @@ class Execution:
             self.notes.add("The budget is spent: it counts the runs that a revision has set aside.")
         # Runs from an earlier format get their seeds here.
         self.campaign.change(lambda: [run for run in ledger.having(PENDING) if run.seed is None])
-        self.waiting = ledger.having(PENDING)[: max(self.budget - self._ended, 0)]
+        waiting = ledger.having(PENDING)[: max(self.budget - self._ended, 0)]
+        self.waiting = waiting[: self._affordable(waiting)]
+
+    def _affordable(self, runs: list[Run], *owed: str) -> int:
+        """Return how many of the first runs can be paid for, after those of the statuses owed."""
+        if (allowance := self.campaign.allowance(self.max_cost, *owed)) == math.inf:
+            return len(runs)
+        return [*affordable(self.campaign.prices.of(runs), allowance), False].index(False)
 
     def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
         with self.cleanup:
@@ -160,15 +187,21 @@ class Execution:
                     break
                 is_fixed = isinstance(campaign.settings.replicates, int)
                 try:
-                    campaign.plan(
-                        min(points, campaign.settings.points_for(left) if is_fixed else left)
-                    )
+                    most = campaign.settings.points_for(left) if is_fixed else left
+                    campaign.plan(min(points, most), self.max_cost)
+                except OutOfFundsError:
+                    break
                 except CandidatesExhaustedError as error:
                     if not ledger.count(PENDING):  # Otherwise their results may yet show noise.
                         self.notes.add(str(error))
                         self.stopped_early = True
                     break
-            self.waiting = campaign.hand_out(left if whole_points else 1)
+            # A cost that is measured is known better after each run.
+            is_learned = self.max_cost < math.inf and campaign.settings.cost_rule.measured
+            queued = ledger.having(QUEUED)[: left if whole_points and not is_learned else 1]
+            if queued and not (count := self._affordable(queued, PENDING)):
+                break
+            self.waiting = campaign.hand_out(count) if queued else []
             self._handed_out += self.waiting
         return None
 
@@ -187,6 +220,7 @@ class Execution:
             device=space.bounds.device,
             gradients=settings.gradients,
             outputs=settings.target.outputs,
+            is_timed=settings.cost_rule.measured == SECONDS,
         )
 
     def record(self, run: Run, outcome: Callable[[], Run]) -> None:

@@ -37,8 +37,20 @@ class Watch:
             refusal = MissingOutputError.of(absent, run)
             refusal.add_note("That run's result is kept. revise(target=...) changes the question.")
             raise refusal
+        if run.status == FINISHED:
+            self._raise_if_never_a_cost(run)
         if run.status == FINISHED and (run.missing or run.withheld):
             self._raise_if_never_a_number(run)
+
+    def _raise_if_never_a_cost(self, run: Run) -> None:
+        name = self.campaign.settings.cost_rule.measured
+        if name is not None and not self.campaign.prices.are_known:
+            raise ValueError(
+                printable(
+                    f"The cost is the output {name!r}, which must be a positive number, but a run "
+                    f"has returned {run.values}. Its result is kept. revise(cost=...) changes that."
+                )
+            )
 
     def _raise_if_never_a_number(self, run: Run) -> None:
         lacking = self.campaign.failures.lacking

@@ -96,7 +96,8 @@ def from_pool(
 def _pool(search: "Search", criterion: AcquisitionFunction, size: int) -> Tensor:
     """Return about that many distinct points that may be run, up to half of them `promising`."""
     space = search.space
-    near = space.nearest(promising(criterion, space.measure, max(size // 2, 1), search.seed))
+    near = promising(criterion, space.measure, max(size // 2, 1), search.seed)
+    near = space.nearest(search.at_any_fidelity(near, search.seed))
     near = near[space.may_run(near)]
     pool = torch.cat([near, space.spread(max(size - len(near), 1), child(search.seed, "pool"))])
     return pool[Replicates.find(pool).first_row]

@@ -15,6 +15,7 @@ from botorch_levelset.search.climb import ascended
 from botorch_levelset.search.distinct import are_apart
 from botorch_levelset.search.kept_pool import KeptPool
 from botorch_levelset.search.pooled import from_pool
+from botorch_levelset.space.fidelity import Sources
 from botorch_levelset.space.space import Space
 from botorch_levelset.utils.seeds import child
 from botorch_levelset.utils.tensors import in_chunks, sobol
@@ -50,6 +51,7 @@ class Search:
         has_labels: Whether the outputs are labels. They are noisy, though repeats pay only later.
         batch: The size of the whole batch, if it is chosen in several calls.
         penalty: A log factor on the criterion, such as that of the chance that a run succeeds.
+        sources: The fidelity, if there is one. Gaps are those among the runs at the answer's.
     """
 
     space: Space
@@ -60,6 +62,7 @@ class Search:
     has_labels: bool = False
     batch: int = 0
     penalty: Score | None = None
+    sources: Sources | None = None
 
     def penalised(self, more: Score | None) -> "Search":
         if more is None:
@@ -72,6 +75,8 @@ class Search:
         space = self.space
         taken = torch.cat([self.sites, pending])
         pool = space.spread(1024 + q, self.seed) if self.candidates is None else self.candidates
+        if self.sources is not None:
+            pool, taken = self.sources.at(pool), taken[self.sources.is_answer(taken)]
         pool = unused(space, pool, taken)
         chosen = taken[:0]
         if not len(pool) or not q:
@@ -189,6 +194,13 @@ class Search:
             lambda rows: (rows.unsqueeze(1) == table).all(-1).any(-1), X, table.numel()
         )
 
+    def at_any_fidelity(self, X: Tensor, seed: int) -> Tensor:
+        """Spread points over the fidelities, if there are several."""
+        if (sources := self.sources) is None:
+            return X
+        shares = (1.2 * sobol(len(X), X, seed, dim=1)[:, 0] - 0.1).clamp(0, 1)
+        return sources.at(X, sources.parameter.quantile(shares))
+
     def _starts(self, criterion: AcquisitionFunction, kept: Tensor | None, seed: int) -> Tensor:
         """Return points of the unit cube to climb from."""
         space = self.space
@@ -204,9 +216,8 @@ class Search:
         if targets is not None:
             # They crowd around the contour, which Sobol points miss once it is well known.
             stride = math.ceil(len(targets) / count)
-            starts = torch.cat(
-                [starts, space.to_unit(targets[seed % stride :: stride]).clamp(0, 1)]
-            )
+            near = self.at_any_fidelity(targets[seed % stride :: stride], seed)
+            starts = torch.cat([starts, space.to_unit(near).clamp(0, 1)])
         if hints.extra_starts is not None:
             starts = torch.cat([starts, space.to_unit(hints.extra_starts).clamp(0, 1)])
         starts = starts if kept is None else torch.cat([starts, kept])

@@ -16,7 +16,7 @@ import torch
 from torch import Tensor, distributions
 
 from botorch_levelset.integration.laws import Law
-from botorch_levelset.space import Parameter
+from botorch_levelset.space import Fidelity, Parameter
 from botorch_levelset.storage.base import Plan, Revision
 from botorch_levelset.storage.run import Estimate, Run
 from botorch_levelset.targets import Target
@@ -35,7 +35,7 @@ ERRORS = (
 CLASSES: dict[str, type] = {}
 """The classes that a file may name. The registry of models and criteria enters its own."""
 RECORDS = ChainMap[str, Any](
-    {kind.__name__: kind for kind in (Estimate, Law, Plan, Revision, Run)},
+    {kind.__name__: kind for kind in (Estimate, Fidelity, Law, Plan, Revision, Run)},
     Parameter.kinds,
     Target.kinds,
 )

@@ -20,6 +20,9 @@ QUEUED, PENDING, FINISHED, FAILED, CANCELLED, DISCARDED = STATUSES = (
 OPEN = PENDING, CANCELLED
 """A result may still come in for these."""
 
+SECONDS = "seconds"
+"""The name under which a run's duration is kept, if that is its cost."""
+
 LONGEST_REASON = 20_000
 REFUSED = "The model has refused this output."
 """It ends the reason of such a run."""

@@ -3,7 +3,7 @@
 from botorch_levelset.policy.designs import maximin_latin_hypercube
 from botorch_levelset.policy.replicates import ASK
 from botorch_levelset.running.program import Program
-from botorch_levelset.space import Categorical, Range
+from botorch_levelset.space import Categorical, Fidelity, Range
 from botorch_levelset.storage import Estimate, StorageError
 from botorch_levelset.study.study import Study
 
@@ -11,6 +11,7 @@ __all__ = [
     "ASK",
     "Categorical",
     "Estimate",
+    "Fidelity",
     "Program",
     "Range",
     "StorageError",

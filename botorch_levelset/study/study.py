@@ -1,5 +1,6 @@
 """Ask, tell and run."""
 
+import math
 import os
 import warnings
 from collections.abc import Mapping, Sequence
@@ -45,6 +46,7 @@ from botorch_levelset.telling.matching import Telling
 from botorch_levelset.utils.checks import (
     as_count,
     as_device,
+    as_number,
     as_probability,
     as_timeout,
     check_flag,
@@ -65,7 +67,7 @@ class Study:
 
     Args:
         bounds: A ``2 x d`` tensor, or a dict from each input's name to ``(lower, upper)``, a
-            `Range`, a `Categorical` or one fixed value. An input that has a law needs none.
+            `Range`, a `Categorical`, a `Fidelity` or one fixed value. One with a law needs none.
         threshold: The level to find. Without it, the study learns the whole surface.
         above: Whether the set is ``f >= threshold`` or ``f <= threshold``.
         target: In place of those two, for a simulator that returns a dict: ``"wait <= 30"``, or
@@ -86,6 +88,8 @@ class Study:
         tolerances: Likewise of what it is multiplied by, such as ``(0.95, 1.05)``.
         minimize: A formula in inputs and outputs. Runs then go where `best` is in doubt.
         maximize: Likewise.
+        cost: What a run costs: a formula in the inputs, or else an output's name or ``"seconds"``,
+            and then it is learned. Runs go where they teach most for their cost.
         constraints: Where runs may go: texts such as ``"a + b + c == 1"`` or ``"a / b <= 3"``,
             functions of the inputs, or triples such as ``({"a": 1, "b": 2}, "<=", 5)``.
         candidates: An ``N x d`` table of the only points that may be run.
@@ -129,6 +133,7 @@ class Study:
         tolerances: Mapping[str, Any] | None = None,
         minimize: str | None = None,
         maximize: str | None = None,
+        cost: str | None = None,
         constraints: Sequence[Given] | None = None,
         candidates: Any = None,
         replicates: int | ASK = 1,
@@ -258,6 +263,11 @@ class Study:
     def failed(self) -> Tensor:
         """The inputs of the failed runs. `history` has the reasons."""
         return self._now.inputs_of(FAILED)
+
+    @property
+    def spent(self) -> float:
+        """What the finished and the failed runs have cost. Without any ``cost``, each costs one."""
+        return self._now.prices.spent
 
     def history(self) -> dict[str, list[Any]]:
         """Return every run as columns for a data frame: inputs, y, status, reason, id and seed.
@@ -463,6 +473,7 @@ class Study:
         batch_size: int = 1,
         executor: Executor | None = None,
         *,
+        max_cost: float | None = None,
         keywords: bool = False,
         timeout: float | None = None,
         tolerance: float | None = None,
@@ -482,6 +493,8 @@ class Study:
             batch_size: How many points are chosen between updates of the model. With an
                 ``executor``, how many runs are in flight.
             executor: Does the runs, such as a process pool or Dask's ``client.get_executor()``.
+            max_cost: The most that the study is to have `spent`, with its pending runs. A cost
+                that is learned may pass it by the error of the last runs' forecasts.
             keywords: Call ``simulator(**inputs)`` with plain values instead, and with the run's
                 own ``seed`` if it has such an argument.
             timeout: The seconds after which a run is ended and has failed. Runs then take place in
@@ -501,6 +514,8 @@ class Study:
             )
         check_flag("keywords", keywords)
         timeout = as_timeout(timeout)
+        if (max_cost := math.inf if max_cost is None else as_number("max_cost", max_cost)) <= 0:
+            raise ValueError(f"max_cost must be positive, but is {max_cost:g}.")
         goal = Goal.of(self._now, tolerance)
         with (
             nullcontext() if progress else working(None),
@@ -509,6 +524,7 @@ class Study:
                 campaign=self._campaign,
                 simulator=simulator,
                 budget=budget,
+                max_cost=max_cost,
                 batch_size=batch_size,
                 runs_overlap=executor is not None and batch_size > 1,
                 keywords=keywords,
@@ -522,5 +538,5 @@ class Study:
             else:
                 ExecutorLoop(execution, executor).go()
         if goal.name and not execution.stopped_early and not goal.is_met():
-            warnings.warn(goal.shortfall(budget), stacklevel=2)
+            warnings.warn(goal.shortfall(len(self.X) + len(self.failed)), stacklevel=2)
         return self

@@ -66,7 +66,7 @@ def test_it_is_the_fall_of_the_papers_sum(model):
     Z, new, weights = rand(30, 2, seed=1), rand(3, 2, seed=2), rand(30, seed=3)
     assert model.belief().weights.std() > 0.005
     totals = [literal(model, Z, new[:q]) @ weights / weights.sum() for q in range(4)]
-    acqf = EEIMSPE(model, integration_points=Z, weights=weights, num_particles=256)
+    acqf = EEIMSPE(model, integration_points=Z, weights=weights)
     close(acqf.value(new[:1])[0], totals[0] - totals[1], 1e-5)
     close(acqf.value(new)[0], totals[0] - totals[3], 1e-5)
     acqf.set_X_pending(new[:2])

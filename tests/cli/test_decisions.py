@@ -90,3 +90,29 @@ def test_a_device_that_is_not_there_is_refused(levelset):
     levelset("new ward.db ward.toml")
     assert "but is 'cuda:99'" in levelset("ask ward.db --device cuda:99", 2)
     assert not len(Study.load("ward.db").history()["id"])
+
+
+@pytest.mark.parametrize(
+    ("entry", "cheap"),
+    [
+        ("{ fidelity = { coarse = 0.1, fine = 1 } }", '"{mesh}" == "coarse"'),
+        ("{ fidelity = [[8, 0.1], [32, 1]] }", "{mesh} == 8"),
+        ('{ fidelity = [0.1, 1], cost = "mesh" }', "1 - {mesh}"),
+    ],
+)
+def test_a_fidelity_and_a_limit_on_the_cost(levelset, entry, cheap):
+    settings = (
+        f"threshold = 0.5\ndeterministic = true\nseed = 0\n[inputs]\na = [0, 1]\nmesh = {entry}"
+    )
+    Path("two.toml").write_text(settings)
+    levelset("new two.db two.toml")
+    program = f"-- awk 'BEGIN {{ print {{a}} + 0.2 * ({cheap}) }}'"
+    assert "The start would" in levelset(f"run two.db --budget 14 --max-cost 2 {program}", 2)
+    levelset(f"run two.db --budget 14 --max-cost 5.5 {program}")
+    status = json.loads(levelset("status two.db --json").stdout)
+    assert 3 < status["spent"] <= 5.5
+    assert status["volume"]["estimate"] == pytest.approx(0.5, abs=0.02)
+    Path("cases.csv").write_text("a\n0.3\n")
+    (row,) = csv.DictReader(io.StringIO(levelset("predict two.db cases.csv").stdout))
+    assert float(row["mean"]) == pytest.approx(0.3, abs=0.02)
+    levelset("revise two.db two.toml")

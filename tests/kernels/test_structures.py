@@ -8,6 +8,7 @@ from gpytorch.mlls import ExactMarginalLogLikelihood
 
 from botorch_levelset.inference import newton
 from botorch_levelset.kernels import LearnedDirectionsKernel, NearlyAdditiveKernel
+from botorch_levelset.kernels.biases import Biases
 from botorch_levelset.kernels.directions import find_directions
 from botorch_levelset.kernels.matrices import Hyperparameters
 from botorch_levelset.kernels.mixed import MixedCovariance, Shape
@@ -132,3 +133,36 @@ def test_a_kernel_refuses_more_directions_than_inputs():
         LearnedDirectionsKernel(2, num_directions=3)
     with pytest.raises(ValueError, match="n x 1"):
         LearnedDirectionsKernel.from_runs(rand(9, 3), rand(9))
+
+
+def test_the_errors_of_cheap_sources_have_the_derivatives_and_covariances_of_their_definition():
+    """The last three columns are indicators, and the middle one is the answer's."""
+    U = torch.cat([rand(N, 2), torch.eye(3).to(y := randn(N))[torch.arange(N) % 3]], -1)
+    biases = Biases((2, 3, 4), (0.0, 1.0, 0.0))
+    theta = 0.5 * randn(2, 8 + Hyperparameters.size(5), seed=1)
+
+    def matrix(at):
+        w = U[:, [2, 4]]
+        gains = 1 + w @ at[[3, 7]]
+        K = gains.outer(gains) * at[18].exp() * (matern(U / at[8:13].exp()) + 1)
+        for own, each in zip(at[:8].view(2, 4), w.T, strict=True):
+            K = K + each.outer(each) * own[2].exp() * (matern(U[:, :2] / own[:2].exp()) + 1)
+        return K + (0.1 + 0 * y).diag()
+
+    ones = 1 + 0 * y.expand(2, -1)
+    features = torch.zeros_like(ones[..., None]).repeat(1, 1, 12)
+    regressions = newton.Regressions([Shape(matern52, structure=biases)] * 2, U, constant=1.0)
+    observed = newton.Observations(y * ones, 0.1 * ones, features, 0 * ones, 0 * ones)
+    slope = regressions.slope(theta, observed)
+    parts = Hyperparameters.of(theta, 5)
+    sizes = parts.log_lengthscale.exp()[:, None], parts.log_variance.exp()[:, None]
+    structured = regressions.structured(theta)
+    covariance = MixedCovariance(regressions.shapes, *sizes, None, None, None, structured)
+    for p, row in enumerate(theta):
+        evidence = torch.func.grad(lambda at: y @ matrix(at).inverse() @ y + matrix(at).logdet())
+        close(slope.gradient[p], evidence(row) / -2, 1e-6)
+        R = matrix(row).inverse()
+        moves = torch.func.jacrev(matrix)(row).mT @ (R @ y)
+        close(slope.information[p], moves.T @ R @ moves / 2, 1e-6)
+        close(covariance(U[None], U)[p] + (0.1 + 0 * y).diag(), matrix(row))
+        close(covariance.diagonal(U[None])[p] + 0.1, matrix(row).diag())

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from botorch_levelset.level_set.decision.contenders import Contenders, DesignProblem, Thoroughness
 from botorch_levelset.level_set.volume import Index, UnresolvedWarning
+from botorch_levelset.space.fidelity import shown, without_fidelity
 from botorch_levelset.targets import rules
 from botorch_levelset.utils.autograd import outside_inference_mode
 from botorch_levelset.views.belief import FINE, ROUGH, USUAL
@@ -107,9 +108,9 @@ def best_design(problem: DesignProblem, known: Tensor, confidence: float) -> Bes
     design = _verified(fine, found, least)
     x = design.X[0]
     is_sure = bool(design.log_odds >= least)
-    space = problem.space
+    named = without_fidelity(space := problem.space)
     return Best(
-        inputs=dict(zip(space.names, space.decoded(x.tolist()), strict=True)),
+        inputs=dict(zip(named.names, named.decoded(shown(space, x).tolist()), strict=True)),
         value=fine.costs.value(x, confidence, problem.seed),
         probability=float(design.log_odds.sigmoid()),
         binding=_binding(fine, design, every, least),

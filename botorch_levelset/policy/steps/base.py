@@ -1,9 +1,11 @@
 """The interface of a planning step, and the batch that the steps fill in turn."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import compress
 from typing import Any, ClassVar
 
 import torch
@@ -14,6 +16,7 @@ from botorch_levelset.integration import Distributions
 from botorch_levelset.level_set.tail import Tail
 from botorch_levelset.policy.assignment import Assignment
 from botorch_levelset.policy.failures import Failures
+from botorch_levelset.policy.prices import Prices, affordable
 from botorch_levelset.policy.replicates import pending_points
 from botorch_levelset.policy.settings import Settings
 from botorch_levelset.policy.updates import PlanningModel
@@ -35,6 +38,8 @@ class Draft:
         failures: The runs that gave no result, and where that is likely.
         search: Where points may go. A step may add a penalty to it.
         fit: Returns a model for each part of the target, or none if there are too few results.
+        prices: What runs cost.
+        allowance: What the rest of the batch may cost.
         measure: What criteria average over, if a step has replaced the study's own measure.
         tail: The rare set, in a study of a small probability.
         doubt: The share of that probability that is in doubt, or 1.0 while probes remain.
@@ -49,19 +54,41 @@ class Draft:
     failures: Failures
     search: Search
     fit: Callable[[], Sequence[PlanningModel]]
+    prices: Prices
+    allowance: float = math.inf
     measure: Distributions | None = None
     tail: Tail | None = None
     doubt: float | None = None
     assignments: list[Assignment] = field(default_factory=list)
     is_closed: bool = False
+    is_short_of_funds: bool = False
     reasons: list[str] = field(default_factory=list)  # one for each point of `X`
 
     def __post_init__(self) -> None:
         self.X = self.pending[:0]  # the points so far
 
     def add(self, X: Tensor, reason: str) -> None:
+        """Add those of the points that can be paid for."""
+        if self.allowance < math.inf and len(X):
+            costs = (self.settings.first_replicates * self.prices(X)).tolist()
+            is_paid = affordable(costs, self.allowance)
+            self.allowance -= math.fsum(compress(costs, is_paid))
+            self.is_short_of_funds |= not all(is_paid)
+            X = X[is_paid]
         self.X = torch.cat([self.X, X])
         self.reasons += [reason] * len(X)
+
+    def per_cost(self, search: Search) -> Search:
+        """Return a search for the most worth per cost, among the runs that can be paid for."""
+        if not self.prices.rule.varies:
+            return search
+        most = self.allowance / self.settings.first_replicates
+
+        def penalty(X: Tensor) -> Tensor:
+            costs = self.prices(X)
+            return -costs.log() - 1e4 * (costs > most)
+
+        return search.penalised(penalty)
 
     def check(self, step: str) -> None:
         """Refuse what a user's own step has added, unless the study may run it."""

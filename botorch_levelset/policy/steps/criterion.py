@@ -144,9 +144,8 @@ class ByCriterion(Step):
             logger.info("Choosing %d point(s) by %s.", each.count, name)
             with self.spec.repeatably(each.search.seed, draft.X.device):
                 pending = each.pending(draft.taken)
-                draft.add(
-                    each.search.best(each.criterion, each.count, pending, each.pool), CRITERION
-                )
+                search = draft.per_cost(each.search)
+                draft.add(search.best(each.criterion, each.count, pending, each.pool), CRITERION)
 
 
 def repeats_pay(settings: Settings, fit: PlanningModel, results: Results) -> bool:

@@ -99,7 +99,7 @@ class ForDesigns(Step):
         settings = self.settings
         seed = draft.search.seed
         near = draft.quota(tuning.PROBE_PERIOD, among=draft.size) * bool(settings.target.objective)
-        if settings.designs is settings.space:
+        if not settings.has_uncontrolled:
             if near and found.named is not None:
                 search = replace(draft.search, candidates=found.named.to(draft.X))
                 draft.add(search.gaps(1, draft.taken), PROBE)
@@ -145,6 +145,7 @@ def in_doubt(
     if question.objective is not None:
         problem = problem_of(question, models, failures).with_effort(ROUGH)
         known = failures.results.sites[:, question.uncontrolled.chosen].double()
+        known = known if settings.sources is None else settings.sources.at(known)
         known = known[-8:] if problem.has_views else known[-256:]
         known = known if leader is None else torch.cat([known, leader])
         criteria, factors, designs = for_the_best(problem, known, replicates, kind)

@@ -46,7 +46,7 @@ class GapsWithoutAContour(Step):
     """
 
     def applies(self) -> bool:
-        return self.settings.target.is_set and self.settings.designs is self.settings.space
+        return self.settings.target.is_set and not self.settings.has_uncontrolled
 
     def apply(self, draft: Draft) -> None:
         count = draft.quota(2, among=draft.left_to_explore)
@@ -55,9 +55,13 @@ class GapsWithoutAContour(Step):
             draft.add(draft.search.gaps(count, draft.taken), GAP)
 
     def _sees_no_contour(self, draft: Draft) -> bool:
-        space = self.settings.space
+        space = self.settings.designs
         excursion = Excursion.of(draft.views, self.settings.target)
-        runs = draft.results_by_model[0].X
+        runs = (
+            space.nearest(draft.results_by_model[0].X)
+            if self.settings.sources
+            else draft.results_by_model[0].X
+        )
         sure = math.log(tuning.NO_CONTOUR_ODDS)
 
         def is_one_sided(points: Tensor) -> bool:
@@ -108,12 +112,26 @@ class GapsOnceSettled(Step):
         for assignment in draft.assignments:
             turns = range(first, first + assignment.count)
             first += assignment.count
-            count = sum(turn % 2 for turn in turns if turn >= tested)
-            if count and not assignment.is_region and _is_settled(assignment, self.settings.space):
+            count = sum(turn % 2 for turn in turns if turn >= tested) * self._is_due(draft)
+            if (
+                count
+                and not assignment.is_region
+                and _is_settled(assignment, self.settings.designs)
+            ):
                 logger.info("Filling %d gap(s), as the known contour is settled.", count)
                 gaps = assignment.search.gaps(count, assignment.pending(draft.taken))
                 draft.add(gaps, GAP)
                 assignment.count -= len(gaps)
+
+    def _is_due(self, draft: Draft) -> bool:
+        """A gap is a dear run. With a fidelity, it waits until the cheap runs have had their turn."""
+        if (sources := self.settings.sources) is None:
+            return True
+        X = torch.cat([draft.results.X, draft.taken])[self.settings.initial_runs :]
+        return int((~sources.is_answer(X[-tuning.CHEAP_BETWEEN_GAPS :])).sum()) in (
+            0,
+            tuning.CHEAP_BETWEEN_GAPS,
+        )
 
 
 def _is_settled(assignment: Assignment, space: Space) -> bool:

@@ -38,10 +38,22 @@ class NoiseTest(Step):
             # A table has only so many rows, so one is repeated only if the fit suggests noise.
             if settings.candidates is not None and fit.noise_kind == "no noise":
                 continue
-            if len(X := _point_to_repeat(settings, results, draft)):
-                logger.info("Running %s again, to see whether there is noise.", X[0].tolist())
-                draft.add(X, REPEAT)
-                return
+            for own in _by_source(settings, results):
+                if len(X := _point_to_repeat(settings, own, draft)):
+                    logger.info("Running %s again, to see whether there is noise.", X[0].tolist())
+                    before = draft.left
+                    draft.add(X, REPEAT)
+                    if draft.left < before:
+                        return
+
+
+def _by_source(settings: Settings, results: Results) -> list[Results]:
+    """Each source may have noise of its own. A range's cheap values count as one."""
+    if (sources := settings.sources) is None:
+        return [results]
+    codes = results.X[:, sources.column]
+    kinds = codes if sources.is_listed else sources.is_answer(results.X)
+    return [results[kinds == kind] for kind in kinds.unique()]
 
 
 def _point_to_repeat(settings: Settings, results: Results, draft: Draft) -> Tensor:

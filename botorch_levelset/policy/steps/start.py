@@ -1,6 +1,7 @@
 """The first runs: a space-filling design, which needs no model."""
 
 import logging
+import math
 from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
@@ -68,16 +69,32 @@ class Start(Step):
 
     @cached_property
     def X(self) -> Tensor:
-        """A Latin hypercube, mapped onto the points that may be run."""
+        """Its points. With a fidelity, each cheap source runs the dear points and some more."""
+        settings = self.settings
+        if (sources := settings.sources) is None:
+            return self._spread(settings.initial_runs, settings.seed)
+        dear = sources.at(self._spread(settings.dear_runs, settings.seed))
+        others = sources.others(dear)
+        count = math.ceil((settings.initial_runs - len(dear)) / len(others))
+        more = (
+            self._spread(count - len(dear), child(settings.seed, "cheap"))
+            if count > len(dear)
+            else dear[:0]
+        )
+        cheap = [sources.at(torch.cat([dear, more]), code) for code in others]
+        X = torch.cat([dear, torch.stack(cheap, dim=1).flatten(end_dim=1)])[: settings.initial_runs]
+        return X[Replicates.find(X).first_row]
+
+    def _spread(self, count: int, seed: int) -> Tensor:
+        """Return a Latin hypercube, mapped onto the points that may be run."""
         settings = self.settings
         space = self.settings.space
         cube = Box.unit(space.bounds).bounds
-        count = settings.initial_runs
         if count > MOST_OPTIMISED:
-            U = cube.new_tensor(qmc.LatinHypercube(space.dim, rng=settings.seed).random(count))
+            U = cube.new_tensor(qmc.LatinHypercube(space.dim, rng=seed).random(count))
         else:
             design = latin_hypercube if settings.target.is_set else maximin_latin_hypercube
-            U = design(cube, count, settings.seed)
+            U = design(cube, count, seed)
         # Bounds that follow from laws are far wider than anything that is asked about.
         copula = settings.weighted.copula if settings.weighted and settings.unbounded else None
         if (copula := copula or settings.copula) is None:
@@ -88,8 +105,7 @@ class Start(Step):
             return nearest(space, settings.candidates, X)
         X = X[space.allows(X)]
         X = X[Replicates.find(X).first_row] if len(X) else X
-        seed = child(settings.seed, "start")
-        search = Search(space=space, candidates=None, sites=X, seed=seed)
+        search = Search(space=space, candidates=None, sites=X, seed=child(seed, "start"))
         return torch.cat([X, search.gaps(count - len(X), X[:0])]) if len(X) < count else X
 
     def without(self, X: Tensor, taken: Tensor) -> Tensor:

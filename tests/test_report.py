@@ -1,3 +1,4 @@
+import csv
 import os
 import re
 import shutil
@@ -12,9 +13,9 @@ from scipy import stats
 from botorch_levelset import Categorical, Program, Range, Study
 from botorch_levelset.integration import Sample
 from botorch_levelset.level_set.sensitivity import correlation_ratios
-from botorch_levelset.report import maps, sections, write_report
+from botorch_levelset.report import maps, sections, slices, write_report
 from botorch_levelset.report.chart import Axis
-from botorch_levelset.report.slices import Slices
+from botorch_levelset.report.slices import Slices, planes
 from botorch_levelset.space import Space
 from botorch_levelset.utils.tensors import sobol
 from tests.helpers import rand
@@ -38,22 +39,24 @@ def page_of(study, folder, **options):
     write_report(study, folder / "page.html", **options)
     page = (folder / "page.html").read_text()
     assert "cannot be shown" not in page
-    assert not re.search(r"\b(nan|inf)\b", page)
+    assert not re.search(r"\b(nan|inf)\b", re.sub(r'base64,[^"]*|(?s:<script.*)', "", page))
     return page
 
 
 def text_of(page):
-    return " ".join(unescape(re.sub("<[^>]*>", " ", page)).split())
+    return " ".join(unescape(re.sub("(?s)<script.*|<[^>]*>", " ", page)).split())
 
 
 @pytest.mark.skipif(CHROMIUM is None, reason="It needs chromium on the PATH, or in CHROMIUM.")
-def test_the_page_in_a_browser(tmp_path):
+def test_the_page_in_a_browser(tmp_path, monkeypatch):
     def wait(a, n, c, d, **kind):
         if a < 0.03:
             raise ValueError(NASTY)
         return 8 * a + n + 2 * (kind[NASTY] != "plain") + c + d / 2
 
     bounds = {"c": (0, 1), "a": (0, 1), NASTY: Categorical(["plain", NASTY]), "d": (0, 1)}
+    monkeypatch.setattr(maps, "WORK", 1e12)
+    monkeypatch.setattr(slices, "MOST_SLICES", 9)
     study = told(bounds | {"n": Range(1, 5, integer=True)}, wait, 40, target="wait <= 8")
     page_of(study, tmp_path, details=True)
     with sync_playwright() as playwright:
@@ -76,35 +79,118 @@ def test_the_page_in_a_browser(tmp_path):
                 / 200
             )
 
-        assert page.inner_text(".answer") == str(study).splitlines()[0]
+        assert re.findall(r"[\d.]+%", page.inner_text(".answer")) == re.findall(
+            r"[\d.]+%", str(study).splitlines()[0]
+        )
         assert "1 run(s) have failed" in page.inner_text(".warning")
         assert page.locator("#inputs tr > th:first-child").all_inner_texts()[1:3] == ["a", "n"]
         assert [edge_at(1), edge_at(4)] == pytest.approx([6.25 / 8, 3.25 / 8], abs=0.01)
         assert re.search(r"4\s+Up to 0.406", page.inner_text("#crossings"))
 
-        kind, c, d = page.get_by_role("slider").all()
-        marked = page.locator("#set .dots > :not(.off)").all_text_contents()
+        first = page.locator(".map").first
+        kind, (c, d) = first.locator(".sliders select"), first.get_by_role("slider").all()
+        marked = first.locator(".dots > :not(.off)").all_text_contents()
         assert marked
         assert all("= plain" in each for each in marked)
         kind.press("End")
         c.press("End")
-        assert page.locator("output").all_inner_texts() == [NASTY[:-1] + r"\x1b", "1", "0.5"]
+        assert kind.locator(":checked").text_content() == NASTY[:-1] + r"\x1b"
+        assert first.locator("output").all_inner_texts() == ["1", "0.5"]
         assert edge_at(1) == pytest.approx(3.75 / 8, abs=0.01)
         assert not any(
-            "= plain" in each
-            for each in page.locator("#set .dots > :not(.off)").all_text_contents()
+            "= plain" in each for each in first.locator(".dots > :not(.off)").all_text_contents()
         )
         d.press("Home")  # The page has no slice for that combination.
-        assert page.locator("output").all_inner_texts() == ["plain", "0.5", "0"]
+        assert [kind.input_value(), *first.locator("output").all_inner_texts()] == ["0", "0.5", "0"]
         assert edge_at(1) == pytest.approx(6.5 / 8, abs=0.01)
 
-        page.click("summary")
+        page.click("#failures summary")
         assert "ValueError: </script><img" in page.inner_text("#failures pre")
         assert page.locator("#runs .scroll tr").count() == 41
         assert page.locator("img").count() == 0
         page.set_viewport_size({"width": 380, "height": 800})
         assert page.evaluate("document.documentElement.scrollWidth") == 380
         assert [each.url for each in events] == [page.url]
+
+
+@pytest.fixture
+def browser():
+    if CHROMIUM is None:
+        pytest.skip("It needs chromium on the PATH, or in CHROMIUM.")
+    with sync_playwright() as playwright:
+        page = playwright.chromium.launch(executable_path=CHROMIUM).new_page()
+        errors = []
+        page.on("pageerror", lambda error: errors.append(error))
+        yield page
+        assert not errors
+
+
+def test_the_reader_asks_about_a_point_of_their_own(browser, tmp_path):
+    def beam(a, b, c):
+        return {"stress": 10 * a * a + b + c, "mass": 3 * b + a, "note": "=1+1"}
+
+    bounds = dict.fromkeys("abc", (0, 1))
+    study = told(bounds, beam, 30, target="stress <= 5 and mass <= 2", maximize="a + b")
+    page_of(study, tmp_path, at={"c": 0.37}, title=NASTY, units={"stress": "<MPa>"}, details=True)
+    page = browser
+    page.goto((tmp_path / "page.html").as_uri())
+    assert page.inner_text("h1").startswith("</script><img")
+    assert page.inner_text(".answer") == str(study.best())
+    shown = page.locator(".map:visible")
+    assert shown.locator(".dots .best").count() == 1
+
+    def asked(*values):
+        for field, value in zip(shown.locator(".point input").all(), values, strict=True):
+            field.fill(str(value))
+        return shown.locator(".reading").inner_text()
+
+    for a, b, side, limit in [
+        (0.11, 0.21, "Inside", ""),
+        (0.83, 0.13, "Outside", "stress <= 5"),
+        (0.2, 0.9, "Outside", "mass <= 2"),
+    ]:
+        text = asked(a, b)
+        assert text.startswith(side)
+        assert f"binds: {limit}" in text
+        lower, upper = re.search(
+            r"stress: \S+ <MPa> \(95% interval: (\S+) to (\S+)\)", text
+        ).groups()
+        assert float(lower) <= beam(a, b, 0.37)["stress"] <= float(upper) < float(lower) + 0.1
+    assert asked(0.2, 0.601).startswith("Too near the edge")
+    assert asked(1.2, 0.5) == "Give a one of its values from 0 to 1."
+
+    page.get_by_label("Axes").press("End")
+    assert shown.locator(".point span").all_inner_texts() == ["b", "c"]
+    page.set_viewport_size({"width": 380, "height": 800})
+    mark = shown.locator(".dots > :is(.met, .missed):not(.off)").first
+    mark.click(force=True)
+    id = page.locator("#runs .chosen td").first.inner_text()
+    assert f"Run {id}: " in shown.locator(".reading").inner_text()
+    assert shown.locator("svg text").first.bounding_box()["height"] >= 11
+
+    page.get_by_role("button", name="mass").press("Enter")
+    column = page.locator("#runs thead th").all_inner_texts().index("mass") + 1
+    masses = [*map(float, page.locator(f"#runs .scroll td:nth-child({column})").all_inner_texts())]
+    assert masses == sorted(masses)
+    with page.expect_download() as download:
+        page.get_by_text("Download them all").press("Enter")
+    rows = [*csv.DictReader(download.value.path().read_text().splitlines())]
+    assert [float(row["mass"]) for row in rows] == study.history()["mass"]
+    assert rows[0]["note"] == "'=1+1"
+    page.emulate_media(media="print")
+    assert shown.count() == 3
+
+
+def test_bad_options_are_refused(tmp_path):
+    study = told({"x": (0, 1), "n": Range(1, 4, integer=True)}, lambda x, n: x, 6, threshold=0.5)
+    for options, message in [
+        ({"at": {"z": 1}}, "no input 'z'"),
+        ({"at": {"x": 2}}, "from 0 to 1"),
+        ({"at": {"n": 1.5}}, "cannot be 1.5"),
+        ({"units": {"z": "m"}}, "unit for 'z'"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            write_report(study, tmp_path / "page.html", **options)
 
 
 def test_a_study_with_no_answer(tmp_path):
@@ -170,6 +256,8 @@ def test_a_rare_event_is_shown_where_it_is_likeliest(tmp_path):
     study = told(None, lambda a, b, c: 3 * a + 2 * b + c, 16, threshold=14, distribution=laws)
     text = text_of(page_of(study, tmp_path))
     assert re.search(r"Here c = (1|0\.9\d|1\.0\d)\. ", text)
+    assert re.search(r"The chance that the mean output is at least 14 is \S+ \(95%", text)
+    assert re.search(r"The design point: .* a (3|2\.99|3\.00)\d* b ", text)
     assert re.search(r"a 6[45]% b 2[89]% c 7%", text)
 
 
@@ -199,9 +287,10 @@ def test_a_part_that_fails_says_why(tmp_path):
 
 
 def test_every_slider_has_slices_however_many_inputs():
-    slices = Slices.of(Space.of(dict.fromkeys(range(40), (0, 1))), range(40), None, 1e5, False)
-    assert (len(slices.sliders), slices.joint) == (24, 3)
-    assert len({*slices.settings}) == 27 + 2 * 21
+    base, *others = planes(Space.of(dict.fromkeys(range(40), (0, 1))), range(40), 33, among=4)
+    found = Slices.of(base, range(40), (), 1e5, most=24)
+    assert (len(others), len(found.sliders), found.joint) == (5, 24, 3)
+    assert len({*found.settings}) == 27 + 2 * 21
 
 
 @pytest.mark.parametrize("power", [-200, -7, 0, 3, 200])

@@ -1,8 +1,8 @@
 # %% [markdown]
 # # A coarse mesh and a fine one
 #
-# A steel bracket is clamped at one end, and pulled down at the other. It tapers from its root to its
-# tip, and its tip must sink by at most 1 mm. Which heights will do?
+# A steel bracket is clamped at one end, and pulled down at the other. It tapers from its root to
+# its tip, and its tip must sink by at most 1 mm. Which heights will do?
 #
 # The finite-element model has two meshes. The coarse one costs a fiftieth as much, but is far too
 # stiff. The study learns by how much, and answers about the fine one.

@@ -29,7 +29,20 @@ from botorch_levelset.report import write_report
 
 EARLIER = "11bb96c"
 FOLDER = tempfile.TemporaryDirectory()
-CRITERIA = "SUR ICU IMSE tMSE MCU MEE cSUR EAVC GlobalMI MSE EIGF ESLOO".split()
+CRITERIA = [
+    "SUR",
+    "ICU",
+    "IMSE",
+    "tMSE",
+    "MCU",
+    "MEE",
+    "cSUR",
+    "EAVC",
+    "GlobalMI",
+    "MSE",
+    "EIGF",
+    "ESLOO",
+]
 PARTICLES = Size(150, 8)
 
 

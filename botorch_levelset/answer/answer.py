@@ -17,6 +17,8 @@ from botorch_levelset.answer.progress import Progress
 from botorch_levelset.answer.state import State
 from botorch_levelset.answer.summary import Summary, why_there_is_no_answer
 from botorch_levelset.answer.worth import worth_of_sources
+from botorch_levelset.belief import Belief
+from botorch_levelset.belief.marginals import Marginals
 from botorch_levelset.level_set.decision.best import Best, best_design
 from botorch_levelset.level_set.decision.contenders import DesignProblem
 from botorch_levelset.level_set.decision.costs import Costs
@@ -206,13 +208,36 @@ class Answer:
     @working("Predicting")
     def predict(self, X: Any, confidence: float, output: str | None) -> dict[str, list[float]]:
         """Return the columns of `Study.predict`, for one output or else for all of the target's."""
-        models = self.models
         space = self.settings.designs
+        _ = self.models  # If there are none, that is the first thing to say.
+        if isinstance(X, Tensor):
+            is_whole = X.shape[-1:] == (space.dim,)
+            X = tables.points(space if is_whole else without_fidelity(space), X)
+        columns = self.predicted(self._designs(X), confidence, output)
+        if output is None or output in self.settings.target.outputs:
+            self.check.warn_unless_passed()
+        else:
+            names = self.settings.space.names
+            Check.of(self.model_of(output), None, names=names).warn_unless_passed()
+        return {name: column.tolist() for name, column in columns.items()}
+
+    def predicted(self, X: Tensor, confidence: float, output: str | None) -> dict[str, Tensor]:
+        """Return those columns at ``N x d`` designs that have been checked."""
+        target = self.settings.target
+        columns = self.values(X, confidence, output, evaluated := dict[Belief, Marginals]())
+        success = {"success": columns.pop("success")} if "success" in columns else {}
+        if target.is_set:
+            excursion = self.state.failures.excursion(target.views(self.models))
+            columns["probability"] = excursion.log_odds(X, evaluated).sigmoid()
+        return columns | success
+
+    def values(
+        self, X: Tensor, confidence: float, output: str | None, evaluated: dict[Belief, Marginals]
+    ) -> dict[str, Tensor]:
+        """Return them all but the probability, and note each belief that is ``evaluated``."""
         target = self.settings.target
         outputs = target.outputs if output is None else (self.state.output_named(output),)
-        X = self._designs(tables.points(without_fidelity(space), X) if isinstance(X, Tensor) else X)
         columns = {}
-        evaluated = {}
         for each in outputs:
             values = [X[:, 0]] * 4
             if len(X):
@@ -222,26 +247,17 @@ class Answer:
                 values = self._restored(each, X, found)
             prefix = f"{each}_" * (len(outputs) > 1)
             for name, column in zip(("mean", "lower", "upper", "noise_sd"), values, strict=True):
-                columns[prefix + name] = column.tolist()
+                columns[prefix + name] = column
         columns |= self._summaries(X, confidence) if output is None else {}
         failures = self.state.failures
-        if target.is_set:
-            log_odds = failures.excursion(target.views(models)).log_odds(X, evaluated)
-            columns["probability"] = log_odds.sigmoid().tolist()
         if failures.of_runs is not None:
             log_chances = failures.of_runs.success.log_probability
             columns["success"] = self._question.averaged(
                 lambda Z: log_chances(Z).exp().clamp_max(1), X
-            ).tolist()
-        if output is None or output in target.outputs:
-            self.check.warn_unless_passed()
-        else:
-            Check.of(
-                self.model_of(output), None, names=self.settings.space.names
-            ).warn_unless_passed()
+            )
         return columns
 
-    def _summaries(self, X: Tensor, confidence: float) -> dict[str, list[float]]:
+    def _summaries(self, X: Tensor, confidence: float) -> dict[str, Tensor]:
         """Return the value of each quantile, probability and worst case in the target."""
         columns = {}
         limits = getattr(self.settings.asked, "limits", {}).values()
@@ -259,7 +275,7 @@ class Answer:
             if len(X) and not isinstance(limit.of, Chance):
                 values = self.state.censoring(part.output).restored(values)
             for end, column in zip(("", "_lower", "_upper"), values, strict=True):
-                columns[name + end] = column.tolist()
+                columns[name + end] = column
         return columns
 
     def _restored(self, output: str, X: Tensor, found: OutputPrediction) -> list[Tensor]:
@@ -305,7 +321,9 @@ class Answer:
                 if target.is_set:
                     summary = Summary.of_set(self.state, self.check, self.level_set())
                 elif target.objective is None:
-                    summary = Summary.of_surface(self.state, self.check, self.imse())
+                    summary = Summary.of_surface(
+                        self.state, self.check, {name: self.imse(name) for name in target.outputs}
+                    )
                 else:
                     summary = Summary.of_runs(self.state, self.check)
                 worth = worth_of_sources(self.state, self.models)

@@ -8,7 +8,9 @@ import re
 OWN_WORDS = re.compile(
     r"The (program|simulator's process)( ended with exit code \d+| took more than \S+ s"
     r"| (was ended|died,) by a signal: [\w /]+| died, with exit code \d+| cannot be started"
-    r"| printed (nothing|more than \d+ MB)|'s last line (is no number|has two values))"
+    r"| printed (nothing|more than \d+ MB)|'s last line (is no number|has two values)"
+    r"|'s result file has two values| wrote no usable result file"
+    r"| gave (no value|no number|two values|two units) for '[^']*')"
     r"|TimeoutError: The run took more than its timeout of \S+ s"
 )
 EXCEPTION = re.compile(r"[\w.]+(?=: )")

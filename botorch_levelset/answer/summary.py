@@ -3,7 +3,7 @@
 import heapq
 import math
 import statistics
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -15,6 +15,7 @@ from botorch_levelset.level_set.decision.best import Best
 from botorch_levelset.level_set.level_set import LevelSet
 from botorch_levelset.level_set.misfit import Check
 from botorch_levelset.storage.run import FINISHED, QUEUED, STATUSES
+from botorch_levelset.utils.numbers import digits_to_part
 
 FAR = 50
 """An output that is this many times as far from the median as the others may be a slip."""
@@ -41,17 +42,20 @@ class Summary:
         return replace(self, answer=f"{best} {self.answer}".strip(), best=best)
 
     @classmethod
-    def of_surface(cls, state: State, check: Check, variance: float) -> Self:
-        error = variance**0.5
-        rough = float(f"{error:.2g}")
-        line = f"The mean is known to about {rough:g}, as a root mean square over the inputs."
-        return cls(line, _cautions(state, check), check, error=error)
+    def of_surface(cls, state: State, check: Check, variances: Mapping[str, float]) -> Self:
+        errors = {name: each**0.5 for name, each in variances.items()}
+        rough = {name: f"{float(f'{each:.2g}'):g}" for name, each in errors.items()}
+        first, *others = rough
+        line = f"The mean{f' of {first}' * bool(others)} is known to about {rough[first]}"
+        line += "".join(f", that of {name} to {rough[name]}" for name in others)
+        line += ", as a root mean square over the inputs."
+        return cls(line, _cautions(state, check), check, error=None if others else errors[first])
 
     @classmethod
     def of_set(cls, state: State, check: Check, found: LevelSet) -> Self:
         settings = state.settings
         volume = found.volume()
-        estimate, lower, upper = _shares(volume)
+        estimate, lower, upper = shares_of(volume)
         whole = "designs" if settings.has_uncontrolled else "inputs"
         whole = f"the {'feasible ' * bool(settings.designs.constraints)}{whole}"
         claim = f"makes up {estimate} of {whole}"
@@ -164,9 +168,10 @@ def _share(value: float) -> str:
     return f"{value:.3g}" if value < 1e-3 else f"{100 * value:.3g}%"
 
 
-def _shares(volume: Volume) -> list[str]:
+def shares_of(volume: Volume) -> list[str]:
+    """Write the estimate and the ends of its interval."""
     values = volume.estimate, volume.lower, volume.upper
     if volume.estimate < 1e-3:
-        return [f"{each:.3g}" for each in values]
+        return [f"{each:.{digits_to_part(*values[1:], 3)}g}" for each in values]
     digits = 2 + min(math.ceil(-math.log10(1 - volume.estimate + 1e-300)), 12)
-    return [f"{100 * each:.{max(digits, 3)}g}%" for each in values]
+    return [f"{100 * each:.{digits_to_part(*values[1:], max(digits, 3))}g}%" for each in values]

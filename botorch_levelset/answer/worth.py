@@ -48,7 +48,8 @@ def worth_of_sources(state: State, models: Sequence[Model]) -> Iterator[str]:
         return f"{int(rows.sum())} run(s)" + f" cost {costs[rows].sum():.3g}" * bool(len(runs))
 
     if len(runs):
-        yield f"The answer is about {sources.name} = {sources.given.answer!r}, where {spending(is_answer)}."
+        about = f"{sources.name} = {sources.given.answer!r}"
+        yield f"The answer is about {about}, where {spending(is_answer)}."
     for where, rows in groups.items():
         if rows.any():
             yield f"{where}, {spending(rows)}. {_in_words(doubt_without(codes[rows]))}"

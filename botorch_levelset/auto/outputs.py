@@ -130,7 +130,7 @@ class Outputs:
 
     @cached_property
     def say(self) -> Tensor | float:
-        """Each run's weight in a candidate's score. All the cheap ones weigh as the dear ones do."""
+        """Each run's weight in a candidate's score. The cheap ones weigh as the dear in all."""
         if self.biases is None:
             return 1.0
         is_dear = self.is_dear[self.groups.site]

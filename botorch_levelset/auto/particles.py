@@ -144,10 +144,10 @@ def mixture_belief(
         doubt = 1 / (len(y.y) + 2)
         rough = _with_unseen_detail(fits[[leader]], priors.centre[[leader]], d)[0]
         if y.biases is not None:
-            both = (
+            own, usual = (
                 Hyperparameters.of(each, d).structure for each in (rough, priors.centre[leader])
             )
-            y.biases.with_unseen_detail(*both, shorter=tuning.UNSEEN_DETAIL)
+            y.biases.with_unseen_detail(own, usual, shorter=tuning.UNSEEN_DETAIL)
         if tails is not None:  # It has the tail of the leader's middle particle.
             rows = [*range(at), at + shares[leader] // 2, *range(at, len(parent))]
             tails = TailDoubt(*(each[rows] for each in tails))

@@ -68,8 +68,8 @@ def _structures_found(y: Outputs, rivals: Fits) -> Fits:
     for kernel in kernels:
         start = _fresh([Candidate(kernel, "as given", *pair) for pair in pairs], some, shrink=1)
         found += (leader := fitted(start, some, tuning.STRUCTURE_STEPS, settling=2).best(1))
-        others = {best.candidates[0].pair, (leader.candidates[0].link, "none")}
-        if others := sorted(others.intersection(allowed) - {leader.candidates[0].pair}):
+        likely = {best.candidates[0].pair, (leader.candidates[0].link, "none")}
+        if others := sorted(likely.intersection(allowed) - {leader.candidates[0].pair}):
             found += fitted(_with_pairs(leader, others, some), some, steps=8, settling=2)
     found = found[
         (found.score > found.score.max() - tuning.NEGLIGIBLE_NATS).nonzero()[:, 0].tolist()

@@ -108,7 +108,7 @@ class Options:
         inputs = space_of(search_space).inputs
         found = {}
         for each in marked:
-            far, near = sorted(inputs[each.name].limits, key=lambda end: end == each.target_value)  # noqa: B023
+            far, near = sorted(inputs[each.name].limits, key=lambda end: end == each.target_value)
             line = f"0.01 + (`{each.name}` - {far!r}) / {near - far!r}"
             cost = None if self.cost or inputs[each.name].labels else line
             found[each.name] = Fidelity(inputs[each.name], cost=cost, answer=each.target_value)
@@ -136,9 +136,7 @@ class Options:
         start = 10 * len(OneHot(space).names) if space.lattice(LATTICE) is None else None
         start = None if self.formula_names else start
         if (sources := self._sources(space)) is not None:  # Sobol trials ignore the cost.
-            start = (space.dim + 1) * (
-                2 if sources.parameter.is_ordered else sources.parameter.count
-            )
+            start = (space.dim + 1) * (len(sources.others(space.bounds)) + 1)
         settings = Settings.of(
             {
                 "sources": sources,

@@ -10,6 +10,7 @@ from torch.special import ndtri
 
 from botorch_levelset.belief.law import StandardLaw
 from botorch_levelset.inference.links import Links
+from botorch_levelset.utils.recording import is_recording
 from botorch_levelset.utils.roots import Rising, roots_between
 
 if TYPE_CHECKING:
@@ -60,6 +61,8 @@ class Marginals:
                 below = self.law.cdf(((y if links is None else links.latent(y)) - mean) / std)
                 if links is not None:
                     below = (below * (y >= links.floor)).masked_fill(y >= links.ceiling, 1)
+                if is_recording():  # It is then bisected, which needs only the sign.
+                    return self.weights @ below - share
                 # As a normal score, a mixture's distribution function is nearly a straight line.
                 return ndtri((self.weights @ below).clamp(1e-300, 1 - 1e-16)) - wanted
 

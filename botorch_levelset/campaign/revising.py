@@ -2,6 +2,7 @@
 
 import logging
 import warnings
+from collections.abc import Sequence
 from dataclasses import replace
 
 from botorch_levelset.campaign import revisions
@@ -17,7 +18,8 @@ from botorch_levelset.storage.base import Entry, Revision
 from botorch_levelset.storage.ledger import Ledger
 from botorch_levelset.storage.results import coded, results_of, runnable
 from botorch_levelset.storage.run import CANCELLED, FAILED, FINISHED, PENDING, QUEUED, Run
-from botorch_levelset.targets import OUTPUT
+from botorch_levelset.targets import OUTPUT, Surface
+from botorch_levelset.targets.joint import MOST_COMPARISONS
 from botorch_levelset.views.uncontrolled import KINDS
 
 logger = logging.getLogger(__name__)
@@ -59,6 +61,15 @@ def revise(campaign: Campaign, changes: Arguments) -> None:
             "target's output. The history keeps them, but the model leaves them out.",
             stacklevel=3,
         )
+
+
+def adopt_outputs(campaign: Campaign, names: Sequence[str]) -> None:
+    """Make a study with no target learn the surfaces of all that its first run names."""
+    settings = campaign.settings
+    is_open = settings.target == Surface() and not len(campaign.results)
+    is_plain = not settings.gradients and isinstance(settings.replicates, int)
+    if is_open and is_plain and 1 < len(names) <= MOST_COMPARISONS and OUTPUT not in names:
+        revise(campaign, {"target": [*names]})
 
 
 def _record(

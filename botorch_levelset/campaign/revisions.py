@@ -138,6 +138,8 @@ def revised(settings: Settings, changes: Arguments) -> Settings:
     if changes.get("target") is not None:
         arguments |= {name: changes.get(name, DEFAULTS[name]) for name in ("threshold", "above")}
     elif changes.keys() & {"threshold", "above"} and arguments["target"] is not None:
+        if len(target.outputs) > 1 and not target.is_set:
+            raise ValueError(f"The study is about {target}. Name one in target, with its limit.")
         if target.is_joint:
             raise ValueError(f"The target is the set {target}, not one threshold. Revise that.")
         if type(target) not in (Surface, Threshold) and "threshold" not in changes:
@@ -193,7 +195,7 @@ def _merged(settings: Settings, bounds: Any) -> Any:
     given = {name: each for name, each in bounds.items() if each is not None}
     if settings.sources is not None or Sources.among(given):
         before = settings.arguments()["bounds"]
-        return (before if isinstance(before, Mapping) else space.inputs) | dict(bounds)
+        return {**(before if isinstance(before, Mapping) else space.inputs), **bounds}
     merged = Space.of(space.inputs | given, device=space.bounds.device)
     if merged.is_plain and not settings.unbounded and not unbounded:
         return merged.bounds.to(space.bounds)

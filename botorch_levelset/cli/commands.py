@@ -1,69 +1,50 @@
-"""The commands. Each imports what it needs itself, so that ``--help`` and ``status`` are quick."""
+"""The command, and those of its parts that change a study.
 
-import json
+Each imports what it needs itself, so that ``--help`` and ``status`` are quick.
+"""
+
 import re
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
 
+from botorch_levelset.cli import reading
 from botorch_levelset.cli import status as answers
 from botorch_levelset.cli.executors import executor_for
 from botorch_levelset.cli.exits import Commands, about, say
-from botorch_levelset.sheets import writing
-from botorch_levelset.sheets.grids import Grid, sheet_content, text_grids
-from botorch_levelset.sheets.workbooks import workbook_grids
-from botorch_levelset.utils.files import content_of, decoded
-from botorch_levelset.utils.text import key_of
+from botorch_levelset.cli.options import (
+    COUNT,
+    FILE,
+    SHARE,
+    by_force,
+    by_name,
+    from_a_sheet,
+    grids_in,
+    loaded,
+    on_a_device,
+    output_file,
+    plain_answer,
+    settings_in,
+    show_notes,
+    the_study,
+    to_a_sheet,
+    write_sheet,
+)
+from botorch_levelset.sheets.grids import sheet_content
 
 if TYPE_CHECKING:
-    from botorch_levelset.cli.outputs import Output
     from botorch_levelset.study import Study
 
-LARGEST_SETTINGS = 1_000_000
-FILE = click.Path(dir_okay=False, allow_dash=True, path_type=Path)
-COUNT = click.IntRange(min=1)
-SHARE = click.FloatRange(0, 1, min_open=True, max_open=True)
 
-the_study = click.argument("path", metavar="STUDY", type=FILE)
-to_a_sheet = click.option(
-    "-o", "--output", type=FILE, default="-", help="A .csv or .xlsx file. By default, print it."
+@click.group(
+    cls=Commands,
+    commands=reading.COMMANDS,
+    context_settings={"help_option_names": ["-h", "--help"]},
 )
-on_a_device = click.option(
-    "--device",
-    default="cpu",
-    envvar="LEVELSET_DEVICE",
-    show_envvar=True,
-    help="Where to compute: cpu, cuda, or a card such as cuda:1.",
-)
-in_json = click.option("--json", "as_json", is_flag=True, help="Print it as a JSON object.")
-how_sure = click.option("--confidence", type=SHARE, default=0.95, help="How sure it must be: 0.95.")
-by_force = click.option("--force", is_flag=True, help="Replace that file, whatever it holds.")
-
-
-def _code_page(name: str) -> str:
-    try:
-        b"-".decode(name, errors="replace")
-    except LookupError as error:
-        raise click.BadParameter(str(error)) from None
-    return name
-
-
-def from_a_sheet(command: Callable[..., None]) -> Callable[..., None]:
-    command = click.option(
-        "--decimal", type=click.Choice([".", ","]), help="The decimal mark, if 1,234 may be either."
-    )(command)
-    command = click.option(
-        "--encoding", type=_code_page, metavar="NAME", help="A text's code page, such as cp1251."
-    )(command)
-    command = click.option("--sheet", "tab", help="Which of a workbook's sheets.")(command)
-    return click.argument("source", metavar="SHEET", type=FILE)(command)
-
-
-@click.group(cls=Commands, context_settings={"help_option_names": ["-h", "--help"]})
 @click.version_option(package_name="botorch-levelset")
 def main() -> None:
     """Find where a simulator's output crosses a limit, or its whole surface, in few runs.
@@ -111,7 +92,7 @@ def new(path: Path, source: Path) -> None:
         raise FileExistsError(
             f"{path} exists. Use another name, or 'levelset revise' to change it."
         )
-    settings = _settings(source)
+    settings = settings_in(source)
     from botorch_levelset.study import Study
 
     with about(source):
@@ -132,10 +113,10 @@ def ask(path: Path, runs: int, output: Path, force: bool, device: str) -> None:
 
     They stay pending until they are told, and later runs are chosen with them in mind.
     """
-    study = _loaded(path, device)
+    study = loaded(path, device)
     from botorch_levelset.sheets import studies
 
-    _write_sheet(_output(output, force, path, study), studies.asked(study, runs))
+    write_sheet(output_file(output, force, path, study), studies.asked(study, runs))
     say(f"Asked for {runs} run(s). {len(study.pending)} are pending in all.")
 
 
@@ -155,13 +136,13 @@ def tell(
     once, however often it is told.
     """
     content = sheet_content(source)
-    study = _loaded(path)
+    study = loaded(path)
     from botorch_levelset.cli.outputs import mark_replaceable
     from botorch_levelset.sheets.studies import Reader
 
     before = int((~study.Y.isnan()).sum()), len(study.failed)
     with about(source):
-        reader = Reader.of(study, _grids(content, tab, encoding), decimal, has_results=True)
+        reader = Reader.of(study, grids_in(content, tab, encoding), decimal, has_results=True)
         if not reader.table.rows:
             raise ValueError("It has no rows below its header.")
         blanks, is_stored = reader.tell()
@@ -170,7 +151,7 @@ def tell(
     unused = [
         name for name in reader.others() if name.lower() not in ("seed", "reason", "chosen_by")
     ]
-    _show([f"These columns are not used: {unused}."] * bool(unused) + reader.table.notes)
+    show_notes([f"These columns are not used: {unused}."] * bool(unused) + reader.table.notes)
     added = int((~study.Y.isnan()).sum()) - before[0]
     partial = int(study.Y.isnan().any(-1).sum())
     lacking = f", and {partial} lack an output" * bool(partial)
@@ -190,6 +171,14 @@ def tell(
 @click.option("--workers", type=COUNT, help="Runs at once: by default one, or a cluster's threads.")
 @click.option("--timeout", type=float, help="The seconds after which a run is ended.")
 @click.option("--template", type=FILE, multiple=True, help="An input file to fill in for each run.")
+@click.option(
+    "--output",
+    "patterns",
+    metavar="NAME=PATTERN",
+    multiple=True,
+    help="A regular expression whose group is that output.",
+)
+@click.option("--result-file", metavar="NAME", help="A JSON file or a table that each run writes.")
 @click.option("--folder", type=click.Path(file_okay=False), help="For the runs: STUDY-runs.")
 @click.option("--tolerance", type=SHARE, help="Stop once the set's size is known to this share.")
 @click.option("--scheduler", metavar="ADDRESS", help="A Dask scheduler's address, or its file.")
@@ -202,6 +191,8 @@ def run(
     workers: int | None,
     timeout: float | None,
     template: tuple[Path, ...],
+    patterns: tuple[str, ...],
+    result_file: str | None,
     folder: str | None,
     tolerance: float | None,
     scheduler: str | None,
@@ -214,13 +205,22 @@ def run(
 
     Each {name} becomes that input's value, and {seed} and {id} the run's own. A run starts with no
     shell, in a folder of its own. Its result is the last line that it prints: a number, or a JSON
-    object such as {"wait": 27.5, "cost": 4500}. After Ctrl-C, the same command goes on.
+    object such as {"wait": 27.5, "cost": 4500}. A line such as "wait = 27.5" anywhere serves for an
+    output in the target. After Ctrl-C, the same command goes on.
     """
-    study = _loaded(path, device)
+    outputs = by_name("--output", patterns, r"peak='Peak: (\S+)'", strips=False)
+    study = loaded(path, device)
     from botorch_levelset.study import Program
 
     place = folder or path.with_name(f"{path.stem}-runs")
-    program = Program(command, template=template, folder=place, timeout=timeout)
+    program = Program(
+        command,
+        template=template,
+        outputs=outputs,
+        result_file=result_file,
+        folder=place,
+        timeout=timeout,
+    )
     before = study.history()["status"]
     is_watched = sys.stderr.isatty()
     try:
@@ -232,169 +232,10 @@ def run(
             raise
         # It is too late to call it a refusal.
         raise RuntimeError("\n".join([str(error), *getattr(error, "__notes__", ())])) from None
-    say(answers.as_text(answers.status(path, lambda: _answer(study))), err=False)
+    say(answers.as_text(answers.status(path, lambda: plain_answer(study))), err=False)
     ended = study.answer.state.ledger.count("finished", "failed")
     if ended < budget and len(study.pending) and max_cost is None:
         raise RuntimeError(f"{len(study.pending)} run(s) are still pending. Run it again for them.")
-
-
-@main.command()
-@the_study
-@in_json
-@on_a_device
-def status(path: Path, as_json: bool, device: str) -> None:
-    """Say what the study has found so far.
-
-    \b
-      levelset status ward.db
-    """
-    answer = answers.status(path, lambda: _answer(_loaded(path, device)))
-    if as_json:
-        click.echo(json.dumps(answer, indent=2))
-    else:
-        say(answers.as_text(answer), err=False)
-
-
-@main.command()
-@the_study
-@click.option("--minimize", metavar="FORMULA", help="In place of the study's own objective.")
-@click.option("--maximize", metavar="FORMULA", help="Likewise.")
-@how_sure
-@in_json
-@on_a_device
-def best(
-    path: Path,
-    minimize: str | None,
-    maximize: str | None,
-    confidence: float,
-    as_json: bool,
-    device: str,
-) -> None:
-    """Name the best design that surely meets the target.
-
-    \b
-      levelset best ward.db --maximize "arrivals / doctors"
-
-    If none is sure enough, it names the nearest, and the exit code is 1.
-    """
-    found = _loaded(path, device).answer.best(confidence, minimize, maximize)
-    if as_json:
-        click.echo(json.dumps(found.as_plain(), indent=2))
-    else:
-        say(str(found), err=False)
-    if not found.is_sure:
-        step = "'levelset revise' with that objective, and then " * bool(minimize or maximize)
-        raise RuntimeError(f"No design is sure enough yet. {step}'levelset run' can settle it.")
-
-
-@main.command()
-@the_study
-@click.option(
-    "--containing", metavar="NAME=VALUE", multiple=True, help="A value that it must hold."
-)
-@how_sure
-@in_json
-@on_a_device
-def box(
-    path: Path, containing: tuple[str, ...], confidence: float, as_json: bool, device: str
-) -> None:
-    """Give the largest box of inputs that surely lies wholly in the set.
-
-    \b
-      levelset box ward.db --containing arrivals=6
-
-    If there is none, the exit code is 1.
-    """
-    if wrong := [each for each in containing if "=" not in each]:
-        raise ValueError(f"--containing takes NAME=VALUE, such as load=2.5, but has {wrong[0]!r}.")
-    held = {name.strip(): text.strip() for name, _, text in (k.partition("=") for k in containing)}
-    if not (found := _loaded(path, device).level_set().box(confidence, held)):
-        raise RuntimeError("There is no such box yet.")
-    from botorch_levelset.level_set.decision.window import in_lines
-
-    if as_json:
-        click.echo(json.dumps(found, indent=2))
-    else:
-        say("\n".join(f"{name}: {text}" for name, text in in_lines(found)), err=False)
-
-
-@main.command()
-@the_study
-@from_a_sheet
-@to_a_sheet
-@by_force
-@click.option("--confidence", type=SHARE, default=0.95, help="That of the intervals: 0.95.")
-@click.option("--of", metavar="NAME", help="Which output: any number that the runs have returned.")
-@on_a_device
-def predict(
-    path: Path,
-    source: Path,
-    tab: str | None,
-    encoding: str | None,
-    decimal: str | None,
-    output: Path,
-    force: bool,
-    confidence: float,
-    of: str | None,
-    device: str,
-) -> None:
-    """Predict the cases in a sheet that has a column for each input.
-
-    \b
-      levelset predict ward.db cases.csv
-
-    The mean output lies between lower and upper, single runs scatter about it by noise_sd, and
-    probability is that of meeting the target. Once a run has failed, success is the chance that
-    one gives a result.
-    """
-    content = sheet_content(source)
-    study = _loaded(path, device)
-    from botorch_levelset.sheets.studies import Reader
-
-    file = _output(output, force, path, study)
-    with about(source):
-        reader = Reader.of(study, _grids(content, tab, encoding), decimal, has_results=False)
-        columns = reader.predict(confidence, of)
-    _write_sheet(file, columns)
-    _show(reader.table.notes)
-
-
-@main.command()
-@the_study
-@to_a_sheet
-@by_force
-def export(path: Path, output: Path, force: bool) -> None:
-    """Write every run to a sheet, the failed and the pending ones too.
-
-    \b
-      levelset export ward.db -o runs.csv
-    """
-    study = _loaded(path)
-    from botorch_levelset.sheets import studies
-
-    _write_sheet(_output(output, force, path, study), studies.exported(study))
-
-
-@main.command()
-@the_study
-@click.option("-o", "--output", type=FILE, help="The page. By default, STUDY.html.")
-@by_force
-@click.option("--details", is_flag=True, help="Show the runs' own messages, and full paths.")
-@on_a_device
-def report(path: Path, output: Path | None, force: bool, details: bool, device: str) -> None:
-    """Write one page with the answer, its pictures and its checks. It opens offline.
-
-    \b
-      levelset report ward.db -o ward.html
-    """
-    study = _loaded(path, device)
-    output = output or path.with_suffix(".html")
-    from botorch_levelset.report.page import page_of
-
-    file = _output(output, force, path, study)
-    answers.status(path, lambda: _answer(study), is_stale=True)
-    file.write(page_of(study.answer, details).encode())
-    say(f"Wrote {output}.")
 
 
 @main.command()
@@ -406,8 +247,8 @@ def revise(path: Path, source: Path) -> None:
     \b
       levelset revise ward.db ward.toml
     """
-    given = _settings(source)
-    study = _loaded(path)
+    given = settings_in(source)
+    study = loaded(path)
     from botorch_levelset.policy.settings import DEFAULTS
 
     # A file cannot state the first two, and leaving out the others means "as they are".
@@ -443,7 +284,7 @@ def correct(path: Path, id: str, results: tuple[str, ...]) -> None:
         named = {}
     if len(named) < len(results) or ("" in named and len(named) > 1):
         raise ValueError("Give one number with a decimal point, or name each as in wait=27.5.")
-    with _changes_shown(study := _loaded(path)):
+    with _changes_shown(study := loaded(path)):
         study.correct(_id(id), named.get("", named))
 
 
@@ -456,7 +297,7 @@ def discard(path: Path, ids: tuple[str, ...]) -> None:
     \b
       levelset discard ward.db 17 18
     """
-    with _changes_shown(study := _loaded(path)):
+    with _changes_shown(study := loaded(path)):
         study.discard([*map(_id, ids)])
 
 
@@ -468,7 +309,7 @@ def retry(path: Path) -> None:
     \b
       levelset retry ward.db
     """
-    failed = len((study := _loaded(path)).failed)
+    failed = len((study := loaded(path)).failed)
     study.retry()
     say(f"Queued {failed - len(study.failed)} run(s) again.", err=False)
 
@@ -481,30 +322,9 @@ def cancel(path: Path) -> None:
     \b
       levelset cancel ward.db
     """
-    pending = len((study := _loaded(path)).pending)
+    pending = len((study := loaded(path)).pending)
     study.cancel()
     say(f"Cancelled {pending} run(s).", err=False)
-
-
-def _loaded(path: Path, device: str = "cpu") -> "Study":
-    if not path.is_file() or not path.stat().st_size:
-        raise FileNotFoundError(f"There is no study at {path}. 'levelset new' makes one.")
-    from botorch_levelset.study import Study
-
-    return Study.load(path, device=device)
-
-
-def _settings(source: Path) -> dict[str, Any]:
-    content = content_of(source, LARGEST_SETTINGS)
-    from botorch_levelset.cli.settings import settings_of
-
-    with about(source):
-        return settings_of(content)
-
-
-def _answer(study: "Study") -> answers.Status:
-    answer = study.answer
-    return answer.summary.as_plain(answer.state)
 
 
 def _id(text: str) -> Any:
@@ -517,28 +337,3 @@ def _changes_shown(study: "Study") -> Iterator[None]:
     yield
     for _, what, id, before, after in [*zip(*study.changes().values(), strict=True)][count:]:
         say(f"Run {id}: {what} was {before}, and is now {after}.", err=False)
-
-
-def _show(notes: list[str]) -> None:
-    for note in notes[:5] + [f"There are {len(notes) - 5} more such notes."] * (len(notes) > 5):
-        say(note)
-
-
-def _grids(content: bytes, tab: str | None, encoding: str | None) -> list[Grid]:
-    if content.startswith(b"\xd0\xcf\x11\xe0"):
-        raise ValueError("It is an old or a locked workbook. Save it as .xlsx or .csv.")
-    is_workbook = content.startswith(b"PK\x03\x04")
-    grids = workbook_grids(content) if is_workbook else text_grids(decoded(content, encoding))
-    if not (chosen := [each for each in grids if tab is None or key_of(each.name) == key_of(tab)]):
-        raise ValueError(f"It has no sheet {tab!r}, only {[g.name for g in grids if g.name]}.")
-    return chosen
-
-
-def _output(output: Path, force: bool, path: Path, study: "Study") -> "Output":
-    from botorch_levelset.cli.outputs import Output
-
-    return Output(output, force, path, study.answer.state.ledger)
-
-
-def _write_sheet(file: "Output", columns: dict[str, list[Any]]) -> None:
-    file.write(writing.content(columns, as_workbook=file.path.suffix.lower() == ".xlsx"))

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from botorch_levelset.storage.ledger import Ledger
-from botorch_levelset.utils.files import SQLITE, write_whole
+from botorch_levelset.utils.files import is_a_database, write_whole
 
 
 def mark_replaceable(study: Path, ledger: Ledger, content: bytes) -> None:
@@ -63,10 +63,9 @@ class Output:
     def _check_nothing_is_lost(self) -> None:
         if not self.path.is_file() or not self.path.stat().st_size:
             return
+        if is_a_database(self.path):
+            raise ValueError(f"{self.path} is a study, and would be lost. Use another name.")
         with open(self.path, "rb") as file:
-            if file.read(len(SQLITE)) == SQLITE:
-                raise ValueError(f"{self.path} is a study, and would be lost. Use another name.")
-            file.seek(0)
             digest = hashlib.file_digest(file, "sha256").hexdigest()
         entries: set[str] = set()
         with suppress(OSError, ValueError):

@@ -82,6 +82,8 @@ def _fields(where: str, table: Mapping[str, Any], kinds: Mapping[str, type]) -> 
                 value = kind(value)
         value = [value] if name == "constraints" and isinstance(value, str) else value
         value = [value] if name == "failure_values" and type(value) in (int, float) else value
+        if name == "target" and isinstance(value, list):  # the outputs of whole surfaces
+            kind = list
         if type(value) is not kind and (kind, type(value)) != (float, int):
             raise ValueError(f"{where} has {key} = {reprlib.repr(value)}. Give {WORDS[kind]}.")
         fields[name] = value

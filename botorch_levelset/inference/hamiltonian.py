@@ -52,7 +52,7 @@ def move(density: LogDensity, positions: Tensor, step: float, moves: int, leapfr
     first = torch.arange(len(positions), device=positions.device) < len(positions) // 2
     slopes = [slope]
     owners = [first]
-    rates = []
+    rates: list[float] = []
     for _ in range(moves):
         seen = torch.cat(slopes)
         by_first = torch.cat(owners)

@@ -262,8 +262,9 @@ class Priors:
         return independent if self.coupling is None else independent + self.coupling
 
     def of_columns(self, free: Tensor | slice) -> "Priors":
-        own = (each[:, free] for each in (self.centre, self.precision, self.lower, self.upper))
-        return Priors(*own, None if self.coupling is None else self.coupling[free][:, free])
+        coupling = None if self.coupling is None else self.coupling[free][:, free]
+        limits = self.lower[:, free], self.upper[:, free]
+        return Priors(self.centre[:, free], self.precision[:, free], *limits, coupling)
 
     def posterior(self, theta: Tensor, slope: Slope) -> tuple[Tensor, Tensor]:
         """Return the gradient and the curvature. Values that are held at a limit drop out."""

@@ -132,6 +132,30 @@ class Excursion:
         sides = [part.log_sides(rows, known=known.get(part.belief)) for part in self.parts]
         return self._log_odds(sides).view(X.shape[:-1])
 
+    @kept
+    def limits(self) -> dict[rules.Side, str]:
+        """Each side that the rule names, in words."""
+        own = len(self.target.parts)
+        found = dict[rules.Side, str]()
+
+        def visit(side: rules.Side) -> Tensor:
+            found[side] = self.target.in_words(side) if side.part < own else "the need for a result"
+            return self.weights[0]
+
+        rules.depth(self.readings[0], visit)
+        return found
+
+    def with_binding(self, X: Tensor, known: Mapping[Belief, Marginals]) -> tuple[Tensor, Tensor]:
+        """Return `log_odds` at ``N x d`` inputs, and which of the `limits` decides at each."""
+        sides = [part.log_sides(X, known=known.get(part.belief)) for part in self.parts]
+
+        def log_odds(side: rules.Side) -> Tensor:
+            both = sides[side.part][side.edge]
+            return (both[not side.above] - both[side.above]).nan_to_num()
+
+        gaps = torch.stack([*map(log_odds, self.limits)]) - rules.depth(self.readings[0], log_odds)
+        return self._log_odds(sides), gaps.abs().argmin(0)
+
     def log_assurance(self, X: Tensor) -> Tensor:
         """Return the log odds that a decision can rely on, at ``N x d`` inputs.
 

@@ -186,7 +186,7 @@ class FullyBayesianGP(SampledModel):
             return self
         model = copy(self)
         with seeded(self._seed_for_rows(), self.data.X.device):
-            vars(model).update(_particles=self._particles.resampled(count), _memo={})
+            model.__dict__.update(_particles=self._particles.resampled(count), _memo={})
         return model
 
     def _seed_for_rows(self) -> int:

@@ -46,6 +46,7 @@ class MultiFidelityGP(AutoGP):
     """
 
     traits = AutoGP.traits
+    answer: Tensor
 
     def __init__(
         self,
@@ -81,7 +82,8 @@ class MultiFidelityGP(AutoGP):
                 f"fidelity must be one of at least two columns, but is {fidelity!r} of {d}."
             )
         self.fidelity = fidelity % d
-        self.answer = as_number("answer", train_X[:, fidelity].max() if answer is None else answer)
+        answer = as_number("answer", train_X[:, fidelity].max() if answer is None else answer)
+        self.register_buffer("answer", train_X.new_tensor(answer))  # Other runs may lack it.
         self.stored = StoredFit(self.kernel_inputs(), self.observed.biases)
 
     def outputs_of(self, data: Data) -> Outputs:

@@ -18,6 +18,7 @@ from botorch_levelset.policy.registry import CRITERIA, MODELS, Factory
 from botorch_levelset.policy.replicates import ASK, MAX_REPLICATES
 from botorch_levelset.search.candidates import checked_candidates
 from botorch_levelset.space import Space
+from botorch_levelset.space.derived import check_are_outputs
 from botorch_levelset.space.distribution import Weighted
 from botorch_levelset.space.fidelity import Sources
 from botorch_levelset.space.uncertain import completed, correlation_of, has_laws
@@ -125,10 +126,11 @@ class Settings:
         given["seed"] = as_count("seed", given["seed"], 0, most=2**128)
         given["asked"] = given["target"]
         space, given["designs"], given["target"] = spaces_and_target(space, is_for_runs, given)
+        check_are_outputs(given["asked"].outputs, space.names, "The target")
         free = space.dim - len(space.fixed)
         space = space if sources is None else sources.freed(space)
         rule = CostRule.of(given["cost"], space, sources)
-        if given["asked"].is_joint:
+        if given["asked"].is_joint or given["asked"].is_composite:
             _check_joint(space, given)
 
         table = given["candidates"] = checked_candidates(space, given["candidates"])
@@ -274,7 +276,7 @@ def _check_joint(space: Space, given: Mapping[str, Any]) -> None:
         )
     if target.is_composite and (given["gradients"] or not isinstance(given["replicates"], int)):
         raise ValueError(
-            f"Gradients and ASK are for the mean of one output, but the target is {target.text!r}. "
+            f"Gradients and ASK are for the mean of one output, but the target is {target!r}. "
             "Leave them out. A fixed number of replicates will do."
         )
 
@@ -325,7 +327,7 @@ def _with_cheap_runs(usual: int, dear: int, sources: Sources, rule: CostRule) ->
 
 
 def _start_size(space: Space, table: Tensor | None, given: int | None, usual: int) -> int:
-    """Return the number of points in the first design: at least two for each value of a category."""
+    """Return the size of the first design: at least two points for each value of a category."""
     if given is not None:
         count = as_count("initial_runs", given, most=MAX_START if table is None else None)
         return count if table is None else min(count, len(table), MAX_START)

@@ -16,6 +16,12 @@ GOLDEN = (5**0.5 - 1) / 2
 """Its multiples fill the unit interval evenly, however many are taken."""
 
 
+def allocated(shares: Tensor, first: int, count: int) -> dict[int, int]:
+    """Return how many of ``count`` runs each share gets, after the ``first`` earlier ones."""
+    marks = (first + torch.arange(count, device=shares.device)).double() * GOLDEN % 1
+    return Counter(torch.searchsorted(shares.cumsum(0)[:-1], marks, right=True).tolist())
+
+
 @dataclass(frozen=True)
 class RunShares:
     """Each edge gets runs in proportion to the volume that it is expected to misclassify.
@@ -63,11 +69,6 @@ class RunShares:
             (regions.logsumexp(0) - own.logsumexp(0)).sigmoid().clamp_max(self.largest_region_share)
         )
         return torch.cat([(1 - share) * own.softmax(0), share * regions.softmax(0)])
-
-    def allocate(self, first: int, count: int) -> Counter[int]:
-        """Return how many of ``count`` runs each edge gets, after the ``first`` earlier ones."""
-        marks = (first + torch.arange(count, device=self.pool.X.device)).double() * GOLDEN % 1
-        return Counter(torch.searchsorted(self.shares.cumsum(0)[:-1], marks, right=True).tolist())
 
     def sample(self, edge: int, count: int, seed: int) -> Sample:
         """Return points for a criterion to average over, weighted by where the edge decides."""

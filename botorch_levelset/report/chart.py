@@ -66,11 +66,10 @@ class Axis:
         return cls(label, ends, [(each, shown(each, 9)) for each in ticks])
 
     @classmethod
-    def along(cls, picture: Picture, k: int) -> Self:
+    def along(cls, picture: Picture, k: int, name: str) -> Self:
         """Return that of a picture's first or second input."""
         column = picture.columns[k]
         places = picture.places[k]
-        name = picture.space.names[column]
         parameter = picture.space.parameters[column]
         low, high = ends = places[0], places[-1]
         if not parameter.is_ordered or 0 < (parameter.count or 0) <= 10:
@@ -85,8 +84,10 @@ class Axis:
                 values = even_ticks(low, high, float(getattr(parameter, "integer", False)))
             elif getattr(parameter, "log", False):
                 values = log_ticks(low, high)
+                name += ", on a log scale"
             else:
                 values = round_values(parameter, _tensor(ends), 7).tolist()
+                name += ", on an uneven scale"
             ticks = [(each, shown(each, 9)) for each in values]
         return cls(
             str(name), ends, ticks, parameter.warped if parameter.is_ordered else Tensor.double
@@ -109,6 +110,7 @@ class Dot(NamedTuple):
     y: float
     title: str
     size: float = 1.0
+    runs: str = ""  # their ids
 
 
 @dataclass

@@ -11,6 +11,7 @@ from botorch_levelset.report.chart import shown
 from botorch_levelset.report.slices import Slider
 from botorch_levelset.space.cut import Cut, digits_for
 from botorch_levelset.space.picture import Picture
+from botorch_levelset.utils.numbers import digits_to_part
 
 
 @dataclass(frozen=True)
@@ -44,8 +45,11 @@ def _in_words(excursion: Excursion, line: Cut) -> list[str]:
     found, unsure = boundary.crossings(excursion, line, 0.95)
     ends = X[[0, -1], line.columns[0]].tolist()
 
+    needed = (digits_to_part(c.lower, c.upper, 1) + 1 for c in found if isinstance(c.lower, float))
+    digits = max([digits_for(parameter) + 1, *needed])
+
     def text(value: Any) -> str:
-        return shown(value, digits_for(parameter) + 1)
+        return shown(value, digits)
 
     def interval(crossing: Crossing) -> str:
         """At an end of the range, the crossing may lie beyond it."""

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from botorch_levelset.answer.answer import Answer
 from botorch_levelset.answer.averages import has_independent_inputs
@@ -12,16 +13,17 @@ from botorch_levelset.answer.history import history_of
 from botorch_levelset.answer.privacy import cause_of
 from botorch_levelset.answer.state import State
 from botorch_levelset.integration import measure_of
-from botorch_levelset.level_set.decision.window import in_lines
 from botorch_levelset.level_set.sensitivity import explained_alone
 from botorch_levelset.level_set.structure import FoundStructure
 from botorch_levelset.readout.agreement import Agreement
 from botorch_levelset.readout.base import readout_of
 from botorch_levelset.report.chart import Axis, Chart, Dot, shown
+from botorch_levelset.report.words import Words
+from botorch_levelset.space.tables import points
 from botorch_levelset.storage.run import FAILED, Run
 from botorch_levelset.targets import OUTPUT
 
-MOST_ROWS, MOST_BARS = 2000, 600
+MOST_BARS = 600
 STEPS = 6
 
 
@@ -40,20 +42,27 @@ class Shares:
         return dict(sorted(shares.items(), key=lambda pair: -pair[1]))
 
 
-def _name(output: str) -> str:
-    return "output" if output == OUTPUT else output
+def named_points(answer: Answer) -> dict[str, Tensor]:
+    """Return the best design, and the likeliest point of a rare set, where the study has them."""
+    space, summary = answer.settings.designs, answer.summary
+    named = {} if summary.best is None else {"best": points(space, [summary.best.inputs])[0]}
+    tail = summary.level_set and summary.level_set.estimate.tail
+    for x in tail.design_points()[:1] if tail else ():
+        named["likeliest"] = space.rounded(x)
+    return named
 
 
-def window(answer: Answer) -> list[tuple[str, str]] | None:
+def window(answer: Answer) -> Mapping[str, Any] | None:
     """Return the largest sure box, in a study about designs. It is empty if there is none."""
     found = answer.summary.level_set
     has_equality = any(r.is_equality for c in answer.settings.designs.constraints for r in c.linear)
     if found is None or answer.settings.question is None or has_equality:
         return None
-    return in_lines(found.box())
+    return found.box()
 
 
-def shares(answer: Answer) -> Iterator[Shares]:
+def shares(words: Words) -> Iterator[Shares]:
+    answer = words.answer
     settings = answer.settings
     space = answer.settings.space
     found = answer.summary.level_set
@@ -62,7 +71,7 @@ def shares(answer: Answer) -> Iterator[Shares]:
         yield Shares("For the probability", meaning, {"share": found.importance()})
         return
     for output in settings.target.outputs:
-        title = f"For the mean {_name(output)}"
+        title = f"For the {words.quantity(output)}"
         if has_independent_inputs(settings):
             indices = answer.sensitivity(output)
             meaning = "The share of its variation that each input causes, with a 95% interval."
@@ -133,7 +142,10 @@ def progress(answer: Answer) -> Chart:
         ]
     chart.paths.append(chart.line("curve", runs, estimate))
     rows = zip(chart.across(runs), chart.down(estimate), runs, estimate, strict=True)
-    chart.dots += [Dot("within", x, y, f"{shown(value)} after {n} runs") for x, y, n, value in rows]
+    is_share = interval is not None and found.log_limits is None
+    for across, down, count, value in rows:
+        text = f"{shown(100 * value)}%" if is_share else shown(value)
+        chart.dots.append(Dot("within", across, down, f"{text} after {count} runs"))
     return chart
 
 
@@ -148,8 +160,8 @@ def failures(state: State, details: bool) -> list[tuple[str, list[Run]]]:
     return sorted(groups.items(), key=lambda group: -len(group[1]))
 
 
-def runs(state: State, details: bool) -> tuple[list[str], list[tuple[Any, ...]], int]:
-    """Return the names of the history's columns, its latest rows, and the number of all."""
+def runs(state: State, details: bool) -> dict[str, list[Any]]:
+    """Return the history, with the ids first and without its empty columns."""
     history = history_of(state)
     names = state.settings.space.names
     own = {
@@ -162,6 +174,4 @@ def runs(state: State, details: bool) -> tuple[list[str], list[tuple[Any, ...]],
         for name in columns.keys() - kept:  # Other texts are a program's own.
             columns[name] = [c if isinstance(c, int | float) else None for c in columns[name]]
         columns[own["reason"]] = [each and cause_of(each) for each in columns[own["reason"]]]
-    columns = {k: cells for k, cells in columns.items() if any(c is not None for c in cells)}
-    rows = [*zip(*(cells[-MOST_ROWS:] for cells in columns.values()), strict=True)]
-    return [*map(str, columns)], rows, len(history[id])
+    return {str(k): cells for k, cells in columns.items() if any(c is not None for c in cells)}

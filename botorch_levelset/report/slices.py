@@ -1,21 +1,20 @@
 """Which slices through the inputs a page holds. It has no model, so all are computed beforehand."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
-from itertools import product
+from itertools import combinations, product
 from typing import Self
 
 import torch
-from torch import Tensor
 
 from botorch_levelset.report.chart import shown
 from botorch_levelset.space import Space
 from botorch_levelset.space.cut import digits_for
 from botorch_levelset.space.picture import Picture, round_values
 
-SIZE = 48
-MOST_STOPS, MOST_SLIDERS = 9, 24
+SIZE, SIZE_FOR_DESIGNS = 33, 17
+MOST_STOPS, MOST_SLIDERS, MOST_SLICES = 9, 24, 30
 
 Setting = tuple[int, ...]
 """The stop that each slider is at."""
@@ -28,9 +27,11 @@ class Slider:
     codes: list[float]
     labels: list[str]
     home: int  # the stop at the picture's centre
+    is_a_choice: bool
 
     @classmethod
-    def of(cls, picture: Picture, column: int, most: int) -> Self:
+    def of(cls, picture: Picture, column: int, most: int, is_exact: bool = False) -> Self:
+        """If it ``is_exact``, one stop is the very centre, and not a round value near it."""
         space = picture.space
         centre = picture.centre.double()
         parameter = space.parameters[column]
@@ -41,14 +42,17 @@ class Slider:
             codes = round_values(parameter, ends, most)
         gaps = parameter.warped(codes) - parameter.warped(centre[column])
         home = int(gaps.abs().argmin())
-        if gaps[home].abs() > 0.1 * (gaps.max() - gaps.min()) / len(codes):
+        if is_exact:
+            codes[home] = centre[column]
+        elif gaps[home].abs() > 0.1 * (gaps.max() - gaps.min()) / len(codes):
             near = codes[max(home - 1, 0) : home + 2].diff().min()
             value = round(float(centre[column]), math.ceil(1.5 - math.log10(near)))
             codes[home] = parameter.rounded(centre.new_tensor(value)).clamp(*parameter.limits)
         labels = [
             shown(parameter.decode(code), 3 + digits_for(parameter)) for code in codes.tolist()
         ]
-        return cls(str(space.names[column]), column, codes.tolist(), labels, home)
+        is_a_choice = not parameter.is_ordered or len(codes) < 3
+        return cls(str(space.names[column]), column, codes.tolist(), labels, home, is_a_choice)
 
 
 @dataclass(frozen=True)
@@ -61,21 +65,13 @@ class Slices:
 
     @classmethod
     def of(
-        cls,
-        space: Space,
-        ranked: Sequence[int],
-        centre: Tensor | None,
-        points: float,
-        is_dear: bool,
+        cls, base: Picture, ranked: Sequence[int], exact: Collection[int], points: float, most: int
     ) -> Self:
-        """Draw the inputs that are ``ranked`` first, with about that many points in all."""
-        base = _base(space, ranked)
-        base = replace(base, size=base.size * 3 // 8) if is_dear else base
-        base = base if centre is None else replace(base, centre=centre)
-        held = [j for j in ranked if j not in (*base.columns, *base.followers)][:MOST_SLIDERS]
-        room = min(max(points / len(base.points), 9), 250)
-        for most in range(MOST_STOPS, 2, -2):
-            sliders = [Slider.of(base, column, most) for column in held]
+        """Give the ``most`` first of the ``ranked`` inputs a slider, for about so many points."""
+        held = [j for j in ranked if j not in (*base.columns, *base.followers)][:most]
+        room = min(max(points / len(base.points), 3), MOST_SLICES)
+        for stops in range(MOST_STOPS, 2, -2):
+            sliders = [Slider.of(base, column, stops, column in exact) for column in held]
             sizes = [len(each.codes) for each in sliders]
             if math.prod(sizes) <= room:
                 break
@@ -103,11 +99,13 @@ class Slices:
         return replace(self.base, centre=centre)
 
 
-def _base(space: Space, ranked: Sequence[int]) -> Picture:
+def planes(space: Space, ranked: Sequence[int], size: int, among: int) -> list[Picture]:
+    """Return a picture of the inputs that are ``ranked`` first, and then of other pairs."""
     if not (ordered := [j for j in ranked if space.parameters[j].is_ordered]):
-        return Picture(space, tuple(ranked[:2]), space.bounds[0], size=400)
-    usual = Picture.of(space, None, None, SIZE)
-    names = [space.names[j] for j in sorted(ordered[: len(usual.columns)])]
-    best = Picture.of(space, names, None, SIZE)
+        return [Picture(space, tuple(ranked[:2]), space.bounds[0], size=400)]
+    usual = Picture.of(space, None, None, size)
+    groups = combinations(ordered[:among], min(len(usual.columns), len(ordered)))
+    found = [Picture.of(space, [space.names[j] for j in sorted(k)], None, size) for k in groups]
     # Two inputs that an equality ties to each other span no plane.
-    return best if 2 * best.allowed.double().mean() >= usual.allowed.double().mean() else usual
+    least = usual.allowed.double().mean() / 2 if usual.followers else 0
+    return [each for each in found if each.allowed.double().mean() >= least] or [usual]

@@ -3,7 +3,9 @@
 from dataclasses import dataclass, field
 
 from botorch_levelset.campaign.campaign import Campaign
+from botorch_levelset.campaign.revising import adopt_outputs
 from botorch_levelset.campaign.screening import vetted
+from botorch_levelset.running.program.output import UNIT
 from botorch_levelset.storage.run import FAILED, FINISHED, MissingOutputError, Run
 from botorch_levelset.utils.text import printable
 
@@ -25,14 +27,28 @@ class Watch:
         settings = self.campaign.settings
         names = settings.target.outputs
         run = vetted(run, settings, self.campaign.current_planner)
+        if (clash := self._change_of_unit(run)) is not None:
+            return run.failed(clash)
         is_void = run.status == FINISHED and not any(run.results(names))
         if is_void and len(self._never_returned(run)) < len(names):
             return run.failed(f"MissingOutputError: {MissingOutputError.of(names, run)}")
         return run
 
+    def _change_of_unit(self, run: Run) -> str | None:
+        """Say so if a program printed V in the first run, and mV in this one."""
+        units = {k: v for k, v in run.extras.items() if k.endswith(UNIT) and isinstance(v, str)}
+        for first in self.campaign.ledger.having(FINISHED)[:1] if units else ():
+            for key, unit in units.items():
+                old = str(first.extras.get(key, unit))
+                if old != unit and {old, old[1:]} & {unit, unit[1:]} - {""}:
+                    name = key.removesuffix(UNIT)
+                    return f"The program gave two units for {name!r}: {old} and now {unit}."
+        return None
+
     def see(self, run: Run) -> None:
         """Count a stored run, and raise if an output of the target never comes."""
         self.failures = [*self.failures, run] if run.status == FAILED else []
+        adopt_outputs(self.campaign, [*run.outputs])
         if run.status == FINISHED and (absent := self._never_returned(run)):
             refusal = MissingOutputError.of(absent, run)
             refusal.add_note("That run's result is kept. revise(target=...) changes the question.")

@@ -13,6 +13,7 @@ from botorch_levelset.sheets.grids import Grid
 from botorch_levelset.sheets.names import resembles
 from botorch_levelset.sheets.table import Table, alike
 from botorch_levelset.space import Categorical, Space, tables
+from botorch_levelset.space.derived import columns_for, ingredients
 from botorch_levelset.storage.failure_values import has_result
 from botorch_levelset.storage.run import FAILED, FINISHED
 from botorch_levelset.study import Study
@@ -41,7 +42,7 @@ class Reader:
     def of(cls, study: Study, grids: list[Grid], decimal: str | None, has_results: bool) -> Self:
         settings = study.answer.settings
         space = settings.space if has_results else settings.designs
-        outputs = settings.target.outputs
+        outputs = _outputs(study)
         labels = {name: each.labels for name, each in space.inputs.items()}
         needed = [[name] for j, name in enumerate(space.names) if j not in space.fixed]
         results = list[str]()
@@ -101,13 +102,15 @@ class Reader:
         study = self.study
         table = self.table
         results = {}
-        for name, known in zip(
-            study.answer.settings.target.outputs, study.Y.T.tolist(), strict=True
-        ):
+        known = dict(zip(study.answer.settings.target.outputs, study.Y.T.tolist(), strict=True))
+        for name in _outputs(study):
             titles = _titles(study, name)
             thresholds = study.answer.settings.target.thresholds_of(name)
-            if (cells := self._column(titles, words.are_labels(thresholds, known))) is None:
-                table.notes.append(f"It has no column {name!r}. A later sheet can add that.")
+            are_labels = words.are_labels(thresholds, known.get(name, []))
+            if (cells := self._column(titles, are_labels)) is None:
+                formulas = [each for each in known if name in ingredients([each])]
+                if name in columns_for(known) and not {*formulas} & {*table.columns}:
+                    table.notes.append(f"It has no column {name!r}. A later sheet can add that.")
                 continue
             results[name] = cells
             others = (k for k, cells in self.others().items() if any(map(numbers.readings, cells)))
@@ -222,15 +225,21 @@ class Reader:
             warnings.warn(renumbered(each.message), each.category, stacklevel=1)
 
 
+def _outputs(study: Study) -> list[str]:
+    """Return the outputs that a sheet may have: a formula's ingredients, or its own value."""
+    names = study.answer.settings.target.outputs
+    return [*dict.fromkeys([*columns_for(names), *names])]
+
+
 def _titles(study: Study, output: str) -> list[str]:
     """Return the names that an output's column may have."""
-    is_lone = len(study.answer.settings.target.outputs) == 1
+    is_lone = len(_outputs(study)) == 1
     names = [output, *[OUTPUT] * (is_lone and output != OUTPUT)]
     return [_free(name, study.names) for name in names]
 
 
 def _error_titles(study: Study, output: str) -> list[str]:
-    is_lone = len(study.answer.settings.target.outputs) == 1
+    is_lone = len(_outputs(study)) == 1
     return [_free(name, study.names) for name in (f"{output}_sem", *["sem"] * is_lone)]
 
 
@@ -242,7 +251,8 @@ def asked(study: Study, count: int) -> Columns:
     """Return the next runs, with the id first and an empty column for each result."""
     table = study.ask_table(count)
     id = _free("id", study.names)
-    titles = [_titles(study, output)[0] for output in study.answer.settings.target.outputs]
+    outputs = columns_for(study.answer.settings.target.outputs)
+    titles = [_titles(study, output)[0] for output in outputs]
     return {id: table[id]} | table | {name: [None] * count for name in titles + _slopes(study)}
 
 

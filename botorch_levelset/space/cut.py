@@ -69,18 +69,7 @@ class Cut:
                 f"{both[0]!r} is to vary, so it is not held by at. Leave it out there."
             )
         cut = cls.of(space, inputs, at, size)
-        known = {
-            *cut.columns,
-            *cut.followers,
-            *space.fixed,
-            *(column_of(space, k) for k in at or ()),
-        }
-        centre = cut.centre.double()
-        for j in (column_of(space, name) for name in at or ()):
-            if not centre[j].isclose(space.parameters[j].rounded(centre[j]), rtol=1e-6, atol=0):
-                raise ValueError(
-                    f"{space.names[j]!r} is {space.parameters[j]}, so it cannot be {centre[j]:g}."
-                )
+        known = {*cut.columns, *cut.followers, *space.fixed, *codes_of(space, at or {})}
         if lacking := [name for j, name in enumerate(space.names) if j not in known]:
             raise ValueError(f"at must give a value for each other input, but lacks {lacking}.")
         return cut
@@ -164,6 +153,21 @@ def _code(parameter: Parameter, name: str, value: Any) -> float:
             "widen bounds."
         )
     return value
+
+
+def codes_of(space: Space, at: Mapping[Any, Any]) -> dict[int, float]:
+    """Check the values of some inputs, and return their codes by column."""
+    if not isinstance(at, Mapping):
+        raise TypeError(f"at must be a dict of some inputs' values, but is {at!r}.")
+    columns = {column_of(space, name): name for name in at}
+    codes = {j: _code(space.parameters[j], name, at[name]) for j, name in columns.items()}
+    for j, code in codes.items():
+        own = space.bounds.double().new_tensor(code)
+        if not own.isclose(space.parameters[j].rounded(own), rtol=1e-6, atol=0):
+            raise ValueError(
+                f"{space.names[j]!r} is {space.parameters[j]}, so it cannot be {code:g}."
+            )
+    return codes
 
 
 def column_of(space: Space, name: str | int) -> int:

@@ -8,14 +8,18 @@ from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 from botorch_levelset.space.formulas import (
+    SUMMARIES,
     Comparison,
     Condition,
     Formula,
+    Function,
     Junction,
     Name,
     Number,
     Operation,
     Sum,
+    names_in,
+    text_of,
 )
 
 MAX_LENGTH, MAX_DEPTH = 4000, 40
@@ -24,6 +28,12 @@ SENSES = {ast.LtE: "<=", ast.Lt: "<", ast.GtE: ">=", ast.Gt: ">", ast.Eq: "==", 
 SYMBOLS = {ast.Mult: "*", ast.Div: "/", ast.Pow: "**"}
 SIGNS = {ast.Add: 1.0, ast.Sub: -1.0, ast.UAdd: 1.0, ast.USub: -1.0}
 QUOTED = re.compile(r"""'[^']*'|"[^"]*"|`[^`]+`|#""")
+
+
+class Derived(str):
+    """The name of a function of outputs, which is its text."""
+
+    __slots__ = ()
 
 
 class Quantile(NamedTuple):
@@ -63,8 +73,41 @@ def read_formula(text: str) -> Formula:
     return reader.formula(reader.parsed(), 0)
 
 
+def read_output(text: str) -> Formula:
+    """Read a formula of one run's outputs, with its functions as they are, and not as names."""
+    reader = _Reader(text, None)
+    return reader.of_a_run(reader.parsed(), 0)
+
+
+def read_names(text: str) -> list[str] | None:
+    """Read outputs with commas between them. Return None if the text is no such list."""
+    reader = _Reader(text, None)
+    if not isinstance(tree := reader.parsed(), ast.Tuple) or not tree.elts:
+        return None
+    return [reader.output(each, 0) for each in tree.elts]
+
+
+def name_of(formula: Formula) -> str:
+    """Return the name of the output that a formula of others gives."""
+    if isinstance(formula, Name):
+        return formula.name
+    return text_of(_expanded(formula))
+
+
+def _expanded(formula: Formula) -> Formula:
+    match formula:
+        case Name(Derived() as name):
+            return read_output(name)
+        case Sum(terms):
+            return Sum(tuple((sign, _expanded(term)) for sign, term in terms))
+        case Operation(left, symbol, right):
+            return Operation(_expanded(left), symbol, _expanded(right))
+    return formula
+
+
 class _Reader:
     def __init__(self, text: str, names: Mapping[Any, Sequence[Any]] | None) -> None:
+        self.is_within_a_run = False
         self.text = text
         self.names = names
         self.indent = len(text) - len(text.lstrip())
@@ -158,10 +201,16 @@ class _Reader:
                         node, f"{self.name(node)!r} is no number, so use only == and !="
                     )
                 return Name(self.name(node))
+            case ast.Call(ast.Name("abs" | "max" | "min" | "mean")) | ast.Subscript() if (
+                self.names is None
+            ):
+                if self.is_within_a_run:
+                    return self.function(node, depth)
+                return Name(Derived(self.output(node, depth)))
             case ast.Call(ast.Name("quantile")) if self.names is None:
                 return Name(self.quantile(node, depth))
-            case ast.Call(ast.Name("worst"), [ast.Name() as output], []) if self.names is None:
-                return Name(Worst(self.name(output)))
+            case ast.Call(ast.Name("worst"), [output], []) if self.names is None:
+                return Name(Worst(self.output(output, depth + 1)))
             case ast.Call(ast.Name("probability"), [condition], []) if self.names is None:
                 return Name(Chance(self.condition(condition, depth + 1)))
             case ast.UnaryOp(op, operand) if type(op) in SIGNS:
@@ -183,19 +232,42 @@ class _Reader:
         elif self.names is None and not isinstance(node, ast.BinOp):
             advice = (
                 "an output's name for its mean, quantile(name, 0.5) for its median, worst(name), "
-                "or probability(name < 0)"
+                "or probability(name < 0). Formulas may have abs, max, min and mean"
             )
         raise self.refusal(node, f"{kind} is not allowed: use {advice}")
 
+    def of_a_run(self, node: ast.expr, depth: int) -> Formula:
+        before, self.is_within_a_run = self.is_within_a_run, True
+        formula = self.formula(node, depth)
+        self.is_within_a_run = before
+        if not (names := names_in(formula)) or not all(isinstance(each, str) for each in names):
+            raise self.refusal(node, "this must be an output, or a formula of one run's outputs")
+        return formula
+
+    def output(self, node: ast.expr, depth: int) -> str:
+        return name_of(self.of_a_run(node, depth))
+
+    def function(self, node: ast.expr, depth: int) -> Function:
+        match node:
+            case ast.Subscript(of, index):
+                terms = self.formula(index, depth + 1).linear({}) or {}
+                if terms.keys() == {None} and terms[None].is_integer():
+                    return Function(int(terms[None]), (self.formula(of, depth + 1),))
+                raise self.refusal(index, "an index is a whole number: 0 is the first, -1 the last")
+            case ast.Call(ast.Name(name), [first, *rest], []) if name in SUMMARIES or not rest:
+                return Function(name, tuple(self.formula(k, depth + 1) for k in (first, *rest)))
+        raise self.refusal(node, "write it as abs(a), max(curve) or max(a, b)")
+
     def quantile(self, node: ast.Call, depth: int) -> Quantile:
         match node:
-            case ast.Call(args=[ast.Name() as output, share], keywords=[]):
+            case ast.Call(args=[of, share], keywords=[]):
+                output = self.output(of, depth + 1)
                 terms = self.formula(share, depth + 1).linear({}) or {}
                 if terms.keys() == {None} and 0 < terms[None] < 1:
-                    return Quantile(self.name(output), terms[None])
+                    return Quantile(output, terms[None])
                 raise self.refusal(
                     share,
-                    f"the quantile of {self.name(output)!r} needs a share strictly between 0 and "
+                    f"the quantile of {output!r} needs a share strictly between 0 and "
                     f"1, such as 0.95 for the 95th percentile, but has {self.written(share)}",
                 )
         raise self.refusal(node, "write a quantile as quantile(wait, 0.95)")

@@ -201,9 +201,8 @@ def without_fidelity(space: Space) -> Space:
     """Return the inputs of those. With a fidelity, that is without the constraints."""
     if len(columns := _shown_columns(space)) == space.dim:
         return space
-    names, parameters = (
-        tuple(each[j] for j in columns) for each in (space.names, space.parameters)
-    )
+    names = tuple(space.names[j] for j in columns)
+    parameters = tuple(space.parameters[j] for j in columns)
     return Space(names, parameters, shown(space, space.bounds))
 
 

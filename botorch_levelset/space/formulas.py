@@ -1,8 +1,10 @@
 """Arithmetic and conditions on named columns, as trees that are evaluated on tensors."""
 
+import math
 import operator
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from keyword import iskeyword
 from typing import Any, NamedTuple
 
 import torch
@@ -14,6 +16,7 @@ Terms = dict[Any, float]
 
 OPPOSITE = {"<=": ">", "<": ">=", ">=": "<", ">": "<=", "==": "!=", "!=": "=="}
 OPERATIONS = {"*": operator.mul, "/": operator.truediv, "**": operator.pow}
+SUMMARIES: dict[str, Any] = {"max": torch.amax, "min": torch.amin, "mean": torch.mean}
 
 
 class Value(NamedTuple):
@@ -92,7 +95,36 @@ class Operation:
             return None
 
 
-Formula = Number | Name | Sum | Operation
+@dataclass(frozen=True)
+class Function:
+    """``abs``, or a summary of a list or of several arguments. An integer is an index in a list."""
+
+    name: str | int
+    arguments: tuple["Formula", ...]
+
+    @property
+    def takes_a_list(self) -> bool:
+        return self.name != "abs" and len(self.arguments) == 1
+
+    def value(self, columns: Columns) -> Value:
+        values = [each.value(columns).of for each in self.arguments]
+        if self.name == "abs":
+            return Value(values[0].abs(), values[0].abs())
+        items = values[0] if self.takes_a_list else torch.stack(torch.broadcast_tensors(*values))
+        if self.takes_a_list and items.ndim != 1 and (items.ndim or self.name != "mean"):
+            raise ValueError(f"{text_of(self)} needs a list of numbers.")
+        if isinstance(self.name, int):
+            is_there = -len(items) <= self.name < len(items)
+            result = items[self.name] if is_there else items.new_tensor(math.nan)
+        else:
+            result = SUMMARIES[self.name](items, 0) if items.numel() else items.new_tensor(math.nan)
+        return Value(result, result.abs())
+
+    def linear(self, constants: Terms) -> Terms | None:
+        return None
+
+
+Formula = Number | Name | Sum | Operation | Function
 
 
 @dataclass(frozen=True)
@@ -150,12 +182,49 @@ class Junction:
 Condition = Comparison | Junction
 
 
-def names_in(formula: Formula) -> set[Any]:
+def nodes_of(formula: Formula) -> Iterator[Formula]:
+    """Yield a formula and all its parts, from left to right."""
+    yield formula
     match formula:
-        case Name(name):
-            return {name}
         case Sum(terms):
-            return set().union(*(names_in(term) for _, term in terms))
+            parts = tuple(term for _, term in terms)
         case Operation(left, _, right):
-            return names_in(left) | names_in(right)
-    return set()
+            parts = left, right
+        case Function(_, arguments):
+            parts = arguments
+        case _:
+            parts = ()
+    for part in parts:
+        yield from nodes_of(part)
+
+
+def names_in(formula: Formula) -> set[Any]:
+    return {each.name for each in nodes_of(formula) if isinstance(each, Name)}
+
+
+def text_of(formula: Formula) -> str:
+    """Write a formula of plain names in a standard way, which reads back as the same."""
+
+    def within(part: Formula, *loose: type) -> str:
+        return f"({text_of(part)})" if isinstance(part, loose) else text_of(part)
+
+    match formula:
+        case Number(number):
+            return repr(number).removesuffix(".0")
+        case Name(name):
+            is_plain = name.isidentifier() and name.isascii() and not iskeyword(name)
+            return name if is_plain else f"`{name}`"
+        case Sum(((sign, only),)):
+            return "-" * (sign < 0) + within(only, Sum, Operation)
+        case Sum(((_, first), *rest)):
+            later = (f"{'-' if sign < 0 else '+'} {within(term, Sum)}" for sign, term in rest)
+            return " ".join([text_of(first), *later])
+        case Operation(left, symbol, right):
+            loose = (Sum, Operation) if symbol == "**" else (Sum,)
+            is_tight = isinstance(right, Operation) and right.symbol == "**" != symbol
+            second = text_of(right) if is_tight else within(right, Sum, Operation)
+            return f"{within(left, *loose)} {symbol} {second}"
+        case Function(int() as index, (of,)):
+            return f"{within(of, Sum, Operation)}[{index}]"
+    assert isinstance(formula, Function)
+    return f"{formula.name}({', '.join(map(text_of, formula.arguments))})"

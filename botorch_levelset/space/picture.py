@@ -46,6 +46,11 @@ class Picture(Cut):
         """Where the grid's lines are drawn. An unordered input's values stand at 0, 1, ..."""
         return [places.tolist() for places, _ in self._axes]
 
+    @property
+    def codes(self) -> list[list[float]]:
+        """What each of those lines shows."""
+        return [codes.tolist() for _, codes in self._axes]
+
     @cached_property
     def points(self) -> Tensor:
         codes = [codes for _, codes in reversed(self._axes)]

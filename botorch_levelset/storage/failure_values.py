@@ -8,6 +8,7 @@ from dataclasses import replace
 from numbers import Real
 from typing import Any
 
+from botorch_levelset.space.derived import formula_named, ingredients
 from botorch_levelset.storage.run import FAILED, FINISHED, Run
 
 LARGEST_SINGLE = 3.4028235e38
@@ -49,23 +50,44 @@ def _single(value: float) -> float:
     return struct.unpack("f", struct.pack("f", value))[0] if abs(value) <= LARGEST_SINGLE else value
 
 
+def _listed(run: Run, failure_values: Sequence[float] | None) -> dict[str, float]:
+    """Return the listed value in each output that has one, or in what it was worked out from."""
+    values = run.values if failure_values else {}
+    found = {}
+    for name in run.outputs if failure_values else ():
+        parts = ingredients([name])
+        for part in parts if values.keys() >= {*parts} else [name]:
+            items = values[part] if isinstance(values[part], list) else [values[part]]
+            if hits := [k for k in items if k is not None and is_listed(k, failure_values)]:
+                found[name] = hits[0]
+    return found
+
+
 def screened(run: Run, names: Sequence[str], failure_values: Sequence[float] | None) -> Run:
     """Return the run with listed values taken as NaN, and those no longer listed restored.
 
     It has failed if that leaves none of the named outputs. Its numbers are kept as ``withheld``.
+    Formulas among the names are worked out, if the run does not have them yet.
     """
     whole = run.unscreened
-    listed = {k: each for k, each in whole.outputs.items() if is_listed(each.value, failure_values)}
-    if run.status not in (FINISHED, FAILED) or not (listed or run.withheld):
+    is_new = run.status == FINISHED and any(
+        formula_named(name) and name not in run.returned for name in names
+    )
+    if run.status not in (FINISHED, FAILED):
         return run
-    whole = whole.finished(whole.returned, names, run.grad)
-    if not listed:
+    if not (is_new or run.withheld or _listed(whole, failure_values)):
+        return run
+    again = whole.finished(whole.returned, names, run.grad)
+    # A new question must not cost a run the outputs that it has.
+    whole = whole if is_new and again.status == FAILED else again
+    causes = _listed(whole, failure_values)
+    if not (listed := {name: whole.outputs[name] for name in causes}):
         return whole
     kept = {name: each for name, each in whole.outputs.items() if name not in listed}
     pairs = [(k, each) for k, each in zip(names, whole.results(names), strict=True) if each]
-    lost = {k: each.value for k, each in pairs if is_listed(each.value, failure_values)}
+    lost = {k: causes[own] for k, each in pairs for own in listed if listed[own] is each}
     if not kept or 0 < len(lost) == len(pairs):
-        values = lost.values() or [each.value for each in listed.values()]
+        values = lost.values() or causes.values()
         shown = " and ".join(f"{each:g}" for each in values)
         reason = f"The output is {shown}, which failure_values lists."
         return replace(

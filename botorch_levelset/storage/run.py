@@ -7,6 +7,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
+from botorch_levelset.space.derived import LONGEST_CURVE, curves, ingredients, worked_out
 from botorch_levelset.targets import OUTPUT
 
 QUEUED, PENDING, FINISHED, FAILED, CANCELLED, DISCARDED = STATUSES = (
@@ -126,8 +127,7 @@ class Run:
 
         It has failed instead if all of the named outputs that it returned are NaN.
         """
-        if list(returned) == [OUTPUT] and len(names) == 1:
-            returned = {names[0]: returned[OUTPUT]}
+        returned = _completed(returned, names)
         outputs = {name: each for name, each in returned.items() if isinstance(each, Estimate)}
         results = replace(self, outputs=outputs).results(names)
         shown = [each if each.sem else each.value for each in results if each is not None]
@@ -207,6 +207,24 @@ class Run:
         )
 
 
+def _completed(returned: Mapping[str, Any], names: Sequence[str]) -> dict[str, Any]:
+    """Give a lone output its name, and work out the formulas of outputs, old ones included."""
+    if list(returned) == [OUTPUT]:
+        value = returned[OUTPUT]
+        lone, *others = ingredients(names)
+        if not others and worked_out(names[0], {lone: _bare(value)}) is not None:
+            returned = {lone: value}
+        elif len(names) == 1 and not (lone == OUTPUT and isinstance(value, list)):
+            returned = {names[0]: value}
+    values = {name: _bare(each) for name, each in returned.items()}
+    derived = ((name, worked_out(name, values)) for name in (*returned, *names))
+    return {**returned, **{k: Estimate(each, None) for k, each in derived if each is not None}}
+
+
+def _bare(value: Any) -> Any:
+    return value.value if isinstance(value, Estimate) else value
+
+
 class MissingOutputError(TypeError, ValueError):
     """The target names an output that the simulator does not return."""
 
@@ -216,6 +234,8 @@ class MissingOutputError(TypeError, ValueError):
             f"The outputs are {list(run.returned)}, but the study is about "
             f"{' and '.join(map(repr, names))}. Return that in a dict, as NaN where it has no "
             'value, or name the outputs in target, as in "wait <= 30".'
+            + " A formula must give one number: max, min and an index need a list, and lists need "
+            "equal lengths. For the extreme over an environment, use worst." * bool(curves(names))
         )
 
 
@@ -225,7 +245,10 @@ def plain(value: Any) -> Any:
         text = json.dumps(value, default=lambda each: each.tolist())
     except (AttributeError, TypeError, ValueError, RecursionError):
         text = json.dumps(reprlib.repr(value))
-    return json.loads(text) if len(text) <= LONGEST_REASON else f"{text[:LONGEST_REASON]}..."
+    stored = json.loads(text)
+    is_curve = isinstance(stored, list) and len(stored) <= LONGEST_CURVE
+    is_curve = is_curve and all(isinstance(each, int | float | None) for each in stored)
+    return stored if is_curve or len(text) <= LONGEST_REASON else f"{text[:LONGEST_REASON]}..."
 
 
 def _is_number(value: Any) -> bool:

@@ -2,6 +2,7 @@
 
 import math
 import os
+import pathlib
 import warnings
 from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
@@ -18,7 +19,7 @@ from botorch_levelset.answer.answer import Answer
 from botorch_levelset.answer.history import history_of, table_of
 from botorch_levelset.campaign.campaign import Campaign
 from botorch_levelset.campaign.opening import load_campaign, open_campaign
-from botorch_levelset.campaign.revising import revise
+from botorch_levelset.campaign.revising import adopt_outputs, revise
 from botorch_levelset.level_set import LevelSet
 from botorch_levelset.level_set.decision.best import Best
 from botorch_levelset.level_set.misfit import Check
@@ -51,6 +52,7 @@ from botorch_levelset.utils.checks import (
     as_timeout,
     check_flag,
 )
+from botorch_levelset.utils.files import is_a_database, write_whole
 from botorch_levelset.utils.progress import working
 
 Path = str | os.PathLike[str] | Storage
@@ -71,7 +73,9 @@ class Study:
         threshold: The level to find. Without it, the study learns the whole surface.
         above: Whether the set is ``f >= threshold`` or ``f <= threshold``.
         target: In place of those two, for a simulator that returns a dict: ``"wait <= 30"``, or
-            ``"quantile(wait, 0.95) <= 60 and not 20 <= cost <= 25"``.
+            ``"quantile(wait, 0.95) <= 60 and not 20 <= cost <= 25"``. An output may be a formula of
+            others, such as ``load / strength`` or ``max(curve)``. A list of outputs with no
+            limits asks for their whole surfaces.
         model: ``"auto"``, the name of a model, or a class or function that builds one from
             ``(train_X, train_Y)``. If it takes ``input_transform``, it gets one for the bounds.
         criterion: ``"auto"``, the name of a criterion, or a class or function that builds one from
@@ -123,7 +127,7 @@ class Study:
         threshold: float | None = None,
         *,
         above: bool = True,
-        target: str | Target | None = None,
+        target: str | Sequence[str] | Target | None = None,
         model: str | Factory = "auto",
         criterion: str | Factory = "auto",
         distribution: Any = None,
@@ -350,6 +354,21 @@ class Study:
         confidence = as_probability("confidence", confidence)
         return self.answer.predict(X, confidence, output)
 
+    def write_surrogate(self, path: str | os.PathLike[str], confidence: float = 0.95) -> None:
+        """Write `predict` as an ONNX file, which runs without this package or PyTorch.
+
+        It takes a float64 column for each input that is not fixed, by name and in your units. A
+        category that is no number goes in as its place in the list, from 0. It returns the columns
+        of `predict`, and ``outside``, which is 1 at a point where no run could go. Its metadata
+        lists the inputs. It needs the extra ``onnx``.
+        """
+        confidence = as_probability("confidence", confidence)
+        from botorch_levelset.export.surrogate import surrogate_of
+
+        if is_a_database(file := pathlib.Path(path)):
+            raise ValueError(f"{file} is a study, and would be lost. Use another name.")
+        write_whole(file, surrogate_of(self.answer, confidence))
+
     def sensitivity(
         self, output: str | None = None, confidence: float = 0.95, seed: int = 0
     ) -> Sensitivity:
@@ -420,6 +439,7 @@ class Study:
             sem: The outputs' standard errors: one number, one for each row, or a column's name.
                 For several outputs, a table like ``Y``.
         """
+        adopt_outputs(self._now, sheets.named_outputs(self._space, X, Y))
         sheet = sheets.read(self._now, X, Y, grad, sem)
         notes: list[str] = []
 

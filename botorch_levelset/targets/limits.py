@@ -1,11 +1,19 @@
 """One comparison in a target: of an output's mean, quantile or worst case, or of a chance."""
 
 from dataclasses import dataclass
-from keyword import iskeyword
 from typing import NamedTuple, Self
 
-from botorch_levelset.space.expressions import Chance, Quantile, Worst
-from botorch_levelset.space.formulas import Comparison, Condition
+from botorch_levelset.space.derived import formula_named
+from botorch_levelset.space.expressions import Chance, Quantile, Worst, name_of
+from botorch_levelset.space.formulas import (
+    Comparison,
+    Condition,
+    Name,
+    Sum,
+    Terms,
+    names_in,
+    text_of,
+)
 from botorch_levelset.utils.checks import as_number
 
 SENSES = {(True, False): ">=", (True, True): ">", (False, False): "<=", (False, True): "<"}
@@ -34,13 +42,13 @@ class Limit(NamedTuple):
 
     @classmethod
     def read(cls, comparison: Comparison, text: str) -> Self:
-        terms = comparison.difference.linear({}) or {}
+        terms = _terms(comparison)
         constant = terms.pop(None, 0.0)
         if comparison.sense in ("==", "!=") or len(terms) != 1 or not all(terms.values()):
             raise ValueError(
                 "Each part of a target must compare one output with a number by <, <=, > or >=, as "
-                f'"wait <= 30" does, but the target is {text!r}. To compare two outputs, let the '
-                "simulator return their difference."
+                f'"wait <= 30" does, but the target is {text!r}. A formula of outputs will do for '
+                "the output, also within a quantile, a probability or a worst case."
             )
         ((name, factor),) = terms.items()
         level = as_number("The target's threshold", 0 - constant / factor)
@@ -49,7 +57,9 @@ class Limit(NamedTuple):
             name = Extreme(name.output, is_least=above != comparison.is_negated)
         if isinstance(name, Chance):
             _check_chance(name, level, text)
-        return cls(name, level, above, "=" not in comparison.sense)
+        return cls(
+            str(name) if isinstance(name, str) else name, level, above, "=" not in comparison.sense
+        )
 
     @property
     def edge(self) -> tuple[float, bool]:
@@ -82,6 +92,22 @@ class Limit(NamedTuple):
         return f"{written(self.of)} {SENSES[self.above, self.strict]} {level}"
 
 
+def _terms(comparison: Comparison) -> Terms:
+    """Return its difference as linear in one name. A formula of outputs counts as one."""
+    difference = comparison.difference
+    terms = difference.linear({})
+    names = names_in(difference)
+    is_plain = all(isinstance(each, str) for each in names)
+    if not is_plain or not names or (terms is not None and len(names) == 1):
+        return terms or {}
+    assert isinstance(difference, Sum)
+    for (sign, side), (_, other) in (difference.terms, difference.terms[::-1]):
+        if not names_in(other):
+            constant = other.linear({})
+            return {} if constant is None else {name_of(side): sign, None: -sign * constant[None]}
+    return {name_of(difference): 1.0}
+
+
 def _check_chance(chance: Chance, level: float, text: str) -> None:
     if not RAREST <= level <= 1 - RAREST:
         raise ValueError(
@@ -99,13 +125,18 @@ def written(subject: Subject) -> str:
     """Return the text of what a limit is about."""
     match subject:
         case Quantile(output, share):
-            return f"quantile({written(output)}, {share!r})"
+            return f"quantile({as_formula(output)}, {share!r})"
         case Extreme(output):
-            return f"worst({written(output)})"
+            return f"worst({as_formula(output)})"
         case Chance(condition):
             return f"probability({in_words(condition, '')})"
-    is_plain = subject.isidentifier() and subject.isascii() and not iskeyword(subject)
-    return subject if is_plain else f"`{subject}`"
+    formula = formula_named(subject) or Name(subject)
+    is_scaled = len(names_in(formula)) == 1 and formula.linear({}) is not None
+    return text_of(Name(subject)) if is_scaled else subject  # "2 * a <= 1" is about a itself.
+
+
+def as_formula(output: str) -> str:
+    return text_of(formula_named(output) or Name(output))
 
 
 def in_words(condition: Condition, text: str, outer: bool | None = None) -> str:

@@ -8,6 +8,7 @@ from typing import Self
 from torch import Tensor
 
 from botorch_levelset.space import Space
+from botorch_levelset.space.derived import check_are_outputs, formula_named
 from botorch_levelset.space.expressions import read_formula
 from botorch_levelset.space.formulas import Formula, names_in
 
@@ -62,12 +63,14 @@ class Objective:
                     "the cost, and name that output."
                 )
             known = [*map(str, space.names), *outputs]
-            close = [] if f"`{name}`" in text else get_close_matches(name, known, 1, cutoff=0.75)
+            is_meant = f"`{name}`" in text or formula_named(name)
+            close = [] if is_meant else get_close_matches(name, known, 1, cutoff=0.75)
             if name not in known and (close or are_all):
                 advice = f" Did you mean {close[0]!r}?" if close else ""
                 advice += "" if are_all else " If it is another output, put it between backticks."
                 raise ValueError(f"{word} names {name!r}, which is none of {known}.{advice}")
-        others = tuple(sorted(names - {*space.names}))
+        others = tuple(sorted(map(str, names - {*space.names})))
+        check_are_outputs(others, (*space.names, *environment), word)
         return cls(text, formula, -1 if minimize is None else 1, space.names, others)
 
     def cost(self, X: Tensor, outputs: Mapping[str, Tensor]) -> Tensor:

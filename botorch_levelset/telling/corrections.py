@@ -11,6 +11,7 @@ from torch import Tensor
 
 from botorch_levelset.campaign.campaign import Campaign
 from botorch_levelset.space import tables
+from botorch_levelset.space.derived import formula_named, ingredients, worked_out
 from botorch_levelset.storage.failure_values import screened
 from botorch_levelset.storage.run import CANCELLED, DISCARDED, PENDING, QUEUED, Estimate, Run
 from botorch_levelset.telling.matching import check_results, matched
@@ -61,6 +62,11 @@ def correct(campaign: Campaign, id: Any, y: Any, grad: Any, sem: float | None) -
         slope = run.grad
         if grad is not None:
             (slope,) = tables.by_input(space, "grad", grad, [float] * space.dim).tolist()
+        for name in filter(formula_named, y if isinstance(y, dict) else names):
+            if worked_out(name, run.unscreened.values) is not None:
+                raise ValueError(
+                    f"{name!r} is worked out from {ingredients([name])}. Correct those, by name."
+                )
         outputs = _corrected(run.unscreened, outputs_of(y, names), names, isinstance(y, dict), sem)
         (new := run.finished(outputs, names, slope)).check_has_any(names)
         new = screened(new, names, settings.failure_values)

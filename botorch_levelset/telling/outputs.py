@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from botorch_levelset.space.derived import LONGEST_CURVE, curves, ingredients
 from botorch_levelset.storage.run import Estimate, plain
 from botorch_levelset.targets import OUTPUT
 
@@ -20,9 +21,14 @@ def outputs_of(returned: Any, wanted: Sequence[str]) -> dict[str, Any]:
     """Read a number, an `Estimate`, or a dict. Its numbers become estimates, and the rest plain."""
     named = returned if isinstance(returned, Mapping) else {OUTPUT: returned}
     outputs: dict[str, Any] = {}
+    lists = curves(wanted)
+    lists += [OUTPUT] * (len(lists) == 1 and named is not returned)
     for name, value in named.items():
+        if name in lists and is_list(value):
+            outputs[name] = curve_of(name, value)
+            continue
         numbers = [math.nan] if value is None else _numbers(value)
-        is_wanted = name in wanted or len(named) == 1
+        is_wanted = name in (*wanted, *ingredients(wanted)) or len(named) == 1
         # A float would change a list of one, or a long identifier.
         is_other = isinstance(value, list | tuple) or (
             isinstance(value, int) and abs(value) > 2**53
@@ -46,6 +52,23 @@ def outputs_of(returned: Any, wanted: Sequence[str]) -> dict[str, Any]:
                 f"{advice * is_pair}"
             )
     return outputs
+
+
+def is_list(value: Any) -> bool:
+    return isinstance(value, list | tuple) or getattr(value, "shape", ()) != ()
+
+
+def curve_of(name: str, value: Any) -> list[float]:
+    """Read a list that the target summarises."""
+    value = value.to_numpy(copy=True) if hasattr(value, "to_numpy") else value
+    items = value.tolist() if hasattr(value, "tolist") else value
+    numbers = _numbers([math.nan if each is None else each for each in items])
+    if len(numbers) != len(items) or len(items) > LONGEST_CURVE:
+        raise WrongKindError(
+            f"{name!r} must be a flat list of at most {LONGEST_CURVE:,} numbers, but has "
+            f"{len(items):,} items: {reprlib.repr(items)}."
+        )
+    return numbers
 
 
 def _numbers(value: Any) -> list[float]:

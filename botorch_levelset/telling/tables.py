@@ -5,8 +5,10 @@ import reprlib
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any
 
+import numpy as np
 from botorch.exceptions import InputDataWarning
 from torch import Tensor
 
@@ -14,12 +16,14 @@ from botorch_levelset.campaign.campaign import Campaign
 from botorch_levelset.policy.settings import Settings
 from botorch_levelset.policy.steps.base import REASONS
 from botorch_levelset.space import Space, tables
+from botorch_levelset.space.derived import columns_for, curves, ingredients
 from botorch_levelset.space.rounding import reach_of
 from botorch_levelset.space.tables import CellError, cells_of, columns_of
 from botorch_levelset.storage.failure_values import has_result, screened
 from botorch_levelset.storage.run import FAILED, FINISHED, PENDING, Estimate, Run, plain
 from botorch_levelset.targets import OUTPUT
 from botorch_levelset.telling import words
+from botorch_levelset.telling.outputs import curve_of, is_list
 from botorch_levelset.utils.checks import check_device, shape_of
 from botorch_levelset.utils.numbers import printed_number
 from botorch_levelset.utils.text import key_of
@@ -71,7 +75,8 @@ def read(campaign: Campaign, X: Any, Y: Any, grad: Any, sem: Any) -> Sheet:
         Y = {name: columns[name] for name in Y}
     elif isinstance(Y, str) and Y in columns:
         # A study of an unnamed output learns the name, in case the target comes to be another.
-        names = (Y,) if wanted == (OUTPUT,) or len(wanted) > 1 else wanted
+        is_own = wanted == (OUTPUT,) or len(wanted) > 1 or Y in ingredients(wanted)
+        names = (Y,) if is_own else wanted
         if names != (Y,) and wanted[0] in unused:
             raise ValueError(f"The study is about {wanted[0]!r}, but Y names the column {Y!r}.")
     table = X
@@ -83,11 +88,19 @@ def read(campaign: Campaign, X: Any, Y: Any, grad: Any, sem: Any) -> Sheet:
         if {*words} <= {"", *REASONS}:  # Otherwise it is a column of the user's own.
             Y.pop("chosen_by", None)
     cells = _by_output("Y", Y, len(X), names)
-    main = [name for name in names if name in cells] or [next(iter(cells))]
+    lists = {k: cells.pop(k) for k in curves(wanted) if any(map(is_list, cells.get(k, ())))}
+    for name, column in lists.items():
+        lists[name] = [curve_of(name, each) if is_list(each) else None for each in column]
+    given = [name for name in names if name in cells]
+    parts = [name for name in ingredients(names) if name in cells and name not in given]
+    main = given + parts or [*cells][: not lists]
     rows = [*zip(*(cells[name] for name in main), strict=True)]
     cells |= {name: _without_words(campaign, name, title, cells[name]) for name in main}
     outputs = _outputs(cells, sem, len(X), title, main)
-    unclear = {i for i, row in enumerate(rows) if all(map(_is_null, row))}
+    for i, row in enumerate(outputs):
+        if own := {name: column[i] for name, column in lists.items() if column[i] is not None}:
+            outputs[i] = (row or {}) | own
+    unclear = {i for i, row in enumerate(rows) if all(map(_is_null, row)) and not lists}
     unclear = unclear if tables.is_from_a_frame(Y) else set()
     others = {name: each for name, each in columns.items() if each is not Y}
     for i, status in enumerate(_statuses(settings, others, outputs, main)):
@@ -111,6 +124,22 @@ def read(campaign: Campaign, X: Any, Y: Any, grad: Any, sem: Any) -> Sheet:
         runs.append(screened(run, wanted, settings.failure_values))
     _warn_of_strays(space, X)
     return Sheet(X, runs, frozenset(unclear))
+
+
+def named_outputs(space: Space, X: Any, Y: Any) -> list[str]:
+    """Return the names of the columns of numbers that are told as outputs, and nothing else."""
+    columns = columns_of(X) or {}
+    if isinstance(Y, list | tuple) and all(isinstance(k, str) and k in columns for k in Y):
+        return [*Y]
+    given = {} if Y is X or isinstance(Y, str) else columns_of(Y) or {}
+    cells = {name: np.ravel(np.array(cells_of(each), object)) for name, each in given.items()}
+    count = len(tables.points(space, X)) if len(cells) > 1 else 0
+    return [
+        name
+        for name, column in cells.items()
+        if isinstance(name, str) and name not in (*space.names, *HISTORY) and len(column) == count
+        if any(isinstance(each, Real | Estimate) for each in column)
+    ]
 
 
 def _statuses(
@@ -177,11 +206,14 @@ def _split(space: Space, X: Any, Y: Any, sem: Any) -> tuple[Any, Any, Any, Any, 
     return X, Y, sem, None if key in named else columns.get(key), title
 
 
-def _column(name: str, values: Any, count: int) -> list[Any]:
+def _column(name: str, values: Any, count: int, may_have_lists: bool = False) -> list[Any]:
     cells = cells_of(values)
     rows = cells if isinstance(cells, list) else [cells]
-    rows = [row[0] if isinstance(row, list) and len(row) == 1 else row for row in rows]
-    if len(rows) != count or any(isinstance(row, list) for row in rows):
+    is_flat = all(isinstance(each, Real) for each in rows)
+    rows = [rows] if may_have_lists and count == 1 < len(rows) and is_flat else rows
+    if not (may_have_lists and any(isinstance(row, list) and len(row) != 1 for row in rows)):
+        rows = [row[0] if isinstance(row, list) and len(row) == 1 else row for row in rows]
+    if len(rows) != count or (not may_have_lists and any(isinstance(k, list) for k in rows)):
         width = f" x {len(rows[0])}" if rows and isinstance(rows[0], list) else ""
         raise ValueError(
             f"{name} must hold one output for each of the {count} row(s) of X, but has shape "
@@ -195,6 +227,7 @@ def _by_output(name: str, values: Any, count: int, wanted: Sequence[str]) -> dic
     is_table = isinstance(values, Mapping | list | tuple) or len(wanted) > 1
     is_table = is_table or len(getattr(values, "columns", ())) > 1
     columns = columns_of(values) if is_table else None
+    lists = curves(wanted)
     if not columns and len(wanted) > 1:
         rows = cells if isinstance(cells := cells_of(values), list) else [cells]
         rows = [rows] if count == 1 and len(rows) == len(wanted) else rows
@@ -205,7 +238,18 @@ def _by_output(name: str, values: Any, count: int, wanted: Sequence[str]) -> dic
                 f"{reprlib.repr(cells)}."
             )
         columns = {key: [row[k] for row in rows] for k, key in enumerate(wanted)}
-    return {k: _column(name, each, count) for k, each in (columns or {wanted[0]: values}).items()}
+    if not columns:  # A lone column is what the simulator returns, before any formula.
+        lone, *others = columns_for(wanted)
+        columns = {wanted[0] if others else lone: values}
+    return {
+        key: _column(
+            name,
+            each,
+            count,
+            may_have_lists=key in lists or key not in (*wanted, *ingredients(wanted)),
+        )
+        for key, each in columns.items()
+    }
 
 
 def _outputs(

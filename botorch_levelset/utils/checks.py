@@ -9,6 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from botorch_levelset.utils.recording import is_recording
+
 MAX_SITES = 20_000
 """Exact inference holds several ``n x n`` float64 matrices, 3.2 GB each at this size."""
 MAX_APPROXIMATED, MAX_ROWS = 250_000, 10_000_000
@@ -62,7 +64,7 @@ def check_device(name: str, tensor: Tensor, owner: str, device: torch.device) ->
 
 def check_finite(name: str, tensor: Tensor) -> None:
     bad = ~tensor.isfinite()
-    if bad.any():
+    if not is_recording() and bad.any():
         first = bad.nonzero()[0].tolist()
         raise ValueError(
             f"{name} must be finite, but has {int(bad.sum())} NaN or infinite value(s); the first "

@@ -27,6 +27,13 @@ def decoded(content: bytes, encoding: str | None = None) -> str:
     return content.decode(encoding or found or "utf-8", errors="replace")
 
 
+def is_a_database(path: Path) -> bool:
+    if not path.is_file():
+        return False
+    with open(path, "rb") as file:
+        return file.read(len(SQLITE)) == SQLITE
+
+
 def write_whole(path: Path, content: bytes) -> None:
     """Put the content in a file's place once it is whole."""
     draft = path.resolve().with_name(f".{uuid.uuid4().hex}.new")

@@ -1,4 +1,4 @@
-"""Numbers as programs print them."""
+"""Numbers as programs print them, and as people read them."""
 
 import math
 import re
@@ -11,6 +11,12 @@ LONG_EXPONENT = re.compile(r"([-+]?\d*\.\d+)([-+][1-9]\d\d)", re.ASCII)
 HEXADECIMAL = re.compile(r"[-+]?0x[\da-f]+(\.[\da-f]*)?p[-+]?\d+")
 INFINITE = re.compile(r"([-+]?)(inf|infinity|1\.#inf0*)")
 UNDEFINED = re.compile(r"[-+]?([qs]?nan(\(\w*\))?|1\.#(ind|[qs]nan)0*)")
+
+
+def digits_to_part(lower: float, upper: float, least: int) -> int:
+    """Return how many digits an interval needs, up to four more, for its ends to look different."""
+    enough = (k for k in range(least, least + 5) if f"{lower:.{k}g}" != f"{upper:.{k}g}")
+    return next(enough, least)
 
 
 def printed_number(text: str) -> float | None:

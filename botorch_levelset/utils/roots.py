@@ -6,6 +6,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from botorch_levelset.utils.recording import is_recording
 from botorch_levelset.utils.tensors import in_chunks
 
 Rising = Callable[[Tensor], Tensor]
@@ -38,6 +39,8 @@ def roots_between(
     """
     state = torch.cat([torch.stack([low, high], -1), guess], -1)
     rows = torch.arange(len(low), device=low.device)
+    if is_recording():
+        return bisected(rising_at(rows), 0.0, low, high, steps=36)
 
     def by_secants(steps: int, rows: Tensor) -> Tensor:
         return _narrowed(rising_at(rows), state[rows], steps)

@@ -48,7 +48,8 @@ def literal(model, Z, new):
         sites, level = target.inputs, theta["noise_mean"][i]
         K_v, at = k(sites, sites, i, "noise_"), torch.cat([new, Z])
         to_v = torch.linalg.solve(K_v + 1e-6 * K_v.diag().diag(), k(sites, at, i, "noise_")).T
-        spread = theta["noise_outputscale"][i] - (to_v * k(at, sites, i, "noise_")).sum(-1)
+        explained = (to_v * k(at, sites, i, "noise_")).sum(-1)
+        spread = (1 + 1e-6) * theta["noise_outputscale"][i] - explained
         # The first is the particle's own normal score, for the noise of the new runs.
         score = norm.ppf((0.5 + i * (5**0.5 - 1) / 2) % 1)
         scores = torch.cat([tensor([[score]]), randn(4000, 1, seed=i)])

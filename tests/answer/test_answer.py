@@ -83,7 +83,8 @@ def test_a_column_of_the_users_own_may_be_called_chosen_by():
 @pytest.mark.parametrize("room", ["plots", "report", "cli", "sheets", "ax"])
 def test_no_private_name_of_this_package_is_read_from_outside(room):
     """Ax has some that it gives no other way to."""
-    of_ax = {"_experiment", "_maybe_generation_strategy", "_log_scale", "_logit_scale"}
+    of_ax = {"_experiment", "_maybe_generation_strategy"}
+    of_ax |= {"_log_scale", "_logit_scale", "_is_fidelity"}
     paths = sorted((Path(botorch_levelset.__file__).parent / room).rglob("*.py"))
     assert paths
     for path in paths:

@@ -47,7 +47,7 @@ def test_a_large_table_with_earlier_runs():
 
 def test_a_fully_bayesian_study_carries_its_particles_and_ignores_onlookers():
     def run(look):
-        problem, model = NoisyWave(seed=0).to(box()), partial(FullyBayesianGP, num_particles=8)
+        problem, model = NoisyWave(seed=0).to(box()), partial(FullyBayesianGP, num_particles=100)
         study = Study(problem.bounds, model=model, candidates=problem.grid, initial_runs=16, seed=0)
         for budget in range(17, 21):
             study.run(problem, budget, **QUIET)

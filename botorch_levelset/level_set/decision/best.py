@@ -164,8 +164,7 @@ def _binding(
         sides = [part.log_sides(X) for part in excursion.parts]
         for row in range(len(X)):
             for side in _in_doubt(excursion.readings[0], sides, row, abs(least) + 3):
-                is_own = side.part < len(excursion.target.parts)
-                named.append(excursion.target.in_words(side) if is_own else "the need for a result")
+                named.append(excursion.limits[side])
     named += [each.text for each in space.constraints if each.margin(X).min() < 0]
     return list(dict.fromkeys(named))
 

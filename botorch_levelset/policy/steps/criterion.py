@@ -7,6 +7,7 @@ from functools import partial
 import torch
 from botorch.exceptions import UnsupportedError
 from botorch.models.model import Model
+from torch import Tensor
 
 from botorch_levelset import tuning
 from botorch_levelset.acquisition.contour_integrated import SUR
@@ -16,7 +17,7 @@ from botorch_levelset.models.holder import BeliefHolder
 from botorch_levelset.policy.assignment import Assignment
 from botorch_levelset.policy.criteria import CriterionBuilder
 from botorch_levelset.policy.settings import Settings
-from botorch_levelset.policy.shares import RunShares
+from botorch_levelset.policy.shares import RunShares, allocated
 from botorch_levelset.policy.steps.base import CRITERION, Draft, Step
 from botorch_levelset.policy.updates import PlanningModel
 from botorch_levelset.readout.base import readout_of
@@ -49,18 +50,33 @@ class AssignThresholds(Step):
         shares = self.criteria.shares(
             draft.views, draft.failures, draft.search.seed, draft.size, draft.measure
         )
-        counts = {0: draft.left} if shares is None else shares.allocate(draft.turn, draft.left)
+        if shares is not None:
+            counts = allocated(shares.shares, draft.turn, draft.left)
+        elif len(target.parts) > 1:
+            counts = allocated(self._shares_of_surfaces(draft), draft.turn, draft.left)
+        else:
+            counts = {0: draft.left}
         for edge, count in counts.items():
             if shares is not None and edge >= len(target.edges):
                 draft.assignments.append(_for_a_region(shares, edge, count, draft.search))
             else:
                 draft.assignments.append(self._for_a_threshold(draft, shares, edge, count))
 
+    def _shares_of_surfaces(self, draft: Draft) -> Tensor:
+        """Each surface gets runs by its posterior variance, over the variance of its results."""
+        X = self.settings.designs.spread(256, draft.search.seed)
+        doubts = [
+            readout_of(fit.model).posterior_variance(X).mean() / (own.Y.var() + 1e-300)
+            for fit, own in zip(draft.fits, draft.results_by_model, strict=True)
+        ]
+        varies = torch.stack([own.Y.var() > 0 for own in draft.results_by_model])
+        return (torch.stack(doubts) * varies).clamp_min(1e-30).log().softmax(0).detach()
+
     def _for_a_threshold(
         self, draft: Draft, shares: RunShares | None, edge: int, count: int
     ) -> Assignment:
         target = self.settings.target
-        k = target.edges[edge][0] if target.is_set else 0
+        k = target.edges[edge][0] if target.is_set else edge
         output = target.parts[k].output
         fit = draft.fits[k]
         view = draft.views[k]
@@ -75,7 +91,12 @@ class AssignThresholds(Step):
             search = search.penalised(partial(shares.log_decisive_at, edge))
         # Where runs have finished without this output, they have failed as far as it goes.
         lacking = draft.failures.lacking.get(output, draft.X[:0])
-        is_plain = shares is None and draft.measure is None and view is fit.model
+        is_plain = (
+            shares is None
+            and len(target.parts) == 1
+            and draft.measure is None
+            and view is fit.model
+        )
         return Assignment(
             count,
             search,

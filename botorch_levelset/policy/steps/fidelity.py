@@ -17,10 +17,10 @@ class RunsAtTheAnswer(Step):
         return self.settings.sources is not None
 
     def apply(self, draft: Draft) -> None:
-        assert (sources := self.settings.sources) is not None
+        sources = self.settings.sources
+        assert sources is not None
         X: Tensor = torch.cat([draft.results.sites, draft.taken])
-        if (
-            count := min(self.settings.dear_runs - int(sources.is_answer(X).sum()), draft.left)
-        ) > 0:
+        lacking = self.settings.dear_runs - int(sources.is_answer(X).sum())
+        if (count := min(lacking, draft.left)) > 0:
             logger.info("Making %d run(s) of the source that the answer is about.", count)
             draft.add(draft.search.gaps(count, draft.taken), GAP)

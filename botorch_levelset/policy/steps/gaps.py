@@ -124,7 +124,7 @@ class GapsOnceSettled(Step):
                 assignment.count -= len(gaps)
 
     def _is_due(self, draft: Draft) -> bool:
-        """A gap is a dear run. With a fidelity, it waits until the cheap runs have had their turn."""
+        """Tell whether the cheap runs, if any, have had their turn: a gap is a dear run."""
         if (sources := self.settings.sources) is None:
             return True
         X = torch.cat([draft.results.X, draft.taken])[self.settings.initial_runs :]

@@ -23,14 +23,13 @@ from botorch_levelset.running.errors import (
     exit_error,
 )
 from botorch_levelset.running.program.files import Arguments, RunFiles, Stamp
-from botorch_levelset.running.program.output import Result, end_of, result_in
+from botorch_levelset.running.program.notation import Result
+from botorch_levelset.running.program.output import MOST_OUTPUT, ResultReader, end_of
 from botorch_levelset.running.program.placeholders import Placeholder, filled, placeholders_in
 
 Values = Mapping[str, Any]
 
 OWN_FILES = INPUTS, STDOUT, STDERR, RECEIPT = "inputs.json", "stdout.txt", "stderr.txt", ".ended"
-MOST_OUTPUT = 50_000_000
-"""In bytes, for either stream. A program that prints more is taken never to stop."""
 
 
 @dataclass(frozen=True)
@@ -49,6 +48,7 @@ class Launcher:
     templates: Mapping[str, tuple[str, int]]
     folder: Path
     timeout: float
+    reader: ResultReader
     lease: Path | None = None
     runs_overlap: bool = False
 
@@ -91,13 +91,15 @@ class Launcher:
         try:
             folder = self._new_folder(values)
             files = RunFiles(self.arguments, values, folder, self.runs_overlap)
+            if self.reader.file is not None:  # A copy of an old one must not pass for the result.
+                (folder / self.reader.file).unlink(missing_ok=True)
             self._supervise(folder, values, self._ticket(values, asked))
         except OSError as error:
             raise SetupError(f"A run's folder cannot be written: {error}.") from None
         try:
             files.close()
             self._check_end(folder)
-            result = result_in(folder / STDOUT)
+            result = self.reader.result_in(folder / STDOUT)
         except (RunFailedError, RunKilledError) as error:
             errors = end_of(folder / STDERR, 2000).splitlines()[-20:]
             # A summary groups failures by their first line, so the program's last words go there.

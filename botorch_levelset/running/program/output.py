@@ -1,26 +1,32 @@
-"""The result in what a program has printed."""
+"""The result of a program: in what it has printed, or in a file that it has written."""
 
-import json
 import math
 import os
 import re
 import reprlib
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from dataclasses import dataclass
+from decimal import Decimal
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 from botorch_levelset.running.errors import NoResultError
-from botorch_levelset.storage import Estimate
-from botorch_levelset.utils.numbers import printed_number
+from botorch_levelset.running.program.notation import Result, from_json, from_table, number_in
+from botorch_levelset.space.derived import curves, ingredients
+from botorch_levelset.targets import OUTPUT
 
-Result = float | dict[str, Any]
-
+MOST_OUTPUT = 50_000_000
+"""In bytes, for either stream and a result file. A program that prints more may never stop."""
 LONGEST_LINE = 1_000_000
 COLOURS = re.compile(r"\x1b\[[0-9;]*[A-Za-z]")
-TOKEN = re.compile(r'"(?:[^"\\]|\\.)*+"|[^\s"{}\[\]:,]+')
-"""A JSON text in quotes, or a bare value."""
-WORDS = {"true": True, "t": True, "false": False, "f": False, "na": math.nan}
 ADVICE = "For a run that fails, print nan or end with another exit code than 0."
+UNIT = "_unit"
+"""It ends the name under which the word after a printed value is kept."""
+AFTER_A_NAME = (
+    r"[ \t]*=[ \t]*(?P<value>[^\s,;]+(?:,\d[^\s,;]*)?)"
+    r"(?:[ \t]+(?P<unit>[^\W\d][\w/^]*)[ \t\r]*(?=[,;]|$))?"
+)
 
 
 def end_of(path: Path, size: int) -> str:
@@ -31,42 +37,142 @@ def end_of(path: Path, size: int) -> str:
     return ""
 
 
-def result_in(path: Path) -> Result:
-    """Read the last line of a program's output: a number, or a JSON object of named outputs."""
-    if not (lines := COLOURS.sub("", end_of(path, LONGEST_LINE)).strip().splitlines()):
-        raise NoResultError(f"The program printed nothing. {ADVICE}")
-    line = lines[-1].strip().removeprefix("[1] ")  # R's print numbers its lines.
-    with suppress(ValueError, RecursionError, OverflowError):
-        result = json.loads(TOKEN.sub(_as_json, line), object_pairs_hook=_each_name_once)
-        if isinstance(result, int | float):
-            return float(result)
-        if isinstance(result, dict) and result:
-            return _with_errors(result)
-    raise NoResultError(
-        f"The program's last line is no number or JSON object, but {reprlib.repr(line)}. {ADVICE}"
+@dataclass(frozen=True)
+class ResultReader:
+    """Finds a run's outputs.
+
+    Attributes:
+        patterns: For some outputs, a regular expression whose group is the value.
+        file: A file in the run's folder with more of them.
+        wanted: The study's outputs. Lines such as ``name = 1.5`` serve for any that are left.
+    """
+
+    patterns: Mapping[str, re.Pattern[str]]
+    file: str | None
+    wanted: Sequence[str] = ()
+
+    @classmethod
+    def of(cls, outputs: Mapping[str, Any] | None, file: str | os.PathLike[str] | None) -> Self:
+        if not isinstance(outputs, Mapping | None):
+            raise TypeError(f"outputs must be a dict from names to patterns, but is {outputs!r}.")
+        if file is not None and (Path(file).anchor or ".." in Path(file).parts or not str(file)):
+            raise ValueError(
+                f"result_file must be a name within each run's own folder, but is {str(file)!r}."
+            )
+        patterns = {str(name): _compiled(name, each) for name, each in (outputs or {}).items()}
+        return cls(patterns, None if file is None else str(Path(file)))
+
+    def result_in(self, stdout: Path) -> Result:
+        text = COLOURS.sub("", end_of(stdout, MOST_OUTPUT)).strip()
+        if not self.patterns and self.file is None:
+            return self._printed(text)
+        found = {} if self.file is None else self._in_the_file(stdout.parent / self.file)
+        for name, pattern in self.patterns.items():
+            found[name] = self._value(name, [m[1] for m in pattern.finditer(text) if m[1]], text)
+        if isinstance(last := _last_line(text), dict):
+            found = last | found
+        return found | self._on_lines(self._lacking(found), text, are_needed=True)
+
+    def _printed(self, text: str) -> Result:
+        """Read the last line, and lines with a name for what that lacks."""
+        if not text:
+            raise NoResultError(f"The program printed nothing. {ADVICE}")
+        last = _last_line(text)
+        if isinstance(last, dict):
+            return last | self._on_lines(self._lacking(last), text, are_needed=False)
+        names = self._lacking({})
+        is_named = any(_lines(name, text) for name in names)
+        if last is not None and is_named and len(names) == 1 and not curves(self.wanted):
+            _check_agree(names[0], text, last)
+        elif is_named and not (last is not None and math.isnan(last)):
+            return self._on_lines(names, text, are_needed=True)
+        if last is None:
+            line = reprlib.repr(text[-LONGEST_LINE:].splitlines()[-1].strip())
+            lines = f" Nor has it a line such as '{names[0]} = 1.5'." if names else ""
+            raise NoResultError(
+                f"The program's last line is no number or JSON object, but {line}.{lines} {ADVICE}"
+            )
+        return last
+
+    def _lacking(self, found: Mapping[str, Any]) -> list[str]:
+        names = ingredients(name for name in self.wanted if name not in (*found, OUTPUT))
+        return [name for name in names if name not in found]
+
+    def _on_lines(self, names: Sequence[str], text: str, are_needed: bool) -> dict[str, Any]:
+        found = dict[str, Any]()
+        for name in names:
+            if (lines := _lines(name, text)) or are_needed:
+                found[name] = self._value(name, [each["value"] for each in lines], text)
+                if unit := lines[0]["unit"]:
+                    found[name + UNIT] = unit
+        return found
+
+    def _value(self, name: str, texts: Sequence[str], output: str) -> float | list[float]:
+        """Return the one value that was printed for an output, or all of them for a curve."""
+        if not texts:
+            has_pattern = name in self.patterns
+            how = "its pattern" if has_pattern else f"a line such as '{name} = 1.5'"
+            end = "\n".join(output[-2000:].splitlines()[-20:])
+            raise NoResultError(
+                f"The program gave no value for {name!r}: nothing matches {how}. Its output ends "
+                f"with:\n{end}"
+            )
+        values = [number_in(each.strip(), name) for each in texts]
+        if name in curves(self.wanted):
+            return values
+        if len(distinct := [*dict.fromkeys(map(repr, values))]) > 1:
+            raise _two_values(name, *distinct[:2])
+        return values[0]
+
+    def _in_the_file(self, path: Path) -> dict[str, Any]:
+        if not path.is_file() or not 0 < path.stat().st_size <= MOST_OUTPUT:
+            raise NoResultError(
+                f"The program wrote no usable result file: {self.file} is missing, empty or over "
+                f"{MOST_OUTPUT // 10**6} MB."
+            )
+        text = end_of(path, MOST_OUTPUT)
+        if (result := from_json(text, "result file")) is None:
+            return from_table(text, ingredients(self.wanted))
+        return result if isinstance(result, dict) else {(*self._lacking({}), OUTPUT)[0]: result}
+
+
+def _compiled(name: str, pattern: Any) -> re.Pattern[str]:
+    try:
+        compiled = pattern if isinstance(pattern, re.Pattern) else re.compile(pattern, re.MULTILINE)
+    except (re.error, TypeError, OverflowError, RecursionError) as error:
+        raise ValueError(f"The pattern for {name!r} is no regular expression: {error}.") from None
+    if compiled.groups != 1 or not isinstance(compiled.pattern, str):
+        raise ValueError(
+            f"The pattern for {name!r} must be a text with one group, in brackets around the "
+            f"number, as 'Peak: (\\S+)' is. It has {compiled.groups}. Write others as (?:...)."
+        )
+    return compiled
+
+
+def _last_line(text: str) -> Result | None:
+    line = "".join(text[-LONGEST_LINE:].splitlines()[-1:])
+    return from_json(line.strip().removeprefix("[1] "), "last line")  # R numbers its lines.
+
+
+def _lines(name: str, text: str) -> list[re.Match[str]]:
+    """Find ``name = value`` where a line or a clause starts. SPICE changes the names' case."""
+    pattern = rf"(?:^|[,;:\]>])[ \t]*{re.escape(name)}{AFTER_A_NAME}"
+    exact = [*re.finditer(pattern, text, re.MULTILINE)]
+    return exact or [*re.finditer(pattern, text, re.MULTILINE | re.IGNORECASE)]
+
+
+def _check_agree(name: str, text: str, last: float) -> None:
+    """Refuse a last line that contradicts the one value printed by name, beyond its rounding."""
+    printed = {each["value"] for each in _lines(name, text)}
+    with suppress(ArithmeticError, TypeError):
+        if len(printed) == 1:
+            named = Decimal(printed.pop())
+            if abs(float(named) - last) > 10.0 ** int(named.as_tuple().exponent) + 1e-3 * abs(last):
+                raise _two_values(name, str(named), f"{last!r} on its last line")
+
+
+def _two_values(name: str, first: str, second: str) -> NoResultError:
+    return NoResultError(
+        f"The program gave two values for {name!r}: {first} and {second}. Give a pattern that "
+        f"matches just one, or ask about all of them, as with max({name}) or {name}[-1]."
     )
-
-
-def _as_json(token: re.Match[str]) -> str:
-    """Write another language's number or truth value as Python's JSON reader wants it."""
-    text = token[0]
-    if re.fullmatch(r"[-+]?[0-9]+", text):  # A float would change a long identifier.
-        return str(int(text))
-    value = WORDS.get(text.lower(), printed_number(text))
-    return text if value is None else json.dumps(value)
-
-
-def _each_name_once(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-    named = dict(pairs)
-    for name, value in pairs:
-        if repr(named[name]) != repr(value):
-            raise NoResultError(f"The program's last line has two values for {name!r}.")
-    return named
-
-
-def _with_errors(result: dict[str, Any]) -> dict[str, Any]:
-    for name in [name for name in result if f"{name}_sem" in result]:
-        with suppress(TypeError, ValueError, KeyError):
-            result[name] = Estimate(result[name], result[f"{name}_sem"])
-            del result[f"{name}_sem"]
-    return result

@@ -9,6 +9,7 @@ from typing import Any
 
 from botorch_levelset.running.program.files import Arguments
 from botorch_levelset.running.program.launcher import OWN_FILES, Launcher
+from botorch_levelset.running.program.output import ResultReader
 from botorch_levelset.utils.checks import as_timeout
 
 Location = str | os.PathLike[str]
@@ -20,9 +21,10 @@ class Program:
     """A simulator that is a program on disk. Pass it to `Study.run`.
 
     Each run starts it with no shell, in a new folder that keeps its ``stdout.txt`` and
-    ``stderr.txt``, and has the run's values in ``inputs.json``. The last line that it prints is the
-    result: a number, or a JSON object of named outputs. There, ``wait_sem`` is the standard error
-    of ``wait``. A bad exit code, a timeout or no result is a failed run.
+    ``stderr.txt``, and has the run's values in ``inputs.json``. Its result is the last line that it
+    prints: a number, or a JSON object of named outputs. There, ``wait_sem`` is the standard error
+    of ``wait``. A line such as ``wait = 27.5`` anywhere serves for an output in the target. A bad
+    exit code, a timeout or no result is a failed run.
 
     Args:
         command: The program and its arguments. Each ``{name}`` becomes that input's value, and
@@ -30,6 +32,9 @@ class Program:
             name. Scripts, and paths such as ``./mesh.dat``, are shared, and only to be read.
         template: One or more input files to fill in likewise. Each run gets its own under the same
             name, less any ending ``.template``.
+        outputs: For each of some outputs, a regular expression whose one group is its value.
+        result_file: A file that each run writes in its folder: a JSON object, or a table with a
+            header, whose columns are curves.
         folder: Where the runs' folders go. Workers on other machines must see it too.
         timeout: The seconds after which a run is ended, with all that it has started.
 
@@ -48,6 +53,8 @@ class Program:
         command: Sequence[Location],
         *,
         template: Location | Sequence[Location] = (),
+        outputs: Mapping[str, str] | None = None,
+        result_file: Location | None = None,
         folder: Location = "runs",
         timeout: float | None = None,
     ) -> None:
@@ -63,6 +70,9 @@ class Program:
                 f"Templates need names that differ, also from {list(OWN_FILES)}, but are "
                 f"{[*map(str, paths)]}."
             )
+        reader = ResultReader.of(outputs, result_file)
+        if reader.file in (*OWN_FILES, *templates):
+            raise ValueError(f"result_file cannot be {reader.file!r}, which the study writes.")
         given = {os.path.abspath(name): name for name in (*OWN_FILES, *templates)}
         for path, name in zip(map(os.path.abspath, paths), templates, strict=True):
             given |= {path: name, path.removesuffix(".template"): name}
@@ -73,6 +83,7 @@ class Program:
             templates=templates,
             folder=Path(folder).absolute(),
             timeout=as_timeout(timeout) or math.inf,
+            reader=reader,
         )
 
     def __repr__(self) -> str:

@@ -11,8 +11,7 @@ from botorch_levelset.running.call import Call
 from botorch_levelset.running.errors import UnusableError
 from botorch_levelset.running.program.formats import Formats
 from botorch_levelset.running.program.launcher import INPUTS, Launcher
-from botorch_levelset.running.program.output import result_in
-from botorch_levelset.storage.run import FINISHED, Run
+from botorch_levelset.storage.run import FINISHED, SECONDS, Run
 from botorch_levelset.telling.outputs import WrongKindError
 
 
@@ -40,7 +39,10 @@ class ProgramRuns:
                 f"gets them only if it reads {INPUTS}.",
                 stacklevel=7,
             )
-        with launcher.leased(study) as leased:
+        measured = settings.cost_rule.measured
+        wanted = (*settings.target.outputs, *[measured] * (measured not in (None, SECONDS)))
+        reader = replace(launcher.reader, wanted=[*map(str, wanted)])
+        with replace(launcher, reader=reader).leased(study) as leased:
             yield cls(leased, formats)
 
     def __call__(self, call: Call) -> Run:
@@ -49,6 +51,7 @@ class ProgramRuns:
         call = replace(call, run=replace(call.run, x=[values[name] for name in call.inputs]))
         if (output := self.launcher.earlier_output(values, call.run.asked)) is not None:
             with suppress(UnusableError, WrongKindError):  # The program may have been mended.
-                if (run := call.outcome(lambda: result_in(output))).status == FINISHED:
+                run = call.outcome(lambda: self.launcher.reader.result_in(output))
+                if run.status == FINISHED:
                     return run
         return call.outcome(lambda: self.launcher.run(values, call.run.asked))

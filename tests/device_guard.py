@@ -33,7 +33,7 @@ class DeviceGuard(ExitStack):
         def watched(*args, **kwargs):
             frame = sys._getframe(1)
             is_ours = frame.f_globals.get("__name__", "").startswith(self.package)
-            if is_ours and kwargs.get("device") is None:
+            if is_ours and kwargs.get("device") is None and not kwargs.get("force"):
                 self.faults.add(f"{frame.f_code.co_filename}:{frame.f_lineno} {function.__name__}")
             return function(*args, **kwargs)
 

@@ -144,6 +144,7 @@ def test_the_reader_asks_about_a_point_of_their_own(browser, tmp_path):
             field.fill(str(value))
         return shown.locator(".reading").inner_text()
 
+    assert shown.locator(".reading").inner_text().startswith(("Inside", "Outside"))  # It is exact.
     for a, b, side, limit in [
         (0.11, 0.21, "Inside", ""),
         (0.83, 0.13, "Outside", "stress <= 5"),

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any
 
@@ -22,6 +22,7 @@ from botorch_levelset.report.slices import (
     MOST_SLIDERS,
     SIZE,
     SIZE_FOR_DESIGNS,
+    Centred,
     Setting,
     Slices,
     planes,
@@ -112,7 +113,12 @@ def maps_of(
         centre[[*at]] = centre.new_tensor([*at.values()])
         exact = ranked if "best" in named else [*at]
         room = (0, 2 * (not is_dear)) if k else (WORK / width, MOST_SLIDERS)
-        slices = Slices.of(replace(base, centre=centre), ranked, exact, *room)
+        slices = Slices.of(
+            Centred(base.space, base.columns, centre, base.size, base.followers),
+            ranked,
+            exact,
+            *room,
+        )
         every = {
             key: Readings.of(answer, excursion, slices.at(key), not is_dear or key == slices.home)
             for key in slices.settings

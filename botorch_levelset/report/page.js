@@ -22,7 +22,8 @@ function apart(estimate, lower, upper, unit) {
 function bracket(lines, value) {
   const k = Math.max(lines.findLastIndex((each) => each <= value), 0);
   const next = Math.min(k + 1, lines.length - 1);
-  return [k, next, lines[next] > lines[k] ? (value - lines[k]) / (lines[next] - lines[k]) : 0];
+  const share = lines[next] > lines[k] ? (value - lines[k]) / (lines[next] - lines[k]) : 0;
+  return share > 0.9999 ? [next, next, 0] : [k, next, share < 0.0001 ? 0 : share]; // It was rounded.
 }
 
 function interpolated(from, to, value) {
@@ -30,17 +31,18 @@ function interpolated(from, to, value) {
   return to[k] + Math.max(share, 0) * (to[next] - to[k]);
 }
 
-// A line between two grid points misses a curve by about an eighth of its second difference.
+// Returns four times what a line between two grid points misses, if the curve is a parabola.
 function slack(at, corner, axes, cell) {
   let total = 0;
   let stride = 1;
-  axes.forEach((axis, j) => {
-    const count = axis.codes.length;
-    const k = Math.floor(corner / stride) % count;
-    const middle = corner + stride * (Math.min(Math.max(k, 1), count - 2) - k);
-    const bend = Math.abs(at(middle - stride) - 2 * at(middle) + at(middle + stride));
-    if (cell[j][2] > 0) total += 2 * bend * cell[j][2] * (1 - cell[j][2]);
-    stride *= count;
+  axes.forEach(({ codes }, j) => {
+    const [low, high, share] = cell[j];
+    const k = Math.floor(corner / stride) % codes.length;
+    const m = Math.min(Math.max(k, 1), codes.length - 2);
+    const slope = (a, b) => (at(corner + stride * (b - k)) - at(corner + stride * (a - k))) / (codes[b] - codes[a]);
+    const bend = Math.abs(slope(m, m + 1) - slope(m - 1, m)) / (codes[m + 1] - codes[m - 1]);
+    if (share > 0) total += 4 * bend * (codes[high] - codes[low]) ** 2 * share * (1 - share);
+    stride *= codes.length;
   });
   return total;
 }
@@ -62,9 +64,9 @@ function answerAt(axes, layer, point) {
   if (layer.probability) {
     const [low, high] = [Math.min, Math.max].map((end) => end(...around(layer.probability)));
     const range = percent(low) === percent(high) ? percent(low) : `between ${percent(low)} and ${percent(high)}`;
-    if (low >= 0.975) lines.push("Inside the set, with a probability of over 97%.");
-    else if (high <= 0.025) lines.push("Outside the set, with a probability of over 97%.");
-    else lines.push(`Too near the edge to call: the probability of being inside is ${range}.`);
+    if (low >= 0.95) lines.push(`Inside the set, with a probability of at least ${Math.min(Math.floor(100 * low), 99)}%.`);
+    else if (high <= 0.05) lines.push(`Outside the set, with a probability of at least ${Math.min(Math.floor(100 * (1 - high)), 99)}%.`);
+    else lines.push(`Too near the edge to call. Around here, the probability of being inside is ${range}.`);
     const names = [...new Set(around(layer.binding))].map((k) => page.limits[k]);
     if (page.limits.length > 1) lines.push(`The limit that binds: ${names.join(", or ")}.`);
   }
@@ -72,7 +74,11 @@ function answerAt(axes, layer, point) {
     const [estimate, lower, upper] = columns.map(between);
     const more = Math.max(...corners.map(([k]) => slack(column(columns[0]), k, axes, cell)));
     const [label, unit] = page.names[name] ?? [name, ""];
-    const value = Number.isFinite(estimate + more) ? apart(estimate, lower - more, upper + more, unit) : "infinite here, or close by";
+    // A chance can leap within a cell, so it gets the widest interval around.
+    const ends = name.startsWith("probability(")
+      ? [Math.min(...around(columns[1])), Math.max(...around(columns[2]))]
+      : [lower - more, upper + more];
+    const value = Number.isFinite(estimate + more) ? apart(estimate, ...ends, unit) : "infinite here, or close by";
     lines.push(`${label}: ${value}.`);
   }
   if (layer.success) lines.push(`The chance that a run gives a result: ${percent(between(layer.success))}.`);

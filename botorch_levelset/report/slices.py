@@ -3,10 +3,12 @@
 import math
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import combinations, product
 from typing import Self
 
 import torch
+from torch import Tensor
 
 from botorch_levelset.report.chart import shown
 from botorch_levelset.space import Space
@@ -18,6 +20,18 @@ MOST_STOPS, MOST_SLIDERS, MOST_SLICES = 9, 24, 30
 
 Setting = tuple[int, ...]
 """The stop that each slider is at."""
+
+
+class Centred(Picture):
+    """A picture whose grid has a point at the centre, so that the reading there is exact."""
+
+    @cached_property
+    def ticks(self) -> Tensor:
+        even = Picture(self.space, self.columns, self.centre, self.size).ticks
+        centre = self.centre.double()[list(self.columns), None]
+        nearest = (even - centre).abs()[:, 1:-1].argmin(-1, keepdim=True) + 1
+        is_inner = (even[:, :1] < centre) & (centre < even[:, -1:])
+        return even.scatter(-1, nearest, centre).where(is_inner, even)
 
 
 @dataclass(frozen=True)

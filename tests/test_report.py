@@ -182,6 +182,15 @@ def test_the_reader_asks_about_a_point_of_their_own(browser, tmp_path):
     assert shown.count() == 3
 
 
+def test_a_band_between_two_grid_lines_is_not_called_outside(browser, tmp_path):
+    study = told(dict.fromkeys("ab", (0, 1)), lambda a, b: a, 12, target="0.51 <= y <= 0.52")
+    page_of(study, tmp_path)
+    browser.goto((tmp_path / "page.html").as_uri())
+    for a, start in (("0.515", "Too near"), ("0.8", "Outside"), ("0.2", "Outside")):
+        browser.locator(".point input").first.fill(a)
+        assert browser.inner_text(".reading").startswith(start)
+
+
 def test_bad_options_are_refused(tmp_path):
     study = told({"x": (0, 1), "n": Range(1, 4, integer=True)}, lambda x, n: x, 6, threshold=0.5)
     for options, message in [

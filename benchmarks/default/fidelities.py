@@ -179,7 +179,7 @@ def judged(study, problem):
     }
 
 
-def run(name, is_alone, seed):
+def run(name, is_alone, seed, runs_alone=None):
     warnings.simplefilter("ignore")
     problem = PROBLEMS[name]
     names = [*(problem.laws or problem.bounds)]
@@ -192,11 +192,15 @@ def run(name, is_alone, seed):
         dict.fromkeys(names) | problem.bounds | ({} if is_alone else {"source": problem.fidelity})
     )
     study = Study(bounds, 0.0, distribution=problem.laws, seed=seed)
-    limits = (problem.against, None) if is_alone else (120, problem.cost)
+    limits = (runs_alone or problem.against, None) if is_alone else (120, problem.cost)
     study.run(
         simulate, limits[0], 2 if is_alone else 4, max_cost=limits[1], keywords=True, progress=False
     )
     return judged(study, problem)
+
+
+def alone_at_equal_cost(name, seed):
+    return run(name, True, seed, runs_alone=PROBLEMS[name].cost)
 
 
 def source_rows():
@@ -207,6 +211,8 @@ def source_rows():
             row[f"{title}: cost"] = cost
             row[f"{title}: error, %"] = harness.mean_and_error([each["error"] for each in runs])
             row[f"{title}: holds"] = f"{sum(each['holds'] for each in runs)} of {len(runs)}"
+        same = harness.over(SEEDS, alone_at_equal_cost, name)
+        row["Alone at the first cost"] = harness.mean_and_error([each["error"] for each in same])
         yield row
 
 

@@ -47,13 +47,14 @@ def rows():
         found, seconds = timed(session.run, None, given)
         expected, own = timed(study.predict, X)
         pairs = zip(found, expected.values(), strict=False)
+        difference = max(abs(a - b).max() / (np.ptp(b) or 1) for a, b in pairs)
         yield {
             "Study": name,
             "Size": f"{len(content) / 1e6:.1f} MB",
             "Loading": f"{loading:.1f} s",
             "A point": f"{1e3 * seconds / len(X):.2g} ms",
             "`predict`": f"{1e3 * own / len(X):.2g} ms",
-            "Largest difference": f"{max(abs(a - b).max() / (np.ptp(b) or 1) for a, b in pairs):.0e}",
+            "Largest difference": f"{difference:.0e}",
         }
 
 

@@ -45,11 +45,16 @@ class Summary:
     def of_surface(cls, state: State, check: Check, variances: Mapping[str, float]) -> Self:
         errors = {name: each**0.5 for name, each in variances.items()}
         rough = {name: f"{float(f'{each:.2g}'):g}" for name, each in errors.items()}
-        first, *others = rough
-        line = f"The mean{f' of {first}' * bool(others)} is known to about {rough[first]}"
+        columns = zip(errors, state.results.Y.T, strict=True)
+        same = [name for name, y in columns if len(errors) > 1 and y.min() == y.max()]
+        first, *others = [name for name in rough if name not in same] or rough
+        line = f"The mean{f' of {first}' * (len(errors) > 1)} is known to about {rough[first]}"
         line += "".join(f", that of {name} to {rough[name]}" for name in others)
         line += ", as a root mean square over the inputs."
-        return cls(line, _cautions(state, check), check, error=None if others else errors[first])
+        line += f" Every run had the same {' and '.join(same)}." * bool(same)
+        return cls(
+            line, _cautions(state, check), check, error=errors[first] if len(errors) == 1 else None
+        )
 
     @classmethod
     def of_set(cls, state: State, check: Check, found: LevelSet) -> Self:

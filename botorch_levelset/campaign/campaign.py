@@ -165,7 +165,7 @@ class Campaign:
     def change(self, decide: Callable[[], Sequence[Entry]]) -> list[Entry]:
         return self.ledger.change(decide, self.settings.seed)
 
-    def plan(self, q: int, max_cost: float = math.inf) -> int:
+    def plan(self, q: int, max_cost: float = math.inf, runs_left: float = math.inf) -> int:
         """Queue the runs of ``q`` more points, or of the rest of the start, and say how many.
 
         The storage is not locked while the planner works. If another process plans, corrects or
@@ -176,7 +176,9 @@ class Campaign:
             planner.restore_steps(self.ledger.state)  # A plan that was not stored has not counted.
             pending = self.inputs_of(PENDING, QUEUED)
             allowance = self.allowance(max_cost, PENDING, QUEUED)
-            chosen = planner.propose(q, pending, self.failures, None, self.prices, allowance)
+            chosen = planner.propose(
+                q, pending, self.failures, None, self.prices, allowance, runs_left
+            )
             plan = Plan(planner.state() | {"on_target": self.on_target})
             if self._add([*queued(planner.settings.space, chosen.X, chosen.reasons), plan]):
                 return chosen.points

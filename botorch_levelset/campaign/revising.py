@@ -13,6 +13,7 @@ from botorch_levelset.policy.planner import Planner
 from botorch_levelset.policy.settings import Settings
 from botorch_levelset.policy.steps.base import START
 from botorch_levelset.policy.steps.start import Start
+from botorch_levelset.space.derived import ingredients
 from botorch_levelset.storage import codec
 from botorch_levelset.storage.base import Entry, Revision
 from botorch_levelset.storage.ledger import Ledger
@@ -45,9 +46,10 @@ def revise(campaign: Campaign, changes: Arguments) -> None:
         if _record(campaign, old, new, planner, epoch):
             break
     logger.info("Revised %s.", ", ".join(names or changes))
-    unnamed = sum(list(run.outputs) == [OUTPUT] for run in finished)
-    outputs = new.target.outputs
-    if unnamed and len(outputs) == 1 and outputs not in (old.target.outputs, (OUTPUT,)):
+    unnamed = sum(run.given == [OUTPUT] for run in finished)
+    outputs = ingredients(new.target.outputs)
+    outputs = outputs if len(outputs) == 1 or OUTPUT in outputs else [*new.target.outputs]
+    if unnamed and len(outputs) == 1 and outputs not in (ingredients(old.target.outputs), [OUTPUT]):
         warnings.warn(
             f"{unnamed} run(s) have one output with no name, which is taken to be "
             f"{outputs[0]!r}. If it is something else, discard them.",
@@ -63,13 +65,17 @@ def revise(campaign: Campaign, changes: Arguments) -> None:
         )
 
 
-def adopt_outputs(campaign: Campaign, names: Sequence[str]) -> None:
-    """Make a study with no target learn the surfaces of all that its first run names."""
+def adopt_outputs(campaign: Campaign, names: Sequence[str]) -> bool:
+    """Make a study with no target learn the surfaces of several outputs, once a run has them."""
     settings = campaign.settings
-    is_open = settings.target == Surface() and not len(campaign.results)
+    if settings.target != Surface() or not 1 < len(names) <= MOST_COMPARISONS or OUTPUT in names:
+        return False
     is_plain = not settings.gradients and isinstance(settings.replicates, int)
-    if is_open and is_plain and 1 < len(names) <= MOST_COMPARISONS and OUTPUT not in names:
-        revise(campaign, {"target": [*names]})
+    finished = campaign.ledger.having(FINISHED)
+    if adopts := is_plain and all(run.outputs.keys() <= {*names} for run in finished):
+        with warnings.catch_warnings(action="ignore"):  # that earlier runs lack some
+            revise(campaign, {"target": [*names]})
+    return adopts
 
 
 def _record(

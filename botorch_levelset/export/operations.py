@@ -13,7 +13,7 @@ ELEMENTWISE = {
     **{"maximum": "Max", "minimum": "Min", "eq": "Equal", "gt": "Greater", "lt": "Less"},
     **{"ge": "GreaterOrEqual", "le": "LessOrEqual", "mm": "MatMul", "bmm": "MatMul"},
     **{"mv": "MatMul", "dot": "MatMul", "logical_and": "And", "logical_or": "Or"},
-    **{"logical_not": "Not", "logical_xor": "Xor"},
+    **{"logical_not": "Not", "logical_xor": "Xor", "reciprocal": "Reciprocal"},
 }
 COMPARISONS = "eq", "gt", "lt", "ge", "le"
 REDUCTIONS = {"sum": "ReduceSum", "prod": "ReduceProd", "amax": "ReduceMax", "amin": "ReduceMin"}

@@ -157,7 +157,6 @@ def _metadata(answer: Answer, free: list[int], confidence: float) -> dict[str, s
 def _check(content: bytes, given: dict[str, Tensor], expected: dict[str, Tensor]) -> None:
     options = onnxruntime.SessionOptions()
     options.log_severity_level = 3
-    options.graph_optimization_level = onnxruntime.GraphOptimizationLevel.ORT_DISABLE_ALL
     session = onnxruntime.InferenceSession(content, options, ["CPUExecutionProvider"])
     found = session.run(None, {k: each.contiguous().numpy(force=True) for k, each in given.items()})
     for (name, wanted), values in zip(expected.items(), found, strict=False):

@@ -145,16 +145,11 @@ class Excursion:
         rules.depth(self.readings[0], visit)
         return found
 
-    def with_binding(self, X: Tensor, known: Mapping[Belief, Marginals]) -> tuple[Tensor, Tensor]:
-        """Return `log_odds` at ``N x d`` inputs, and which of the `limits` decides at each."""
+    def by_limit(self, X: Tensor, known: Mapping[Belief, Marginals]) -> tuple[Tensor, list[Tensor]]:
+        """Return `log_odds` at ``N x d`` inputs, and those of each of the `limits` by itself."""
         sides = [part.log_sides(X, known=known.get(part.belief)) for part in self.parts]
-
-        def log_odds(side: rules.Side) -> Tensor:
-            both = sides[side.part][side.edge]
-            return (both[not side.above] - both[side.above]).nan_to_num()
-
-        gaps = torch.stack([*map(log_odds, self.limits)]) - rules.depth(self.readings[0], log_odds)
-        return self._log_odds(sides), gaps.abs().argmin(0)
+        pairs = (sides[k.part][k.edge][:: 1 if k.above else -1] for k in self.limits)
+        return self._log_odds(sides), [(holds - fails).nan_to_num() for holds, fails in pairs]
 
     def log_assurance(self, X: Tensor) -> Tensor:
         """Return the log odds that a decision can rely on, at ``N x d`` inputs.

@@ -124,6 +124,7 @@ class Planner:
         held: Mapping[int, float] | None = None,
         prices: Prices | None = None,
         allowance: float = math.inf,
+        runs_left: float = math.inf,
     ) -> ChosenRuns:
         """Choose ``q`` points, or fewer if the start or the candidates run out.
 
@@ -146,7 +147,9 @@ class Planner:
         )
         fit = partial(self._models, results)
         prices = prices or Prices(settings.cost_rule)
-        draft = Draft(settings, q, results, pending, failures, search, fit, prices, allowance)
+        draft = Draft(
+            settings, q, results, pending, failures, search, fit, prices, allowance, runs_left
+        )
         for step in self.steps:
             if draft.left and not draft.is_closed:
                 step.apply(draft)

@@ -47,6 +47,14 @@ function slack(at, corner, axes, cell) {
   return total;
 }
 
+// Returns how surely a rule holds, given that of each limit, and the limit that decides.
+function decided(rule, odds) {
+  if (typeof rule === "boolean") return [rule ? 1 : -1, -1];
+  if (typeof rule === "number") return [odds(rule), rule];
+  const found = rule.of.map((each) => decided(each, odds)).sort((a, b) => a[0] - b[0]);
+  return found.at(rule.all ? 0 : -1);
+}
+
 function answerAt(axes, layer, point) {
   const cell = axes.map((axis, j) => bracket(axis.codes, point[j]));
   let corners = [[0, 1]];
@@ -64,10 +72,14 @@ function answerAt(axes, layer, point) {
   if (layer.probability) {
     const [low, high] = [Math.min, Math.max].map((end) => end(...around(layer.probability)));
     const range = percent(low) === percent(high) ? percent(low) : `between ${percent(low)} and ${percent(high)}`;
-    if (low >= 0.95) lines.push(`Inside the set, with a probability of at least ${Math.min(Math.floor(100 * low), 99)}%.`);
+    // A narrow band can pass between the grid's points, which are then outside for different limits.
+    const [[worst], [best]] = [Math.min, Math.max].map((end) => decided(page.rule, (k) => end(...around(layer.limits[k]))));
+    const mayHide = corners.length > 1 && worst < 0 && best > 0 && (low >= 0.95 || high <= 0.05);
+    if (mayHide) lines.push("Too near the edge to call. A limit is crossed close by.");
+    else if (low >= 0.95) lines.push(`Inside the set, with a probability of at least ${Math.min(Math.floor(100 * low), 99)}%.`);
     else if (high <= 0.05) lines.push(`Outside the set, with a probability of at least ${Math.min(Math.floor(100 * (1 - high)), 99)}%.`);
     else lines.push(`Too near the edge to call. Around here, the probability of being inside is ${range}.`);
-    const names = [...new Set(around(layer.binding))].map((k) => page.limits[k]);
+    const names = [...new Set(corners.map(([at]) => page.limits[decided(page.rule, (k) => column(layer.limits[k])(at))[1]]))];
     if (page.limits.length > 1) lines.push(`The limit that binds: ${names.join(", or ")}.`);
   }
   for (const { name, columns } of layer.values) {

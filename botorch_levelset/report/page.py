@@ -18,6 +18,7 @@ from botorch_levelset.answer import facts
 from botorch_levelset.answer.answer import Answer
 from botorch_levelset.answer.privacy import without_paths
 from botorch_levelset.level_set.decision.window import in_lines
+from botorch_levelset.level_set.excursion import Excursion
 from botorch_levelset.report import sections
 from botorch_levelset.report.chart import Chart, shown
 from botorch_levelset.report.maps import Map, maps_of
@@ -25,6 +26,7 @@ from botorch_levelset.report.words import Words
 from botorch_levelset.sheets import writing
 from botorch_levelset.space.cut import codes_of
 from botorch_levelset.study import Study
+from botorch_levelset.targets.rules import Clause, Rule
 from botorch_levelset.utils.progress import working
 from botorch_levelset.utils.text import printable
 
@@ -158,6 +160,7 @@ def _readings(words: Words, maps: list[Map]) -> dict[str, Any]:
     return {
         **{"left": Chart.LEFT, "top": Chart.TOP, "width": Chart.WIDTH, "height": Chart.HEIGHT},
         "limits": [] if found is None else [*found.estimate.excursion.limits.values()],
+        "rule": found and _plain(found.estimate.excursion, found.estimate.excursion.readings[0]),
         "names": {name: [words.quantity(name), words.unit(name)] for name in outputs},
         "maps": [
             {
@@ -170,6 +173,13 @@ def _readings(words: Words, maps: list[Map]) -> dict[str, Any]:
             for each in maps
         ],
     }
+
+
+def _plain(excursion: Excursion, rule: Rule) -> Any:
+    """Write a rule with the numbers of its limits."""
+    if isinstance(rule, Clause):
+        return {"all": rule.needs_all, "of": [_plain(excursion, each) for each in rule.rules]}
+    return rule if isinstance(rule, bool) else [*excursion.limits].index(rule)
 
 
 def _safely(value: Any, safe: Callable[[object], str]) -> Any:

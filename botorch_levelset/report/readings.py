@@ -21,13 +21,13 @@ class Readings:
     Attributes:
         columns: Those of `Study.predict`, or none if they would take too long.
         log_odds: Those of being in the set, if there is one.
-        binding: The number of the limit that decides, among the excursion's `limits`.
+        by_limit: Those of each of the excursion's `limits`.
     """
 
     picture: Picture
     columns: dict[str, Tensor]
     log_odds: Tensor | None
-    binding: Tensor | None
+    by_limit: list[Tensor]
 
     @classmethod
     @torch.no_grad()
@@ -35,7 +35,7 @@ class Readings:
         known = dict[Belief, Marginals]()
         X = picture.points
         columns = answer.values(X, 0.95, None, known) if full or excursion is None else {}
-        odds = (None, None) if excursion is None else excursion.with_binding(X, known)
+        odds = (None, []) if excursion is None else excursion.by_limit(X, known)
         return cls(picture, columns, *odds)
 
     def as_plain(self, outputs: tuple[str, ...]) -> dict[str, Any]:
@@ -52,7 +52,7 @@ class Readings:
         return {
             "values": [{"name": name, "columns": [*map(_packed, own)]} for name, own in values],
             "probability": None if log_odds is None else _packed(log_odds.sigmoid()),
-            "binding": None if self.binding is None else _packed(self.binding),
+            "limits": [_packed(each.clamp(-1e30, 1e30).asinh()) for each in self.by_limit],
             "success": _packed(columns["success"]) if "success" in columns else None,
             "allowed": _packed(self.picture.allowed),
         }

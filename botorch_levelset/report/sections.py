@@ -71,7 +71,7 @@ def shares(words: Words) -> Iterator[Shares]:
         yield Shares("For the probability", meaning, {"share": found.importance()})
         return
     for output in settings.target.outputs:
-        title = f"For the {words.quantity(output)}"
+        title = f"For {words.the(output)}"
         if has_independent_inputs(settings):
             indices = answer.sensitivity(output)
             meaning = "The share of its variation that each input causes, with a 95% interval."

@@ -37,15 +37,18 @@ class Words:
         """Name an output, or its mean if runs scatter about that."""
         return "mean " * (not self._is_exact) + ("output" if output == OUTPUT else output)
 
+    def the(self, output: str) -> str:
+        name = self.quantity(output)
+        return name if name == output else f"the {name}"
+
     @property
     def condition(self) -> str:
         """What holds in the set."""
         asked = self.answer.settings.asked
         if not isinstance(asked, Threshold):
             return str(asked).removeprefix("where ")
-        name = self.quantity(asked.output)
         relation = str(asked).rpartition(" is ")[2]
-        return f"{'the ' * (name != asked.output)}{name} is {relation}{self.unit(asked.output)}"
+        return f"{self.the(asked.output)} is {relation}{self.unit(asked.output)}"
 
     @property
     def question(self) -> str:

@@ -81,7 +81,10 @@ class Call:
     def outcome(self, simulate: Callable[[], Any]) -> Run:
         """Return the run as finished or failed. Raise if it is neither, or the simulator is bad."""
         start = perf_counter()
-        run = self._outcome(simulate)
+        return self.timed(self._outcome(simulate), start)
+
+    def timed(self, run: Run, start: float) -> Run:
+        """Add the seconds since then, if those are its cost."""
         if not self.is_timed or SECONDS in run.returned:
             return run
         return replace(run, extras={**run.extras, SECONDS: perf_counter() - start})

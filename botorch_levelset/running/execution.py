@@ -15,6 +15,7 @@ from tqdm.auto import tqdm
 
 from botorch_levelset.answer.no_results import never_finite
 from botorch_levelset.campaign.campaign import Campaign
+from botorch_levelset.campaign.revising import adopt_outputs
 from botorch_levelset.policy.prices import OutOfFundsError, affordable
 from botorch_levelset.policy.steps.start import Start
 from botorch_levelset.running.call import Call, Simulator
@@ -188,7 +189,7 @@ class Execution:
                 is_fixed = isinstance(campaign.settings.replicates, int)
                 try:
                     most = campaign.settings.points_for(left) if is_fixed else left
-                    campaign.plan(min(points, most), self.max_cost)
+                    campaign.plan(min(points, most), self.max_cost, left)
                 except OutOfFundsError:
                     break
                 except CandidatesExhaustedError as error:
@@ -277,6 +278,7 @@ class Execution:
         return None
 
     def _store(self, run: Run) -> None:
+        adopt_outputs(self.campaign, [*run.outputs])
         if (run := self._watch.vetted(run)).status == FINISHED:
             for failure in self._in_doubt or ():
                 self._ledger.end(failure)

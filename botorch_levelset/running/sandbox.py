@@ -54,12 +54,13 @@ class Sandboxes:
             pool = _new_pool(self._simulator, self._prepare)
             pid = 0
         is_sound = False
+        start = time.perf_counter()
         try:
             pid = pid or self._in_child(pool, math.inf, _settle, os.getpid())
             run = self._in_child(pool, self._timeout, _do, call)
             is_sound = True
         except RunFailedError as error:
-            run = call.run.failed(str(error))
+            run = call.timed(call.run.failed(str(error)), start)
         finally:
             # A worker gets a new copy of this object with each call, and would never close it.
             if is_sound and this_process() == self._owner and not self._is_closed:

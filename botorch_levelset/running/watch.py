@@ -3,9 +3,8 @@
 from dataclasses import dataclass, field
 
 from botorch_levelset.campaign.campaign import Campaign
-from botorch_levelset.campaign.revising import adopt_outputs
 from botorch_levelset.campaign.screening import vetted
-from botorch_levelset.running.program.output import UNIT
+from botorch_levelset.running.program.output import UNIT, are_rivals
 from botorch_levelset.storage.run import FAILED, FINISHED, MissingOutputError, Run
 from botorch_levelset.utils.text import printable
 
@@ -39,8 +38,7 @@ class Watch:
         units = {k: v for k, v in run.extras.items() if k.endswith(UNIT) and isinstance(v, str)}
         for first in self.campaign.ledger.having(FINISHED)[:1] if units else ():
             for key, unit in units.items():
-                old = str(first.extras.get(key, unit))
-                if old != unit and {old, old[1:]} & {unit, unit[1:]} - {""}:
+                if are_rivals(old := str(first.extras.get(key, unit)), unit):
                     name = key.removesuffix(UNIT)
                     return f"The program gave two units for {name!r}: {old} and now {unit}."
         return None
@@ -48,7 +46,6 @@ class Watch:
     def see(self, run: Run) -> None:
         """Count a stored run, and raise if an output of the target never comes."""
         self.failures = [*self.failures, run] if run.status == FAILED else []
-        adopt_outputs(self.campaign, [*run.outputs])
         if run.status == FINISHED and (absent := self._never_returned(run)):
             refusal = MissingOutputError.of(absent, run)
             refusal.add_note("That run's result is kept. revise(target=...) changes the question.")

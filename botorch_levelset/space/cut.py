@@ -12,6 +12,7 @@ from torch import Tensor
 from botorch_levelset.space.parameters import Parameter
 from botorch_levelset.space.space import Space
 from botorch_levelset.utils.checks import as_number
+from botorch_levelset.utils.numbers import printed_number
 
 Inputs = str | int | Sequence[str | int] | None
 
@@ -141,6 +142,8 @@ def _code(parameter: Parameter, name: str, value: Any) -> float:
     labels = list(parameter.labels)
     if value in labels or str(value) in map(str, labels):
         return [*map(str, labels)].index(str(value))
+    if isinstance(value, str) and (number := printed_number(value.strip())) is not None:
+        value = number  # as a command has it
     if labels and not (parameter.is_ordered and isinstance(value, int | float)):
         raise ValueError(f"at[{name!r}] must be {parameter.rule}, but is {value!r}.")
     value = as_number(f"at[{name!r}]", value)

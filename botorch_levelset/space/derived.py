@@ -4,7 +4,7 @@ Such an output is named by its formula, as `text_of` writes it.
 """
 
 import math
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from contextlib import suppress
 from functools import lru_cache
 from typing import Any
@@ -72,6 +72,13 @@ def worked_out(name: str, values: Mapping[str, Any]) -> float | None:
         return formula.value(columns).of.item()
     except (KeyError, TypeError, ValueError, RuntimeError, OverflowError):
         return None
+
+
+def with_lone_named(names: Sequence[str], values: Mapping[str, Any], lone: str) -> dict[str, Any]:
+    """Let the value called ``lone`` stand for the one ingredient of the names, if need be."""
+    needed = ingredients(names)
+    is_for_it = len(needed) == 1 and needed[0] not in values and lone in values
+    return {**values, needed[0]: values[lone]} if is_for_it else {**values}
 
 
 def _with_nan(value: Any) -> Any:

@@ -52,10 +52,9 @@ def _single(value: float) -> float:
 
 def _listed(run: Run, failure_values: Sequence[float] | None) -> dict[str, float]:
     """Return the listed value in each output that has one, or in what it was worked out from."""
-    values = run.values if failure_values else {}
     found = {}
     for name in run.outputs if failure_values else ():
-        parts = ingredients([name])
+        parts, values = ingredients([name]), run.values_for(name)
         for part in parts if values.keys() >= {*parts} else [name]:
             items = values[part] if isinstance(values[part], list) else [values[part]]
             if hits := [k for k in items if k is not None and is_listed(k, failure_values)]:

@@ -7,7 +7,14 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
-from botorch_levelset.space.derived import LONGEST_CURVE, curves, ingredients, worked_out
+from botorch_levelset.space.derived import (
+    LONGEST_CURVE,
+    curves,
+    formula_named,
+    ingredients,
+    with_lone_named,
+    worked_out,
+)
 from botorch_levelset.targets import OUTPUT
 
 QUEUED, PENDING, FINISHED, FAILED, CANCELLED, DISCARDED = STATUSES = (
@@ -111,9 +118,22 @@ class Run:
 
         If just one is wanted and there is just one, it needs no name on either side.
         """
-        if len(names) == len(self.outputs) == 1 and OUTPUT in (*names, *self.outputs):
-            return [*self.outputs.values()]
+        if len(names) == 1 and names[0] not in self.outputs and len(given := self.given) == 1:
+            is_unnamed = given == [OUTPUT] and OUTPUT not in ingredients(names)
+            if is_unnamed or names[0] == OUTPUT:
+                return [self.outputs[given[0]]]
         return [self.outputs.get(name) for name in names]
+
+    @property
+    def given(self) -> list[str]:
+        """The names of its outputs, without those that were worked out from the rest."""
+        plain = [name for name in self.outputs if formula_named(name) is None]
+        return plain or [*self.outputs]
+
+    def values_for(self, name: str) -> dict[str, Any]:
+        """Return the `values` from which a formula is worked out. A lone output needs no name."""
+        is_lone = {*self.given} - {OUTPUT} <= {*filter(formula_named, self.given)}
+        return with_lone_named([name], self.values, OUTPUT) if is_lone else self.values
 
     def mentions(self, name: str, names: Sequence[str]) -> bool:
         """Whether it returned that one of the wanted outputs, be it only as NaN."""
@@ -149,7 +169,11 @@ class Run:
             missing=tuple(lacking),
         )
         if shown and len(lacking) == len(names):
-            return run.failed(f"The output is {' and '.join(map(str, shown))}.")
+            # Its other numbers, such as its cost, are kept.
+            others = {k: each.value for k, each in usable.items()}
+            run = replace(run, extras=extras | others)
+            hint = " A list may be empty, or too short for an index." * bool(curves(names))
+            return run.failed(f"The output is {' and '.join(map(str, shown))}.{hint}")
         if grad is not None and not all(map(math.isfinite, grad)):
             return run.failed(f"The gradient is {list(grad)}.")
         given = ", ".join(f"{k!r} is {outputs[k].value}" for k in lacking if k in outputs)
@@ -209,20 +233,17 @@ class Run:
 
 def _completed(returned: Mapping[str, Any], names: Sequence[str]) -> dict[str, Any]:
     """Give a lone output its name, and work out the formulas of outputs, old ones included."""
-    if list(returned) == [OUTPUT]:
-        value = returned[OUTPUT]
-        lone, *others = ingredients(names)
-        if not others and worked_out(names[0], {lone: _bare(value)}) is not None:
-            returned = {lone: value}
-        elif len(names) == 1 and not (lone == OUTPUT and isinstance(value, list)):
-            returned = {names[0]: value}
-    values = {name: _bare(each) for name, each in returned.items()}
-    derived = ((name, worked_out(name, values)) for name in (*returned, *names))
-    return {**returned, **{k: Estimate(each, None) for k, each in derived if each is not None}}
-
-
-def _bare(value: Any) -> Any:
-    return value.value if isinstance(value, Estimate) else value
+    if list(returned) == [OUTPUT] and len(names) == 1 and formula_named(names[0]) is None:
+        return {names[0]: returned[OUTPUT]}
+    outputs = {name: each for name, each in returned.items() if isinstance(each, Estimate)}
+    run = Run(None, FINISHED, (), outputs, extras=returned)
+    has_one = len(ingredients(names)) == 1
+    found = dict(returned)
+    for name in filter(formula_named, (*returned, *names)):
+        value = worked_out(name, run.values_for(name) if has_one or name in outputs else run.values)
+        if value is not None and not (math.isnan(value) and name in outputs):
+            found[name] = Estimate(value, None)
+    return found
 
 
 class MissingOutputError(TypeError, ValueError):

@@ -40,7 +40,7 @@ from botorch_levelset.storage.results import runnable
 from botorch_levelset.storage.run import FAILED, PENDING, QUEUED, Run
 from botorch_levelset.storage.sqlite import SQLite
 from botorch_levelset.study import display
-from botorch_levelset.targets import Target
+from botorch_levelset.targets import Surface, Target
 from botorch_levelset.telling import corrections as mending
 from botorch_levelset.telling import tables as sheets
 from botorch_levelset.telling.matching import Telling
@@ -439,8 +439,13 @@ class Study:
             sem: The outputs' standard errors: one number, one for each row, or a column's name.
                 For several outputs, a table like ``Y``.
         """
-        adopt_outputs(self._now, sheets.named_outputs(self._space, X, Y))
-        sheet = sheets.read(self._now, X, Y, grad, sem)
+        has_adopted = adopt_outputs(self._now, sheets.named_outputs(self._space, X, Y))
+        try:
+            sheet = sheets.read(self._now, X, Y, grad, sem)
+        except (TypeError, ValueError):
+            if has_adopted:
+                self.revise(target=Surface())
+            raise
         notes: list[str] = []
 
         def decide() -> list[Run]:

@@ -1,6 +1,7 @@
 """Changes to single runs: corrected, discarded, failed or cancelled."""
 
 import logging
+import math
 import warnings
 from collections.abc import Sequence
 from dataclasses import replace
@@ -63,11 +64,13 @@ def correct(campaign: Campaign, id: Any, y: Any, grad: Any, sem: float | None) -
         if grad is not None:
             (slope,) = tables.by_input(space, "grad", grad, [float] * space.dim).tolist()
         for name in filter(formula_named, y if isinstance(y, dict) else names):
-            if worked_out(name, run.unscreened.values) is not None:
+            if worked_out(name, run.unscreened.values_for(name)) is not None:
                 raise ValueError(
                     f"{name!r} is worked out from {ingredients([name])}. Correct those, by name."
                 )
         outputs = _corrected(run.unscreened, outputs_of(y, names), names, isinstance(y, dict), sem)
+        stale = (k for k in run.outputs if worked_out(k, run.values_for(k)) is not None)
+        outputs |= dict.fromkeys(stale, Estimate(math.nan, None))  # They are worked out again.
         (new := run.finished(outputs, names, slope)).check_has_any(names)
         new = screened(new, names, settings.failure_values)
         if settings.gradients and new.outputs and slope is None:

@@ -13,6 +13,7 @@ from torch import Tensor
 from botorch_levelset.auto.outputs import first_conflict
 from botorch_levelset.campaign.campaign import Campaign
 from botorch_levelset.inference.replicates import Replicates
+from botorch_levelset.space.derived import ingredients
 from botorch_levelset.space.rounding import paired, reach_of, rounding_of
 from botorch_levelset.storage.failure_values import screened
 from botorch_levelset.storage.results import coded, results_of
@@ -172,6 +173,8 @@ class Telling:
                     f"To change that, call correct({run.id}, {told!r}). Give a new run a new id."
                 )
             is_news |= new is not None and not known
+        parts = {*ingredients(self.names)} - {*self.names}
+        is_news |= bool(parts & self.rows[i].outputs.keys() - run.unscreened.outputs.keys())
         return is_news and run.status == FINISHED
 
     def _by_id_alone(self) -> None:

@@ -50,6 +50,8 @@ def outputs_of(returned: Any, wanted: Sequence[str]) -> dict[str, Any]:
             raise WrongKindError(
                 f"The simulator's output must be one number, but is {reprlib.repr(value)}."
                 f"{advice * is_pair}"
+                + f" For a curve, ask about max({name}) or the like."
+                * (len(numbers) > 1)
             )
     return outputs
 

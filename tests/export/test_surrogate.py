@@ -28,6 +28,7 @@ STUDIES = {
         lambda a, seed: (a + 0.2) * rng(seed).exponential(),
     ),
     "failures": (LINE, {"threshold": 1}, lambda a: None if a > 1.6 else a if a > 0.3 else -np.inf),
+    "a failing end": (PLANE, {"threshold": 1}, lambda a, b: None if a > 0.8 else a + b),
     "rare": (None, {"distribution": {"a": stats.gumbel_r()}, "threshold": 7}, lambda a: a),
     "fidelity": (
         LINE | {"mesh": Fidelity({"coarse": 0.1, "fine": 1})},

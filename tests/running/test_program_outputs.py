@@ -1,3 +1,5 @@
+import time
+
 import pytest
 
 from botorch_levelset import Program, Study
@@ -39,6 +41,9 @@ def test_a_line_with_the_name(first_run, printed):
         ("ripple = 1\nripple = 2\nend", "two values for 'ripple': 1.0 and 2.0"),
         ("ripple = 1.25\nseconds:\n12", "two values for 'ripple'"),
         ("ripple = 1,5", "no number for 'ripple', but '1,5'"),
+        ("ripple = 1 234.5", "two values"),
+        ("ripple = 1.5 E+03", "no number"),
+        ("ripple = 1.5 x 10^3", "no number"),
         ("ripple = 1.5m", "no number"),
         ("gain = 3", "line such as 'ripple = 1.5'"),
     ],
@@ -46,6 +51,40 @@ def test_a_line_with_the_name(first_run, printed):
 def test_nothing_is_guessed(first_run, printed, message):
     with pytest.raises(RuntimeError, match=message):
         first_run("ripple < 1", printed)
+
+
+def test_a_curve_on_one_line_and_a_cost_beside_a_bare_number(first_run, tmp_path):
+    assert first_run("max(t) < 1 and mean(t) < 1", "t = 1, 2 9\nt = 4") == [9, 4]
+    study = Study({"x": (0, 1)}, 0.5, cost="cpu")
+    study.run(Program(["printf", "cpu = 3\\n{x}"], folder=tmp_path), 1, progress=False)
+    assert (study.spent, study.Y.item()) == (3, study.X.item())
+
+
+@pytest.mark.parametrize(
+    ("target", "printed", "message"),
+    [
+        ("X < 1", "x = 300\ndiverged", "last line is no number"),
+        ("max(v) < 1", "v = 900 mV\nv = 1.2 V", "two units"),
+        ("v < 1", "v = 0.5\nnan", "The output is nan"),
+    ],
+)
+def test_a_failure_is_not_taken_for_a_result(first_run, target, printed, message):
+    with pytest.raises(RuntimeError, match=message):
+        first_run(target, printed)
+
+
+def test_other_lines_are_kept_for_a_later_question(tmp_path):
+    program = Program(["printf", "x = {x}\\nv = 1\\nmass = 7\\nk = 1\\nk = 2"], folder=tmp_path)
+    study = Study({"x": (0, 1)}, target="v < 2").run(program, 1, progress=False)
+    assert not {"k", "x_"} & {*study.history()}
+    assert study.revise(target="mass < 9").Y.item() == 7
+
+
+def test_a_timeout_costs_its_seconds():
+    study = Study({"x": (0, 1)}, 0.5, cost="seconds")
+    with pytest.raises(RuntimeError, match="timeout"):
+        study.run(lambda x: time.sleep(9), 1, timeout=0.2, progress=False)
+    assert study.spent >= 0.2
 
 
 def test_patterns_and_curves(first_run):

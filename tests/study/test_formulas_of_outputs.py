@@ -96,6 +96,41 @@ def test_a_lone_result_is_what_the_formula_takes():
     assert study.Y.item() == 9
 
 
+def test_an_unnamed_output_stays_what_it_was():
+    study = Study({"x": (0, 2)}, 1, model="KrigingGP")
+    study.tell([[0.1], [0.2]], [9.0, 12.0])
+    with pytest.warns(UserWarning, match="lack the target's output"):
+        assert not len(study.revise(target="y / strength <= 1").Y)
+    with pytest.warns(UserWarning, match="taken to be 'gain'"):
+        assert study.revise(target="abs(gain - 10) <= 1").Y.tolist() == [[1], [2]]
+    assert study.revise(target=None, threshold=1).Y.tolist() == [[9], [12]]
+    with pytest.raises(TypeError, match="the study is about"):
+        study_of("y / strength <= 1").tell([[0.1]], {"y": [300], "strenght": [400]})
+    listed = study_of("abs(g) < 2", failure_values=[-1])
+    listed.run(lambda x: -1.0 if x > 1 else 1.0, 4, **QUIET)
+    assert len(listed.failed) == 2
+
+
+def test_no_number_is_lost():
+    study = study_of("a / b <= 1 and c <= 2")
+    study.tell([[0.1]], {"a / b": [0.7], "a": [None], "b": [None], "c": [1]})
+    run = study.ask_table()
+    study.tell(run, {"a": [1], "c": [1]})
+    study.tell(run, {"b": [2], "c": [1]})
+    assert study.Y.tolist() == [[0.7, 1], [0.5, 1]]
+    costly = study_of("w <= 1", cost="cpu")
+    costly.tell([[0.1], [0.2]], {"w": [math.nan, 1], "cpu": [50, 1]})
+    assert costly.spent == 51
+
+
+def test_outputs_are_adopted_whole_or_not_at_all():
+    study = study_of(None)
+    with pytest.raises(ValueError, match="zz"):
+        study.tell([[0.1], [0.2]], {"a": [1, 2], "typo": [1, "zz"]})
+    study.run(lambda x: {"a": x, "b": x if len(study.X) else math.nan}, 3, **QUIET)
+    assert study.Y.isnan().tolist() == [[False, True], [False, False], [False, False]]
+
+
 def test_results_are_told_before_the_formula():
     study = study_of("a / b <= 1 and max(t) <= 2")
     study.tell([[0.1], [0.2]], {"a": [1, 2], "b": [4, 0], "t": [[1, 3], [5]]})
@@ -135,7 +170,8 @@ def test_several_whole_surfaces(target, tmp_path):
         return {"flat": 1000 * x, "wavy": math.sin(8 * x)}
 
     study = study_of(target, path=tmp_path / "s.db", initial_runs=8).run(simulate, 20, 2, **QUIET)
-    assert "that of wavy to" in str(study := Study.load(tmp_path / "s.db"))
+    study = Study.load(tmp_path / "s.db")
+    assert "that of wavy to" in str(study)
     X = torch.linspace(0, 2, 30).double()[:, None]
     assert study.predict(X)["wavy_mean"] == pytest.approx((8 * X[:, 0]).sin().tolist(), abs=0.05)
     (told := study_of(target)).tell(study.X, {k: study.history()[k] for k in ("flat", "wavy")})

@@ -93,9 +93,9 @@ def test_texts_that_mean_the_same_are_one_target():
             for p in (0, 1, 95, -0.5, "p")
         ),
         ("quantile(wait) <= 1", r"quantile\(wait, 0.95\)"),
-        ("quantile(a + b, 0.5) <= 1", r"quantile\(wait, 0.95\)"),
-        ("mean(wait) <= 1", "a call is not allowed"),
-        ("a <= b and c < 1", "their difference"),
+        ("quantile(a, b, 0.5) <= 1", r"quantile\(wait, 0.95\)"),
+        ("median(wait) <= 1", "a call is not allowed"),
+        ("worst(a) <= b and c < 1", "A formula of outputs"),
         ("a == 1 or b < 2", "must compare one output"),
         ("25 <= T <= 20", "never holds"),
         ("3.1 <= quantile(y, 0.9) <= 3", "never holds"),

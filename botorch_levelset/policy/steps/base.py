@@ -40,6 +40,7 @@ class Draft:
         fit: Returns a model for each part of the target, or none if there are too few results.
         prices: What runs cost.
         allowance: What the rest of the batch may cost.
+        runs_left: How many more runs there may be, with this batch.
         measure: What criteria average over, if a step has replaced the study's own measure.
         tail: The rare set, in a study of a small probability.
         doubt: The share of that probability that is in doubt, or 1.0 while probes remain.
@@ -56,6 +57,7 @@ class Draft:
     fit: Callable[[], Sequence[PlanningModel]]
     prices: Prices
     allowance: float = math.inf
+    runs_left: float = math.inf
     measure: Distributions | None = None
     tail: Tail | None = None
     doubt: float | None = None
@@ -79,14 +81,19 @@ class Draft:
         self.reasons += [reason] * len(X)
 
     def per_cost(self, search: Search) -> Search:
-        """Return a search for the most worth per cost, among the runs that can be paid for."""
+        """Return a search for the most worth per cost, among the runs that can be paid for.
+
+        Where the runs are limited too, one that costs less than its even share of the allowance
+        saves nothing that could be spent. So it counts as costing that share.
+        """
         if not self.prices.rule.varies:
             return search
         most = self.allowance / self.settings.first_replicates
+        least = most / self.runs_left if most < math.inf else 0.0
 
         def penalty(X: Tensor) -> Tensor:
             costs = self.prices(X)
-            return -costs.log() - 1e4 * (costs > most)
+            return -costs.clamp_min(least).log() - 1e4 * (costs > most)
 
         return search.penalised(penalty)
 

@@ -13,7 +13,8 @@ from typing import Any, Self
 
 from botorch_levelset.running.errors import NoResultError
 from botorch_levelset.running.program.notation import Result, from_json, from_table, number_in
-from botorch_levelset.space.derived import curves, ingredients
+from botorch_levelset.space.derived import curves, formula_named, ingredients
+from botorch_levelset.storage.run import SECONDS
 from botorch_levelset.targets import OUTPUT
 
 MOST_OUTPUT = 50_000_000
@@ -21,10 +22,14 @@ MOST_OUTPUT = 50_000_000
 LONGEST_LINE = 1_000_000
 COLOURS = re.compile(r"\x1b\[[0-9;]*[A-Za-z]")
 ADVICE = "For a run that fails, print nan or end with another exit code than 0."
+BETWEEN = re.compile(r"[,;]?[ \t]+(?=[-+.]?\d)(?<![x*] )|;")
+OTHER_LINE = re.compile(r"^[ \t]*([^\W\d]\w*)[ \t]*=", re.MULTILINE)
+MOST_OTHERS = 100
 UNIT = "_unit"
 """It ends the name under which the word after a printed value is kept."""
 AFTER_A_NAME = (
-    r"[ \t]*=[ \t]*(?P<value>[^\s,;]+(?:,\d[^\s,;]*)?)"
+    r"[ \t]*=[ \t]*(?P<value>[^\s,;]+(?:,\d[^\s,;]*|[ \t]+(?:[eEdD][-+]?\d+\b|[x*][ \t]*10\S*))?)"
+    r"(?P<more>(?:[ \t,;]+[-+]?\.?\d[^\s,;]*)*)"
     r"(?:[ \t]+(?P<unit>[^\W\d][\w/^]*)[ \t\r]*(?=[,;]|$))?"
 )
 
@@ -45,11 +50,15 @@ class ResultReader:
         patterns: For some outputs, a regular expression whose group is the value.
         file: A file in the run's folder with more of them.
         wanted: The study's outputs. Lines such as ``name = 1.5`` serve for any that are left.
+        cost: Likewise the name of a run's cost.
+        inputs: Their names, which an output's is never taken for.
     """
 
     patterns: Mapping[str, re.Pattern[str]]
     file: str | None
     wanted: Sequence[str] = ()
+    cost: str | None = None
+    inputs: Sequence[str] = ()
 
     @classmethod
     def of(cls, outputs: Mapping[str, Any] | None, file: str | os.PathLike[str] | None) -> Self:
@@ -64,28 +73,51 @@ class ResultReader:
 
     def result_in(self, stdout: Path) -> Result:
         text = COLOURS.sub("", end_of(stdout, MOST_OUTPUT)).strip()
-        if not self.patterns and self.file is None:
-            return self._printed(text)
-        found = {} if self.file is None else self._in_the_file(stdout.parent / self.file)
+        last = _last_line(text)
+        if isinstance(last, float) and math.isnan(last):  # The program says that it has failed.
+            found: Result = last
+        elif self.patterns or self.file is not None:
+            found = self._stated(stdout.parent, text, last if isinstance(last, dict) else {})
+        else:
+            found = self._printed(text, last)
+        if self.cost is None or (isinstance(found, dict) and self.cost in found):
+            return found
+        if not (cost := self._on_lines([self.cost], text, are_needed=False)):
+            return found
+        lone = OUTPUT if formula_named(self.wanted[0]) else self.wanted[0]
+        return (found if isinstance(found, dict) else {lone: found}) | cost
+
+    def _stated(self, folder: Path, text: str, last: dict[str, Any]) -> dict[str, Any]:
+        """Read the file and the patterns, and lines with a name for what those lack."""
+        found = last | ({} if self.file is None else self._in_the_file(folder / self.file))
         for name, pattern in self.patterns.items():
             found[name] = self._value(name, [m[1] for m in pattern.finditer(text) if m[1]], text)
-        if isinstance(last := _last_line(text), dict):
-            found = last | found
-        return found | self._on_lines(self._lacking(found), text, are_needed=True)
+        found |= self._on_lines(self._lacking(found), text, are_needed=True)
+        is_named = self.wanted and OUTPUT not in (*self.wanted, *found)
+        return self._with_others(found, text) if is_named else found
 
-    def _printed(self, text: str) -> Result:
+    def _with_others(self, found: dict[str, Any], text: str) -> dict[str, Any]:
+        """Add each further name that has just one number, for a later question."""
+        taken = {each.lower() for each in (*found, *self.inputs, "id", "seed", OUTPUT, SECONDS)}
+        names = dict.fromkeys(OTHER_LINE.findall(text[-LONGEST_LINE:]))
+        others = dict[str, Any]()
+        for name in [each for each in names if each.lower() not in taken][:MOST_OTHERS]:
+            with suppress(NoResultError):
+                others |= self._on_lines([name], text, are_needed=True)
+        return found | others
+
+    def _printed(self, text: str, last: Result | None) -> Result:
         """Read the last line, and lines with a name for what that lacks."""
         if not text:
             raise NoResultError(f"The program printed nothing. {ADVICE}")
-        last = _last_line(text)
         if isinstance(last, dict):
             return last | self._on_lines(self._lacking(last), text, are_needed=False)
         names = self._lacking({})
-        is_named = any(_lines(name, text) for name in names)
+        is_named = any(self._lines(name, text) for name in names)
         if last is not None and is_named and len(names) == 1 and not curves(self.wanted):
             _check_agree(names[0], text, last)
-        elif is_named and not (last is not None and math.isnan(last)):
-            return self._on_lines(names, text, are_needed=True)
+        elif is_named:
+            return self._with_others(self._on_lines(names, text, are_needed=True), text)
         if last is None:
             line = reprlib.repr(text[-LONGEST_LINE:].splitlines()[-1].strip())
             lines = f" Nor has it a line such as '{names[0]} = 1.5'." if names else ""
@@ -101,11 +133,23 @@ class ResultReader:
     def _on_lines(self, names: Sequence[str], text: str, are_needed: bool) -> dict[str, Any]:
         found = dict[str, Any]()
         for name in names:
-            if (lines := _lines(name, text)) or are_needed:
-                found[name] = self._value(name, [each["value"] for each in lines], text)
-                if unit := lines[0]["unit"]:
-                    found[name + UNIT] = unit
+            if not (lines := self._lines(name, text)) and not are_needed:
+                continue
+            texts = (f"{each['value']} {each['more']}" for each in lines)
+            values = [k for each in texts for k in BETWEEN.split(each.strip()) if k]
+            found[name] = self._value(name, values, text)
+            if units := [*dict.fromkeys(each["unit"] for each in lines if each["unit"])]:
+                found[name + UNIT] = units[0]
+            for other in (each for each in units if are_rivals(units[0], each)):
+                raise NoResultError(
+                    f"The program gave two units for {name!r}: {units[0]} and {other}."
+                )
         return found
+
+    def _lines(self, name: str, text: str) -> list[re.Match[str]]:
+        """Take another case if need be, as SPICE changes that, unless it may be an input's name."""
+        is_an_input = name.lower() in map(str.lower, self.inputs)
+        return _lines(name, text) or ([] if is_an_input else _lines(name, text, re.IGNORECASE))
 
     def _value(self, name: str, texts: Sequence[str], output: str) -> float | list[float]:
         """Return the one value that was printed for an output, or all of them for a curve."""
@@ -154,11 +198,15 @@ def _last_line(text: str) -> Result | None:
     return from_json(line.strip().removeprefix("[1] "), "last line")  # R numbers its lines.
 
 
-def _lines(name: str, text: str) -> list[re.Match[str]]:
-    """Find ``name = value`` where a line or a clause starts. SPICE changes the names' case."""
+def _lines(name: str, text: str, flags: int = 0) -> list[re.Match[str]]:
+    """Find ``name = value`` where a line or a clause starts."""
     pattern = rf"(?:^|[,;:\]>])[ \t]*{re.escape(name)}{AFTER_A_NAME}"
-    exact = [*re.finditer(pattern, text, re.MULTILINE)]
-    return exact or [*re.finditer(pattern, text, re.MULTILINE | re.IGNORECASE)]
+    return [*re.finditer(pattern, text, re.MULTILINE | flags)]
+
+
+def are_rivals(unit: str, other: str) -> bool:
+    """Whether two words look like one unit with different prefixes, as V and mV do."""
+    return unit != other and bool({unit, unit[1:]} & {other, other[1:]} - {""})
 
 
 def _check_agree(name: str, text: str, last: float) -> None:

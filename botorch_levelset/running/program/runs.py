@@ -40,8 +40,12 @@ class ProgramRuns:
                 stacklevel=7,
             )
         measured = settings.cost_rule.measured
-        wanted = (*settings.target.outputs, *[measured] * (measured not in (None, SECONDS)))
-        reader = replace(launcher.reader, wanted=[*map(str, wanted)])
+        reader = replace(
+            launcher.reader,
+            wanted=[*map(str, settings.target.outputs)],
+            cost=None if measured == SECONDS else measured,
+            inputs=[*map(str, space.names)],
+        )
         with replace(launcher, reader=reader).leased(study) as leased:
             yield cls(leased, formats)
 
@@ -51,7 +55,9 @@ class ProgramRuns:
         call = replace(call, run=replace(call.run, x=[values[name] for name in call.inputs]))
         if (output := self.launcher.earlier_output(values, call.run.asked)) is not None:
             with suppress(UnusableError, WrongKindError):  # The program may have been mended.
-                run = call.outcome(lambda: self.launcher.reader.result_in(output))
+                run = replace(call, is_timed=False).outcome(
+                    lambda: self.launcher.reader.result_in(output)
+                )
                 if run.status == FINISHED:
                     return run
         return call.outcome(lambda: self.launcher.run(values, call.run.asked))

@@ -28,11 +28,11 @@ def test_from_patterns_to_a_colleague(levelset):
     program = """awk 'BEGIN { print "Peak is", 2 * ({a} + {b}) - {n}; print "mass = 2" }'"""
     assert "one group" in levelset(f"run s.db --budget 20 --output peak=Peak -- {program}", 2)
     levelset(f"run s.db --budget 20 --output 'peak=Peak is (.+)' -- {program}")
-    (found,) = json.loads(levelset("crossings s.db a --at b=1.3 --at n=2 --json"))
+    (found,) = json.loads(levelset("crossings s.db a --at b=1.3 --at n=2 --json").stdout)
     assert found["lower"] <= 0.7 <= found["upper"] < found["lower"] + 0.02
     assert [*found] == ["estimate", "lower", "upper", "enters"]
     assert re.match(
-        r"The set ends at a = 0\.[67]", levelset("crossings s.db a --at b=1.3 --at n=2")
+        r"The set ends at a = 0\.[67]", levelset("crossings s.db a --at b=1.3 --at n=2").stdout
     )
     assert "lacks ['n']" in levelset("crossings s.db a --at b=1.3", 2)
 

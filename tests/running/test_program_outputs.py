@@ -114,6 +114,7 @@ def test_a_bad_pattern_is_refused_at_once(pattern):
         "time,temp\n0,1.5\n1,9\n",
         '\ufeff"time"; "temp"\r\n0; 1.5\r\n\r\n1; 9\r\n',
         "# Made by a solver\n#  time  temp\n  0   1.5 \n  1   9.0E0\n",
+        "Time,TEMP\n0,1.5\n,\n1,9",
         "time\ttemp\n0\t1.5\n1\t9",
         " time temp time other\n 0 1.5 0 2\n 1 9 1 2\n",
         '{\n  "temp": [1.5, 9],\n  "log": "a, b"\n}\n',
@@ -133,8 +134,9 @@ def test_a_result_file(first_run, file):
         ('{"temp": [1, 2', "neither"),
         ("temp\n" + "1\n" * 10_001, "10,000 rows"),
         ("", "empty"),
+        ("t,heat\n0,1\n", r"has only \['t', 'heat'\]"),
     ],
-    ids=range(7),
+    ids=range(8),
 )
 def test_a_bad_result_file(first_run, file, message):
     with pytest.raises(RuntimeError, match=message):

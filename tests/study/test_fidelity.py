@@ -26,6 +26,11 @@ def finished(tmp_path_factory):
     return Study(BOUNDS, 0.5, seed=0, path=path).run(wave, 32, 4, max_cost=7, **QUIET), path
 
 
+def test_a_budget_of_runs_does_not_leave_the_cost_unspent():
+    bounds = {"a": (0, 1), "mesh": Fidelity({"coarse": 1e-6, "fine": 1})}
+    assert 7 <= Study(bounds, 0.5, seed=0).run(wave, 32, 2, max_cost=8, **QUIET).spent <= 8
+
+
 def test_the_answer_is_about_the_dear_source_and_costs_no_more_than_allowed(finished):
     study, _ = finished
     meshes = study.history()["mesh"]

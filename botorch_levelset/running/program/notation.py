@@ -51,9 +51,9 @@ def from_json(text: str, where: str) -> Result | None:
 
 def from_table(text: str, wanted: Collection[str]) -> dict[str, Any]:
     """Read columns under a header, which may be the last of the comments above them."""
-    lines = [line.strip(" ") for line in text.splitlines() if line.strip()]
+    lines = [line.strip(" ") for line in text.splitlines() if line.strip(" \t,;")]
     body = [line for line in lines if not line.startswith(COMMENT)]
-    if not body or text.startswith(("{", "[")):
+    if not body or any(line.startswith(("{", "[")) for line in body):
         raise _unusable("is neither a JSON object nor a table")
     delimiter = next((each for each in "\t;," if each in body[0]), " ")
 
@@ -73,6 +73,8 @@ def from_table(text: str, wanted: Collection[str]) -> dict[str, Any]:
         raise _unusable(f"must have from 1 to {LONGEST_CURVE:,} rows")
     if odd := [row for row in rows if len(row) != len(header)]:
         raise _unusable(f"has {len(header)} names, but the row {reprlib.repr(odd[0])}")
+    meant = {name.lower(): name for name in wanted if name not in header}
+    header = [meant.get(name.lower(), name) for name in header]
     columns: list[tuple[str, Any]] = []
     for name, cells in zip(header, zip(*rows, strict=True), strict=True):
         is_numeric = name in wanted or None not in map(_number, cells)

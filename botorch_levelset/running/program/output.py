@@ -72,7 +72,7 @@ class ResultReader:
         return cls(patterns, None if file is None else str(Path(file)))
 
     def result_in(self, stdout: Path) -> Result:
-        text = COLOURS.sub("", end_of(stdout, MOST_OUTPUT)).strip()
+        text = "\n".join(COLOURS.sub("", end_of(stdout, MOST_OUTPUT)).strip().splitlines())
         last = _last_line(text)
         if isinstance(last, float) and math.isnan(last):  # The program says that it has failed.
             found: Result = last
@@ -92,6 +92,12 @@ class ResultReader:
         found = last | ({} if self.file is None else self._in_the_file(folder / self.file))
         for name, pattern in self.patterns.items():
             found[name] = self._value(name, [m[1] for m in pattern.finditer(text) if m[1]], text)
+        for name in self._lacking(found) if self.file is not None else ():
+            if not self._lines(name, text):
+                raise NoResultError(
+                    f"The program gave no value for {name!r}: {self.file} has only "
+                    f"{reprlib.repr([*found])}, and no line that it printed has that name."
+                )
         found |= self._on_lines(self._lacking(found), text, are_needed=True)
         is_named = self.wanted and OUTPUT not in (*self.wanted, *found)
         return self._with_others(found, text) if is_named else found

@@ -7,7 +7,7 @@ from typing import Any
 from botorch_levelset.level_set import boundary
 from botorch_levelset.level_set.boundary import Crossing
 from botorch_levelset.level_set.excursion import Excursion
-from botorch_levelset.report.chart import shown
+from botorch_levelset.report.chart import even_ticks, shown
 from botorch_levelset.report.slices import Slider
 from botorch_levelset.space.cut import Cut, digits_for
 from botorch_levelset.space.picture import Picture
@@ -29,12 +29,21 @@ def crossings_in(excursion: Excursion, picture: Picture) -> Iterator[Crossings]:
         rows = []
         name = None
         for across in (j for j in picture.columns if j != along):
-            name = (slider := Slider.of(picture, across, 7)).name
-            for code, label in zip(slider.codes, slider.labels, strict=True):
+            name = str(space.names[across])
+            for code, label in _rows(picture, across):
                 (centre := picture.centre.clone())[across] = code
                 rows.append((label, _in_words(excursion, replace(line, centre=centre))))
         rows = rows or [("", _in_words(excursion, line))]
         yield Crossings(str(space.names[along]), name, picture.caption, rows)
+
+
+def _rows(picture: Picture, column: int) -> list[tuple[float, str]]:
+    """Return round values of an input, as its axis has them, with their labels."""
+    parameter = picture.space.parameters[column]
+    if parameter.is_linear and not parameter.count:
+        return [(each, shown(each, 9)) for each in even_ticks(*parameter.limits)]
+    slider = Slider.of(picture, column, 7)
+    return [*zip(slider.codes, slider.labels, strict=True)]
 
 
 def _in_words(excursion: Excursion, line: Cut) -> list[str]:
@@ -56,11 +65,13 @@ def _in_words(excursion: Excursion, line: Cut) -> list[str]:
         lower = crossing.lower
         upper = crossing.upper
         slack = 1e-9 * (ends[1] - ends[0])
+        at_ends = excursion.log_odds(line.at(X.new_tensor([[lower], [upper]]))).sigmoid().tolist()
         if lower == upper:
-            log_odds = excursion.log_odds(line.at(X.new_tensor([[lower]])))
-            return "sure" if log_odds.sigmoid() > 0.975 else "in doubt"
-        less = " or less" * (lower <= ends[0] + slack)
-        return f"{text(lower)}{less} to {text(upper)}{' or more' * (upper >= ends[1] - slack)}"
+            return "sure" if at_ends[0] > 0.975 else "in doubt"
+        is_open = [0.025 < each < 0.975 for each in at_ends]
+        less = " or less" * (is_open[0] and lower <= ends[0] + slack)
+        more = " or more" * (is_open[1] and upper >= ends[1] - slack)
+        return f"{text(lower)}{less} to {text(upper)}{more}"
 
     words = [
         f"{'From' if c.enters else 'Up to'} {text(c.estimate)} ({interval(c)})." for c in found

@@ -295,7 +295,7 @@ def _sharpened(excursion: Excursion, picture: Picture, log_odds: Tensor) -> tupl
     if not (distances >= 0).equal(own >= 0):
         return heights, heights
     scores = (EDGE / 1.96 * depths([std for _, std in found])).nan_to_num().clamp(-1e9, 1e9)
-    scores = scores.where((own.abs() > EDGE) & (scores.abs() > own.abs()), own)
+    scores = scores.where((own.abs() > EDGE) & (scores.abs() > 3 * own.abs()), own)
     return heights.masked_scatter(beside, distances), heights.masked_scatter(beside, scores)
 
 

@@ -112,7 +112,9 @@ function setUp(map, { axes, layers }) {
     const lines = wrong
       ? [`Give ${wrong.name} one of its values from ${wrong.codes[0]} to ${wrong.codes.at(-1)}.`]
       : answerAt(axes, layers[setting()], point);
-    const [x, y] = axes.map((axis, j) => interpolated(axis.codes, axis.pixels, point[j]));
+    const [x, y] = axes.map(({ codes, pixels, separate }, j) => separate
+      ? (pixels[codes.indexOf(point[j])] + pixels[codes.lastIndexOf(point[j])]) / 2
+      : interpolated(codes, pixels, point[j]));
     const cursor = wrong ? "" : `M${x} ${page.top}v${page.height}` + (y ? `M${page.left} ${y}h${page.width}` : "");
     map.querySelector(".cursor").setAttribute("d", cursor);
     if (mark) lines.push(mark.textContent);

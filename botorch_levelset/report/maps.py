@@ -33,7 +33,7 @@ from botorch_levelset.targets.rules import Side, depth
 
 WORK = 3e7
 """Points times the models' width, for the first map: about a second of predictions."""
-MOST_TABLES = 9
+MOST_TABLES = 3
 AXES = 4
 """The reader picks the two axes among so many inputs."""
 EDGE = band_edge(0.95)

@@ -1,7 +1,7 @@
 """The interface between models and criteria."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
@@ -186,6 +186,11 @@ class Belief(ABC):
 
         mean, std = in_chunks(evaluate, X, self.width).unbind(-1)
         return mean, std
+
+    def marginals_near(self, X: Tensor, levels: Sequence[Level]) -> tuple[Tensor, Tensor]:
+        """Return `marginals`, but where a point is surely far from each level, its standard
+        deviation may be overstated to save work."""
+        return self.marginals(X)
 
     def means(self, X: Tensor) -> Tensor:
         """Return just the first of the `marginals`, which may take far less work."""

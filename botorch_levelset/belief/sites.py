@@ -1,6 +1,6 @@
 """The fast path: a belief that reads the factorisation of a GP conditioned on sites."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Self
@@ -10,14 +10,17 @@ from gpytorch.means import ConstantMean, Mean
 from torch import Tensor
 from torch.nn.functional import pad
 
-from botorch_levelset.belief.base import Belief, Points
+from botorch_levelset.belief.base import Belief, Level, Points
 from botorch_levelset.belief.transforms import Affine, InputMap
 from botorch_levelset.inference.factor import Factor, Solution
 from botorch_levelset.inference.linalg import JITTER, dot, inner, noisy_cholesky, unwhiten, whiten
 from botorch_levelset.kernels.covariance import Covariance
 from botorch_levelset.utils.autograd import kept
 from botorch_levelset.utils.copies import frozen_copy
-from botorch_levelset.utils.tensors import folded
+from botorch_levelset.utils.tensors import folded, in_chunks
+
+SCREENED_FROM, SURE = 1000, 8.0
+"""From so many sites on, a point that is this many standard deviations from a level is far."""
 
 
 @dataclass(frozen=True)
@@ -121,6 +124,24 @@ class SiteBelief(Belief):
         variance, features = self._condition(u, cross, self.prior.covariance.diagonal(u), basis)
         return Points(X, mean, variance.expand_as(mean), features)
 
+    def marginals_near(self, X: Tensor, levels: Sequence[Level]) -> tuple[Tensor, Tensor]:
+        """The first quarter of the sites bounds the variance, for a sixteenth of the work."""
+        count = self.solution.weights.shape[-1]
+        if count < SCREENED_FROM or X.requires_grad or count != self.sites.shape[-2]:
+            return self.marginals(X)
+        head = self.solution.factor.root[..., : count // 4, : count // 4].contiguous()
+
+        def bounded(chunk: Tensor) -> Tensor:
+            mean, u, cross, basis = self._located(chunk.double().unsqueeze(0))
+            variance = self._condition(u, cross, self.prior.covariance.diagonal(u), basis, head)[0]
+            return torch.stack([mean.mT, variance.expand_as(mean).sqrt().mT], dim=-1)
+
+        mean, std = in_chunks(bounded, X, self.width).unbind(-1)
+        scores = torch.stack([(mean.mT - level).abs() / std.mT for level in levels])
+        if len(rows := (scores.amin((0, 1)) < SURE).nonzero()[:, 0]):
+            std = std.index_put((rows,), self.marginals(X[rows])[1])
+        return mean, std
+
     def _mean_at(self, X: Tensor) -> Tensor:
         return self._located(X.double())[0]
 
@@ -143,12 +164,21 @@ class SiteBelief(Belief):
         return mean + dot(basis, self.solution.trend)
 
     def _condition(
-        self, u: Tensor, cross: Tensor, variance: Tensor, basis: Tensor | None
+        self,
+        u: Tensor,
+        cross: Tensor,
+        variance: Tensor,
+        basis: Tensor | None,
+        head: Tensor | None = None,
     ) -> tuple[Tensor, SiteFeatures]:
-        """Return the posterior variance, from the prior ``variance`` and ``cross``."""
+        """Return the posterior variance, from the prior ``variance`` and ``cross``.
+
+        With the leading block ``head`` of the factor, only those sites remove any.
+        """
         solution = self.solution
         factor = self.solution.factor
-        removed = whiten(factor.root, cross)
+        root = factor.root if head is None else head
+        removed = whiten(root, cross[..., : root.shape[-1]])
         added = None if factor.widening is None else inner(cross, factor.widening)
         if basis is not None:
             assert added is not None

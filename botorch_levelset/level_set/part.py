@@ -11,6 +11,7 @@ from botorch_levelset.belief.marginals import Marginals
 from botorch_levelset.inference.linalg import noisy_cholesky, whiten
 from botorch_levelset.targets import Target
 from botorch_levelset.utils.autograd import kept
+from botorch_levelset.utils.recording import is_recording
 from botorch_levelset.views.belief import ROUGH, ViewEffort, as_view
 from botorch_levelset.views.source import size_of
 
@@ -57,6 +58,9 @@ class Part:
     def _marginals(self, X: Tensor) -> Marginals:
         """A view takes a rough look first, and a close one only where that leaves a side open."""
         view = as_view(self.belief)
+        if view is None and len(X) > FEW and not is_recording():
+            mean, std = self.belief.marginals_near(X, self.levels)
+            return Marginals(mean.mT, std.mT, self.belief.weights, self.belief.law)
         if view is None or view.effort == ROUGH or len(X) <= FEW:
             return Marginals.of(self.belief, X)
         found = Marginals.of(replace(view, effort=ROUGH), X)

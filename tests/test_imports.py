@@ -30,7 +30,9 @@ def test_every_public_name_and_part_is_there():
 def test_every_imported_package_is_declared():
     root = Path(__file__).parent.parent
     project = tomllib.loads((root / "pyproject.toml").read_text())["project"]
-    extras = (project["optional-dependencies"][name] for name in ("ax", "dask", "nuts", "plot"))
+    extras = (
+        project["optional-dependencies"][name] for name in ("ax", "dask", "nuts", "onnx", "plot")
+    )
     requirements = chain(project["dependencies"], *extras)
     declared = {canonicalize_name(Requirement(each).name) for each in requirements}
     imported = set()

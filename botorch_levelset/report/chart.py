@@ -104,7 +104,8 @@ class Path(NamedTuple):
     data: str
 
 
-class Dot(NamedTuple):
+@dataclass(frozen=True)
+class Dot:
     style: str
     x: float
     y: float

@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Self
 
@@ -91,7 +91,7 @@ class Marks:
         floor = [chart.y.ends[0]] * (len(self.X) - len(heights))
         down = chart.down([*heights, *floor] if picture.is_line else places[1].tolist())
         rows = zip(self.dots, chart.across(places[0].tolist()), down, strict=True)
-        chart.dots += [dot._replace(x=x, y=y) for dot, x, y in rows]
+        chart.dots += [replace(dot, x=x, y=y) for dot, x, y in rows]
         styles = {dot.style for dot in self.dots}
         chart.keys |= {style: words for style, words in KEYS.items() if style in styles}
 

@@ -77,8 +77,10 @@ def screened(run: Run, names: Sequence[str], failure_values: Sequence[float] | N
     if not (is_new or run.withheld or _listed(whole, failure_values)):
         return run
     again = whole.finished(whole.returned, names, run.grad)
-    # A new question must not cost a run the outputs that it has.
-    whole = whole if is_new and again.status == FAILED else again
+    if is_new and not run.withheld:  # A run has not failed to give what it was never asked for.
+        again = whole if again.status == FAILED else again
+        again = replace(again, missing=run.missing, reason=run.reason)
+    whole = again
     causes = _listed(whole, failure_values)
     if not (listed := {name: whole.outputs[name] for name in causes}):
         return whole

@@ -113,7 +113,7 @@ def test_a_target_is_one_comparison():
     for text, threshold, above in [("wait <= 30", 30, False), ("6 < 2 * `a b`", 3, True)]:
         study = Study(bounds, target=text)
         assert (study.threshold, study.above) == (threshold, above)
-    for text in ["wait == 30", "wait < cost", "wait ** 2 < 1", "1 < 2"]:
+    for text in ["wait == 30", "worst(wait) < cost", "worst(wait) ** 2 < 1", "1 < 2"]:
         with pytest.raises(ValueError, match="compare one output"):
             Study(bounds, target=text)
     with pytest.raises(ValueError, match="not both"):

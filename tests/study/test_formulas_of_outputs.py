@@ -111,6 +111,13 @@ def test_an_unnamed_output_stays_what_it_was():
     assert len(listed.failed) == 2
 
 
+def test_a_new_formula_of_what_was_never_measured_marks_no_failure():
+    study = study_of("load <= 1").run(oven, 6, **QUIET)
+    with pytest.warns(UserWarning, match="no run has yet"):
+        study.revise(target="max(temp) <= 2 and mass / load <= 1")
+    assert not any(run.missing for run in study.answer.state.ledger.runs.values())
+
+
 def test_no_number_is_lost():
     study = study_of("a / b <= 1 and c <= 2")
     study.tell([[0.1]], {"a / b": [0.7], "a": [None], "b": [None], "c": [1]})

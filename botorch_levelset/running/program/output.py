@@ -84,8 +84,12 @@ class ResultReader:
             return found
         if not (cost := self._on_lines([self.cost], text, are_needed=False)):
             return found
-        lone = OUTPUT if formula_named(self.wanted[0]) else self.wanted[0]
-        return (found if isinstance(found, dict) else {lone: found}) | cost
+        if isinstance(found, dict):
+            return found | cost
+        is_named = len(self.wanted) == 1 and not formula_named(self.wanted[0])
+        return (
+            dict.fromkeys(self.wanted if is_named or math.isnan(found) else [OUTPUT], found) | cost
+        )
 
     def _stated(self, folder: Path, text: str, last: dict[str, Any]) -> dict[str, Any]:
         """Read the file and the patterns, and lines with a name for what those lack."""
@@ -105,7 +109,7 @@ class ResultReader:
     def _with_others(self, found: dict[str, Any], text: str) -> dict[str, Any]:
         """Add each further name that has just one number, for a later question."""
         taken = {each.lower() for each in (*found, *self.inputs, "id", "seed", OUTPUT, SECONDS)}
-        names = dict.fromkeys(OTHER_LINE.findall(text[-LONGEST_LINE:]))
+        names = dict.fromkeys(OTHER_LINE.findall(text) if len(text) <= LONGEST_LINE else ())
         others = dict[str, Any]()
         for name in [each for each in names if each.lower() not in taken][:MOST_OTHERS]:
             with suppress(NoResultError):
@@ -121,7 +125,8 @@ class ResultReader:
         names = self._lacking({})
         is_named = any(self._lines(name, text) for name in names)
         if last is not None and is_named and len(names) == 1 and not curves(self.wanted):
-            _check_agree(names[0], text, last)
+            if names[0] not in self.inputs:
+                _check_agree(names[0], text, last)
         elif is_named:
             return self._with_others(self._on_lines(names, text, are_needed=True), text)
         if last is None:
